@@ -1,0 +1,1 @@
+"""Intake, dispatch, audits and reports, behind the command line and the HTTP API."""

@@ -1,0 +1,1 @@
+"""Numbers, self-inverting permutations, their graphs and keyed codes. Knows no PDF."""

@@ -1,0 +1,33 @@
+"""The secret from which every issued mark is drawn."""
+
+import hashlib
+import secrets
+from dataclasses import dataclass, field
+from functools import cached_property
+
+KEY_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Key:
+    """A marking key. Its `id` is safe to show and store; its `secret` is never printed."""
+
+    secret: bytes = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if len(self.secret) != KEY_BYTES:
+            raise ValueError(f"a key has {KEY_BYTES} bytes, not {len(self.secret)}")
+
+    @classmethod
+    def generate(cls) -> "Key":
+        return cls(secrets.token_bytes(KEY_BYTES))
+
+    @cached_property
+    def id(self) -> str:
+        return self.draw("id", 0, 8).hex()
+
+    def draw(self, purpose: str, value: int, length: int) -> bytes:
+        """Pseudorandom bytes, independent for each purpose and value (below 2**128)."""
+        # A sponge has no length extension, so a secret prefix makes it a keyed MAC.
+        message = self.secret + value.to_bytes(16, "big") + purpose.encode()
+        return hashlib.shake_256(message).digest(length)

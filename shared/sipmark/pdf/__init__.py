@@ -1,0 +1,1 @@
+"""Opening, measuring and writing PDFs. Knows no watermark."""

@@ -1,0 +1,1 @@
+"""The Celery worker: claims, runs, verifies and publishes jobs."""
