@@ -1,0 +1,152 @@
+"""What moving words needs to know of a font: how wide its glyphs are, and which are blank."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pikepdf
+from pikepdf import Array, Dictionary, Name, Object, Stream
+
+from sipmark.arrays import Floats
+from sipmark.pdf.content.standard_fonts import standard_widths
+from sipmark.pdf.opening import entry, members, numbers
+
+_BLANKS = {0x09, 0x20, 0xA0}
+_BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace"}
+_MOST_CODE = 0xFFFF
+_HEX = rb"<([0-9A-Fa-f]+)>\s*"
+_TYPICAL_WIDTH = 0.5
+
+
+@dataclass(eq=False)
+class Font:
+    """Lengths are for a font size of 1. A width of NaN is unknown."""
+
+    widths: Floats  # by code; the last serves all higher codes
+    code_bytes: int = 1
+    blanks: list[int] = field(default_factory=list)
+    blanks_known: bool = True
+    em: float = 1.0
+
+
+UNMEASURABLE = Font(np.array([np.nan]))
+
+
+def load_font(font: Object | None) -> Font:
+    if not isinstance(font, Dictionary):
+        return UNMEASURABLE
+    try:
+        return _composite(font) if font.get("/Subtype") == Name.Type0 else _simple(font)
+    except (pikepdf.PikepdfError, TypeError, ValueError, IndexError, OverflowError):
+        # Text in a broken font stays where it is.
+        return UNMEASURABLE
+
+
+def _simple(font: Dictionary) -> Font:
+    encoding = font.get("/Encoding")
+    base = encoding if isinstance(encoding, Name) else entry(font, "/Encoding").get("/BaseEncoding")
+    names = dict(_differences(entry(font, "/Encoding")))
+    if listed := members(font.get("/Widths")):
+        widths = np.full(256, float(entry(font, "/FontDescriptor").get("/MissingWidth", 0)))
+        first = max(int(font.get("/FirstChar", 0)), 0)
+        widths[first : first + len(listed)] = list(map(float, listed[: max(256 - first, 0)]))
+    else:
+        widths = standard_widths(str(font.get("/BaseFont", "")), str(base), names)
+
+    scale, em = 0.001, 1.0
+    if drawn := font.get("/Subtype") == Name.Type3:
+        # These have a glyph space of their own, so only their widths tell how large they are.
+        scale, slant, *_ = numbers(font.get("/FontMatrix"), 6) or [0, 0]
+        if scale <= 0 or slant or not (widths > 0).any():
+            return UNMEASURABLE
+        em = float(widths[widths > 0].mean()) * scale / _TYPICAL_WIDTH
+
+    meanings = list(_meanings(font))
+    blanks = _blank_codes(meanings) + [code for code in names if names[code] in _BLANK_NAMES]
+    renumbered = drawn or (encoding is None and "/FontFile2" in entry(font, "/FontDescriptor"))
+    explained = 32 in names or any(low <= 32 <= high for low, high, _ in meanings)
+    if not renumbered and not explained:
+        blanks.append(32)
+    return Font(widths * scale, 1, blanks, bool(blanks or meanings), em)
+
+
+def _differences(encoding: Dictionary) -> Iterator[tuple[int, str]]:
+    code = 0
+    for item in members(encoding.get("/Differences")):
+        if isinstance(item, Name):
+            yield code, item.unparse().decode("latin-1")
+            code += 1
+        else:
+            code = int(item)
+
+
+def _composite(font: Dictionary) -> Font:
+    descendant = members(font.get("/DescendantFonts"))[0]
+    widths = _cid_widths(descendant) / 1000
+    encoding, code_bytes = font.get("/Encoding"), 2
+    if isinstance(encoding, Stream):
+        cmap = encoding.read_bytes()
+        spaces = b"".join(_sections(cmap, b"codespacerange"))
+        lengths = {len(code) // 2 for code in re.findall(_HEX, spaces)}
+        if lengths not in ({1}, {2}) or b"usecmap" in cmap or re.search(rb"/WMode\s+1", cmap):
+            return UNMEASURABLE
+        code_bytes = lengths.pop()
+        cids = np.zeros(256**code_bytes, int)
+        for low, high, cid in _mappings(cmap, b"cid", rb"(\d+)", 10):
+            cids[low : high + 1] = np.arange(cid, cid + high + 1 - low)
+        widths = widths.take(cids, mode="clip")
+    elif encoding != Name("/Identity-H"):
+        # Vertical writing and the legacy CJK encodings set text that has no word gaps.
+        return UNMEASURABLE
+    meanings = list(_meanings(font))
+    return Font(widths, code_bytes, _blank_codes(meanings), bool(meanings))
+
+
+def _cid_widths(font: Object) -> Floats:
+    widths = np.full(_MOST_CODE + 2, float(font.get("/DW", 1000)), np.float32)
+    items, highest = iter(members(font.get("/W"))), 0
+    for first, second in zip(items, items, strict=False):
+        low = int(first)
+        if isinstance(second, Array):
+            listed = list(map(float, members(second)))
+            high = low + len(listed) - 1
+            widths[low : high + 1] = listed
+        else:
+            high = min(int(second), _MOST_CODE)
+            widths[low : high + 1] = float(next(items, 0))
+        highest = max(highest, high)
+    return widths[: highest + 2].copy()
+
+
+def _meanings(font: Dictionary) -> Iterator[tuple[int, int, int]]:
+    """The font's Unicode map: ranges of codes, each with the character of its first."""
+    if isinstance(cmap := font.get("/ToUnicode"), Stream):
+        yield from _mappings(cmap.read_bytes(), b"bf", _HEX, 16)
+
+
+def _blank_codes(meanings: list[tuple[int, int, int]]) -> list[int]:
+    return [
+        low + blank - first
+        for low, high, first in meanings
+        if first <= 0xA0
+        for blank in _BLANKS
+        if first <= blank <= first + high - low
+    ]
+
+
+def _mappings(cmap: bytes, kind: bytes, target: bytes, base: int) -> Iterator[tuple[int, int, int]]:
+    for section in _sections(cmap, kind + b"char"):
+        for code, value in re.findall(_HEX + target, section):
+            yield int(code, 16), int(code, 16), int(value, base)
+    for section in _sections(cmap, kind + b"range"):
+        pattern = _HEX + _HEX + rb"(?:%b|\[([^\]]*)\])" % target
+        for low, high, value, listed in re.findall(pattern, section):
+            if value:
+                yield int(low, 16), min(int(high, 16), _MOST_CODE), int(value, base)
+            for code, item in enumerate(re.findall(_HEX, listed) if listed else (), int(low, 16)):
+                yield code, code, int(item, 16)
+
+
+def _sections(cmap: bytes, name: bytes) -> list[bytes]:
+    return [part.partition(b"end" + name)[0] for part in cmap.split(b"begin" + name)[1:]]

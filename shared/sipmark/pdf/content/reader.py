@@ -1,0 +1,150 @@
+"""Reading a page's content streams, and those of the forms that it draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pikepdf
+from pikepdf import Dictionary, Name, Object, Stream
+
+from sipmark.arrays import Ints
+from sipmark.pdf import limits
+from sipmark.pdf.content.fonts import Font, load_font
+from sipmark.pdf.content.glyphs import Glyphs, place_glyphs
+from sipmark.pdf.content.operators import IDENTITY, Shows, State, follow, multiply
+from sipmark.pdf.content.tokens import Tokens, tokenize
+from sipmark.pdf.opening import entry, members, numbers
+from sipmark.pdf.screening import too_large
+
+ObjectId = tuple[int, int]
+_MOST_CACHED_FONTS = 512
+
+
+@dataclass(frozen=True)
+class Text:
+    """The text of a page's own streams, joined by line ends, or of one form."""
+
+    streams: list[Stream]
+    fresh: list[bool]  # false for a stream that was drawn before, which has its slots already
+    parts: Ints  # where each stream begins in `content`, and where one more would
+    content: bytes
+    tokens: Tokens
+    shows: Shows
+    glyphs: Glyphs
+
+
+@dataclass
+class PageText:
+    texts: list[Text] = field(default_factory=list)
+    repeated: list[ObjectId] = field(default_factory=list)  # streams that were drawn before
+    open_saves: int | None = None  # as in Shows, for the page's own streams
+
+
+def content_streams(page: Object) -> list[Stream]:
+    contents = page.get("/Contents")
+    return [part for part in members(contents) or [contents] if isinstance(part, Stream)]
+
+
+class ContentReader:
+    """Reads the pages of one document in turn. A form is read only where it is first drawn."""
+
+    def __init__(self, file_bytes: int) -> None:
+        self._fonts: dict[ObjectId, Font] = {}
+        self._seen: set[ObjectId] = set()
+        self._allowance = limits.MOST_STREAM_BYTES + limits.MOST_INFLATION * file_bytes
+
+    def read(self, page: Object) -> PageText:
+        if len(self._fonts) > _MOST_CACHED_FONTS:
+            self._fonts.clear()
+        found = PageText()
+        with np.errstate(all="ignore"):
+            resources = entry(page, "/Resources")
+            found.open_saves = self._read(content_streams(page), resources, State(), found, 0)
+        return found
+
+    def _read(
+        self,
+        streams: list[Stream],
+        resources: Dictionary,
+        state: State,
+        found: PageText,
+        depth: int,
+    ) -> int | None:
+        if depth > limits.MOST_FORM_DEPTH:
+            raise too_large(f"nests forms more than {limits.MOST_FORM_DEPTH} deep")
+        fresh = [self._is_new(stream, found) for stream in streams]
+        pieces = list(self._inflate(streams, fresh))
+        if len(pieces) < len(streams):
+            return None
+        content = b"\n".join(pieces)
+        fonts: dict[bytes, Font] = {}
+
+        def font_named(name: bytes) -> Font:
+            if name not in fonts:
+                fonts[name] = self._font(_resource(resources, "/Font", name))
+            return fonts[name]
+
+        def draw(name: bytes, now: State) -> None:
+            form = _resource(resources, "/XObject", name)
+            if not isinstance(form, Stream) or form.get("/Subtype") != Name.Form:
+                return
+            if form.objgen in self._seen:
+                found.repeated.append(form.objgen)
+                return
+            a, b, c, d, e, f = numbers(form.get("/Matrix"), 6) or IDENTITY
+            inner = now._replace(ctm=multiply((a, b, c, d, e, f), now.ctm))
+            own = entry(form, "/Resources") if "/Resources" in form else resources
+            self._read([form], own, inner, found, depth + 1)
+
+        tokens = tokenize(content)
+        shows = follow(tokens, state, font_named, draw)
+        if len(shows.token) and (glyphs := place_glyphs(tokens, shows)):
+            parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
+            found.texts.append(Text(streams, fresh, parts, content, tokens, shows, glyphs))
+        return shows.open_saves
+
+    def _is_new(self, stream: Stream, found: PageText) -> bool:
+        if stream.objgen in self._seen:
+            found.repeated.append(stream.objgen)
+            return False
+        self._seen.add(stream.objgen)
+        return True
+
+    def _inflate(self, streams: list[Stream], fresh: list[bool]) -> Iterator[bytes]:
+        """The streams' contents, up to the first that is broken or too long to read."""
+        total = 0
+        for stream, is_new in zip(streams, fresh, strict=True):
+            refusals = pikepdf.settings.qpdf_limit_errors()
+            try:
+                piece = stream.read_bytes()
+            except pikepdf.PikepdfError as error:
+                if "memory limit" in str(error) or pikepdf.settings.qpdf_limit_errors() > refusals:
+                    piece = None
+                else:
+                    return
+            if piece is None or len(piece) > limits.MOST_STREAM_BYTES:
+                most = limits.in_megabytes(limits.MOST_STREAM_BYTES)
+                raise too_large(f"has a stream that inflates to more than {most}")
+            # A stream that many pages share is no sign of a bomb, unless it is huge.
+            self._allowance -= len(piece) if is_new or len(piece) > 1 << 20 else 0
+            if self._allowance < 0:
+                raise too_large(f"inflates to more than {limits.MOST_INFLATION} times its size")
+            total += len(piece)
+            if total > limits.MOST_READ_BYTES:
+                return
+            yield piece
+
+    def _font(self, font: Object | None) -> Font:
+        if not isinstance(font, Dictionary) or not font.is_indirect:
+            return load_font(font)
+        if font.objgen not in self._fonts:
+            self._fonts[font.objgen] = load_font(font)
+        return self._fonts[font.objgen]
+
+
+def _resource(resources: Dictionary, category: str, name: bytes) -> Object | None:
+    try:
+        key = name.decode("ascii") if name[1:].isalnum() else Object.parse(name)
+        return entry(resources, category).get(key) if name else None
+    except (pikepdf.PikepdfError, ValueError, KeyError, TypeError):
+        return None

@@ -1,0 +1,141 @@
+"""Splitting a content stream into tokens, with array operations instead of a loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sipmark.arrays import Bools, Bytes, Floats, Ints, ranges
+from sipmark.pdf.content.scrub import scrub
+
+OPERATOR, NUMBER, NAME, LITERAL, HEX, ARRAY_OPEN, ARRAY_CLOSE, OTHER = range(8)
+_BLANK, _REGULAR, _SLASH, _DELIMITER = range(4)
+
+
+def _table(default: int, groups: dict[bytes, int]) -> bytes:
+    table = bytearray([default]) * 256
+    for characters, value in groups.items():
+        for character in characters:
+            table[character] = value
+    return bytes(table)
+
+
+_CLASSES = _table(_REGULAR, {b"\0\t\n\f\r ": _BLANK, b"/": _SLASH, b"()<>[]{}": _DELIMITER})
+_SPECIAL = _table(0, {b"()<>\\%": 1})
+_KINDS = np.frombuffer(
+    _table(
+        OPERATOR,
+        {b"0123456789+-.": NUMBER, b"/": NAME, b"[": ARRAY_OPEN, b"]": ARRAY_CLOSE, b"<>{}": OTHER}
+        | {b"(": LITERAL},
+    ),
+    np.uint8,
+)
+_DIGITS = np.frombuffer(_table(0, {b"%d" % digit: digit for digit in range(10)}), np.uint8)
+_MOST_PLACES = 24
+_POWERS = 10.0 ** np.arange(-_MOST_PLACES, _MOST_PLACES + 1)
+
+
+def code(operator: str) -> int:
+    """An operator of up to three letters, as the number that `Tokens.operators` gives."""
+    return int.from_bytes(operator.encode(), "little")
+
+
+@dataclass(frozen=True)
+class Tokens:
+    text: Bytes  # the scrubbed content, at its own offsets, with a few blanks after it
+    start: Ints
+    end: Ints
+    kind: Bytes
+    escapes: Ints  # offsets of the backslashes that begin an escape
+    inner_brackets: Ints  # offsets of unescaped parentheses within a string
+
+    def operators(self) -> tuple[Ints, Ints]:
+        """Which tokens are operators, and their codes."""
+        which = (self.kind == OPERATOR).nonzero()[0]
+        start = self.start[which]
+        words = np.ndarray(len(self.text) - 3, "<u4", self.text, strides=1)[start]
+        return which, words & (1 << 8 * np.minimum(self.end[which] - start, 4)) - 1
+
+    def values(self, wanted: Bools) -> Floats:
+        """The value of each wanted number token, and NaN for every other token."""
+        values = np.full(len(self.kind), np.nan)
+        which = (wanted & (self.kind == NUMBER)).nonzero()[0]
+        if len(which):
+            start, end = self.start[which], self.end[which]
+            length = end - start
+            at = ranges(start, length)
+            characters = self.text.take(at)
+            first = length.cumsum() - length
+            points = (characters == ord(".")).nonzero()[0]
+            point = end.copy()
+            point[first.searchsorted(points, "right") - 1] = at[points]
+            place = point.repeat(length) - at
+            place += _MOST_PLACES - (place > 0).view(np.int8)
+            terms = _DIGITS.take(characters) * _POWERS.take(place, mode="clip")
+            size = np.add.reduceat(terms, first)
+            values[which] = np.where(characters[first] == ord("-"), -size, size)
+        return values
+
+
+def tokenize(content: bytes) -> Tokens:
+    tokens = None if b"BI" in content else _tokenize(content)
+    tokens = tokens or _tokenize(scrub(content))
+    assert tokens, "scrubbed content has only whole strings"
+    return tokens
+
+
+def _tokenize(content: bytes) -> Tokens | None:
+    """The tokens, or None if the content needs scrubbing first."""
+    content += b"    "
+    text = np.frombuffer(content, np.uint8)
+    at = np.frombuffer(content.translate(_SPECIAL), bool).nonzero()[0]
+    special = text[at]
+
+    slashes = at[special == ord("\\")]
+    escapes = slashes[_odd_in_run(slashes)]
+    step = (special == ord("(")).view(np.int8) - (special == ord(")")).view(np.int8)
+    if len(escapes):
+        following = np.minimum(at.searchsorted(escapes + 1), len(at) - 1)
+        step[following[at[following] == escapes + 1]] = 0
+    depth = step.cumsum()
+    outside = (depth == 0) & (step == 0)
+    angles, angle = at[outside], special[outside]
+    if len(at) and (depth[-1] or depth.min() < 0 or ((angle | 2) != ord(">")).any()):
+        return None
+    opens, closes = (step == 1) & (depth == 1), (step == -1) & (depth == 0)
+    inner = at[(step != 0) & ~opens & ~closes]
+    first, last = at[opens], at[closes]
+
+    hex_first, hex_last = _hex_strings(angles, angle, first)
+    edges = np.concatenate(([0], first + 1, last + 1, hex_first + 1, hex_last + 1, [len(text)]))
+    edges.sort(kind="stable")
+    plain = np.resize(np.array([1, 0], np.uint8), len(edges) - 1).repeat(edges[1:] - edges[:-1])
+    classes = np.frombuffer(content.translate(_CLASSES), np.uint8) * plain
+
+    filled = classes != _BLANK
+    continues = np.zeros(len(text) + 1, bool)
+    continues[1:-1] = (classes[1:] == _REGULAR) & filled[:-1] & (classes[:-1] != _DELIMITER)
+    start = (filled & ~continues[:-1]).nonzero()[0]
+    end = (filled & ~continues[1:]).nonzero()[0] + 1
+    kind = _KINDS.take(text.take(start))
+    end[kind == LITERAL] = last + 1
+    hexes = start.searchsorted(hex_first)
+    kind[hexes], end[hexes] = HEX, hex_last + 1
+    return Tokens(text, start, end, kind, escapes, inner)
+
+
+def _odd_in_run(offsets: Ints) -> Bools:
+    """Which of these offsets stand first, third, fifth… in a run of neighbours."""
+    index = np.arange(len(offsets))
+    begins = np.ones(len(offsets), bool)
+    begins[1:] = offsets[1:] != offsets[:-1] + 1
+    odd: Bools = (index - np.maximum.accumulate(index * begins)) & 1 == 0
+    return odd
+
+
+def _hex_strings(angles: Ints, angle: Bytes, literals: Ints) -> tuple[Ints, Ints]:
+    # A "<" opens a string if it is not half of a "<<", and a ">" comes before any other bracket.
+    opens = (angle[:-1] == ord("<")).nonzero()[0]
+    opens = opens[_odd_in_run(angles[opens]) & (angle[opens + 1] == ord(">"))]
+    first, last = angles[opens], angles[opens + 1]
+    whole = literals.searchsorted(first) == literals.searchsorted(last)
+    return first[whole], last[whole]

@@ -1,0 +1,101 @@
+"""Which gaps between words may change without a reader, or a reader's software, noticing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints, changes, ranges
+from sipmark.pdf.layout import Box
+from sipmark.pdf.words import ROW_PITCH, Setting
+
+# In ems. Text extractors join words that stand closer than 0.15.
+LEAST_GAP = 0.16
+_NARROWEST, _WIDEST = 0.18, 0.8
+_MOST_OVER_MEDIAN = 1.6  # a gap wider than this is a tab, a column or a formula
+_NEIGHBOUR_BAND = 0.6  # nearer baselines belong to indices, accents or a shadow
+_SQUARE_GLYPH = 0.8
+_MOST_NEIGHBOURS = 64
+_SHORTEST_RUN = 2
+_SHORTEST_TYPEWRITTEN_RUN = 6
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Usable gaps. A run of neighbouring ones has a first and a last word that never move."""
+
+    word: Ints  # the word before each gap
+    width: Floats
+    em: Floats
+
+
+def run_starts(word: Ints) -> Bools:
+    """Which gaps begin a run."""
+    return changes(word - np.arange(len(word)))
+
+
+def usable_gaps(setting: Setting, owner: Ints, box: Box, *, typewritten: bool = False) -> Gaps:
+    """`owner` says which stream shows each word, or is -1 if the word cannot be moved.
+
+    Words of equally wide glyphs are leaders, figures, symbols or code, and stay aligned; unless
+    the title is `typewritten` throughout.
+    """
+    words = setting.words
+    if len(words) < 2:
+        return Gaps(np.empty(0, int), np.empty(0), np.empty(0))
+    em = np.maximum(words.em[1:], words.em[:-1])
+    width = setting.left[1:] - setting.right[:-1]
+    in_line = words.line[1:] == words.line[:-1]
+    usable = in_line & (width >= _NARROWEST * em) & (width <= _WIDEST * em)
+    usable &= width <= _MOST_OVER_MEDIAN * _line_medians(width, words.line[1:], usable)
+    usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
+
+    x, y = words.start.T
+    free = (owner >= 0) & (x >= box[0]) & (y >= box[1]) & (x <= box[2]) & (y <= box[3])
+    free &= ~_crowded(setting)
+    rigid = setting.glyphs == 1
+    if not typewritten:
+        even = setting.widest - setting.narrowest < 0.002 * words.em
+        rigid |= even & (setting.widest < _SQUARE_GLYPH * words.em)
+    usable &= free[1:] & free[:-1] & ~(rigid[1:] & rigid[:-1])
+
+    word = usable.nonzero()[0]
+    run = run_starts(word).cumsum()
+    word = word[
+        np.bincount(run)[run] >= (_SHORTEST_TYPEWRITTEN_RUN if typewritten else _SHORTEST_RUN)
+    ]
+    return Gaps(word, width[word], em[word])
+
+
+def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
+    ranked = np.append(width[counted][np.lexsort((width[counted], line[counted]))], 0)
+    counts = np.bincount(line[counted], minlength=line[-1] + 1)
+    return ranked[counts.cumsum() - counts + (counts - 1) // 2][line]
+
+
+def _crowded(setting: Setting) -> Bools:
+    """Words that something on a nearby baseline touches, which would be left behind."""
+    words = setting.words
+    first = changes(words.line).nonzero()[0]
+    last = np.append(first[1:], len(words)) - 1
+    level = setting.turn[first] * ROW_PITCH - setting.baseline[first]
+    order = level.argsort(kind="stable")
+    band = _NEIGHBOUR_BAND * np.minimum.reduceat(words.em, first)
+    low = level[order].searchsorted(level - band)
+    count = np.minimum(level[order].searchsorted(level + band) - low, _MOST_NEIGHBOURS)
+    line, other = np.arange(len(first)).repeat(count), order[ranges(low, count)]
+    line, other = line[line != other], other[line != other]
+
+    margin = band[line] / 4
+    offset = words.line * ROW_PITCH
+    begin = (offset + setting.right).searchsorted(
+        line * ROW_PITCH + setting.left[first[other]] - margin
+    )
+    end = (offset + setting.left).searchsorted(
+        line * ROW_PITCH + setting.right[last[other]] + margin
+    )
+    size = len(words) + 1
+    touched = np.bincount(begin, minlength=size) - np.bincount(
+        np.maximum(begin, end), minlength=size
+    )
+    crowded: Bools = touched.cumsum()[:-1] > 0
+    return crowded

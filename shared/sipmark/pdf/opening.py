@@ -1,0 +1,105 @@
+"""Opening a PDF with pikepdf, or refusing it with the cause."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pikepdf
+from pikepdf import Array, Dictionary, Object, Pdf
+
+from sipmark.errors import RefusedError
+from sipmark.pdf import limits
+from sipmark.pdf.screening import damaged, needs_password, screen_file, screen_page_count
+
+pikepdf.settings.set_qpdf_limits(
+    parser_max_nesting=limits.MOST_OBJECT_DEPTH,
+    flate_max_memory=limits.MOST_STREAM_BYTES,
+    png_max_memory=limits.MOST_STREAM_BYTES,
+    run_length_max_memory=limits.MOST_STREAM_BYTES,
+)
+
+
+@contextmanager
+def open_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[tuple[Pdf, str]]:
+    """Give the document and the password that opened it. Damage met later is a refusal too."""
+    ends_well = screen_file(path)
+    try:
+        pdf, password = _unlock(path, passwords)
+        with pdf:
+            # A repair of a cut file succeeds by dropping what is gone, and readers would notice.
+            if not ends_well and pdf.get_warnings():
+                raise damaged("it is truncated")
+            screen_page_count(len(pdf.pages))
+            yield pdf, password
+    except (pikepdf.PikepdfError, RecursionError) as error:
+        cause = str(error).rpartition(": ")[2] if ends_well else "it is truncated"
+        raise damaged(cause) from error
+
+
+def _unlock(path: Path, passwords: Sequence[str]) -> tuple[Pdf, str]:
+    for password in ("", *passwords):
+        try:
+            return Pdf.open(path, password=password), password
+        except pikepdf.PasswordError:
+            continue
+    raise needs_password(passwords)
+
+
+def is_signed(pdf: Pdf) -> bool:
+    """Whether rewriting would break a signature, a certification or signed usage rights."""
+    permissions = pdf.Root.get("/Perms")
+    if isinstance(permissions, Dictionary) and {"/DocMDP", "/UR", "/UR3"} & set(permissions.keys()):
+        return True
+    form = pdf.Root.get("/AcroForm")
+    if not isinstance(form, Dictionary):
+        return False
+    waiting = members(form.get("/Fields"))
+    for page in pdf.pages:
+        waiting += members(page.obj.get("/Annots"))
+    seen = set()
+    while waiting:
+        field = waiting.pop()
+        if not isinstance(field, Dictionary) or (field.is_indirect and field.objgen in seen):
+            continue
+        seen.add(field.objgen)
+        value = field.get("/V")
+        if isinstance(value, Dictionary) and "/ByteRange" in value:
+            return True
+        waiting += members(field.get("/Kids"))
+    return False
+
+
+def signed_refusal() -> RefusedError:
+    return RefusedError(
+        "The file is signed, and marking would break the signature",
+        "Mark an unsigned copy, or allow it with --break-signatures.",
+    )
+
+
+def members(array: Object | None) -> list[Object]:
+    """The items of an array, or none if a damaged file has something else in its place."""
+    return list(array.as_list()) if isinstance(array, Array) else []
+
+
+def entry(holder: Object | None, name: str) -> Dictionary:
+    """The dictionary under `name`, or an empty one if there is none."""
+    found = holder.get(name) if isinstance(holder, Dictionary | pikepdf.Stream) else None
+    return found if isinstance(found, Dictionary) else Dictionary()
+
+
+def numbers(array: Object | None, count: int) -> list[float] | None:
+    try:
+        found = [float(item) for item in members(array)]
+    except (TypeError, ValueError):
+        return None
+    return found if len(found) == count else None
+
+
+def title_of(pdf: Pdf) -> str | None:
+    title = entry(pdf.trailer, "/Info").get("/Title")
+    if not isinstance(title, pikepdf.String):
+        return None
+    try:
+        return "".join(letter for letter in str(title) if letter.isprintable()).strip() or None
+    except UnicodeError:
+        return None

@@ -1,0 +1,54 @@
+"""The checks and refusals that marking and tracing share. They load no PDF library."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from sipmark.errors import RefusedError
+from sipmark.pdf import limits
+
+# Readers look this far from each end of a file for its header and its end marker.
+_SLACK = 4096
+
+
+def screen_file(path: Path) -> bool:
+    """Refuse what cannot be a usable PDF, and say whether the file ends as a whole one does."""
+    try:
+        if path.exists() and not path.is_file():
+            raise RefusedError("This is not a regular file", "Give the path of a PDF.")
+        with path.open("rb") as file:
+            head = file.read(_SLACK)
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(0, size - _SLACK))
+            tail = file.read()
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        raise RefusedError(
+            f"The file cannot be read: {error.strerror}", "Check its path."
+        ) from None
+    if not size:
+        raise RefusedError("The file is empty", "Export or fetch it again.")
+    if b"%PDF-" not in head:
+        raise RefusedError("The file is not a PDF", "Export it as one.")
+    if size > limits.MOST_FILE_BYTES:
+        raise too_large(f"is larger than {limits.in_megabytes(limits.MOST_FILE_BYTES)}")
+    return tail.rfind(b"%%EOF") > tail.rfind(b"endobj")
+
+
+def screen_page_count(pages: int) -> None:
+    if not pages:
+        raise damaged("it has no pages")
+    if pages > limits.MOST_PAGES:
+        raise too_large(f"has more than {limits.MOST_PAGES:,} pages")
+
+
+def too_large(how: str) -> RefusedError:
+    return RefusedError(f"The file {how}, which is sipmark's limit", "Split or simplify it.")
+
+
+def damaged(cause: str) -> RefusedError:
+    return RefusedError(f"The PDF is damaged: {cause}", "Export or fetch it again.")
+
+
+def needs_password(tried: Sequence[str]) -> RefusedError:
+    cause = "None of the given passwords opens the file" if tried else "The file needs a password"
+    return RefusedError(cause, "Give it with --password-file.")

@@ -1,0 +1,153 @@
+"""The costly look at a master, taken once: its words, its usable gaps, and slots to move them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import deflate
+import numpy as np
+from pikepdf import Object, Pdf, Stream
+
+from sipmark.arrays import Floats, Ints
+from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text
+from sipmark.pdf.content.slots import Slots, insert_slots
+from sipmark.pdf.gaps import Gaps, usable_gaps
+from sipmark.pdf.layout import Box, Layout, PageLayout
+from sipmark.pdf.opening import numbers
+from sipmark.pdf.words import Ink, set_words
+
+_LETTER = [0.0, 0.0, 612.0, 792.0]
+_FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
+
+
+@dataclass(frozen=True)
+class SlottedStream:
+    """A content stream with slots of zero in it. The document itself is not yet changed."""
+
+    stream: Stream
+    slots: Slots  # they name gaps by title-wide index
+    digits: int
+    length: int
+    packed: bytes  # a long book's streams would not fit in memory otherwise
+
+    def content(self) -> bytearray:
+        return bytearray(deflate.deflate_decompress(self.packed, self.length))
+
+
+@dataclass(frozen=True)
+class Survey:
+    layout: Layout
+    gap_width: Floats  # by title-wide gap
+    gap_em: Floats
+    streams: list[SlottedStream]
+    shown_gaps: Ints  # by page, counting those of streams that it shares with an earlier page
+    open_saves: list[int | None]  # by page: q left open, or None if nothing can safely follow
+
+
+def survey(pdf: Pdf, file_bytes: int) -> Survey:
+    found, typewritten_gaps = _survey(pdf, file_bytes, typewritten=False)
+    if typewritten_gaps > max(5 * found.layout.gap_count, _FEWEST_GAPS_A_PAGE * len(found.layout)):
+        found, _ = _survey(pdf, file_bytes, typewritten=True)
+    return found
+
+
+def visible_box(page: Object) -> Box:
+    def corners(name: str) -> Box | None:
+        x0, y0, x1, y1 = numbers(page.get(name), 4) or [0, 0, 0, 0]
+        return (
+            (min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)) if x0 != x1 and y0 != y1 else None
+        )
+
+    media = corners("/MediaBox") or (_LETTER[0], _LETTER[1], _LETTER[2], _LETTER[3])
+    crop = corners("/CropBox") or media
+    box = (
+        max(media[0], crop[0]),
+        max(media[1], crop[1]),
+        min(media[2], crop[2]),
+        min(media[3], crop[3]),
+    )
+    return box if box[0] < box[2] and box[1] < box[3] else media
+
+
+def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, int]:
+    reader = ContentReader(file_bytes)
+    pages, all_gaps, streams, shown, open_saves = [], [], [], [], []
+    gaps_in: dict[ObjectId, int] = {}
+    first_gap = typewritten_gaps = 0
+    for page in pdf.pages:
+        box, text = visible_box(page.obj), reader.read(page.obj)
+        setting = set_words(Ink.joined([part.glyphs.ink for part in text.texts]))
+        owner, owners = _owners(text, setting.word_of, len(setting.words))
+        gaps = usable_gaps(setting, owner, box, typewritten=typewritten)
+        if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
+            typewritten_gaps += len(usable_gaps(setting, owner, box, typewritten=True).word)
+        if len(gaps.word):
+            streams += _slot_page(text, setting.word_of, gaps, first_gap)
+        shown.append(len(gaps.word) + sum(gaps_in.get(stream, 0) for stream in text.repeated))
+        gaps_in |= {
+            owners[index]: count
+            for index, count in enumerate(np.bincount(owner[gaps.word]))
+            if count
+        }
+        pages.append(PageLayout(box, setting.words, gaps.word, first_gap, tinted=False))
+        all_gaps.append(gaps)
+        open_saves.append(text.open_saves)
+        first_gap += len(gaps.word)
+    width = np.concatenate([gaps.width for gaps in all_gaps])
+    em = np.concatenate([gaps.em for gaps in all_gaps])
+    return Survey(
+        Layout.of(pages), width, em, streams, np.array(shown), open_saves
+    ), typewritten_gaps
+
+
+def _owners(page: PageText, word_of: Ints, words: int) -> tuple[Ints, list[ObjectId]]:
+    """For each word, the one fresh stream that shows it, or -1; and those streams."""
+    owners: list[ObjectId] = []
+    by_glyph = [np.empty(0, int)]
+    for text in page.texts:
+        index = np.where(text.fresh, np.arange(len(text.fresh)) + len(owners), -1)
+        owners += [stream.objgen for stream in text.streams]
+        # A show whose operands and operator lie in different streams could not be rewritten whole.
+        first, last = (
+            text.parts.searchsorted(text.tokens.start[token], "right") - 1
+            for token in (np.maximum(text.glyphs.operand, 0), text.shows.token)
+        )
+        whole = (first == last) | (np.array(text.fresh)[first] & np.array(text.fresh)[last])
+        by_glyph.append(np.where(whole, index[first], -1).take(text.glyphs.show[text.glyphs.inked]))
+    glyph_owner = np.concatenate(by_glyph)
+    owner = np.zeros(words, int)
+    owner[word_of] = glyph_owner
+    owner[word_of[glyph_owner != owner.take(word_of)]] = -1
+    return owner, owners
+
+
+def _slot_page(
+    page: PageText, word_of: Ints, gaps: Gaps, first_gap: int
+) -> Iterator[SlottedStream]:
+    # Only the words inside a run move: those with a usable gap on either side.
+    inner = (gaps.word[1:] == gaps.word[:-1] + 1).nonzero()[0]
+    gap_before = np.full(word_of.max() + 1, -1)
+    gap_before[gaps.word[inner] + 1] = first_gap + inner
+    done = 0
+    for text in page.texts:
+        count = len(text.glyphs.ink.x)
+        moved = np.append(-1, gap_before.take(word_of[done : done + count]))
+        done += count
+        if moved.max() >= 0:
+            # A blank goes along with the glyph before it.
+            yield from _slot_text(
+                text, moved.take(text.glyphs.inked.cumsum()), float(gaps.em.max())
+            )
+
+
+def _slot_text(text: Text, word: Ints, em: float) -> Iterator[SlottedStream]:
+    content, parts, slots, digits = insert_slots(
+        text.content, text.tokens, text.shows, text.glyphs, word, em, text.parts
+    )
+    bounds = slots.offset.searchsorted(parts)
+    for index, stream in enumerate(text.streams):
+        piece = content[parts[index] : parts[index + 1] - 1]
+        if text.fresh[index] and len(piece) != text.parts[index + 1] - 1 - text.parts[index]:
+            own = slots[bounds[index] : bounds[index + 1]]
+            own = Slots(own.offset - parts[index], own.word, own.earlier, own.unit)
+            packed = bytes(deflate.deflate_compress(piece.tobytes(), 1))
+            yield SlottedStream(stream, own, digits, len(piece), packed)

@@ -1,0 +1,94 @@
+"""Gathering glyphs into words and lines by where they stand, whatever order they came in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.pdf.layout import Words
+
+# In ems: a wider gap parts two words, or two lines; a larger step parts two baselines.
+WORD_BREAK = 0.13
+LINE_BREAK = 1.2
+_BASELINE_STEP = 0.08
+_TURN_STEP = 0.005  # radians
+# Rows are laid end to end this far apart, so that one sorted array holds them all.
+ROW_PITCH = 1e6
+
+
+@dataclass(frozen=True)
+class Ink:
+    """Glyphs that leave a mark: their origin, direction, advance width and type size."""
+
+    x: Floats
+    y: Floats
+    angle: Floats
+    width: Floats
+    em: Floats
+
+    def __getitem__(self, which: Bools | Ints) -> "Ink":
+        return Ink(*(column[which] for column in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Ink"]) -> "Ink":
+        if len(parts) == 1:
+            return parts[0]
+        columns = (vars(part).values() for part in (cls(*np.empty((5, 0))), *parts))
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A page's words, with what it takes to judge their gaps."""
+
+    words: Words
+    word_of: Ints  # by glyph
+    left: Floats  # along the line's direction
+    right: Floats
+    baseline: Floats  # across it
+    turn: Ints  # equal for words of one direction
+    glyphs: Ints
+    widest: Floats  # glyph
+    narrowest: Floats
+
+
+def set_words(ink: Ink) -> Setting:
+    if not len(ink.x):
+        none, index = np.empty(0), np.empty(0, int)
+        words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
+        return Setting(words, index, none, none, none, index, index, none, none)
+
+    # Adding a sliver keeps a half turn from rounding to both -π and π.
+    turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
+    along, across = ink.x, ink.y
+    if ink.angle.any():
+        cos, sin = np.cos(ink.angle), np.sin(ink.angle)
+        along, across = ink.x * cos + ink.y * sin, ink.y * cos - ink.x * sin
+    level = turn * ROW_PITCH - across
+    order = level.argsort(kind="stable")
+    level, em = level.take(order), ink.em.take(order)
+    row = np.append(0, (np.diff(level) > _BASELINE_STEP * np.minimum(em[1:], em[:-1])).cumsum())
+    place = row * ROW_PITCH + along.take(order)
+    inner = place.argsort(kind="stable")
+    order, place, em = order.take(inner), place.take(inner), em.take(inner)
+
+    width = ink.width.take(order)
+    reach = np.maximum.accumulate(place + width)
+    gap = np.append(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
+    gap[1:][row[1:] != row[:-1]] = np.inf
+    begins = gap > WORD_BREAK
+    first = begins.nonzero()[0]
+    last = np.append(first[1:], len(order)) - 1
+    word_of = np.empty(len(order), int)
+    word_of[order] = begins.cumsum() - 1
+
+    head, length = order[first], reach[last] - place[first]
+    start = np.stack((ink.x[head], ink.y[head]), 1)
+    direction = np.stack((np.cos(ink.angle[head]), np.sin(ink.angle[head])), 1)
+    line = (gap[first] > LINE_BREAK).cumsum() - 1
+    words = Words(start, start + direction * length[:, None], np.maximum.reduceat(em, first), line)
+    return Setting(
+        words, word_of, along[head], along[head] + length, across[head], turn[head],
+        last - first + 1, np.maximum.reduceat(width, first), np.minimum.reduceat(width, first),
+    )  # fmt: skip
