@@ -1,0 +1,90 @@
+"""Rows and cells, whichever kind of file they came from."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sipmark.errors import UsageError
+
+# Spaces of every kind, and the invisible characters that pasting leaves around a value.
+_PADDING = re.compile(r"\A[\s\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060]*")
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|SPILL|DIV/0)!|##+)")
+
+
+@dataclass(frozen=True)
+class Garbled:
+    """A cell whose text is lost. It is an error only in a column that is read."""
+
+    cause: str
+    remedy: str
+
+
+Cell = str | Garbled
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int  # as the editor or spreadsheet shows it
+    cells: list[Cell]
+
+    @property
+    def filled(self) -> list[int]:
+        return [column for column, cell in enumerate(self.cells) if cell]
+
+    def text(self, column: int | None) -> str:
+        cell = self.cells[column] if column is not None and column < len(self.cells) else ""
+        if isinstance(cell, Garbled):
+            raise RowError(self.number, cell.cause, cell.remedy)
+        if any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in cell):
+            cause = f"{quoted(cell)} holds a tab, a line break or another control character"
+            raise RowError(self.number, cause, "Put one value in each cell.")
+        if "\ufffd" in cell:
+            cause = f"{quoted(cell)} lost a letter in an earlier conversion"
+            raise RowError(self.number, cause, "Type it again.")
+        return cell
+
+
+class RowError(UsageError):
+    def __init__(self, row: int, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.row = row
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Start each complaint about a list with its file and row."""
+    try:
+        yield
+    except RowError as error:
+        raise UsageError(f"{path}, row {error.row}: {error.cause}", error.remedy) from None
+    except UsageError as error:
+        raise UsageError(f"{path}: {error.cause}", error.remedy) from None
+
+
+def cell_of(text: str) -> Cell:
+    text = trimmed(text)
+    if _ROUNDED.fullmatch(text):
+        return rounded(text)
+    if _SPREADSHEET_ERROR.fullmatch(text):
+        return Garbled(f"the cell holds the spreadsheet error {text}", "Mend its formula.")
+    # Exports write ="007" to keep a spreadsheet from dropping the zeros.
+    if guarded := re.fullmatch(r'="([^"]*)"', text):
+        return trimmed(guarded[1])
+    return text
+
+
+def rounded(shown: str) -> Garbled:
+    remedy = "Format the column as text and enter its values again."
+    return Garbled(f"a spreadsheet has rounded {shown} and lost digits", remedy)
+
+
+def trimmed(text: str) -> str:
+    return _PADDING.sub("", _PADDING.sub("", text)[::-1])[::-1]
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else f"{text[:59]}…")

@@ -1,0 +1,129 @@
+"""Finds a list's heading row and columns, in a text file or a workbook."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from sipmark.errors import UsageError
+from sipmark_scheduler.lists import decoding, delimited, workbooks
+from sipmark_scheduler.lists.cells import Cell, Row, RowError
+
+log = logging.getLogger(__name__)
+
+_MOST_BYTES = 256 * 2**20
+_MOST_TITLE_ROWS = 30
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Office file",
+    b"%PDF-": "a PDF",
+    b"{\\rtf": "formatted text",
+}
+_SUFFIX_DELIMITERS = {".csv": ",;\t", ".tsv": "\t"}
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: Row | None  # None when no row has the wanted heading
+    rows: list[Row]
+
+    def column(self, *names: str) -> int | None:
+        """The one column with any of these headings."""
+        if self.headings is None:
+            return None
+        found = [at for at, cell in enumerate(self.headings.cells) if heading(cell) in names]
+        if len(found) > 1:
+            both = " and ".join(repr(self.headings.cells[at]) for at in found)
+            cause = f"the columns {both} could each be the {names[0]}"
+            raise RowError(self.headings.number, cause, f"Head only one of them {names[0]!r}.")
+        return found[0] if found else None
+
+
+def heading(cell: Cell) -> str:
+    """A heading without its case, its plural or the punctuation around it."""
+    words = re.findall(r"\w+", cell.casefold().removesuffix("(s)")) if isinstance(cell, str) else []
+    return " ".join(words).removesuffix("s")
+
+
+def read_table(path: Path, wanted: str) -> Table:
+    """The rows below the one that has the heading `wanted`, or all rows if none has."""
+    raw = _read(path)
+    if raw.startswith(b"PK\x03\x04"):
+        return _from_sheets(workbooks.visible_sheets(raw), wanted)
+    return _from_text(
+        decoding.text_of(raw), _SUFFIX_DELIMITERS.get(path.suffix.lower(), ""), wanted
+    )
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the list ({error.strerror})", "Check its path.") from error
+    if len(raw) > _MOST_BYTES:
+        raise UsageError("the list is larger than 256 MB", "Split it.")
+    for magic, kind in _OTHER_FORMATS.items():
+        if raw.startswith(magic):
+            raise UsageError(f"this is {kind}", "Save the list as text, CSV, TSV or XLSX.")
+    return raw
+
+
+def _from_sheets(sheets: Mapping[str, list[Row]], wanted: str) -> Table:
+    tables = {title: _below_headings(rows, wanted) for title, rows in sheets.items()}
+    tables = {title: table for title, table in tables.items() if table.headings} or tables
+    if len(tables) > 1:
+        cause = f"the sheets {' and '.join(map(repr, tables))} could each be the list"
+        raise UsageError(cause, f"Leave only one visible sheet with a {wanted!r} column.")
+    return next(iter(tables.values()), Table(None, []))
+
+
+def _from_text(text: str, usual_delimiters: str, wanted: str) -> Table:
+    declared, text = delimited.declared_delimiter(text)
+    for delimiter in declared or delimited.DELIMITERS:
+        headings = None
+        with suppress(RowError):  # quotes need not pair up under the wrong delimiter
+            headings = _heading_row(delimited.split_rows(text, delimiter), wanted)
+        if headings and len(headings.cells) > 1:
+            return _without_overflow(_below_headings(delimited.split_rows(text, delimiter), wanted))
+    table = _below_headings(delimited.whole_lines(text), wanted)
+    if table.headings is None:
+        for delimiter in declared or usual_delimiters:
+            rows = list(delimited.split_rows(text, delimiter))
+            if any(len(row.cells) > 1 for row in rows):
+                return Table(None, rows)
+    return table
+
+
+def _heading_row(rows: Iterable[Row], wanted: str) -> Row | None:
+    found = None
+    for row in islice(rows, _MOST_TITLE_ROWS):
+        # "Recipients" alone may be a title, with the real headings further down.
+        if wanted in map(heading, row.cells):
+            found = row
+            if len(row.filled) > 1:
+                break
+    return found
+
+
+def _below_headings(all_rows: Iterable[Row], wanted: str) -> Table:
+    rows = list(all_rows)
+    headings = _heading_row(rows, wanted)
+    if headings is None:
+        return Table(None, rows)
+    above = [row for row in rows if row.number < headings.number]
+    if above and len(headings.filled) == 1:
+        # In a single column, nothing but this heading tells a title from a name.
+        log.warning("The list's rows above the heading in row %d are left out.", headings.number)
+    # Joined exports repeat their headings.
+    return Table(headings, [row for row in rows[len(above) :] if row.cells != headings.cells])
+
+
+def _without_overflow(table: Table) -> Table:
+    for row in table.rows:
+        if table.headings and row.filled[-1] >= len(table.headings.cells):
+            remedy = "Put quotation marks around a value that holds the delimiter."
+            raise RowError(row.number, "there are more cells than headings", remedy)
+    return table
