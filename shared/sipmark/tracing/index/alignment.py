@@ -31,21 +31,22 @@ def equal_pairs(left: Ints, right: Ints, most: int = 8) -> tuple[Ints, Ints]:
 
 
 def alignments(
-    master: Words, found: Words, shared: tuple[Ints, Ints], length: int, *, perspective: bool
+    master: Words, found: Words, shared: tuple[Ints, Ints], *, perspective: bool
 ) -> Iterator[Alignment]:
-    """Each place where the page lies. `shared` pairs the first words of equal phrases."""
+    """Each place where the page lies. `shared` holds the words of equal phrases, a row each."""
     ours, theirs = shared
+    length = ours.shape[1]
     own_ends, found_ends = _ends(master), _ends(found)
     misses = 0
     for _ in range(_MOST_ALIGNMENTS):
         if not len(ours) or misses == _MOST_MISSES:
             return
-        seed = _likeliest(ours, theirs)
-        phrase = np.arange(length)
+        lags = theirs[:, 0] - ours[:, 0]
+        seed = _likeliest(lags)
         sample = slice(None, None, 1 + len(ours) // _MOST_PAIRS)
         # The seed's own words come first, and each phrase is stood for by its middle word.
-        own = np.append(ours[seed] + phrase, ours[sample] + length // 2)
-        other = np.append(theirs[seed] + phrase, theirs[sample] + length // 2)
+        own = np.append(ours[seed], ours[sample, length // 2])
+        other = np.append(theirs[seed], theirs[sample, length // 2])
         try:
             with np.errstate(all="ignore"):
                 matrix = _grown(
@@ -56,9 +57,9 @@ def alignments(
             alignment = None
         if alignment:
             yield alignment
-            left = ~np.isin(theirs + length // 2, alignment.found)
+            left = ~np.isin(theirs[:, length // 2], alignment.found)
         else:
-            left = ours - theirs != ours[seed] - theirs[seed]
+            left = lags != lags[seed]
         misses += alignment is None
         left[seed] = False
         ours, theirs = ours[left], theirs[left]
@@ -68,10 +69,9 @@ def _ends(words: Words) -> Floats:
     return np.stack([words.start, words.end], axis=1).astype(float)
 
 
-def _likeliest(ours: Ints, theirs: Ints) -> int:
+def _likeliest(lags: Ints) -> int:
     """True pairs come in runs, in which both sides count on together."""
-    lags = theirs - ours
-    lags -= lags.min()
+    lags = lags - lags.min()
     run = np.flatnonzero(lags == np.bincount(lags).argmax())
     return int(run[len(run) // 2])
 
@@ -121,7 +121,8 @@ def _counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
 
     def squares(points: Floats) -> Ints:
         cells = np.floor(np.nan_to_num(points / side).clip(-1e6, 1e6)).astype(np.int64)
-        return cells[..., 0] * (1 << 24) + cells[..., 1]
+        numbers: Ints = cells @ np.array([1 << 24, 1])
+        return numbers
 
     corners = side / 2 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
     asked, other = equal_pairs(squares(own[:, :1] + corners).ravel(), squares(landed[:, 0]))

@@ -6,43 +6,48 @@ import numpy as np
 
 from sipmark.arrays import Floats, Ints, changes, ranges
 from sipmark.pdf.layout import Layout, Words
-from sipmark.tracing.index.phrases import LONG, SHORT, Phrasing
+from sipmark.tracing.index.phrases import LONG, SHORT, Phrasing, following_words
 
 PHRASES_A_PAGE = 48
 SPARSE_PAGE = 24  # words
 # A running head would otherwise bring every page of the book to each look-up.
 MOST_PAGES_A_FINGERPRINT = 32
+_PAGES_AT_ONCE = 100
 
 
 def master_fingerprints(layout: Layout, master: Path, password: str) -> tuple[Ints, Ints]:
     """Fingerprints, and the page (from 0) that each stands for. No pair comes twice."""
     pages = np.arange(len(layout)).repeat(layout.word_counts)
-    sparse = layout.word_counts[pages] < SPARSE_PAGE
-    rows = [
-        _best_phrases(LONG, layout.words, pages),
-        _best_phrases(SHORT, layout.words[sparse], pages[sparse]),
-    ]
+    rows = []
+    for first in range(0, len(layout), _PAGES_AT_ONCE):
+        part = slice(*pages.searchsorted([first, first + _PAGES_AT_ONCE]))
+        words, page = layout.words[part], pages[part]
+        sparse = layout.word_counts[page] < SPARSE_PAGE
+        rows += [
+            _best_phrases(LONG, words, page),
+            _best_phrases(SHORT, words[sparse], page[sparse]),
+        ]
     fingerprints, pages = (np.concatenate(column) for column in zip(*rows, strict=True))
     return _thinned(fingerprints, pages)
 
 
 def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, Ints]:
     """Cut each page's words into stretches, and take the phrase of each that is surest found."""
-    shapes = phrasing.shapes(words)
-    last = phrasing.length - 1
-    firsts = np.flatnonzero(pages[: len(shapes)] == pages[last:])
-    if not len(firsts):
+    following = following_words(words, pages)
+    phrases = phrasing.phrases(following)
+    if not len(phrases):
         return np.empty(0, np.int64), np.empty(0, np.int64)
-    breaks = np.append(0, _break_costs(words).cumsum())
-    costs = _shape_costs(shapes)[firsts] + breaks[firsts + last] - breaks[firsts]
+    shapes = phrasing.shapes(words, phrases)
+    costs = _shape_costs(shapes) + _break_costs(words, following)[phrases.T[:-1]].sum(axis=0)
 
-    page = pages[firsts]
+    page = pages[phrases[:, 0]]
     counts = np.bincount(page)
     place = ranges(np.zeros_like(counts), counts)
     begins = changes(page * PHRASES_A_PAGE + place * PHRASES_A_PAGE // counts[page])
     # One minimum finds both the least cost and the first phrase that has it.
-    best = np.minimum.reduceat(costs << 32 | firsts, np.flatnonzero(begins)) & 0xFFFFFFFF
-    return phrasing.fingerprints(shapes[best]), pages[best]
+    ranks = costs << 32 | np.arange(len(costs))
+    best = np.minimum.reduceat(ranks, np.flatnonzero(begins)) & 0xFFFFFFFF
+    return phrasing.fingerprints(shapes[best]), page[best]
 
 
 def _shape_costs(shapes: Floats) -> Ints:
@@ -54,12 +59,14 @@ def _shape_costs(shapes: Floats) -> Ints:
     return costs
 
 
-def _break_costs(words: Words) -> Ints:
+def _break_costs(words: Words, following: Ints) -> Ints:
     """A picture shows which word follows in a line, and mostly which begins the next line."""
-    drop = abs(words.start[1:, 1] - words.start[:-1, 1])
-    wraps = (drop > 0.7 * words.em[1:]) & (drop < 2.5 * words.em[1:])
-    tight = abs(words.start[1:] - words.end[:-1]).sum(axis=1) < 0.2 * words.em[1:]
-    return np.where(words.line[1:] == words.line[:-1], 10 * tight, np.where(wraps, 12, 40))
+    after = words[following]
+    steps = abs(after.start - words.end)
+    gaps = (steps[:, 0] + steps[:, 1]) / (words.em + 1e-9)
+    wraps = np.minimum(steps[:, 0], steps[:, 1]) < 2.5 * words.em
+    odd = (gaps < 0.2) | (gaps > 0.9)
+    return np.where(after.line == words.line, 12 * odd, np.where(wraps, 12, 40))
 
 
 def _thinned(fingerprints: Ints, pages: Ints) -> tuple[Ints, Ints]:

@@ -10,7 +10,7 @@ from sipmark.arrays import Ints
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.index.alignment import alignments, equal_pairs
-from sipmark.tracing.index.phrases import LONG, SHORT, Phrasing
+from sipmark.tracing.index.phrases import LONG, SHORT, Phrasing, following_words
 from sipmark.tracing.verdict import Placement
 
 # Standard errors of a word's width, in mean widths.
@@ -39,9 +39,18 @@ def locate(
 ) -> list[Placement]:
     """Every master's page in these words, the best first.
 
-    The words may be in any frame, but must come in reading order. `pictured` words were measured
-    in a picture: roughly, and perhaps in perspective.
+    The words may be in any frame, with their lines from the top down or from the bottom up.
+    `pictured` words were measured in a picture: roughly, perhaps in perspective, top down.
     """
+    placements = _locate(words, catalogue, masters, pictured)
+    if placements or pictured:
+        return placements
+    return _locate(words[np.argsort(-words.line, kind="stable")], catalogue, masters, pictured)
+
+
+def _locate(
+    words: Words, catalogue: Catalogue, masters: Collection[str] | None, pictured: bool
+) -> list[Placement]:
     finds = _search(LONG, words, catalogue, masters, pictured, [])
     unexplained = len(words) - max((len(find.words) for find in finds), default=0)
     if not pictured and unexplained >= max(SHORT.length, len(words) // 10):
@@ -66,9 +75,10 @@ def _search(
 ) -> list[_Find]:
     """Add to the known finds by following the index's leads, the strongest first."""
     noise = PICTURE_NOISE if pictured else LIVE_NOISE
-    probes, phrases = phrasing.probes(phrasing.shapes(words), noise)
+    phrases = phrasing.phrases(following_words(words))
+    probes, probed = phrasing.probes(phrasing.shapes(words, phrases), noise)
     thinned = slice(None, None, 1 + len(probes) // _MOST_PROBES)
-    probes, phrases = probes[thinned], phrases[thinned]
+    probes, phrases = probes[thinned], phrases[probed[thinned]]
     finds = list(known)
     placed = {(find.placement.master, find.placement.page) for find in known}
     best_votes = np.zeros(len(words))
@@ -76,13 +86,14 @@ def _search(
         best_votes[find.words] = np.inf
     false_leads = 0
     for master, page, hits in _leads(probes, catalogue, masters):
-        middles = phrases[np.isin(probes, hits)] + phrasing.length // 2
+        middles = phrases[np.isin(probes, hits), phrasing.length // 2]
         if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
             continue
         own = catalogue.layout(master).page(page).words
-        ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own)), probes)
-        shared = ours, phrases[probe]
-        fits = list(alignments(own, words, shared, phrasing.length, perspective=pictured))
+        own_phrases = phrasing.phrases(following_words(own))
+        ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
+        shared = own_phrases[ours], phrases[probe]
+        fits = list(alignments(own, words, shared, perspective=pictured))
         for fit in fits:
             finds.append(_Find(Placement(master, page, fit.matrix), fit.found))
             best_votes[fit.found] = np.maximum(best_votes[fit.found], len(hits))

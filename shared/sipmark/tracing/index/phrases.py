@@ -7,13 +7,44 @@ here are part of the stored index, and the arithmetic is the kind that rounds al
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, changes
 from sipmark.pdf.layout import Words
 
 KIND_SHIFT = 56  # the bits above say which kind of fingerprint this is
 _DOUBTS = 5  # how many of a phrase's words are also tried at the neighbouring level
+_LINES_AHEAD = 12  # enough for the columns of several pages side by side
+
+
+def following_words(words: Words, pages: Ints | None = None) -> Ints:
+    """For each word the next in its line, or the first of the line beneath, or else -1.
+
+    Going by place keeps a phrase in its column, whatever stands beside it.
+    """
+    following = np.arange(1, len(words) + 1)
+    if not len(words):
+        return following
+    pages = np.zeros(len(words), int) if pages is None else pages
+    firsts = np.flatnonzero(changes(words.line) | changes(pages))
+    lasts = np.append(firsts[1:], len(words)) - 1
+    starts, ends = (
+        points.astype(float) @ np.array([1, 1j])
+        for points in (words.start[firsts], words.end[lasts])
+    )
+    ahead = np.arange(len(firsts))[:, None] + np.arange(1, _LINES_AHEAD + 1)
+    exists = ahead < len(firsts)
+    ahead = ahead.clip(max=len(firsts) - 1)
+    exists &= pages[firsts][ahead] == pages[firsts][:, None]
+
+    # In each line's own frame, it runs from 0 to `length` along the real axis.
+    length = abs(ends - starts)[:, None] + 1e-9
+    turn = (ends - starts).conj()[:, None] / length
+    left, right = ((points[ahead] - starts[:, None]) * turn for points in (starts, ends))
+    drop, em = abs(left.imag), words.em[firsts][:, None]
+    beneath = exists & (drop > 0.55 * em) & (left.real < length + 2.1 * em) & (right.real > 0)
+    nearest = np.where(beneath, drop + 0.02 * left.real, np.inf).argmin(axis=1)
+    following[lasts] = np.where(exists[:, 0], firsts[ahead[np.arange(len(firsts)), nearest]], -1)
+    return following
 
 
 @dataclass(frozen=True)
@@ -24,15 +55,21 @@ class Phrasing:
     length: int  # in words
     step: float  # of a level, in mean widths of the phrase's words
 
-    def shapes(self, words: Words) -> Floats:
-        """For each word that starts a phrase, the widths of the phrase's words, in levels."""
-        if len(words) < self.length:
-            return np.empty((0, self.length))
+    def phrases(self, following: Ints) -> Ints:
+        """The words of each phrase, a row each, given the word that follows each word."""
+        members = [np.arange(len(following))]
+        onward = np.append(following, -1)
+        for _ in range(self.length - 1):
+            members.append(onward[members[-1]])
+        rows: Ints = np.stack(members, axis=1)[members[-1] >= 0]
+        return rows
+
+    def shapes(self, words: Words, phrases: Ints) -> Floats:
+        """The widths of each phrase's words, in levels."""
         across, up = (words.end.astype(float) - words.start).T
-        widths = np.nan_to_num(np.sqrt(across * across + up * up), posinf=0)
-        phrases = sliding_window_view(widths, self.length)
-        total = sum((phrases[:, n] for n in range(self.length)), start=np.float64(1e-9))
-        shapes: Floats = phrases * (self.length / self.step / total)[:, None]
+        widths = np.nan_to_num(np.sqrt(across * across + up * up), posinf=0)[phrases]
+        total = sum(widths.T, np.full(len(widths), 1e-9))
+        shapes: Floats = widths * (self.length / self.step / total)[:, None]
         return shapes
 
     def fingerprints(self, shapes: Floats) -> Ints:
