@@ -8,6 +8,8 @@ MOST_OBJECT_DEPTH = 499
 MOST_STREAM_BYTES = 256 << 20
 # All content streams of a file, inflated, may be this many times its size, beyond one stream.
 MOST_INFLATION = 100
+# One page's content, with each form counted as often as it is drawn.
+MOST_DRAWN_BYTES = 1 << 30
 # Reading text takes some fifty times a stream's size. A larger one is a map or a drawing, and
 # is carried over as it is.
 MOST_READ_BYTES = 16 << 20

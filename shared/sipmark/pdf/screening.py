@@ -11,6 +11,10 @@ from sipmark.pdf import limits
 _SLACK = 4096
 
 
+class OverLimitError(RefusedError):
+    """The file may be sound, but is past one of the limits."""
+
+
 def screen_file(path: Path) -> bool:
     """Refuse what cannot be a usable PDF, and say whether the file ends as a whole one does."""
     try:
@@ -42,7 +46,7 @@ def screen_page_count(pages: int) -> None:
 
 
 def too_large(how: str) -> RefusedError:
-    return RefusedError(f"The file {how}, which is sipmark's limit", "Split or simplify it.")
+    return OverLimitError(f"The file {how}, which is sipmark's limit", "Split or simplify it.")
 
 
 def damaged(cause: str) -> RefusedError:

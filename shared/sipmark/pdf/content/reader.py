@@ -18,6 +18,7 @@ from sipmark.pdf.screening import too_large
 
 ObjectId = tuple[int, int]
 _MOST_CACHED_FONTS = 512
+_BYTES_A_DRAW = 200  # even an empty form costs a viewer about as much as this much content
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,20 @@ class ContentReader:
         self._fonts: dict[ObjectId, Font] = {}
         self._seen: set[ObjectId] = set()
         self._allowance = limits.MOST_STREAM_BYTES + limits.MOST_INFLATION * file_bytes
+        # What a viewer would go through: forms that draw each other twice over make this explode.
+        self._drawn = 0
+        self._drawn_by: dict[ObjectId, int] = {}
 
     def read(self, page: Object) -> PageText:
         if len(self._fonts) > _MOST_CACHED_FONTS:
             self._fonts.clear()
-        found = PageText()
+        found, self._drawn = PageText(), 0
         with np.errstate(all="ignore"):
             resources = entry(page, "/Resources")
             found.open_saves = self._read(content_streams(page), resources, State(), found, 0)
+        if self._drawn > limits.MOST_DRAWN_BYTES:
+            most = limits.in_megabytes(limits.MOST_DRAWN_BYTES)
+            raise too_large(f"has a page whose forms unfold to more than {most}")
         return found
 
     def _read(
@@ -77,6 +84,7 @@ class ContentReader:
         if len(pieces) < len(streams):
             return None
         content = b"\n".join(pieces)
+        self._drawn += len(content) + _BYTES_A_DRAW
         fonts: dict[bytes, Font] = {}
 
         def font_named(name: bytes) -> Font:
@@ -90,11 +98,14 @@ class ContentReader:
                 return
             if form.objgen in self._seen:
                 found.repeated.append(form.objgen)
+                self._drawn += self._drawn_by.get(form.objgen, 0)
                 return
             a, b, c, d, e, f = numbers(form.get("/Matrix"), 6) or IDENTITY
             inner = now._replace(ctm=multiply((a, b, c, d, e, f), now.ctm))
             own = entry(form, "/Resources") if "/Resources" in form else resources
+            drawn = self._drawn
             self._read([form], own, inner, found, depth + 1)
+            self._drawn_by[form.objgen] = self._drawn - drawn
 
         tokens = tokenize(content)
         shows = follow(tokens, state, font_named, draw)

@@ -1,0 +1,147 @@
+"""Keyed codes: how a copy's number becomes short self-inverting permutations, called frames.
+
+Everything here is part of the mark format, which docs/mark-format.md describes.
+"""
+
+import hmac
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from sipmark.arrays import Bools, Ints
+from sipmark.codec import involutions
+from sipmark.codec.key import Key
+from sipmark.codec.sip import CodecError, Permutation
+
+NUMBER_BITS = 53
+# The tagged number: nine frames of length 11, each one of the first 2**15 involutions.
+TAG_FRAMES, TAG_LENGTH, _FRAME_BITS = 9, 11, 15
+TAG_BITS = TAG_FRAMES * _FRAME_BITS - NUMBER_BITS
+# Word gaps: as many frames of length 3 as it takes. There are four, so each says two bits.
+GAP_LENGTH = 3
+# A short title spreads its gaps thinly over this many, as a frame's first cells say the most.
+_FEWEST_GAP_FRAMES = 256
+
+
+def _keyed_bits(key: Key, purpose: str, value: int, bits: int) -> int:
+    return int.from_bytes(key.draw(purpose, value, 16)) >> 128 - bits
+
+
+def keyed_order(key: Key, purpose: str, count: int) -> Ints:
+    """A shuffle of range(count) that does not depend on any library's random generator."""
+    return np.frombuffer(key.draw(purpose, count, 8 * count), "<u8").argsort(kind="stable")
+
+
+def _tagged_ranks(key: Key, number: int) -> list[int]:
+    # The tag also masks the number, so the whole is random to anyone without the key.
+    tag = _keyed_bits(key, "tag", number, TAG_BITS)
+    word = tag << NUMBER_BITS | number ^ _keyed_bits(key, "mask", tag, NUMBER_BITS)
+    return [word >> _FRAME_BITS * frame & (1 << _FRAME_BITS) - 1 for frame in range(TAG_FRAMES)]
+
+
+def tagged_frames(key: Key, number: int) -> list[Permutation]:
+    if not 0 < number < 1 << NUMBER_BITS:
+        raise CodecError(f"a copy's number lies between 1 and 2**{NUMBER_BITS} - 1")
+    return [involutions.unrank(TAG_LENGTH, rank) for rank in _tagged_ranks(key, number)]
+
+
+def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
+    """The number that these frames carry, if this key tagged it."""
+    if [len(frame) for frame in frames] != [TAG_LENGTH] * TAG_FRAMES:
+        return None
+    try:
+        ranks = [involutions.rank(frame) for frame in frames]
+    except CodecError:
+        return None
+    word = sum(rank << _FRAME_BITS * frame for frame, rank in enumerate(ranks))
+    tag, masked = divmod(word, 1 << NUMBER_BITS)
+    number = masked ^ _keyed_bits(key, "mask", tag, NUMBER_BITS)
+    genuine = hmac.compare_digest(str(ranks), str(_tagged_ranks(key, number)))
+    return number if genuine and number else None
+
+
+@cache
+def _matrices(length: int, count: int) -> Bools:
+    """The first involutions' 2D forms, each flattened into its 1D form."""
+    sips = np.array([involutions.unrank(length, rank) for rank in range(count)])
+    marked: Bools = sips[:, :, None] == np.arange(1, length + 1)
+    return marked.reshape(count, length * length)
+
+
+class Code(ABC):
+    """Cells that belong to frames. A copy draws each frame evenly from `patterns()`."""
+
+    frame: Ints  # by cell
+    spot: Ints  # by cell: its place in its frame's 1D form
+
+    @abstractmethod
+    def patterns(self) -> Bools:
+        """For each frame that can be drawn, which spots are marked."""
+
+    @abstractmethod
+    def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
+        """For each number, which pattern it has in each of `frames`."""
+
+
+class GapCode(Code):
+    """A title's word gaps, scattered over the frames by the key."""
+
+    def __init__(self, key: Key, gap_count: int) -> None:
+        self._key = key
+        spots = GAP_LENGTH**2
+        self._frames = max(-(-gap_count // spots), _FEWEST_GAP_FRAMES)
+        self.frame, self.spot = np.divmod(
+            keyed_order(key, "gaps", self._frames * spots)[:gap_count], spots
+        )
+
+    def patterns(self) -> Bools:
+        return _matrices(GAP_LENGTH, involutions.count(GAP_LENGTH))
+
+    def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
+        length = int(frames.max()) // 4 + 1
+        stream = b"".join(self._key.draw("frames", number, length) for number in numbers)
+        packed = np.frombuffer(stream, np.uint8).reshape(-1, length).take(frames >> 2, axis=1)
+        return packed >> (2 * (frames & 3)).astype(np.uint8) & 3
+
+    def marks(self, number: int) -> Bools:
+        """Which gaps this copy widens."""
+        drawn = self.drawn([number], np.arange(self._frames))[0]
+        return self.patterns()[drawn.take(self.frame), self.spot]
+
+
+class GridCode(Code):
+    """The tagged number's frames as a square of three by three, its rows and columns shuffled."""
+
+    SIDE = 3 * TAG_LENGTH
+
+    def __init__(self, key: Key) -> None:
+        self._key = key
+        band, row = np.divmod(keyed_order(key, "rows", self.SIDE)[:, None], TAG_LENGTH)
+        stack, column = np.divmod(keyed_order(key, "columns", self.SIDE), TAG_LENGTH)
+        self.frame, self.spot = (3 * band + stack).ravel(), (TAG_LENGTH * row + column).ravel()
+        self._cell = np.empty((TAG_FRAMES, TAG_LENGTH, TAG_LENGTH), int)
+        self._cell.reshape(TAG_FRAMES, -1)[self.frame, self.spot] = np.arange(self.SIDE**2)
+        # A self-inverting permutation's matrix is symmetric, so each mark has its mirror.
+        self.mirror = np.empty(self.SIDE**2, int)
+        self.mirror[self._cell] = self._cell.transpose(0, 2, 1)
+
+    def patterns(self) -> Bools:
+        return _matrices(TAG_LENGTH, 1 << _FRAME_BITS)
+
+    def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
+        return np.array([_tagged_ranks(self._key, number) for number in numbers])[:, frames]
+
+    def cells(self, number: int) -> Ints:
+        """The marked cells, as row * SIDE + column."""
+        columns = np.array(tagged_frames(self._key, number))[:, :, None] - 1
+        return np.sort(np.take_along_axis(self._cell, columns, 2), axis=None)
+
+    def number(self, cells: Ints) -> int | None:
+        """The number in these marks. A lost mark is known by its mirror, or is a fixed point."""
+        cells = np.append(cells, self.mirror[cells])
+        frames = np.tile(np.arange(1, TAG_LENGTH + 1), (TAG_FRAMES, 1))
+        row, column = np.divmod(self.spot[cells], TAG_LENGTH)
+        frames[self.frame[cells], row] = column + 1
+        return tagged_number(self._key, frames.tolist())

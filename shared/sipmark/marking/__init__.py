@@ -1,0 +1,9 @@
+"""Making copies. It needs neither Redis nor a database: `prepare` once, `write_copy` for each."""
+
+from sipmark.marking.checking import holds_mark
+from sipmark.marking.policy import MarkPolicy
+from sipmark.marking.preparing import Prepared, prepare
+from sipmark.marking.stencil import Stencil
+from sipmark.marking.stencil_file import DamagedStencilError
+
+__all__ = ["DamagedStencilError", "MarkPolicy", "Prepared", "Stencil", "holds_mark", "prepare"]

@@ -1,0 +1,70 @@
+"""From a master to its stencil: the work that all its copies share."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sipmark.arrays import Ints
+from sipmark.errors import RefusedError
+from sipmark.marking.policy import MarkPolicy
+from sipmark.marking.stencil_file import Notes, append_notes
+from sipmark.methods.grid import tinted_pages
+from sipmark.methods.method import CannotCarryError, Draft, Plan, method_named
+from sipmark.methods.names import METHODS
+from sipmark.pdf.layout import Layout
+from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal, title_of
+from sipmark.pdf.screening import damaged
+from sipmark.pdf.survey import survey
+from sipmark.pdf.template import TemplateBuilder
+from sipmark.pdf.viewing import view_pdf
+from sipmark.tracing.index.fingerprints import master_fingerprints
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What the ledger and the store keep of a master, so that its copies can be traced."""
+
+    layout: Layout
+    fingerprints: tuple[Ints, Ints]  # and the page of each
+    title: str | None
+    pages: int
+
+
+def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
+    """Write the master's stencil, or refuse the master."""
+    with open_pdf(master, policy.passwords) as (pdf, password):
+        if (signed := is_signed(pdf)) and not policy.break_signatures:
+            raise signed_refusal()
+        found = survey(pdf, master.stat().st_size)
+        with view_pdf(master, [password]) as view:
+            pages = len(found.layout)
+            if view.page_count != pages:
+                raise damaged(f"it has {pages} pages or {view.page_count}, by how it is read")
+            layout = replace(found.layout, tinted=tinted_pages(found, view))
+            with master.open("rb") as file:
+                holes = TemplateBuilder(pdf, hashlib.file_digest(file, "sha256").hexdigest())
+            plans, left_out = _install(
+                Draft(pdf, replace(found, layout=layout), view, holes), policy
+            )
+        append_notes(
+            stencil, Notes(holes.save(stencil), plans, left_out, pages, signed, pdf.is_encrypted)
+        )
+        # What a password hides stays out of the ledger.
+        title = None if password else title_of(pdf)
+    return Prepared(layout, master_fingerprints(layout, master, password), title, pages)
+
+
+def _install(draft: Draft, policy: MarkPolicy) -> tuple[dict[str, Plan], dict[str, str]]:
+    plans, left_out = {}, {}
+    for name in METHODS:
+        if name in (policy.methods or METHODS):
+            try:
+                plans[name] = method_named(name).install(draft)
+            except CannotCarryError as error:
+                if policy.methods:
+                    cause = f"The document cannot carry {name}: {error}"
+                    raise RefusedError(
+                        cause, "Choose other --methods, or leave the option out."
+                    ) from None
+                left_out[name] = str(error)
+    return plans, left_out

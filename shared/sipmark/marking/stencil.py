@@ -1,0 +1,77 @@
+"""A prepared master, from which each copy is made by filling holes."""
+
+import hashlib
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO, Self
+
+import pikepdf
+
+from sipmark.codec.key import Key
+from sipmark.errors import SipmarkError
+from sipmark.marking.policy import MarkPolicy
+from sipmark.marking.stencil_file import Notes, read_notes
+from sipmark.methods.method import method_named
+from sipmark.pdf.cipher import StreamCipher
+from sipmark.pdf.opening import signed_refusal
+from sipmark.pdf.screening import needs_password
+from sipmark.pdf.template import Template
+from sipmark.pdf.viewing import view_pdf
+
+
+class Stencil:
+    def __init__(self, file: BinaryIO, template: Template, notes: Notes, password: str) -> None:
+        self._file, self._template, self._notes, self._password = file, template, notes, password
+        self.methods = tuple(notes.plans)
+        self.left_out = notes.left_out
+
+    @classmethod
+    def open(cls, path: Path, policy: MarkPolicy) -> Self:
+        """Open what `prepare` wrote, under the same refusals as the master itself."""
+        with ExitStack() as unless_opened:
+            file = unless_opened.enter_context(path.open("rb"))
+            length, notes = read_notes(file)
+            if notes.signed and not policy.break_signatures:
+                raise signed_refusal()
+            cipher, password = _unlock(file, policy) if notes.encrypted else (StreamCipher(), "")
+            unless_opened.pop_all()
+        return cls(file, Template(file.fileno(), length, notes.holes, cipher), notes, password)
+
+    def write_copy(self, key: Key, number: int, target: Path) -> str:
+        """Write the copy to the disk, read each method back from it, and give its SHA-256."""
+        plans = [(name, method_named(name), plan) for name, plan in self._notes.plans.items()]
+        fillings = (
+            each
+            for _, method, plan in plans
+            for each in method.fill(plan, self._template, key, number)
+        )
+        self._template.write(target, fillings)
+        with view_pdf(target, [self._password]) as copy:
+            if copy.is_repaired or copy.page_count != self._notes.pages:
+                raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")
+            for name, method, plan in plans:
+                if not method.reads_back(plan, copy, key, number):
+                    raise SipmarkError(
+                        f"The {name} mark did not read back", "Choose other --methods."
+                    )
+        with target.open("rb") as written:
+            return hashlib.file_digest(written, "sha256").hexdigest()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _unlock(file: BinaryIO, policy: MarkPolicy) -> tuple[StreamCipher, str]:
+    for password in ("", *policy.passwords):
+        try:
+            with pikepdf.open(file, password=password, inherit_page_attributes=False) as pdf:
+                return StreamCipher.of(pdf), password
+        except pikepdf.PasswordError:
+            continue
+    raise needs_password(policy.passwords)

@@ -1,0 +1,87 @@
+"""A stencil on disk: the template, then notes on its holes, then a checksum.
+
+It is a cache, never shown to a reader. It ends as a PDF does, so that the passwords of an
+encrypted master can be tried on it.
+"""
+
+import io
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import deflate
+import numpy as np
+
+from sipmark.errors import SipmarkError
+from sipmark.methods.method import Plan
+from sipmark.pdf.template import Holes
+
+# Raise it when a plan's arrays change their meaning, and older stencils are made anew.
+_REVISION = 1
+_FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
+_TAIL = 128
+_CHUNK = 4 << 20
+
+
+class DamagedStencilError(SipmarkError):
+    """The stencil is torn or outdated. Preparing the master again mends it."""
+
+
+@dataclass(frozen=True)
+class Notes:
+    holes: Holes
+    plans: dict[str, Plan]
+    left_out: dict[str, str]
+    pages: int
+    signed: bool
+    encrypted: bool
+
+
+def append_notes(template: Path, notes: Notes) -> None:
+    groups = {"holes": vars(notes.holes)} | notes.plans
+    facts = [notes.left_out, notes.pages, notes.signed, notes.encrypted]
+    heading = {"facts": facts, "arrays": {name: list(group) for name, group in groups.items()}}
+    with template.open("r+b") as file:
+        length = file.seek(0, os.SEEK_END)
+        ending = _tail(file).rpartition(b"startxref")[2]
+        file.write(json.dumps(heading).encode() + b"\n")
+        for group in groups.values():
+            for array in group.values():
+                buffer = io.BytesIO()
+                np.save(buffer, array, allow_pickle=False)
+                file.write(buffer.getbuffer())
+        end = file.tell()
+        file.write(
+            b"\n%% %d %d %d %d\nstartxref%b"
+            % (_REVISION, length, end, _checksum(file, end), ending)
+        )
+
+
+def read_notes(file: BinaryIO) -> tuple[int, Notes]:
+    """The template's length, and the notes."""
+    footer = _FOOTER.search(_tail(file))
+    if not footer or _checksum(file, int(footer[2])) != int(footer[3]):
+        raise DamagedStencilError("The master's stencil is damaged", "Prepare the master again.")
+    file.seek(int(footer[1]))
+    heading = json.loads(file.readline())
+    groups = {
+        group: {name: np.lib.format.read_array(file) for name in names}
+        for group, names in heading["arrays"].items()
+    }
+    return int(footer[1]), Notes(Holes(**groups.pop("holes")), groups, *heading["facts"])
+
+
+def _tail(file: BinaryIO) -> bytes:
+    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL, 0))
+    return file.read()
+
+
+def _checksum(file: BinaryIO, end: int) -> int:
+    file.seek(0)
+    checksum = 0
+    for offset in range(0, end, _CHUNK):
+        checksum = deflate.crc32(file.read(min(_CHUNK, end - offset)), checksum)
+    return checksum

@@ -1,0 +1,123 @@
+"""The tagged number's frames as reducible permutation graphs, in references between objects."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pymupdf
+from pikepdf import Array, Dictionary, Object, String
+
+from sipmark.codec import rpg
+from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_number
+from sipmark.codec.key import Key
+from sipmark.codec.sip import CodecError
+from sipmark.methods.method import Draft, Plan
+from sipmark.pdf.opening import entry
+from sipmark.pdf.resources import own_entry, unused_name
+from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.viewing import VIEWER_ERRORS
+
+_NODES = TAG_LENGTH + 2
+# /PieceInfo must be dated, and a real date would tell when the master was taken in.
+_DATE = "D:20000101000000Z"
+_REFERENCE = re.compile(r"(\d+) \d+ R")
+_HEADS = re.compile(rf"/G ?\[((?: ?\d+ \d+ R){{{TAG_FRAMES}}}) ?\]")
+_KIDS = re.compile(r"/Kids ?\[[^\]]*\]")
+_ANCHOR_DEPTH = 3
+_MOST_ANCHORS = 256
+
+Heads = tuple[int, ...]  # the object at which each frame's chain begins
+
+
+def install(draft: Draft) -> Plan:
+    pdf = draft.pdf
+    reference = len(f"{2 * len(pdf.objects) + 4 * len(pdf.pages) + 200} 0 R ")
+    holes = np.zeros((TAG_FRAMES, _NODES), int)
+    heads = []
+    for frame in range(TAG_FRAMES):
+        below: list[Object] = []
+        for node in range(_NODES):
+            added = pdf.make_indirect(Dictionary(K=Array(below)))
+            # A node may refer to all those below it; the header also closes the graph.
+            most = node + (node == _NODES - 1)
+            holes[frame, node] = draft.holes.object_hole(added, len("<</K[]>>") + most * reference)
+            below = [added]
+        heads += below
+    _anchor(draft, pdf.make_indirect(Dictionary(G=Array(heads))))
+    return {"holes": holes}
+
+
+def _anchor(draft: Draft, holder: Object) -> None:
+    """Refer to the chains in three ways, since each rewriter drops a different one."""
+    pdf = draft.pdf
+    pages = [page.obj for page in pdf.pages]
+    properties = [own_entry(own_entry(page, "/Resources"), "/Properties") for page in pages]
+    name = unused_name(
+        "XXg", [pdf.Root.Pages, *properties, *(entry(page, "/PieceInfo") for page in pages)]
+    )
+    pdf.Root.Pages[name] = holder
+    piece = pdf.make_indirect(Dictionary(LastModified=String(_DATE), Private=holder))
+    for page, listed in zip(pages, properties, strict=True):
+        listed[name] = holder
+        own_entry(page, "/PieceInfo")[name] = piece
+        if "/LastModified" not in page:
+            page.LastModified = String(_DATE)
+
+
+def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+    for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
+        names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
+        for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):
+            yield template.object_filling(
+                hole, b"<</K[%b]>>" % b" ".join(names[node] for node in lower)
+            )
+
+
+def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+    return any(read(copy, heads, [key]) == (key, number) for heads in heads_of_tree(copy))
+
+
+def heads_of_tree(document: pymupdf.Document) -> set[Heads]:
+    """The chains that the root of the page tree refers to."""
+    _, root = document.xref_get_key(document.pdf_catalog(), "Pages")
+    texts = [_KIDS.sub("", _text(document, tree)) for tree in _references(root)]
+    return _heads(document, texts, 1)
+
+
+def heads_of_page(document: pymupdf.Document, index: int) -> set[Heads]:
+    page = document.page_xref(index)
+    texts = [document.xref_get_key(page, path)[1] for path in ("PieceInfo", "Resources/Properties")]
+    return _heads(document, texts, _ANCHOR_DEPTH)
+
+
+def read(document: pymupdf.Document, heads: Heads, keys: Sequence[Key]) -> tuple[Key, int] | None:
+    """The number in these chains, and the key that tagged it."""
+
+    def references(node: int) -> list[int]:
+        return _references(_text(document, node))
+
+    try:
+        frames = [rpg.decode(rpg.from_references(head, references, _NODES)) for head in heads]
+    except CodecError:
+        return None
+    return next(((key, number) for key in keys if (number := tagged_number(key, frames))), None)
+
+
+def _heads(document: pymupdf.Document, texts: list[str], depth: int) -> set[Heads]:
+    found = {tuple(_references(listed)) for text in texts for listed in _HEADS.findall(text)}
+    if not depth:
+        return found
+    further = [target for text in texts for target in _references(_HEADS.sub("", text))]
+    targets = list(dict.fromkeys(further))[-_MOST_ANCHORS:]
+    return found | _heads(document, [_text(document, target) for target in targets], depth - 1)
+
+
+def _references(text: str) -> list[int]:
+    return [int(target) for target in _REFERENCE.findall(text)]
+
+
+def _text(document: pymupdf.Document, target: int) -> str:
+    try:
+        return str(document.xref_object(target, compressed=True))
+    except VIEWER_ERRORS:
+        return ""

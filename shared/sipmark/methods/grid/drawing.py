@@ -1,0 +1,125 @@
+"""Drawing the grid. Its tile is one form that all pages share, so a copy fills a single hole."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pikepdf import Array, Dictionary, Name, Object, Stream
+
+from sipmark.arrays import Bools
+from sipmark.codec.key import Key
+from sipmark.methods.grid.geometry import REPEATS, SIDE, SPECKS_A_CELL, cell_matrix, grid_code
+from sipmark.methods.grid.tint import has_background, white_cells
+from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, Draft, Plan
+from sipmark.pdf.conformance import allowance
+from sipmark.pdf.content.reader import content_streams
+from sipmark.pdf.layout import Box
+from sipmark.pdf.opening import entry
+from sipmark.pdf.resources import own_entry, unused_name
+from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.viewing import upright
+
+# How many marks wide a cell is, and the marks' grey: one level under white, or three.
+_SPECKS, _TINT = (SPECKS_A_CELL, "0.9962"), (1, "0.9884")
+_SLACK = 48
+
+
+def install(draft: Draft) -> Plan:
+    pdf, layout = draft.pdf, draft.survey.layout
+    allowed = allowance(pdf)
+    pages = [page.obj for page in pdf.pages]
+    resources = [own_entry(page, "/Resources") for page in pages]
+    name = unused_name(
+        "XXm", [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
+    )
+    tiles = [
+        _tile(draft, kind, allowed.device_grey)
+        for kind in (_SPECKS, _TINT)[: 1 + layout.tinted.any()]
+    ]
+    multiply = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
+    shared: dict[str, Stream] = {}
+
+    def stream(content: str) -> Stream:
+        if content not in shared:
+            shared[content] = pdf.make_stream(content.encode())
+        return shared[content]
+
+    for index, (page, own) in enumerate(zip(pages, resources, strict=True)):
+        left, bottom, right, top = layout.boxes[index].tolist()
+        box = left, bottom, right, top
+        own_entry(own, "/XObject")[name] = tiles[0][0]
+        # What is drawn first needs no trust in the state that the page leaves behind.
+        before, after = _placed(name, box), ""
+        if layout.tinted[index]:
+            own.XObject[name + "t"] = tiles[1][0]
+            open_saves, seen = draft.survey.open_saves[index], upright(draft.view, index)
+            if open_saves is None or not has_background(seen):
+                before += _placed(name + "t", box)
+            elif allowed.transparency:
+                own_entry(own, "/ExtGState")[name] = multiply
+                after = _placed(name + "t", box, f"{name} gs")
+            elif "/OCProperties" not in pdf.Root and (white := white_cells(seen, box)).any():
+                # Opaque marks may lie on top only where there is nothing to hide.
+                after = _placed(name + "t", box, _clip(white))
+            if after:
+                before, after = before + "q\n", "\n" + "Q\n" * ((open_saves or 0) + 1) + after
+        page.Contents = Array(
+            [stream(before), *content_streams(page), *([stream(after)] if after else [])]
+        )
+
+    # The read-back of spacing has loaded the fonts of some page; any short one is as quick.
+    witness = int(np.where(layout.word_counts, layout.word_counts, 2**30).argmin())
+    holes = np.array([hole for _, hole in tiles])
+    return {
+        "holes": holes,
+        "device_grey": np.array(allowed.device_grey),
+        "witness": np.array(witness),
+    }
+
+
+def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+    for hole, kind in zip(plan["holes"].tolist(), (_SPECKS, _TINT), strict=False):
+        yield template.stream_filling(hole, _marks(key, number, kind, bool(plan["device_grey"])))
+
+
+def _tile(draft: Draft, kind: tuple[int, str], device_grey: bool) -> tuple[Object, int]:
+    fineness = kind[0]
+    form = draft.pdf.make_stream(
+        b"",
+        Type=Name.XObject,
+        Subtype=Name.Form,
+        BBox=[-1, -1, SIDE * fineness + 1, SIDE * fineness + 1],
+        Matrix=[1 / fineness, 0, 0, 1 / fineness, 0, 0],
+        Resources=Dictionary(),
+    )
+    if not device_grey:
+        grey = Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
+        form.Resources.ColorSpace = Dictionary(G=[Name.CalGray, grey])
+    return form, draft.holes.stream_hole(
+        form, _marks(SAMPLE_KEY, SAMPLE_NUMBER, kind, device_grey), _SLACK
+    )
+
+
+def _marks(key: Key, number: int, kind: tuple[int, str], device_grey: bool) -> bytes:
+    fineness, grey = kind
+    places = (divmod(cell, SIDE) for cell in grid_code(key).cells(number).tolist())
+    marks = "".join(f"{column * fineness} {row * fineness} 1 1 re\n" for row, column in places)
+    colour = f"{grey} g" if device_grey else f"/G cs {grey} sc"
+    return f"{colour}\n{marks}f\n".encode()
+
+
+def _placed(tile: str, box: Box, setup: str = "") -> str:
+    matrix = " ".join(
+        f"{value:.5f}".rstrip("0").rstrip(".") for value in cell_matrix(box)[:2].T.ravel()
+    )
+    repeats = "".join(
+        f"q 1 0 0 1 {column * SIDE} {row * SIDE} cm {tile} Do Q\n"
+        for row in range(REPEATS)
+        for column in range(REPEATS)
+    )
+    return f"/Artifact BMC q {matrix} cm {setup}\n{repeats}Q EMC\n"
+
+
+def _clip(cells: Bools) -> str:
+    rows, edges = np.diff(cells, prepend=False, append=False).nonzero()
+    stretches = zip(rows[::2], edges[::2], edges[1::2], strict=True)
+    return "".join(f"{begin} {row} {end - begin} 1 re\n" for row, begin, end in stretches) + "W n"

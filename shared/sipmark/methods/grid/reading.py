@@ -1,0 +1,64 @@
+"""Reading the grid from a page's drawings, however it was scaled, shifted, turned or cropped."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Ints
+from sipmark.codec.frames import GridCode
+from sipmark.codec.key import Key
+from sipmark.methods.grid.geometry import MARKS, REPEATS, SIDE, SPECKS_A_CELL, grid_code
+from sipmark.methods.method import Plan
+from sipmark.pdf.drawings import lattice_cells, pale_rectangles
+
+_FEWEST_MARKS = MARKS * 2 // 3
+_MOST_GRIDS = 64  # on one sheet
+_SHIFTS_TRIED = 4
+
+
+def read(page: pymupdf.Page, keys: Sequence[Key]) -> set[tuple[Key, int]]:
+    """The numbers on this page, of which a sheet of several pages may have several."""
+    size = MARKS * REPEATS**2
+    grids = [
+        series[first : first + size]
+        for series in pale_rectangles(page, _FEWEST_MARKS)
+        for first in range(0, len(series) - _FEWEST_MARKS + 1, size)
+    ]
+    found = set()
+    for rectangles in grids[:_MOST_GRIDS]:
+        places = lattice_cells(rectangles, SPECKS_A_CELL)
+        if len(places) >= _FEWEST_MARKS:
+            folded = np.unique((places - places.min(axis=0)) % SIDE @ [SIDE, 1])
+            if _FEWEST_MARKS <= len(folded) <= MARKS:
+                found |= {
+                    (key, number) for key in keys if (number := _number(grid_code(key), folded))
+                }
+    return found
+
+
+def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+    return (key, number) in read(copy[int(plan["witness"])], [key])
+
+
+def _number(code: GridCode, folded: Ints) -> int | None:
+    return next(filter(None, map(code.number, _alignments(code, folded))), None)
+
+
+def _alignments(code: GridCode, folded: Ints) -> Iterator[Ints]:
+    """The ways of laying these cells on the tile that give most marks their mirror."""
+    first, second = np.divmod(folded, SIDE)
+    flips = [(a, b) for a in (first, SIDE - 1 - first) for b in (second, SIDE - 1 - second)]
+    rows, columns = np.array(flips + [(b, a) for a, b in flips]).transpose(1, 0, 2)
+    # Every row and column of the tile has marks, so a whole grid needs no shift.
+    for shifts in (np.arange(1), np.arange(SIDE)):
+        down = (rows[:, None, None] + shifts[:, None, None]) % SIDE
+        cells = (down * SIDE + (columns[:, None, None] + shifts[:, None]) % SIDE).reshape(
+            -1, len(folded)
+        )
+        marked = np.zeros((len(cells), SIDE**2), bool)
+        np.put_along_axis(marked, cells, True, 1)
+        mirrored = np.take_along_axis(marked, code.mirror[cells], 1).mean(axis=1)
+        yield from (
+            cells[way] for way in (-mirrored).argsort()[:_SHIFTS_TRIED] if mirrored[way] > 0.5
+        )

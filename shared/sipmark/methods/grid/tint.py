@@ -1,0 +1,62 @@
+"""Which pages get marks that show in a picture, for want of word gaps, and where they may lie."""
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Bools
+from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
+from sipmark.pdf.layout import Box
+from sipmark.pdf.survey import Survey
+from sipmark.pdf.viewing import page_matrix, upright
+
+_ENOUGH_GAPS = 80
+_BACKGROUND = 0.25  # of the page's area
+_CELL_PIXELS = 10
+_WHITE = 254
+
+
+def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
+    """In a title that is mostly without gaps, all such pages. In prose, only scanned ones.
+
+    So the title page, the figures and the cover of an ordinary book stay as they are.
+    """
+    poor = survey.shown_gaps < _ENOUGH_GAPS
+    tinted = np.zeros(len(poor), bool)
+    if poor.mean() > 2 / 3:
+        for index in poor.nonzero()[0].tolist():
+            tinted[index] = survey.layout.word_counts[index] or bool(master[index].get_bboxlog())
+    else:
+        for index in (poor & (survey.layout.word_counts == 0))[1:-1].nonzero()[0].tolist():
+            tinted[index + 1] = covered_share(upright(master, index + 1), "image") > 0.8
+    return tinted
+
+
+def covered_share(page: pymupdf.Page, kind: str = "") -> float:
+    """How much of the page lies under the boxes of its pictures and filled shapes."""
+    boxes = [
+        pymupdf.Rect(box) & page.rect
+        for painted, box in page.get_bboxlog()
+        if painted.startswith(f"fill-{kind}") and painted != "fill-text"
+    ]
+    return float(sum(box.get_area() for box in boxes) / page.rect.get_area())
+
+
+def has_background(page: pymupdf.Page) -> bool:
+    return covered_share(page) > _BACKGROUND
+
+
+def white_cells(page: pymupdf.Page, box: Box) -> Bools:
+    """By row and column: the cells in which, and around which, an upright page is plain white."""
+    cells = SIDE * REPEATS
+    to_pixels = np.diag([_CELL_PIXELS, _CELL_PIXELS, 1]) @ np.linalg.inv(
+        page_matrix(page) @ cell_matrix(box)
+    )
+    picture = page.get_pixmap(matrix=pymupdf.Matrix(*to_pixels[:2].T.ravel()), annots=False)
+    levels = np.frombuffer(picture.samples, np.uint8).reshape(picture.height, picture.width, -1)
+    dark = levels.min(axis=2) < _WHITE
+    size = cells * _CELL_PIXELS
+    touched = np.zeros((size, size), bool)
+    for down, across in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
+        touched |= dark[down - picture.y :, across - picture.x :][:size, :size]
+    white: Bools = ~touched.reshape(cells, _CELL_PIXELS, cells, _CELL_PIXELS).any(axis=(1, 3))
+    return white

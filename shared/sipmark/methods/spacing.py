@@ -1,0 +1,157 @@
+"""Frames in word gaps: a marked gap grows a little, and its run of gaps gives that back."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
+from sipmark.codec.frames import GapCode
+from sipmark.codec.key import Key
+from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, Draft, Plan
+from sipmark.pdf.content.slots import Slots, fill_slots
+from sipmark.pdf.gaps import LEAST_GAP, run_starts
+from sipmark.pdf.layout import Layout, PageLayout, Words
+from sipmark.pdf.template import Filling, HoleOverflowError, Template
+from sipmark.pdf.viewing import live_words, page_matrix, upright
+
+# In ems.
+STEP = 0.04
+MOST_MOVE = 0.09
+_SAME_WORD = 0.2  # a found word this near to a master's word is that word
+# Fewer gaps could never name a copy within the false-match bound.
+FEWEST_GAPS = 64
+_ENOUGH_TO_READ_BACK = 150
+_PAGES_TRIED = 8
+
+gap_code = lru_cache(maxsize=8)(GapCode)
+
+
+def install(draft: Draft) -> Plan:
+    survey = draft.survey
+    layout = survey.layout
+    if layout.gap_count < FEWEST_GAPS:
+        raise CannotCarryError(
+            f"it has {layout.gap_count} usable word gaps, and needs {FEWEST_GAPS}"
+        )
+    witness = _witness_page(layout, draft.view)
+    page_starts = np.arange(len(layout)).repeat(layout.gap_counts)
+    runs = (run_starts(layout.gaps) | changes(page_starts)).nonzero()[0]
+    em = np.minimum.reduceat(survey.gap_em, runs)
+    room = np.minimum.reduceat(survey.gap_width - LEAST_GAP * survey.gap_em, runs)
+    plan: Plan = {
+        "run_length": np.diff(runs, append=layout.gap_count).astype(np.int32),
+        "step": np.minimum(STEP * em, room).astype(np.float32),
+        "most_move": (MOST_MOVE * em).astype(np.float32),
+        "witness": np.array([witness, layout.page(witness).first_gap]),
+    }
+    moves = _moves(plan, GapCode(SAMPLE_KEY, layout.gap_count).marks(SAMPLE_NUMBER))
+    streams = []
+    for slotted in survey.streams:
+        slots = slotted.slots
+        sample = fill_slots(
+            slotted.content(), slots.offset, slots.adjustments(moves), slotted.digits
+        )
+        slack = 16 + 4 * int(len(slots.offset) ** 0.5)
+        hole = draft.holes.stream_hole(slotted.stream, sample, slack)
+        streams.append((hole, slotted.length, slotted.digits, len(slots.offset)))
+    for name, kind in (("offset", "i4"), ("word", "i4"), ("earlier", "i4"), ("unit", "f4")):
+        plan[name] = np.concatenate(
+            [getattr(each.slots, name) for each in survey.streams], dtype=kind
+        )
+    return plan | {"streams": np.array(streams)} | Layout.of([layout.page(witness)]).to_arrays()
+
+
+def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+    slots = Slots(plan["offset"], plan["word"], plan["earlier"], plan["unit"])
+    adjustments = slots.adjustments(_moves(plan, _marks(plan, key, number)))
+    end = 0
+    for hole, length, digits, count in plan["streams"].tolist():
+        own = slice(end, end := end + count)
+        content = template.stream_content(hole, length)
+        try:
+            yield template.stream_filling(
+                hole, fill_slots(content, slots.offset[own], adjustments[own], digits)
+            )
+        except HoleOverflowError:
+            # Not seen in practice. The stream keeps the master's spacing, which packs smaller.
+            yield template.stream_filling(
+                hole, fill_slots(content, slots.offset[own], 0 * adjustments[own], digits)
+            )
+
+
+def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+    index, first_gap = plan["witness"].tolist()
+    layout = Layout.from_arrays(plan).page(0)
+    page = upright(copy, index)
+    gaps, growth = measure(layout, live_words(page), page_matrix(page))
+    marks = _marks(plan, key, number)[first_gap + gaps]
+    wanted = _centred(marks.astype(float), run_starts(layout.gaps).cumsum()[gaps])
+    clear = abs(wanted) > 0.2
+    agreeing = np.count_nonzero(growth[clear] * wanted[clear] > 0)
+    return 2 * len(gaps) >= len(layout.gaps) and agreeing >= 0.9 * np.count_nonzero(clear)
+
+
+def measure(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, Floats]:
+    """Which of the page's gaps were found, and by how many ems each exceeds its run's average."""
+    if not len(found) or not len(master.gaps):
+        return np.empty(0, int), np.empty(0)
+    words = master.words
+    back = np.column_stack((found.start, np.ones(len(found)))) @ np.linalg.inv(matrix).T
+    places = (back[:, 0] + 1j * back[:, 1]) / back[:, 2]
+    start, end = (points @ np.array([1, 1j]) for points in (words.start, words.end))
+    moved = (_nearest(start, places) - start) * np.exp(-1j * np.angle(end - start))
+    seen = abs(moved) < _SAME_WORD * words.em
+    before, after = master.gaps, master.gaps + 1
+    growth = (moved[after] - moved[before]).real / words.em[before]
+    gaps = (seen[before] & seen[after] & (abs(growth) < 2 * STEP)).nonzero()[0]
+    return gaps, _centred(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
+
+
+def _nearest(points: np.ndarray, among: np.ndarray) -> np.ndarray:
+    x, y = among.real.astype(np.float32), among.imag.astype(np.float32)
+    nearest = []
+    for some in np.array_split(
+        points[:, None].astype(np.complex64), len(points) * len(x) // 2**18 + 1
+    ):
+        nearest.append((abs(some.real - x) + abs(some.imag - y)).argmin(axis=1))
+    return among.take(np.concatenate(nearest))
+
+
+def _centred(values: Floats, run: Ints) -> Floats:
+    centred: Floats = values - (np.bincount(run, values) / np.maximum(np.bincount(run), 1))[run]
+    return centred
+
+
+def _marks(plan: Plan, key: Key, number: int) -> Bools:
+    return gap_code(key, int(plan["run_length"].sum())).marks(number)
+
+
+def _moves(plan: Plan, marks: Bools) -> Floats:
+    """How far the word after each gap moves. The last word of a run does not."""
+    length = plan["run_length"]
+    first = length.cumsum() - length
+    begins = np.zeros(len(marks), bool)
+    begins[first] = True
+    growth = marks - (np.add.reduceat(marks.astype(float), first) / length).repeat(length)
+    steps = sums_before(growth, begins) + growth
+    furthest = np.maximum(np.maximum.reduceat(abs(steps), first), 1)
+    moves: Floats = steps * np.minimum(plan["step"], plan["most_move"] / furthest).repeat(length)
+    return moves
+
+
+def _witness_page(layout: Layout, master: pymupdf.Document) -> int:
+    """A page for reading copies back, on which a viewer finds the words where we did."""
+    # The smallest page that has enough is the quickest to read.
+    counts = layout.gap_counts
+    order = np.where(counts >= _ENOUGH_TO_READ_BACK, layout.word_counts - 2**30, -counts).argsort(
+        kind="stable"
+    )
+    spread = order[: np.count_nonzero(counts)]
+    for index in spread[:: max(len(spread) // _PAGES_TRIED, 1)][:_PAGES_TRIED].tolist():
+        page = upright(master, index)
+        gaps, growth = measure(layout.page(index), live_words(page), page_matrix(page))
+        if np.count_nonzero(abs(growth) < STEP / 8) >= max(0.95 * len(gaps), 0.7 * counts[index]):
+            return int(index)
+    raise CannotCarryError("its fonts do not say truly how wide their letters are")

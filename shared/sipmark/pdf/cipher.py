@@ -1,0 +1,62 @@
+"""The encryption of single streams, as the PDF standard security handler does it."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+from pikepdf import Pdf
+
+_BLOCK = 16
+
+
+@dataclass(frozen=True)
+class StreamCipher:
+    method: str = "none"  # or "rc4", "aes", "aesv3"
+    file_key: bytes = field(default=b"", repr=False)
+
+    @classmethod
+    def of(cls, pdf: Pdf) -> "StreamCipher":
+        if not pdf.is_encrypted:
+            return cls()
+        encryption = pdf.encryption
+        return cls(
+            encryption.stream_method.name if encryption.V >= 4 else "rc4", encryption.encryption_key
+        )
+
+    def sealed_length(self, length: int) -> int:
+        return (length // _BLOCK + 2) * _BLOCK if self.method.startswith("aes") else length
+
+    def seal(self, number: int, data: bytes) -> bytes:
+        if not self.method.startswith("aes"):
+            return self._apply(number, data, b"", forward=True)
+        # Drawn from the data, so that making a copy twice gives the same bytes.
+        start = hashlib.sha256(self._key(number) + data).digest()[:_BLOCK]
+        padding = _BLOCK - len(data) % _BLOCK
+        return start + self._apply(number, data + bytes([padding]) * padding, start, forward=True)
+
+    def unseal(self, number: int, data: bytes) -> bytes:
+        if not self.method.startswith("aes"):
+            return self._apply(number, data, b"", forward=False)
+        padded = self._apply(number, data[_BLOCK:], data[:_BLOCK], forward=False)
+        return padded[: -padded[-1]]
+
+    def _key(self, number: int) -> bytes:
+        if self.method == "aesv3":
+            return self.file_key
+        salted = (
+            self.file_key
+            + number.to_bytes(5, "little")
+            + (b"sAlT" if self.method == "aes" else b"")
+        )
+        return hashlib.md5(salted, usedforsecurity=False).digest()[: len(self.file_key) + 5]
+
+    def _apply(self, number: int, data: bytes, start: bytes, *, forward: bool) -> bytes:
+        if self.method == "none":
+            return data
+        # Few masters are encrypted, so the others need not wait for this import.
+        from cryptography.hazmat.decrepit.ciphers.algorithms import ARC4
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+        key = self._key(number)
+        cipher = Cipher(algorithms.AES(key), modes.CBC(start)) if start else Cipher(ARC4(key), None)
+        context = cipher.encryptor() if forward else cipher.decryptor()
+        return context.update(data) + context.finalize()

@@ -1,0 +1,149 @@
+"""A saved PDF with holes of fixed length, so that a copy is the same bytes with the holes filled.
+
+No offset ever changes, so the cross-reference table and a linearized file's hints stay true.
+"""
+
+import mmap
+import os
+import re
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import deflate
+import numpy as np
+from pikepdf import Dictionary, Name, Pdf, Stream
+
+from sipmark.arrays import Ints
+from sipmark.pdf.cipher import StreamCipher
+from sipmark.pdf.saving import save_alike
+
+_LEVEL, _BEST_LEVEL = 3, 12
+_ENVELOPE = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
+_MOST_PADDING = 0xFFFF
+_CHUNK = 4 << 20
+
+Filling = tuple[int, bytes]  # a hole, and what goes into it
+
+
+class HoleOverflowError(Exception):
+    """The content does not fit its hole."""
+
+
+@dataclass(frozen=True)
+class Holes:
+    offset: Ints
+    room: Ints
+    object_number: Ints
+
+
+def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) -> bytes:
+    """A valid zlib stream of exactly `room` bytes: a stored block of blanks, then the content."""
+    blanks = room - _ENVELOPE - len(packed)
+    if blanks < 0:
+        raise HoleOverflowError
+    blocks, checksum = [], 1
+    while blanks >= 0:
+        # A further block needs room for its own header.
+        size = blanks if blanks <= _MOST_PADDING else _MOST_PADDING - 5
+        blocks.append(struct.pack("<BHH", 0, size, size ^ 0xFFFF) + b" " * size)
+        checksum = deflate.adler32(b" " * size, checksum) if size else checksum
+        blanks -= size + 5
+    checksum = deflate.adler32(content, checksum)
+    return b"".join((b"\x78\x9c", *blocks, packed, checksum.to_bytes(4)))
+
+
+class TemplateBuilder:
+    def __init__(self, pdf: Pdf, salt: str) -> None:
+        """`salt` is any text that the document does not hold, such as its own hash."""
+        self.pdf = pdf
+        # It sorts before every ordinary key, so it follows the object's number in the saved file.
+        self._marker = f"/!{salt[:12]}"
+        self._rooms: list[int] = []  # 0 for an object that is not a stream
+
+    def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
+        """Make room for contents that deflate to `slack` bytes more than `sample` does."""
+        packed = deflate.deflate_compress(sample, _LEVEL)
+        room = len(packed) + _ENVELOPE + slack
+        stream.write(_padded(sample, packed, room), filter=Name.FlateDecode, type_check=False)
+        for outdated in ("/DecodeParms", "/DL"):
+            if outdated in stream:
+                del stream[outdated]
+        return self._add(stream, room)
+
+    def object_hole(self, dictionary: Dictionary, room: int) -> int:
+        """Make an indirect dictionary at least `room` bytes long."""
+        if (missing := room - len(self._marker) - 20) > 0:
+            dictionary["/" + "x" * missing] = 0
+        return self._add(dictionary, 0)
+
+    def _add(self, holder: Stream | Dictionary, room: int) -> int:
+        holder[self._marker] = len(self._rooms)
+        self._rooms.append(room)
+        return len(self._rooms) - 1
+
+    def save(self, target: Path) -> Holes:
+        save_alike(self.pdf, target)
+        holes = np.zeros((3, len(self._rooms)), np.int64)
+        marker = re.compile(b" 0 obj\n<< (%b (\\d+))" % self._marker.encode())
+        with target.open("r+b") as file, mmap.mmap(file.fileno(), 0) as saved:
+            places = [
+                (found.start(), found.span(1), int(found[2])) for found in marker.finditer(saved)
+            ]
+            for at, (begin, end), hole in places:
+                number = int(saved[saved.rfind(b"\n", 0, at) + 1 : at])
+                if room := self._rooms[hole]:
+                    saved[begin:end] = b" " * (end - begin)
+                    offset = saved.find(b">>\nstream\n", end) + len(b">>\nstream\n")
+                else:
+                    offset = begin - len(b"<< ")
+                    room = saved.find(b"\nendobj", end) - offset
+                holes[:, hole] = offset, room, number
+        if len(places) != len(self._rooms):
+            raise AssertionError("a hole was lost in saving")
+        return Holes(*holes)
+
+
+class Template:
+    """The first `length` bytes of an open file."""
+
+    def __init__(self, descriptor: int, length: int, holes: Holes, cipher: StreamCipher) -> None:
+        self._descriptor, self._length, self._cipher = descriptor, length, cipher
+        self._offset: list[int] = holes.offset.tolist()
+        self._room: list[int] = holes.room.tolist()
+        self.object_number: list[int] = holes.object_number.tolist()
+
+    def stream_content(self, hole: int, length: int) -> bytearray:
+        """The `length` bytes with which the hole was made."""
+        sealed = os.pread(
+            self._descriptor, self._cipher.sealed_length(self._room[hole]), self._offset[hole]
+        )
+        packed = self._cipher.unseal(self.object_number[hole], sealed)
+        content: bytearray = deflate.zlib_decompress(packed, length + len(packed))
+        del content[:-length]
+        return content
+
+    def stream_filling(self, hole: int, content: bytes | bytearray) -> Filling:
+        room = self._room[hole]
+        try:
+            packed = _padded(content, deflate.deflate_compress(content, _LEVEL), room)
+        except HoleOverflowError:
+            packed = _padded(content, deflate.deflate_compress(content, _BEST_LEVEL), room)
+        return hole, self._cipher.seal(self.object_number[hole], packed)
+
+    def object_filling(self, hole: int, body: bytes) -> Filling:
+        if len(body) > self._room[hole]:
+            raise HoleOverflowError
+        return hole, body.ljust(self._room[hole])
+
+    def write(self, target: Path, fillings: Iterable[Filling]) -> None:
+        """Write a whole file, and return once it is on the disk."""
+        with target.open("wb") as file:
+            for offset in range(0, self._length, _CHUNK):
+                file.write(os.pread(self._descriptor, min(_CHUNK, self._length - offset), offset))
+            for hole, filling in fillings:
+                file.seek(self._offset[hole])
+                file.write(filling)
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,87 @@
+"""Seeing a PDF as a viewer does, through PyMuPDF: its live text, its drawings, its pixels."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from math import atan2
+from pathlib import Path
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Floats
+from sipmark.pdf.layout import Words
+from sipmark.pdf.screening import damaged, needs_password, screen_file, screen_page_count
+from sipmark.pdf.words import Ink, set_words
+
+# MuPDF prints its remarks on stdout, where results go.
+pymupdf.TOOLS.mupdf_display_errors(False)
+pymupdf.TOOLS.mupdf_display_warnings(False)
+
+VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, pymupdf.mupdf.FzErrorBase)
+_GLYPHS_AS_DRAWN = (
+    pymupdf.TEXT_ACCURATE_BBOXES
+    | pymupdf.TEXT_IGNORE_ACTUALTEXT
+    | pymupdf.TEXT_INHIBIT_SPACES
+    | pymupdf.TEXT_PRESERVE_LIGATURES
+)
+
+
+@contextmanager
+def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
+    ends_well = screen_file(path)
+    try:
+        with pymupdf.open(path, filetype="pdf") as document:
+            if not document.is_pdf:
+                raise damaged("its header is not a PDF's")
+            if document.needs_pass and not any(map(document.authenticate, passwords)):
+                raise needs_password(passwords)
+            screen_page_count(document.page_count)
+            yield document
+    except VIEWER_ERRORS as error:
+        cause = str(error).replace(f" '{path}'", "") if ends_well else "it is truncated"
+        raise damaged(cause.rpartition(": ")[2]) from error
+    finally:
+        pymupdf.TOOLS.reset_mupdf_warnings()
+
+
+def upright(document: pymupdf.Document, index: int) -> pymupdf.Page:
+    """The page without its /Rotate, which PyMuPDF's coordinates leave out only by halves."""
+    page: pymupdf.Page = document[index]
+    if page.rotation:
+        page.set_rotation(0)
+    return page
+
+
+def page_matrix(page: pymupdf.Page) -> Floats:
+    """From an upright page's user space to the coordinates of its words and drawings."""
+    a, b, c, d, e, f = page.transformation_matrix
+    return np.array([[a, c, e], [b, d, f], [0, 0, 1]])
+
+
+def live_words(page: pymupdf.Page) -> Words:
+    """The page's words, parted by where there is ink, since fonts may not say what is a space."""
+    text = page.get_textpage(pymupdf.INFINITE_RECT(), _GLYPHS_AS_DRAWN).extractRAWDICT()
+    glyphs: list[float] = []
+    spans: list[tuple[float, float, int, int]] = []
+    fonts: dict[tuple[str, float], int] = {}
+    for block in text["blocks"]:
+        for line in block.get("lines", ()):
+            angle = atan2(line["dir"][1], line["dir"][0])
+            for span in line["spans"]:
+                font = fonts.setdefault((span["font"], span["size"]), len(fonts))
+                spans.append((angle, span["size"], font, len(span["chars"])))
+                for glyph in span["chars"]:
+                    glyphs += glyph["origin"]
+                    glyphs += glyph["bbox"]
+    if not glyphs:
+        return set_words(Ink.joined([])).words
+    x, y, left, top, right, bottom = np.array(glyphs).reshape(-1, 6).T
+    angles, em, font_of = np.array(spans)[:, :3].repeat([span[3] for span in spans], axis=0).T
+    level = abs(np.cos(angles)) > abs(np.sin(angles))
+    width, height = np.where(level, [right - left, bottom - top], [bottom - top, right - left])
+    inked = (height > 0.01 * width) & (width > 0) & (em > 0)
+    font_of, width, em = font_of[inked].astype(int), width[inked], em[inked]
+    # A Type 3 font's size says nothing of how large its glyphs are.
+    typical = (np.bincount(font_of, width) / np.maximum(np.bincount(font_of), 1))[font_of]
+    em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
+    return set_words(Ink(x[inked], y[inked], angles[inked], width, em)).words

@@ -1,0 +1,136 @@
+"""Tracing: read what is cheap first, and go deeper only while nobody is named."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from sipmark.errors import RefusedError
+from sipmark.pdf.guard import guard_pages
+from sipmark.pdf.viewing import view_pdf
+from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.found_pdf import FoundPdf, Search
+from sipmark.tracing.judging import Observations, judge
+from sipmark.tracing.pictures.loading import is_picture
+from sipmark.tracing.verdict import Match, Verdict
+
+# Pages of each PDF: read at first, and rendered in the first and in the last resort.
+_SAMPLE = 48
+_FIRST_RENDERS, _MOST_RENDERS = 3, 32
+
+
+def trace(
+    files: Sequence[Path],
+    catalogue: Catalogue,
+    *,
+    masters: Collection[str] | None = None,
+    passwords: Sequence[str] = (),
+) -> Verdict:
+    """Name the copies behind one leak, whose PDFs or pictures are weighed together.
+
+    `masters` narrows the search for the pages' master.
+    """
+    search, seen = Search(catalogue, masters, passwords), Observations()
+    try:
+        with ExitStack() as opened:
+            pdfs = {}
+            for file in files:
+                if is_picture(file):
+                    _read_pictures(file, search, seen)
+                else:
+                    document = opened.enter_context(view_pdf(file, passwords))
+                    pdfs[file] = FoundPdf(file, document, search, seen)
+            matches = _deepen(pdfs, search, seen) if pdfs else judge(seen, catalogue)
+    except RefusedError as error:
+        return Verdict("error", str(error))
+    return Verdict("traced", None, tuple(matches)) if matches else _nobody(seen)
+
+
+def _read_pictures(file: Path, search: Search, seen: Observations) -> None:
+    # OpenCV is slow to load, and most found PDFs never need it.
+    from sipmark.tracing.pictures.loading import load_pictures
+    from sipmark.tracing.pictures.reading import read_picture
+
+    seen.pictured.add(file)
+    for index, picture in enumerate(load_pictures(file)):
+        seen.readings += read_picture(
+            picture, search.catalogue, file=file, found_page=index,
+            masters=search.masters, passwords=search.passwords,
+        )  # fmt: skip
+
+
+def _deepen(pdfs: dict[Path, FoundPdf], search: Search, seen: Observations) -> list[Match]:
+    matches: list[Match] = []
+    for stage, all_pages_read in enumerate(_stages(pdfs, search), 1):
+        matches = judge(seen, search.catalogue, share=2.0**-stage)
+        # A sample that names two may hide a third.
+        if len(matches) == 1 or (matches and all_pages_read):
+            break
+    return matches
+
+
+def _stages(pdfs: dict[Path, FoundPdf], search: Search) -> Iterator[bool]:
+    """Read more with each step, and tell whether any pages are still unread."""
+    rest = {}
+    for file, pdf in pdfs.items():
+        sample, rest[file] = _split(range(pdf.pages), _SAMPLE)
+        guard_pages(file, sample, search.passwords)
+        pdf.read_graphs()
+        for index in sample:
+            pdf.read_page(index)
+    if any(rest.values()):
+        yield False
+        for file, pdf in pdfs.items():
+            guard_pages(file, rest[file], search.passwords)
+            for index in rest[file]:
+                pdf.read_page(index)
+    yield True
+    for count in (_FIRST_RENDERS, _MOST_RENDERS - _FIRST_RENDERS):
+        if not any(pdf.pictorial for pdf in pdfs.values()):
+            return
+        for pdf in pdfs.values():
+            chosen, pdf.pictorial = _split(sorted(pdf.pictorial), count)
+            for index in chosen:
+                pdf.read_pixels(index)
+        yield True
+
+
+def _split(pages: Sequence[int], count: int) -> tuple[list[int], list[int]]:
+    """Up to `count` pages from all over, and the others.
+
+    Steps of the golden ratio never fall in with pages that were taken from copies in turn.
+    """
+    order = (np.arange(1, len(pages) + 1) * 0.6180339887 % 1).argsort()
+    return sorted(pages[at] for at in order[:count]), sorted(pages[at] for at in order[count:])
+
+
+def _nobody(seen: Observations) -> Verdict:
+    if seen.tags:
+        number = min(tag.number for tag in seen.tags)
+        return Verdict(
+            "inconclusive",
+            f"The file carries number {number} under one of your keys, but the ledger has no such "
+            "copy. Restore the ledger that issued it.",
+        )
+    if any(np.any(reading.weights) for reading in seen.readings):
+        return Verdict(
+            "inconclusive",
+            "The title is in the catalogue, but no copy fits well enough to be named. More pages, "
+            "a page with more running text, or a sharper picture would help.",
+        )
+    if seen.pictured and seen.readings:
+        return Verdict(
+            "inconclusive",
+            "The title is in the catalogue, but this page shows no mark in a picture. A page with "
+            "running text, or the PDF itself, would help.",
+        )
+    if seen.pictured:
+        return Verdict(
+            "inconclusive",
+            "No page of the catalogue was recognised. A sharper picture with more of the page, or "
+            "--source to name the master, would help.",
+        )
+    if seen.readings:
+        return Verdict("unmarked", "The title is in the catalogue, but these pages carry no mark.")
+    return Verdict("unmarked", "No mark was found, and no page of the catalogue.")
