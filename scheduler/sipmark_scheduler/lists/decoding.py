@@ -4,7 +4,6 @@ import codecs
 import logging
 import re
 
-from sipmark.errors import UsageError
 from sipmark_scheduler.lists import code_pages
 from sipmark_scheduler.lists.cells import RowError, quoted
 
@@ -25,9 +24,12 @@ def text_of(raw: bytes) -> str:
     """The text, with every kind of line end as a newline."""
     text = _decode(raw)
     if "\0" in text:
-        raise UsageError("this is not a text file", "Save the list as text, CSV, TSV or XLSX.")
-    # DOS programs end a file with Ctrl-Z.
-    return re.sub(r"\r\r?\n?", "\n", text.removesuffix("\x1a"))
+        row = text.count("\n", 0, text.index("\0")) + 1
+        cause = "there is a zero byte, so this is not text"
+        raise RowError(row, cause, "Save the list as text, CSV, TSV or XLSX.")
+    # DOS programs end a file with Ctrl-Z, and a list pasted from a chat keeps its code fence.
+    text = re.sub(r"\r+\n|\r", "\n", text.removesuffix("\x1a"))
+    return re.sub(r"(?m)^```\w*$", "", text)
 
 
 def _decode(raw: bytes) -> str:
@@ -47,9 +49,9 @@ def _marked_encoding(raw: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows by the zero halves of its ASCII characters.
     even, odd = raw[::2].count(0), raw[1::2].count(0)
-    if max(even, odd) > 4 * min(even, odd) and len(raw) % 2 == 0:
+    if max(even, odd) > 4 * min(even, odd) + len(raw) // 100 and len(raw) % 2 == 0:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "ascii" if even or odd else None
+    return "latin-1" if even or odd else None  # not text: read it only to find the row
 
 
 def _has_utf8_lines(raw: bytes) -> bool:

@@ -68,10 +68,16 @@ def _columns(table: Table) -> _Columns:
 def _order(row: Row, columns: _Columns, folder: Path) -> ManifestRow:
     if not (source := row.text(columns.source)):
         raise RowError(row.number, "the source is empty", "Fill it in or remove the row.")
+    located = _located(source, folder)
+    recipient = recipient_in(row, columns.recipient) or None
+    # A missing PDF is refused later, by itself. This is a total or a note below the table.
+    if not (recipient or "/" in source or ".pdf" in source.lower() or os.path.lexists(located)):
+        cause = f"{quoted(source)} is no PDF or folder, and the row has no recipient"
+        raise RowError(row.number, cause, "Remove totals and notes from the manifest.")
     return ManifestRow(
         row.number,
-        _located(source, folder),
-        recipient_in(row, columns.recipient) or None,
+        located,
+        recipient,
         _number(row.text(columns.number), row.number),
         _methods(row.text(columns.methods), row.number),
         row.text(columns.identifier) or None,

@@ -29,6 +29,9 @@ def read_recipients(path: Path | str) -> list[str]:
                     row.number, "the recipient is empty", "Fill it in or remove the row."
                 )
             names.append(name)
+        if re.fullmatch(r"(grand )?totals?:?", names[-1], re.I):
+            cause = f"{quoted(names[-1])} looks like a sum, not a recipient"
+            raise RowError(table.rows[-1].number, cause, "Remove the row.")
         return list(dict.fromkeys(names))
 
 
