@@ -10,8 +10,8 @@ from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
 from sipmark.codec.frames import GapCode
 from sipmark.codec.key import Key
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, Draft, Plan
-from sipmark.pdf.content.slots import Slots, fill_slots
-from sipmark.pdf.gaps import LEAST_GAP, run_starts
+from sipmark.pdf.content.slots import Slots
+from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.pdf.template import Filling, HoleOverflowError, Template
 from sipmark.pdf.viewing import live_words, page_matrix, upright
@@ -24,6 +24,14 @@ _SAME_WORD = 0.2  # a found word this near to a master's word is that word
 FEWEST_GAPS = 64
 _ENOUGH_TO_READ_BACK = 150
 _PAGES_TRIED = 8
+_SLOT_COLUMNS = {
+    "offset": "i4",
+    "digits": "i1",
+    "whole": "i1",
+    "word": "i4",
+    "earlier": "i4",
+    "unit": "f4",
+}
 
 gap_code = lru_cache(maxsize=8)(GapCode)
 
@@ -39,7 +47,7 @@ def install(draft: Draft) -> Plan:
     page_starts = np.arange(len(layout)).repeat(layout.gap_counts)
     runs = (run_starts(layout.gaps) | changes(page_starts)).nonzero()[0]
     em = np.minimum.reduceat(survey.gap_em, runs)
-    room = np.minimum.reduceat(survey.gap_width - LEAST_GAP * survey.gap_em, runs)
+    room = np.minimum.reduceat(survey.gap_room, runs)
     plan: Plan = {
         "run_length": np.diff(runs, append=layout.gap_count).astype(np.int32),
         "step": np.minimum(STEP * em, room).astype(np.float32),
@@ -49,36 +57,28 @@ def install(draft: Draft) -> Plan:
     moves = _moves(plan, GapCode(SAMPLE_KEY, layout.gap_count).marks(SAMPLE_NUMBER))
     streams = []
     for slotted in survey.streams:
-        slots = slotted.slots
-        sample = fill_slots(
-            slotted.content(), slots.offset, slots.adjustments(moves), slotted.digits
-        )
-        slack = 16 + 4 * int(len(slots.offset) ** 0.5)
-        hole = draft.holes.stream_hole(slotted.stream, sample, slack)
-        streams.append((hole, slotted.length, slotted.digits, len(slots.offset)))
-    for name, kind in (("offset", "i4"), ("word", "i4"), ("earlier", "i4"), ("unit", "f4")):
-        plan[name] = np.concatenate(
-            [getattr(each.slots, name) for each in survey.streams], dtype=kind
-        )
+        count = len(slotted.slots.offset)
+        sample = slotted.slots.fill(slotted.content(), moves)
+        hole = draft.holes.stream_hole(slotted.stream, sample, slack=16 + 4 * int(count**0.5))
+        streams.append((hole, slotted.length, count))
+    for name, kind in _SLOT_COLUMNS.items():
+        column = [getattr(slotted.slots, name) for slotted in survey.streams]
+        plan[name] = np.concatenate(column, dtype=kind)
     return plan | {"streams": np.array(streams)} | Layout.of([layout.page(witness)]).to_arrays()
 
 
 def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    slots = Slots(plan["offset"], plan["word"], plan["earlier"], plan["unit"])
-    adjustments = slots.adjustments(_moves(plan, _marks(plan, key, number)))
+    slots = Slots(**{name: plan[name] for name in _SLOT_COLUMNS})
+    moves = _moves(plan, _marks(plan, key, number))
     end = 0
-    for hole, length, digits, count in plan["streams"].tolist():
-        own = slice(end, end := end + count)
+    for hole, length, count in plan["streams"].tolist():
+        own = slots[end : (end := end + count)]
         content = template.stream_content(hole, length)
         try:
-            yield template.stream_filling(
-                hole, fill_slots(content, slots.offset[own], adjustments[own], digits)
-            )
+            yield template.stream_filling(hole, own.fill(content, moves))
         except HoleOverflowError:
-            # Not seen in practice. The stream keeps the master's spacing, which packs smaller.
-            yield template.stream_filling(
-                hole, fill_slots(content, slots.offset[own], 0 * adjustments[own], digits)
-            )
+            # A last resort: the master's own spacing always packs smaller than a mark.
+            yield template.stream_filling(hole, own.fill(content, 0 * moves))
 
 
 def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
@@ -129,7 +129,7 @@ def _marks(plan: Plan, key: Key, number: int) -> Bools:
 
 
 def _moves(plan: Plan, marks: Bools) -> Floats:
-    """How far the word after each gap moves. The last word of a run does not."""
+    """How far the word after each gap moves. The last word of a run does not, nor the word -1."""
     length = plan["run_length"]
     first = length.cumsum() - length
     begins = np.zeros(len(marks), bool)
@@ -138,7 +138,7 @@ def _moves(plan: Plan, marks: Bools) -> Floats:
     steps = sums_before(growth, begins) + growth
     furthest = np.maximum(np.maximum.reduceat(abs(steps), first), 1)
     moves: Floats = steps * np.minimum(plan["step"], plan["most_move"] / furthest).repeat(length)
-    return moves
+    return np.append(moves, 0)
 
 
 def _witness_page(layout: Layout, master: pymupdf.Document) -> int:

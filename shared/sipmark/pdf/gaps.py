@@ -9,8 +9,8 @@ from sipmark.pdf.layout import Box
 from sipmark.pdf.words import ROW_PITCH, Setting
 
 # In ems. Text extractors join words that stand closer than 0.15.
-LEAST_GAP = 0.16
-_NARROWEST, _WIDEST = 0.18, 0.8
+_LEAST_GAP = 0.16
+_LEAST_ROOM, _WIDEST = 0.02, 0.8
 _MOST_OVER_MEDIAN = 1.6  # a gap wider than this is a tab, a column or a formula
 _NEIGHBOUR_BAND = 0.6  # nearer baselines belong to indices, accents or a shadow
 _SQUARE_GLYPH = 0.8
@@ -24,7 +24,7 @@ class Gaps:
     """Usable gaps. A run of neighbouring ones has a first and a last word that never move."""
 
     word: Ints  # the word before each gap
-    width: Floats
+    room: Floats  # how much it may shrink
     em: Floats
 
 
@@ -45,7 +45,8 @@ def usable_gaps(setting: Setting, owner: Ints, box: Box, *, typewritten: bool = 
     em = np.maximum(words.em[1:], words.em[:-1])
     width = setting.left[1:] - setting.right[:-1]
     in_line = words.line[1:] == words.line[:-1]
-    usable = in_line & (width >= _NARROWEST * em) & (width <= _WIDEST * em)
+    room = width - _LEAST_GAP * np.maximum(setting.read_em[1:], setting.read_em[:-1])
+    usable = in_line & (room >= _LEAST_ROOM * em) & (width <= _WIDEST * em)
     usable &= width <= _MOST_OVER_MEDIAN * _line_medians(width, words.line[1:], usable)
     usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
 
@@ -63,7 +64,7 @@ def usable_gaps(setting: Setting, owner: Ints, box: Box, *, typewritten: bool = 
     word = word[
         np.bincount(run)[run] >= (_SHORTEST_TYPEWRITTEN_RUN if typewritten else _SHORTEST_RUN)
     ]
-    return Gaps(word, width[word], em[word])
+    return Gaps(word, room[word], em[word])
 
 
 def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:

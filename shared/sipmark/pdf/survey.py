@@ -1,7 +1,7 @@
 """The costly look at a master, taken once: its words, its usable gaps, and slots to move them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import deflate
 import numpy as np
@@ -25,7 +25,6 @@ class SlottedStream:
 
     stream: Stream
     slots: Slots  # they name gaps by title-wide index
-    digits: int
     length: int
     packed: bytes  # a long book's streams would not fit in memory otherwise
 
@@ -36,7 +35,7 @@ class SlottedStream:
 @dataclass(frozen=True)
 class Survey:
     layout: Layout
-    gap_width: Floats  # by title-wide gap
+    gap_room: Floats  # by title-wide gap: how much it may shrink
     gap_em: Floats
     streams: list[SlottedStream]
     shown_gaps: Ints  # by page, counting those of streams that it shares with an earlier page
@@ -92,10 +91,10 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
         all_gaps.append(gaps)
         open_saves.append(text.open_saves)
         first_gap += len(gaps.word)
-    width = np.concatenate([gaps.width for gaps in all_gaps])
+    room = np.concatenate([gaps.room for gaps in all_gaps])
     em = np.concatenate([gaps.em for gaps in all_gaps])
     return Survey(
-        Layout.of(pages), width, em, streams, np.array(shown), open_saves
+        Layout.of(pages), room, em, streams, np.array(shown), open_saves
     ), typewritten_gaps
 
 
@@ -140,14 +139,12 @@ def _slot_page(
 
 
 def _slot_text(text: Text, word: Ints, em: float) -> Iterator[SlottedStream]:
-    content, parts, slots, digits = insert_slots(
-        text.content, text.tokens, text.shows, text.glyphs, word, em, text.parts
-    )
+    content, parts, slots = insert_slots(text, word, em)
     bounds = slots.offset.searchsorted(parts)
     for index, stream in enumerate(text.streams):
         piece = content[parts[index] : parts[index + 1] - 1]
         if text.fresh[index] and len(piece) != text.parts[index + 1] - 1 - text.parts[index]:
             own = slots[bounds[index] : bounds[index + 1]]
-            own = Slots(own.offset - parts[index], own.word, own.earlier, own.unit)
+            own = replace(own, offset=own.offset - parts[index])
             packed = bytes(deflate.deflate_compress(piece.tobytes(), 1))
-            yield SlottedStream(stream, own, digits, len(piece), packed)
+            yield SlottedStream(stream, own, len(piece), packed)

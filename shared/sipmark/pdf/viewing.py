@@ -60,7 +60,13 @@ def page_matrix(page: pymupdf.Page) -> Floats:
 
 def live_words(page: pymupdf.Page) -> Words:
     """The page's words, parted by where there is ink, since fonts may not say what is a space."""
-    text = page.get_textpage(pymupdf.INFINITE_RECT(), _GLYPHS_AS_DRAWN).extractRAWDICT()
+    # PyMuPDF's "corrections" would give blanks the height of their font.
+    uncorrected = pymupdf.TOOLS.unset_quad_corrections()
+    pymupdf.TOOLS.unset_quad_corrections(True)
+    try:
+        text = page.get_textpage(pymupdf.INFINITE_RECT(), _GLYPHS_AS_DRAWN).extractRAWDICT()
+    finally:
+        pymupdf.TOOLS.unset_quad_corrections(uncorrected)
     glyphs: list[float] = []
     spans: list[tuple[float, float, int, int]] = []
     fonts: dict[tuple[str, float], int] = {}
@@ -84,4 +90,4 @@ def live_words(page: pymupdf.Page) -> Words:
     # A Type 3 font's size says nothing of how large its glyphs are.
     typical = (np.bincount(font_of, width) / np.maximum(np.bincount(font_of), 1))[font_of]
     em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
-    return set_words(Ink(x[inked], y[inked], angles[inked], width, em)).words
+    return set_words(Ink(x[inked], y[inked], angles[inked], width, em, em)).words

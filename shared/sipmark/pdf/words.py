@@ -26,6 +26,7 @@ class Ink:
     angle: Floats
     width: Floats
     em: Floats
+    read_em: Floats  # the size that text extractors take it for, if that is larger
 
     def __getitem__(self, which: Bools | Ints) -> "Ink":
         return Ink(*(column[which] for column in vars(self).values()))
@@ -34,7 +35,7 @@ class Ink:
     def joined(cls, parts: Sequence["Ink"]) -> "Ink":
         if len(parts) == 1:
             return parts[0]
-        columns = (vars(part).values() for part in (cls(*np.empty((5, 0))), *parts))
+        columns = (vars(part).values() for part in (cls(*np.empty((6, 0))), *parts))
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
 
@@ -51,13 +52,14 @@ class Setting:
     glyphs: Ints
     widest: Floats  # glyph
     narrowest: Floats
+    read_em: Floats
 
 
 def set_words(ink: Ink) -> Setting:
     if not len(ink.x):
         none, index = np.empty(0), np.empty(0, int)
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
-        return Setting(words, index, none, none, none, index, index, none, none)
+        return Setting(words, index, none, none, none, index, index, none, none, none)
 
     # Adding a sliver keeps a half turn from rounding to both -π and π.
     turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
@@ -91,4 +93,5 @@ def set_words(ink: Ink) -> Setting:
     return Setting(
         words, word_of, along[head], along[head] + length, across[head], turn[head],
         last - first + 1, np.maximum.reduceat(width, first), np.minimum.reduceat(width, first),
+        np.maximum.reduceat(ink.read_em.take(order), first),
     )  # fmt: skip

@@ -1,4 +1,4 @@
-"""Reading a found PDF: its references, its drawings, its live text, and failing those its pixels."""
+"""Reading a found PDF: its references, its drawings, its live text, or else its pixels."""
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress

@@ -28,6 +28,7 @@ class Font:
     blanks: list[int] = field(default_factory=list)
     blanks_known: bool = True
     em: float = 1.0
+    overread: float = 1.0  # how many times too large a text extractor may take `em` to be
 
 
 UNMEASURABLE = Font(np.array([np.nan]))
@@ -54,13 +55,14 @@ def _simple(font: Dictionary) -> Font:
     else:
         widths = standard_widths(str(font.get("/BaseFont", "")), str(base), names)
 
-    scale, em = 0.001, 1.0
+    scale, em, overread = 0.001, 1.0, 1.0
     if drawn := font.get("/Subtype") == Name.Type3:
         # These have a glyph space of their own, so only their widths tell how large they are.
         scale, slant, *_ = numbers(font.get("/FontMatrix"), 6) or [0, 0]
         if scale <= 0 or slant or not (widths > 0).any():
             return UNMEASURABLE
         em = float(widths[widths > 0].mean()) * scale / _TYPICAL_WIDTH
+        overread = max(_size_by_one_letter(widths, names) * scale / em, 1)
 
     meanings = list(_meanings(font))
     blanks = _blank_codes(meanings) + [code for code in names if names[code] in _BLANK_NAMES]
@@ -68,7 +70,16 @@ def _simple(font: Dictionary) -> Font:
     explained = 32 in names or any(low <= 32 <= high for low, high, _ in meanings)
     if not renumbered and not explained:
         blanks.append(32)
-    return Font(widths * scale, 1, blanks, bool(blanks or meanings), em)
+    return Font(widths * scale, 1, blanks, bool(blanks or meanings), em, overread)
+
+
+def _size_by_one_letter(widths: Floats, names: dict[int, str]) -> float:
+    """Poppler sizes a Type 3 font by its m, or else its first letter, or else its first glyph."""
+    codes = [code for code in sorted(names) if 0 <= code < 256 and widths[code] > 0]
+    if m := [code for code in codes if names[code] == "/m"]:
+        return float(widths[m[0]]) / 0.6
+    letters = [code for code in codes if len(names[code]) == 2 and names[code][1].isalpha()]
+    return float(widths[(letters or codes or [0])[0]]) / 0.5
 
 
 def _differences(encoding: Dictionary) -> Iterator[tuple[int, str]]:

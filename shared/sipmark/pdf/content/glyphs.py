@@ -86,7 +86,10 @@ def place_glyphs(tokens: Tokens, shows: Shows) -> Glyphs | None:
     y = shows.origin[:, 1].take(show) + pen * b.take(style)
     inked = sure & shown.take(style) & (width >= 0) & (abs(x) + abs(y) < _MOST_COORDINATE)
     angle = np.arctan2(b * scale, a * scale)
-    ink = Ink(x, y, angle.take(style), width * unit.take(style), em.take(style))
+    read_em = em * [font.overread for font in shows.fonts]
+    ink = Ink(
+        x, y, angle.take(style), width * unit.take(style), em.take(style), read_em.take(style)
+    )
     for index, known in enumerate(fonts):
         if not known.blanks_known:
             own = inked & (font == index)

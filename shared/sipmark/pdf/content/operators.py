@@ -47,6 +47,7 @@ class Shows:
     operator: Ints  # SHOW, SHOW_ARRAY, NEXT_SHOW or SPACED_SHOW
     origin: Floats  # (n, 2): the start of the text line, on the page
     placed: Floats  # 1 if the pen is at `origin`, 0 if it goes on from the last show, else NaN
+    chain: Ints  # equal while the text line is only moved, and not set anew
     style: Ints
     # By style: the page vector of one text unit (2 columns), then height, size, character space,
     # word space, stretch and rendering mode.
@@ -169,9 +170,10 @@ def follow(
 
     table = np.array(shows, float).reshape(-1, 6)
     token, operator, style = table[:, [0, 1, 5]].astype(int).T
+    chain = which[followed & ((kinds == _SET_MATRIX) | (kinds == _BEGIN))].searchsorted(token)
     closed = balanced and _pairs_close(codes)
     return Shows(
-        token, operator, table[:, 2:4], table[:, 4], style, np.array(styles, float).reshape(-1, 8),
+        token, operator, table[:, 2:4], table[:, 4], chain, style, np.array(styles, float).reshape(-1, 8),
         fonts, values, len(saved) if closed else None,
     )  # fmt: skip
 

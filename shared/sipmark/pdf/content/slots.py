@@ -1,128 +1,146 @@
-"""Slots: TJ adjustments of a fixed width, put into a stream once and filled for each copy."""
+"""Slots: numbers of a fixed width that move the pen, put into a stream once and filled per copy.
+
+A slot is a TJ adjustment. Only where a producer moves the text line for every glyph, so that
+each would need its own, is it one more such move (Td) before the word.
+"""
 
 from dataclasses import dataclass
+from math import ceil, log10
 
 import numpy as np
 
-from sipmark.arrays import Bytes, Floats, Ints, changes, ranges
-from sipmark.pdf.content.glyphs import Glyphs
-from sipmark.pdf.content.operators import NEXT_SHOW, SHOW, SHOW_ARRAY, SPACED_SHOW, Shows
-from sipmark.pdf.content.tokens import HEX, Tokens
+from sipmark.arrays import Bytes, Floats, Ints, changes
+from sipmark.pdf.content.insertions import Insertions
+from sipmark.pdf.content.operators import NEXT_SHOW, SHOW, SHOW_ARRAY, SPACED_SHOW
+from sipmark.pdf.content.reader import Text
+from sipmark.pdf.content.tokens import HEX
 
 # No slot needs to move a word further than this many ems from the one before it.
 _MOST_MOVE = 0.3
+_LINE_MOVE_DIGITS = 4
 
 
 @dataclass(frozen=True)
 class Slots:
-    """A word is named by the gap before it, so it moves as far as that gap's run has grown.
-
-    The index -1 stands for a word that stays where it is.
-    """
+    """A word is named by the gap before it. The index -1 is a word that stays where it is."""
 
     offset: Ints  # of the slot's sign in the stream
+    digits: Ints
+    whole: Ints  # how many of them come before the decimal point
     word: Ints  # that follows the slot
     earlier: Ints  # whose move the pen has already made
-    unit: Floats  # how far an adjustment of -1 moves on the page
+    unit: Floats  # how far a 1 in the last digit moves the word on the page
 
-    def __getitem__(self, which: slice) -> "Slots":
-        return Slots(self.offset[which], self.word[which], self.earlier[which], self.unit[which])
+    def __getitem__(self, which: slice | Ints) -> "Slots":
+        return Slots(*(column[which] for column in vars(self).values()))
 
-    def adjustments(self, moves: Floats) -> Ints:
-        """What each slot must hold so that the word after gap i moves by `moves[i]`."""
-        moves = np.append(moves, 0)
-        held: Floats = np.rint(moves[self.earlier] / self.unit) - np.rint(
-            moves[self.word] / self.unit
-        )
-        return held.astype(np.int32)
-
-
-def fill_slots(
-    content: bytes | bytearray, offset: Ints, adjustments: Ints, digits: int
-) -> bytearray:
-    filled = content if isinstance(content, bytearray) else bytearray(content)
-    text = np.frombuffer(filled, np.uint8)
-    text[offset] = np.where(adjustments < 0, ord("-"), ord(" "))
-    rest = np.minimum(abs(adjustments), 10**digits - 1)
-    for place in range(digits, 0, -1):
-        rest, digit = np.divmod(rest, 10)
-        text[offset + place] = digit + ord("0")
-    return filled
+    def fill(self, content: bytearray, moves: Floats) -> bytearray:
+        """Make the word after gap i move by `moves[i]`. The last of `moves` must be 0."""
+        value = np.rint(moves[self.word] / self.unit) - np.rint(moves[self.earlier] / self.unit)
+        text = np.frombuffer(content, np.uint8)
+        text[self.offset] = np.where(value < 0, ord("-"), ord(" "))
+        rest = abs(value).astype(np.int32)
+        for from_end in range(self.digits.max(initial=0)):
+            rest, digit = np.divmod(rest, 10)
+            place = self.digits - from_end
+            text[(self.offset + place + (place > self.whole))[place > 0]] = digit[place > 0] + 48
+        return content
 
 
-class _Insertions:
-    """Texts to insert at offsets. Those at one offset keep the order in which they were added."""
-
-    def __init__(self) -> None:
-        self.offsets: list[Ints] = []
-        self.texts: list[bytes] = []
-
-    def add(self, offsets: Ints, text: bytes) -> None:
-        self.offsets.append(offsets)
-        self.texts.append(text)
-
-    def apply(self, text: Bytes, marks: Ints) -> tuple[Bytes, Ints, Ints]:
-        """The new text, where each insertion begins in it, and where each of `marks` went."""
-        offsets = np.concatenate(self.offsets)
-        order = offsets.argsort(kind="stable")
-        which = np.arange(len(self.texts)).repeat([len(group) for group in self.offsets])[order]
-        lengths = np.array([len(text) for text in self.texts])
-        length, source = lengths[which], (lengths.cumsum() - lengths)[which]
-        grown = np.append(0, length.cumsum())
-        begin = offsets[order] + grown[:-1]
-        new = ranges(begin, length)
-        result, kept = np.empty(len(text) + len(new), np.uint8), np.ones(len(text) + len(new), bool)
-        kept[new] = False
-        result[kept] = text
-        result[new] = np.frombuffer(b"".join(self.texts), np.uint8).take(ranges(source, length))
-        begins = np.empty_like(begin)
-        begins[order] = begin
-        return result, begins, marks + grown[offsets[order].searchsorted(marks)]
-
-
-def insert_slots(
-    content: bytes, tokens: Tokens, shows: Shows, glyphs: Glyphs, word: Ints, em: float, parts: Ints
-) -> tuple[Bytes, Ints, Slots, int]:
+def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]:
     """Put a slot of zero wherever the pen must move, given the `word` of each glyph.
 
-    Gives the new content, the new offsets of `parts`, the slots, and how many digits they have.
+    Gives the new content, where each of its streams now begins, and the slots.
     """
-    earlier = np.where(glyphs.placed, -1, np.roll(word, 1))
+    content, edits = np.frombuffer(text.content, np.uint8).copy(), Insertions()
+    earlier = np.where(text.glyphs.placed, -1, np.roll(word, 1))
+    groups = []
+    if line_moves := _line_moves(text, word, earlier, em, edits):
+        groups.append(line_moves)
+        earlier = np.where(text.glyphs.placed, word, earlier)
+    groups += _adjustments(text, word, earlier, em, content, edits)
+    content, begins, parts = edits.apply(content, text.parts)
+    # Until now, a slot's offset has been the index of its insertion.
+    index, *columns = map(np.concatenate, zip(*(vars(g).values() for g in groups), strict=True))
+    slots = Slots(begins[index] + 1, *columns)
+    return content, parts, slots[slots.offset.argsort(kind="stable")]
+
+
+def _add(
+    edits: Insertions, offsets: Ints, around: tuple[bytes, bytes], digits: int, whole: int
+) -> tuple[Ints, Ints, Ints]:
+    zero = b" " + b"0" * whole + (b"." + b"0" * (digits - whole) if whole < digits else b"")
+    index = np.arange(len(offsets)) + len(edits)
+    edits.add(offsets, around[0] + zero + around[1])
+    return index, np.full(len(index), digits), np.full(len(index), whole)
+
+
+def _line_moves(
+    text: Text, word: Ints, earlier: Ints, em: float, edits: Insertions
+) -> Slots | None:
+    """Move the text line along with the first word after each placing, if that saves slots."""
+    glyphs, shows = text.glyphs, text.shows
+    adjustments = np.count_nonzero(word != earlier)
+    if adjustments < 1.5 * np.count_nonzero(changes(word)) or not all(text.fresh):
+        return None
+    glyph = glyphs.placed.nonzero()[0]
+    show = glyphs.show[glyph]
+    before = np.where(changes(shows.chain[show]), -1, np.roll(word[glyph], 1))
+    moved = word[glyph] != before
+    saved = np.count_nonzero(word[glyph] >= 0) - np.count_nonzero(moved)
+    glyph, show, before = glyph[moved], show[moved], before[moved]
+    a, b, _, size, _, _, stretch, _ = shows.styles[shows.style[show]].T
+    stride = np.hypot(a, b) * np.sign(size * stretch)
+    safe = (shows.placed[show] == 1) & (shows.operator[show] < NEXT_SHOW) & (abs(stride) > 1e-6)
+    if 3 * saved < adjustments or not safe.all():
+        return None
+    whole = max(ceil(log10(_MOST_MOVE * em / abs(stride).min())), 0)
+    digits = max(_LINE_MOVE_DIGITS, whole + ceil(log10(abs(stride).max() * 1000 / em)))
+    offsets = text.tokens.start[glyphs.operand[show]]
+    places = _add(edits, offsets, (b" ", b" 0 Td "), digits, whole)
+    return Slots(*places, word[glyph], before, stride * 10.0 ** (whole - digits))
+
+
+def _adjustments(
+    text: Text, word: Ints, earlier: Ints, em: float, content: Bytes, edits: Insertions
+) -> list[Slots]:
+    glyphs, tokens = text.glyphs, text.tokens
     glyph = (word != earlier).nonzero()[0]
     string, offset, unit = glyphs.string[glyph], glyphs.offset[glyph], glyphs.unit[glyph]
     unit = np.where(unit > 1e-7, unit, np.inf)
-    digits = max(3, len(str(int(_MOST_MOVE * em / unit.min()))))
-    zero = b" " + b"0" * digits
-
-    text = np.frombuffer(content, np.uint8).copy()
-    edits = _Insertions()
-    show = glyphs.show[glyph]
-    show = show[changes(show)]
-    operator, at, operand = shows.operator[show], shows.token[show], glyphs.operand[show]
-    start, end = tokens.start, tokens.end
-    spaced = operand[operator == SPACED_SHOW]
-    edits.add(end[spaced - 2], b" Tw")
-    edits.add(end[spaced - 1], b" Tc")
-    edits.add(start[operand[operator >= NEXT_SHOW]], b" T*")
-    edits.add(start[operand[operator != SHOW_ARRAY]], b"[")
-    edits.add(start[at[operator == SHOW]], b"]")
-    edits.add(start[at[operator >= NEXT_SHOW]], b"]T")
-    text[end[at[operator != SHOW_ARRAY]] - 1] = ord("J")
-    others = sum(map(len, edits.offsets))
+    digits = max(3, len(str(int(_MOST_MOVE * em / unit.min(initial=np.inf)))))
+    _show_as_arrays(text, glyphs.show[glyph], content, edits)
 
     leads = changes(glyphs.string)[glyph]
     in_hex = ~leads & (tokens.kind[string] == HEX)
     in_literal = ~leads & ~in_hex
-    edits.add(start[string[leads]], b" " + zero)
-    edits.add(offset[in_hex], b">" + zero + b"<")
-    edits.add(offset[in_literal], b")" + zero + b"(")
+    offset[leads] = tokens.start[string[leads]]
+    groups = []
+    for own, around in ((leads, (b" ", b"")), (in_hex, (b">", b"<")), (in_literal, (b")", b"("))):
+        places = _add(edits, offset[own], around, digits, digits)
+        groups.append(Slots(*places, word[glyph[own]], earlier[glyph[own]], -unit[own]))
     # Cutting a string could part a pair of parentheses, so they get escapes.
-    inner = tokens.inner_brackets
-    if len(inner):
-        edits.add(inner[np.isin(start.searchsorted(inner) - 1, string[in_literal])], b"\\")
+    if len(inner := tokens.inner_brackets):
+        edits.add(inner[np.isin(tokens.start.searchsorted(inner) - 1, string[in_literal])], b"\\")
+    return groups
 
-    result, begins, parts = edits.apply(text, parts)
-    sign = np.empty(len(glyph), int)
-    grouped = np.concatenate([group.nonzero()[0] for group in (leads, in_hex, in_literal)])
-    sign[grouped] = begins[others : others + len(glyph)] + 1
-    return result, parts, Slots(sign, word[glyph], earlier[glyph], unit), digits
+
+def _show_as_arrays(text: Text, show: Ints, content: Bytes, edits: Insertions) -> None:
+    """Rewrite these shows as TJ, the only operator that takes adjustments."""
+    show = show[changes(show) & (text.shows.operator[show] != SHOW_ARRAY)]
+    if not len(show):
+        return
+    operator, at, operand = (
+        text.shows.operator[show],
+        text.shows.token[show],
+        text.glyphs.operand[show],
+    )
+    start, end = text.tokens.start, text.tokens.end
+    spaced = operand[operator == SPACED_SHOW]
+    edits.add(end[spaced - 2], b" Tw")
+    edits.add(end[spaced - 1], b" Tc")
+    edits.add(start[operand[operator >= NEXT_SHOW]], b" T*")
+    edits.add(start[operand], b"[")
+    edits.add(start[at[operator == SHOW]], b"]")
+    edits.add(start[at[operator >= NEXT_SHOW]], b"]T")
+    content[end[at] - 1] = ord("J")
