@@ -36,7 +36,7 @@ def alignments(
     """Each place where the page lies. `shared` holds the words of equal phrases, a row each."""
     ours, theirs = shared
     length = ours.shape[1]
-    own_ends, found_ends = _ends(master), _ends(found)
+    own_ends, found_ends = word_ends(master), word_ends(found)
     misses = 0
     for _ in range(_MOST_ALIGNMENTS):
         if not len(ours) or misses == _MOST_MISSES:
@@ -65,7 +65,8 @@ def alignments(
         ours, theirs = ours[left], theirs[left]
 
 
-def _ends(words: Words) -> Floats:
+def word_ends(words: Words) -> Floats:
+    """By word, its start and its end."""
     return np.stack([words.start, words.end], axis=1).astype(float)
 
 
@@ -102,10 +103,10 @@ def _checked(
     matrix: Floats, master: Words, found: Words, length: int, perspective: bool
 ) -> Alignment | None:
     """Refit to all words that have a counterpart, and see whether those are enough."""
-    own_ends, found_ends = _ends(master), _ends(found)
+    own_ends, found_ends = word_ends(master), word_ends(found)
     for _ in range(3 if perspective else 1):
         landed = transformed(np.linalg.inv(matrix), found_ends)
-        own, other = _counterparts(own_ends, landed, master.em)
+        own, other = counterparts(own_ends, landed, master.em)
         if len(own) < min(length + 2, len(master)):
             return None
         pairs = own_ends[own].reshape(-1, 2), found_ends[other].reshape(-1, 2)
@@ -115,7 +116,7 @@ def _checked(
     return Alignment(matrix, np.unique(other)) if len(own) >= _LEAST_SHARE * in_view.sum() else None
 
 
-def _counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
+def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
     """Pairs of words with the same ends, looked up by the square in which each begins."""
     side = 2 * NEAR * float(np.median(em)) + 1e-6
 

@@ -1,12 +1,16 @@
 """The rows that a master adds to the page index."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from sipmark.arrays import Floats, Ints, changes, ranges
 from sipmark.pdf.layout import Layout, Words
+from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
 from sipmark.tracing.index.phrases import LONG, SHORT, Phrasing, following_words
+from sipmark.tracing.index.strips import strip_fingerprints, strip_tops, thumbnail
 
 PHRASES_A_PAGE = 48
 SPARSE_PAGE = 24  # words
@@ -18,7 +22,7 @@ _PAGES_AT_ONCE = 100
 def master_fingerprints(layout: Layout, master: Path, password: str) -> tuple[Ints, Ints]:
     """Fingerprints, and the page (from 0) that each stands for. No pair comes twice."""
     pages = np.arange(len(layout)).repeat(layout.word_counts)
-    rows = []
+    rows = list(_strips(layout, master, password))
     for first in range(0, len(layout), _PAGES_AT_ONCE):
         part = slice(*pages.searchsorted([first, first + _PAGES_AT_ONCE]))
         words, page = layout.words[part], pages[part]
@@ -29,6 +33,19 @@ def master_fingerprints(layout: Layout, master: Path, password: str) -> tuple[In
         ]
     fingerprints, pages = (np.concatenate(column) for column in zip(*rows, strict=True))
     return _thinned(fingerprints, pages)
+
+
+def _strips(layout: Layout, master: Path, password: str) -> Iterator[tuple[Ints, Ints]]:
+    """Only tinted pages are rendered, as pictures of the others are found by their words."""
+    if not layout.tinted.any():
+        return
+    with view_pdf(master, [password]) as document:
+        for index in np.flatnonzero(layout.tinted).tolist():
+            # A page that cannot be drawn cannot be pictured either.
+            with suppress(*VIEWER_ERRORS):
+                small, _ = thumbnail(document[index], layout.page(index).box)
+                fingerprints, _ = strip_fingerprints(small, strip_tops(small))
+                yield fingerprints, np.full(len(fingerprints), index)
 
 
 def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, Ints]:

@@ -1,0 +1,1 @@
+"""Tracing from screenshots, scans and photos: find the page, register it, measure its marks."""

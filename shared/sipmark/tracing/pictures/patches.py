@@ -1,0 +1,46 @@
+"""How far patches of a master's page lie from their places in a picture, to a part of a pixel."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    moves: Floats  # (n, 2), in pixels
+    likeness: Floats  # the correlation there; 0 where there is no clear best place
+    variance: Floats  # (n, 2), right in proportion only
+
+
+def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int) -> Shifts:
+    """Look for each box (left, top, right, bottom) within `reach` pixels of where it belongs."""
+    moves, likeness = np.zeros((len(boxes), 2)), np.zeros(len(boxes))
+    variance = np.full((len(boxes), 2), np.inf)
+    height, width = master.shape
+    padded = np.pad(picture, reach, mode="edge")
+    for at, (left, top, right, bottom) in enumerate(boxes.tolist()):
+        if not (0 <= left < right - 2 < width - 1 and 0 <= top < bottom - 2 < height - 1):
+            continue
+        patch = master[top:bottom, left:right]
+        if not seen[top:bottom, left:right].all() or np.ptp(patch) < 8:
+            continue
+        around = padded[top : bottom + 2 * reach, left : right + 2 * reach]
+        # Correlation in single precision needs values about zero.
+        fits = cv2.matchTemplate(around - around.mean(), patch, cv2.TM_CCOEFF_NORMED)
+        _, best, _, (x, y) = cv2.minMaxLoc(fits)
+        if not (0 < x < 2 * reach and 0 < y < 2 * reach and best > 0):
+            continue
+        (a, up, b), (back, _, on), (c, down, d) = fits[y - 1 : y + 2, x - 1 : x + 2].tolist()
+        bend_x, bend_y, twist = 2 * best - back - on, 2 * best - up - down, (b + c - a - d) / 4
+        if (sharpness := bend_x * bend_y - twist**2) < 1e-7:
+            continue
+        rise_x, rise_y = (on - back) / 2, (down - up) / 2
+        step = (bend_y * rise_x - twist * rise_y, bend_x * rise_y - twist * rise_x)
+        moves[at] = np.clip(np.array(step) / sharpness, -1, 1) + np.array([x, y]) - reach
+        likeness[at] = best
+        misfit = (1.02 - min(best, 1) ** 2) / best / patch.size
+        variance[at] = misfit * bend_y / sharpness, misfit * bend_x / sharpness
+    return Shifts(moves, likeness, variance)
