@@ -1,0 +1,146 @@
+"""Embedding and extracting a plain mark: what the three algorithms share."""
+
+import filecmp
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sipmark.codec import sip
+from sipmark.codec.rpg import VARIANTS
+from sipmark.errors import RefusedError, UsageError
+from sipmark.methods.names import METHODS
+from sipmark.paper import graph, grid, spacing
+from sipmark.pdf.guard import guard_pages
+from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
+from sipmark.pdf.saving import save_alike
+from sipmark.pdf.survey import survey
+from sipmark.pdf.viewing import view_pdf
+from sipmark.storage import disk
+
+_MOST_BITS = 53
+_LONGEST = 2 * _MOST_BITS + 1
+# Where in the text spacing is tried. Moving words can change which gaps a reader finds usable.
+_PLACES = (0, 1, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
+
+
+@dataclass(frozen=True)
+class PlainMark:
+    number: int
+
+    @property
+    def permutation(self) -> sip.Permutation:
+        return sip.encode(self.number)
+
+
+@dataclass(frozen=True)
+class _Algorithm:
+    method: str
+    rpg: int
+    passwords: Sequence[str]
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            remedy = f"Choose from {', '.join(METHODS)}."
+            raise UsageError(f"There is no method {self.method!r}", remedy)
+        if self.rpg not in VARIANTS:
+            raise UsageError(f"There is no RPG variant {self.rpg}", "Choose 1 or 2.")
+
+    def write(self, source: Path, draft: Path, number: int) -> None:
+        permutation = sip.encode(number)
+        for place in _PLACES if self.method == "spacing" else _PLACES[:1]:
+            with open_pdf(source, self.passwords) as (pdf, _):
+                if self.method == "spacing":
+                    spacing.embed(pdf, survey(pdf, source.stat().st_size), permutation, place)
+                elif self.method == "grid":
+                    grid.embed(pdf, permutation)
+                else:
+                    graph.embed(pdf, permutation, self.rpg)
+                save_alike(pdf, draft)
+            if self.read(draft) == {number}:
+                return
+        raise RefusedError(
+            f"The {self.method} mark does not read back from this document",
+            "Choose a smaller number or another method.",
+        )
+
+    def read(self, file: Path) -> set[int]:
+        with open_pdf(file, self.passwords) as (pdf, password):
+            if self.method == "spacing":
+                found = list(spacing.extract(survey(pdf, file.stat().st_size), _LONGEST))
+            elif self.method == "grid":
+                guard_pages(file, range(len(pdf.pages)), [password])
+                with view_pdf(file, [password]) as document:
+                    found = list(grid.extract(document, _LONGEST))
+            else:
+                found = list(graph.extract(pdf, self.rpg, _LONGEST))
+        numbers = set()
+        for permutation in found:
+            with suppress(sip.CodecError):
+                numbers.add(sip.decode(permutation))
+        return numbers
+
+
+def embed(
+    source: Path | str,
+    target: Path | str,
+    number: int,
+    method: str,
+    rpg: int = 1,
+    *,
+    passwords: Sequence[str] = (),
+    break_signatures: bool = False,
+) -> PlainMark:
+    """Write `source` with the number in it to `target`, which appears once it has read back.
+
+    An existing `target` is replaced only if it is an untouched plain copy of the same source.
+    """
+    source, target, algorithm = Path(source), Path(target), _Algorithm(method, rpg, passwords)
+    if not 1 <= number < 2**_MOST_BITS:
+        remedy = f"Choose one from 1 to {2**_MOST_BITS - 1}."
+        raise UsageError(f"The number {number} is out of range", remedy)
+    with open_pdf(source, passwords) as (pdf, _):
+        if is_signed(pdf) and not break_signatures:
+            raise signed_refusal()
+    if carried := algorithm.read(source):
+        cause = f"The document already carries {min(carried)} by the {method} method"
+        raise RefusedError(cause, "Start from the unmarked file.")
+    try:
+        folders = disk.make_folder(target.absolute().parent)
+        with disk.draft_in(target.parent) as draft:
+            replaceable = target.exists() and _can_make_again(target, source, draft, algorithm)
+            algorithm.write(source, draft, number)
+            disk.sync([draft])
+            if replaceable:
+                draft.replace(target)
+            elif not disk.rename_if_free(draft, target):
+                cause = f"{target} exists, and is not a plain copy of this document"
+                raise RefusedError(cause, "Choose another name for the output.")
+        disk.sync(folders)
+    except OSError as error:
+        cause = f"Cannot write {target}: {error.strerror or error}"
+        raise RefusedError(cause, "Check the folder and its free space.") from error
+    return PlainMark(number)
+
+
+def extract(
+    file: Path | str, method: str, rpg: int = 1, *, passwords: Sequence[str] = ()
+) -> PlainMark | None:
+    """The mark that `embed` left by this method, or None if there is none."""
+    numbers = _Algorithm(method, rpg, passwords).read(Path(file))
+    if len(numbers) > 1:
+        cause = f"The file carries several numbers: {', '.join(map(str, sorted(numbers)))}"
+        raise RefusedError(cause, "Split it into the documents that it was joined from.")
+    return PlainMark(numbers.pop()) if numbers else None
+
+
+def _can_make_again(target: Path, source: Path, draft: Path, wanted: _Algorithm) -> bool:
+    """With no ledger, making the same bytes again is the proof that replacing loses nothing."""
+    for method, rpg in (("graph", 1), ("graph", 2), ("grid", 1), ("spacing", 1)):
+        algorithm = replace(wanted, method=method, rpg=rpg)
+        with suppress(RefusedError):
+            for number in algorithm.read(target):
+                algorithm.write(source, draft, number)
+                if filecmp.cmp(draft, target, shallow=False):
+                    return True
+    return False
