@@ -108,7 +108,8 @@ class GapCode(Code):
     def marks(self, number: int) -> Bools:
         """Which gaps this copy widens."""
         drawn = self.drawn([number], np.arange(self._frames))[0]
-        return self.patterns()[drawn.take(self.frame), self.spot]
+        marks: Bools = self.patterns()[drawn.take(self.frame), self.spot]
+        return marks
 
 
 class GridCode(Code):

@@ -5,16 +5,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, Self
 
-import pikepdf
-
 from sipmark.codec.key import Key
 from sipmark.errors import SipmarkError
 from sipmark.marking.policy import MarkPolicy
 from sipmark.marking.stencil_file import Notes, read_notes
 from sipmark.methods.method import method_named
 from sipmark.pdf.cipher import StreamCipher
-from sipmark.pdf.opening import signed_refusal
-from sipmark.pdf.screening import needs_password
+from sipmark.pdf.opening import signed_refusal, unlock
 from sipmark.pdf.template import Template
 from sipmark.pdf.viewing import view_pdf
 
@@ -68,10 +65,6 @@ class Stencil:
 
 
 def _unlock(file: BinaryIO, policy: MarkPolicy) -> tuple[StreamCipher, str]:
-    for password in ("", *policy.passwords):
-        try:
-            with pikepdf.open(file, password=password, inherit_page_attributes=False) as pdf:
-                return StreamCipher.of(pdf), password
-        except pikepdf.PasswordError:
-            continue
-    raise needs_password(policy.passwords)
+    pdf, password = unlock(file, policy.passwords)
+    with pdf:
+        return StreamCipher.of(pdf), password

@@ -90,7 +90,7 @@ def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> boo
     wanted = _centred(marks.astype(float), run_starts(layout.gaps).cumsum()[gaps])
     clear = abs(wanted) > 0.2
     agreeing = np.count_nonzero(growth[clear] * wanted[clear] > 0)
-    return 2 * len(gaps) >= len(layout.gaps) and agreeing >= 0.9 * np.count_nonzero(clear)
+    return 2 * len(gaps) >= len(layout.gaps) and bool(agreeing >= 0.9 * np.count_nonzero(clear))
 
 
 def measure(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, Floats]:

@@ -9,8 +9,11 @@ from pikepdf import Pdf
 
 from sipmark.pdf.opening import entry, members
 
-_ARCHIVAL_PART = re.compile(rb"""pdfaid:part\s*(?:=\s*["']|>)\s*(\d)""")
-_PRINT_LEVEL = re.compile(rb"""GTS_PDFXVersion\s*(?:=\s*["']|>)\s*([^"'<]*)""")
+# XMP gives a property as an attribute or as an element, under any prefix.
+_PROPERTY = rb"""(?:\s\w+:%b\s*=\s*["']|<(?:\w+:)?%b(?:\s[^>]*)?>)\s*([^"'<]+)"""
+_ARCHIVAL_PART = re.compile(_PROPERTY % (b"part", b"part"))
+_PRINT_LEVEL = re.compile(_PROPERTY % (b"GTS_PDFXVersion", b"GTS_PDFXVersion"))
+_ARCHIVAL = b"aiim.org/pdfa/ns/id"
 
 
 @dataclass(frozen=True)
@@ -25,17 +28,21 @@ def allowance(pdf: Pdf) -> Allowance:
         with suppress(pikepdf.PikepdfError):
             # Dropping zero bytes lets the same patterns read UTF-16.
             metadata = stream.read_bytes().replace(b"\0", b"")
-    part = int(found[1]) if (found := _ARCHIVAL_PART.search(metadata)) else None
+    # PDF/UA has a "part" too. Where both stand, the lower is the stricter.
+    parts = (
+        [part.strip() for part in _ARCHIVAL_PART.findall(metadata)] if _ARCHIVAL in metadata else []
+    )
     print_level = found[1] if (found := _PRINT_LEVEL.search(metadata)) else b""
     if isinstance(level := entry(pdf.trailer, "/Info").get("/GTS_PDFXVersion"), pikepdf.String):
         print_level = bytes(level).replace(b"\0", b"")
 
     # PDF/A allows device colour and blending only where an output intent says what they mean.
     intents = members(pdf.Root.get("/OutputIntents"))
-    colour_known = part is None or any(
+    colour_known = not parts or any(
         isinstance(intent, pikepdf.Dictionary) and intent.get("/S") == "/GTS_PDFA1"
         for intent in intents
     )
     flat_print = bool(print_level) and not re.search(rb"X-[4-9]", print_level)
-    transparency = colour_known and part != 1 and not flat_print and pdf.pdf_version >= "1.4"
+    version = max(pdf.pdf_version, str(pdf.Root.get("/Version", "")).lstrip("/"))
+    transparency = colour_known and b"1" not in parts and not flat_print and version >= "1.4"
     return Allowance(colour_known, transparency)

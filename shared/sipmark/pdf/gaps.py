@@ -70,7 +70,8 @@ def usable_gaps(setting: Setting, owner: Ints, box: Box, *, typewritten: bool = 
 def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
     ranked = np.append(width[counted][np.lexsort((width[counted], line[counted]))], 0)
     counts = np.bincount(line[counted], minlength=line[-1] + 1)
-    return ranked[counts.cumsum() - counts + (counts - 1) // 2][line]
+    medians: Floats = ranked[counts.cumsum() - counts + (counts - 1) // 2]
+    return medians[line]
 
 
 def _crowded(setting: Setting) -> Bools:

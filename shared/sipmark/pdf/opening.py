@@ -1,8 +1,9 @@
 """Opening a PDF with pikepdf, or refusing it with the cause."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import pikepdf
 from pikepdf import Array, Dictionary, Object, Pdf
@@ -24,7 +25,7 @@ def open_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[tuple[Pdf, s
     """Give the document and the password that opened it. Damage met later is a refusal too."""
     ends_well = screen_file(path)
     try:
-        pdf, password = _unlock(path, passwords)
+        pdf, password = unlock(path, passwords)
         with pdf:
             # A repair of a cut file succeeds by dropping what is gone, and readers would notice.
             if not ends_well and pdf.get_warnings():
@@ -36,12 +37,12 @@ def open_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[tuple[Pdf, s
         raise damaged(cause) from error
 
 
-def _unlock(path: Path, passwords: Sequence[str]) -> tuple[Pdf, str]:
+def unlock(source: Path | BinaryIO, passwords: Sequence[str]) -> tuple[Pdf, str]:
     for password in ("", *passwords):
-        try:
-            return Pdf.open(path, password=password), password
-        except pikepdf.PasswordError:
-            continue
+        # AES-256 takes a password as UTF-8, and the older schemes in PDF's own code page.
+        for spelling in dict.fromkeys(password.encode(c, "replace") for c in ("utf-8", "pdfdoc")):
+            with suppress(pikepdf.PasswordError):
+                return Pdf.open(source, password=spelling), password
     raise needs_password(passwords)
 
 

@@ -15,6 +15,6 @@ def own_entry(holder: Object, name: str) -> Dictionary:
     return own_entry(holder, name)
 
 
-def unused_name(stem: str, dictionaries: Iterable[Dictionary]) -> str:
+def unused_name(stem: str, dictionaries: Iterable[Object]) -> str:
     taken = {name for dictionary in dictionaries for name in dictionary.keys()}  # noqa: SIM118
     return next(name for index in count() if (name := f"/{stem}{index}") not in taken)

@@ -9,6 +9,9 @@ from pikepdf import Pdf
 def save_alike(pdf: Pdf, target: Path) -> None:
     """Rewrite the whole file, with its version, linearization, encryption and metadata."""
     version = pdf.pdf_version.encode()
+    if "/Size" not in pdf.trailer:
+        # A repair may have lost it, and qpdf only updates one that is there.
+        pdf.trailer.Size = 0
     with target.open("w+b") as file, warnings.catch_warnings():
         # They speak of flaws that the master had, and that the copy merely keeps.
         warnings.simplefilter("ignore")

@@ -69,7 +69,8 @@ def visible_box(page: Object) -> Box:
 
 def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, int]:
     reader = ContentReader(file_bytes)
-    pages, all_gaps, streams, shown, open_saves = [], [], [], [], []
+    pages, all_gaps, shown, open_saves = [], [], [], []
+    streams: list[SlottedStream] = []
     gaps_in: dict[ObjectId, int] = {}
     first_gap = typewritten_gaps = 0
     for page in pdf.pages:

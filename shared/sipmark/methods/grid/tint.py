@@ -53,10 +53,9 @@ def white_cells(page: pymupdf.Page, box: Box) -> Bools:
     )
     picture = page.get_pixmap(matrix=pymupdf.Matrix(*to_pixels[:2].T.ravel()), annots=False)
     levels = np.frombuffer(picture.samples, np.uint8).reshape(picture.height, picture.width, -1)
-    dark = levels.min(axis=2) < _WHITE
-    size = cells * _CELL_PIXELS
-    touched = np.zeros((size, size), bool)
-    for down, across in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-        touched |= dark[down - picture.y :, across - picture.x :][:size, :size]
-    white: Bools = ~touched.reshape(cells, _CELL_PIXELS, cells, _CELL_PIXELS).any(axis=(1, 3))
-    return white
+    # Half a cell all round allows for the way other viewers smooth an image.
+    half, halves = _CELL_PIXELS // 2, 2 * cells + 2
+    window = levels[-half - picture.y :, -half - picture.x :][: halves * half, : halves * half]
+    darkest = window.reshape(halves, half, halves, -1).min(axis=(1, 3))
+    around = np.lib.stride_tricks.sliding_window_view(darkest, (4, 4))[::2, ::2]
+    return np.asarray(around.min(axis=(2, 3)) >= _WHITE)

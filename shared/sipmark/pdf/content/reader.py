@@ -43,7 +43,9 @@ class PageText:
 
 def content_streams(page: Object) -> list[Stream]:
     contents = page.get("/Contents")
-    return [part for part in members(contents) or [contents] if isinstance(part, Stream)]
+    if isinstance(contents, Stream):
+        return [contents]
+    return [part for part in members(contents) if isinstance(part, Stream)]
 
 
 class ContentReader:
@@ -156,6 +158,6 @@ class ContentReader:
 def _resource(resources: Dictionary, category: str, name: bytes) -> Object | None:
     try:
         key = name.decode("ascii") if name[1:].isalnum() else Object.parse(name)
-        return entry(resources, category).get(key) if name else None
+        return entry(resources, category).get(key) if isinstance(key, str | Name) else None
     except (pikepdf.PikepdfError, ValueError, KeyError, TypeError):
         return None
