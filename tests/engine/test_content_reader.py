@@ -26,8 +26,30 @@ def joined(parts, **sizes):
 
 
 in_string = st.sampled_from(
-    [b"a", b" ", b"7", b"%", b"<", b">", b"]", b"BI ", b"\xff", b"\\(", b"\\)", b"\\\\", b"\\n"]
-    + [b"\\1", b"\\12", b"\\123", b"\\777", b"\\\n", b"\\\r\n", b"\\q", b"()", b"(b(c))"]
+    [
+        b"a",
+        b" ",
+        b"7",
+        b"%",
+        b"<",
+        b">",
+        b"]",
+        b"BI ",
+        b"\xff",
+        b"\\(",
+        b"\\)",
+        b"\\\\",
+        b"\\n",
+        b"\\1",
+        b"\\12",
+        b"\\123",
+        b"\\777",
+        b"\\\n",
+        b"\\\r\n",
+        b"\\q",
+        b"()",
+        b"(b(c))",
+    ]
 )
 literals = joined(in_string).map(b"(%b)".__mod__)
 hexes = joined(st.sampled_from([b"0", b"4", b"a", b"F", b" ", b"\n"])).map(b"<%b>".__mod__)
@@ -53,10 +75,29 @@ def test_strings_and_numbers_are_read_as_qpdf_reads_them(content):
 
 WORDS = [line[:34].encode() for line in lines(0, 3)]
 instructions = st.sampled_from(
-    [b"(%b)Tj" % WORDS[0], b"(%b)'" % WORDS[1], b'1 .1(%b)"' % WORDS[2], b"[]TJ", b"()Tj"]
-    + [b"[(%b)-280<%b>]TJ" % (WORDS[0], WORDS[1].hex().encode()), b"(one (of the) last two)Tj"]
-    + [b"T*", b"0 -14 Td", b"5 -14 TD", b"0 1 -1 0 300 99 Tm", b"-9 Ts", b"-80 Tz", b"2 Tw"]
-    + [b"q", b"Q", b"ET BT", b"/F1 0 Tf", b"/F9 9 Tf", b"/F1 -7 Tf", b"0 0 0 0 0 0 cm"]
+    [
+        b"(%b)Tj" % WORDS[0],
+        b"(%b)'" % WORDS[1],
+        b'1 .1(%b)"' % WORDS[2],
+        b"[]TJ",
+        b"()Tj",
+        b"[(%b)-280<%b>]TJ" % (WORDS[0], WORDS[1].hex().encode()),
+        b"(one (of the) last two)Tj",
+        b"T*",
+        b"0 -14 Td",
+        b"5 -14 TD",
+        b"0 1 -1 0 300 99 Tm",
+        b"-9 Ts",
+        b"-80 Tz",
+        b"2 Tw",
+        b"q",
+        b"Q",
+        b"ET BT",
+        b"/F1 0 Tf",
+        b"/F9 9 Tf",
+        b"/F1 -7 Tf",
+        b"0 0 0 0 0 0 cm",
+    ]
 )
 junk = st.sampled_from(
     [
@@ -75,8 +116,15 @@ junk = st.sampled_from(
         b"TJ",
         b'"',
         b"Tm",
+        b"Tf",
+        b"Do",
+        b"/",
+        b"/#",
+        b"-",
+        b"1.2.3",
+        b"9" * 400,
+        b"/W 99 /H 99",
     ]
-    + [b"Tf", b"Do", b"/", b"/#", b"-", b"1.2.3", b"9" * 400, b"/W 99 /H 99"]
 ) | st.binary(max_size=4)
 
 

@@ -127,7 +127,7 @@ def test_line_ends_stay_and_words_move_little(library, master):
         "(x = a + b - c + y) Tj",
         "-1.4 Tw (words that are set too tightly to part) Tj 0 Tw",
         "3 Tr (text that a scanner has hidden under its picture) Tj 0 Tr",
-        "(a heading with a shadow drawn under it) Tj 1 -1 Td (a heading with a shadow drawn under it) Tj",
+        "(a heading with a shadow drawn under it) Tj 1 -1 Td " * 2,
     ],
     ids=["leaders", "table", "figures", "formula", "tight", "invisible", "shadow"],
 )

@@ -44,11 +44,10 @@ def for_print(level):
         (lambda pdf: None, "1.3", False),
         (archival(1), "1.4", False),
         (archival(2), "1.7", True),
-        (archival(2, intent=False), "1.7", False),
         (for_print("PDF/X-1:2001"), "1.4", False),
         (for_print("PDF/X-4"), "1.6", True),
     ],
-    ids=["plain", "1.3", "A-1", "A-2", "A-2 without intent", "X-1a", "X-4"],
+    ids=["plain", "1.3", "A-1", "A-2", "X-1a", "X-4"],
 )
 def test_a_scan_is_tinted_and_nothing_is_hidden(
     declare, version, blends, library, tmp_path, programs
@@ -64,9 +63,12 @@ def test_a_scan_is_tinted_and_nothing_is_hidden(
         assert ("/ExtGState" in pdf.pages[0].Resources) == blends
 
 
-def test_pdf_a_without_an_output_intent_gets_no_device_colour(library, tmp_path):
-    _, copy = library.mark(build(tmp_path / "scan.pdf", scan(archival(2, intent=False))))
+def test_pdf_a_without_an_output_intent_gets_no_device_colour(library, tmp_path, programs):
+    master = build(tmp_path / "blank.pdf", scan(archival(2, intent=False), content=""))
+    number, copy = library.mark(master)
 
+    assert library.named(copy) == {number: ("grid", "graph")}
+    assert looks.differences(master, copy)[0] <= 6
     with pikepdf.open(copy) as pdf:
         forms = [x for x in pdf.pages[0].Resources.XObject.values() if x.Subtype == Name.Form]
         used = {str(op.operator) for form in forms for op in pikepdf.parse_content_stream(form)}

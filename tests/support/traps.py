@@ -184,7 +184,9 @@ TRAPS = {
     "inherited resources": _inherited,
     "inline images like operators": _pages(_inline_images),
     "unclosed q": _pages(lambda seed: "1 0 0 -1 0 792 cm q " + text(seed, "1 0 0 -1 0 792 Tm")),
-    "tiny numbers": _pages(lambda s: "10000 0 0 10000 0 0 cm .0001004 0 0 .0001004 0 0 cm " + text(s)),
+    "tiny numbers": _pages(
+        lambda seed: "10000 0 0 10000 0 0 cm .0001004 0 0 .0001004 0 0 cm " + text(seed)
+    ),
     "white background": _pages(lambda seed: "1 g 0 0 612 792 re f 0 g " + text(seed)),
     "rotated page": _pages(lambda seed: "0 .75 -.75 0 612 0 cm " + text(seed), Rotate=90),
     "offset boxes": _pages(

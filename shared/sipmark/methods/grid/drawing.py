@@ -26,14 +26,15 @@ _SLACK = 48
 def install(draft: Draft) -> Plan:
     pdf, layout = draft.pdf, draft.survey.layout
     allowed = allowance(pdf)
+    # Viewers differ by several levels on a calibrated grey, too many for marks as large as a cell.
+    tinted = layout.tinted & allowed.device_grey
     pages = [page.obj for page in pdf.pages]
     resources = [own_entry(page, "/Resources") for page in pages]
     name = unused_name(
         "XXm", [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
     )
     tiles = [
-        _tile(draft, kind, allowed.device_grey)
-        for kind in (_SPECKS, _TINT)[: 1 + layout.tinted.any()]
+        _tile(draft, kind, allowed.device_grey) for kind in (_SPECKS, _TINT)[: 1 + tinted.any()]
     ]
     multiply = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
     shared: dict[str, Stream] = {}
@@ -49,7 +50,7 @@ def install(draft: Draft) -> Plan:
         own_entry(own, "/XObject")[name] = tiles[0][0]
         # What is drawn first needs no trust in the state that the page leaves behind.
         before, after = _placed(name, box), ""
-        if layout.tinted[index]:
+        if tinted[index]:
             own.XObject[name + "t"] = tiles[1][0]
             open_saves, seen = draft.survey.open_saves[index], upright(draft.view, index)
             if open_saves is None or not has_background(seen):

@@ -173,8 +173,8 @@ def follow(
     chain = which[followed & ((kinds == _SET_MATRIX) | (kinds == _BEGIN))].searchsorted(token)
     closed = balanced and _pairs_close(codes)
     return Shows(
-        token, operator, table[:, 2:4], table[:, 4], chain, style, np.array(styles, float).reshape(-1, 8),
-        fonts, values, len(saved) if closed else None,
+        token, operator, table[:, 2:4], table[:, 4], chain, style,
+        np.array(styles, float).reshape(-1, 8), fonts, values, len(saved) if closed else None,
     )  # fmt: skip
 
 
