@@ -1,1 +1,1 @@
-"""The Celery worker: claims, runs, verifies and publishes jobs."""
+"""The worker: Celery processes that claim, run, verify and publish jobs, and their supervisor."""

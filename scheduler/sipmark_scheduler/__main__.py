@@ -1,0 +1,3 @@
+from sipmark_scheduler.cli import main
+
+main()

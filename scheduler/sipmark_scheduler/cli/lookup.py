@@ -1,0 +1,60 @@
+"""`sipmark lookup`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from sipmark_scheduler.cli import options, output
+
+_EXAMPLES = """\b
+Examples:
+  sipmark lookup --number 4815162342
+  sipmark lookup --recipient reader-1 --source book.pdf
+  sipmark lookup --identifier order-1041 --json
+"""
+_HEADINGS = ("Status", "Number", "Recipient", "Identifier", "Marked (UTC)", "Source", "Output")
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(lookup)
+
+
+def lookup(
+    number: Annotated[int | None, typer.Option(metavar="N", help="The copy's number.")] = None,
+    recipient: Annotated[str | None, typer.Option(metavar="R", help="Who got it.")] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="S", help="Its master's file, name or folder.")
+    ] = None,
+    identifier: Annotated[
+        str | None, typer.Option(metavar="ID", help="The ISBN, DOI or order that it was given.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show the ledger's record of copies.
+
+    Only those that meet every condition are shown; with no condition, all of them.
+    """
+    from sipmark.ledger import copies
+    from sipmark.system import System
+    from sipmark_scheduler.searching import source_condition
+
+    ledger = System.open(options.for_command(), with_key=False).ledger
+    with ledger.read() as db:
+        of_source = {} if source is None else source_condition(db, source)
+    wanted = copies.matching(number=number, recipient=recipient, identifier=identifier, **of_source)
+    counts: Counter[str] = Counter()
+    output.show(output.counted(copies.every(ledger, wanted), counts), as_json, _HEADINGS, _line)
+    if not counts:
+        output.remark("No copy matches.")
+        raise typer.Exit(1)
+
+
+def _line(copy: output.Row) -> Iterator[tuple[object, ...]]:
+    marked = copy["marked_at"] and copy["marked_at"][:16].replace("T", " ")
+    where = copy["output"] if copy["status"] in ("marked", "queued") else copy["reason"]
+    if copy["replaced"]:
+        where = f"{where} (since replaced by another edition)"
+    names = ("status", "number", "recipient", "identifier")
+    yield *(copy[name] for name in names), marked, copy["source"], where

@@ -1,0 +1,152 @@
+"""`sipmark mark`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sipmark.errors import UsageError
+from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark_scheduler.intake.plan import Plan
+    from sipmark_scheduler.stack import Stack
+
+_EXAMPLES = """\b
+Examples:
+  sipmark mark book.pdf --out copies/ --to reader-1 --to reader-2
+  sipmark mark catalogue/ --out s3://shop/copies --recipients readers.csv
+  sipmark mark --manifest orders.xlsx --out copies/
+"""
+HEADINGS = ("Status", "Number", "Recipient", "Methods", "File")
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(mark)
+
+
+def mark(
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the copies.")],
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="SOURCE...", help="PDFs, or folders to search to any depth."),
+    ] = None,
+    to: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RECIPIENT", help="Who gets a copy; may be given many times."),
+    ] = None,
+    recipients: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="One name a line, or a table with a recipient column."),
+    ] = None,
+    manifest: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A table with a row for each copy: source, recipient, and more."
+        ),
+    ] = None,
+    methods: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Of spacing, grid and graph; else all that a PDF takes."),
+    ] = None,
+    number: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of a single copy; else random.")
+    ] = None,
+    password_file: options.PasswordFile = None,
+    break_signatures: Annotated[
+        bool, typer.Option("--break-signatures", help="Mark signed PDFs, voiding the signature.")
+    ] = False,
+    concurrency: options.Concurrency = None,
+    no_wait: options.NoWait = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Make a numbered copy of each PDF for each recipient.
+
+    Running the same command again finishes what is left, and gives no copy a second number.
+    """
+    from sipmark_scheduler.intake import checks, plan
+    from sipmark_scheduler.intake.wishes import Wish, output_folder
+    from sipmark_scheduler.stack import running
+
+    settings = options.for_command(password_file=password_file, concurrency=concurrency)
+    chosen = checks.checked_methods(None if methods is None else methods.split(","))
+    folder = output_folder(out)
+    if manifest and (sources or to or recipients or number is not None):
+        cause = "--manifest names the sources, recipients and numbers itself"
+        raise UsageError(cause, "Give it alone, with --out.")
+    if manifest:
+        wanted = plan.for_manifest(manifest, chosen)
+    elif sources:
+        given = checks.checked_number(number)
+        wishes = [Wish(name, given, chosen) for name in _recipients(to, recipients)]
+        wanted = plan.for_sources(sources, wishes, folder, str(settings.home))
+    else:
+        raise UsageError("There is nothing to mark", "Name a PDF or a folder, or give --manifest.")
+    if password_file and (settings.broker_url or no_wait):
+        output.complain("Passwords are not sent to other workers. Give them --password-file too.")
+
+    label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
+    with running(settings, workers=not no_wait) as stack:
+        batch = stack.service.start_marking(label, hold=stack.hold)
+        counts: Counter[str] = Counter()
+        rows = _work(stack, batch, wanted, folder, break_signatures, no_wait, as_json)
+        try:
+            output.show(output.counted(rows, counts), as_json, HEADINGS, copy_line)
+        except KeyboardInterrupt:
+            output.complain(f"Interrupted. Run the same command again to finish batch {batch}.")
+            raise
+    output.remark(f"Batch {batch}: {output.tally(counts)}.")
+    if no_wait and not settings.broker_url:
+        output.remark("`sipmark scheduler`, or this command without --no-wait, does the work.")
+    raise typer.Exit(1 if counts["refused"] or counts["failed"] else 0)
+
+
+def copy_line(copy: output.Row) -> Iterator[tuple[object, ...]]:
+    file = copy["output"] if copy["status"] in ("marked", "queued") else copy["source"]
+    note = f"{file}: {copy['reason']}" if copy["reason"] else file
+    yield copy["status"], copy["number"], copy["recipient"], copy["methods"], note
+
+
+def _recipients(named: list[str] | None, file: Path | None) -> list[str | None]:
+    from sipmark_scheduler.intake.checks import check_text
+
+    names = list(named or ())
+    if file:
+        from sipmark_scheduler.lists import read_recipients
+
+        names += read_recipients(file)
+    for name in names:
+        check_text(recipient=name)
+    return [*dict.fromkeys(names)] or [None]
+
+
+def _work(
+    stack: "Stack",
+    batch: int,
+    wanted: "Plan",
+    folder: str,
+    break_signatures: bool,
+    no_wait: bool,
+    as_json: bool,
+) -> Iterator[output.Row]:
+    from sipmark_scheduler.following import follow, leave
+    from sipmark_scheduler.intake.recording import record_batch
+    from sipmark_scheduler.intake.wishes import orders_for
+
+    orders = (
+        order
+        for source, wishes in wanted
+        for order in orders_for(stack.system.store, source, wishes, folder, break_signatures)
+    )
+    if not no_wait:
+        stack.dispatch(batch)
+    with output.progress("Marking", as_json) as advance:
+        total = 0
+        for total in record_batch(stack.system.ledger, batch, orders):
+            stack.service.announce()
+            advance(0, total)
+        for done, report in enumerate((leave if no_wait else follow)(stack, batch), 1):
+            advance(done, total)
+            yield {**report.result, "batch": batch}

@@ -1,0 +1,49 @@
+"""Options that several commands share, and the settings that they start from."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from sipmark.settings import Settings
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+NoWait = Annotated[
+    bool, typer.Option("--no-wait", help="Record the jobs and return; a scheduler sees to them.")
+]
+PasswordFile = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="Passwords to try on locked PDFs, one a line. Or set SIPMARK_PASSWORD.",
+    ),
+]
+Concurrency = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, help="How many processes work; one a core unless set."),
+]
+
+
+def for_command(**overrides: Any) -> "Settings":
+    """The settings of a command that a person waits for: quiet logs, and quick to give up."""
+    from sipmark.settings import Settings
+
+    given = Settings.load(**overrides)
+    usual = {"log_level": "warning", "log_format": "text", "outage_retries": 2}
+    unset = {name: value for name, value in usual.items() if name not in given.model_fields_set}
+    return _logging(given.model_copy(update=unset))
+
+
+def for_service(**overrides: Any) -> "Settings":
+    """The settings of a process that runs unattended."""
+    from sipmark.settings import Settings
+
+    return _logging(Settings.load(**overrides))
+
+
+def _logging(settings: "Settings") -> "Settings":
+    from sipmark.logs import start_logging
+
+    start_logging(settings.log_level, settings.log_format)
+    return settings.with_passwords_read()

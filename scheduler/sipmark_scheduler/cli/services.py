@@ -1,0 +1,91 @@
+"""`sipmark worker`, `scheduler` and `migrate`."""
+
+import logging
+import os
+import signal
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sipmark.errors import UsageError
+from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_SERVICE = "SIPMARK_BROKER_URL=redis://localhost:6379/0 sipmark"
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=f"\b\nExample:\n  {_SERVICE} worker --concurrency 8")(worker)
+    app.command(epilog=f"\b\nExample:\n  {_SERVICE} scheduler")(scheduler)
+    app.command(epilog="\b\nExamples:\n  sipmark migrate\n  sipmark migrate --to 0001")(migrate)
+
+
+def worker(
+    concurrency: options.Concurrency = None, password_file: options.PasswordFile = None
+) -> None:
+    """Run jobs until stopped.
+
+    SIGTERM or Ctrl-C lets the running jobs finish; a second one hands them back at once. With no
+    SIPMARK_BROKER_URL it starts a broker of its own, and takes the jobs that wait in the ledger.
+    """
+    from sipmark_scheduler.embedded import WORKER
+
+    settings = options.for_service(concurrency=concurrency, password_file=password_file)
+    if settings.broker_url:
+        os.execve(WORKER[0], WORKER, settings.environment())
+    _serve(settings, with_duties=False)
+
+
+def scheduler() -> None:
+    """Feed the workers, recover lost jobs, and see to the standing duties.
+
+    Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
+    """
+    _serve(options.for_service(), with_duties=True)
+
+
+def _serve(settings: "Settings", *, with_duties: bool) -> None:
+    from sipmark_scheduler.stack import running
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with running(settings) as stack:
+            stack.dispatch()
+            if with_duties:
+                from sipmark_scheduler.duties import start_duties
+
+                start_duties(stack)
+                log.info("Scheduler started")
+            stack.run_until_interrupted()
+    except KeyboardInterrupt:
+        log.info("Stopped")
+
+
+def migrate(
+    to: Annotated[
+        str | None, typer.Option(metavar="REVISION", help="Another than the latest, or `base`.")
+    ] = None,
+    lose_data: Annotated[
+        bool, typer.Option("--lose-data", help="Allow going down, which drops tables.")
+    ] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Bring the ledger's tables up to date.
+
+    Every command does this when it starts. Go down only to return to an earlier release.
+    """
+    from sipmark.ledger import schema
+    from sipmark.system import System
+
+    ledger = System.at(options.for_command()).ledger
+    with ledger.read() as db:
+        if schema.is_earlier(to, schema.revision(db)) and not lose_data:
+            cause = f"Going down to {to} drops what later revisions keep"
+            raise UsageError(cause, "Back the ledger up, then add --lose-data.")
+    before, after = schema.migrate(ledger, to)
+    moved = {"ledger": ledger.name, "from": before, "to": after}
+    output.show([moved], as_json, ("Ledger", "From", "To"), lambda row: [list(row.values())])

@@ -1,0 +1,124 @@
+"""`sipmark status`, `cancel` and `retry`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.system import System
+
+_HEADINGS = ("Batch", "State", "Started (UTC)", "Done", "Jobs", "What")
+_LATEST = 20
+_MOST_PROBLEMS = 100
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog="\b\nExamples:\n  sipmark status\n  sipmark status 12 --json")(status)
+    app.command(epilog="\b\nExample:\n  sipmark cancel 12")(cancel)
+    app.command(epilog="\b\nExamples:\n  sipmark retry 12\n  sipmark retry --no-wait")(retry)
+
+
+def status(
+    batch: Annotated[
+        int | None, typer.Argument(metavar="[BATCH]", help="A batch, to see what went wrong in it.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show how the latest batches stand, or one of them."""
+    from sipmark.ledger import batches, results
+
+    with _system().ledger.read() as db:
+        if batch is None:
+            summaries, problems = batches.recent(db, _LATEST), []
+        else:
+            summary = batches.summary(db, batch)
+            problems = [job.result for job in results.problems(db, batch, _MOST_PROBLEMS)]
+            summaries = [summary | {"problems": problems}]
+        waiting = batches.open_jobs(db)
+    output.show(summaries, as_json, _HEADINGS, _line)
+    if as_json:
+        return
+    if problems:
+        print()
+        output.table(("Status", "Recipient", "File"), map(_problem, problems))
+    if any(waiting.values()):
+        queued = waiting["queued"] + waiting["sent"]
+        output.remark(f"In all: {queued:,} queued, {waiting['running']:,} running.")
+    elif not summaries:
+        output.remark("There is no batch yet. `sipmark mark` starts one.")
+
+
+def cancel(
+    batch: Annotated[int, typer.Argument(metavar="BATCH", help="As `sipmark status` lists it.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Call off a batch's waiting jobs.
+
+    Jobs that are running finish, and copies that were made stay.
+    """
+    from sipmark.ledger import batches
+
+    with _system().ledger.write(alone="orders") as db:
+        count = batches.cancel(db, batch)
+        summary = batches.summary(db, batch)
+    output.show([summary], as_json, _HEADINGS, _line)
+    output.remark(f"Cancelled {output.plural(count, 'job')}.")
+
+
+def retry(
+    batch: Annotated[
+        int | None,
+        typer.Argument(metavar="[BATCH]", help="Without one, the failed jobs of every batch."),
+    ] = None,
+    password_file: options.PasswordFile = None,
+    no_wait: options.NoWait = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Take up failed and cancelled jobs again.
+
+    Each copy keeps its number. Refused files are not tried again: mend them and mark them.
+    """
+    from sipmark.ledger import batches
+    from sipmark_scheduler.following import follow
+    from sipmark_scheduler.stack import running
+
+    with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
+        with stack.system.ledger.write() as db:
+            affected = batches.with_failures(db) if batch is None else [batch]
+            count = batches.retry(db, batch)
+        stack.service.announce()
+        output.remark(f"Queued {output.plural(count, 'job')} again.")
+        for each in () if no_wait else affected:
+            stack.dispatch(each)
+            for _ in follow(stack, each):
+                pass
+        with stack.system.ledger.read() as db:
+            summaries = [batches.summary(db, each) for each in affected]
+    output.show(summaries, as_json, _HEADINGS, _line)
+    raise typer.Exit(1 if any("failed" in summary["counts"] for summary in summaries) else 0)
+
+
+def _system() -> "System":
+    from sipmark.system import System
+
+    return System.open(options.for_command(), with_key=False)
+
+
+def _line(batch: output.Row) -> Iterator[tuple[object, ...]]:
+    started, done = batch["created_at"][:16].replace("T", " "), f"{batch['done']}/{batch['total']}"
+    yield (
+        batch["batch"],
+        batch["state"],
+        started,
+        done,
+        output.tally(batch["counts"]),
+        batch["label"],
+    )
+
+
+def _problem(job: output.Row) -> tuple[object, ...]:
+    file = job.get("file") or (job.get("found") and job.get("output")) or job["source"]
+    return job.get("found", job["status"]), job.get("recipient"), f"{file}: {job['reason']}"

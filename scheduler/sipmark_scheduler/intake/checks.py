@@ -1,0 +1,40 @@
+"""What an order may say. It is checked before any work starts."""
+
+from collections.abc import Sequence
+
+from sipmark.errors import UsageError
+from sipmark.jobs.contracts import NUMBERS
+from sipmark.methods.names import METHODS
+
+# What is indexed must fit in a page of PostgreSQL's index.
+_MOST_BYTES = 2000
+
+
+def check_text(**texts: str | None) -> None:
+    for what, text in texts.items():
+        if text is None:
+            continue
+        if not text.strip():
+            raise UsageError(f"The {what} is empty", "Give one, or leave it out.")
+        if "\0" in text or text.encode(errors="replace").decode() != text:
+            raise UsageError(f"The {what} {text!r} is not valid text", "Give it in UTF-8.")
+        if len(text.encode()) > _MOST_BYTES:
+            cause = f"The {what} {text[:30]!r}... has more than {_MOST_BYTES} bytes"
+            raise UsageError(cause, "Give a shorter one.")
+
+
+def checked_number(number: int | None) -> int | None:
+    if number is not None and not NUMBERS.start <= number < NUMBERS.stop:
+        raise UsageError(f"The number {number} is out of range", f"Choose from 1 to {NUMBERS[-1]}.")
+    return number
+
+
+def checked_methods(methods: Sequence[str] | None) -> tuple[str, ...] | None:
+    """The methods in their usual order, so that equal choices compare as equal."""
+    if methods is None:
+        return None
+    named = [name.strip().lower() for name in methods if name.strip()]
+    for name in named or [""]:
+        if name not in METHODS:
+            raise UsageError(f"There is no method {name!r}", f"Choose from {', '.join(METHODS)}.")
+    return tuple(method for method in METHODS if method in named)

@@ -1,0 +1,58 @@
+"""Bounds on a process that opens strangers' files."""
+
+import os
+import resource
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+
+_PR_SET_PDEATHSIG = 1
+
+
+def use_one_thread() -> None:
+    """Call before NumPy loads: there is a process for each core, and its threads do not fork."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ.setdefault(name, "1")
+
+
+def limit_memory(megabytes: int) -> None:
+    """Make an allocation past the limit fail. Mapped files and libraries do not count."""
+    _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    limit = megabytes << 20 if hard == resource.RLIM_INFINITY else min(megabytes << 20, hard)
+    with suppress(ValueError):  # macOS takes no limit below what it has already reserved
+        resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+    # A core file would hold the key and the passwords.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def die_with(parent: int) -> None:
+    """End this process when its parent ends, even by kill -9."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if sys.platform == "linux":
+        import ctypes
+
+        # The kernel does it even while this process is deep in C code.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        if os.getppid() != parent:
+            os._exit(1)
+    else:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def out_of_memory(megabytes: int) -> str:
+    return f"It needs more than {megabytes} MB of memory. If it is sound, raise SIPMARK_MEMORY_MB."
+
+
+def out_of_time(seconds: float) -> str:
+    return f"It took more than {seconds:g} s. If it is sound, raise SIPMARK_JOB_SECONDS."
+
+
+def unforeseen(error: Exception) -> str:
+    return f"sipmark met an error it does not know ({error!r:.200}). Please report it."

@@ -1,0 +1,74 @@
+"""The words in which jobs are recorded."""
+
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+from typing import Any
+
+Json = dict[str, Any]
+
+NUMBERS = range(1, 2**53)  # every JSON reader holds these exactly
+
+
+class Kind(StrEnum):
+    EMBED = "embed"
+    EXTRACT = "extract"
+    AUDIT_COPY = "audit-copy"
+    AUDIT_MASTER = "audit-master"
+
+
+class Priority(IntEnum):
+    """Lower goes first. The values are those of Celery's Redis queues."""
+
+    ORDER = 0
+    CATALOGUE = 3
+    AUDIT = 6
+
+
+class Status(StrEnum):
+    """Where a job stands: one of the first three while it is open, and then its outcome."""
+
+    QUEUED = "queued"
+    SENT = "sent"
+    RUNNING = "running"
+
+    REFUSED = "refused"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+    MARKED = "marked"
+
+    TRACED = "traced"
+    INCONCLUSIVE = "inconclusive"
+    UNMARKED = "unmarked"
+    ERROR = "error"
+
+    INTACT = "intact"
+    REWRITTEN = "rewritten"
+    SWAPPED = "swapped"
+    STRIPPED = "stripped"
+    UNREADABLE = "unreadable"
+    MISSING = "missing"
+    DAMAGED = "damaged"  # of a stored master
+
+
+OPEN = (Status.QUEUED, Status.SENT, Status.RUNNING)
+UNCLAIMED = (Status.QUEUED, Status.SENT)
+
+
+@dataclass(frozen=True)
+class Made:
+    """A copy that lies at its place and was read back."""
+
+    sha256: str
+    methods: tuple[str, ...]
+    left_out: str | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a worker's turn at a job ended. The status QUEUED means an outage: try again later."""
+
+    status: Status
+    reason: str | None = None
+    result: Json | None = None
+    made: Made | None = None

@@ -1,0 +1,1 @@
+"""The record of masters, copies and jobs. Queries take a connection from `database.Ledger`."""

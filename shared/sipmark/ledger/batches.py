@@ -1,0 +1,124 @@
+"""Starting, counting, cancelling and retrying batches."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Connection, func, insert, literal, null, select, update
+
+from sipmark.errors import UsageError
+from sipmark.jobs.contracts import OPEN, UNCLAIMED, Json, Kind, Priority, Status
+from sipmark.ledger.database import Clock
+from sipmark.ledger.models.base import now
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.work import Batch, Job
+
+
+def start(db: Connection, kind: str, label: str, *, key: str | None = None, hold: float = 0) -> int:
+    """A new batch, which for `hold` seconds is kept from every dispatcher but its own."""
+    values = {"kind": kind, "label": label, "key": key}
+    added = insert(Batch).values(values | {"held_until": Clock() + hold if hold else None})
+    return db.execute(added.returning(Batch.id)).scalar_one()
+
+
+def hold(db: Connection, batch: int, seconds: float) -> None:
+    db.execute(update(Batch).where(Batch.id == batch).values(held_until=Clock() + seconds))
+
+
+def with_key(db: Connection, key: str) -> int | None:
+    return db.scalar(select(Batch.id).where(Batch.key == key))
+
+
+def add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
+    """A job for each master in use and each issued copy. No row leaves the database."""
+    request = literal({"repair": True}, Job.request.type) if repair else null()
+    names = ["batch_id", "priority", "request", "kind", "master_id", "copy_id"]
+    common = literal(batch), literal(Priority.AUDIT.value), request
+    masters = select(*common, literal(Kind.AUDIT_MASTER.value), Master.id, null())
+    issued = select(*common, literal(Kind.AUDIT_COPY.value), Copy.master_id, Copy.id)
+    in_place = Copy.sha256.is_not(None), Copy.output.is_not(None), Copy.replaced_at.is_(None)
+    for subjects in (
+        masters.where(Master.format_version.is_not(None)).order_by(Master.id),
+        issued.where(*in_place).order_by(Copy.id),
+    ):
+        db.execute(insert(Job).from_select(names, subjects))
+
+
+def summary(db: Connection, batch: int) -> Json:
+    return _summary(db, _find(db, batch))
+
+
+def recent(db: Connection, limit: int, before: int = 2**62) -> list[Json]:
+    """Summaries, newest first."""
+    newest = select(Batch).where(Batch.id < before).order_by(Batch.id.desc()).limit(limit)
+    return [_summary(db, row) for row in db.execute(newest).all()]
+
+
+def open_jobs(db: Connection) -> dict[str, int]:
+    """How many jobs of any batch, or of none, are queued, sent and running."""
+    counts = select(Job.status, func.count()).where(Job.status.in_(OPEN)).group_by(Job.status)
+    return dict.fromkeys(map(str, OPEN), 0) | dict(db.execute(counts).all())
+
+
+def size(db: Connection, batch: int) -> int:
+    return db.execute(select(func.count()).where(Job.batch_id == batch)).scalar_one()
+
+
+def is_cancelled(db: Connection, batch: int) -> bool:
+    return _find(db, batch).cancelled_at is not None
+
+
+def cancel(db: Connection, batch: int) -> int:
+    """Call off the jobs that no worker has, and say how many. Those that are running finish."""
+    _find(db, batch)
+    db.execute(update(Batch).where(Batch.id == batch).values(cancelled_at=now()))
+    return call_off(db, [batch])
+
+
+def call_off(db: Connection, cancelled: Sequence[int]) -> int:
+    waiting = update(Job).where(Job.batch_id.in_(cancelled), Job.status.in_(UNCLAIMED))
+    reason = "Its batch was cancelled. `sipmark retry` takes it up again."
+    outcome = waiting.values(status=Status.CANCELLED, reason=reason, finished_at=now())
+    return db.execute(outcome).rowcount
+
+
+def with_failures(db: Connection) -> list[int]:
+    failed = select(Job.batch_id).where(Job.status == Status.FAILED).distinct()
+    return sorted(batch for batch in db.scalars(failed) if batch is not None)
+
+
+def retry(db: Connection, batch: int | None) -> int:
+    """Queue a batch's failed and cancelled jobs again, or else every failed job. Says how many."""
+    if batch is None:
+        chosen = update(Job).where(Job.status == Status.FAILED)
+    else:
+        _find(db, batch)
+        db.execute(update(Batch).where(Batch.id == batch).values(cancelled_at=None))
+        undone = Job.status.in_((Status.FAILED, Status.CANCELLED))
+        chosen = update(Job).where(Job.batch_id == batch, undone)
+    afresh = {"reason": None, "finished_at": None, "due_at": 0, "crashes": 0, "outages": 0}
+    return db.execute(chosen.values(status=Status.QUEUED, **afresh)).rowcount
+
+
+def _find(db: Connection, batch: int) -> Any:
+    row = db.execute(select(Batch).where(Batch.id == batch)).first() if 0 < batch < 2**63 else None
+    if row is None:
+        raise UsageError(f"There is no batch {batch}", "`sipmark status` lists the latest ones.")
+    return row
+
+
+def _summary(db: Connection, batch: Any) -> Json:
+    by_status = select(Job.status, func.count()).where(Job.batch_id == batch.id)
+    counts = dict(db.execute(by_status.group_by(Job.status)).all())
+    if sent := counts.pop(Status.SENT, 0):
+        counts[Status.QUEUED.value] = counts.get(Status.QUEUED, 0) + sent
+    total, still_open = sum(counts.values()), sum(counts.get(status, 0) for status in OPEN)
+    return {
+        "batch": batch.id,
+        "kind": batch.kind,
+        "label": batch.label,
+        "created_at": batch.created_at.isoformat(timespec="seconds"),
+        "state": "open" if still_open else "cancelled" if batch.cancelled_at else "done",
+        "total": total,
+        "done": total - still_open,
+        "counts": counts,
+    }

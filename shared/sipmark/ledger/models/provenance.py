@@ -1,0 +1,78 @@
+"""Who got what: keys, masters, their page index, and copies."""
+
+from datetime import datetime
+
+import sqlalchemy as sa
+from sqlalchemy.orm import Mapped, mapped_column
+
+from sipmark.ledger.models.base import AnyText, Base, Id, now
+
+
+class KeyRecord(Base):
+    """A key's id. The secret is in the keyring."""
+
+    __tablename__ = "keys"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    retired_at: Mapped[datetime | None]  # empty for the one key that marks new copies
+
+
+class Master(Base):
+    __tablename__ = "masters"
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    sha256: Mapped[str] = mapped_column(unique=True)
+    size: Mapped[int] = mapped_column(sa.BigInteger)
+    source: Mapped[str]  # the path or name under which it first came
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    # Known once a worker has stored its layout and indexed its pages:
+    format_version: Mapped[int | None]
+    title: Mapped[str | None]
+    pages: Mapped[int | None]
+
+
+class Fingerprint(Base):
+    """The page index. It is by far the longest table, so a row is its key and nothing more."""
+
+    __tablename__ = "fingerprints"
+    __table_args__ = ({"sqlite_with_rowid": False},)
+
+    fingerprint: Mapped[int] = mapped_column(sa.BigInteger, primary_key=True)
+    master_id: Mapped[int] = mapped_column(primary_key=True)
+    page: Mapped[int] = mapped_column(primary_key=True)
+
+
+class Copy(Base):
+    """A copy that was ordered. No other table names a recipient, but for a trace's matches."""
+
+    __tablename__ = "copies"
+    __table_args__ = (sa.UniqueConstraint("place", "master_id"),)
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    # These are empty if the order was refused before it had a master, a number or a place.
+    number: Mapped[int | None] = mapped_column(sa.BigInteger, unique=True)
+    master_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey("masters.id"), index=True)
+    output: Mapped[str | None]
+    place: Mapped[str | None]  # a hash of `output`, equal for names that any disk may confuse
+
+    recipient: Mapped[str | None] = mapped_column(index=True)
+    identifier: Mapped[str | None] = mapped_column(index=True)
+    # Ordered by bytes, so that all that lies below a folder is one range of the index.
+    source: Mapped[str] = mapped_column(
+        AnyText().with_variant(AnyText(collation="C"), "postgresql"), index=True
+    )
+    source_name: Mapped[str] = mapped_column(index=True)
+    asked_methods: Mapped[tuple[str, ...] | None]
+    break_signatures: Mapped[bool] = mapped_column(default=False)
+    key_id: Mapped[str] = mapped_column(sa.ForeignKey("keys.id"))
+    format_version: Mapped[int]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+    # Known once it is written and read back:
+    sha256: Mapped[str | None] = mapped_column(index=True)
+    methods: Mapped[tuple[str, ...] | None]
+    left_out: Mapped[str | None]
+    marked_at: Mapped[datetime | None]
+    # When a later edition took its place. It still traces, but is no longer audited.
+    replaced_at: Mapped[datetime | None]

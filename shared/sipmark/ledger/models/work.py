@@ -1,0 +1,65 @@
+"""What is to be done, and what came of it. An audit's findings are its jobs' outcomes."""
+
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.orm import Mapped, mapped_column
+
+from sipmark.jobs.contracts import Status
+from sipmark.ledger.models.base import Base, Id, now
+from sipmark.ledger.models.provenance import Copy, Master
+
+
+class Batch(Base):
+    """The jobs of one `mark` or one audit."""
+
+    __tablename__ = "batches"
+    __table_args__ = ({"sqlite_autoincrement": True},)
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    kind: Mapped[str]  # "mark" or "audit"
+    label: Mapped[str]
+    key: Mapped[str | None] = mapped_column(unique=True)  # for a batch that must start only once
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    cancelled_at: Mapped[datetime | None]
+    # Until then a command's own workers, which may know passwords, have it to themselves.
+    held_until: Mapped[float | None] = mapped_column(index=True)
+
+
+class Job(Base):
+    __tablename__ = "jobs"
+    __table_args__ = (
+        sa.Index(None, "status", "priority", "id"),
+        sa.Index(None, "batch_id", "status", "id"),
+        sa.Index(None, "batch_id", "id"),
+        {"sqlite_autoincrement": True},
+    )
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    batch_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Batch.id))
+    kind: Mapped[str]
+    priority: Mapped[int] = mapped_column(sa.SmallInteger)
+    copy_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Copy.id), index=True)
+    master_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Master.id))
+    request: Mapped[dict[str, Any] | None]
+    # A caller's idempotency key, and a hash of what was asked under it.
+    key: Mapped[str | None] = mapped_column(unique=True)
+    key_digest: Mapped[str | None]
+
+    status: Mapped[str] = mapped_column(default=Status.QUEUED)
+    reason: Mapped[str | None]
+    result: Mapped[dict[str, Any] | None]
+
+    # By the database's clock. Queued: not before. Sent: when it was. Running: the lease's end.
+    due_at: Mapped[float] = mapped_column(default=0)
+    claims: Mapped[int] = mapped_column(default=0)  # only ever rises, so it fences a late finisher
+    crashes: Mapped[int] = mapped_column(default=0)
+    outages: Mapped[int] = mapped_column(default=0)
+    worker: Mapped[str | None]
+    pid: Mapped[int | None]
+
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    started_at: Mapped[datetime | None]
+    finished_at: Mapped[datetime | None]
+    seconds: Mapped[float | None]  # of the work itself, without the waiting

@@ -1,0 +1,84 @@
+"""The ledger's side of dispatch: which jobs go to Redis next, and which never arrived."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, or_, select, update
+
+from sipmark.jobs.contracts import Kind, Priority, Status
+from sipmark.ledger.database import Clock
+from sipmark.ledger.models.work import Batch, Job
+
+# Jobs travel in bundles, which share one message and two writes to the ledger.
+BUNDLE = 16
+
+
+def _within(batch: int | None) -> ColumnElement[bool]:
+    if batch is not None:
+        return Job.batch_id == batch
+    held = select(Batch.id).where(Batch.held_until > Clock())
+    return or_(Job.batch_id.is_(None), Job.batch_id.not_in(held))
+
+
+def _due(priority: Priority, batch: int | None) -> list[ColumnElement[bool]]:
+    return [
+        Job.status == Status.QUEUED,
+        Job.priority == priority.value,
+        Job.due_at <= Clock(),
+        _within(batch),
+    ]
+
+
+def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
+    """The priorities that have a job to send. Asking takes no lock."""
+    if batch is None:
+        due = (select(Job.id).where(*_due(priority, None)).exists() for priority in Priority)
+        return [p for p, any_ in zip(Priority, db.execute(select(*due)).one(), strict=True) if any_]
+    # The jobs of one batch share a priority, so the first tells.
+    first = select(Job.priority).where(
+        Job.batch_id == batch, Job.status == Status.QUEUED, Job.due_at <= Clock()
+    )
+    return [Priority(priority) for priority in db.scalars(first.limit(1))]
+
+
+def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
+    """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
+    due = select(Job.id, Job.kind, Job.master_id, Job.crashes).where(*_due(priority, batch))
+    oldest = due.order_by(Job.id).limit(room * BUNDLE).with_for_update(skip_locked=True)
+    bundles = _bundles(db.execute(oldest).all(), room)
+    if taken := [job for bundle in bundles for job in bundle]:
+        sent = {"status": Status.SENT, "due_at": Clock()}
+        db.execute(update(Job).where(Job.id.in_(taken)).values(sent))
+    return bundles
+
+
+def _bundles(jobs: Sequence[Any], room: int) -> list[list[int]]:
+    # A short list is cut finer, so that every worker gets some of it.
+    sizes = {Kind.EMBED: BUNDLE, Kind.EXTRACT: 1}
+    audit_size = min(BUNDLE, len(jobs) // 8 + 1)
+    groups: dict[object, list[list[int]]] = defaultdict(list)
+    ranked: list[tuple[int, list[int]]] = []
+    for job in jobs:
+        if job.crashes:
+            group = groups[job.id]  # alone, so that only the guilty job is set aside
+        else:
+            group = groups[job.kind, job.master_id if job.kind == Kind.EMBED else None]
+        if group and len(group[-1]) < sizes.get(job.kind, audit_size):
+            group[-1].append(job.id)
+        elif len(ranked) < room:
+            group.append([job.id])
+            ranked.append((len(group) > 1 and job.kind == Kind.EMBED, group[-1]))
+    # Each master's first bundle leads, so workers prepare different masters and wait for none.
+    return [bundle for _, bundle in sorted(ranked, key=lambda entry: entry[0])]
+
+
+def overdue(db: Connection, seconds: float, batch: int | None) -> list[int]:
+    """Jobs that were sent that long ago, and that no worker has claimed."""
+    unclaimed = Job.status == Status.SENT, Job.due_at <= Clock() - seconds, _within(batch)
+    return list(db.scalars(select(Job.id).where(*unclaimed).limit(10_000)))
+
+
+def put_back(db: Connection, jobs: Sequence[int]) -> None:
+    unclaimed = update(Job).where(Job.id.in_(jobs), Job.status == Status.SENT)
+    db.execute(unclaimed.values(status=Status.QUEUED))

@@ -1,0 +1,105 @@
+"""A place is an absolute local path or an s3:// URL, as text. These functions take either.
+
+A missing or forbidden file is an OSError. A bucket out of reach is an UnavailableError.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from sipmark.errors import UsageError
+from sipmark.storage import bucket, disk
+
+
+def is_remote(place: str) -> bool:
+    return place.startswith(bucket.SCHEME)
+
+
+def locate(given: str | Path) -> str:
+    """The place that a user means. Links are left as they are."""
+    text = str(given)
+    if not text or "\0" in text:
+        raise UsageError(f"{text!r} is not a path", "Give a local path or an s3:// URL.")
+    if is_remote(text):
+        return text.rstrip("/")
+    if text.startswith("file://"):
+        text = unquote(urlsplit(text).path)
+    elif scheme := re.match(r"[A-Za-z][\w+]+://", text):
+        raise UsageError(f"{scheme[0]} is not supported", "Give a local path or an s3:// URL.")
+    path = Path(text).absolute()
+    # Only the file system knows where ".." leads after a link.
+    return os.path.realpath(path) if ".." in path.parts else str(path)
+
+
+def join(place: str, *parts: str) -> str:
+    return "/".join([place.rstrip("/"), *parts])
+
+
+def name(place: str) -> str:
+    return place.rpartition("/")[2]
+
+
+def exists(place: str) -> bool:
+    return bucket.kind(place) is not None if is_remote(place) else os.path.lexists(place)
+
+
+def is_folder(place: str) -> bool:
+    if is_remote(place):
+        return bucket.kind(place) == "directory"
+    return os.path.isdir(place)  # noqa: PTH112 (Path's raises on a name that is too long)
+
+
+def children(folder: str) -> list[tuple[str, bool]]:
+    """The names in a folder, in order, each with whether it is a folder itself."""
+    if is_remote(folder):
+        return sorted(bucket.children(folder))
+    with os.scandir(folder) as entries:
+        return sorted((entry.name, is_folder(entry.path)) for entry in entries)
+
+
+@contextmanager
+def local_file(place: str) -> Iterator[Path]:
+    """The file itself, or a download of it that lasts for the block."""
+    if not is_remote(place):
+        disk.open_regular(Path(place)).close()
+        yield Path(place)
+        return
+    with tempfile.TemporaryDirectory(prefix="sipmark-") as folder:
+        file = Path(folder, name(place)[-60:].lstrip(".") or "object")
+        bucket.download(place, file)
+        yield file
+
+
+def sha256(place: str | Path) -> str:
+    with local_file(str(place)) as path, path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def put(file: Path, place: str, *, replace: bool = False) -> bool:
+    """Copy a local file to a place, whole and durably. False if the place is taken."""
+    if is_remote(place):
+        return bucket.upload(file, place, replace=replace)
+    target = Path(place)
+    changed = disk.make_folder(target.parent)
+    with disk.draft_in(target.parent) as draft:
+        shutil.copyfile(file, draft)
+        disk.sync([draft])
+        if replace:
+            draft.replace(target)
+        elif not disk.rename_if_free(draft, target):
+            return False
+    disk.sync(changed)
+    return True
+
+
+def remove(place: str) -> None:
+    if is_remote(place):
+        bucket.remove(place)
+    else:
+        Path(place).unlink(missing_ok=True)

@@ -1,0 +1,37 @@
+"""`python -m sipmark_worker`, which `sipmark worker` and the embedded mode both run."""
+
+import gc
+import sys
+
+from sipmark.confinement import use_one_thread
+from sipmark.errors import SipmarkError, UsageError
+from sipmark.logs import printable, start_logging
+
+
+def main() -> int:
+    # Tethered: it serves the command that holds its stdin, and ends when that does.
+    tethered = "--tethered" in sys.argv
+    use_one_thread()
+    gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
+    from sipmark.settings import Settings
+    from sipmark.system import System
+    from sipmark_worker.supervisor import Supervisor
+
+    try:
+        settings = Settings.load().with_passwords_read()
+        if settings.broker_url is None:
+            raise UsageError("A worker needs a broker", "Set SIPMARK_BROKER_URL.")
+        start_logging(settings.log_level, settings.log_format)
+        supervisor = Supervisor(System.open(settings), settings.broker_url, tethered=tethered)
+    except SipmarkError as error:
+        if not tethered:  # the command meets the same error, and says so itself
+            print(f"sipmark: {printable(error)}", file=sys.stderr)
+        return error.exit_code
+    gc.freeze()
+    gc.enable()
+    supervisor.run()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,117 @@
+"""Audit jobs: check an issued copy or a stored master, and mend it if asked to."""
+
+from dataclasses import replace
+from pathlib import Path
+from zipfile import BadZipFile, ZipFile
+
+from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.jobs.contracts import Json, Outcome, Status
+from sipmark.ledger.leases import Lease
+from sipmark.marking import holds_mark
+from sipmark.storage import places
+from sipmark.tracing.catalogue import IssuedCopy
+from sipmark.tracing.trace import trace
+from sipmark_worker.embed import digest_at, drafted, publish, publish_over
+from sipmark_worker.workshop import Workshop
+
+
+def audit_copy(workshop: Workshop, lease: Lease) -> Outcome:
+    try:
+        with places.local_file(lease.output) as file:
+            finding = _examine(workshop, lease, file)
+    except (FileNotFoundError, NotADirectoryError):
+        finding = Outcome(Status.MISSING, "There is no file at its place.")
+    except OSError as error:
+        finding = Outcome(Status.UNREADABLE, f"Cannot read it: {error.strerror}.")
+    if finding.status == Status.INTACT or not lease.request:
+        return finding
+    try:
+        return _make_again(workshop, lease, finding)
+    except UnavailableError:
+        raise
+    except (SipmarkError, OSError) as error:
+        return _unrepaired(finding, error)
+
+
+def _examine(workshop: Workshop, lease: Lease, file: Path) -> Outcome:
+    if places.sha256(file) == lease.sha256:
+        copy = IssuedCopy(lease.number, lease.master, lease.key_id, lease.methods or ())
+        try:
+            if holds_mark(file, copy, workshop.catalogue, workshop.passwords):
+                return Outcome(Status.INTACT)
+        except RefusedError:
+            return Outcome(
+                Status.INTACT, "Same bytes. Its mark was not read, for want of a password."
+            )
+    verdict = trace([file], workshop.catalogue, passwords=workshop.passwords)
+    if others := [match.number for match in verdict.matches if match.number != lease.number]:
+        reason = f"It carries the mark of copy {', '.join(map(str, others))}."
+        return Outcome(Status.SWAPPED, reason, {"carries": others})
+    if verdict.matches:
+        return Outcome(Status.REWRITTEN, "Its bytes have changed, but it carries its own mark.")
+    if verdict.status == "error":
+        return Outcome(Status.UNREADABLE, verdict.reason)
+    return Outcome(Status.STRIPPED, "Its bytes have changed, and no mark can be read.")
+
+
+def _make_again(workshop: Workshop, lease: Lease, finding: Outcome) -> Outcome:
+    result: Json = (finding.result or {}) | {"repaired": True}
+    with drafted(workshop, lease) as (draft, made):
+        if not publish(draft, lease.output):
+            result["kept"] = _keep(workshop, lease.output, str(lease.number))
+            publish_over(workshop, lease, draft)
+    return replace(finding, result=result, made=made)
+
+
+def _keep(workshop: Workshop, place: str, owner: str) -> str:
+    """What a repair replaces may be evidence."""
+    with places.local_file(place) as file, file.open("rb") as content:
+        return workshop.system.store.add(f"replaced/{owner}", content, ".pdf")
+
+
+def _unrepaired(finding: Outcome, error: Exception) -> Outcome:
+    cause = f"{error.strerror}." if isinstance(error, OSError) else error
+    return replace(finding, reason=f"{finding.reason} It could not be repaired: {cause}")
+
+
+def audit_master(workshop: Workshop, lease: Lease) -> Outcome:
+    store = workshop.system.store
+    digest = digest_at(store.master(lease.master))
+    layout_sound = _is_sound_archive(store.layout(lease.master))
+    if digest is None:
+        finding = Outcome(Status.MISSING, "The store cannot give this master.")
+    elif digest != lease.master:
+        finding = Outcome(Status.DAMAGED, "The stored master's bytes have changed.")
+    elif not layout_sound:
+        finding = Outcome(Status.DAMAGED, "The master's layout is missing or damaged.")
+    else:
+        return Outcome(Status.INTACT)
+    if not lease.request:
+        return finding
+    try:
+        if digest != lease.master:
+            _restore_master(workshop, lease, damaged=digest is not None)
+        if not layout_sound:
+            workshop.stencils.restore_layout(lease)
+    except (SipmarkError, OSError) as error:
+        return _unrepaired(finding, error)
+    return replace(finding, result={"repaired": True})
+
+
+def _is_sound_archive(place: str) -> bool:
+    try:
+        with places.local_file(place) as file, ZipFile(file) as archive:
+            return archive.testzip() is None
+    except (OSError, BadZipFile, EOFError, ValueError, RuntimeError):
+        return False
+
+
+def _restore_master(workshop: Workshop, lease: Lease, *, damaged: bool) -> None:
+    if digest_at(lease.master_source) != lease.master:
+        remedy = "Restore the store from a backup, or mark the same file again."
+        raise SipmarkError(f"{lease.master_source} no longer has its bytes", remedy)
+    stored = workshop.system.store.master(lease.master)
+    if damaged:
+        _keep(workshop, stored, "masters")
+    with places.local_file(lease.master_source) as file:
+        places.put(file, stored, replace=True)

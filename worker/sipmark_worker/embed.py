@@ -1,0 +1,87 @@
+"""Embed jobs: write the copy beside its place, read it back, and only then give it its name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sipmark.errors import RefusedError, SipmarkError
+from sipmark.jobs.contracts import Made, Outcome, Status
+from sipmark.ledger import copies, leases
+from sipmark.ledger.leases import Lease
+from sipmark.storage import bucket, disk, places
+from sipmark.storage.drafts import discard_drafts, draft_of
+from sipmark_worker.workshop import Workshop
+
+
+def embed(workshop: Workshop, lease: Lease) -> Outcome:
+    if lease.sha256 and lease.methods and digest_at(lease.output) == lease.sha256:
+        return Outcome(Status.MARKED, made=Made(lease.sha256, lease.methods, lease.left_out))
+    with drafted(workshop, lease) as (draft, made):
+        if not publish(draft, lease.output):
+            _meet_occupant(workshop, lease, draft, made)
+    return Outcome(Status.MARKED, made=made)
+
+
+def digest_at(place: str) -> str | None:
+    with suppress(OSError):
+        return places.sha256(place)
+    return None
+
+
+@contextmanager
+def drafted(workshop: Workshop, lease: Lease) -> Iterator[tuple[Path, Made]]:
+    """The finished copy under a hidden name, which is gone at the end of the block."""
+    system = workshop.system
+    stencil, key = workshop.stencils.get(lease), system.keyring.get(lease.key_id)
+    discard_drafts(lease.output, lease.job, lease.claim - 1, system.store.cache)
+    draft = draft_of(lease.output, lease.job, lease.claim, system.store.cache)
+    workshop.unsynced |= disk.make_folder(draft.parent)
+    try:
+        try:
+            sha256 = stencil.write_copy(key, lease.number, draft)
+        except SipmarkError:
+            workshop.stencils.discard(lease)
+            raise
+        left_out = " ".join(
+            f"Left out {method}: {why.rstrip('.')}." for method, why in stencil.left_out.items()
+        )
+        yield draft, Made(sha256, stencil.methods, left_out or None)
+    finally:
+        disk.discard(draft)
+
+
+def publish(draft: Path, output: str) -> bool:
+    """False if something is there already."""
+    if places.is_remote(output):
+        return bucket.upload(draft, output, replace=False)
+    return disk.rename_if_free(draft, Path(output))
+
+
+def publish_over(workshop: Workshop, lease: Lease, draft: Path) -> None:
+    """Replace what is there. A worker that has lost its lease must not, as it may be stale."""
+    with workshop.system.ledger.write() as db:
+        if not leases.still_held(db, [lease]):
+            raise SipmarkError("The job has passed to another worker")
+    if places.is_remote(lease.output):
+        bucket.upload(draft, lease.output, replace=True)
+    else:
+        draft.replace(lease.output)
+
+
+def _meet_occupant(workshop: Workshop, lease: Lease, draft: Path, made: Made) -> None:
+    occupant = digest_at(lease.output)
+    if occupant == made.sha256:
+        return  # an earlier attempt got this far
+    with workshop.system.ledger.read() as db:
+        ours = occupant is not None and copies.is_other_edition(db, occupant, lease.copy_id)
+    if ours:
+        publish_over(workshop, lease, draft)
+    elif lease.sha256:
+        raise RefusedError(
+            f"{lease.output} has changed since sipmark wrote it",
+            "`sipmark audit --repair` makes it again, and keeps what it replaces.",
+        )
+    else:
+        raise RefusedError(
+            f"{lease.output} exists, and is not this copy", "Move it away, or choose another --out."
+        )

@@ -1,0 +1,23 @@
+"""Extract jobs: trace found files."""
+
+from sipmark.extraction import extract
+from sipmark.jobs.contracts import Json, Outcome
+from sipmark.ledger.leases import Lease
+from sipmark_worker.workshop import Workshop
+
+
+def trace_files(workshop: Workshop, lease: Lease) -> Outcome:
+    request = lease.request or {}
+    found = extract(
+        workshop.catalogue,
+        request["files"],
+        masters=request["masters"],
+        passwords=workshop.passwords,
+        report=request["report"],
+    )
+    result: Json = {"matches": list(found.matches)}
+    if found.report is not None:
+        store = workshop.system.store
+        result["report"] = store.place("reports", f"trace-{lease.job}.html")
+        store.write(result["report"], found.report.encode(errors="replace"), replace=True)
+    return Outcome(found.status, found.reason, result)

@@ -1,0 +1,114 @@
+"""One message's way through a worker process: claim its jobs, do them, record the outcomes."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sipmark.confinement import out_of_memory, unforeseen
+from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.jobs.broker import Broker
+from sipmark.jobs.contracts import Kind, Outcome, Status
+from sipmark.jobs.patience import patiently
+from sipmark.ledger import leases
+from sipmark.ledger.leases import Lease, Turn
+from sipmark.ledger.models.base import now
+from sipmark.storage import disk
+from sipmark.storage.drafts import discard_drafts
+from sipmark.system import System
+from sipmark_worker.audit import audit_copy, audit_master
+from sipmark_worker.embed import embed
+from sipmark_worker.extract import trace_files
+from sipmark_worker.workshop import Workshop
+
+log = logging.getLogger(__name__)
+
+_HANDLERS: dict[str, Callable[[Workshop, Lease], Outcome]] = {
+    Kind.EMBED: embed,
+    Kind.EXTRACT: trace_files,
+    Kind.AUDIT_COPY: audit_copy,
+    Kind.AUDIT_MASTER: audit_master,
+}
+# After this long the rest of a bundle is handed back, so that idle workers and orders get a turn.
+_BUNDLE_SECONDS = 2
+
+
+class Runner:
+    def __init__(self, system: System, broker: Broker, worker: str) -> None:
+        self._system, self._broker, self._worker = system, broker, worker
+        self._workshop = Workshop(system)
+
+    def run(self, jobs: Sequence[int]) -> None:
+        if not (claimed := patiently(lambda: self._claim(jobs))):
+            return
+        deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
+        turns: list[Turn] = []
+        for lease in claimed:
+            turns.append(self._take_turn(lease))
+            if time.monotonic() > deadline:
+                break
+        turns = self._made_durable(turns)
+        patiently(lambda: self._hand_in(turns, claimed[len(turns) :]))
+        self._workshop.stencils.forget_failures()
+        self._broker.announce()
+
+    def _claim(self, jobs: Sequence[int]) -> list[Lease]:
+        seconds = self._system.settings.lease_seconds
+        with self._system.ledger.write() as db:
+            return leases.claim(db, jobs, self._worker, os.getpid(), seconds)
+
+    def _take_turn(self, lease: Lease) -> Turn:
+        started_at, start = now(), time.perf_counter()
+        try:
+            outcome = _HANDLERS[lease.kind](self._workshop, lease)
+        except Exception as error:
+            outcome = self._outcome_of(error, lease)
+        return Turn(lease, outcome, started_at, time.perf_counter() - start)
+
+    def _outcome_of(self, error: Exception, lease: Lease) -> Outcome:
+        """Only an outage is tried again unasked. A full disk needs a person, who is told."""
+        settings = self._system.settings
+        match error:
+            case RefusedError():
+                return Outcome(Status.REFUSED, str(error))
+            case MemoryError():
+                return Outcome(Status.REFUSED, out_of_memory(settings.memory_mb))
+            case UnavailableError() if lease.outages < settings.outage_retries:
+                log.warning("%s It will be tried again.", error, extra={"job": lease.job})
+                return Outcome(Status.QUEUED, str(error))
+            case SipmarkError():
+                return Outcome(Status.FAILED, str(error))
+            case OSError(strerror=str(cause)):
+                remedy = "Mend that, then run the command again or `sipmark retry`."
+                place = lease.output or error.filename
+                return Outcome(Status.FAILED, f"Cannot write {place}: {cause}. {remedy}")
+        log.info("A job met an unknown error", exc_info=error, extra={"job": lease.job})
+        return Outcome(Status.FAILED, unforeseen(error))
+
+    def _made_durable(self, turns: list[Turn]) -> list[Turn]:
+        folders, self._workshop.unsynced = self._workshop.unsynced, set()
+        try:
+            disk.sync(folders)
+        except OSError as error:
+            return [
+                replace(t, outcome=self._outcome_of(error, t.lease)) if t.outcome.made else t
+                for t in turns
+            ]
+        return turns
+
+    def _hand_in(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
+        with self._system.ledger.write() as db:
+            counted = leases.finish(db, turns)
+            leases.hand_back(db, unstarted)
+            twins = leases.finish_twins(db, counted)
+        for output, job, claims in twins:
+            discard_drafts(output, job, claims, self._system.store.cache)
+        for turn in turns if log.isEnabledFor(logging.INFO) else ():
+            lease, outcome = turn.lease, turn.outcome
+            fields = {"job": lease.job, "batch": lease.batch, "kind": lease.kind}
+            if turn in counted:
+                fields |= {"status": outcome.status, "ms": round(turn.seconds * 1000)}
+                log.info("Job done", extra=fields)
+            else:
+                log.info("Job had passed to another worker", extra=fields)

@@ -1,0 +1,124 @@
+"""Prepared masters: made once for all workers that share a home, and kept open in each."""
+
+import logging
+import os
+from collections import OrderedDict
+from contextlib import suppress
+from pathlib import Path
+
+from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.jobs.patience import patiently
+from sipmark.ledger import masters
+from sipmark.ledger.leases import Lease
+from sipmark.marking import DamagedStencilError, MarkPolicy, Prepared, Stencil, prepare
+from sipmark.methods.names import FORMAT_VERSION
+from sipmark.storage import disk, places
+from sipmark.system import System
+
+log = logging.getLogger(__name__)
+
+_KEPT_OPEN = 4
+
+
+class Stencils:
+    def __init__(self, system: System, passwords: tuple[str, ...]) -> None:
+        self._system, self._passwords = system, passwords
+        self._open: OrderedDict[tuple[str, MarkPolicy], Stencil] = OrderedDict()
+        self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
+
+    def get(self, lease: Lease) -> Stencil:
+        policy = MarkPolicy(lease.asked_methods, self._passwords, lease.break_signatures)
+        wanted = lease.master, policy
+        if wanted in self._failures:
+            raise self._failures[wanted]
+        if wanted not in self._open:
+            try:
+                self._open[wanted] = self._open_or_prepare(lease, policy)
+            except (RefusedError, UnavailableError) as error:
+                self._failures[wanted] = error
+                raise
+            if len(self._open) > _KEPT_OPEN:
+                self._open.popitem(last=False)[1].close()
+        self._open.move_to_end(wanted)
+        return self._open[wanted]
+
+    def forget_failures(self) -> None:
+        """A failure is remembered for the rest of one bundle, and no longer."""
+        self._failures.clear()
+
+    def discard(self, lease: Lease) -> None:
+        """Drop a stencil whose copy did not read back, so that the next try starts afresh."""
+        while self._open:
+            self._open.popitem()[1].close()
+        disk.discard(self._path(lease))
+
+    def restore_layout(self, lease: Lease) -> None:
+        with disk.draft_in(self._cache()) as draft:
+            policy = MarkPolicy(None, self._passwords, break_signatures=True)
+            layout = prepare(self._master(lease), draft, policy).layout.to_bytes()
+        self._system.store.write(self._system.store.layout(lease.master), layout, replace=True)
+
+    def _cache(self) -> Path:
+        self._system.store.cache.mkdir(exist_ok=True)
+        return self._system.store.cache
+
+    def _path(self, lease: Lease) -> Path:
+        methods = "+".join(lease.asked_methods or ["all"])
+        return self._system.store.cache / f"{lease.master}-v{FORMAT_VERSION}-{methods}.stencil"
+
+    def _open_or_prepare(self, lease: Lease, policy: MarkPolicy) -> Stencil:
+        try:
+            if lease.indexed and (stencil := self._cached(lease, policy)):
+                return stencil
+            # Whoever holds the lock may be frozen, so waiting is cut short of the time limit.
+            settings, lock = self._system.settings, self._cache() / f"{lease.master[:3]}.lock"
+            with disk.taking_turns(lock, min(settings.lease_seconds, settings.job_seconds / 2)):
+                if self._is_indexed(lease) and (stencil := self._cached(lease, policy)):
+                    return stencil
+                return self._prepare(lease, policy)
+        except OSError as error:
+            raise SipmarkError(
+                f"Cannot prepare it in {self._system.store.cache}: {error.strerror or error}",
+                "Mend that, then run the command again or `sipmark retry`.",
+            ) from error
+
+    def _cached(self, lease: Lease, policy: MarkPolicy) -> Stencil | None:
+        with suppress(FileNotFoundError, DamagedStencilError):
+            os.utime(self._path(lease))
+            return Stencil.open(self._path(lease), policy)
+        return None
+
+    def _is_indexed(self, lease: Lease) -> bool:
+        with self._system.ledger.read() as db:
+            return masters.is_indexed(db, lease.master_id)
+
+    def _master(self, lease: Lease) -> Path:
+        store = self._system.store
+        file = store.file(store.master(lease.master))
+        if places.sha256(file) != lease.master:
+            if file.parent == store.cache:
+                disk.discard(file)
+            remedy = "Run `sipmark audit --repair`, or mark the title again."
+            raise SipmarkError(f"The stored master {store.master(lease.master)} is damaged", remedy)
+        return file
+
+    def _prepare(self, lease: Lease, policy: MarkPolicy) -> Stencil:
+        store = self._system.store
+        with disk.draft_in(store.cache) as draft:
+            prepared = prepare(self._master(lease), draft, policy)
+            # All that tracing needs is safe before the first copy exists.
+            store.write(store.layout(lease.master), prepared.layout.to_bytes())
+            if not lease.indexed:
+                patiently(lambda: self._index(lease, prepared))
+            stencil = Stencil.open(draft, policy)
+            draft.replace(self._path(lease))
+        log.info("Master prepared", extra={"job": lease.job, "master": lease.master})
+        return stencil
+
+    def _index(self, lease: Lease, prepared: Prepared) -> None:
+        by_page: dict[int, list[int]] = {}
+        fingerprints, pages = prepared.fingerprints
+        for fingerprint, page in zip(fingerprints.tolist(), pages.tolist(), strict=True):
+            by_page.setdefault(page, []).append(fingerprint)
+        with self._system.ledger.write() as db:
+            masters.index_pages(db, lease.master_id, prepared.title, prepared.pages, by_page)

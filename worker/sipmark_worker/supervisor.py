@@ -1,0 +1,117 @@
+"""The process above Celery. It restarts Celery, keeps leases alive, and stops in good order."""
+
+import logging
+import os
+import secrets
+import select
+import signal
+import socket
+import sys
+import time
+from contextlib import suppress
+
+from sipmark.confinement import die_with
+from sipmark.errors import UnavailableError
+from sipmark.jobs.patience import back_off
+from sipmark.system import System
+from sipmark_worker import app, cache
+from sipmark_worker.heartbeat import Heartbeat
+
+log = logging.getLogger(__name__)
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_TIDY_SECONDS = 60
+_IDLE_EXIT_SECONDS = 3
+
+
+class Supervisor:
+    """It has one thread and has loaded everything, so a new Celery process is a quick fork."""
+
+    def __init__(self, system: System, broker_url: str, *, tethered: bool) -> None:
+        self._system = system
+        self._name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+        self._app = app.build(system, broker_url, self._name)
+        self._heartbeat = Heartbeat(system, self._name)
+        self._tether = [sys.stdin.fileno()] if tethered else []
+        self._celery: int | None = None
+        self._started = self._restart_at = self._tidy_at = 0.0
+        self._quick_deaths = self._stop_requests = 0
+
+    def run(self) -> None:
+        self._alarm, ring = os.pipe()
+        os.set_blocking(ring, False)
+        signal.set_wakeup_fd(ring)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        for number in _STOP_SIGNALS:
+            signal.signal(number, self._on_stop_signal)
+        log.info("Worker started", extra={"worker": self._name})
+        while not self._stop_requests:
+            if self._celery is None and time.monotonic() >= self._restart_at:
+                self._start_celery()
+            self._wait()
+        self._drain()
+        if self._celery is not None:
+            os.kill(self._celery, signal.SIGKILL)
+            os.waitpid(self._celery, 0)
+        with suppress(UnavailableError):
+            self._heartbeat.let_go()
+        log.info("Worker stopped", extra={"worker": self._name})
+
+    def _on_stop_signal(self, *_: object) -> None:
+        self._stop_requests += 1
+
+    def _drain(self) -> None:
+        """Let running jobs finish. A second signal, or a cut tether, does not wait for them."""
+        if self._celery is not None and self._stop_requests == 1:
+            log.info("Finishing the running jobs; signal again to stop at once")
+            os.kill(self._celery, signal.SIGTERM)
+        busy_at = time.monotonic()
+        while self._celery is not None and self._stop_requests == 1:
+            self._wait()
+            if self._heartbeat.busy:
+                busy_at = time.monotonic()
+            elif time.monotonic() - busy_at > _IDLE_EXIT_SECONDS:
+                return  # Celery can hang on its way out while the broker is down
+
+    def _wait(self) -> None:
+        ready, _, _ = select.select([self._alarm, *self._tether], [], [], self._heartbeat.interval)
+        if self._alarm in ready:
+            os.read(self._alarm, 512)
+        if any(tether in ready for tether in self._tether):
+            self._stop_requests = 2
+            return
+        self._reap()
+        self._heartbeat.beat()
+        if time.monotonic() > self._tidy_at:
+            self._tidy_at = time.monotonic() + _TIDY_SECONDS
+            cache.tidy(self._system)
+
+    def _reap(self) -> None:
+        pid, status = os.waitpid(self._celery, os.WNOHANG) if self._celery else (0, 0)
+        if not pid:
+            return
+        self._celery = None
+        if not self._stop_requests:
+            code = os.waitstatus_to_exitcode(status)
+            log.warning("The Celery process ended, and will be restarted", extra={"code": code})
+            lived = time.monotonic() - self._started
+            self._quick_deaths = self._quick_deaths + 1 if lived < 5 else 0
+            self._restart_at = time.monotonic() + back_off(self._quick_deaths, 0.05, 10) - 0.1
+
+    def _start_celery(self) -> None:
+        self._system.ledger.close()
+        supervisor, self._started = os.getpid(), time.monotonic()
+        if pid := os.fork():
+            self._celery = pid
+            return
+        try:
+            signal.set_wakeup_fd(-1)
+            for number in (*_STOP_SIGNALS, signal.SIGCHLD):
+                signal.signal(number, signal.SIG_DFL)
+            die_with(supervisor)
+            app.serve(self._app, self._system, self._name)
+        except Exception:
+            log.exception("The Celery process failed")
+            os._exit(1)
+        finally:
+            os._exit(0)
