@@ -1,0 +1,68 @@
+"""Fixtures for all tests. None touches a server or a home that the test did not make."""
+
+import os
+from contextlib import closing
+
+import pytest
+
+from tests.support.commands import Sipmark
+from tests.support.servers import S3, Postgres, Redis
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_outside_settings(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("SIPMARK_", "AWS_"))]:
+            patch.delenv(name)
+        patch.setenv("SIPMARK_HOME", str(tmp_path_factory.mktemp("unused-home")))
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        yield
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """Shared by many tests, so one that stops its server starts its own."""
+    with closing(Postgres()) as server:
+        yield server
+
+
+@pytest.fixture
+def redis():
+    with closing(Redis()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def s3():
+    with closing(S3()) as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    """An empty database of each kind."""
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/ledger.sqlite3"
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def sipmark(tmp_path):
+    """The command with nothing configured, so it starts its own broker and workers."""
+    with closing(Sipmark(tmp_path)) as command:
+        yield command
+
+
+@pytest.fixture
+def deployed(tmp_path, postgres, redis):
+    """The command on PostgreSQL and Redis. The test starts the workers and schedulers it wants."""
+    urls = {"database_url": postgres.new_database(), "broker_url": redis.url}
+    with closing(Sipmark(tmp_path, **urls)) as command:
+        yield command
+
+
+@pytest.fixture
+def system(tmp_path, database_url):
+    """An installation in this process, on each kind of database, with no broker and no worker."""
+    with closing(Sipmark(tmp_path, database_url=database_url)) as command:
+        yield command.system
