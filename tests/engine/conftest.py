@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
+from tests.support.programs import require
+from tests.support.rewrites import PROGRAMS
 
 
 @pytest.fixture
@@ -17,3 +19,5 @@ def master(tmp_path):
 @pytest.fixture
 def programs():
     """The rewriters, the renderer and the text extractor."""
+    for name in (*PROGRAMS, "pdftoppm", "pdftotext"):
+        require(name)

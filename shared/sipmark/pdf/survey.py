@@ -16,6 +16,7 @@ from sipmark.pdf.opening import numbers
 from sipmark.pdf.words import Ink, set_words
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
+_MOST_UNPACKED_BYTES = 64 << 20
 _FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
 
 
@@ -26,10 +27,16 @@ class SlottedStream:
     stream: Stream
     slots: Slots  # they name gaps by title-wide index
     length: int
-    packed: bytes  # a long book's streams would not fit in memory otherwise
+    kept: bytes
+    packed: bool  # a long book's streams would not fit in memory otherwise
 
     def content(self) -> bytearray:
-        return bytearray(deflate.deflate_decompress(self.packed, self.length))
+        return bytearray(
+            deflate.deflate_decompress(self.kept, self.length) if self.packed else self.kept
+        )
+
+    def pack(self) -> "SlottedStream":
+        return replace(self, kept=bytes(deflate.deflate_compress(self.kept, 1)), packed=True)
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
     pages, all_gaps, shown, open_saves = [], [], [], []
     streams: list[SlottedStream] = []
     gaps_in: dict[ObjectId, int] = {}
-    first_gap = typewritten_gaps = 0
+    first_gap = typewritten_gaps = kept_bytes = 0
     for page in pdf.pages:
         box, text = visible_box(page.obj), reader.read(page.obj)
         setting = set_words(Ink.joined([part.glyphs.ink for part in text.texts]))
@@ -80,8 +87,9 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
         gaps = usable_gaps(setting, owner, box, typewritten=typewritten)
         if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
             typewritten_gaps += len(usable_gaps(setting, owner, box, typewritten=True).word)
-        if len(gaps.word):
-            streams += _slot_page(text, setting.word_of, gaps, first_gap)
+        for slotted in _slot_page(text, setting.word_of, gaps, first_gap) if len(gaps.word) else ():
+            kept_bytes += slotted.length
+            streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
         shown.append(len(gaps.word) + sum(gaps_in.get(stream, 0) for stream in text.repeated))
         gaps_in |= {
             owners[index]: count
@@ -147,5 +155,4 @@ def _slot_text(text: Text, word: Ints, em: float) -> Iterator[SlottedStream]:
         if text.fresh[index] and len(piece) != text.parts[index + 1] - 1 - text.parts[index]:
             own = slots[bounds[index] : bounds[index + 1]]
             own = replace(own, offset=own.offset - parts[index])
-            packed = bytes(deflate.deflate_compress(piece.tobytes(), 1))
-            yield SlottedStream(stream, own, len(piece), packed)
+            yield SlottedStream(stream, own, len(piece), piece.tobytes(), packed=False)

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from sipmark.arrays import Floats
+from sipmark.arrays import Bools, Floats
 from sipmark.pdf.content.standard_fonts import standard_widths
 from sipmark.pdf.opening import entry, members, numbers
 
@@ -25,10 +26,21 @@ class Font:
 
     widths: Floats  # by code; the last serves all higher codes
     code_bytes: int = 1
-    blanks: list[int] = field(default_factory=list)
     blanks_known: bool = True
     em: float = 1.0
     overread: float = 1.0  # how many times too large a text extractor may take `em` to be
+    blank: Bools = field(init=False)  # by code
+
+    def __post_init__(self) -> None:
+        self.blank = np.zeros(len(self.widths), bool)
+
+    def learn_blanks(self, codes: list[int]) -> Self:
+        if codes := [code for code in codes if 0 <= code < 256**self.code_bytes]:
+            reach = np.arange(max(len(self.widths), max(codes) + 2))
+            self.widths = self.widths.take(reach, mode="clip")
+            self.blank = np.zeros(len(reach), bool)
+            self.blank[codes], self.blanks_known = True, True
+        return self
 
 
 UNMEASURABLE = Font(np.array([np.nan]))
@@ -70,7 +82,7 @@ def _simple(font: Dictionary) -> Font:
     explained = 32 in names or any(low <= 32 <= high for low, high, _ in meanings)
     if not renumbered and not explained:
         blanks.append(32)
-    return Font(widths * scale, 1, blanks, bool(blanks or meanings), em, overread)
+    return Font(widths * scale, 1, bool(meanings), em, overread).learn_blanks(blanks)
 
 
 def _size_by_one_letter(widths: Floats, names: dict[int, str]) -> float:
@@ -111,7 +123,7 @@ def _composite(font: Dictionary) -> Font:
         # Vertical writing and the legacy CJK encodings set text that has no word gaps.
         return UNMEASURABLE
     meanings = list(_meanings(font))
-    return Font(widths, code_bytes, _blank_codes(meanings), bool(meanings))
+    return Font(widths, code_bytes, bool(meanings)).learn_blanks(_blank_codes(meanings))
 
 
 def _cid_widths(font: Object) -> Floats:

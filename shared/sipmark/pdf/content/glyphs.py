@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges, sums_before
+from sipmark.pdf.content.blanks import guess_blanks
 from sipmark.pdf.content.fonts import Font
-from sipmark.pdf.content.operators import SHOW_ARRAY, Shows
+from sipmark.pdf.content.operators import SHOW_ARRAY, Operators
+from sipmark.pdf.content.shows import Shows
 from sipmark.pdf.content.strings import decode
 from sipmark.pdf.content.tokens import ARRAY_CLOSE, ARRAY_OPEN, HEX, LITERAL, NUMBER, Tokens
-from sipmark.pdf.words import WORD_BREAK, Ink
+from sipmark.pdf.words import Ink
 
 _INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5
@@ -25,81 +27,91 @@ class Glyphs:
     string: Ints  # the token that holds it
     show: Ints
     placed: Bools  # the first since the pen was placed, so no earlier adjustment moves it
-    unit: Floats  # how far an adjustment of -1 moves it on the page
+    unit: Floats  # by show: how far an adjustment of -1 moves the pen on the page
     operand: Ints  # by show: the token of its string, or of its array's "["
 
 
-def place_glyphs(tokens: Tokens, shows: Shows) -> Glyphs | None:
+def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
+    tokens = operators.tokens
     operand, length = _operands(tokens, shows)
     elements = ranges(operand, length)
-    is_string = tokens.kind[elements] != NUMBER
-    strings = elements[is_string]
-    if not len(strings):
-        return None
-    element_show = np.arange(len(length)).repeat(length)
+    is_string = tokens.kind.take(elements) != NUMBER
+    strings, element_show = elements[is_string], np.arange(len(length)).repeat(length)
     string_show = element_show[is_string]
-
-    fonts = list(dict.fromkeys(shows.fonts))
-    numbering = {font: index for index, font in enumerate(fonts)}
-    string_font = np.array([numbering[font] for font in shows.fonts])[shows.style[string_show]]
-    wide = np.array([font.code_bytes == 2 for font in fonts])[string_font]
+    string_font = shows.font.take(string_show)
+    wide = np.array([font.code_bytes == 2 for font in shows.fonts]).take(string_font)
     code, offset, counts, broken = _codes(tokens, strings, wide)
     if not len(code):
         return None
-    show, font = string_show.repeat(counts), string_font.repeat(counts)
-    width, blank = np.empty(len(code)), np.zeros(len(code), bool)
-    for index, known in enumerate(fonts):
-        own = font == index
-        width[own] = known.widths.take(code[own], mode="clip")
-        for blank_code in known.blanks[:8]:
-            blank |= own & (code == blank_code)
+    show = string_show.repeat(counts)
+    width, blank = _look_up(shows.fonts, string_font, counts, code)
 
-    a, b, height, size, char_space, word_space, stretch, mode = shows.styles.T
-    style = shows.style.take(show)
-    scale = size * stretch
-    advance = width * scale.take(style) + (char_space * stretch).take(style)
-    spaces = ((code == 32) & ~wide.repeat(counts)).nonzero()[0]
-    advance[spaces] += (word_space * stretch)[style[spaces]]
-
-    # The pen moves by each element in turn: a number, or all glyphs of a string.
-    first_glyph = counts.cumsum() - counts
-    lost = ~(abs(advance) < _MOST_COORDINATE)
-    advance[lost] = 0
-    travelled, unknown = (np.append(0, step.cumsum()) for step in (advance, lost))
-    moves = shows.values[elements] * scale[shows.style[element_show]] / -1000
-    moves[is_string] = travelled[first_glyph + counts] - travelled[first_glyph]
-    doubt = ~(abs(moves) < _MOST_COORDINATE)
-    moves[doubt] = 0
-    doubt[is_string] |= broken | (unknown[first_glyph + counts] > unknown[first_glyph])
-    doubt |= np.isnan(shows.placed)[element_show]
+    scale = shows.size * shows.stretch
+    advance = width * scale.take(show)
+    if shows.char_space.any():
+        advance += (shows.char_space * shows.stretch).take(show)
+    if shows.word_space.any():
+        spaces = ((code == 32) & ~wide.repeat(counts)).nonzero()[0]
+        advance[spaces] += (shows.word_space * shows.stretch)[show[spaces]]
     run = (shows.placed == 1).cumsum()
-    begins = changes(run[element_show])
-    pen = (sums_before(moves, begins)[is_string] - travelled[first_glyph]).repeat(counts)
-    pen += travelled[:-1]
-    sure = (sums_before(doubt.astype(float), begins) + doubt == 0)[is_string].repeat(counts)
+    moves = operators.values.take(elements) * (scale / -1000).take(element_show)
+    moves[is_string] = np.where(broken, np.nan, 0)
+    moves[np.isnan(shows.placed).take(element_show)] = np.nan
+    pen = _pen(advance, counts, moves, is_string, changes(run.take(element_show)))
 
-    stride = np.hypot(a, b)
-    unit = stride * abs(scale)
-    em = np.maximum(unit, height * abs(size)) * [font.em for font in shows.fonts]
-    shown = (mode < _INVISIBLE_MODE) & (unit > 1e-4) & (em < _MOST_COORDINATE)
-    x = shows.origin[:, 0].take(show) + pen * a.take(style)
-    y = shows.origin[:, 1].take(show) + pen * b.take(style)
-    inked = sure & shown.take(style) & (width >= 0) & (abs(x) + abs(y) < _MOST_COORDINATE)
-    angle = np.arctan2(b * scale, a * scale)
-    read_em = em * [font.overread for font in shows.fonts]
-    ink = Ink(
-        x, y, angle.take(style), width * unit.take(style), em.take(style), read_em.take(style)
-    )
-    for index, known in enumerate(fonts):
-        if not known.blanks_known:
-            own = inked & (font == index)
-            blank |= own & (code == _guess_blank(known, code[own], ink[own]))
-    inked &= ~blank
-    placed = changes(run.take(show))
+    unit = np.hypot(*shows.axis) * abs(scale)
+    font_em, overread = np.array([(font.em, font.overread) for font in shows.fonts])[shows.font].T
+    em = np.maximum(unit, shows.height * abs(shows.size)) * font_em
+    shown = (shows.mode < _INVISIBLE_MODE) & (unit > 1e-4) & (em < _MOST_COORDINATE)
+    x, y = shows.origin.take(show, axis=1) + pen * shows.axis.take(show, axis=1)
+    inked = shown.take(show) & ~blank & (width >= 0) & (abs(x) + abs(y) < _MOST_COORDINATE)
+    which = inked.nonzero()[0]
+    own = show.take(which)
+    angle = np.arctan2(shows.axis[1] * scale, shows.axis[0] * scale)
+    by_show = np.array([angle, unit, em, em * overread]).take(own, axis=1)
+    by_show[1] *= width.take(which)
+    ink = Ink(x.take(which), y.take(which), *by_show)
+    if len(guessed := guess_blanks(shows.fonts, shows.font.take(own), code.take(which), ink)):
+        inked[which[guessed]] = False
+        ink = ink[inked.take(which)]
     return Glyphs(
-        ink[inked], inked, offset, strings.repeat(counts), show, placed, unit.take(style) / 1000,
+        ink, inked, offset, strings.repeat(counts), show, changes(run.take(show)), unit / 1000,
         operand - (shows.operator == SHOW_ARRAY),
     )  # fmt: skip
+
+
+def _look_up(
+    fonts: list[Font], string_font: Ints, counts: Ints, code: Ints
+) -> tuple[Floats, Bools]:
+    """Each glyph's width, and whether it is blank."""
+    sizes = np.array([len(font.widths) for font in fonts])
+    ends = sizes.cumsum()
+    first, last = (
+        np.array([ends - sizes, ends - 1]).take(string_font, axis=1).repeat(counts, axis=1)
+    )
+    index = np.minimum(first + code, last)
+    widths = np.concatenate([font.widths for font in fonts])
+    return widths.take(index), np.concatenate([font.blank for font in fonts]).take(index)
+
+
+def _pen(advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins: Bools) -> Floats:
+    """How far the pen has gone at each glyph since it was placed, or NaN if that is unknown.
+
+    It moves by each element in turn: a number, given in `moves`, or all glyphs of a string.
+    """
+    ends = counts.cumsum()
+    starts = ends - counts
+    lost, doubt = ~(abs(advance) < _MOST_COORDINATE), ~(abs(moves) < _MOST_COORDINATE)
+    advance[lost] = moves[doubt] = 0
+    travelled = np.append(0, advance.cumsum())
+    moves[is_string] = travelled.take(ends) - travelled.take(starts)
+    start = sums_before(moves, begins)[is_string] - travelled.take(starts)
+    if lost.any() or doubt.any():
+        unknown = np.append(0, lost.cumsum())
+        doubt[is_string] |= unknown[ends] > unknown[starts]
+        start[(sums_before(doubt.astype(float), begins) + doubt > 0)[is_string]] = np.nan
+    pen: Floats = start.repeat(counts) + travelled[:-1]
+    return pen
 
 
 def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
@@ -110,9 +122,8 @@ def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
     opening = others[np.maximum(others.searchsorted(last) - 1, 0)]
     is_array = shows.operator == SHOW_ARRAY
     whole = (kind[last] == ARRAY_CLOSE) & (kind[opening] == ARRAY_OPEN)
-    return np.where(is_array, opening + 1, last), np.where(
-        is_array, (last - opening - 1) * whole, is_string[last]
-    )
+    count = np.where(is_array, (last - opening - 1) * whole, is_string[last])
+    return np.where(is_array, opening + 1, last), count
 
 
 def _codes(tokens: Tokens, strings: Ints, wide: Bools) -> tuple[Ints, Ints, Ints, Bools]:
@@ -125,21 +136,3 @@ def _codes(tokens: Tokens, strings: Ints, wide: Bools) -> tuple[Ints, Ints, Ints
     at = (lengths.cumsum() - lengths).repeat(counts) + (ranges(counts * 0, counts) << two)
     code = np.where(two, data.take(at).astype(int) << 8, 0) | data.take(at + two)
     return code, offset.take(at), counts, wide & (lengths & 1 == 1)
-
-
-def _guess_blank(font: Font, code: Ints, ink: Ink) -> int:
-    """Find the space of a font that has no Unicode map, by how text uses it; or give -1.
-
-    Unless words are set apart by moving the pen, the space is a frequent, narrow glyph.
-    """
-    if len(code) < 60:
-        return -1
-    counts = np.bincount(code)
-    counts[font.widths.take(np.arange(len(counts)), mode="clip") > 0.36 * font.em] = 0
-    blank = int(counts.argmax())
-    steps = np.hypot(np.diff(ink.x), np.diff(ink.y)) - ink.width[:-1]
-    jumps = np.count_nonzero((steps > WORD_BREAK * ink.em[:-1]) & (code[:-1] != blank))
-    if counts[blank] < max(0.09 * len(code), 2.5 * jumps):
-        return -1
-    font.blanks, font.blanks_known = [blank], True
-    return blank

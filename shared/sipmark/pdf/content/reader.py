@@ -1,7 +1,7 @@
 """Reading a page's content streams, and those of the forms that it draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pikepdf
@@ -11,7 +11,9 @@ from sipmark.arrays import Ints
 from sipmark.pdf import limits
 from sipmark.pdf.content.fonts import Font, load_font
 from sipmark.pdf.content.glyphs import Glyphs, place_glyphs
-from sipmark.pdf.content.operators import IDENTITY, Shows, State, follow, multiply
+from sipmark.pdf.content.operators import DRAW, SPACED_SHOW, Operators
+from sipmark.pdf.content.shows import Shows, find_shows
+from sipmark.pdf.content.states import IDENTITY, State, States, multiply
 from sipmark.pdf.content.tokens import Tokens, tokenize
 from sipmark.pdf.opening import entry, members, numbers
 from sipmark.pdf.screening import too_large
@@ -87,34 +89,42 @@ class ContentReader:
             return None
         content = b"\n".join(pieces)
         self._drawn += len(content) + _BYTES_A_DRAW
-        fonts: dict[bytes, Font] = {}
+        if depth and b"BT" not in content and b"Do" not in content:
+            return None  # charts have forms by the thousand
 
-        def font_named(name: bytes) -> Font:
-            if name not in fonts:
-                fonts[name] = self._font(_resource(resources, "/Font", name))
-            return fonts[name]
-
-        def draw(name: bytes, now: State) -> None:
-            form = _resource(resources, "/XObject", name)
-            if not isinstance(form, Stream) or form.get("/Subtype") != Name.Form:
-                return
+        operators = Operators.of(tokenize(content))
+        states = States(
+            operators, state, lambda name: self._font(_resource(resources, "/Font", name))
+        )
+        draws = (operators.kind == DRAW).nonzero()[0]
+        names = operators.names(draws, 1)
+        forms = {name: _form(_resource(resources, "/XObject", name)) for name in set(names)}
+        for draw, name in zip(draws.tolist(), names, strict=True):
+            if (form := forms[name]) is None:
+                continue
             if form.objgen in self._seen:
                 found.repeated.append(form.objgen)
                 self._drawn += self._drawn_by.get(form.objgen, 0)
-                return
-            a, b, c, d, e, f = numbers(form.get("/Matrix"), 6) or IDENTITY
-            inner = now._replace(ctm=multiply((a, b, c, d, e, f), now.ctm))
-            own = entry(form, "/Resources") if "/Resources" in form else resources
-            drawn = self._drawn
-            self._read([form], own, inner, found, depth + 1)
-            self._drawn_by[form.objgen] = self._drawn - drawn
+            else:
+                self._read_form(form, resources, states.at(draw), found, depth + 1)
 
-        tokens = tokenize(content)
-        shows = follow(tokens, state, font_named, draw)
-        if len(shows.token) and (glyphs := place_glyphs(tokens, shows)):
-            parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
-            found.texts.append(Text(streams, fresh, parts, content, tokens, shows, glyphs))
-        return shows.open_saves
+        if (operators.kind <= SPACED_SHOW).any():
+            shows = find_shows(operators, states)
+            if glyphs := place_glyphs(operators, shows):
+                parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
+                found.texts.append(
+                    Text(streams, fresh, parts, content, operators.tokens, shows, glyphs)
+                )
+        return states.open_saves if operators.pairs_close else None
+
+    def _read_form(
+        self, form: Stream, resources: Dictionary, state: State, found: PageText, depth: int
+    ) -> None:
+        matrix = tuple(numbers(form.get("/Matrix"), 6) or IDENTITY)
+        own = entry(form, "/Resources") if "/Resources" in form else resources
+        drawn = self._drawn
+        self._read([form], own, replace(state, ctm=multiply(matrix, state.ctm)), found, depth)
+        self._drawn_by[form.objgen] = self._drawn - drawn
 
     def _is_new(self, stream: Stream, found: PageText) -> bool:
         if stream.objgen in self._seen:
@@ -161,3 +171,7 @@ def _resource(resources: Dictionary, category: str, name: bytes) -> Object | Non
         return entry(resources, category).get(key) if isinstance(key, str | Name) else None
     except (pikepdf.PikepdfError, ValueError, KeyError, TypeError):
         return None
+
+
+def _form(drawn: Object | None) -> Stream | None:
+    return drawn if isinstance(drawn, Stream) and drawn.get("/Subtype") == Name.Form else None

@@ -89,8 +89,7 @@ def _line_moves(
     moved = word[glyph] != before
     saved = np.count_nonzero(word[glyph] >= 0) - np.count_nonzero(moved)
     glyph, show, before = glyph[moved], show[moved], before[moved]
-    a, b, _, size, _, _, stretch, _ = shows.styles[shows.style[show]].T
-    stride = np.hypot(a, b) * np.sign(size * stretch)
+    stride = (np.hypot(*shows.axis) * np.sign(shows.size * shows.stretch))[show]
     safe = (shows.placed[show] == 1) & (shows.operator[show] < NEXT_SHOW) & (abs(stride) > 1e-6)
     if 3 * saved < adjustments or not safe.all():
         return None
@@ -106,7 +105,11 @@ def _adjustments(
 ) -> list[Slots]:
     glyphs, tokens = text.glyphs, text.tokens
     glyph = (word != earlier).nonzero()[0]
-    string, offset, unit = glyphs.string[glyph], glyphs.offset[glyph], glyphs.unit[glyph]
+    string, offset, unit = (
+        glyphs.string[glyph],
+        glyphs.offset[glyph],
+        glyphs.unit[glyphs.show[glyph]],
+    )
     unit = np.where(unit > 1e-7, unit, np.inf)
     digits = max(3, len(str(int(_MOST_MOVE * em / unit.min(initial=np.inf)))))
     _show_as_arrays(text, glyphs.show[glyph], content, edits)

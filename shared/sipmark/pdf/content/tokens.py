@@ -1,5 +1,6 @@
 """Splitting a content stream into tokens, with array operations instead of a loop."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ _KINDS = np.frombuffer(
     np.uint8,
 )
 _DIGITS = np.frombuffer(_table(0, {b"%d" % digit: digit for digit in range(10)}), np.uint8)
+_INLINE_IMAGE = re.compile(rb"BI[\0\s/]")
 _MOST_PLACES = 24
 _POWERS = 10.0 ** np.arange(-_MOST_PLACES, _MOST_PLACES + 1)
 
@@ -58,7 +60,7 @@ class Tokens:
     def values(self, wanted: Bools) -> Floats:
         """The value of each wanted number token, and NaN for every other token."""
         values = np.full(len(self.kind), np.nan)
-        which = (wanted & (self.kind == NUMBER)).nonzero()[0]
+        which = (wanted & (self.kind[: len(wanted)] == NUMBER)).nonzero()[0]
         if len(which):
             start, end = self.start[which], self.end[which]
             length = end - start
@@ -77,7 +79,7 @@ class Tokens:
 
 
 def tokenize(content: bytes) -> Tokens:
-    tokens = None if b"BI" in content else _tokenize(content)
+    tokens = None if _INLINE_IMAGE.search(content) else _tokenize(content)
     tokens = tokens or _tokenize(scrub(content))
     assert tokens, "scrubbed content has only whole strings"
     return tokens

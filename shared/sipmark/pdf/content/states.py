@@ -1,0 +1,128 @@
+"""The graphics state at each operator, found for the whole stream at once.
+
+Each part of the state is as the last operator that set it left it, where a Q looks back past
+its q. So all that is needed is, for each part and operator, which operator that was.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sipmark.arrays import Floats, Ints
+from sipmark.pdf.content import operators as op
+from sipmark.pdf.content.fonts import UNMEASURABLE, Font
+from sipmark.pdf.content.operators import Operators
+
+Matrix = tuple[float, ...]  # a, b, c, d, e, f
+IDENTITY: Matrix = (1, 0, 0, 1, 0, 0)
+
+# The parts. Those from SIZE on are plain numbers.
+_CTM, SIZE, CHAR_SPACE, WORD_SPACE, STRETCH, LEADING, RISE, MODE = range(_PARTS := 8)
+# By part and operator: how far back its operand stands (0 if it sets no such part).
+_OPERAND = np.zeros((_PARTS, op.KINDS), int)
+_OPERAND[range(_PARTS), [op.TRANSFORM, *range(op.FONT, op.MODE + 1)]] = 1
+_OPERAND[LEADING, op.MOVE_AND_LEAD] = 1
+_OPERAND[[CHAR_SPACE, WORD_SPACE], op.SPACED_SHOW] = 2, 3
+_LOOKED_AT = _OPERAND.astype(bool) | (np.arange(op.KINDS) == op.RESTORE)
+
+
+@dataclass(frozen=True)
+class State:
+    """What a stream starts from: the defaults for a page, its caller's state for a form."""
+
+    ctm: Matrix = IDENTITY
+    font: Font = UNMEASURABLE
+    numbers: tuple[float, ...] = (0, 0, 0, 0, 100, 0, 0, 0)  # by part
+
+
+def multiply(first: Matrix, then: Matrix) -> Matrix:
+    a, b, c, d, e, f = first
+    g, h, i, j, k, m = then
+    return (
+        a * g + b * i,
+        a * h + b * j,
+        c * g + d * i,
+        c * h + d * j,
+        e * g + f * i + k,
+        e * h + f * j + m,
+    )
+
+
+class States:
+    """The state after each operator."""
+
+    def __init__(
+        self, operators: Operators, start: State, font_named: Callable[[bytes], Font]
+    ) -> None:
+        kind = operators.kind
+        saves, restores, self.open_saves = _pair_saves(kind)
+        # Column 0 stands for the start, so operator i has column i + 1.
+        self._setter = _setters(kind, saves, restores)
+        self._operators, self._start = operators, start
+
+        transforms = (kind == op.TRANSFORM).nonzero()[0]
+        self._ctm_index = np.append(0, (kind == op.TRANSFORM).cumsum())
+        parents = self._ctm_index[self._setter[_CTM, transforms]].tolist()
+        self._ctms = [start.ctm]
+        for matrix, parent in zip(operators.operands(transforms, 6).tolist(), parents, strict=True):
+            self._ctms.append(multiply(matrix, self._ctms[parent]))
+
+        chosen = (kind == op.FONT).nonzero()[0]
+        names = operators.names(chosen, 2)
+        numbering = {name: index for index, name in enumerate(dict.fromkeys(names), 1)}
+        self.fonts = [start.font, *map(font_named, numbering)]
+        self._font_index = np.zeros(len(kind) + 1, int)
+        self._font_index[chosen + 1] = [numbering[name] for name in names]
+
+    def ctm(self, which: Ints) -> Floats:
+        return np.take(self._ctms, self._ctm_index.take(self._setter[_CTM].take(which + 1)), axis=0)
+
+    def font(self, which: Ints) -> Ints:
+        """Indexes into `fonts`."""
+        return self._font_index.take(self._setter[SIZE].take(which + 1))
+
+    def numbers(self, which: Ints) -> Floats:
+        """A row for each part, and a column for each of these operators."""
+        operators, setter = self._operators, self._setter.take(which + 1, axis=1) - 1
+        kind = operators.kind[setter]
+        back = _OPERAND[np.arange(_PARTS)[:, None], kind]
+        numbers = operators.values[operators.token[setter] - back]
+        numbers[kind == op.MOVE_AND_LEAD] *= -1
+        return np.where(setter < 0, np.array(self._start.numbers)[:, None], numbers)
+
+    def at(self, operator: int) -> State:
+        which = np.array([operator])
+        ctm = self._ctms[self._ctm_index[self._setter[_CTM, operator + 1]]]
+        return State(ctm, self.fonts[self.font(which)[0]], tuple(self.numbers(which)[:, 0]))
+
+
+def _pair_saves(kind: Ints) -> tuple[Ints, Ints, int | None]:
+    """Each q with its Q; and how many q stay open, or None if there is a Q too many."""
+    which = ((kind == op.SAVE) | (kind == op.RESTORE)).nonzero()[0]
+    opens = kind[which] == op.SAVE
+    depth = np.where(opens, 1, -1).cumsum()
+    level = depth - opens
+    order = level.argsort(kind="stable")
+    level, opens, which = level[order], opens[order], which[order]
+    pairs = (opens[:-1] & (level[1:] == level[:-1])).nonzero()[0]
+    left_open = len(which) - 2 * len(pairs) if depth.min(initial=0) >= 0 else None
+    return which[pairs], which[pairs + 1], left_open
+
+
+def _setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
+    columns = np.arange(len(kind) + 1)
+    counts = np.ones((_PARTS, len(columns)), bool)
+    counts[:, 1:] = _LOOKED_AT.take(kind, axis=1)
+    counts[:, 1:][:, kind == op.RESTORE] = False
+    counts[:, restores + 1] = True
+    setter = np.maximum.accumulate(counts * columns, axis=1)
+    if not len(restores):
+        return setter
+    # A Q points to what its q saw, which may be another Q: pointers double until none is.
+    rows = np.arange(0, setter.size, len(columns))[:, None]
+    pointer, at = (setter + rows).ravel(), (restores + 1 + rows).ravel()
+    pointer[at] = pointer[(saves + 1 + rows).ravel()]
+    for _ in range(len(restores).bit_length()):
+        pointer[at] = pointer.take(pointer.take(at))
+    return pointer.take(setter + rows) - rows
