@@ -76,11 +76,13 @@ class States:
         self._font_index[chosen + 1] = [numbering[name] for name in names]
 
     def ctm(self, which: Ints) -> Floats:
-        return np.take(self._ctms, self._ctm_index.take(self._setter[_CTM].take(which + 1)), axis=0)
+        matrices: Floats = np.array(self._ctms)[self._ctm_index[self._setter[_CTM, which + 1]]]
+        return matrices
 
     def font(self, which: Ints) -> Ints:
         """Indexes into `fonts`."""
-        return self._font_index.take(self._setter[SIZE].take(which + 1))
+        indexes: Ints = self._font_index[self._setter[SIZE, which + 1]]
+        return indexes
 
     def numbers(self, which: Ints) -> Floats:
         """A row for each part, and a column for each of these operators."""
