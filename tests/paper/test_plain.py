@@ -100,7 +100,7 @@ def test_an_array_that_lost_a_page_gives_no_number(master, copy):
 
 
 def test_a_number_too_long_is_refused_with_the_capacity(master, copy, tmp_path):
-    with pytest.raises(RefusedError, match=r"needs 4,225 word gaps.* up to 65,535 \(16 bits\)"):
+    with pytest.raises(RefusedError, match=r"needs 4,225 word gaps.* up to 65,535"):
         paper.embed(master, copy, 2**31, "spacing")
     assert list(tmp_path.iterdir()) == [master]
     paper.embed(master, copy, 65_535, "spacing")

@@ -9,6 +9,8 @@ from typing import Annotated
 import typer
 
 from sipmark.codec import forms, rpg, sip
+from sipmark_scheduler.cli.options import AsJson, PasswordFile, for_command
+from sipmark_scheduler.cli.output import remark
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,10 +33,6 @@ ByMethod = Annotated[
 Variant = Annotated[
     int, typer.Option("--rpg", min=1, max=2, metavar="1|2", help="For graph: RPG-I or RPG-II.")
 ]
-PasswordFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Passwords to try, one a line.")
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 @app.command(epilog="Example: sipmark paper embed book.pdf marked.pdf --number 4 --method grid")
@@ -85,7 +83,7 @@ def extract(
     if mark is None:
         other = "--method or --rpg" if method is Method.GRAPH else "--method"
         remedy = f"Try another {other}, or `sipmark trace` for an issued copy."
-        typer.echo(f"The file has no plain {method} mark. {remedy}", err=True)
+        remark(f"The file has no plain {method} mark. {remedy}")
         raise typer.Exit(1)
 
 
@@ -117,9 +115,7 @@ def show(
 
 
 def _passwords(file: Path | None) -> tuple[str, ...]:
-    from sipmark.settings import Settings
-
-    return Settings.load(password_file=file).passwords()
+    return for_command(password_file=file).passwords()
 
 
 def _listed(labels: Iterable[int]) -> str:

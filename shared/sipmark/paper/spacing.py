@@ -129,9 +129,10 @@ def _move_words(pdf: Pdf, survey: Survey, moves: Floats) -> None:
 
 def _too_long(length: int, gaps: int) -> RefusedError:
     bits = (isqrt(gaps) - 1) // 2
-    capacity = f"numbers up to {2**bits - 1:,} ({bits} bits)" if bits > 0 else "no number"
+    capacity = f"numbers up to {2**bits - 1:,}" if bits > 0 else "no number"
+    smaller = "a smaller number, or " if bits > 0 else ""
     return RefusedError(
         f"The number needs {length**2:,} word gaps, and the document has {gaps:,} that can be "
         f"used, enough for {capacity}",
-        "Choose a smaller number, or the grid or graph method.",
+        f"Choose {smaller}the grid or graph method.",
     )
