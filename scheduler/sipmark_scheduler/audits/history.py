@@ -1,0 +1,119 @@
+"""Reading the audits that have ended. `concluding.conclude_ended` is what records them."""
+
+import json
+from collections.abc import Collection, Iterator
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import Connection, select
+
+from sipmark.errors import UsageError
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.models.audits import Audit, Finding
+from sipmark.ledger.models.provenance import Copy, Master
+
+PAGE = 1000
+
+
+class Change(StrEnum):
+    """How a finding compares with the audit before."""
+
+    NEW = "new"
+    CHANGED = "changed"
+    REPAIRED = "repaired"
+    RESOLVED = "resolved"
+    SAME = "same"
+
+
+CHANGES = (Change.NEW, Change.CHANGED, Change.REPAIRED, Change.RESOLVED)
+STANDING = (Change.NEW, Change.CHANGED, Change.SAME)  # what the audit left amiss
+
+
+def recent(db: Connection, limit: int, before: int = 2**62) -> list[Json]:
+    """Summaries, newest first."""
+    newest = select(Audit).where(Audit.id < before).order_by(Audit.id.desc()).limit(limit)
+    return [_summary(row) for row in db.execute(newest)]
+
+
+def summary(db: Connection, audit: int) -> Json:
+    """`copies`, `masters` and `found` count by status, and `changes` by Change."""
+    row = db.execute(select(Audit).where(Audit.id == audit)).first() if 0 < audit < 2**63 else None
+    if row is None:
+        raise UsageError(f"No audit {audit} has ended", "`sipmark audits` lists those that have.")
+    return _summary(row)
+
+
+def findings(
+    db: Connection,
+    audit: int,
+    changes: Collection[Change] = tuple(Change),
+    *,
+    after: int = 0,
+    limit: int = PAGE,
+) -> list[Json]:
+    """A page of findings, found files first. Ask again after the last `id` until none come.
+
+    `carries` lists the copies whose marks a swapped or found file has, as number and recipient.
+    """
+    rows = db.execute(
+        select(Finding, Copy.number, Copy.recipient, Copy.output, Copy.source)
+        .add_columns(Master.source.label("master_source"))
+        .outerjoin(Copy, Copy.id == Finding.copy_id)
+        .outerjoin(Master, Master.id == Finding.master_id)
+        .where(Finding.audit_id == audit, Finding.id > after, Finding.change.in_(changes))
+        .order_by(Finding.id)
+        .limit(limit)
+    ).all()
+    numbers = {number for row in rows for number in _carried(row)}
+    named = select(Copy.number, Copy.recipient, Copy.source).where(Copy.number.in_(numbers))
+    copies = {copy.number: copy._asdict() for copy in db.execute(named)} if numbers else {}
+    return [_finding(row, copies) for row in rows]
+
+
+def every_finding(ledger: Ledger, audit: int, changes: Collection[Change]) -> Iterator[Json]:
+    """With a page in memory at a time, and nothing held open between pages."""
+    after = 0
+    while True:
+        with ledger.read() as db:
+            page = findings(db, audit, changes, after=after)
+        yield from page
+        if len(page) < PAGE:
+            return
+        after = page[-1]["id"]
+
+
+def _carried(finding: Any) -> list[int]:
+    return json.loads(finding.carries) if finding.carries else []
+
+
+def _summary(audit: Any) -> Json:
+    return {
+        "audit": audit.id,
+        "label": audit.label,
+        "started_at": audit.started_at.isoformat(timespec="seconds"),
+        "ended_at": audit.ended_at.isoformat(timespec="seconds"),
+        "cancelled": audit.cancelled,
+        "previous": audit.previous_id,
+        "copies": audit.counts.get("copy", {}),
+        "masters": audit.counts.get("master", {}),
+        "found": audit.counts.get("found", {}),
+        "changes": audit.changes,
+    }
+
+
+def _finding(row: Any, copies: dict[int, Json]) -> Json:
+    return {
+        "id": row.id,
+        "audit": row.audit_id,
+        "change": row.change,
+        "subject": row.subject,
+        "status": row.status,
+        "before": row.before,
+        "number": row.number,
+        "recipient": row.recipient,
+        "file": row.file or row.output,
+        "source": row.source or row.master_source,
+        "carries": [copies[number] for number in _carried(row) if number in copies],
+        "reason": row.reason,
+    }
