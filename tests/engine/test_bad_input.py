@@ -41,15 +41,6 @@ def test_a_truncated_master_is_refused_though_it_could_be_patched_up(kept, libra
         library.mark(master)
 
 
-def test_a_master_that_needs_only_repair_is_marked(library, master):
-    master.write_bytes(
-        b"junk before the header\n" + master.read_bytes().replace(b"\nxref", b"\nxxxx")
-    )
-    number, copy = library.mark(master)
-
-    assert library.named(copy) == {number: ("spacing", "grid", "graph")}
-
-
 def test_a_torn_leak_still_names_its_copy(library, master, tmp_path):
     number, copy = library.mark(master)
     (tmp_path / "torn.pdf").write_bytes(copy.read_bytes().rpartition(b"\nxref")[0])

@@ -16,7 +16,7 @@ from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal, title_of
 from sipmark.pdf.screening import damaged
 from sipmark.pdf.survey import survey
 from sipmark.pdf.template import TemplateBuilder
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.viewing import has_page, view_pdf
 from sipmark.tracing.index.fingerprints import master_fingerprints
 
 
@@ -37,18 +37,16 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
             raise signed_refusal()
         found = survey(pdf, master.stat().st_size)
         with view_pdf(master, [password]) as view:
-            pages = len(found.layout)
-            if view.page_count != pages:
-                raise damaged(f"it has {pages} pages or {view.page_count}, by how it is read")
+            # Saving corrects a page tree's wrong count, but must not drop what a viewer finds.
+            if view.page_count > (pages := len(found.layout)) and has_page(view, pages):
+                raise damaged("repairing it would lose a page")
             layout = replace(found.layout, tinted=tinted_pages(found, view))
             with master.open("rb") as file:
                 holes = TemplateBuilder(pdf, hashlib.file_digest(file, "sha256").hexdigest())
-            plans, left_out = _install(
-                Draft(pdf, replace(found, layout=layout), view, holes), policy
-            )
-        append_notes(
-            stencil, Notes(holes.save(stencil), plans, left_out, pages, signed, pdf.is_encrypted)
-        )
+            draft = Draft(pdf, replace(found, layout=layout), view, holes)
+            plans, left_out = _install(draft, policy)
+        notes = Notes(holes.save(stencil), plans, left_out, pages, signed, pdf.is_encrypted)
+        append_notes(stencil, notes)
         # What a password hides stays out of the ledger.
         title = None if password else title_of(pdf)
     return Prepared(layout, master_fingerprints(layout, master, password), title, pages)

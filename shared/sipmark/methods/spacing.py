@@ -144,7 +144,7 @@ def _moves(plan: Plan, marks: Bools) -> Floats:
 def _witness_page(layout: Layout, master: pymupdf.Document) -> int:
     """A page for reading copies back, on which a viewer finds the words where we did."""
     # The smallest page that has enough is the quickest to read.
-    counts = layout.gap_counts
+    counts = layout.gap_counts * (np.arange(len(layout)) < master.page_count)
     order = np.where(counts >= _ENOUGH_TO_READ_BACK, layout.word_counts - 2**30, -counts).argsort(
         kind="stable"
     )

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 from sipmark.errors import RefusedError
 from sipmark.pdf import limits
 
 # Readers look this far from each end of a file for its header and its end marker.
 _SLACK = 4096
+_MOST_PADDING = 1 << 20  # that a transfer may have added after the end
 
 
 class OverLimitError(RefusedError):
@@ -23,8 +25,7 @@ def screen_file(path: Path) -> bool:
         with path.open("rb") as file:
             head = file.read(_SLACK)
             size = file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - _SLACK))
-            tail = file.read()
+            ends_well = any(_ends_well(file, size, reach) for reach in (_SLACK, _MOST_PADDING))
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         raise RefusedError(
             f"The file cannot be read: {error.strerror}", "Check its path."
@@ -35,7 +36,13 @@ def screen_file(path: Path) -> bool:
         raise RefusedError("The file is not a PDF", "Export it as one.")
     if size > limits.MOST_FILE_BYTES:
         raise too_large(f"is larger than {limits.in_megabytes(limits.MOST_FILE_BYTES)}")
-    return tail.rfind(b"%%EOF") > tail.rfind(b"endobj")
+    return ends_well
+
+
+def _ends_well(file: BinaryIO, size: int, reach: int) -> bool:
+    file.seek(max(0, size - reach))
+    tail = file.read()
+    return max(tail.rfind(b"%%EOF"), tail.rfind(b"startxref")) > tail.rfind(b" obj")
 
 
 def screen_page_count(pages: int) -> None:

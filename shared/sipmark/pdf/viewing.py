@@ -44,6 +44,13 @@ def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Docu
         pymupdf.TOOLS.reset_mupdf_warnings()
 
 
+def has_page(document: pymupdf.Document, index: int) -> bool:
+    try:
+        return bool(document.page_xref(index))
+    except VIEWER_ERRORS:
+        return False
+
+
 def upright(document: pymupdf.Document, index: int) -> pymupdf.Page:
     """The page without its /Rotate, which PyMuPDF's coordinates leave out only by halves."""
     page: pymupdf.Page = document[index]

@@ -67,8 +67,9 @@ def install(draft: Draft) -> Plan:
             [stream(before), *content_streams(page), *([stream(after)] if after else [])]
         )
 
-    # The read-back of spacing has loaded the fonts of some page; any short one is as quick.
-    witness = int(np.where(layout.word_counts, layout.word_counts, 2**30).argmin())
+    # A page of few words is quick to read back. One of none may be a huge drawing.
+    words = layout.word_counts[: draft.view.page_count]
+    witness = int(np.where(words, words, 2**30).argmin())
     holes = np.array([hole for _, hole in tiles])
     return {
         "holes": holes,

@@ -21,6 +21,7 @@ def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
     So the title page, the figures and the cover of an ordinary book stay as they are.
     """
     poor = survey.shown_gaps < _ENOUGH_GAPS
+    poor[master.page_count :] = False
     tinted = np.zeros(len(poor), bool)
     if poor.mean() > 2 / 3:
         for index in poor.nonzero()[0].tolist():
