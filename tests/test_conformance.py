@@ -21,8 +21,8 @@ JARS = [
         *("commons-logging", "javax.activation", "jaxb-api"),
     )
 ]
-# Preflight looks for a form's colour space among the page's resources, not the form's own.
-MISPLACED = re.compile("Unable to check the XObject ContentStream : Unknown color space")
+# Preflight stumbles on a colour space named /G, which is an abbreviation only in inline images.
+FALSE_ALARM = re.compile("Unknown color space: G for entry")
 
 
 def judged(files, folder):
@@ -35,7 +35,7 @@ def judged(files, folder):
     said = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
     verdicts = re.findall(r"The file (\w+)\.pdf is .*\n((?:\d.*\n)*)", said)
     return {
-        name: [line for line in complaints.splitlines() if not MISPLACED.search(line)]
+        name: [line for line in complaints.splitlines() if not FALSE_ALARM.search(line)]
         for name, complaints in verdicts
     }
 
