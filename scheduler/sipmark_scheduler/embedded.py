@@ -99,6 +99,7 @@ class Embedded:
             raise UnavailableError(cause, "Run `sipmark worker` to see why.")
         if server_died:
             _stop(self._server)
+            shutil.rmtree(self._socket.parent, ignore_errors=True)
             self._socket.parent.mkdir(mode=0o700)
             self._server = self._start_server()
             self.wait_for_broker()

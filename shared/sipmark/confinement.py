@@ -8,7 +8,7 @@ import threading
 import time
 from contextlib import suppress
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
 def use_one_thread() -> None:
@@ -36,14 +36,24 @@ def die_with(parent: int) -> None:
         os._exit(1)
 
     if sys.platform == "linux":
-        import ctypes
-
         # The kernel does it even while this process is deep in C code.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if os.getppid() != parent:
             os._exit(1)
     else:
         threading.Thread(target=watch, daemon=True).start()
+
+
+def adopt_orphans() -> None:
+    """On Linux, become the parent of descendants that lose theirs, so as to wait for them."""
+    if sys.platform == "linux":
+        _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+
+
+def _prctl(option: int, value: int) -> None:
+    import ctypes
+
+    ctypes.CDLL(None).prctl(option, ctypes.c_ulong(value))
 
 
 def out_of_memory(megabytes: int) -> str:

@@ -6,22 +6,11 @@ import signal
 from pathlib import Path
 
 from sipmark.jobs.broker import QUEUE
-from sipmark.ledger import batches
 from sipmark_scheduler.service import Service
+from tests.support.batches import readers, size, summary
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import children, descendants, living
 from tests.support.waiting import eventually
-
-
-def readers(folder, count):
-    path = folder / "readers.txt"
-    path.write_text("".join(f"reader-{n}\n" for n in range(count)))
-    return path
-
-
-def summary(sipmark, batch=1):
-    with sipmark.system.ledger.read() as db:
-        return batches.summary(db, batch)
 
 
 def result(service, job):
@@ -70,7 +59,7 @@ def test_an_order_overtakes_a_catalogue_and_redis_holds_only_a_window(deployed, 
     eventually(lambda: worker.stderr.count('"Job done"') == 201)
     logs = [json.loads(line) for line in worker.stderr.splitlines()]
     assert [entry["batch"] for entry in logs if entry["message"] == "Job done"] == [2] + [1] * 200
-    assert summary(deployed)["counts"] == {"marked": 200}
+    assert summary(deployed.system)["counts"] == {"marked": 200}
     assert {row["number"] for row in deployed.rows("lookup")} > {row["number"] for row in queued}
 
 
@@ -84,13 +73,13 @@ def test_a_worker_outlives_its_celery_process_and_drains_on_sigterm(deployed, re
 
     book, many = prose_pdf(tmp_path / "book.pdf", pages=20), readers(tmp_path, 300)
     deployed.run("mark", book, "--out", "out", "--recipients", many, "--no-wait")
-    eventually(lambda: summary(deployed)["done"])
+    eventually(lambda: summary(deployed.system)["done"])
     family = descendants(worker.pid)
     worker.process.terminate()
     assert worker.wait().code == 0
     eventually(lambda: not living(family))
 
-    counts = summary(deployed)["counts"]
+    counts = summary(deployed.system)["counts"]
     assert set(counts) <= {"marked", "queued"}
     assert "Job taken back" not in worker.stderr
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
@@ -107,13 +96,7 @@ def test_a_worker_with_another_key_does_not_start(deployed, tmp_path):
 def test_a_batch_is_cancelled_and_taken_up_again(deployed, tmp_path):
     book = prose_pdf(tmp_path / "book.pdf", pages=1)
     waiting = deployed.start("mark", book, "--out", "out", "--to", "a", "--to", "b", "--json")
-    ledger = deployed.system.ledger
-
-    def recorded():
-        with ledger.read() as db:
-            return batches.size(db, 1)
-
-    eventually(recorded)
+    eventually(lambda: size(deployed.system))
     assert deployed.rows("cancel", 1)[0]["counts"] == {"cancelled": 2}
     called_off = waiting.wait()
     assert (called_off.code, [row["status"] for row in called_off.rows]) == (1, ["failed"] * 2)

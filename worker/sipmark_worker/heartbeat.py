@@ -56,12 +56,7 @@ class Heartbeat:
 
     def let_go(self) -> None:
         """Give back whatever is still held, through no fault of the jobs."""
-        held = self._held()
-        # Children die a moment after Celery does, and must not write once their drafts are gone.
-        deadline = time.monotonic() + 1
-        while any(_condition(job.pid) != "dead" for job in held) and time.monotonic() < deadline:
-            time.sleep(0.005)
-        recover(self._system, held, None)
+        recover(self._system, self._held(), None)
 
     def _held(self) -> list[recovery.Running]:
         with self._system.ledger.read() as db:

@@ -10,7 +10,7 @@ import sys
 import time
 from contextlib import suppress
 
-from sipmark.confinement import die_with
+from sipmark.confinement import adopt_orphans, die_with
 from sipmark.errors import UnavailableError
 from sipmark.jobs.patience import back_off
 from sipmark.system import System
@@ -38,6 +38,7 @@ class Supervisor:
         self._quick_deaths = self._stop_requests = 0
 
     def run(self) -> None:
+        adopt_orphans()
         self._alarm, ring = os.pipe()
         os.set_blocking(ring, False)
         signal.set_wakeup_fd(ring)
@@ -52,7 +53,10 @@ class Supervisor:
         self._drain()
         if self._celery is not None:
             os.kill(self._celery, signal.SIGKILL)
-            os.waitpid(self._celery, 0)
+        # Celery's children die with it, and must not write once their drafts are cleared away.
+        with suppress(ChildProcessError):
+            while os.wait():
+                pass
         with suppress(UnavailableError):
             self._heartbeat.let_go()
         log.info("Worker stopped", extra={"worker": self._name})
@@ -87,9 +91,12 @@ class Supervisor:
             cache.tidy(self._system)
 
     def _reap(self) -> None:
-        pid, status = os.waitpid(self._celery, os.WNOHANG) if self._celery else (0, 0)
-        if not pid:
-            return
+        with suppress(ChildProcessError):
+            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                if ended[0] == self._celery:
+                    self._on_celery_ended(ended[1])
+
+    def _on_celery_ended(self, status: int) -> None:
         self._celery = None
         if not self._stop_requests:
             code = os.waitstatus_to_exitcode(status)

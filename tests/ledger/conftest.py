@@ -1,0 +1,27 @@
+import hashlib
+
+import pytest
+
+from sipmark.jobs.contracts import Priority
+from sipmark.ledger import batches, orders
+from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.orders import Order
+
+
+@pytest.fixture
+def ledger(system):
+    return system.ledger
+
+
+@pytest.fixture
+def enter(ledger):
+    """Record a batch of copies of one title, which no file stands behind. Gives the jobs."""
+
+    def record(count=1, title="a", priority=Priority.CATALOGUE, hold=0):
+        source = f"/books/{title}.pdf"
+        master = StoredMaster(hashlib.sha256(title.encode()).hexdigest(), 1, source)
+        wanted = [Order(source, master, f"/out/{n}/{title}.pdf", f"r{n}") for n in range(count)]
+        with ledger.write(alone="orders") as db:
+            return orders.record(db, wanted, priority, batches.start(db, "mark", title, hold=hold))
+
+    return record

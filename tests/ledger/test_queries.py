@@ -1,0 +1,66 @@
+"""Looking up copies and pages, and asking twice under one key."""
+
+import io
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from sipmark.errors import RefusedError, UsageError
+from sipmark.ledger import copies, masters
+from sipmark.ledger.requests import KeyConflictError
+from sipmark_scheduler.service import Service
+
+
+def outputs(ledger, **conditions):
+    return [copy["output"] for copy in copies.every(ledger, copies.matching(**conditions))]
+
+
+def test_a_source_is_a_name_a_path_or_a_folder_and_never_a_pattern(ledger, enter):
+    for title in ("x/a", "x/y/b", "x-2/a", "x0"):
+        enter(1, title)
+    assert outputs(ledger, source="a.pdf") == ["/out/0/x/a.pdf", "/out/0/x-2/a.pdf"]
+    assert outputs(ledger, source="/books/x") == ["/out/0/x/a.pdf", "/out/0/x/y/b.pdf"]
+    assert outputs(ledger, source="/books/x0.pdf", recipient="r0") == ["/out/0/x0.pdf"]
+    for text in ("%", "_.pdf", "' OR 1=1 --", "a\0", "\udcff"):
+        assert outputs(ledger, source=text) == outputs(ledger, recipient=text) == []
+    assert outputs(ledger, number=2**70) == []
+
+
+def test_many_copies_come_in_order_each_with_its_own_number(ledger, enter):
+    enter(600, "a"), enter(600, "b")
+    found = list(copies.every(ledger, copies.matching()))
+    assert [copy["recipient"] for copy in found] == [f"r{n}" for n in range(600)] * 2
+    assert len({copy["number"] for copy in found if 0 < copy["number"] < 2**53}) == 1200
+
+
+def test_the_page_index_is_written_once_and_keeps_every_bit(ledger, enter):
+    enter()
+    top = 2**63 - 1
+    with ledger.write() as db:
+        masters.index_pages(db, 1, "Title\0", 3, {0: [top, 5, 5], 2: [5, 0]})
+        masters.index_pages(db, 1, "Second", 3, {1: [7]})
+        found = masters.postings(db, [top, top - 1, 0, *range(5, 50_000)])
+    assert sorted((print_, page) for print_, _, page in found) == [(0, 2), (5, 0), (5, 2), (top, 0)]
+    assert next(copies.every(ledger, copies.matching()))["title"] == "Title\\x00"
+
+
+def test_one_key_gives_one_job_however_many_ask_at_once(system):
+    service = Service(system)
+    master = service.add_master(io.BytesIO(b"%PDF-"), "book.pdf")
+    with ThreadPoolExecutor(8) as pool:
+        jobs = list(pool.map(lambda n: service.order_copy(master, "r", key=f"k{n % 4}"), range(16)))
+    assert jobs == jobs[:4] * 4
+    assert len(set(outputs(system.ledger))) == 4
+
+    with pytest.raises(KeyConflictError) as conflict:
+        service.order_copy(master, "someone else", key="k0")
+    assert conflict.value.job == jobs[0]
+    with pytest.raises(RefusedError, match="no such master"):
+        service.order_copy("0" * 64, "r")
+    with pytest.raises(UsageError, match="more than 2000 bytes"):
+        service.order_copy(master, "r" * 3000)
+
+
+def test_one_key_starts_one_audit(system):
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(lambda _: Service(system).start_audit(key="night"), range(4))) == {1}

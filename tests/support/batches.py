@@ -1,0 +1,77 @@
+"""Ordering and running jobs in the test's own process, on the real ledger, store and engine."""
+
+from pathlib import Path
+
+from sipmark.jobs.broker import Broker
+from sipmark.jobs.contracts import Priority
+from sipmark.ledger import batches, queue
+from sipmark.system import System
+from sipmark_scheduler.following import listing
+from sipmark_scheduler.intake import plan
+from sipmark_scheduler.intake.recording import record_batch
+from sipmark_scheduler.intake.wishes import Wish, orders_for, output_folder
+from sipmark_scheduler.service import Service
+from sipmark_worker.runner import Runner
+
+
+def order(system: System, sources: list[Path], out: Path, *wishes: Wish) -> int:
+    """Record what `sipmark mark` would, and give the batch."""
+    folder, home = output_folder(str(out)), str(system.settings.home)
+    wanted = plan.for_sources([*map(str, sources)], wishes or [Wish()], folder, home)
+    orders = (
+        o for file, each in wanted for o in orders_for(system.store, file, each, folder, False)
+    )
+    batch = Service(system).start_marking("test")
+    list(record_batch(system.ledger, batch, orders))
+    return batch
+
+
+def work(system: System) -> None:
+    """Do every job that is due, as a worker process does, with nobody listening for news."""
+    runner = Runner(system, Broker(f"redis+socket://{system.settings.home}/none"), "test")
+    for priority in Priority:
+        while True:
+            with system.ledger.write() as db:
+                bundles = queue.take(db, priority, 100, None)
+            if not bundles:
+                break
+            for bundle in bundles:
+                runner.run(bundle)
+
+
+def results(system: System, batch: int) -> list[dict]:
+    return [report.result for report in listing(system, batch)]
+
+
+def mark(system: System, sources: list[Path], out: Path, *wishes: Wish) -> list[dict]:
+    batch = order(system, sources, out, *wishes)
+    work(system)
+    return results(system, batch)
+
+
+def audit(system: System, *, repair: bool = False) -> list[dict]:
+    """The findings for the masters, and then for the copies."""
+    batch = Service(system).start_audit(repair=repair)
+    work(system)
+    return results(system, batch)
+
+
+def summary(system: System, batch: int = 1) -> dict:
+    with system.ledger.read() as db:
+        return batches.summary(db, batch)
+
+
+def size(system: System, batch: int = 1) -> int:
+    with system.ledger.read() as db:
+        return batches.size(db, batch)
+
+
+def readers(folder: Path, count: int) -> Path:
+    path = folder / "readers.txt"
+    path.write_text("".join(f"reader-{n}\n" for n in range(count)))
+    return path
+
+
+def files_below(folder: Path) -> set[str]:
+    """Hidden ones too."""
+    return {str(path) for path in folder.rglob("*") if not path.is_dir()}
