@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import count
-from typing import Annotated
+from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
 from celery.schedules import ParseException, crontab
@@ -79,5 +79,5 @@ class AuditSettings(EnvironmentSettings):
 def _fields(cron: str) -> tuple[set[int], ...]:
     """Celery reads the setting. Its beat is not used, as each scheduler's would fire by itself."""
     minute, hour, day, month, weekday = cron.split()
-    tab = crontab(minute, hour, weekday, day, month)
+    tab: Any = crontab(minute, hour, weekday, day, month)
     return tab.minute, tab.hour, tab.day_of_month, tab.month_of_year, tab.day_of_week

@@ -103,9 +103,7 @@ def _audit_line(audit: output.Row) -> Iterator[tuple[object, ...]]:
 
 
 def _finding_lines(finding: output.Row) -> Iterator[tuple[object, ...]]:
-    file = finding["file"] or finding["source"]
-    if finding["subject"] == "master":
-        file = f"The master of {file}"
+    file = finding["file"] or f"The {finding['subject']} of {finding['source']}"
     note = f"{file}: {finding['reason']}" if finding["reason"] else file
     for copy in (finding["subject"] == "found" and finding["carries"]) or [finding]:
         yield finding["change"], finding["status"], copy["number"], copy["recipient"], note

@@ -1,0 +1,50 @@
+"""`sipmark doctor`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from sipmark.errors import UnavailableError
+from sipmark_scheduler.cli import options, output
+
+_EXAMPLES = """\b
+Examples:
+  sipmark doctor
+  sipmark doctor --role worker --json
+"""
+
+
+class Role(StrEnum):
+    WORKER = "worker"
+    SCHEDULER = "scheduler"
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(doctor)
+
+
+def doctor(
+    role: Annotated[
+        Role | None, typer.Option(help="Check only what this process on this host needs.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Check the installation, and say how to mend what is wrong.
+
+    The exit status is 3 if a check failed, and 0 if there are only warnings.
+    """
+    from sipmark_scheduler.doctor.examination import examine
+
+    counts: Counter[str] = Counter()
+    checks = output.counted(examine(options.for_command, role), counts)
+    output.show(checks, as_json, ("Status", "Check", "Detail"), _lines)
+    raise typer.Exit(UnavailableError.exit_code if counts["failed"] else 0)
+
+
+def _lines(check: output.Row) -> Iterator[tuple[object, ...]]:
+    yield check["status"], check["check"], check["detail"]
+    if check["remedy"]:
+        yield None, None, check["remedy"]

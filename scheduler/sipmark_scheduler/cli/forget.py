@@ -1,0 +1,111 @@
+"""`sipmark forget`."""
+
+import json
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.logs import printable
+from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.system import System
+    from sipmark_scheduler.erasure.names import Name
+
+_EXAMPLES = """\b
+Examples:
+  sipmark forget reader-1 --dry-run
+  sipmark forget reader-1
+"""
+_BEYOND_REACH = (
+    "Beyond sipmark's reach: backups, the servers' own logs and files, your lists, and any report"
+    " or answer that was taken elsewhere."
+)
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(forget)
+
+
+def forget(
+    recipient: Annotated[str, typer.Argument(metavar="RECIPIENT", help="The name, exactly.")],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only list the person's copies.")
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask, even on a terminal.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Erase a person from the ledger, the stored reports and the stream of answers.
+
+    Their copies keep their numbers and still trace, to no name. No copy's file is removed: the
+    command lists them, as their paths hold the name. This cannot be undone.
+    """
+    from sipmark.system import System
+    from sipmark_scheduler.erasure import records
+    from sipmark_scheduler.intake.checks import check_text
+
+    check_text(recipient=recipient)
+    system = System.open(options.for_command(), with_key=False)
+    with system.ledger.read() as db:
+        name = records.name_among_recipients(db, recipient)
+        copies = records.copies_of(db, name)
+    if not (dry_run or yes) and sys.stdin.isatty():
+        has = f"{printable(recipient)} has {_copies(len(copies))}"
+        typer.confirm(f"{has}. Erase the name for good?", abort=True, err=True)
+    if not dry_run:
+        with system.ledger.write(alone="orders") as db:
+            copies = records.erase_copies(db, name, system.store)
+    account: dict[str, Any] = {
+        "copies": [{"number": copy.number, "file": copy.output} for copy in copies],
+        "finished": False,
+    }
+    try:
+        if not dry_run:
+            _erase_the_rest(system, name, account)
+    finally:
+        # Whatever went wrong, this is the last time that the copies' places can be told.
+        _show(account, as_json)
+    if dry_run:
+        output.remark(f"Nothing was changed. {_copies(len(copies))} would lose the name.")
+    if not (copies or account.get("erased") or account.get("answers")):
+        output.remark("No copy has this recipient. `sipmark lookup` shows how names are spelled.")
+        raise typer.Exit(1)
+
+
+def _copies(count: int) -> str:
+    return "1 copy" if count == 1 else f"{count:,} copies"
+
+
+def _erase_the_rest(system: "System", name: "Name", account: dict[str, Any]) -> None:
+    from sipmark.jobs.broker import Broker
+    from sipmark_scheduler.erasure import remains
+    from sipmark_scheduler.erasure.mentions import erase_mentions
+
+    url = system.settings.broker_url
+    try:
+        account |= vars(erase_mentions(system.ledger, name))
+        account["audit_reports"] = remains.rewrite_audit_reports(system)
+        remains.clear_old_pages(system.ledger)
+        account["answers"] = remains.delete_answers(Broker(url), name) if url else 0
+    except (SipmarkError, OSError) as error:
+        cause = f"The name is not yet erased everywhere. {error}"
+        raise UnavailableError(cause, "Then run this command again.") from error
+    account["finished"] = True
+
+
+def _show(account: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(account))
+    else:
+        output.table(("Number", "File"), (list(copy.values()) for copy in account["copies"]))
+    if account["finished"] and (account["copies"] or account["erased"]):
+        mentions = output.plural(account["erased"].total(), "other mention")
+        output.remark(f"Erased the name from {_copies(len(account['copies']))} and {mentions}.")
+        if account["copies"]:
+            output.remark("The files are still there. Remove or rename them and their folders.")
+        output.remark(_BEYOND_REACH)
+    if account.get("left"):
+        where = ", ".join(f"{column} ({rows:,})" for column, rows in account["left"].items())
+        output.complain(f"The word is left in rows that others depend on: {where}.")

@@ -1,0 +1,1 @@
+"""Erasing a person from all that sipmark keeps, while their copies keep their numbers."""

@@ -1,0 +1,1 @@
+"""Requests from other services by Redis streams, and the answers to them."""
