@@ -13,6 +13,7 @@ NEAR = 0.35  # ems by which a word's ends may miss those of its counterpart
 _MOST_MISSES = 4
 _MOST_PAIRS = 600
 _MOST_ALIGNMENTS = 16
+_MOST_SQUEEZE = 3
 _LEAST_SHARE = 0.25  # of the master's words that lie where words were found
 
 
@@ -111,9 +112,20 @@ def _checked(
             return None
         pairs = own_ends[own].reshape(-1, 2), found_ends[other].reshape(-1, 2)
         matrix = refitted(matrix, *pairs, perspective=perspective)
+    if not _is_a_view(matrix, own_ends[own, 0]):
+        return None
     low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
     in_view = ((own_ends >= low) & (own_ends <= high)).all(axis=(1, 2))
     return Alignment(matrix, np.unique(other)) if len(own) >= _LEAST_SHARE * in_view.sum() else None
+
+
+def _is_a_view(matrix: Floats, points: Floats) -> bool:
+    """A matrix that crushes the page can make any two sets of words agree."""
+    depths = points @ matrix[2, :2] + matrix[2, 2]
+    middle = points.mean(axis=0)
+    slopes = matrix[:2, :2] - np.outer(transformed(matrix, middle), matrix[2, :2])
+    even = (abs(depths / depths.mean() - 1) < 0.6).all()
+    return bool(even and np.linalg.cond(slopes) < _MOST_SQUEEZE)
 
 
 def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:

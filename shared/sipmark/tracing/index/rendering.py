@@ -19,7 +19,7 @@ def render_master(page: pymupdf.Page, box: Box, scale: float) -> tuple[Floats, F
     """Grey levels at `scale` pixels to a unit of user space, and the matrix to those pixels."""
     left, bottom, right, top = box
     width, height = right - left, top - bottom
-    to_unit = np.linalg.inv([[width, 0, left], [0, height, bottom], [0, 0, 1]])
+    to_unit = np.linalg.inv(np.array([[width, 0, left], [0, height, bottom], [0, 0, 1]], float))
     across, down = scale * np.array((height, width) if page.rotation % 180 else (width, height))
     zoom = pymupdf.Matrix(across / page.rect.width, down / page.rect.height)
     pixmap = page.get_pixmap(matrix=zoom, colorspace=pymupdf.csGRAY)

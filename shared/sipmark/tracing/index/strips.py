@@ -1,6 +1,6 @@
 """Strips: fingerprints of how light and dark are spread over a page that has no words to go by.
 
-A strip is as wide as the page and half as high, so a window that shows part of the page still
+A strip is as wide as the page and a third as high, so a window that shows part of the page still
 holds one. The constants here are part of the stored index.
 """
 
@@ -11,11 +11,13 @@ import pymupdf
 
 from sipmark.arrays import Floats, Ints
 from sipmark.pdf.layout import Box
+from sipmark.tracing.index.geometry import scaling
 from sipmark.tracing.index.phrases import KIND_SHIFT
 from sipmark.tracing.index.rendering import render_master, shown_width
 
-WIDTH, HEIGHT = 192, 96  # pixels
-_STEP = 32
+WIDTH, HEIGHT = 192, 64  # pixels
+_STEP = 16
+_FINER = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
 _FIRST_KIND = 2
 _KEYS, _BITS = 2, 30  # fingerprints a strip, and signs of waves in each
 _WAVES = 8  # each way
@@ -28,8 +30,20 @@ def thumbnail(page: pymupdf.Page, box: Box) -> tuple[Floats, Floats]:
     """The page at the width of a strip, and the matrix there from its user space."""
     width = shown_width(page, box)
     height = (box[2] - box[0]) * (box[3] - box[1]) / width
-    levels, matrix = render_master(page, box, WIDTH / max(width, height / _MOST_ASPECT))
-    return levels[:, :WIDTH], matrix
+    scale = _FINER * WIDTH / max(width, height / _MOST_ASPECT)
+    levels, matrix = render_master(page, box, scale)
+    rows, columns = (side // _FINER for side in levels.shape)
+    parts = (levels[y::_FINER, x::_FINER][:rows, :columns] for y, x in np.ndindex(_FINER, _FINER))
+    small = sum(parts, np.zeros((rows, columns), np.float32)) / _FINER**2
+    shift = (1 / _FINER - 1) / 2
+    return at_least_a_strip(small), scaling(1 / _FINER, shift, shift) @ matrix
+
+
+def at_least_a_strip(small: Floats) -> Floats:
+    """A very wide page is drawn out at its foot."""
+    return (
+        np.pad(small, ((0, max(HEIGHT - len(small), 0)), (0, 0)), "edge") if small.size else small
+    )
 
 
 def strip_tops(small: Floats) -> Ints:

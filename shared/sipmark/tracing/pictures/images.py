@@ -22,6 +22,11 @@ def closed(image: Floats, width: float, height: float) -> Floats:
     return np.asarray(cv2.morphologyEx(image, cv2.MORPH_CLOSE, _box(width, height)), np.float32)
 
 
+def opened(image: Floats, width: float, height: float) -> Floats:
+    """Keep only the ridges into which a box of this size fits."""
+    return np.asarray(cv2.morphologyEx(image, cv2.MORPH_OPEN, _box(width, height)), np.float32)
+
+
 def _box(width: float, height: float) -> Bytes:
     return np.ones((int(height) | 1, int(width) | 1), np.uint8)
 

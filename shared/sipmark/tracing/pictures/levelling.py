@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Bytes, Floats
 from sipmark.tracing.index.geometry import scaling, transformed
-from sipmark.tracing.pictures.images import blurred, dilated, framed, resized, warped
+from sipmark.tracing.pictures.images import blurred, dilated, framed, opened, resized, warped
 from sipmark.tracing.pictures.lines import EM, find_lines
 
 _SURVEY_PIXELS = 5_000_000
@@ -75,7 +75,16 @@ def _view(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
     shifted, (width, height) = framed(matrix, places, 12 * EM)
     if (excess := max((width * height / _MOST_PIXELS) ** 0.5, max(width, height) / 30_000)) > 1:
         shifted, (width, height) = framed(scaling(1 / excess) @ matrix, places, 12 * EM / excess)
-    return warped(ink, shifted, (width, height)), shifted
+    return _without_rules(warped(ink, shifted, (width, height))), shifted
+
+
+def _without_rules(ink: Floats) -> Floats:
+    """The rules of a table would join its lines into one, and an underline its words."""
+    upright = opened(dilated(ink, 5, 1), 1, 2.5 * EM)
+    level = opened(dilated(ink, 1, 3), 7 * EM, 1)
+    # Blurred text is a faint rule itself, and is left alone.
+    rules = np.maximum(upright, level * (level > 0.6 * dilated(ink, 1, 0.5 * EM)))
+    return np.maximum(ink - rules, 0)
 
 
 def _untilting(middles: Floats, slopes: Floats, lengths: Floats) -> Floats:

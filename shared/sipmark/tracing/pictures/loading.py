@@ -60,9 +60,11 @@ def load_pictures(path: Path) -> Iterator[Bytes]:
 
 
 def render_page(page: "pymupdf.Page") -> Bytes:
-    """A found page as it is shown. The same page always gives the same picture."""
+    """A found page, which this turns upright: so it gives the same picture whoever asks."""
     import pymupdf
 
+    if page.rotation:
+        page.set_rotation(0)
     width, height = max(page.rect.width, 1), max(page.rect.height, 1)
     scale = _PAGE_SIDE / max(width, height)
     images = [(abs(pymupdf.Rect(image["bbox"])), image) for image in page.get_image_info()]

@@ -12,6 +12,7 @@ from sipmark.tracing.index.geometry import scaling
 from sipmark.tracing.index.strips import (
     HEIGHT,
     WIDTH,
+    at_least_a_strip,
     strip_fingerprints,
     strip_probes,
     strip_tops,
@@ -39,7 +40,7 @@ def sight_strips(
             part = turned[: _MOST_ROWS * (right - left) // WIDTH, left:right]
             small, shrink = resized(part.astype(np.float32), WIDTH / (right - left))
             back = np.linalg.inv(shrink @ scaling(1, -left, 0) @ turn)
-            if placements := _placements(small, shelf, masters):
+            if placements := _placements(at_least_a_strip(small), shelf, masters):
                 yield [Sighting(Placement(p.master, p.page, back @ p.matrix)) for p in placements]
         turn = np.array([[0, 1, 0], [-1, 0, turned.shape[1] - 1], [0, 0, 1]]) @ turn
         turned = np.rot90(turned)

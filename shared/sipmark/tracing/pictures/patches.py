@@ -7,6 +7,8 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints
 
+_FINE_REACH = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Shifts:
@@ -21,6 +23,9 @@ def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int
     variance = np.full((len(boxes), 2), np.inf)
     height, width = master.shape
     padded = np.pad(picture, reach, mode="edge")
+    # Of places that fit alike, as among the rows of a table, the nearest is right.
+    squares = np.linspace(-1, 1, 2 * reach + 1) ** 2
+    remoteness = 0.06 * np.add.outer(squares, squares) if reach > _FINE_REACH else 0
     for at, (left, top, right, bottom) in enumerate(boxes.tolist()):
         if not (0 <= left < right - 2 < width - 1 and 0 <= top < bottom - 2 < height - 1):
             continue
@@ -30,12 +35,13 @@ def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int
         around = padded[top : bottom + 2 * reach, left : right + 2 * reach]
         # Correlation in single precision needs values about zero.
         fits = cv2.matchTemplate(around - around.mean(), patch, cv2.TM_CCOEFF_NORMED)
-        _, best, _, (x, y) = cv2.minMaxLoc(fits)
+        *_, (x, y) = cv2.minMaxLoc(fits - remoteness)
+        best = float(fits[y, x])
         if not (0 < x < 2 * reach and 0 < y < 2 * reach and best > 0):
             continue
         (a, up, b), (back, _, on), (c, down, d) = fits[y - 1 : y + 2, x - 1 : x + 2].tolist()
         bend_x, bend_y, twist = 2 * best - back - on, 2 * best - up - down, (b + c - a - d) / 4
-        if (sharpness := bend_x * bend_y - twist**2) < 1e-7:
+        if (sharpness := bend_x * bend_y - twist**2) < 1e-7 or bend_x < 0:
             continue
         rise_x, rise_y = (on - back) / 2, (down - up) / 2
         step = (bend_y * rise_x - twist * rise_y, bend_x * rise_y - twist * rise_x)

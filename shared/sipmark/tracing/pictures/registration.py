@@ -74,6 +74,9 @@ def _fitted(master: Floats, levels: Floats, onward: Floats) -> tuple[Floats, Boo
     mesh = np.stack(np.meshgrid(columns, rows), axis=-1)
     laid, seen = _laid(levels, onward, np.zeros_like(mesh), master.shape)
     tiles = _tiles(master, seen)
+    if len(tiles) < 2 * _FEWEST_TILES:
+        # A nearly blank page has nothing to be laid by, nor much that would be out of place.
+        return (laid, seen, onward) if seen.any() else None
     centres = (tiles[:, :2] + tiles[:, 2:] - 1) / 2
     bends, agreed = np.zeros_like(centres), 0
     for _ in range(_MOST_ROUNDS):
@@ -103,7 +106,7 @@ def _tiles(master: Floats, seen: Bools) -> Ints:
         means: Floats = whole.mean(axis=(1, 3), dtype=np.float32)
         return means
 
-    down, across = (by_tile(abs(slope)) for slope in np.gradient(master))
+    down, across = (by_tile(abs(np.gradient(master, axis=axis))) for axis in (0, 1))
     row, column = np.nonzero((np.minimum(down, across) > 0.6) & (by_tile(seen) > 0.999))
     chosen = np.random.default_rng(0).permutation(len(row))[:_MOST_TILES]
     return np.stack([column, row, column + 1, row + 1], axis=1)[chosen] * _TILE
@@ -135,7 +138,8 @@ def _laid(
 ) -> tuple[Floats, Bools]:
     """The picture in the master's pixels, each of which is first moved by the field."""
     height, width = shape
-    moves = cv2.resize(field.astype(np.float32), None, fx=_MESH, fy=_MESH)[:height, :width]
+    fine = cv2.resize(field.astype(np.float32), None, fx=_MESH, fy=_MESH)
+    moves = np.asarray(fine, np.float32)[:height, :width]
     moves[..., 0] += np.arange(width, dtype=np.float32)
     moves[..., 1] += np.arange(height, dtype=np.float32)[:, None]
     sources = cv2.perspectiveTransform(moves, onward)

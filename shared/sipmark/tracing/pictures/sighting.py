@@ -11,10 +11,12 @@ from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.index.geometry import transformed
 from sipmark.tracing.index.locate import locate
-from sipmark.tracing.pictures.images import ink_of
+from sipmark.tracing.pictures.images import blurred, ink_of, resized
 from sipmark.tracing.pictures.levelling import Lie, levelled, lies
 from sipmark.tracing.pictures.words import CUTS, Text
 from sipmark.tracing.verdict import Placement
+
+_DETAIL_PIXELS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +45,15 @@ def sight_words(
 
 def _looks(picture: Bytes) -> Iterator[tuple[Floats, Lie]]:
     stroke = max(15, picture.size**0.5 / 60)
-    ink = ink_of(picture, stroke)
-    guesses = list(lies(ink))
-    for lie in guesses[:1]:
+    # Letters are thinner than what lies between them, so they skew the fine detail their way.
+    small, _ = resized(picture.astype(np.float32), min(1, (_DETAIL_PIXELS / picture.size) ** 0.5))
+    detail = small - blurred(small, 4)
+    negative = (detail * detail * detail).sum() > 0
+    ink = ink_of(255 - picture if negative else picture, stroke)
+    for lie in lies(ink):
         yield ink, lie
-    if np.median(picture[::4, ::4]) < 128:
-        light_ink = ink_of(255 - picture, stroke)
-        for lie in islice(lies(light_ink), 1):
-            yield light_ink, lie
-    for lie in guesses[1:]:
+    ink = ink_of(picture if negative else 255 - picture, stroke)
+    for lie in islice(lies(ink), 1):
         yield ink, lie
 
 

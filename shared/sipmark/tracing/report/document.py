@@ -1,0 +1,74 @@
+"""Gathering what the report says, and filling in its template."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+import jinja2
+
+from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.report.chart import score_chart
+from sipmark.tracing.report.exhibits import Exhibits, shown_name
+from sipmark.tracing.verdict import MOST_FALSE_MATCH, Verdict
+
+_MOST_PREVIEWS = 12
+_POWERS = {9: "a billion", 12: "a trillion"}
+
+
+def evidence_report(
+    files: Sequence[Path],
+    verdict: Verdict,
+    catalogue: Catalogue,
+    records: Mapping[int, Mapping[str, str]],
+    passwords: Sequence[str] = (),
+) -> str:
+    """`records` holds the ledger's labelled fields for each number that the verdict names."""
+    with Masters(catalogue, passwords) as shelf:
+        exhibits = Exhibits(shelf, passwords)
+        previewed = files[:_MOST_PREVIEWS] if verdict.status != "error" else []
+        found = [
+            {
+                "name": shown_name(file),
+                "sha256": _sha256(file),
+                "preview": exhibits.preview(file) if file in previewed else None,
+            }
+            for file in files
+        ]
+        cases = [
+            {
+                "match": match,
+                "record": records.get(match.number, {}),
+                "chart": score_chart(match.ranking) if match.ranking else None,
+                "exhibits": exhibits.of(match),
+            }
+            for match in verdict.matches
+        ]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("sipmark.tracing", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["odds"] = _odds
+    return templates.get_template("evidence.html").render(
+        verdict=verdict, files=found, cases=cases, limit=MOST_FALSE_MATCH, made=datetime.now(UTC)
+    )
+
+
+def _sha256(file: Path) -> str | None:
+    try:
+        with file.open("rb") as opened:
+            return hashlib.file_digest(opened, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def _odds(chance: float) -> str:
+    """Rounded so as never to claim more than the bound does."""
+    power = math.floor(-math.log10(max(chance, 1e-300)) + 1e-12)
+    raised = str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return f"1 in {_POWERS.get(power, f'10{raised}')}"
