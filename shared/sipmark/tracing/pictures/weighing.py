@@ -17,6 +17,7 @@ _SHARE = 1 / 3  # of the gaps that a copy marks
 _SPREAD = _SHARE * (1 - _SHARE)
 _LONGEST_RUN = 40
 _ROUNDS = 4
+_POOLED = 0.48  # of the variance that one copy gives its gaps
 # Variances, in squared steps.
 _UNSEEN = 1e4
 _LEAST_NOISE = 0.08**2
@@ -35,6 +36,7 @@ def weigh_gaps(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[Int
     if measured.sum() < 2:
         return np.empty(0, int), np.empty(0)
     noise = variance * _noise_scale(layout, moves / STEP, variance) + _LEAST_NOISE
+    pooled = _pooled(growth[measured], (noise[before] + noise[after])[measured])
     weights = np.zeros(len(growth))
     run = run_starts(layout.gaps).cumsum()
     for gaps in np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1):
@@ -42,7 +44,7 @@ def weigh_gaps(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[Int
             if measured[part].sum() > 1:
                 words = np.append(before[part], after[part[-1]])
                 own_noise = np.minimum(noise[words], _UNSEEN)
-                weights[part] = _run_weights(growth[part], own_noise, measured[part])
+                weights[part] = _run_weights(growth[part], own_noise, measured[part], pooled)
     cells = np.flatnonzero(measured)
     return layout.first_gap + cells, weights[cells]
 
@@ -60,7 +62,15 @@ def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
     return float((len(ratios) * scale + 2 * guess) / (len(ratios) + 2))
 
 
-def _run_weights(growth: Floats, noise: Floats, measured: Bools) -> Floats:
+def _pooled(growth: Floats, noise: Floats) -> bool:
+    """An average of several copies varies less than any one, and has no two levels to tell apart."""
+    signal = np.average(
+        np.minimum(growth**2, 1 + 9 * noise) - noise, weights=(noise + _SPREAD) ** -2
+    )
+    return bool(signal < _POOLED * _SPREAD)
+
+
+def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -> Floats:
     count = len(growth)
     differences = np.diff(np.eye(count + 1), axis=0)
     giving_back = np.eye(count) - 1 / count
@@ -74,6 +84,8 @@ def _run_weights(growth: Floats, noise: Floats, measured: Bools) -> Floats:
         precision = (gain * giving_back).sum(axis=1) + 1e-12
         estimate = mean + gain @ (growth - giving_back @ mean) / precision
         doubt = np.maximum(1 / precision - spread, 1e-3)
+        if pooled:
+            return (estimate.clip(-0.5, 1.5) - _SHARE) / doubt
         odds = (estimate.clip(-0.5, 1.5) - 0.5) / doubt
         belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
         sharpened = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / doubt, 1 / _SPREAD)

@@ -1,0 +1,76 @@
+"""Pages without word gaps, which a picture betrays by their grid."""
+
+import random
+
+import pymupdf
+import pytest
+
+from tests.support import cameras
+from tests.support.cameras import jpeg, screenshot, shown
+from tests.support.library import Library
+from tests.support.pdfs import prose_pdf
+
+
+def scanned(document, folder, index):
+    page = screenshot(shown(prose_pdf(folder / "prose.pdf", pages=1, seed=index)), 120)
+    page.point(lambda level: level * 0.92).save(folder / "scan.png")
+    document.new_page().insert_image((0, 0, 595, 842), filename=folder / "scan.png")
+
+
+def slide(document, folder, index):
+    page, chance = document.new_page(width=960, height=540), random.Random(index)
+    page.draw_rect(page.rect, fill=(0.85, 0.9, 1), width=0)
+    page.insert_text((60, 80), f"Results of quarter {index + 1}", fontsize=36)
+    for bar in range(8):
+        left = 90 + 100 * bar
+        page.draw_rect((left, chance.randint(130, 420), left + 60, 480), fill=(0.2, 0.4, 0.7))
+
+
+def chinese(document, folder, index):
+    page, chance = document.new_page(), random.Random(index)
+    for row in range(30):
+        length = chance.choice([36, 36, chance.randint(5, 30)])
+        line = "".join(chr(chance.randint(0x4E00, 0x6200)) for _ in range(length))
+        page.insert_text((80, 90 + 22 * row), line, fontname="china-s", fontsize=12)
+
+
+@pytest.fixture(scope="module")
+def titles(tmp_path_factory):
+    library, made = Library(tmp_path_factory.mktemp("tinted")), {}
+    for add_page in (scanned, slide, chinese):
+        master = library.folder / f"{add_page.__name__}.pdf"
+        with pymupdf.open() as document:
+            for index in range(2):
+                add_page(document, library.folder, index)
+            document.save(master, deflate=True)
+        made[add_page.__name__] = master, *library.mark(master)
+        library.add_innocents(master, 300)
+    return library, made
+
+
+@pytest.mark.parametrize(
+    ("kind", "route"),
+    [
+        ("scanned", screenshot),
+        ("chinese", cameras.window),
+        ("slide", cameras.window),
+        ("slide", lambda page: jpeg(screenshot(page, 72)).rotate(90, expand=True)),
+    ],
+)
+def test_a_screenshot_names_its_copy(titles, saved, kind, route):
+    library, made = titles
+    _, number, copy = made[kind]
+    assert library.named(saved(route(shown(copy, 1)))) == {number: ("grid",)}
+
+
+def test_a_screenshot_of_the_master_names_nobody(titles, saved):
+    library, made = titles
+    verdict = library.trace(saved(jpeg(screenshot(shown(made["slide"][0]), 72))))
+    assert (verdict.status, verdict.matches) == ("inconclusive", ())
+
+
+def test_a_tilted_picture_is_traced_once_its_master_is_named(titles, saved):
+    library, made = titles
+    master, number, copy = made["chinese"]
+    picture = saved(cameras.scan(screenshot(shown(copy, 1), 130), skew=8))
+    assert library.named(picture, masters=[library.add(master)]) == {number: ("grid",)}
