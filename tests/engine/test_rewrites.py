@@ -13,8 +13,8 @@ KEEP_REFERENCES = {
     "overlaid",
     "Unicode maps removed",
 }
-# The grid names these copies, so their pixels are never read.
-OUTLINED = {"text to outlines": ("grid",)}
+# These leave no live text to measure, and once the grid names a copy its pixels are not read.
+GRID_ALONE = {"text to outlines", "cropped to a corner"}
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,8 @@ def leak(tmp_path_factory):
 def test_one_page_names_its_copy_and_the_masters_names_nobody(route, leak, tmp_path, programs):
     library, number, marked, clean = leak
     methods = METHODS if route in KEEP_REFERENCES else ("spacing", "grid")
-    methods = ("spacing",) if "stripped" in route else OUTLINED.get(route, methods)
+    if "stripped" in route or route in GRID_ALONE:
+        methods = ("grid",) if route in GRID_ALONE else ("spacing",)
 
     assert library.named(REWRITES[route](marked, tmp_path / "marked.pdf")) == {number: methods}
     assert library.named(REWRITES[route](clean, tmp_path / "clean.pdf")) == {}

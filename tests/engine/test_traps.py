@@ -16,7 +16,7 @@ def test_is_marked_three_ways_unharmed(kind, library, tmp_path, programs):
     assert looks.is_sound(copy) == looks.is_sound(master)
     assert looks.extracted_words(copy) == looks.extracted_words(master)
     speck, blurred = looks.differences(master, copy, page=2)
-    assert speck <= 1
+    assert speck == 0
     assert 0 < blurred <= 16
     assert library.named(copy) == {number: METHODS}
 

@@ -117,6 +117,7 @@ REWRITES = {
     "scaled": _commands(_GS + " -sPAPERSIZE=a6 -dFIXEDMEDIA -dPDFFitPage {source}"),
     "margins cropped": _then(_boxed(0.15, 0.15, 0.85, 0.85), _reprinted),
     "cropped to half": _then(_boxed(0, 0.48, 1, 1), _reprinted),
+    "cropped to a corner": _then(_boxed(0, 0.92, 0.3, 1), _reprinted),
     "turned a quarter": _then(_turned(90), _reprinted),
     "turned 7°": _then(_turned(7), _reprinted),
     "four on a sheet": _then(_four_up, _reprinted),

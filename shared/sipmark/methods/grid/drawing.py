@@ -7,7 +7,8 @@ from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from sipmark.arrays import Bools
 from sipmark.codec.key import Key
-from sipmark.methods.grid.geometry import REPEATS, SIDE, SPECKS_A_CELL, cell_matrix, grid_code
+from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
+from sipmark.methods.grid.tiles import SPECKS, TINT, Tile
 from sipmark.methods.grid.tint import has_background, white_cells
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, Draft, Plan
 from sipmark.pdf.conformance import allowance
@@ -18,8 +19,6 @@ from sipmark.pdf.resources import own_entry, unused_name
 from sipmark.pdf.template import Filling, Template
 from sipmark.pdf.viewing import upright
 
-# How many marks wide a cell is, and the marks' grey: one level under white, or three.
-_SPECKS, _TINT = (SPECKS_A_CELL, "0.9962"), (1, "0.9884")
 _SLACK = 48
 
 
@@ -34,7 +33,7 @@ def install(draft: Draft) -> Plan:
         "XXm", [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
     )
     tiles = [
-        _tile(draft, kind, allowed.device_grey) for kind in (_SPECKS, _TINT)[: 1 + tinted.any()]
+        _add_tile(draft, tile, allowed.device_grey) for tile in (SPECKS, TINT)[: 1 + tinted.any()]
     ]
     multiply = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
     shared: dict[str, Stream] = {}
@@ -79,34 +78,14 @@ def install(draft: Draft) -> Plan:
 
 
 def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    for hole, kind in zip(plan["holes"].tolist(), (_SPECKS, _TINT), strict=False):
-        yield template.stream_filling(hole, _marks(key, number, kind, bool(plan["device_grey"])))
+    for hole, tile in zip(plan["holes"].tolist(), (SPECKS, TINT), strict=False):
+        yield template.stream_filling(hole, tile.content(key, number, bool(plan["device_grey"])))
 
 
-def _tile(draft: Draft, kind: tuple[int, str], device_grey: bool) -> tuple[Object, int]:
-    fineness = kind[0]
-    form = draft.pdf.make_stream(
-        b"",
-        Type=Name.XObject,
-        Subtype=Name.Form,
-        BBox=[-1, -1, SIDE * fineness + 1, SIDE * fineness + 1],
-        Matrix=[1 / fineness, 0, 0, 1 / fineness, 0, 0],
-        Resources=Dictionary(),
-    )
-    if not device_grey:
-        grey = Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
-        form.Resources.ColorSpace = Dictionary(G=[Name.CalGray, grey])
-    return form, draft.holes.stream_hole(
-        form, _marks(SAMPLE_KEY, SAMPLE_NUMBER, kind, device_grey), _SLACK
-    )
-
-
-def _marks(key: Key, number: int, kind: tuple[int, str], device_grey: bool) -> bytes:
-    fineness, grey = kind
-    places = (divmod(cell, SIDE) for cell in grid_code(key).cells(number).tolist())
-    marks = "".join(f"{column * fineness} {row * fineness} 1 1 re\n" for row, column in places)
-    colour = f"{grey} g" if device_grey else f"/G cs {grey} sc"
-    return f"{colour}\n{marks}f\n".encode()
+def _add_tile(draft: Draft, tile: Tile, device_grey: bool) -> tuple[Object, int]:
+    form = tile.form(draft.pdf, device_grey)
+    sample = tile.content(SAMPLE_KEY, SAMPLE_NUMBER, device_grey)
+    return form, draft.holes.stream_hole(form, sample, _SLACK)
 
 
 def _placed(tile: str, box: Box, setup: str = "") -> str:
