@@ -1,0 +1,142 @@
+"""A forgotten person is nowhere in the ledger, the store or the answers; their copies trace."""
+
+import json
+import shutil
+import sqlite3
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from sipmark.jobs.contracts import Made, Outcome, Status
+from sipmark.ledger import leases
+from sipmark.ledger.models.base import now
+from sipmark_scheduler.audits import concluding, nightly
+from sipmark_scheduler.erasure import records
+from sipmark_scheduler.erasure.names import Name
+from sipmark_scheduler.service import Service
+from tests.operations.streams import Streams
+from tests.support.batches import Wish, audit, files_below, mark, order, work
+from tests.support.commands import Sipmark
+from tests.support.pdfs import prose_pdf
+from tests.support.programs import require
+
+PERSON, NAMESAKE = "Zoë <Qxreader>", "Zoë <Qxreader> junior"
+
+
+def kept(system, database_url):
+    """The ledger as a dump, and every file of the home as it lies on disk, in lower case."""
+    if system.ledger.is_sqlite:
+        with closing(sqlite3.connect(system.ledger.name)) as db:
+            dump = "\n".join(db.iterdump()).encode()
+        # Closing a file in this process would drop its SQLite locks.
+        ledger = list(Path(system.ledger.name).parent.glob("ledger.sqlite3*"))
+        dump += subprocess.check_output([require("cat"), *ledger])
+    else:
+        dump = subprocess.check_output([require("pg_dump"), database_url])
+    files = {
+        name: name.encode() + Path(name).read_bytes() for name in files_below(system.settings.home)
+    }
+    return {name: content.lower() for name, content in (files | {"ledger": dump}).items()}
+
+
+def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
+    settings = {"database_url": database_url, "broker_url": redis.url, "roots": str(tmp_path)}
+    with closing(Sipmark(tmp_path, **settings)) as sipmark:
+        system, out = sipmark.system, tmp_path / "out"
+        service, streams = Service(system), Streams(system, redis)
+        theirs, other = mark(system, [book], out, Wish(PERSON, identifier="sale-8841"), Wish("b"))
+        own_title = prose_pdf(tmp_path / f"for {PERSON}.pdf", pages=1, seed=1)
+        mark(system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), Wish(PERSON))
+        service.start_marking(f"books -> out/{PERSON}")
+        stored = service.order_copy(theirs["master"], PERSON, key=f"sale to {PERSON}")
+        (found := tmp_path / "found").mkdir()
+        leak = shutil.copy(theirs["output"], found / f"{PERSON}.pdf")
+        traced = service.trace([shutil.copy(leak, found / "leak.pdf")], report=True)
+        streams.add(f"{PERSON}-1", source=book, out=tmp_path / "shop", recipient=PERSON)
+        streams.add("case", "extract", source=leak)
+        streams.add("astray", source=book, out=f"/elsewhere/{PERSON}")
+        streams.add("another", source=book, out=out, recipient="b")
+        streams.serve()
+        evidence = service.job(traced).result["report"]
+        Path(theirs["output"]).replace(other["output"])
+        service.start_audit(extend=lambda db, batch: nightly.add_traces(db, batch, [str(leak)]))
+        work(system)
+        concluding.conclude_ended(system)
+        service.start_audit(), order(system, [book], tmp_path / "later", Wish(PERSON))
+
+        def naming():
+            everything = kept(system, database_url)
+            everything["answers"] = json.dumps(streams.answers()).lower().encode()
+            return {
+                n for n, text in everything.items() if b"qxreader" in text or b"sale-8841" in text
+            }
+
+        before = naming()
+        assert {"ledger", "answers", evidence} < before
+        assert {Path(name).suffix for name in before if "audit-" in name} == {".html", ".csv"}
+        assert (
+            "not yet erased"
+            in sipmark.run("forget", "c", code=3, broker_url=f"unix://{tmp_path}/none").stderr
+        )
+
+        [account] = sipmark.rows("forget", PERSON)
+        assert (len(account["copies"]), account["left"], account["finished"]) == (6, {}, True)
+        work(system)
+        assert naming() == set()
+
+        [verdict] = sipmark.rows("trace", leak)
+        assert [(m["number"], m["recipient"]) for m in verdict["matches"]] == [
+            (theirs["number"], None)
+        ]
+        assert Path(service.job(stored).result["output"]).exists()
+        assert [f["recipient"] for f in audit(system) if "number" in f] == ["b", None]
+        assert not (tmp_path / "later").exists()
+        streams.add("case", "extract", source=book)
+        another, case = streams.serve()
+        assert (another["recipient"], case["matches"][0]["recipient"]) == ("b", None)
+
+
+def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book, tmp_path):
+    mark(sipmark.system, [book], tmp_path / "out", Wish(PERSON), Wish(NAMESAKE))
+    mark(sipmark.system, [book], tmp_path / PERSON, Wish("b"))
+    before = sipmark.rows("lookup")
+    [listed] = sipmark.rows("forget", PERSON, "--dry-run")
+    assert listed["copies"] == [{"number": before[0]["number"], "file": before[0]["output"]}]
+    ran = sipmark.run("forget", PERSON)
+    assert before[0]["output"] in ran.stdout
+    assert "others depend on: copies.output (1)" in ran.stderr
+    assert sipmark.rows("lookup") == [before[0] | {"recipient": None, "output": None}, *before[1:]]
+    assert Path(before[0]["output"]).exists()
+
+
+def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp_path):
+    order(system, [book], tmp_path / "out", Wish(PERSON, number=77))
+    with system.ledger.write() as db:
+        [lease] = leases.claim(db, [1], "worker", 1, 30)
+    with system.ledger.write(alone="orders") as db:
+        records.erase_copies(db, Name(PERSON), system.store)
+    late = Outcome(Status.FAILED, f"Cannot write {lease.output}", made=Made("0", ("grid",)))
+    with system.ledger.write() as db:
+        assert leases.finish(db, [leases.Turn(lease, late, now(), 0)]) == []
+    [innocent] = mark(system, [book], tmp_path / "out", Wish("b", number=77))
+    assert (innocent["status"], innocent["number"]) == ("refused", None)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "left"),
+    [
+        (
+            "r-1",
+            "r-1 r-10 xr-1 /R-1/a_r-1.csv",
+            "[forgotten] r-10 xr-1 /[forgotten]/a_[forgotten].csv",
+        ),
+        ("ann", "ann, ann lee, anna", "[forgotten], ann lee, anna"),
+        ("Zoë", "Zoe\u0308 ZOË", "[forgotten] [forgotten]"),
+        ("田中", "田中さんへ.pdf", "[forgotten]さんへ.pdf"),
+        ("a.*", "a.* abc", "[forgotten] abc"),
+    ],
+)
+def test_a_name_is_found_as_a_whole_word(name, text, left):
+    assert Name(name, ["ann lee", "r-10"]).without(text) == left
