@@ -50,7 +50,7 @@ def register(
     levels, shrink = resized(picture.astype(np.float32), min(1, 1.3 / fineness))
     # A viewer's dark mode turns the page into its negative.
     for shown in (levels, 255 - levels):
-        if fitted := _fitted(master, shown, shrink @ onward):
+        if fitted := _fitted(master, shown, shrink @ onward, layout.tinted):
             laid, seen, flat = fitted
             return Registered(
                 master, laid, seen, to_pixels, np.linalg.inv(shrink) @ flat @ to_pixels
@@ -65,7 +65,9 @@ def _scale(layout: PageLayout) -> float:
     return float(np.clip(wanted, (_FEWEST_PIXELS / area) ** 0.5, (_MOST_PIXELS / area) ** 0.5))
 
 
-def _fitted(master: Floats, levels: Floats, onward: Floats) -> tuple[Floats, Bools, Floats] | None:
+def _fitted(
+    master: Floats, levels: Floats, onward: Floats, tinted: bool
+) -> tuple[Floats, Bools, Floats] | None:
     """Match tiles, bend the picture to suit, and again while that brings more tiles in reach."""
     height, width = master.shape
     columns, rows = (
@@ -74,8 +76,8 @@ def _fitted(master: Floats, levels: Floats, onward: Floats) -> tuple[Floats, Boo
     mesh = np.stack(np.meshgrid(columns, rows), axis=-1)
     laid, seen = _laid(levels, onward, np.zeros_like(mesh), master.shape)
     tiles = _tiles(master, seen)
-    if len(tiles) < 2 * _FEWEST_TILES:
-        # A nearly blank page has nothing to be laid by, nor much that would be out of place.
+    if tinted and len(tiles) < 2 * _FEWEST_TILES:
+        # A nearly blank page has nothing to be laid by, and its grid needs no great exactness.
         return (laid, seen, onward) if seen.any() else None
     centres = (tiles[:, :2] + tiles[:, 2:] - 1) / 2
     bends, agreed = np.zeros_like(centres), 0

@@ -63,7 +63,7 @@ def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
 
 
 def _pooled(growth: Floats, noise: Floats) -> bool:
-    """An average of several copies varies less than any one, and has no two levels to tell apart."""
+    """An average of several copies varies less than any one, and has more levels than two."""
     signal = np.average(
         np.minimum(growth**2, 1 + 9 * noise) - noise, weights=(noise + _SPREAD) ** -2
     )
