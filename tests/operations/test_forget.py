@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
-from sipmark.ledger import leases
+from sipmark.ledger import copies, leases
 from sipmark.ledger.models.base import now
+from sipmark.safe_names import safe_part
 from sipmark_scheduler.audits import concluding, nightly
 from sipmark_scheduler.erasure import records
 from sipmark_scheduler.erasure.names import Name
@@ -50,10 +51,12 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         own_title = prose_pdf(tmp_path / f"for {PERSON}.pdf", pages=1, seed=1)
         mark(system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), Wish(PERSON))
         service.start_marking(f"books -> out/{PERSON}")
-        stored = service.order_copy(theirs["master"], PERSON, key=f"sale to {PERSON}")
+        stored = service.order_copy(theirs["master"], PERSON)
         (found := tmp_path / "found").mkdir()
         leak = shutil.copy(theirs["output"], found / f"{PERSON}.pdf")
         traced = service.trace([shutil.copy(leak, found / "leak.pdf")], report=True)
+        with Path(leak).open("rb") as content:
+            upload = system.store.add("found", content, f"/{safe_part(f'{PERSON}.pdf')}")
         streams.add(f"{PERSON}-1", source=book, out=tmp_path / "shop", recipient=PERSON)
         streams.add("case", "extract", source=leak)
         streams.add("astray", source=book, out=f"/elsewhere/{PERSON}")
@@ -65,6 +68,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         work(system)
         concluding.conclude_ended(system)
         service.start_audit(), order(system, [book], tmp_path / "later", Wish(PERSON))
+        waiting = service.trace([upload], name=f"{PERSON}.pdf")
 
         def naming():
             everything = kept(system, database_url)
@@ -74,22 +78,16 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
             }
 
         before = naming()
-        assert {"ledger", "answers", evidence} < before
+        assert {"ledger", "answers", evidence, upload} < before
         assert {Path(name).suffix for name in before if "audit-" in name} == {".html", ".csv"}
-        assert (
-            "not yet erased"
-            in sipmark.run("forget", "c", code=3, broker_url=f"unix://{tmp_path}/none").stderr
-        )
 
         [account] = sipmark.rows("forget", PERSON)
         assert (len(account["copies"]), account["left"], account["finished"]) == (6, {}, True)
         work(system)
         assert naming() == set()
 
-        [verdict] = sipmark.rows("trace", leak)
-        assert [(m["number"], m["recipient"]) for m in verdict["matches"]] == [
-            (theirs["number"], None)
-        ]
+        [match] = service.job(waiting).result["matches"]
+        assert (match["number"], match["recipient"]) == (theirs["number"], None)
         assert Path(service.job(stored).result["output"]).exists()
         assert [f["recipient"] for f in audit(system) if "number" in f] == ["b", None]
         assert not (tmp_path / "later").exists()
@@ -101,13 +99,15 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
 def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book, tmp_path):
     mark(sipmark.system, [book], tmp_path / "out", Wish(PERSON), Wish(NAMESAKE))
     mark(sipmark.system, [book], tmp_path / PERSON, Wish("b"))
-    before = sipmark.rows("lookup")
+    before = list(copies.every(sipmark.system.ledger, copies.query()))
     [listed] = sipmark.rows("forget", PERSON, "--dry-run")
     assert listed["copies"] == [{"number": before[0]["number"], "file": before[0]["output"]}]
-    ran = sipmark.run("forget", PERSON)
+    ran = sipmark.run("forget", PERSON, code=3, broker_url=f"unix://{tmp_path}/no-broker")
     assert before[0]["output"] in ran.stdout
+    assert "run this command again" in ran.stderr
     assert "others depend on: copies.output (1)" in ran.stderr
-    assert sipmark.rows("lookup") == [before[0] | {"recipient": None, "output": None}, *before[1:]]
+    after = list(copies.every(sipmark.system.ledger, copies.query()))
+    assert after == [before[0] | {"recipient": None, "output": None}, *before[1:]]
     assert Path(before[0]["output"]).exists()
 
 
@@ -135,6 +135,7 @@ def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp
         ("ann", "ann, ann lee, anna", "[forgotten], ann lee, anna"),
         ("Zoë", "Zoe\u0308 ZOË", "[forgotten] [forgotten]"),
         ("田中", "田中さんへ.pdf", "[forgotten]さんへ.pdf"),
+        ("ann b", "Ann_B.pdf ann-b.pdf ann/b", "[forgotten].pdf [forgotten].pdf ann/b"),
         ("a.*", "a.* abc", "[forgotten] abc"),
     ],
 )

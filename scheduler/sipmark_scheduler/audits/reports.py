@@ -90,6 +90,8 @@ def _inert(value: object) -> str:
 
 
 def _defused(text: str) -> str:
+    if text[:1].isalnum() or text.startswith("/"):
+        return text
     # Spreadsheets skip blanks and quotes before a sign, and some take its full-width form too.
     visible = (c for c in text if c != '"' and unicodedata.category(c)[0] not in "ZC")
     starts_formula = unicodedata.normalize("NFKC", next(visible, " "))[0] in "=+-@"

@@ -86,6 +86,7 @@ def _erase_the_rest(system: "System", name: "Name", account: dict[str, Any]) -> 
     url = system.settings.broker_url
     try:
         account |= vars(erase_mentions(system.ledger, name))
+        account["uploads"] = remains.rename_uploads(system.store, name)
         account["audit_reports"] = remains.rewrite_audit_reports(system)
         remains.clear_old_pages(system.ledger)
         account["answers"] = remains.delete_answers(Broker(url), name) if url else 0

@@ -22,7 +22,7 @@ from sipmark_scheduler.erasure.names import Name
 # Nothing depends on what these say. The paths of other people's copies are not among them.
 _DESCRIPTIVE = {
     "batches": {"label"},
-    "jobs": {"reason", "request", "result", "key"},
+    "jobs": {"reason", "request", "result"},
     "findings": {"file", "reason"},
     "stream_requests": {"key", "answer"},
 }
@@ -42,7 +42,8 @@ class Mentions:
 
 def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
     mentions = Mentions()
-    for table in worded_tables():
+    # Jobs first, as findings and answers are being made from them meanwhile.
+    for table in sorted(worded_tables(), key=lambda table: table.name != "jobs"):
         for page in _rows_that_mention(ledger, table, name):
             with ledger.write() as db:
                 key = _key(table)
@@ -91,9 +92,6 @@ def _changes(
         value = row[column]
         if column in _DESCRIPTIVE.get(table.name, ()):
             value = name.without(value) if isinstance(value, str) else name.without_in_json(value)
-        if (table.name, column) == ("jobs", "key"):
-            # Keys are unique, and that of another's order must go on guarding it.
-            value = row[column] if row["copy_id"] else None
         if value != row[column]:
             changes[column] = value
             mentions.erased[f"{table.name}.{column}"] += 1

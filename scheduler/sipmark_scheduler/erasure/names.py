@@ -29,10 +29,10 @@ class Name:
 
     def __init__(self, recipient: str, others: Iterable[str] = ()) -> None:
         self.forms = exact_forms(recipient)
-        own = _any_of(self.forms)
+        own = _any_of(map(_as_in_file_names, _spellings(self.forms)))
         self._own = re.compile(own, re.IGNORECASE)
         namesakes = [name for name in others if name not in self.forms and self._own.search(name)]
-        spared = _any_of(namesakes) if namesakes else "(?!)"
+        spared = _any_of(map(re.escape, _spellings(namesakes))) if namesakes else "(?!)"
         self._either = re.compile(f"(?P<spared>{spared})|(?i:{own})")
 
     def is_in(self, value: Any) -> bool:
@@ -60,7 +60,19 @@ class Name:
         return {name: self.without_in_json(item, name) for name, item in value.items()}
 
 
-def _any_of(names: Iterable[str]) -> str:
-    spellings = {text for name in names for text in (name, recipient_folder(name))}
-    texts = sorted(spellings, key=len, reverse=True)
-    return f"(?<!{_WORD})(?:{'|'.join(map(re.escape, texts))})(?!{_WORD})"
+def _spellings(names: Iterable[str]) -> list[str]:
+    """Longest first, so that a recipient's folder goes with its digest."""
+    texts = {text for name in names for text in (name, recipient_folder(name))}
+    return sorted(texts, key=len, reverse=True)
+
+
+def _as_in_file_names(text: str) -> str:
+    """A pattern that allows for what becomes of blanks and signs there."""
+    return "".join(
+        re.escape(c) if c.isalnum() else "[ _.+-]" if c == " " else f"[{re.escape(c)}_]"
+        for c in text
+    )
+
+
+def _any_of(patterns: Iterable[str]) -> str:
+    return f"(?<!{_WORD})(?:{'|'.join(patterns)})(?!{_WORD})"

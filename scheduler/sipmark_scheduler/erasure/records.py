@@ -49,9 +49,6 @@ def _close_jobs(db: Connection, name: Name) -> None:
     )
     # A digest would confirm a guess at the name. Without it, the key still orders nothing new.
     db.execute(update(Job).where(theirs, Job.kind == Kind.EMBED).values(key_digest=None))
-    keys = db.execute(select(Job.id, Job.key).where(theirs, Job.key.is_not(None)))
-    if naming := [{"job": job, "key": None} for job, key in keys if name.is_in(key)]:
-        db.execute(update(Job).where(Job.id == bindparam("job")), naming)
     # A trace under way may have read the name already.
     tracing = update(Job).where(Job.status == Status.RUNNING, Job.kind == Kind.EXTRACT)
     db.execute(tracing.values(status=Status.QUEUED, due_at=0))

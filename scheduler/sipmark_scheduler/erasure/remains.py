@@ -1,4 +1,4 @@
-"""Where a name lingers once the ledger's rows are clean: reports, answers, and old pages."""
+"""Where a name lingers once the ledger's rows are clean: files, answers, and old pages."""
 
 import json
 from typing import Any
@@ -10,10 +10,13 @@ from sipmark.errors import UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding
+from sipmark.storage import places
+from sipmark.storage.store import Store
 from sipmark.system import System
 from sipmark_scheduler.audits import reports
 from sipmark_scheduler.erasure.mentions import worded_tables
 from sipmark_scheduler.erasure.names import Name
+from sipmark_scheduler.intake.sources import walk
 
 _PAGE = 1000
 
@@ -26,6 +29,21 @@ def rewrite_audit_reports(system: System) -> int:
     for audit in audits:
         reports.store(system, audit)
     return len(audits)
+
+
+def rename_uploads(store: Store, name: Name) -> int:
+    """Found files keep the names that they came with. Their jobs already have the new ones."""
+    shelf, renamed = store.place("found"), 0
+    for file in walk(shelf, suffixes=("",)) if places.is_folder(shelf) else ():
+        if file.fault:
+            raise file.fault
+        *folders, old = file.parts
+        if name.is_in(old):
+            with places.local_file(file.place) as content:
+                places.put(content, places.join(shelf, *folders, name.without(old)))
+            places.remove(file.place)
+            renamed += 1
+    return renamed
 
 
 def delete_answers(broker: Broker, name: Name) -> int:
