@@ -72,7 +72,7 @@ def test_pdf_a_without_an_output_intent_gets_no_device_colour(library, tmp_path,
     with pikepdf.open(copy) as pdf:
         forms = [x for x in pdf.pages[0].Resources.XObject.values() if x.Subtype == Name.Form]
         used = {str(op.operator) for form in forms for op in pikepdf.parse_content_stream(form)}
-    assert used == {"cs", "sc", "re", "f"}
+    assert used == {"cs", "sc", "re", "m", "l", "f"}
 
 
 def test_a_tint_on_top_is_not_misled_by_what_the_page_leaves_open(library, tmp_path, programs):
