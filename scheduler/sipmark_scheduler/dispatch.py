@@ -37,7 +37,7 @@ class Dispatcher:
         batch: int | None,
         on_news: Callable[[], None] = lambda: None,
     ) -> None:
-        self._system, self._broker, self._batch = system, broker, batch
+        self._system, self._broker, self.batch = system, broker, batch
         self._interval = min(0.5, system.settings.lease_seconds / 4)
         self._listening: PubSub | None = None
         self._on_news = on_news  # called whenever jobs may have finished
@@ -65,7 +65,7 @@ class Dispatcher:
         """Top Redis up to the window. Each priority has its own, so an order always finds room."""
         ledger, window = self._system.ledger, self._system.settings.window
         with ledger.read() as db:
-            due = queue.priorities_due(db, self._batch)
+            due = queue.priorities_due(db, self.batch)
         backlog = self._broker.backlog() if due else {}
         for priority in due:
             if backlog[priority] <= window // 2:
@@ -79,14 +79,14 @@ class Dispatcher:
         recover(self._system, lapsed, _SILENT, lapsed=True)
         patience = lease if any(self._broker.backlog().values()) else min(lease, _LOST_SECONDS)
         with ledger.read() as db:
-            overdue = queue.overdue(db, patience, self._batch)
+            overdue = queue.overdue(db, patience, self.batch)
         if overdue:
             with ledger.write() as db:
                 queue.put_back(db, overdue)
 
     def _send(self, priority: Priority, room: int) -> None:
         with self._system.ledger.write() as db:
-            bundles = queue.take(db, priority, room, self._batch)
+            bundles = queue.take(db, priority, room, self.batch)
         # If this fails they are overdue in a moment, like any message that Redis lost.
         self._broker.send(bundles, priority)
 

@@ -1,12 +1,10 @@
 """The servers that a command starts for itself: Valkey on a private socket, and a worker.
 
-Each reads a pipe that only the command holds open, so each ends with it, even after kill -9.
+Both are tethered to the command, and so end with it, even after kill -9.
 """
 
 import shutil
 import socket
-import subprocess
-import sys
 import tempfile
 import time
 from importlib.util import find_spec
@@ -16,6 +14,7 @@ from typing import Self
 
 from sipmark.errors import UnavailableError
 from sipmark.settings import Settings
+from sipmark_scheduler import tethered
 
 # Valkey does not watch its stdin, so a shell does that for it.
 _TETHER = """
@@ -70,8 +69,8 @@ class Embedded:
         return self
 
     def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
-        _stop(self._worker)
-        _stop(self._server)
+        tethered.stop(self._worker)
+        tethered.stop(self._server)
         shutil.rmtree(self._socket.parent, ignore_errors=True)
 
     def wait_for_broker(self) -> None:
@@ -98,48 +97,27 @@ class Embedded:
             cause = f"The embedded {'broker' if server_died else 'worker'} keeps ending"
             raise UnavailableError(cause, "Run `sipmark worker` to see why.")
         if server_died:
-            _stop(self._server)
+            tethered.stop(self._server)
             shutil.rmtree(self._socket.parent, ignore_errors=True)
             self._socket.parent.mkdir(mode=0o700)
             self._server = self._start_server()
             self.wait_for_broker()
         if worker_died:
-            _stop(self._worker)
+            tethered.stop(self._worker)
             self._worker = self._start_worker()
 
     def _answers(self) -> bool:
         with socket.socket(socket.AF_UNIX) as probe:
             return probe.connect_ex(str(self._socket)) == 0
 
-    def _start_server(self) -> subprocess.Popen[bytes]:
+    def _start_server(self) -> tethered.Tethered:
         folder = str(self._socket.parent)
         server = [str(_valkey_binary()), "--port", "0", "--unixsocket", str(self._socket)]
         server += ["--unixsocketperm", "700", "--save", "", "--appendonly", "no", "--dir", folder]
-        return _start(["/bin/sh", "-c", _TETHER, "sipmark-broker", folder, *server], quiet=True)
+        return tethered.start(
+            ["/bin/sh", "-c", _TETHER, "sipmark-broker", folder, *server], quiet=True
+        )
 
-    def _start_worker(self) -> subprocess.Popen[bytes]:
+    def _start_worker(self) -> tethered.Tethered:
         settings = self._settings.model_copy(update={"broker_url": self.broker_url})
-        return _start([*WORKER, "--tethered"], environment=settings.environment())
-
-
-# -P: a numpy.py in the folder where the user happens to stand is not to be imported.
-WORKER = [sys.executable, "-P", "-m", "sipmark_worker"]
-
-
-def _start(
-    command: list[str], *, environment: dict[str, str] | None = None, quiet: bool = False
-) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        command,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL if quiet else None,
-        env=environment,
-        start_new_session=True,  # Ctrl-C is the command's to handle
-    )
-
-
-def _stop(process: subprocess.Popen[bytes] | None) -> None:
-    if process and process.stdin:
-        process.stdin.close()
-        process.wait()
+        return tethered.start_worker(settings.variables())

@@ -4,6 +4,8 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import takewhile
 
 from sipmark.errors import UnavailableError
 from sipmark.jobs.patience import patiently
@@ -15,7 +17,7 @@ from sipmark_scheduler.stack import Stack
 
 log = logging.getLogger(__name__)
 
-_NO_WORKER_SECONDS = 10
+_STILL_SECONDS = 10
 
 
 def listing(system: System, batch: int) -> Iterator[JobReport]:
@@ -40,32 +42,38 @@ def leave(stack: Stack, batch: int) -> Iterator[JobReport]:
 
 def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
     """Each of a batch's jobs once it is done, in the order in which they were recorded."""
-    ledger, after = stack.system.ledger, 0
-    hint_at = None if stack.hold else time.monotonic() + _NO_WORKER_SECONDS
+    after, moved_at, told = 0, time.monotonic(), set[str | None]([None])
 
-    def done_so_far() -> tuple[list[JobReport], bool]:
-        with ledger.read() as db:
+    def done_so_far() -> tuple[list[JobReport], int | None]:
+        with stack.system.ledger.read() as db:
             first_open = results.first_open(db, batch)
-            return results.of_batch(db, batch, after, first_open or 2**62), first_open is None
-
-    def idle() -> bool:
-        with ledger.read() as db:
-            return batches.open_jobs(db)["running"] == 0
+            return results.of_batch(db, batch, after, first_open or 2**62), first_open
 
     while True:
-        page, last = patiently(done_so_far)
-        for report in page:
-            if report.state != "done":  # retried this very moment
-                last = False
-                break
-            after, hint_at = report.id, None
-            yield report
-        if len(page) == results.PAGE:
+        page, first_open = patiently(done_so_far)
+        done = list(takewhile(lambda report: report.state == "done", page))  # unless just retried
+        if done:
+            yield from done
+            after, moved_at = done[-1].id, time.monotonic()
+        if len(done) == results.PAGE or len(done) < len(page):
             continue
-        if last:
+        if first_open is None:
             return
-        if hint_at and time.monotonic() > hint_at:
-            hint_at = None
-            if patiently(idle):
-                log.warning("No worker has taken a job yet. Is `sipmark worker` running?")
+        if time.monotonic() - moved_at > _STILL_SECONDS:
+            moved_at = time.monotonic()
+            if (why := patiently(partial(_why_still, stack, first_open))) not in told:
+                told.add(why)
+                log.warning("%s", why)
         stack.wait(0.5)
+
+
+def _why_still(stack: Stack, job: int) -> str | None:
+    if stack.hold:
+        return None  # its own workers share this terminal, and speak for themselves
+    with stack.system.ledger.read() as db:
+        if (report := results.of_job(db, job)) and report.state != "done":
+            if outage := report.result["reason"]:
+                return f"{outage} The workers keep trying."
+            if not batches.open_jobs(db)["running"]:
+                return "No worker is taking jobs. Is `sipmark worker` running?"
+    return None

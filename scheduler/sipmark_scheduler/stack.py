@@ -3,26 +3,29 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from sipmark.errors import UnavailableError
+from sipmark.jobs.patience import patiently
 from sipmark.settings import Settings
 from sipmark_scheduler.embedded import Embedded
 
 if TYPE_CHECKING:
     from sipmark.jobs.broker import Broker
+    from sipmark_scheduler.dispatch import Dispatcher
     from sipmark_scheduler.service import Service
 
 _HOLD_SECONDS = 15
 
 
 @contextmanager
-def running(settings: Settings, *, workers: bool = True) -> Iterator["Stack"]:
+def running(settings: Settings, *, workers: bool = True, patience: float = 0) -> Iterator["Stack"]:
     """Open the system and reach its broker. With none configured, start one, and workers too.
 
     No job moves until `Stack.dispatch` is called. A caller that only records jobs may do without
-    embedded workers.
+    embedded workers. Servers that are out of reach are waited for, for `patience` seconds.
     """
     with ExitStack() as undo:
         embedded = None
@@ -33,12 +36,12 @@ def running(settings: Settings, *, workers: bool = True) -> Iterator["Stack"]:
         from sipmark.system import System
         from sipmark_scheduler.service import Service
 
-        system = System.open(settings)
+        system = System.open(settings, patience=patience)
         undo.callback(system.ledger.close)
         if embedded:
             embedded.wait_for_broker()
         broker = Broker(embedded.broker_url if embedded else str(settings.broker_url))
-        broker.ping()
+        patiently(broker.ping, patience)
         stack = Stack(Service(system, broker), broker, embedded)
         undo.callback(stack.close)
         yield stack
@@ -54,15 +57,21 @@ class Stack:
         self._threads: list[threading.Thread] = []
         self._failure: Exception | None = None
         self._news = threading.Event()
-        self._reviving = threading.Lock()
-        self._held_at: dict[int, float] = {}
+        self._dispatcher: Dispatcher | None = None
+        self._batch: int | None = None
+        self._held_at = 0.0
 
     def dispatch(self, batch: int | None = None) -> None:
         """From now on, send the jobs of this batch to the workers; with no batch, all jobs."""
         from sipmark_scheduler.dispatch import Dispatcher
 
-        dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
-        self.start("dispatch", lambda: dispatcher.run(self.stopping, lambda: self._tend(batch)))
+        self._batch, self._held_at = batch, time.monotonic()
+        if self._dispatcher is None:
+            self._dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
+            self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._tend))
+        else:
+            self._dispatcher.batch = batch
+            self.broker.announce()
 
     def start(self, name: str, work: Callable[[], None]) -> None:
         """Run something in a thread until `stopping` is set. If it fails, the stack stops."""
@@ -100,20 +109,22 @@ class Stack:
         deadline = time.monotonic() + 5
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
+        if self.hold and self._batch is not None:
+            with suppress(UnavailableError):  # the hold runs out by itself
+                self.service.hold(self._batch, 0)
 
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error
         self.stopping.set()
         self._news.set()
 
-    def _tend(self, batch: int | None) -> None:
+    def _tend(self) -> None:
         if self._embedded is None or self.stopping.is_set():
             return
         try:
-            with self._reviving:
-                self._embedded.revive()
+            self._embedded.revive()
         except UnavailableError as error:
             self._fail(error)
-        if batch is not None and time.monotonic() - self._held_at.get(batch, 0) > self.hold / 3:
-            self.service.hold(batch, self.hold)
-            self._held_at[batch] = time.monotonic()
+        if self._batch is not None and time.monotonic() - self._held_at > self.hold / 3:
+            self.service.hold(self._batch, self.hold)
+            self._held_at = time.monotonic()

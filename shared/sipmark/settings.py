@@ -110,13 +110,13 @@ class Settings(EnvironmentSettings):
         password = SecretStr("\n".join(self.passwords()))
         return self.model_copy(update={"password": password, "password_file": None})
 
-    def environment(self) -> dict[str, str]:
-        """The environment in which a child process loads these very settings."""
+    def variables(self) -> dict[str, str]:
+        """The environment variables from which another process loads these very settings."""
         values = self.model_dump() | {
             "roots": ",".join(self.roots),
             "password": self.password and self.password.get_secret_value(),
         }
-        return os.environ | {
+        return {
             PREFIX + name.upper(): "" if value is None else str(value)
             for name, value in values.items()
         }

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from sipmark.errors import UnavailableError
+from sipmark.jobs.patience import patiently
 from sipmark.keyring import Keyring
 from sipmark.ledger import keys, schema
 from sipmark.ledger.database import Ledger
@@ -34,9 +35,16 @@ class System:
         return cls(settings, ledger, Keyring(home / "keys"), store)
 
     @classmethod
-    def open(cls, settings: Settings | None = None, *, with_key: bool = True) -> Self:
-        """Bring the schema up to date, make the key on first use, and check that it is here."""
+    def open(
+        cls, settings: Settings | None = None, *, with_key: bool = True, patience: float = 0
+    ) -> Self:
+        """Bring the schema up to date, make the key on first use, and check that it is here.
+
+        A database server that is out of reach is waited for, for `patience` seconds.
+        """
         system = cls.at(settings or Settings.load())
+        if patience and not system.ledger.is_sqlite:
+            patiently(system.ledger.ping, patience)
         schema.bring_up_to_date(system.ledger)
         if with_key:
             system.keyring.get(system._current_key_id())

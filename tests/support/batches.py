@@ -26,13 +26,13 @@ def order(system: System, sources: list[Path], out: Path, *wishes: Wish) -> int:
     return batch
 
 
-def work(system: System) -> None:
+def work(system: System, batch: int | None = None) -> None:
     """Do every job that is due, as a worker process does, with nobody listening for news."""
     runner = Runner(system, Broker(f"redis+socket://{system.settings.home}/none"), "test")
     for priority in Priority:
         while True:
             with system.ledger.write() as db:
-                bundles = queue.take(db, priority, 100, None)
+                bundles = queue.take(db, priority, 100, batch)
             if not bundles:
                 break
             for bundle in bundles:

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from sipmark.errors import UsageError
+from sipmark.ledger import batches
 from sipmark.safe_names import collision_key
+from sipmark.storage import disk, places
 from sipmark_scheduler.service import Service
 from tests.support.batches import Wish, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf
@@ -32,10 +34,10 @@ def test_sources_that_a_disk_may_confuse_get_places_of_their_own(system, tmp_pat
     assert [row["status"] for row in first] == ["marked"] * 5
     assert len({collision_key(file) for file in files_below(out)}) == 5
 
-    def places(rows):
+    def by_source(rows):
         return {row["source"]: (row["output"], row["number"]) for row in rows}
 
-    assert places(mark(system, [three, two, one], out)) == places(first)
+    assert by_source(mark(system, [three, two, one], out)) == by_source(first)
 
 
 def test_a_folder_is_walked_to_any_depth_but_not_into_its_output(system, book):
@@ -107,6 +109,26 @@ def test_a_new_edition_takes_the_place_and_the_old_copy_still_traces(system, boo
     assert [m["number"] for m in Service(system).job(job).result["matches"]] == [old["number"]]
 
 
+def test_a_late_job_for_an_old_edition_does_not_replace_the_new_one(system, book, out):
+    old = order(system, [book], out)
+    with system.ledger.write() as db:
+        batches.cancel(db, old)
+    prose_pdf(book, seed=1)
+    [new] = mark(system, [book], out)
+    with system.ledger.write() as db:
+        batches.retry(db, old)
+    work(system)
+    assert "ordered later" in results(system, old)[0]["reason"]
+    assert places.sha256(new["output"]) == new["sha256"]
+
+
+def test_a_second_run_closes_the_first_one_s_jobs_whatever_comes_of_them(system, book, out):
+    book.with_name("junk.pdf").write_text("junk")
+    interrupted, again = (order(system, [book.parent], out) for _ in range(2))
+    work(system, again)
+    assert [row["status"] for row in results(system, interrupted)] == ["marked", "refused"]
+
+
 def test_an_issued_copy_is_not_taken_for_a_master(system, book, out, tmp_path):
     [copy] = mark(system, [book], out, Wish("first"))
     [again] = mark(system, [out], tmp_path / "again", Wish("second"))
@@ -123,6 +145,25 @@ def test_a_given_number_belongs_to_one_copy_but_a_refusal_does_not_use_it_up(sys
     assert "with the methods" in mark(system, [book], out, Wish(methods=("grid",)))[0]["reason"]
     assert results(system, order(system, [book], out, Wish("a", 9)))[0]["status"] == "queued"
     assert mark(system, [book], out, Wish("b", 9))[0]["status"] == "refused"
+
+
+def test_a_file_name_that_is_not_text_is_marked_and_traced(system, book, out):
+    try:
+        odd = book.rename(book.with_name(os.fsdecode(b"caf\xe9.pdf")))
+    except OSError:
+        pytest.skip("this disk takes only UTF-8 names")
+    [copy] = mark(system, [odd], out)
+    assert (copy["status"], Path(copy["source"]).name) == ("marked", "caf\\udce9.pdf")
+    job = Service(system).trace([str(Path(copy["output"]).replace(odd))])
+    work(system)
+    assert Service(system).job(job).result["matches"][0]["number"] == copy["number"]
+
+
+def test_a_worker_goes_ahead_if_the_one_preparing_has_lost_its_lease(system, book, out):
+    system.store.cache.mkdir()
+    lock = system.store.cache / f"{places.sha256(book)[:3]}.lock"
+    with disk.taking_turns(lock, "99/1", lambda holder: True):
+        assert mark(system, [book], out)[0]["status"] == "marked"
 
 
 def test_a_torn_stencil_is_made_again(system, book, out):

@@ -1,15 +1,19 @@
 """`python -m sipmark_worker`, which `sipmark worker` and the embedded mode both run."""
 
 import gc
+import json
+import os
 import sys
 
 from sipmark.confinement import use_one_thread
 from sipmark.errors import SipmarkError, UsageError
+from sipmark.jobs.patience import START_SECONDS
 from sipmark.logs import printable, start_logging
 
 
 def main() -> int:
-    # Tethered: it serves the command that holds its stdin, and ends when that does.
+    # Tethered: it serves the command that holds its stdin, has its settings from there, and ends
+    # when the command does.
     tethered = "--tethered" in sys.argv
     use_one_thread()
     gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
@@ -17,12 +21,17 @@ def main() -> int:
     from sipmark.system import System
     from sipmark_worker.supervisor import Supervisor
 
+    if tethered:
+        if not (variables := sys.stdin.buffer.readline()).endswith(b"\n"):
+            return 0
+        os.environ.update(json.loads(variables))
     try:
         settings = Settings.load().with_passwords_read()
         if settings.broker_url is None:
             raise UsageError("A worker needs a broker", "Set SIPMARK_BROKER_URL.")
         start_logging(settings.log_level, settings.log_format)
-        supervisor = Supervisor(System.open(settings), settings.broker_url, tethered=tethered)
+        system = System.open(settings, patience=START_SECONDS)
+        supervisor = Supervisor(system, settings.broker_url, tethered=tethered)
     except SipmarkError as error:
         if not tethered:  # the command meets the same error, and says so itself
             print(f"sipmark: {printable(error)}", file=sys.stderr)
@@ -34,4 +43,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    os._exit(main())  # the command is waiting, and taking the interpreter apart is slow

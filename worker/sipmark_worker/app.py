@@ -2,9 +2,11 @@
 
 import logging
 import os
+import warnings
 from typing import Any
 
 from celery import Celery, bootsteps, signals
+from celery.exceptions import SecurityWarning
 
 from sipmark.confinement import die_with, limit_memory
 from sipmark.jobs.broker import TASK, Broker, celery_app
@@ -32,6 +34,7 @@ def build(system: System, broker_url: str, name: str) -> Celery:
         worker_max_memory_per_child=settings.memory_mb * 1024 // 4,
         # The supervisor times each job. This catches a child that hangs while it holds none.
         task_time_limit=2 * settings.job_seconds + 60,
+        worker_cancel_long_running_tasks_on_connection_loss=True,  # concerns only late acks
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
     )
@@ -61,6 +64,8 @@ def serve(app: Celery, system: System, name: str) -> None:
     signals.worker_process_init.connect(confine, weak=False)
     signals.setup_logging.connect(lambda **_: None, weak=False)  # keep ours
     app.set_current()
+    # Celery warns of running as root, for the sake of pickle, which is not accepted here.
+    warnings.filterwarnings("ignore", category=SecurityWarning)
     app.Worker(
         hostname=f"sipmark@{name}",
         concurrency=system.settings.concurrency,

@@ -73,9 +73,12 @@ def _meet_occupant(workshop: Workshop, lease: Lease, draft: Path, made: Made) ->
     if occupant == made.sha256:
         return  # an earlier attempt got this far
     with workshop.system.ledger.read() as db:
-        ours = occupant is not None and copies.is_other_edition(db, occupant, lease.copy_id)
-    if ours:
+        rival = copies.edition_ordered_by(db, occupant, lease.copy_id) if occupant else None
+    if rival and rival < lease.job:
         publish_over(workshop, lease, draft)
+    elif rival:
+        cause = f"An edition that was ordered later is at {lease.output}"
+        raise RefusedError(cause, "Mark this one again to put it back.")
     elif lease.sha256:
         raise RefusedError(
             f"{lease.output} has changed since sipmark wrote it",

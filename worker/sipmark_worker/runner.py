@@ -11,7 +11,7 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Outcome, Status
 from sipmark.jobs.patience import patiently
-from sipmark.ledger import leases
+from sipmark.ledger import leases, twins
 from sipmark.ledger.leases import Lease, Turn
 from sipmark.ledger.models.base import now
 from sipmark.storage import disk
@@ -42,6 +42,7 @@ class Runner:
     def run(self, jobs: Sequence[int]) -> None:
         if not (claimed := patiently(lambda: self._claim(jobs))):
             return
+        self._workshop.start_bundle()
         deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
         turns: list[Turn] = []
         for lease in claimed:
@@ -50,7 +51,6 @@ class Runner:
                 break
         turns = self._made_durable(turns)
         patiently(lambda: self._hand_in(turns, claimed[len(turns) :]))
-        self._workshop.stencils.forget_failures()
         self._broker.announce()
 
     def _claim(self, jobs: Sequence[int]) -> list[Lease]:
@@ -101,8 +101,8 @@ class Runner:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
             leases.hand_back(db, unstarted)
-            twins = leases.finish_twins(db, counted)
-        for output, job, claims in twins:
+            closed = twins.finish(db, counted)
+        for output, job, claims in closed:
             discard_drafts(output, job, claims, self._system.store.cache)
         for turn in turns if log.isEnabledFor(logging.INFO) else ():
             lease, outcome = turn.lease, turn.outcome

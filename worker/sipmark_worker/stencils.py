@@ -2,13 +2,14 @@
 
 import logging
 import os
+import time
 from collections import OrderedDict
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.patience import patiently
-from sipmark.ledger import masters
+from sipmark.ledger import masters, recovery
 from sipmark.ledger.leases import Lease
 from sipmark.marking import DamagedStencilError, MarkPolicy, Prepared, Stencil, prepare
 from sipmark.methods.names import FORMAT_VERSION
@@ -70,9 +71,7 @@ class Stencils:
         try:
             if lease.indexed and (stencil := self._cached(lease, policy)):
                 return stencil
-            # Whoever holds the lock may be frozen, so waiting is cut short of the time limit.
-            settings, lock = self._system.settings, self._cache() / f"{lease.master[:3]}.lock"
-            with disk.taking_turns(lock, min(settings.lease_seconds, settings.job_seconds / 2)):
+            with self._turn_to_prepare(lease):
                 if self._is_indexed(lease) and (stencil := self._cached(lease, policy)):
                     return stencil
                 return self._prepare(lease, policy)
@@ -81,6 +80,18 @@ class Stencils:
                 f"Cannot prepare it in {self._system.store.cache}: {error.strerror or error}",
                 "Mend that, then run the command again or `sipmark retry`.",
             ) from error
+
+    def _turn_to_prepare(self, lease: Lease) -> AbstractContextManager[None]:
+        deadline = time.monotonic() + self._system.settings.job_seconds / 2
+
+        def at_work(holder: str) -> bool:
+            # A frozen holder keeps the lock, but loses its lease.
+            with self._system.ledger.read() as db:
+                running = {f"{job.job}/{job.claim}" for job in recovery.running(db)}
+            return holder in running and time.monotonic() < deadline
+
+        lock = self._cache() / f"{lease.master[:3]}.lock"
+        return disk.taking_turns(lock, f"{lease.job}/{lease.claim}", at_work)
 
     def _cached(self, lease: Lease, policy: MarkPolicy) -> Stencil | None:
         with suppress(FileNotFoundError, DamagedStencilError):

@@ -15,3 +15,7 @@ class Workshop:
         self.stencils = Stencils(system, self.passwords)
         # Folders with new names in them, to be synced before the ledger hears of those.
         self.unsynced: set[Path] = set()
+
+    def start_bundle(self) -> None:
+        self.catalogue.refresh()
+        self.stencils.forget_failures()

@@ -4,78 +4,48 @@ Each module here that has a function `register(app)` adds its commands. They imp
 inside their functions, so that `--help` comes at once.
 """
 
-import importlib
+import gc
 import os
-import pkgutil
 import signal
 import sys
-from typing import Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from sipmark.confinement import unforeseen, use_one_thread
 from sipmark.errors import SipmarkError
 
-_EVERYDAY = ("mark", "trace", "lookup", "audit", "status")  # listed first
-_EPILOG = """\b
-Examples:
-  sipmark mark catalogue/ --out copies/ --to reader-1
-  sipmark trace found.pdf
-  sipmark COMMAND --help
-
-\b
-Exit status:
-  0  all is well
-  1  some item was refused, failed, untraced or not intact
-  2  wrong usage or an unusable list
-  3  the ledger, broker, store or key is unavailable
-"""
+if TYPE_CHECKING:
+    import typer
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        from importlib.metadata import version
+def build() -> "typer.Typer":
+    from sipmark_scheduler.cli.app import assemble
 
-        print(f"sipmark {version('sipmark')}")
-        raise typer.Exit
+    return assemble()
 
 
-def build() -> typer.Typer:
-    app = typer.Typer(
-        no_args_is_help=True,
-        add_completion=False,
-        rich_markup_mode=None,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
-
-    @app.callback(epilog=_EPILOG)
-    def sipmark(
-        version: Annotated[
-            bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-        ] = False,
-    ) -> None:
-        """Give every copy of a PDF an invisible number, and say whose copy a found file is."""
-
-    others = sorted(found.name for found in pkgutil.iter_modules(__path__))
-    for name in dict.fromkeys([*_EVERYDAY, *others]):
-        module = importlib.import_module(f"{__name__}.{name}")
-        if hasattr(module, "register"):
-            module.register(app)
-        elif isinstance(getattr(module, "app", None), typer.Typer):
-            app.add_typer(module.app, name=name)
-    return app
+def _will_need_own_workers(words: list[str]) -> bool:
+    """A guess, made before any option is read. A wrong one costs only time."""
+    works = words[:1] in (["mark"], ["audit"]) and not {"-h", "--help", "--no-wait"} & set(words)
+    return works and not os.environ.get("SIPMARK_BROKER_URL")
 
 
 def main() -> None:
+    use_one_thread()
+    gc.set_threshold(100_000)  # loading libraries makes many objects, and no garbage
+    if _will_need_own_workers(sys.argv[1:]):
+        from sipmark_scheduler.tethered import start_worker_ahead
+
+        start_worker_ahead()
     from sipmark_scheduler.cli.output import complain
 
-    use_one_thread()
     try:
         try:
             build()(prog_name="sipmark")
         finally:
+            gc.freeze()  # spares the interpreter a last search for garbage
             sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     except SipmarkError as error:
         complain(error)
         sys.exit(error.exit_code)

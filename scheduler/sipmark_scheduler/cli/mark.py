@@ -98,6 +98,8 @@ def mark(
             output.complain(f"Interrupted. Run the same command again to finish batch {batch}.")
             raise
     output.remark(f"Batch {batch}: {output.tally(counts)}.")
+    if counts["failed"]:
+        output.remark(f"`sipmark retry {batch}` takes up the failed ones again.")
     if no_wait and not settings.broker_url:
         output.remark("`sipmark scheduler`, or this command without --no-wait, does the work.")
     raise typer.Exit(1 if counts["refused"] or counts["failed"] else 0)

@@ -32,11 +32,11 @@ def worker(
     SIGTERM or Ctrl-C lets the running jobs finish; a second one hands them back at once. With no
     SIPMARK_BROKER_URL it starts a broker of its own, and takes the jobs that wait in the ledger.
     """
-    from sipmark_scheduler.embedded import WORKER
+    from sipmark_scheduler.tethered import WORKER
 
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     if settings.broker_url:
-        os.execve(WORKER[0], WORKER, settings.environment())
+        os.execve(WORKER[0], WORKER, os.environ | settings.variables())
     _serve(settings, with_duties=False)
 
 
@@ -49,11 +49,12 @@ def scheduler() -> None:
 
 
 def _serve(settings: "Settings", *, with_duties: bool) -> None:
+    from sipmark.jobs.patience import START_SECONDS
     from sipmark_scheduler.stack import running
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with running(settings) as stack:
+        with running(settings, patience=START_SECONDS) as stack:
             stack.dispatch()
             if with_duties:
                 from sipmark_scheduler.duties import start_duties

@@ -89,6 +89,8 @@ def retry(
         with stack.system.ledger.write() as db:
             affected = batches.with_failures(db) if batch is None else [batch]
             count = batches.retry(db, batch)
+            for each in affected:
+                batches.hold(db, each, stack.hold)
         stack.service.announce()
         output.remark(f"Queued {output.plural(count, 'job')} again.")
         for each in () if no_wait else affected:

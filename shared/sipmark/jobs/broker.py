@@ -1,5 +1,6 @@
 """Redis, which only wakes people: it carries job ids to workers, and news back to waiters."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -24,6 +25,10 @@ def celery_app(url: str) -> "Celery":
     """A Celery application with the settings that both ends of the queue must share."""
     from celery import Celery
 
+    if url.startswith("redis+socket://"):
+        url = re.sub(r"(?<=[?&])db=", "virtual_host=", url)
+    elif url.startswith("rediss://") and "ssl_cert_reqs=" not in url:
+        url += f"{'&' if '?' in url else '?'}ssl_cert_reqs=required"  # Celery would check nothing
     app = Celery("sipmark", set_as_current=False, fixups=[])
     app.conf.update(
         # CELERY_BROKER_URL, set for some other program, would win over plain `broker_url`.

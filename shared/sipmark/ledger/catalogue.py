@@ -25,11 +25,18 @@ class LedgerCatalogue:
         self.ledger = ledger
         self._keyring = keyring
         self._store = store
+        self._keys: list[Key] | None = None
         self._layouts = lru_cache(maxsize=4)(self._load_layout)
 
     def keys(self) -> Sequence[Key]:
-        with self.ledger.read() as db:
-            return [self._keyring.get(key_id) for key_id in keys.all_ids(db)]
+        if self._keys is None:
+            with self.ledger.read() as db:
+                self._keys = [self._keyring.get(key_id) for key_id in keys.all_ids(db)]
+        return self._keys
+
+    def refresh(self) -> None:
+        """Notice keys that were added since the last look."""
+        self._keys = None
 
     def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
         with self.ledger.read() as db:

@@ -1,9 +1,10 @@
 """Looking copies up. Each comes as the JSON that `sipmark lookup` prints."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Select, and_, or_, select
+from sqlalchemy import Connection, Select, and_, func, or_, select
 from sqlalchemy.orm import aliased
 
 from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Status
@@ -55,6 +56,7 @@ def describe(row: Any, status: str, reason: str | None) -> Json:
     }
 
 
+@cache
 def query() -> Select[*tuple[Any, ...]]:
     """Every copy, to be narrowed down and handed to `rows`."""
     embed = aliased(Job)
@@ -117,8 +119,9 @@ def masters_of(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> set[str]:
     return set(db.scalars(select(found.c.master).distinct())) - {None}
 
 
-def is_other_edition(db: Connection, sha256: str, copy_id: int) -> bool:
-    """Whether these bytes are a copy that was made from the same source for the same place."""
+def edition_ordered_by(db: Connection, sha256: str, copy_id: int) -> int | None:
+    """If these bytes are a copy of the same source for the same place, its latest embed job."""
     new = aliased(Copy)
     alike = select(Copy.id).join(new, and_(new.place == Copy.place, new.source == Copy.source))
-    return db.scalar(alike.where(Copy.sha256 == sha256, new.id == copy_id)) is not None
+    edition = alike.where(Copy.sha256 == sha256, new.id == copy_id).limit(1).scalar_subquery()
+    return db.scalar(select(func.max(Job.id)).where(Job.copy_id == edition, Job.kind == Kind.EMBED))

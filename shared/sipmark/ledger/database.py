@@ -71,6 +71,10 @@ class Ledger:
                 db.execute(sa.select(sa.func.pg_advisory_xact_lock(lock)))
             yield db
 
+    def ping(self) -> None:
+        with self.read():
+            pass
+
     def close(self) -> None:
         """Close idle connections. Do this before a fork: SQLite's locks do not survive one."""
         self.engine.dispose()

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, and_, bindparam, or_, select, update
+from sqlalchemy import Connection, and_, bindparam, case, select, update
 
-from sipmark.jobs.contracts import OPEN, Json, Kind, Outcome, Status
+from sipmark.jobs.contracts import Json, Outcome, Status
 from sipmark.jobs.patience import back_off
 from sipmark.ledger import batches
 from sipmark.ledger.database import Clock
@@ -51,15 +51,17 @@ class Turn:
 
 
 _NAMED = Job.id.in_(bindparam("jobs", expanding=True))
-_MINE = Job.status == Status.RUNNING, Job.worker == bindparam("me"), Job.pid == bindparam("process")
+# An earlier try at the same claim may have gone through, though its answer was lost.
+_MINE = and_(Job.worker == bindparam("me"), Job.pid == bindparam("process"))
 _CLAIM = (
     update(Job)
     .where(
         _NAMED,
-        or_(
-            Job.status == Status.SENT,
-            and_(Job.status == Status.QUEUED, Job.due_at <= Clock()),
-            and_(*_MINE),  # an earlier try went through, though its answer was lost
+        # Written with OR, this would lead SQLite through every queued job by their status.
+        case(
+            (Job.status == Status.QUEUED, Job.due_at <= Clock()),
+            (Job.status == Status.RUNNING, _MINE),
+            else_=Job.status == Status.SENT,
         ),
     )
     .values(status=Status.RUNNING, claims=Job.claims + 1, due_at=Clock() + bindparam("lease"))
@@ -81,9 +83,6 @@ _SETTLE = update(Job).where(Job.id == bindparam("job")).values(due_at=Clock() + 
 _MADE = update(Copy).where(Copy.id == bindparam("copy"))
 _OTHER_EDITIONS = select(Copy.id, Copy.place, Copy.replaced_at).where(
     Copy.place.in_(bindparam("places", expanding=True)), Copy.sha256.is_not(None)
-)
-_JOBS_OF_COPIES = select(Job.id, Job.copy_id, Job.claims, Job.kind, Job.status).where(
-    Job.copy_id.in_(bindparam("copies", expanding=True))
 )
 
 
@@ -123,21 +122,6 @@ def finish(db: Connection, turns: Sequence[Turn]) -> list[Turn]:
     _record_copies(db, turns)
     call_off_cancelled(db, [t.lease.job for t in turns if t.outcome.status == Status.QUEUED])
     return turns
-
-
-def finish_twins(db: Connection, turns: Sequence[Turn]) -> list[tuple[str, int, int]]:
-    """Close other jobs for the copies just made, such as an interrupted batch leaves.
-
-    Gives each one's output, id and claims, by which its drafts are found.
-    """
-    made = {turn.lease.copy_id: turn.lease.output for turn in turns if turn.outcome.made}
-    jobs = db.execute(_JOBS_OF_COPIES, {"copies": list(made)}).all() if made else []
-    unfinished = (*OPEN, Status.FAILED)
-    twins = [job for job in jobs if job.kind == Kind.EMBED and job.status in unfinished]
-    if twins:
-        done = update(Job).values(status=Status.MARKED, reason=None, finished_at=now())
-        db.execute(done.where(Job.id.in_([twin.id for twin in twins])))
-    return [(made[twin.copy_id], twin.id, twin.claims) for twin in twins]
 
 
 def call_off_cancelled(db: Connection, jobs: Sequence[int]) -> None:

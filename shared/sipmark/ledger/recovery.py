@@ -23,22 +23,22 @@ class Running(NamedTuple):
     output: str | None
 
 
-def _running(db: Connection, condition: ColumnElement[bool]) -> list[Running]:
+def running(db: Connection, *conditions: ColumnElement[bool]) -> list[Running]:
     query = (
         select(Job.id, Job.claims, Job.crashes, Job.pid, Job.kind, Job.master_id, Copy.output)
         .outerjoin(Copy, Copy.id == Job.copy_id)
-        .where(Job.status == Status.RUNNING, condition)
+        .where(Job.status == Status.RUNNING, *conditions)
         .order_by(Job.id)
     )
     return [Running._make(row) for row in db.execute(query)]
 
 
 def held_by(db: Connection, worker: str) -> list[Running]:
-    return _running(db, Job.worker == worker)
+    return running(db, Job.worker == worker)
 
 
 def lapsed(db: Connection) -> list[Running]:
-    return _running(db, Job.due_at < Clock())
+    return running(db, Job.due_at < Clock())
 
 
 def renew(db: Connection, worker: str, jobs: Sequence[int], seconds: float) -> None:

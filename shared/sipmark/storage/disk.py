@@ -6,8 +6,9 @@ import os
 import secrets
 import stat
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -88,14 +89,16 @@ def write(target: Path, content: bytes, *, mode: int = 0o666) -> None:
 
 
 @contextmanager
-def taking_turns(lock: Path, patience: float) -> Iterator[None]:
-    """Keep other processes out. One that has waited `patience` seconds goes ahead regardless."""
-    deadline = time.monotonic() + patience
-    with lock.open("ab") as file:
-        while time.monotonic() < deadline:
-            try:
+def taking_turns(lock: Path, name: str, worth_waiting_for: Callable[[str], bool]) -> Iterator[None]:
+    """Keep other processes out. A waiter asks each second after the holder, and may go ahead."""
+    with lock.open("a") as file:
+        for tries in count(1):
+            with suppress(BlockingIOError):
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                file.truncate(0)
+                print(name, end="", file=file, flush=True)
                 break
-            except BlockingIOError:
-                time.sleep(0.005)
+            if tries % 200 == 0 and not worth_waiting_for(lock.read_text()):
+                break
+            time.sleep(0.005)
         yield

@@ -68,11 +68,17 @@ def local_file(place: str) -> Iterator[Path]:
     """The file itself, or a download of it that lasts for the block."""
     if not is_remote(place):
         disk.open_regular(Path(place)).close()
+    # PDF libraries take only paths that are UTF-8, so any other is reached through a link.
+    plain = place.encode(errors="replace").decode()
+    if plain == place and not is_remote(place):
         yield Path(place)
         return
     with tempfile.TemporaryDirectory(prefix="sipmark-") as folder:
-        file = Path(folder, name(place)[-60:].lstrip(".") or "object")
-        bucket.download(place, file)
+        file = Path(folder, name(plain)[-60:].lstrip(".") or "object")
+        if is_remote(place):
+            bucket.download(place, file)
+        else:
+            file.symlink_to(place)
         yield file
 
 
