@@ -58,12 +58,15 @@ class FoundPdf:
             numbers = grid.read(page, self._keys)
             self._seen.tags |= {Tag("grid", key.id, number, index) for key, number in numbers}
             words = live_words(page)
-            if len(words) < _FEW_WORDS or (not numbers and covered_share(page, "image") > 0.1):
-                self.pictorial.append(index)
+            pictorial = not numbers and _may_picture_text(page, len(words))
         except VIEWER_ERRORS:
             # One broken page says nothing of the others.
             return
-        self._seen.readings += self._read_gaps(words, index)
+        readings = list(self._read_gaps(words, index))
+        self._seen.readings += readings
+        # Live text that stands just as in a master is no OCR layer, so pixels would add nothing.
+        if pictorial and all(np.any(reading.weights) for reading in readings):
+            self.pictorial.append(index)
 
     def _read_gaps(self, words: Words, index: int) -> Iterator[Reading]:
         catalogue = self._search.catalogue
@@ -91,3 +94,9 @@ class FoundPdf:
         self._seen.readings += readings
         if readings:
             self._seen.pictured.add(self._file)
+
+
+def _may_picture_text(page: pymupdf.Page, live_words: int) -> bool:
+    if live_words < _FEW_WORDS:
+        return any(not painted.endswith("-text") for painted, _ in page.get_bboxlog())
+    return covered_share(page, "image") > 0.1

@@ -17,7 +17,7 @@ from sipmark.tracing.verdict import Match, Verdict
 
 # Pages of each PDF: read at first, and rendered in the first and in the last resort.
 _SAMPLE = 48
-_FIRST_RENDERS, _MOST_RENDERS = 3, 32
+_FIRST_RENDERS, _MOST_RENDERS = 3, 16
 
 
 def trace(
