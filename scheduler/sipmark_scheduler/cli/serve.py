@@ -1,0 +1,85 @@
+"""`sipmark serve`."""
+
+import logging
+import signal
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark_scheduler.stack import Stack
+    from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
+
+log = logging.getLogger(__name__)
+
+_EXAMPLES = """\b
+Examples:
+  sipmark serve
+  SIPMARK_API_TOKEN=$(cat token) sipmark serve --host 0.0.0.0 --port 8000
+"""
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(serve)
+
+
+def serve(
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free one.")
+    ] = 8000,
+    concurrency: options.Concurrency = None,
+    password_file: options.PasswordFile = None,
+) -> None:
+    """Serve the HTTP API and the console.
+
+    With no SIPMARK_API_TOKEN it makes a token for this run and shows it. With no
+    SIPMARK_BROKER_URL it is its own scheduler, and starts a broker and workers too.
+    """
+    settings = options.for_service(concurrency=concurrency, password_file=password_file)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from sipmark_scheduler.stack import running
+        from sipmark_scheduler.web import app, server
+        from sipmark_scheduler.web.credentials import Credentials
+        from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
+        from sipmark_scheduler.web.site import Site
+
+        web, webhooks = WebSettings.load(), WebhookSettings.load()
+        with server.listen(host, port) as listener, running(settings) as stack:
+            token = _operator_token(web)
+            site = Site(stack.service, web, webhooks, Credentials(stack.system.ledger, token))
+            http = server.Server(app.build(site), stack.stopping)
+            _start_work(stack, webhooks)
+            stack.start("http", lambda: http.run([listener]))
+            shown = "" if web.api_token else f"\nToken for this run: {token}"
+            print(f"Serving on {server.address_of(listener)}{shown}", flush=True)
+            stack.run_until_interrupted()
+    except KeyboardInterrupt:
+        log.info("Stopped")
+
+
+def _operator_token(web: "WebSettings") -> str:
+    from sipmark.ledger.tokens import new_secret
+    from sipmark_scheduler.web.settings import SHORTEST_SECRET
+
+    if web.api_token is None:
+        return new_secret()
+    if len(web.api_token) < SHORTEST_SECRET:
+        output.complain("SIPMARK_API_TOKEN is short enough to guess. Choose a long, random one.")
+    return web.api_token.get_secret_value()
+
+
+def _start_work(stack: "Stack", webhooks: "WebhookSettings") -> None:
+    from sipmark_scheduler.duties import start_duties
+    from sipmark_scheduler.web.webhooks import sending
+
+    stack.dispatch()
+    if stack.system.settings.broker_url:
+        # Audits and streams are left to the scheduler, whose settings for them this may lack.
+        sending.start_sending(stack, webhooks)
+    else:
+        sending.enrol(stack.system.ledger, webhooks)  # before the first order can come
+        start_duties(stack)

@@ -1,0 +1,31 @@
+"""For the programs that watch the service."""
+
+from fastapi import APIRouter, Depends, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from sipmark.ledger import keys
+from sipmark.ledger.tokens import Scope
+from sipmark_scheduler.web.access import needs
+from sipmark_scheduler.web.metrics import LedgerMetrics
+from sipmark_scheduler.web.site import Here
+
+router = APIRouter(tags=["monitoring"])
+
+
+@router.get("/healthz", openapi_extra={"security": []})
+def health(site: Here) -> dict[str, str]:
+    """Well while the ledger answers, as orders are taken even when Redis is away. No token."""
+    with site.ledger.read() as db:
+        keys.current(db)
+    return {"status": "ok"}
+
+
+@router.get(
+    "/metrics",
+    dependencies=[Depends(needs(Scope.METRICS))],
+    response_class=Response,
+    responses={200: {"content": {"text/plain": {}}, "description": "Prometheus's text format."}},
+)
+def metrics(site: Here) -> Response:
+    """Scope: `metrics`."""
+    return Response(generate_latest(LedgerMetrics(site)), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,87 @@
+"""Every way in which a request can fail, as one shape with an HTTP status."""
+
+import logging
+from http import HTTPStatus
+
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.requests import KeyConflictError
+from sipmark.logs import printable
+
+log = logging.getLogger(__name__)
+
+# Python's own names for these change between its releases.
+_CODES = {
+    400: "bad_request",
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    405: "method_not_allowed",
+    409: "conflict",
+    410: "expired",
+    413: "too_large",
+    422: "refused",
+    500: "internal",
+    503: "unavailable",
+}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
+
+
+class Fault(HTTPException):
+    """As an HTTPException it passes through FastAPI's reading of a body unchanged."""
+
+    def __init__(self, status: int, cause: str, remedy: str = "") -> None:
+        super().__init__(status, printable(cause).rstrip(".") + ".", _HEADERS.get(status))
+        self.remedy = printable(remedy)
+
+    def as_json(self) -> Json:
+        code = _CODES.get(self.status_code, "bad_request")
+        return {"error": code, "cause": self.detail, "remedy": self.remedy}
+
+
+def fault_of(error: Exception, *, known_caller: bool) -> Fault:
+    match error:
+        case Fault():
+            return error
+        case KeyConflictError():
+            cause = f"This Idempotency-Key was used for another request, job {error.job}"
+            return Fault(409, cause, error.remedy)
+        case UnavailableError():
+            log.warning("%s", error)
+            if known_caller:
+                return Fault(503, error.cause, error.remedy)
+            return Fault(503, "The ledger, store or key is out of reach", "Try again in a moment.")
+        case SipmarkError():
+            return Fault(422, error.cause, error.remedy)
+        case RequestValidationError():
+            cause = "; ".join(map(_invalid, error.errors()[:5]))
+            return Fault(422, cause, "Correct the request.")
+        case HTTPException():
+            return _of_framework(error)
+        case ClientDisconnect():
+            return Fault(400, "The request ended before its body did", "Send it again.")
+    log.error("A request met an unknown error", exc_info=error)
+    return Fault(500, f"sipmark met an unforeseen {type(error).__name__}", "See the server's log.")
+
+
+def _invalid(problem: Json) -> str:
+    if problem["type"] == "json_invalid":
+        return f"The body is not JSON: {problem['ctx']['error']}"
+    if isinstance(problem.get("input"), bytes):
+        return "The body must be JSON, sent with Content-Type: application/json"
+    where, *names = problem["loc"]
+    return f"{'.'.join(map(str, names))[:80] or where}: {problem['msg']}"
+
+
+def _of_framework(error: HTTPException) -> Fault:
+    causes: dict[int, str] = {
+        HTTPStatus.NOT_FOUND: "There is nothing at this address",
+        HTTPStatus.METHOD_NOT_ALLOWED: "This address does not take this method",
+    }
+    fault = Fault(error.status_code, causes.get(error.status_code, error.detail))
+    fault.headers = error.headers
+    return fault

@@ -1,0 +1,56 @@
+"""Parts of a path or a query that the API and the console share."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+from fastapi import Depends, Path, Query
+from sqlalchemy import Connection
+
+from sipmark.errors import UsageError
+from sipmark.jobs.contracts import NUMBERS, Json
+from sipmark.ledger import batches
+from sipmark.ledger.paging import Page, Window
+from sipmark_scheduler.audits import history
+from sipmark_scheduler.web.faults import Fault
+from sipmark_scheduler.web.site import Here
+
+Id = Annotated[int, Path(ge=0, le=NUMBERS[-1])]
+Text = Annotated[str | None, Query(max_length=2000)]
+
+
+async def _window(
+    cursor: Annotated[
+        int | None, Query(ge=0, le=NUMBERS[-1], description="The `next` of the page before.")
+    ] = None,
+    limit: Annotated[int, Query(ge=1, le=500)] = 50,
+) -> Window:
+    return Window(cursor, limit)
+
+
+def _batch(site: Here, id: Id) -> Json:
+    return _summary(site, batches.summary, id)
+
+
+def _audit(site: Here, id: Id) -> Json:
+    return _summary(site, history.summary, id)
+
+
+def _summary(site: Here, of: Callable[[Connection, int], Json], id: int) -> Json:
+    try:
+        with site.ledger.read() as db:
+            return of(db, id)
+    except UsageError as error:
+        raise Fault(404, error.cause, "Check the id.") from None
+
+
+Paging = Annotated[Window, Depends(_window)]
+BatchInPath = Annotated[Json, Depends(_batch)]
+AuditInPath = Annotated[Json, Depends(_audit)]
+
+
+def findings_page(
+    db: Connection, audit: int, changes: list[history.Change], window: Window
+) -> Page[Json]:
+    found = history.findings(db, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
+    shown = found[: window.limit]
+    return Page(shown, shown[-1]["id"] if len(found) > window.limit else None)

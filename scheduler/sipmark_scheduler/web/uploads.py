@@ -1,0 +1,90 @@
+"""Files that callers send. They go to disk as they come, and only once the caller is admitted."""
+
+from collections.abc import AsyncIterator
+from typing import Annotated
+
+from fastapi import Depends, Request
+from starlette.datastructures import FormData, UploadFile
+
+from sipmark.jobs.contracts import Json
+from sipmark.ledger import search
+from sipmark.ledger.tokens import Caller
+from sipmark.safe_names import safe_part
+from sipmark_scheduler.web.access import job_key
+from sipmark_scheduler.web.faults import Fault
+from sipmark_scheduler.web.gate import SMALL_BODY, visit_of
+from sipmark_scheduler.web.site import Here, Site
+
+MOST_FILES = 20  # of one leak
+_MOST_NAME = 200
+_MOST_MASTERS = 10
+
+
+async def _received(request: Request, site: Here) -> AsyncIterator[FormData]:
+    visit, most = visit_of(request), site.settings.upload_mb << 20
+    visit.most_bytes, visit.limit = most + SMALL_BODY, f"{site.settings.upload_mb:,} MB"
+    try:
+        form = await request.form(max_files=MOST_FILES, max_fields=8, max_part_size=SMALL_BODY)
+    except OSError as error:
+        cause = f"The server cannot hold the upload: {error.strerror}"
+        raise Fault(503, cause, "Free some space in its temporary folder.") from error
+    try:
+        if sum(file.size or 0 for file in files_in(form)) > most:
+            raise visit.too_large()
+        yield form
+    finally:
+        await form.close()
+
+
+# FastAPI would read a declared file before it checked the scope. A route names this last instead.
+Upload = Annotated[FormData, Depends(_received)]
+
+
+def described(*, several: bool) -> Json:
+    """An Upload for OpenAPI."""
+    file = {"type": "string", "format": "binary"}
+    files = {"type": "array", "items": file, "minItems": 1, "maxItems": MOST_FILES}
+    fields = {"file": files if several else file}
+    form = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
+    return {"requestBody": {"required": True, "content": {"multipart/form-data": form}}}
+
+
+def files_in(form: FormData) -> list[UploadFile]:
+    # A browser sends a nameless, empty part when no file was chosen.
+    parts = (part for part in form.getlist("file") if isinstance(part, UploadFile))
+    if files := [part for part in parts if part.filename or part.size]:
+        return files
+    raise Fault(422, "No file came", "Send it as multipart/form-data, in a part named `file`.")
+
+
+def name_of(file: UploadFile) -> str:
+    """Without the folders that some clients put before it."""
+    name = (file.filename or "").replace("\\", "/").rpartition("/")[2].strip()
+    return name[-_MOST_NAME:] or "upload"
+
+
+def start_trace(
+    site: Site,
+    caller: Caller,
+    form: FormData,
+    *,
+    source: str | None,
+    report: bool,
+    key: str | None = None,
+) -> int:
+    files, masters = files_in(form), _masters(site, source) if source else None
+    # Each keeps its name below its hash, so that a reason or a report can say which file it means.
+    kept = [site.system.store.add("found", f.file, f"/{safe_part(name_of(f))}") for f in files]
+    name = ", ".join(map(name_of, files))
+    key = job_key(caller, key)
+    return site.service.trace(kept, name=name, masters=masters, report=report, key=key)
+
+
+def _masters(site: Site, source: str) -> list[str]:
+    with site.ledger.read() as db:
+        masters = search.masters_called(db, source, _MOST_MASTERS + 1)
+    if not masters:
+        raise Fault(422, f"No master is called {source[:80]}", "Give part of its title or name.")
+    if len(masters) > _MOST_MASTERS:
+        raise Fault(422, f"Over {_MOST_MASTERS} masters are called so", "Give more of the title.")
+    return masters

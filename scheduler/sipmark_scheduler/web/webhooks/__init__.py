@@ -1,0 +1,1 @@
+"""Signed news of jobs and audits, for the addresses that the operator configured."""

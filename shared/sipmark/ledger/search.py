@@ -1,0 +1,119 @@
+"""Paged search of copies, batches and jobs."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, func, or_, select, true
+
+from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Priority, Status
+from sipmark.ledger import batches, copies, results
+from sipmark.ledger.models.audits import Audit
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.paging import Page, Window, containing, spellings
+from sipmark.ledger.results import JobReport
+
+VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
+
+
+@dataclass(frozen=True)
+class CopySearch:
+    """Copies that meet every condition given. A title always matches by any part of it."""
+
+    text: str | None = None  # a number, recipient, identifier, file name or title
+    number: int | None = None
+    recipient: str | None = None
+    identifier: str | None = None
+    title: str | None = None
+    master: str | None = None
+    partial: bool = False  # names match by any part too, which reads the whole table
+
+    def run(self, db: Connection, window: Window) -> Page[Json]:
+        def load(ids: list[int]) -> Iterable[Json]:
+            return copies.rows(db, copies.query().where(Copy.id.in_(ids)).order_by(Copy.id.desc()))
+
+        narrowed = select(Copy.id).where(*self._conditions())
+        return window.page(db, map(narrowed.where, self._readings()), load)
+
+    def _conditions(self) -> Iterable[ColumnElement[bool]]:
+        if self.number is not None:
+            yield Copy.number == (self.number if self.number in NUMBERS else 0)
+        if self.recipient is not None:
+            yield self._named(Copy.recipient, self.recipient)
+        if self.identifier is not None:
+            yield self._named(Copy.identifier, self.identifier)
+        if self.title is not None:
+            yield _titled(self.title)
+        if self.master is not None:
+            of_hash = select(Master.id).where(Master.sha256 == self.master)
+            yield Copy.master_id == of_hash.scalar_subquery()
+
+    def _readings(self) -> list[ColumnElement[bool]]:
+        if not (text := self.text):
+            return [true()]
+        columns = Copy.recipient, Copy.identifier, Copy.source_name
+        names = [self._named(column, text) for column in columns]
+        readings = [_titled(text), *([or_(*names)] if self.partial else names)]
+        if text.isascii() and text.isdigit() and text[0] != "0" and len(text) <= 16:
+            readings.append(Copy.number == int(text))
+        return readings
+
+    def _named(self, column: Any, text: str) -> ColumnElement[bool]:
+        return containing(column, text) if self.partial else column.in_(spellings(text))
+
+
+def masters_called(db: Connection, text: str, most: int) -> list[str]:
+    """The hashes of masters with this hash, or with this in their title or path."""
+    called = Master.sha256 == text, containing(Master.title, text), containing(Master.source, text)
+    prepared = select(Master.sha256).where(Master.format_version.is_not(None))
+    return list(db.scalars(prepared.where(or_(*called)).limit(most)))
+
+
+def _titled(text: str) -> ColumnElement[bool]:
+    title = func.coalesce(Master.title, Master.source)
+    return Copy.master_id.in_(select(Master.id).where(containing(title, text)))
+
+
+def find_batches(
+    db: Connection, window: Window, text: str | None = None, *, ended_audits: bool = True
+) -> Page[Json]:
+    found = select(Batch.id).where(containing(Batch.label, text) if text else true())
+    if not ended_audits:
+        found = found.where(~select(Audit.id).where(Audit.id == Batch.id).exists())
+    return window.page(db, [found], lambda ids: (batches.summary(db, batch) for batch in ids))
+
+
+def find_audits(db: Connection, window: Window, text: str | None = None) -> Page[int]:
+    found = select(Audit.id).where(containing(Audit.label, text) if text else true())
+    return window.page(db, [found], list)
+
+
+def jobs_of_batch(
+    db: Connection, window: Window, batch: int, statuses: Collection[Status] = ()
+) -> Page[JobReport]:
+    """In the order in which they were recorded. With no statuses, all of them."""
+    every = select(Job.id).where(Job.batch_id == batch)
+    wanted = {*statuses, Status.SENT} if Status.QUEUED in statuses else statuses
+    sources = [every.where(Job.status == status) for status in wanted] or [every]
+    return window.page(db, sources, lambda ids: _reports(db, ids), newest_first=False)
+
+
+def single_traces(db: Connection, window: Window, key_prefix: str | None) -> Page[JobReport]:
+    """The traces that were asked for one by one: all, or those whose key starts so."""
+    traces = select(Job.id).where(Job.priority == Priority.ORDER.value, Job.kind == Kind.EXTRACT)
+    if key_prefix is not None:
+        traces = traces.where(Job.key.startswith(key_prefix, autoescape=True))
+    statuses = (*OPEN, *VERDICTS, Status.FAILED, Status.REFUSED)
+    sources = (traces.where(Job.status == status) for status in statuses)
+    return window.page(db, sources, lambda ids: _reports(db, ids))
+
+
+def keys_of_copy(db: Connection, number: int) -> list[str]:
+    """The keys under which it was ordered."""
+    keys = select(Job.key).join(Copy, Copy.id == Job.copy_id).where(Copy.number == number)
+    return [key for key in db.scalars(keys) if key]
+
+
+def _reports(db: Connection, ids: list[int]) -> Iterable[JobReport]:
+    return filter(None, (results.of_job(db, job) for job in ids))
