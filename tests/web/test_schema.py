@@ -1,0 +1,33 @@
+"""Requests made from the OpenAPI document, good and bad, by schemathesis."""
+
+import json
+import subprocess
+import sys
+from contextlib import closing
+
+from tests.support.commands import Sipmark
+from tests.web.serving import OPERATOR_TOKEN, Server
+
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
+
+
+def test_no_request_meets_a_server_error(postgres, book, tmp_path):
+    # PostgreSQL, as it is the stricter about numbers and text.
+    with (
+        closing(Sipmark(tmp_path, database_url=postgres.new_database(), concurrency=1)) as sipmark,
+        closing(Server(sipmark)) as server,
+    ):
+        server.operator.buy(server.operator.upload(book), "reader-1")
+        assert server.audit() == 1
+        schema = server.operator.get("/openapi.json").json()
+        (tmp_path / "openapi.json").write_text(json.dumps(schema))
+        command = [
+            *(sys.executable, "-m", "schemathesis.cli", "run", "openapi.json", "--url", server.url),
+            *("--header", f"Authorization: Bearer {OPERATOR_TOKEN}", "--no-color"),
+            *("--checks", f"{CHECKS},response_schema_conformance", "--phases", "coverage,fuzzing"),
+            *("--seed", "7", "--max-examples", "15", "--generation-database", "none"),
+            *("--suppress-health-check", "all", "--request-timeout", "120"),
+        ]
+        ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert ran.returncode == 0, ran.stdout + ran.stderr
+    assert f"Tested: {sum(map(len, schema['paths'].values()))}" in ran.stdout
