@@ -26,7 +26,7 @@ class Tile:
         )
         if not device_grey:
             grey = Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
-            form.Resources.ColorSpace = Dictionary(G=[Name.CalGray, grey])
+            form.Resources.ColorSpace = Dictionary(Grey=[Name.CalGray, grey])
         return form
 
     def content(self, key: Key, number: int, device_grey: bool) -> bytes:
@@ -34,7 +34,7 @@ class Tile:
         path = [f"{column * self.fineness} {row * self.fineness} 1 1 re" for row, column in places]
         if self.reach:
             path += (f"{end} {end} m {end + 1} {end} l" for end in self._bounds())
-        colour = f"{self.grey} g" if device_grey else f"/G cs {self.grey} sc"
+        colour = f"{self.grey} g" if device_grey else f"/Grey cs {self.grey} sc"
         return "\n".join((colour, *path, "f\n")).encode()
 
     def _bounds(self) -> tuple[int, int]:
