@@ -21,8 +21,6 @@ JARS = [
         *("commons-logging", "javax.activation", "jaxb-api"),
     )
 ]
-# Preflight stumbles on a colour space named /G, which is an abbreviation only in inline images.
-FALSE_ALARM = re.compile("Unknown color space: G for entry")
 
 
 def judged(files, folder):
@@ -34,10 +32,7 @@ def judged(files, folder):
     command = ["java", f"-Duser.home={folder}", "-cp", ":".join(JARS), validator, "batch", folder]
     said = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
     verdicts = re.findall(r"The file (\w+)\.pdf is .*\n((?:\d.*\n)*)", said)
-    return {
-        name: [line for line in complaints.splitlines() if not FALSE_ALARM.search(line)]
-        for name, complaints in verdicts
-    }
+    return {name: complaints.splitlines() for name, complaints in verdicts}
 
 
 def archival_master(folder, with_intent):
