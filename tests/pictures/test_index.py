@@ -100,6 +100,21 @@ def test_editions_are_all_found_the_likest_first_but_a_shared_heading_is_not():
     assert shelf.pages_in(revised, masters={"first"}) == [("first", 0)]
 
 
+def contents(seed):
+    """Three words, then a leader of forty dots."""
+    titles = set_page(seed, words=3)
+    x, line = np.tile(220.0 + 7 * np.arange(40), 30), np.arange(30).repeat(40)
+    dots = np.stack([x, 760 - 14 * line], axis=1)
+    start, end = np.vstack([titles.start, dots]), np.vstack([titles.end, dots + np.array([2.8, 0])])
+    line = np.append(titles.line, line)
+    return Words(start, end, np.full(len(line), 10.0), line)[line.argsort(kind="stable")]
+
+
+def test_tables_of_contents_are_told_apart_despite_their_leaders():
+    shelf = Shelf(**{f"title-{seed}": [contents(seed)] for seed in range(20)})
+    assert shelf.pages_in(contents(9)) == [("title-9", 0)]
+
+
 def test_strange_words_and_no_words_find_nothing(shelf):
     assert shelf.pages_in(set_page(7)) == shelf.pages_in(set_page(7)[:0]) == []
 
@@ -113,5 +128,5 @@ def test_a_page_that_recurs_is_indexed_only_so_often():
 def test_fingerprints_stay_as_ledgers_have_stored_them(shelf):
     assert (len(shelf.rows), sum(row.fingerprint for row in shelf.rows)) == (
         193,
-        836335233794296006,
+        837461066328033217,
     )

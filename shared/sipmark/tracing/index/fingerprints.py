@@ -72,7 +72,7 @@ def _shape_costs(shapes: Floats) -> Ints:
     sixteenths = (shapes.T * 16).astype(np.int16, order="C")
     edginess = np.array([16, 9, 4, 2, 1, 0, 0, 0, 0, 0, 0, 1, 2, 4, 9, 16], np.int8)
     repeats = (sixteenths[2:] == sixteenths[:-2]).sum(axis=0)
-    costs: Ints = edginess[sixteenths & 15].sum(axis=0, dtype=np.int64) + 12 * repeats
+    costs: Ints = edginess[sixteenths & 15].sum(axis=0, dtype=np.int64) + 10 * repeats**2
     return costs
 
 

@@ -19,6 +19,8 @@ PICTURE_NOISE = 0.035
 
 MOST_PLACEMENTS = 64
 _MOST_FALSE_LEADS = 12
+_FEWEST_WIDTHS = 3  # in a varied phrase
+_FEWEST_VARIED = 16
 _MOST_PROBES = 60_000
 # Another edition's page, or a repeated one, counts if it explains this share of what the best does.
 _RIVAL_SHARE = 0.6
@@ -76,7 +78,12 @@ def _search(
     """Add to the known finds by following the index's leads, the strongest first."""
     noise = PICTURE_NOISE if pictured else LIVE_NOISE
     phrases = phrasing.phrases(following_words(words))
-    probes, probed = phrasing.probes(phrasing.shapes(words, phrases), noise)
+    shapes = phrasing.shapes(words, phrases)
+    # Dot leaders and columns of figures are alike everywhere, and count only if nothing else does.
+    varied = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
+    if varied.sum() > _FEWEST_VARIED:
+        phrases, shapes = phrases[varied], shapes[varied]
+    probes, probed = phrasing.probes(shapes, noise)
     thinned = slice(None, None, 1 + len(probes) // _MOST_PROBES)
     probes, phrases = probes[thinned], phrases[probed[thinned]]
     finds = list(known)
