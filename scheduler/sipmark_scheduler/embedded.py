@@ -57,15 +57,15 @@ class Embedded:
         self._restarts: list[float] = []
 
     def __enter__(self) -> Self:
+        self._binary = _valkey_binary()
         try:
             self._socket = _private_folder() / "broker"
             self.broker_url = f"redis+socket://{self._socket}"
-            self._worker = self._start_worker() if self.with_worker else None
             self._server = self._start_server()
+            self._worker = self._start_worker() if self.with_worker else None
         except OSError as error:
-            raise UnavailableError(
-                f"Cannot start the embedded broker: {error}", _USE_REDIS
-            ) from error
+            cause = f"Cannot start the embedded broker: {error}"
+            raise UnavailableError(cause, _USE_REDIS) from error
         return self
 
     def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
@@ -112,7 +112,7 @@ class Embedded:
 
     def _start_server(self) -> tethered.Tethered:
         folder = str(self._socket.parent)
-        server = [str(_valkey_binary()), "--port", "0", "--unixsocket", str(self._socket)]
+        server = [str(self._binary), "--port", "0", "--unixsocket", str(self._socket)]
         server += ["--unixsocketperm", "700", "--save", "", "--appendonly", "no", "--dir", folder]
         return tethered.start(
             ["/bin/sh", "-c", _TETHER, "sipmark-broker", folder, *server], quiet=True

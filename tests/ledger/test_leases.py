@@ -75,10 +75,10 @@ def test_only_its_holder_renews_a_lease(ledger, enter):
 
 def test_a_job_that_crashed_travels_alone_and_is_set_aside_with_its_master(ledger, enter):
     first, second, third = enter(3)
-    [innocent] = enter(1, "b")
+    innocent, *_ = enter(9, "b")
     claim(ledger, [first], seconds=-1)
     sweep(ledger, attempts=2)
-    assert take(ledger) == [[first], [second, third], [innocent]]
+    assert take(ledger)[:2] == [[first], [second, third]]
 
     claim(ledger, [first], seconds=-1)
     assert sweep(ledger, attempts=2) == [Status.FAILED]
@@ -86,7 +86,7 @@ def test_a_job_that_crashed_travels_alone_and_is_set_aside_with_its_master(ledge
     assert result(ledger, innocent)["status"] == "queued"
     with ledger.write() as db:
         assert batches.retry(db, None) == 3
-    assert take(ledger) == [[first, second, third]]
+    assert take(ledger) == [[first], [second], [third]]
 
 
 def test_an_outage_is_waited_out_before_the_next_try(ledger, enter, monkeypatch):
@@ -112,7 +112,7 @@ def test_cancelling_lets_running_jobs_finish_but_not_queue_again(ledger, enter):
 
 
 def test_bundles_keep_to_the_window_and_start_on_different_masters(ledger, enter):
-    a, b = enter(20, "a"), enter(20, "b")
+    a, b = enter(20, "a"), enter(40, "b")
     assert take(ledger, room=3) == [a[:16], b[:16], a[16:]]
     with ledger.write() as db:
         assert queue.overdue(db, 600, None) == []

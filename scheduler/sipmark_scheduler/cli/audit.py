@@ -34,7 +34,7 @@ def audit(
     concurrency: options.Concurrency = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Check every issued copy where it was written, and every stored master.
+    """Check every issued copy and every stored master.
 
     The table lists what was not intact; --json lists every copy.
     """

@@ -29,10 +29,7 @@ def register(app: typer.Typer) -> None:
 
 def mark(
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the copies.")],
-    sources: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="SOURCE...", help="PDFs, or folders to search to any depth."),
-    ] = None,
+    sources: Annotated[list[str] | None, typer.Argument(metavar="SOURCE", hidden=True)] = None,
     to: Annotated[
         list[str] | None,
         typer.Option(metavar="RECIPIENT", help="Who gets a copy; may be given many times."),
@@ -64,7 +61,8 @@ def mark(
 ) -> None:
     """Make a numbered copy of each PDF for each recipient.
 
-    Running the same command again finishes what is left, and gives no copy a second number.
+    A SOURCE is a PDF, or a folder to search to any depth. Running the same command again
+    finishes what is left, and gives no copy a second number.
     """
     from sipmark_scheduler.intake import checks, plan
     from sipmark_scheduler.intake.wishes import Wish, output_folder

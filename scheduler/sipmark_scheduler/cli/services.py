@@ -41,7 +41,7 @@ def worker(
 
 
 def scheduler() -> None:
-    """Feed the workers, recover lost jobs, and see to the standing duties.
+    """Feed the workers, take requests, and audit each night.
 
     Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
     """

@@ -23,7 +23,7 @@ def register(app: typer.Typer) -> None:
 
 def status(
     batch: Annotated[
-        int | None, typer.Argument(metavar="[BATCH]", help="A batch, to see what went wrong in it.")
+        int | None, typer.Argument(metavar="BATCH", help="A batch, to see what went wrong in it.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -71,7 +71,7 @@ def cancel(
 def retry(
     batch: Annotated[
         int | None,
-        typer.Argument(metavar="[BATCH]", help="Without one, the failed jobs of every batch."),
+        typer.Argument(metavar="BATCH", help="Without one, the failed jobs of every batch."),
     ] = None,
     password_file: options.PasswordFile = None,
     no_wait: options.NoWait = False,

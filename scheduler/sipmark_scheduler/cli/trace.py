@@ -31,9 +31,7 @@ def register(app: typer.Typer) -> None:
 
 
 def trace(
-    files: Annotated[
-        list[str], typer.Argument(metavar="FILE...", help="PDFs or pictures, or folders of them.")
-    ],
+    files: Annotated[list[str], typer.Argument(metavar="FILE", hidden=True)],
     together: Annotated[
         bool, typer.Option("--together", help="Weigh the files as parts of one leak.")
     ] = False,
@@ -50,7 +48,8 @@ def trace(
 ) -> None:
     """Name the copies that found PDFs or pictures came from.
 
-    A copy is named only if an unrelated one would fit as well less than once in a billion.
+    A FILE may be a folder, too. A copy is named only if an unrelated one would fit as well less
+    than once in a billion.
     """
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     found = _found_files(files)

@@ -55,16 +55,15 @@ def take(db: Connection, priority: Priority, room: int, batch: int | None) -> li
 
 def _bundles(jobs: Sequence[Any], room: int) -> list[list[int]]:
     # A short list is cut finer, so that every worker gets some of it.
-    sizes = {Kind.EMBED: BUNDLE, Kind.EXTRACT: 1}
-    audit_size = min(BUNDLE, len(jobs) // 8 + 1)
+    size = BUNDLE if len(jobs) == room * BUNDLE else min(BUNDLE, len(jobs) // 8 + 1)
     groups: dict[object, list[list[int]]] = defaultdict(list)
     ranked: list[tuple[int, list[int]]] = []
     for job in jobs:
-        if job.crashes:
-            group = groups[job.id]  # alone, so that only the guilty job is set aside
+        if job.crashes or job.kind == Kind.EXTRACT:
+            group = groups[job.id]  # a suspect goes alone, so that only the guilty is set aside
         else:
             group = groups[job.kind, job.master_id if job.kind == Kind.EMBED else None]
-        if group and len(group[-1]) < sizes.get(job.kind, audit_size):
+        if group and len(group[-1]) < size:
             group[-1].append(job.id)
         elif len(ranked) < room:
             group.append([job.id])
