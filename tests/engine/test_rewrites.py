@@ -75,11 +75,22 @@ def test_one_marked_page_is_found_among_many_foreign_ones(library, master, tmp_p
     assert (match.number, match.pages) == (number, (3,))
 
 
-def test_a_copy_marked_again_names_both(library, master):
-    first, copy = library.mark(master)
-    second, again = library.mark(copy)
+def test_a_master_made_from_a_copy_does_not_accuse_that_copys_recipient(library, master):
+    proofreader, proof = library.mark(master)
+    buyer, sold = library.mark(proof)
 
-    assert set(library.named(again)) == {first, second}
+    assert list(library.named(sold)) == [buyer]
+    assert list(library.named(proof)) == [proofreader]
+
+
+def test_a_bundle_of_two_titles_names_both_copies(library, master, tmp_path):
+    copies = dict(map(library.mark, (master, prose_pdf(tmp_path / "other.pdf", seed=3))))
+    with pikepdf.new() as bundle:
+        sources = [pikepdf.open(copy) for copy in copies.values()]
+        bundle.pages.extend(source.pages[0] for source in sources)
+        bundle.save(tmp_path / "bundle.pdf")
+
+    assert library.named(tmp_path / "bundle.pdf") == dict.fromkeys(copies, METHODS)
 
 
 def test_verdicts_short_of_a_name(library, master, tmp_path):

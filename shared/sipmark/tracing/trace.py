@@ -1,7 +1,8 @@
 """Tracing: read what is cheap first, and go deeper only while nobody is named."""
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,18 +34,39 @@ def trace(
     """
     search, seen = Search(catalogue, masters, passwords), Observations()
     try:
-        with ExitStack() as opened:
-            pdfs = {}
-            for file in files:
-                if is_picture(file):
-                    _read_pictures(file, search, seen)
-                else:
-                    document = opened.enter_context(view_pdf(file, passwords))
-                    pdfs[file] = FoundPdf(file, document, search, seen)
-            matches = _deepen(pdfs, search, seen) if pdfs else judge(seen, catalogue)
+        matches = _matches(files, search, seen)
     except RefusedError as error:
         return Verdict("error", str(error))
-    return Verdict("traced", None, tuple(matches)) if matches else _nobody(seen)
+    inherited = _inherited(matches, search)
+    named = tuple(match for match in matches if match.number not in inherited)
+    return Verdict("traced", None, named) if named else _nobody(seen)
+
+
+def _matches(files: Sequence[Path], search: Search, seen: Observations) -> list[Match]:
+    with ExitStack() as opened:
+        pdfs = {}
+        for file in files:
+            if is_picture(file):
+                _read_pictures(file, search, seen)
+            else:
+                document = opened.enter_context(view_pdf(file, search.passwords))
+                pdfs[file] = FoundPdf(file, document, search, seen)
+        return _deepen(pdfs, search, seen) if pdfs else judge(seen, search.catalogue)
+
+
+def _inherited(matches: list[Match], search: Search) -> set[int]:
+    """Marks that a master had before it was marked, because it was made from an issued copy.
+
+    They are in every copy of that master, so they say nothing against their own recipient.
+    """
+    titles = {match.master for match in matches}
+    found: set[int] = set()
+    for master in titles if len(titles) > 1 else ():
+        with suppress(RefusedError):
+            others = replace(search, masters=titles - {master})
+            file = search.catalogue.master_file(master)
+            found |= {match.number for match in _matches([file], others, Observations())}
+    return found
 
 
 def _read_pictures(file: Path, search: Search, seen: Observations) -> None:
