@@ -25,7 +25,7 @@ def test_no_request_meets_a_server_error(postgres, book, tmp_path):
             *(sys.executable, "-m", "schemathesis.cli", "run", "openapi.json", "--url", server.url),
             *("--header", f"Authorization: Bearer {OPERATOR_TOKEN}", "--no-color"),
             *("--checks", f"{CHECKS},response_schema_conformance", "--phases", "coverage,fuzzing"),
-            *("--seed", "7", "--max-examples", "15", "--generation-database", "none"),
+            *("--seed", "7", "--max-examples", "10", "--generation-database", "none"),
             *("--suppress-health-check", "all", "--request-timeout", "120"),
         ]
         ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

@@ -35,6 +35,18 @@ def test_with_nothing_set_it_shows_a_token_and_leaves_no_process(sipmark, book):
     eventually(lambda: not living(family))
 
 
+def test_it_serves_from_a_store_in_a_bucket(sipmark, s3, book, tmp_path):
+    (scratch := tmp_path / "scratch").mkdir()
+    sipmark.environment |= s3.environment | {"TMPDIR": str(scratch)}
+    with closing(Server(sipmark, store=f"s3://{s3.new_bucket()}/store", concurrency=1)) as server:
+        operator = server.operator
+        copy = operator.buy(operator.upload(book), "reader-1")
+        found = {"file": ("found.pdf", operator.file(copy))}
+        verdict = operator.result(operator.post("/v1/traces?report=true", files=found))
+        assert str(copy["number"]) in operator.get(verdict["report"]).text
+        eventually(lambda: not list(scratch.rglob("copy.pdf")))
+
+
 def test_a_token_is_made_renewed_and_revoked(server, master):
     sipmark = server.sipmark
     secret = sipmark.run("token", "create", "bookshop", "--scopes", "order, Trace").stdout.strip()

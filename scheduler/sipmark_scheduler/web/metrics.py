@@ -81,12 +81,11 @@ def _times(db: Connection) -> Iterator[Metric]:
 def _latest(db: Connection) -> dict[str, list[Any]]:
     """A seek for each outcome and priority, so the cost does not grow with the ledger."""
     timed = select(Job.id, Job.kind, Job.seconds, Job.created_at, Job.started_at)
-    timed = timed.where(Job.seconds.is_not(None)).order_by(Job.id.desc()).limit(_LATEST)
+    timed = timed.order_by(Job.id.desc()).limit(_LATEST)
     found = defaultdict(list)
     for status in (Status.MARKED, Status.INTACT, *VERDICTS):
         for priority in Priority:
-            for job in db.execute(
-                timed.where(Job.status == status, Job.priority == priority.value)
-            ):
+            jobs = db.execute(timed.where(Job.status == status, Job.priority == priority.value))
+            for job in (job for job in jobs if job.seconds is not None):
                 found[job.kind].append(job)
     return {kind: sorted(jobs, reverse=True)[:_LATEST] for kind, jobs in sorted(found.items())}

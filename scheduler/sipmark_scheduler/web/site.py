@@ -1,6 +1,8 @@
 """What every route works with."""
 
-from dataclasses import dataclass
+import threading
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, Request
@@ -18,6 +20,7 @@ class Site:
     settings: WebSettings
     webhooks: WebhookSettings
     credentials: Credentials
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def system(self) -> System:
@@ -26,6 +29,10 @@ class Site:
     @property
     def ledger(self) -> Ledger:
         return self.system.ledger
+
+    def in_turn(self) -> AbstractContextManager[object]:
+        """For frequent writes. SQLite lets those who wait sleep, and newcomers pass them."""
+        return self._turn if self.ledger.is_sqlite else nullcontext()
 
     def origin(self, request: Request) -> str:
         """Where outsiders reach this server."""

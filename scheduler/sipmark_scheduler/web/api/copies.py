@@ -36,7 +36,8 @@ def order_copy(
     idempotency_key: shapes.IdempotencyKey = None,
 ) -> Json:
     """Order a copy with a number of its own. Scope: `order`."""
-    job = site.service.order_copy(key=access.job_key(caller, idempotency_key), **dict(order))
+    with site.in_turn():
+        job = site.service.order_copy(key=access.job_key(caller, idempotency_key), **dict(order))
     return accepted(site, caller, job, response)
 
 
