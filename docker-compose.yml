@@ -6,6 +6,8 @@ x-environment: &environment
   SIPMARK_DATABASE_URL: postgresql://sipmark@postgres:5432/sipmark
   PGPASSWORD: ${POSTGRES_PASSWORD:?Set it in .env}
   SIPMARK_BROKER_URL: redis://:${REDIS_PASSWORD:?Set it in .env}@redis:6379/0
+  SIPMARK_WEBHOOK_URLS: ${SIPMARK_WEBHOOK_URLS:-}
+  SIPMARK_WEBHOOK_SECRET: ${SIPMARK_WEBHOOK_SECRET:-}
 
 x-sipmark: &sipmark
   build: .
@@ -101,6 +103,8 @@ services:
     environment:
       <<: *environment
       SIPMARK_API_TOKEN: ${SIPMARK_API_TOKEN:?Set it in .env}
+      SIPMARK_PUBLIC_URL: ${SIPMARK_PUBLIC_URL:-}
+      SIPMARK_UPLOAD_MB: ${SIPMARK_UPLOAD_MB:-}
     ports:
       - 127.0.0.1:${API_PORT:-8000}:8000
     healthcheck:
