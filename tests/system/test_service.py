@@ -72,10 +72,11 @@ def test_a_worker_outlives_its_celery_process_and_drains_on_sigterm(deployed, re
     eventually(lambda: not living(first_generation))
 
     book, many = prose_pdf(tmp_path / "book.pdf", pages=20), readers(tmp_path, 300)
-    deployed.run("mark", book, "--out", "out", "--recipients", many, "--no-wait")
-    eventually(lambda: summary(deployed.system)["done"])
+    deployed.start("mark", book, "--out", "out", "--recipients", many, "--no-wait")
+    eventually(lambda: size(deployed.system))
+    eventually(lambda: summary(deployed.system)["counts"].get("running"))
     family = descendants(worker.pid)
-    worker.process.terminate()
+    worker.signal_group(signal.SIGTERM)
     assert worker.wait().code == 0
     eventually(lambda: not living(family))
 

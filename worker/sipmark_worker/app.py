@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import warnings
 from typing import Any
 
@@ -43,12 +44,17 @@ def build(system: System, broker_url: str, name: str) -> Celery:
 
     @app.task(name=TASK, shared=False)
     def run_jobs(jobs: list[int]) -> None:
+        # systemd and `kill -- -PID` signal every process. Running jobs still get to finish.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
         try:
             runner.run([int(job) for job in jobs])
         except Exception:
             # It may still hold jobs. Once it is gone, the supervisor takes them back.
             log.exception("A worker process gives up", extra={"jobs": jobs})
             os._exit(1)
+        if signal.SIGTERM in signal.sigpending():
+            signal.sigwait({signal.SIGTERM})  # Celery has had it too, and winds down in order
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
 
     return app
 
@@ -63,6 +69,7 @@ def serve(app: Celery, system: System, name: str) -> None:
 
     signals.worker_process_init.connect(confine, weak=False)
     signals.setup_logging.connect(lambda **_: None, weak=False)  # keep ours
+    logging.getLogger("multiprocessing").addHandler(logging.root.handlers[0])  # the pool's log
     app.set_current()
     # Celery warns of running as root, for the sake of pickle, which is not accepted here.
     warnings.filterwarnings("ignore", category=SecurityWarning)
