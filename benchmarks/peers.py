@@ -24,6 +24,7 @@ def overlay(source: Path, target: Path) -> None:
         font = pikepdf.Dictionary(Subtype=pikepdf.Name.Type1, BaseFont=pikepdf.Name.Helvetica)
         label = pdf.make_stream(
             f"BT /F 8 Tf 0 2 Td (Licensed to reader-{target.stem}) Tj ET".encode(),
+            Type=pikepdf.Name.XObject,
             Subtype=pikepdf.Name.Form,
             BBox=[0, 0, 200, 12],
             Resources=pikepdf.Dictionary(Font=pikepdf.Dictionary(F=font)),

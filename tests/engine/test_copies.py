@@ -9,6 +9,7 @@ from sipmark.errors import RefusedError
 from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, holds_mark, prepare
 from sipmark.methods import spacing
 from sipmark.methods.names import METHODS
+from sipmark.pdf import template
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.viewing import live_words, view_pdf
 from tests.support import looks
@@ -179,3 +180,14 @@ def test_a_torn_stencil_is_noticed(tear, master, tmp_path):
 
     with pytest.raises(DamagedStencilError):
         Stencil.open(stencil, MarkPolicy())
+
+
+def test_a_copy_is_the_same_in_chunks_of_any_size(library, master, tmp_path, monkeypatch):
+    number, copy = library.mark(master)
+    monkeypatch.setattr(template, "_CHUNK", 1000)
+    monkeypatch.setattr(template, "_MOST_KEPT_BYTES", 0)
+    with Stencil.open(*library.stencils.values(), MarkPolicy()) as stencil:
+        for each in (number + 1, number):
+            stencil.write_copy(library.key, each, tmp_path / "again.pdf")
+
+    assert (tmp_path / "again.pdf").read_bytes() == copy.read_bytes()

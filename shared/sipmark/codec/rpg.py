@@ -7,6 +7,7 @@ Variant 1 is the published RPG-I and takes any permutation. Variant 2 is a recon
 RPG-II from its one-sentence description, and takes self-inverting ones.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
@@ -157,13 +158,15 @@ def _reachable(
 
 def _only_path(start: Node, graph: dict[Node, Sequence[Node]]) -> list[Node]:
     """The path through all nodes. Without cycles, it is the graph's only topological order."""
-    incoming = Counter(target for targets in graph.values() for target in targets)
+    incoming = Counter(itertools.chain.from_iterable(graph.values()))
     path: list[Node] = []
-    ready = set() if incoming[start] else {start}
+    ready = [] if incoming[start] else [start]
     while len(ready) == 1:
         path.append(ready.pop())
-        incoming.subtract(graph[path[-1]])
-        ready = {target for target in graph[path[-1]] if not incoming[target]}
+        for target in graph[path[-1]]:
+            incoming[target] -= 1
+            if not incoming[target]:
+                ready.append(target)
     if len(path) != len(graph):
         raise CodecError("no single path runs through the references")
     return path

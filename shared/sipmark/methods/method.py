@@ -18,6 +18,7 @@ Plan = dict[str, np.ndarray]
 
 # Holes are sized on the marks of this key and number, which no copy has.
 SAMPLE_KEY, SAMPLE_NUMBER = Key(bytes(32)), 1
+_ENOUGH_TO_READ_BACK = 100
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Draft:
     survey: Survey
     view: pymupdf.Document  # of the master as it was
     holes: TemplateBuilder
+
+    def witnesses(self) -> list[int]:
+        """Pages from which to read copies back: first the shortest of those with enough gaps."""
+        layout = self.survey.layout
+        enough = layout.gap_counts >= _ENOUGH_TO_READ_BACK
+        rank = np.where(enough, layout.word_counts - 2**30, -layout.gap_counts)
+        pages: list[int] = rank[: self.view.page_count].argsort(kind="stable").tolist()
+        return pages
 
 
 class CannotCarryError(Exception):

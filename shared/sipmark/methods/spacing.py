@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
+from sipmark.arrays import Bools, Bytes, Floats, Ints, changes, sums_before
 from sipmark.codec.frames import GapCode
 from sipmark.codec.key import Key
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, Draft, Plan
-from sipmark.pdf.content.slots import Slots
+from sipmark.pdf.content.slots import Slots, overwrite
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.pdf.template import Filling, HoleOverflowError, Template
@@ -22,8 +23,8 @@ MOST_MOVE = 0.09
 _SAME_WORD = 0.2  # a found word this near to a master's word is that word
 # Fewer gaps could never name a copy within the false-match bound.
 FEWEST_GAPS = 64
-_ENOUGH_TO_READ_BACK = 150
 _PAGES_TRIED = 8
+_STREAMS_AT_ONCE = 128
 _SLOT_COLUMNS = {
     "offset": "i4",
     "digits": "i1",
@@ -43,7 +44,7 @@ def install(draft: Draft) -> Plan:
         raise CannotCarryError(
             f"it has {layout.gap_count} usable word gaps, and needs {FEWEST_GAPS}"
         )
-    witness = _witness_page(layout, draft.view)
+    witness = _witness_page(draft)
     page_starts = np.arange(len(layout)).repeat(layout.gap_counts)
     runs = (run_starts(layout.gaps) | changes(page_starts)).nonzero()[0]
     em = np.minimum.reduceat(survey.gap_em, runs)
@@ -54,31 +55,44 @@ def install(draft: Draft) -> Plan:
         "most_move": (MOST_MOVE * em).astype(np.float32),
         "witness": np.array([witness, layout.page(witness).first_gap]),
     }
-    moves = _moves(plan, GapCode(SAMPLE_KEY, layout.gap_count).marks(SAMPLE_NUMBER))
-    streams = []
-    for slotted in survey.streams:
-        count = len(slotted.slots.offset)
-        sample = slotted.slots.fill(slotted.content(), moves)
-        hole = draft.holes.stream_hole(slotted.stream, sample, slack=16 + 4 * int(count**0.5))
-        streams.append((hole, slotted.length, count))
     for name, kind in _SLOT_COLUMNS.items():
         column = [getattr(slotted.slots, name) for slotted in survey.streams]
         plan[name] = np.concatenate(column, dtype=kind)
-    return plan | {"streams": np.array(streams)} | Layout.of([layout.page(witness)]).to_arrays()
+    plan["slot_count"] = np.array([len(slotted.slots.offset) for slotted in survey.streams])
+    plan["length"] = np.array([slotted.length for slotted in survey.streams])
+    samples = _spellings(plan, _moves(plan, _marks(plan, SAMPLE_KEY, SAMPLE_NUMBER)))
+    holes = []
+    for slotted, spelling in zip(survey.streams, samples, strict=True):
+        # Several times what the deflated sizes of two copies' streams differ by.
+        slack = 16 + 4 * int(len(slotted.slots.offset) ** 0.5)
+        sample = overwrite(slotted.content(), *spelling)
+        holes.append(draft.holes.stream_hole(slotted.stream, sample, slack))
+    return plan | {"hole": np.array(holes)} | Layout.of([layout.page(witness)]).to_arrays()
 
 
 def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    slots = Slots(**{name: plan[name] for name in _SLOT_COLUMNS})
-    moves = _moves(plan, _marks(plan, key, number))
-    end = 0
-    for hole, length, count in plan["streams"].tolist():
-        own = slots[end : (end := end + count)]
-        content = template.stream_content(hole, length)
+    spellings = _spellings(plan, _moves(plan, _marks(plan, key, number)))
+    streams = zip(plan["hole"].tolist(), plan["length"].tolist(), spellings, strict=True)
+    for hole, length, (offsets, characters) in streams:
+        content = overwrite(template.stream_content(hole, length), offsets, characters)
         try:
-            yield template.stream_filling(hole, own.fill(content, moves))
+            yield template.stream_filling(hole, content)
         except HoleOverflowError:
-            # A last resort: the master's own spacing always packs smaller than a mark.
-            yield template.stream_filling(hole, own.fill(content, 0 * moves))
+            # A last resort: zeros, which are the master's spacing, pack smaller than any mark.
+            zeros = np.where(characters < ord("0"), ord(" "), ord("0")).astype(np.uint8)
+            yield template.stream_filling(hole, overwrite(content, offsets, zeros))
+
+
+def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[Ints, Bytes]]:
+    """What each stream's slots must hold, worked out for many streams at a time."""
+    slots = Slots(**{name: plan[name] for name in _SLOT_COLUMNS})
+    bounds = [0, *plan["slot_count"].cumsum().tolist()]
+    for first in range(0, len(bounds) - 1, _STREAMS_AT_ONCE):
+        some = bounds[first : first + _STREAMS_AT_ONCE + 1]
+        offsets, characters = slots[some[0] : some[-1]].spell(moves)
+        for begin, end in pairwise(some):
+            own = slice(begin - some[0], end - some[0])
+            yield offsets[own], characters[own]
 
 
 def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
@@ -141,17 +155,13 @@ def _moves(plan: Plan, marks: Bools) -> Floats:
     return np.append(moves, 0)
 
 
-def _witness_page(layout: Layout, master: pymupdf.Document) -> int:
+def _witness_page(draft: Draft) -> int:
     """A page for reading copies back, on which a viewer finds the words where we did."""
-    # The smallest page that has enough is the quickest to read.
-    counts = layout.gap_counts * (np.arange(len(layout)) < master.page_count)
-    order = np.where(counts >= _ENOUGH_TO_READ_BACK, layout.word_counts - 2**30, -counts).argsort(
-        kind="stable"
-    )
-    spread = order[: np.count_nonzero(counts)]
-    for index in spread[:: max(len(spread) // _PAGES_TRIED, 1)][:_PAGES_TRIED].tolist():
-        page = upright(master, index)
-        gaps, growth = measure(layout.page(index), live_words(page), page_matrix(page))
-        if np.count_nonzero(abs(growth) < STEP / 8) >= max(0.95 * len(gaps), 0.7 * counts[index]):
-            return int(index)
+    layout = draft.survey.layout
+    pages = [index for index in draft.witnesses() if layout.gap_counts[index]]
+    for index in pages[:: max(len(pages) // _PAGES_TRIED, 1)][:_PAGES_TRIED]:
+        page, own = upright(draft.view, index), layout.page(index)
+        gaps, growth = measure(own, live_words(page), page_matrix(page))
+        if np.count_nonzero(abs(growth) < STEP / 8) >= max(0.95 * len(gaps), 0.7 * len(own.gaps)):
+            return index
     raise CannotCarryError("its fonts do not say truly how wide their letters are")

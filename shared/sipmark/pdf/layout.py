@@ -88,6 +88,10 @@ class Layout:
             bool(self.tinted[index]),
         )
 
+    def has_gaps_of(self, other: "Layout") -> bool:
+        same_pages = np.array_equal(self.gap_counts, other.gap_counts)
+        return same_pages and np.array_equal(self.gaps, other.gaps)
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         names = ("boxes", "tinted", "gaps", "word_counts", "gap_counts")
         return {name: getattr(self, name) for name in names} | vars(self.words)

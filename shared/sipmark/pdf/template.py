@@ -19,10 +19,12 @@ from sipmark.arrays import Ints
 from sipmark.pdf.cipher import StreamCipher
 from sipmark.pdf.saving import save_alike
 
-_LEVEL, _BEST_LEVEL = 3, 12
+_BEST_LEVEL = 12
+_SHORT_CONTENT = 16 << 10
 _ENVELOPE = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
 _MOST_PADDING = 0xFFFF
-_CHUNK = 4 << 20
+_CHUNK = 8 << 20
+_MOST_KEPT_BYTES = 32 << 20
 
 Filling = tuple[int, bytes]  # a hole, and what goes into it
 
@@ -36,6 +38,12 @@ class Holes:
     offset: Ints
     room: Ints
     object_number: Ints
+
+
+def _packed(content: bytes | bytearray) -> bytearray:
+    # On short contents, the quickest level costs only a few bytes.
+    packed: bytearray = deflate.deflate_compress(content, 1 if len(content) < _SHORT_CONTENT else 3)
+    return packed
 
 
 def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) -> bytes:
@@ -64,7 +72,7 @@ class TemplateBuilder:
 
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
-        packed = deflate.deflate_compress(sample, _LEVEL)
+        packed = _packed(sample)
         room = len(packed) + _ENVELOPE + slack
         stream.write(_padded(sample, packed, room), filter=Name.FlateDecode, type_check=False)
         for outdated in ("/DecodeParms", "/DL"):
@@ -113,21 +121,28 @@ class Template:
         self._offset: list[int] = holes.offset.tolist()
         self._room: list[int] = holes.room.tolist()
         self.object_number: list[int] = holes.object_number.tolist()
+        self._contents: dict[int, bytearray] = {}
+        self._spare_memory = _MOST_KEPT_BYTES
 
     def stream_content(self, hole: int, length: int) -> bytearray:
-        """The `length` bytes with which the hole was made."""
+        """The `length` bytes with which the hole was made, or as the last caller left them."""
+        if hole in self._contents:
+            return self._contents[hole]
         sealed = os.pread(
             self._descriptor, self._cipher.sealed_length(self._room[hole]), self._offset[hole]
         )
         packed = self._cipher.unseal(self.object_number[hole], sealed)
         content: bytearray = deflate.zlib_decompress(packed, length + len(packed))
         del content[:-length]
+        if length <= self._spare_memory:
+            self._spare_memory -= length
+            self._contents[hole] = content
         return content
 
     def stream_filling(self, hole: int, content: bytes | bytearray) -> Filling:
         room = self._room[hole]
         try:
-            packed = _padded(content, deflate.deflate_compress(content, _LEVEL), room)
+            packed = _padded(content, _packed(content), room)
         except HoleOverflowError:
             packed = _padded(content, deflate.deflate_compress(content, _BEST_LEVEL), room)
         return hole, self._cipher.seal(self.object_number[hole], packed)
@@ -139,11 +154,23 @@ class Template:
 
     def write(self, target: Path, fillings: Iterable[Filling]) -> None:
         """Write a whole file, and return once it is on the disk."""
+        # Most files are no longer than one chunk, and so are put together in memory.
+        head = bytearray(self._chunk(0))
         with target.open("wb") as file:
-            for offset in range(0, self._length, _CHUNK):
-                file.write(os.pread(self._descriptor, min(_CHUNK, self._length - offset), offset))
+            file.seek(len(head))
+            for offset in range(_CHUNK, self._length, _CHUNK):
+                file.write(self._chunk(offset))
             for hole, filling in fillings:
-                file.seek(self._offset[hole])
-                file.write(filling)
+                offset = self._offset[hole]
+                within = max(0, min(len(filling), len(head) - offset))
+                head[offset : offset + within] = filling[:within]
+                if within < len(filling):
+                    file.seek(offset + within)
+                    file.write(filling[within:])
+            file.seek(0)
+            file.write(head)
             file.flush()
             os.fsync(file.fileno())
+
+    def _chunk(self, offset: int) -> bytes:
+        return os.pread(self._descriptor, min(_CHUNK, self._length - offset), offset)

@@ -26,11 +26,16 @@ _GLYPHS_AS_DRAWN = (
 )
 
 
+class _Document(pymupdf.Document):
+    def _loadOutline(self) -> None:
+        """PyMuPDF would resolve every bookmark, which takes longer than all else in opening."""
+
+
 @contextmanager
 def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
     ends_well = screen_file(path)
     try:
-        with pymupdf.open(path, filetype="pdf") as document:
+        with _Document(path, filetype="pdf") as document:
             if not document.is_pdf:
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):

@@ -66,14 +66,11 @@ def install(draft: Draft) -> Plan:
             [stream(before), *content_streams(page), *([stream(after)] if after else [])]
         )
 
-    # A page of few words is quick to read back. One of none may be a huge drawing.
-    words = layout.word_counts[: draft.view.page_count]
-    witness = int(np.where(words, words, 2**30).argmin())
     holes = np.array([hole for _, hole in tiles])
     return {
         "holes": holes,
         "device_grey": np.array(allowed.device_grey),
-        "witness": np.array(witness),
+        "witness": np.array(draft.witnesses()[0]),
     }
 
 

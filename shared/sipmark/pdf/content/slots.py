@@ -34,17 +34,32 @@ class Slots:
     def __getitem__(self, which: slice | Ints) -> "Slots":
         return Slots(*(column[which] for column in vars(self).values()))
 
-    def fill(self, content: bytearray, moves: Floats) -> bytearray:
-        """Make the word after gap i move by `moves[i]`. The last of `moves` must be 0."""
-        value = np.rint(moves[self.word] / self.unit) - np.rint(moves[self.earlier] / self.unit)
-        text = np.frombuffer(content, np.uint8)
-        text[self.offset] = np.where(value < 0, ord("-"), ord(" "))
+    def spell(self, moves: Floats) -> tuple[Ints, Bytes]:
+        """Offsets and characters, a row for each slot, that move the word after gap i by `moves[i]`.
+
+        The last of `moves` must be 0. A slot with fewer digits than the others repeats its sign.
+        """
+        value = np.rint(moves.take(self.word) / self.unit)
+        value -= np.rint(moves.take(self.earlier) / self.unit)
+        sign = np.where(value < 0, ord("-"), ord(" ")).astype(np.uint8)
+        columns = 1 + int(self.digits.max(initial=0))
+        offsets, characters = (np.empty((len(value), columns), t) for t in (np.int32, np.uint8))
+        offsets[:, 0], characters[:, 0] = self.offset, sign
         rest = abs(value).astype(np.int32)
-        for from_end in range(self.digits.max(initial=0)):
-            rest, digit = np.divmod(rest, 10)
-            place = self.digits - from_end
-            text[(self.offset + place + (place > self.whole))[place > 0]] = digit[place > 0] + 48
-        return content
+        for column in range(1, columns):
+            place, higher = np.maximum(self.digits + 1 - column, 0), rest // 10
+            offsets[:, column] = self.offset + place + (place > self.whole)
+            characters[:, column] = np.where(place, rest - 10 * higher + ord("0"), sign)
+            rest = higher
+        return offsets, characters
+
+    def fill(self, content: bytearray, moves: Floats) -> bytearray:
+        return overwrite(content, *self.spell(moves))
+
+
+def overwrite(content: bytearray, offsets: Ints, characters: Bytes) -> bytearray:
+    np.frombuffer(content, np.uint8).put(offsets, characters)
+    return content
 
 
 def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]:
