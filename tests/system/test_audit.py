@@ -1,10 +1,12 @@
 """What an audit finds, and what it mends."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pikepdf
 
+from sipmark.pdf.layout import Layout
 from tests.support.batches import Wish, audit, files_below, mark
 from tests.support.pdfs import prose_pdf
 
@@ -52,3 +54,18 @@ def test_a_stored_master_is_restored_from_its_source_while_that_is_the_same(syst
     assert "could not be repaired" in repaired[1]["reason"]
     assert Path(system.store.master(damaged)).read_bytes() == books[0].read_bytes()
     assert layout.read_bytes() == mapped
+
+
+def test_no_copy_is_made_that_the_stored_layout_could_not_trace(sipmark):
+    book = prose_pdf(sipmark.folder / "book.pdf")
+    (first,) = sipmark.rows("mark", book, "--out", "copies", "--to", "reader-1")
+    stored = Path(sipmark.system.store.layout(first["master"]))
+    layout = Layout.from_bytes(stored.read_bytes())
+    stored.write_bytes(replace(layout, gaps=layout.gaps + 1).to_bytes())
+    shutil.rmtree(sipmark.home / "cache")
+
+    (second,) = sipmark.rows("mark", book, "--out", "copies", "--to", "reader-2", code=1)
+
+    assert second["status"] == "failed"
+    assert "gaps" in second["reason"]
+    assert not (sipmark.folder / "copies/reader-2/book.pdf").exists()

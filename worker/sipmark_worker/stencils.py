@@ -6,6 +6,7 @@ import time
 from collections import OrderedDict
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from zipfile import BadZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.patience import patiently
@@ -13,6 +14,7 @@ from sipmark.ledger import masters, recovery
 from sipmark.ledger.leases import Lease
 from sipmark.marking import DamagedStencilError, MarkPolicy, Prepared, Stencil, prepare
 from sipmark.methods.names import FORMAT_VERSION
+from sipmark.pdf.layout import Layout
 from sipmark.storage import disk, places
 from sipmark.system import System
 
@@ -119,12 +121,28 @@ class Stencils:
             prepared = prepare(self._master(lease), draft, policy)
             # All that tracing needs is safe before the first copy exists.
             store.write(store.layout(lease.master), prepared.layout.to_bytes())
+            if lease.indexed:
+                self._check_layout(lease, prepared.layout)
             if not lease.indexed:
                 patiently(lambda: self._index(lease, prepared))
             stencil = Stencil.open(draft, policy)
             draft.replace(self._path(lease))
         log.info("Master prepared", extra={"job": lease.job, "master": lease.master})
         return stencil
+
+    def _check_layout(self, lease: Lease, fresh: Layout) -> None:
+        """A copy whose gaps are numbered otherwise than in the store would never trace by them."""
+        store = self._system.store
+        try:
+            stored = Layout.from_bytes(store.file(store.layout(lease.master)).read_bytes())
+        except (BadZipFile, ValueError, EOFError, KeyError):
+            store.write(store.layout(lease.master), fresh.to_bytes(), replace=True)
+            return
+        if not stored.has_gaps_of(fresh):
+            raise SipmarkError(
+                "This installation reads the master's gaps otherwise than the one that took it in",
+                "Use that one's sipmark and pikepdf, or re-save the master as a new one.",
+            )
 
     def _index(self, lease: Lease, prepared: Prepared) -> None:
         by_page: dict[int, list[int]] = {}
