@@ -14,13 +14,12 @@ from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.base import storable
 from sipmark.ledger.models.work import Batch, Job
 from sipmark_scheduler.audits.schedule import AuditSettings
-from sipmark_scheduler.intake.sources import walk
+from sipmark_scheduler.intake.sources import FOUND_SUFFIXES, walk
 from sipmark_scheduler.service import Service
 
 log = logging.getLogger(__name__)
 
 NIGHTLY = "nightly audit"
-_SUFFIXES = (".pdf", ".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 
 
 def ledger_time(db: Connection) -> datetime:
@@ -74,7 +73,7 @@ def add_traces(db: Connection, batch: int, files: Sequence[str]) -> None:
 
 def _below(folder: str) -> Iterator[str]:
     try:
-        yield from (file.place for file in walk(folder, suffixes=_SUFFIXES))
+        yield from (file.place for file in walk(folder, suffixes=FOUND_SUFFIXES))
     except (UnavailableError, OSError):
         yield folder
 

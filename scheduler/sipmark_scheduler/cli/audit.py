@@ -44,9 +44,12 @@ def audit(
     copies: Counter[str] = Counter()
     masters: Counter[str] = Counter()
     with running(settings) as stack:
+        from sipmark_scheduler.audits.concluding import conclude_ended
+
         batch = stack.service.start_audit(repair=repair, hold=stack.hold)
         stack.dispatch(batch)
         output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
+        conclude_ended(stack.system)
     found = f"Copies: {output.tally(copies) or 'none'}. Masters: {output.tally(masters) or 'none'}."
     output.remark(f"Batch {batch}. {found}")
     raise typer.Exit(0 if {*copies, *masters} <= {"intact", "repaired"} else 1)

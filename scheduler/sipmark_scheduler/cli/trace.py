@@ -22,7 +22,6 @@ Examples:
   sipmark trace corner.jpg --source book.pdf
 """
 _HEADINGS = ("Status", "Number", "Recipient", "Methods", "False match", "File")
-_SUFFIXES = (".pdf", ".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _REPORT_STAMP = "\n<!-- Written by sipmark trace. -->\n"
 
 
@@ -100,9 +99,11 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
 
 def _found_files(given: Sequence[str]) -> list[str]:
     from sipmark.storage import places
-    from sipmark_scheduler.intake.sources import walk
+    from sipmark_scheduler.intake.sources import FOUND_SUFFIXES, walk
 
-    found = [file.place for one in given for file in walk(places.locate(one), suffixes=_SUFFIXES)]
+    found = [
+        file.place for one in given for file in walk(places.locate(one), suffixes=FOUND_SUFFIXES)
+    ]
     if not found:
         raise UsageError(f"There is no PDF or picture in {', '.join(given)}", "Name some.")
     return found

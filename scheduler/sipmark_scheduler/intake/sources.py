@@ -6,6 +6,19 @@ from typing import NamedTuple
 
 from sipmark.storage import places
 
+FOUND_SUFFIXES = (
+    ".pdf",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".webp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".bmp",
+    ".avif",
+)
+
 
 class Source(NamedTuple):
     place: str
