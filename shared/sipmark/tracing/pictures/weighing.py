@@ -85,7 +85,8 @@ def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -
         estimate = mean + gain @ (growth - giving_back @ mean) / precision
         doubt = np.maximum(1 / precision - spread, 1e-3)
         if pooled:
-            return (estimate.clip(-0.5, 1.5) - _SHARE) / doubt
+            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / doubt
+            break
         odds = (estimate.clip(-0.5, 1.5) - 0.5) / doubt
         belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
         sharpened = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / doubt, 1 / _SPREAD)
