@@ -2,6 +2,7 @@ import os
 import random
 import zlib
 
+import pikepdf
 import pytest
 from pikepdf import Dictionary, Name
 
@@ -113,3 +114,12 @@ def test_a_mangled_file_is_marked_or_refused_and_never_crashes(library, tmp_path
             assert number in library.named(copy)
             outcomes.add("marked")
     assert "marked" in outcomes
+
+
+def test_a_page_past_the_limits_does_not_shield_a_leak(library, master, tmp_path):
+    number, copy = library.mark(master)
+    with pikepdf.open(copy) as pdf:
+        forms(40, 1)(pdf)
+        pdf.save(tmp_path / "shielded.pdf")
+
+    assert list(library.named(tmp_path / "shielded.pdf")) == [number]

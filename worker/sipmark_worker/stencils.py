@@ -11,8 +11,16 @@ from zipfile import BadZipFile
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.patience import patiently
 from sipmark.ledger import masters, recovery
+from sipmark.ledger.catalogue import LedgerCatalogue
 from sipmark.ledger.leases import Lease
-from sipmark.marking import DamagedStencilError, MarkPolicy, Prepared, Stencil, prepare
+from sipmark.marking import (
+    DamagedStencilError,
+    MarkPolicy,
+    Prepared,
+    Stencil,
+    prepare,
+    refuse_if_marked,
+)
 from sipmark.methods.names import FORMAT_VERSION
 from sipmark.pdf.layout import Layout
 from sipmark.storage import disk, places
@@ -118,7 +126,10 @@ class Stencils:
     def _prepare(self, lease: Lease, policy: MarkPolicy) -> Stencil:
         store = self._system.store
         with disk.draft_in(store.cache) as draft:
-            prepared = prepare(self._master(lease), draft, policy)
+            prepared = prepare(master := self._master(lease), draft, policy)
+            if not lease.indexed:
+                catalogue = LedgerCatalogue(self._system.ledger, self._system.keyring, store)
+                patiently(lambda: refuse_if_marked(master, prepared, catalogue, policy.passwords))
             # All that tracing needs is safe before the first copy exists.
             store.write(store.layout(lease.master), prepared.layout.to_bytes())
             if lease.indexed:

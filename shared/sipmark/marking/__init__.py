@@ -5,5 +5,14 @@ from sipmark.marking.policy import MarkPolicy
 from sipmark.marking.preparing import Prepared, prepare
 from sipmark.marking.stencil import Stencil
 from sipmark.marking.stencil_file import DamagedStencilError
+from sipmark.marking.vetting import refuse_if_marked
 
-__all__ = ["DamagedStencilError", "MarkPolicy", "Prepared", "Stencil", "holds_mark", "prepare"]
+__all__ = [
+    "DamagedStencilError",
+    "MarkPolicy",
+    "Prepared",
+    "Stencil",
+    "holds_mark",
+    "prepare",
+    "refuse_if_marked",
+]

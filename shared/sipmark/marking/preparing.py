@@ -35,6 +35,9 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
     with open_pdf(master, policy.passwords) as (pdf, password):
         if (signed := is_signed(pdf)) and not policy.break_signatures:
             raise signed_refusal()
+        if "/Collection" in pdf.Root:
+            cause = "The file is a portfolio, whose documents would go out unmarked"
+            raise RefusedError(cause, "Mark its documents one by one.")
         found = survey(pdf, master.stat().st_size)
         with view_pdf(master, [password]) as view:
             # Saving corrects a page tree's wrong count, but must not drop what a viewer finds.

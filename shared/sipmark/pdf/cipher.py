@@ -57,6 +57,23 @@ class StreamCipher:
         from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
         key = self._key(number)
+        if not start and 8 * len(key) not in ARC4.key_sizes:
+            return _rc4(key, data)
         cipher = Cipher(algorithms.AES(key), modes.CBC(start)) if start else Cipher(ARC4(key), None)
         context = cipher.encryptor() if forward else cipher.decryptor()
         return context.update(data) + context.finalize()
+
+
+def _rc4(key: bytes, data: bytes) -> bytes:
+    """For the odd key lengths that PDF allows and OpenSSL's wrapper does not."""
+    state, j = list(range(256)), 0
+    for i in range(256):
+        j = (j + state[i] + key[i % len(key)]) & 255
+        state[i], state[j] = state[j], state[i]
+    result, i, j = bytearray(data), 0, 0
+    for at in range(len(result)):
+        i = (i + 1) & 255
+        j = (j + state[i]) & 255
+        state[i], state[j] = state[j], state[i]
+        result[at] ^= state[(state[i] + state[j]) & 255]
+    return bytes(result)

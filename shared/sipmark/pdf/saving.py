@@ -5,10 +5,14 @@ from pathlib import Path
 
 from pikepdf import Pdf
 
+from sipmark.errors import RefusedError
+
 
 def save_alike(pdf: Pdf, target: Path) -> None:
     """Rewrite the whole file, with its version, linearization, encryption and metadata."""
     version = pdf.pdf_version.encode()
+    if pdf.is_encrypted and not _keep_cipher(pdf):
+        version = max(version, b"1.6")
     if "/Size" not in pdf.trailer:
         # A repair may have lost it, and qpdf only updates one that is there.
         pdf.trailer.Size = 0
@@ -26,3 +30,21 @@ def save_alike(pdf: Pdf, target: Path) -> None:
         if len(version) == 3:
             file.seek(len(b"%PDF-"))
             file.write(version)
+
+
+def _keep_cipher(pdf: Pdf) -> bool:
+    """qpdf writes every file with crypt filters as AES. False if that cannot be avoided."""
+    encryption, settings = pdf.encryption, pdf.trailer.Encrypt
+    if encryption.V < 4:
+        return True
+    if "none" in (encryption.stream_method.name, encryption.string_method.name):
+        cause = "The file is encrypted only in part, which a copy could not keep"
+        raise RefusedError(cause, "Encrypt all of it, or none.")
+    settings.Length = 8 * len(encryption.encryption_key)
+    if encryption.stream_method.name != "rc4":
+        return True
+    if not settings.get("/EncryptMetadata", True):
+        return False
+    # With its metadata encrypted, revision 4 has the very keys of revision 3.
+    settings.V, settings.R = 2, 3
+    return True

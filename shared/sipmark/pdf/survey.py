@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import deflate
 import numpy as np
-from pikepdf import Object, Pdf, Stream
+from pikepdf import Array, Object, Pdf, Stream
 
 from sipmark.arrays import Floats, Ints
-from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text
+from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.gaps import Gaps, usable_gaps
 from sipmark.pdf.layout import Box, Layout, PageLayout
-from sipmark.pdf.opening import numbers
+from sipmark.pdf.opening import members, numbers
 from sipmark.pdf.words import Ink, set_words
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
@@ -58,7 +58,7 @@ def survey(pdf: Pdf, file_bytes: int) -> Survey:
 
 def visible_box(page: Object) -> Box:
     def corners(name: str) -> Box | None:
-        x0, y0, x1, y1 = numbers(page.get(name), 4) or [0, 0, 0, 0]
+        x0, y0, x1, y1 = numbers(Array(members(page.get(name))[:4]), 4) or [0, 0, 0, 0]
         return (
             (min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)) if x0 != x1 and y0 != y1 else None
         )
@@ -75,18 +75,18 @@ def visible_box(page: Object) -> Box:
 
 
 def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, int]:
-    reader = ContentReader(file_bytes)
+    reader = ContentReader(pdf, file_bytes)
     pages, all_gaps, shown, open_saves = [], [], [], []
     streams: list[SlottedStream] = []
     gaps_in: dict[ObjectId, int] = {}
     first_gap = typewritten_gaps = kept_bytes = 0
-    for page in pdf.pages:
-        box, text = visible_box(page.obj), reader.read(page.obj)
+    for page, (box, shown_box) in zip(pdf.pages, _boxes(pdf), strict=True):
+        text = reader.read(page.obj)
         setting = set_words(Ink.joined([part.glyphs.ink for part in text.texts]))
         owner, owners = _owners(text, setting.word_of, len(setting.words))
-        gaps = usable_gaps(setting, owner, box, typewritten=typewritten)
+        gaps = usable_gaps(setting, owner, shown_box, typewritten=typewritten)
         if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
-            typewritten_gaps += len(usable_gaps(setting, owner, box, typewritten=True).word)
+            typewritten_gaps += len(usable_gaps(setting, owner, shown_box, typewritten=True).word)
         for slotted in _slot_page(text, setting.word_of, gaps, first_gap) if len(gaps.word) else ():
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
@@ -105,6 +105,18 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
     return Survey(
         Layout.of(pages), room, em, streams, np.array(shown), open_saves
     ), typewritten_gaps
+
+
+def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
+    """Each page's box, and how much of its content any page shows: halves of a spread share it."""
+    pages = [
+        (visible_box(p.obj), tuple(s.objgen for s in content_streams(p.obj))) for p in pdf.pages
+    ]
+    shown: dict[tuple[ObjectId, ...], Box] = {}
+    for box, content in pages:
+        left, bottom, right, top = zip(box, shown.get(content, box), strict=True)
+        shown[content] = min(left), min(bottom), max(right), max(top)
+    return [(box, shown[content]) for box, content in pages]
 
 
 def _owners(page: PageText, word_of: Ints, words: int) -> tuple[Ints, list[ObjectId]]:

@@ -35,7 +35,7 @@ class _Document(pymupdf.Document):
 def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
     ends_well = screen_file(path)
     try:
-        with _Document(path, filetype="pdf") as document:
+        with _Document(path, filetype="pdf") as document:  # type: ignore[no-untyped-call]
             if not document.is_pdf:
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):

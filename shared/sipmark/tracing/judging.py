@@ -38,6 +38,7 @@ class Observations:
     tags: set[Tag] = field(default_factory=set)
     readings: list[Reading] = field(default_factory=list)
     pictured: set[Path] = field(default_factory=set)  # files of which only pixels could be read
+    refusals: list[str] = field(default_factory=list)  # why pages were passed over
 
 
 @dataclass(frozen=True)

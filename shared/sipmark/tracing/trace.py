@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sipmark.errors import RefusedError
-from sipmark.pdf.guard import guard_pages
+from sipmark.pdf.guard import pages_over_limit
 from sipmark.pdf.viewing import view_pdf
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.found_pdf import FoundPdf, Search
@@ -84,7 +84,7 @@ def _read_pictures(file: Path, search: Search, seen: Observations) -> None:
 
 def _deepen(pdfs: dict[Path, FoundPdf], search: Search, seen: Observations) -> list[Match]:
     matches: list[Match] = []
-    for stage, all_pages_read in enumerate(_stages(pdfs, search), 1):
+    for stage, all_pages_read in enumerate(_stages(pdfs, search, seen), 1):
         matches = judge(seen, search.catalogue, share=2.0**-stage)
         # A sample that names two may hide a third.
         if len(matches) == 1 or (matches and all_pages_read):
@@ -92,33 +92,40 @@ def _deepen(pdfs: dict[Path, FoundPdf], search: Search, seen: Observations) -> l
     return matches
 
 
-def _stages(pdfs: dict[Path, FoundPdf], search: Search) -> Iterator[bool]:
-    """Read more with each step, and tell whether any pages are still unread."""
+def _stages(pdfs: dict[Path, FoundPdf], search: Search, seen: Observations) -> Iterator[bool]:
+    """Read more with each step, and tell whether all pages have been read."""
     rest = {}
     for file, pdf in pdfs.items():
-        sample, rest[file] = _split(range(pdf.pages), _SAMPLE)
-        guard_pages(file, sample, search.passwords)
+        sample, rest[file] = spread(range(pdf.pages), _SAMPLE)
+        _read_pages(file, pdf, sample, search, seen)
         pdf.read_graphs()
-        for index in sample:
-            pdf.read_page(index)
     if any(rest.values()):
         yield False
         for file, pdf in pdfs.items():
-            guard_pages(file, rest[file], search.passwords)
-            for index in rest[file]:
-                pdf.read_page(index)
+            _read_pages(file, pdf, rest[file], search, seen)
     yield True
     for count in (_FIRST_RENDERS, _MOST_RENDERS - _FIRST_RENDERS):
         if not any(pdf.pictorial for pdf in pdfs.values()):
             return
         for pdf in pdfs.values():
-            chosen, pdf.pictorial = _split(sorted(pdf.pictorial), count)
+            chosen, pdf.pictorial = spread(sorted(pdf.pictorial), count)
             for index in chosen:
                 pdf.read_pixels(index)
         yield True
 
 
-def _split(pages: Sequence[int], count: int) -> tuple[list[int], list[int]]:
+def _read_pages(
+    file: Path, pdf: FoundPdf, pages: list[int], search: Search, seen: Observations
+) -> None:
+    """A page past the limits is passed over, or adding one would be a way to escape."""
+    offenders = pages_over_limit(file, pages, search.passwords)
+    seen.refusals += map(str, offenders.values())
+    for index in pages:
+        if index not in offenders:
+            pdf.read_page(index)
+
+
+def spread(pages: Sequence[int], count: int) -> tuple[list[int], list[int]]:
     """Up to `count` pages from all over, and the others.
 
     Steps of the golden ratio never fall in with pages that were taken from copies in turn.
@@ -128,6 +135,8 @@ def _split(pages: Sequence[int], count: int) -> tuple[list[int], list[int]]:
 
 
 def _nobody(seen: Observations) -> Verdict:
+    if seen.refusals:
+        return Verdict("error", seen.refusals[0])
     if seen.tags:
         number = min(tag.number for tag in seen.tags)
         return Verdict(

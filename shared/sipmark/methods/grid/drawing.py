@@ -11,6 +11,7 @@ from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
 from sipmark.methods.grid.tiles import SPECKS, TINT, Tile
 from sipmark.methods.grid.tint import has_background, white_cells
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, Draft, Plan
+from sipmark.pdf.blending import Painting, PaintingFinder
 from sipmark.pdf.conformance import allowance
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.layout import Box
@@ -43,18 +44,22 @@ def install(draft: Draft) -> Plan:
             shared[content] = pdf.make_stream(content.encode())
         return shared[content]
 
+    finder = PaintingFinder()
     for index, (page, own) in enumerate(zip(pages, resources, strict=True)):
         left, bottom, right, top = layout.boxes[index].tolist()
-        box = left, bottom, right, top
+        box, painting = (left, bottom, right, top), finder.of(page)
         own_entry(own, "/XObject")[name] = tiles[0][0]
         # What is drawn first needs no trust in the state that the page leaves behind.
-        before, after = _placed(name, box), ""
+        beside = 2 * left - right, bottom, left, top
+        before, after = _placed(name, beside if Painting.BLENDS in painting else box), ""
         if tinted[index]:
             own.XObject[name + "t"] = tiles[1][0]
             open_saves, seen = draft.survey.open_saves[index], upright(draft.view, index)
-            if open_saves is None or not has_background(seen):
+            if Painting.BLENDS not in painting and (open_saves is None or not has_background(seen)):
                 before += _placed(name + "t", box)
-            elif allowed.transparency:
+            elif open_saves is None:
+                pass
+            elif allowed.transparency and Painting.OVERPRINTS not in painting:
                 own_entry(own, "/ExtGState")[name] = multiply
                 after = _placed(name + "t", box, f"{name} gs")
             elif "/OCProperties" not in pdf.Root and (white := white_cells(seen, box)).any():

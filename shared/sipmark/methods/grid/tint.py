@@ -57,6 +57,8 @@ def white_cells(page: pymupdf.Page, box: Box) -> Bools:
     # Half a cell all round allows for the way other viewers smooth an image.
     half, halves = _CELL_PIXELS // 2, 2 * cells + 2
     window = levels[-half - picture.y :, -half - picture.x :][: halves * half, : halves * half]
+    if max(picture.x, picture.y) > -half or window.shape[:2] != (halves * half,) * 2:
+        return np.zeros((cells, cells), bool)  # this viewer takes the page's box for another
     darkest = window.reshape(halves, half, halves, -1).min(axis=(1, 3))
     around = np.lib.stride_tricks.sliding_window_view(darkest, (4, 4))[::2, ::2]
     return np.asarray(around.min(axis=(2, 3)) >= _WHITE)

@@ -106,6 +106,8 @@ def _differences(encoding: Dictionary) -> Iterator[tuple[int, str]]:
 
 def _composite(font: Dictionary) -> Font:
     descendant = members(font.get("/DescendantFonts"))[0]
+    if not isinstance(descendant, Dictionary):
+        return UNMEASURABLE
     widths = _cid_widths(descendant) / 1000
     encoding, code_bytes = font.get("/Encoding"), 2
     if isinstance(encoding, Stream):

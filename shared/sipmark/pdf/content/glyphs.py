@@ -13,7 +13,7 @@ from sipmark.pdf.content.strings import decode
 from sipmark.pdf.content.tokens import ARRAY_CLOSE, ARRAY_OPEN, HEX, LITERAL, NUMBER, Tokens
 from sipmark.pdf.words import Ink
 
-_INVISIBLE_MODE = 3  # and those above it make clipping paths
+INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5
 
 
@@ -62,7 +62,7 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     unit = np.hypot(*shows.axis) * abs(scale)
     font_em, overread = np.array([(font.em, font.overread) for font in shows.fonts])[shows.font].T
     em = np.maximum(unit, shows.height * abs(shows.size)) * font_em
-    shown = (shows.mode < _INVISIBLE_MODE) & (unit > 1e-4) & (em < _MOST_COORDINATE)
+    shown = (shows.mode < INVISIBLE_MODE) & (unit > 1e-4) & (em < _MOST_COORDINATE)
     x, y = shows.origin.take(show, axis=1) + pen * shows.axis.take(show, axis=1)
     inked = shown.take(show) & ~blank & (width >= 0) & (abs(x) + abs(y) < _MOST_COORDINATE)
     which = inked.nonzero()[0]

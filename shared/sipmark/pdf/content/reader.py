@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pikepdf
-from pikepdf import Dictionary, Name, Object, Stream
+from pikepdf import Dictionary, Name, Object, Pdf, Stream
 
 from sipmark.arrays import Ints
 from sipmark.pdf import limits
 from sipmark.pdf.content.fonts import Font, load_font
-from sipmark.pdf.content.glyphs import Glyphs, place_glyphs
+from sipmark.pdf.content.glyphs import INVISIBLE_MODE, Glyphs, place_glyphs
+from sipmark.pdf.content.layers import Layers
 from sipmark.pdf.content.operators import DRAW, SPACED_SHOW, Operators
 from sipmark.pdf.content.shows import Shows, find_shows
 from sipmark.pdf.content.states import IDENTITY, State, States, multiply
@@ -53,7 +55,8 @@ def content_streams(page: Object) -> list[Stream]:
 class ContentReader:
     """Reads the pages of one document in turn. A form is read only where it is first drawn."""
 
-    def __init__(self, file_bytes: int) -> None:
+    def __init__(self, pdf: Pdf, file_bytes: int) -> None:
+        self._layers = Layers(pdf)
         self._fonts: dict[ObjectId, Font] = {}
         self._seen: set[ObjectId] = set()
         self._allowance = limits.MOST_STREAM_BYTES + limits.MOST_INFLATION * file_bytes
@@ -96,11 +99,14 @@ class ContentReader:
         states = States(
             operators, state, lambda name: self._font(_resource(resources, "/Font", name))
         )
-        draws = (operators.kind == DRAW).nonzero()[0]
+        hidden = self._layers.hidden_tokens(
+            operators.tokens, partial(_resource, resources, "/Properties")
+        )
+        draws = ((operators.kind == DRAW) & ~hidden[operators.token]).nonzero()[0]
         names = operators.names(draws, 1)
         forms = {name: _form(_resource(resources, "/XObject", name)) for name in set(names)}
         for draw, name in zip(draws.tolist(), names, strict=True):
-            if (form := forms[name]) is None:
+            if (form := forms[name]) is None or self._layers.hides(form.get("/OC")):
                 continue
             if form.objgen in self._seen:
                 found.repeated.append(form.objgen)
@@ -110,6 +116,7 @@ class ContentReader:
 
         if (operators.kind <= SPACED_SHOW).any():
             shows = find_shows(operators, states)
+            shows.mode[hidden[shows.token]] = INVISIBLE_MODE
             if glyphs := place_glyphs(operators, shows):
                 parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
                 found.texts.append(

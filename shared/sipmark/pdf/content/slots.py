@@ -35,7 +35,7 @@ class Slots:
         return Slots(*(column[which] for column in vars(self).values()))
 
     def spell(self, moves: Floats) -> tuple[Ints, Bytes]:
-        """Offsets and characters, a row for each slot, that move the word after gap i by `moves[i]`.
+        """Offsets and characters, a row a slot, that move the word after gap i by `moves[i]`.
 
         The last of `moves` must be 0. A slot with fewer digits than the others repeats its sign.
         """
