@@ -37,6 +37,7 @@ def main() -> int:
             print(f"sipmark: {printable(error)}", file=sys.stderr)
         return error.exit_code
     gc.freeze()
+    gc.set_threshold(20_000)  # jobs make many short-lived objects, and few cycles
     gc.enable()
     supervisor.run()
     return 0

@@ -33,10 +33,11 @@ def refuse_if_marked(
         found.read_graphs()
         for index in {*suspects[0], *suspects[1]}:
             found.read_page(index)
-        # Pages with live text of their own are slides or tables, and no picture of a copy.
-        wordless = [index for index in found.pictorial if not prepared.layout.word_counts[index]]
-        for index in () if seen.tags else spread(wordless, _PAGES_RENDERED)[0]:
-            found.read_pixels(index)
+        # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.
+        wordless = prepared.layout.word_counts == 0
+        if not seen.tags and wordless.mean() > 0.5:
+            for index in spread(found.pictorial, _PAGES_RENDERED)[0]:
+                found.read_pixels(index)
     if judge(seen, catalogue):
         raise RefusedError(
             "It carries the mark of an issued copy, so its copies would accuse that recipient too",
