@@ -1,9 +1,10 @@
 """Drawing the grid. Its tile is one form that all pages share, so a copy fills a single hole."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
-from pikepdf import Array, Dictionary, Name, Object, Stream
+from pikepdf import Array, Dictionary, Name, Object
 
 from sipmark.arrays import Bools
 from sipmark.codec.key import Key
@@ -12,7 +13,7 @@ from sipmark.methods.grid.tiles import SPECKS, TINT, Tile
 from sipmark.methods.grid.tint import has_background, white_cells
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, Draft, Plan
 from sipmark.pdf.blending import Painting, PaintingFinder
-from sipmark.pdf.conformance import allowance
+from sipmark.pdf.conformance import Allowance, allowance
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.layout import Box
 from sipmark.pdf.opening import entry
@@ -28,55 +29,55 @@ def install(draft: Draft) -> Plan:
     allowed = allowance(pdf)
     # Viewers differ by several levels on a calibrated grey, too many for marks as large as a cell.
     tinted = layout.tinted & allowed.device_grey
+    kinds = (SPECKS, TINT) if tinted.any() else (SPECKS,)
+    forms, holes = zip(*(_add_tile(draft, k, allowed.device_grey) for k in kinds), strict=True)
     pages = [page.obj for page in pdf.pages]
     resources = [own_entry(page, "/Resources") for page in pages]
-    name = unused_name(
-        "XXm", [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
-    )
-    tiles = [
-        _add_tile(draft, tile, allowed.device_grey) for tile in (SPECKS, TINT)[: 1 + tinted.any()]
-    ]
-    multiply = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
-    shared: dict[str, Stream] = {}
+    named = [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
+    name, finder = unused_name("XXm", named), PaintingFinder()
+    shared_stream = cache(lambda content: pdf.make_stream(content.encode()))
 
-    def stream(content: str) -> Stream:
-        if content not in shared:
-            shared[content] = pdf.make_stream(content.encode())
-        return shared[content]
-
-    finder = PaintingFinder()
     for index, (page, own) in enumerate(zip(pages, resources, strict=True)):
-        left, bottom, right, top = layout.boxes[index].tolist()
-        box, painting = (left, bottom, right, top), finder.of(page)
-        own_entry(own, "/XObject")[name] = tiles[0][0]
+        left, bottom, right, top = box = layout.page(index).box
+        painting = finder.of(page)
+        own_entry(own, "/XObject")[name] = forms[0]
         # What is drawn first needs no trust in the state that the page leaves behind.
         beside = 2 * left - right, bottom, left, top
         before, after = _placed(name, beside if Painting.BLENDS in painting else box), ""
         if tinted[index]:
-            own.XObject[name + "t"] = tiles[1][0]
-            open_saves, seen = draft.survey.open_saves[index], upright(draft.view, index)
-            if Painting.BLENDS not in painting and (open_saves is None or not has_background(seen)):
-                before += _placed(name + "t", box)
-            elif open_saves is None:
-                pass
-            elif allowed.transparency and Painting.OVERPRINTS not in painting:
-                own_entry(own, "/ExtGState")[name] = multiply
-                after = _placed(name + "t", box, f"{name} gs")
-            elif "/OCProperties" not in pdf.Root and (white := white_cells(seen, box)).any():
-                # Opaque marks may lie on top only where there is nothing to hide.
-                after = _placed(name + "t", box, _clip(white))
-            if after:
-                before, after = before + "q\n", "\n" + "Q\n" * ((open_saves or 0) + 1) + after
-        page.Contents = Array(
-            [stream(before), *content_streams(page), *([stream(after)] if after else [])]
-        )
+            own.XObject[name + "t"] = forms[1]
+            beneath, after = _tint(draft, index, name, painting, allowed)
+            before += beneath
+        last = [shared_stream(after)] if after else []
+        page.Contents = Array([shared_stream(before), *content_streams(page), *last])
 
-    holes = np.array([hole for _, hole in tiles])
     return {
-        "holes": holes,
+        "holes": np.array(holes),
         "device_grey": np.array(allowed.device_grey),
         "witness": np.array(draft.witnesses()[0]),
     }
+
+
+def _tint(
+    draft: Draft, index: int, name: str, painting: Painting, allowed: Allowance
+) -> tuple[str, str]:
+    """What goes before the page's own content, and what after it."""
+    box, open_saves = draft.survey.layout.page(index).box, draft.survey.open_saves[index]
+    seen = upright(draft.view, index)
+    if Painting.BLENDS not in painting and (open_saves is None or not has_background(seen)):
+        return _placed(name + "t", box), ""
+    if open_saves is None:
+        return "", ""
+    if allowed.transparency and Painting.OVERPRINTS not in painting:
+        states = own_entry(draft.pdf.pages[index].Resources, "/ExtGState")
+        states[name] = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
+        setup = f"{name} gs"
+    elif "/OCProperties" not in draft.pdf.Root and (white := white_cells(seen, box)).any():
+        # Opaque marks may lie on top only where there is nothing to hide.
+        setup = _clip(white)
+    else:
+        return "", ""
+    return "q\n", "\n" + "Q\n" * (open_saves + 1) + _placed(name + "t", box, setup)
 
 
 def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
