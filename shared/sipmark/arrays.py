@@ -25,6 +25,11 @@ def changes(labels: NDArray[Any]) -> Bools:
     return begins
 
 
+def after(first: float, values: NDArray[Any]) -> NDArray[Any]:
+    """`values` with one more in front. It is called for every page, and np.append is slow."""
+    return np.concatenate(((first,), values))
+
+
 def sums_before(values: Floats, begins: Bools) -> Floats:
     """For each value, the sum of those before it in its run."""
     before = values.cumsum() - values

@@ -7,7 +7,7 @@ import deflate
 import numpy as np
 from pikepdf import Array, Object, Pdf, Stream
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, after
 from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.gaps import Gaps, usable_gaps
@@ -150,7 +150,7 @@ def _slot_page(
     done = 0
     for text in page.texts:
         count = len(text.glyphs.ink.x)
-        moved = np.append(-1, gap_before.take(word_of[done : done + count]))
+        moved = after(-1, gap_before.take(word_of[done : done + count]))
         done += count
         if moved.max() >= 0:
             # A blank goes along with the glyph before it.

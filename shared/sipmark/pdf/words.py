@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints
+from sipmark.arrays import Bools, Floats, Ints, after
 from sipmark.pdf.layout import Words
 
 # In ems: a wider gap parts two words, or two lines; a larger step parts two baselines.
@@ -70,14 +70,14 @@ def set_words(ink: Ink) -> Setting:
     level = turn * ROW_PITCH - across
     order = level.argsort(kind="stable")
     level, em = level.take(order), ink.em.take(order)
-    row = np.append(0, (np.diff(level) > _BASELINE_STEP * np.minimum(em[1:], em[:-1])).cumsum())
+    row = after(0, (np.diff(level) > _BASELINE_STEP * np.minimum(em[1:], em[:-1])).cumsum())
     place = row * ROW_PITCH + along.take(order)
     inner = place.argsort(kind="stable")
     order, place, em = order.take(inner), place.take(inner), em.take(inner)
 
     width = ink.width.take(order)
     reach = np.maximum.accumulate(place + width)
-    gap = np.append(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
+    gap = after(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
     gap[1:][row[1:] != row[:-1]] = np.inf
     begins = gap > WORD_BREAK
     first = begins.nonzero()[0]

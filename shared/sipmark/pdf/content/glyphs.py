@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints, changes, ranges, sums_before
+from sipmark.arrays import Bools, Floats, Ints, after, changes, ranges, sums_before
 from sipmark.pdf.content.blanks import guess_blanks
 from sipmark.pdf.content.fonts import Font
 from sipmark.pdf.content.operators import SHOW_ARRAY, Operators
@@ -103,11 +103,11 @@ def _pen(advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins:
     starts = ends - counts
     lost, doubt = ~(abs(advance) < _MOST_COORDINATE), ~(abs(moves) < _MOST_COORDINATE)
     advance[lost] = moves[doubt] = 0
-    travelled = np.append(0, advance.cumsum())
+    travelled = after(0, advance.cumsum())
     moves[is_string] = travelled.take(ends) - travelled.take(starts)
     start = sums_before(moves, begins)[is_string] - travelled.take(starts)
     if lost.any() or doubt.any():
-        unknown = np.append(0, lost.cumsum())
+        unknown = after(0, lost.cumsum())
         doubt[is_string] |= unknown[ends] > unknown[starts]
         start[(sums_before(doubt.astype(float), begins) + doubt > 0)[is_string]] = np.nan
     pen: Floats = start.repeat(counts) + travelled[:-1]
@@ -118,7 +118,7 @@ def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
     """For each show, the first of its strings and numbers, and how many: none if it is amiss."""
     kind, last = tokens.kind, np.maximum(shows.token - 1, 0)
     is_string = (kind == LITERAL) | (kind == HEX)
-    others = np.append(0, (~is_string & (kind != NUMBER)).nonzero()[0])
+    others = after(0, (~is_string & (kind != NUMBER)).nonzero()[0])
     opening = others[np.maximum(others.searchsorted(last) - 1, 0)]
     is_array = shows.operator == SHOW_ARRAY
     whole = (kind[last] == ARRAY_CLOSE) & (kind[opening] == ARRAY_OPEN)

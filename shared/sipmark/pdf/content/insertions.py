@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sipmark.arrays import Bytes, Ints, ranges
+from sipmark.arrays import Bytes, Ints, after, ranges
 
 
 class Insertions:
@@ -26,7 +26,7 @@ class Insertions:
         which = np.arange(len(self._texts)).repeat([len(group) for group in self._offsets])[order]
         lengths = np.array([len(text) for text in self._texts])
         length, source = lengths[which], (lengths.cumsum() - lengths)[which]
-        grown = np.append(0, length.cumsum())
+        grown = after(0, length.cumsum())
         begin = offsets[order] + grown[:-1]
         new = ranges(begin, length)
         result = np.empty(len(text) + len(new), np.uint8)

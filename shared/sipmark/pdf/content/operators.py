@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, after
 from sipmark.pdf.content.tokens import NAME, Tokens, code
 
 _NAMES = "Tj TJ ' \" Td TD T* Tm BT cm q Q Tf Tc Tw Tz TL Ts Tr Do"
@@ -34,7 +34,7 @@ class Operators:
         token, codes = tokens.operators()
         kind = _ORDER.take(_CODES.searchsorted(codes, sorter=_ORDER), mode="clip")
         known = _CODES.take(kind) == codes
-        theirs = known.repeat(token - np.append(-1, token[:-1]))
+        theirs = known.repeat(token - after(-1, token[:-1]))
         values = np.append(tokens.values(theirs), [np.nan] * _MOST_OPERANDS)
 
         def count(name: str) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, after
 from sipmark.pdf.content import operators as op
 from sipmark.pdf.content import states as part
 from sipmark.pdf.content.fonts import Font
@@ -43,7 +43,7 @@ def find_shows(operators: Operators, states: States) -> Shows:
     lines = np.where((kind[anew] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(anew, 6))
     la, lb, lc, ld, le, lf = np.vstack((IDENTITY, lines))[chain].T
     travelled = _line_moves(operators, states).cumsum(axis=1)
-    across, down, lost = travelled[:, show + 1] - travelled[:, np.append(0, anew)[chain]]
+    across, down, lost = travelled[:, show + 1] - travelled[:, after(0, anew)[chain]]
     down = np.where(lost, np.nan, down + numbers[part.RISE])
 
     ctm = states.ctm(show).T

@@ -9,7 +9,7 @@ from math import ceil, log10
 
 import numpy as np
 
-from sipmark.arrays import Bytes, Floats, Ints, changes
+from sipmark.arrays import Bytes, Floats, Ints, after, changes
 from sipmark.pdf.content.insertions import Insertions
 from sipmark.pdf.content.operators import NEXT_SHOW, SHOW, SHOW_ARRAY, SPACED_SHOW
 from sipmark.pdf.content.reader import Text
@@ -68,7 +68,7 @@ def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]
     Gives the new content, where each of its streams now begins, and the slots.
     """
     content, edits = np.frombuffer(text.content, np.uint8).copy(), Insertions()
-    earlier = np.where(text.glyphs.placed, -1, np.roll(word, 1))
+    earlier = np.where(text.glyphs.placed, -1, after(-1, word[:-1]))
     groups = []
     if line_moves := _line_moves(text, word, earlier, em, edits):
         groups.append(line_moves)
@@ -100,7 +100,7 @@ def _line_moves(
         return None
     glyph = glyphs.placed.nonzero()[0]
     show = glyphs.show[glyph]
-    before = np.where(changes(shows.chain[show]), -1, np.roll(word[glyph], 1))
+    before = np.where(changes(shows.chain[show]), -1, after(-1, word[glyph[:-1]]))
     moved = word[glyph] != before
     saved = np.count_nonzero(word[glyph] >= 0) - np.count_nonzero(moved)
     glyph, show, before = glyph[moved], show[moved], before[moved]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, after
 from sipmark.pdf.content import operators as op
 from sipmark.pdf.content.fonts import UNMEASURABLE, Font
 from sipmark.pdf.content.operators import Operators
@@ -62,7 +62,7 @@ class States:
         self._operators, self._start = operators, start
 
         transforms = (kind == op.TRANSFORM).nonzero()[0]
-        self._ctm_index = np.append(0, (kind == op.TRANSFORM).cumsum())
+        self._ctm_index = after(0, (kind == op.TRANSFORM).cumsum())
         parents = self._ctm_index[self._setter[_CTM, transforms]].tolist()
         self._ctms = [start.ctm]
         for matrix, parent in zip(operators.operands(transforms, 6).tolist(), parents, strict=True):

@@ -110,7 +110,7 @@ def _tokenize(content: bytes) -> Tokens | None:
     hex_first, hex_last = _hex_strings(angles, angle, first)
     edges = np.concatenate(([0], first + 1, last + 1, hex_first + 1, hex_last + 1, [len(text)]))
     edges.sort(kind="stable")
-    plain = np.resize(np.array([1, 0], np.uint8), len(edges) - 1).repeat(edges[1:] - edges[:-1])
+    plain = (np.arange(1, len(edges)) & 1).astype(np.uint8).repeat(edges[1:] - edges[:-1])
     classes = np.frombuffer(content.translate(_CLASSES), np.uint8) * plain
 
     filled = classes != _BLANK
