@@ -8,8 +8,11 @@ import pytest
 
 from sipmark.errors import UsageError
 from sipmark.ledger import batches
+from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.orders import Order
 from sipmark.safe_names import collision_key
 from sipmark.storage import disk, places
+from sipmark_scheduler.intake.recording import record_batch
 from sipmark_scheduler.service import Service
 from tests.support.batches import Wish, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf
@@ -120,6 +123,28 @@ def test_a_late_job_for_an_old_edition_does_not_replace_the_new_one(system, book
     work(system)
     assert "ordered later" in results(system, old)[0]["reason"]
     assert places.sha256(new["output"]) == new["sha256"]
+
+
+def test_cancelling_a_batch_that_has_ended_leaves_it_done(system, book, out):
+    batch = order(system, [book], out)
+    work(system)
+    with system.ledger.write() as db:
+        assert batches.cancel(db, batch) == 0
+        assert batches.summary(db, batch)["state"] == "done"
+
+
+def test_a_batch_cut_short_while_it_is_recorded_stands_as_cancelled(system, book, out):
+    batch = Service(system).start_marking("test")
+    with system.ledger.write() as db:
+        batches.cancel(db, batch)
+    with book.open("rb") as content:
+        master = StoredMaster(*system.store.add_master(content), str(book))
+    wanted = (Order(str(book), master, str(out / f"{n}.pdf"), f"reader-{n}") for n in range(2000))
+    assert list(record_batch(system.ledger, batch, wanted)) == []
+    with system.ledger.read() as db:
+        summary = batches.summary(db, batch)
+    assert (summary["state"], list(summary["counts"])) == ("cancelled", ["cancelled"])
+    assert summary["total"] < 2000
 
 
 def test_a_second_run_closes_the_first_one_s_jobs_whatever_comes_of_them(system, book, out):

@@ -38,12 +38,13 @@ def _record(
         nonlocal tries
         tries += 1
         with ledger.write(alone="orders") as db:
-            if batches.is_cancelled(db, batch):
-                return False
             # The last try may have gone through, though its answer was lost.
             if tries == 1 or batches.size(db, batch) == before:
                 orders.record(db, chunk, priority, batch)
-        return True
+            if cancelled := batches.is_cancelled(db, batch):
+                # These jobs show that the batch was cut short, even if all before them are done.
+                batches.call_off(db, [batch])
+        return not cancelled
 
     return attempt() if ledger.is_sqlite else patiently(attempt)
 

@@ -117,7 +117,7 @@ def _summary(db: Connection, batch: Any) -> Json:
         "kind": batch.kind,
         "label": batch.label,
         "created_at": batch.created_at.isoformat(timespec="seconds"),
-        "state": "open" if still_open else "cancelled" if batch.cancelled_at else "done",
+        "state": "open" if still_open else "cancelled" if Status.CANCELLED in counts else "done",
         "total": total,
         "done": total - still_open,
         "counts": counts,
