@@ -1,12 +1,18 @@
 """Fixtures for all tests. None touches a server or a home that the test did not make."""
 
 import os
+import signal
 from contextlib import closing
 
 import pytest
 
 from tests.support.commands import Sipmark
 from tests.support.servers import S3, Postgres, Redis
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would every command that a test starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True, scope="session")
