@@ -57,6 +57,24 @@ def test_the_encoding_makes_no_difference(tmp_path, encoding):
     assert read(tmp_path, TABLE.encode(encoding)) == NAMES
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(
+    "names", [["上海图书馆", "王伟"], ["김민준", "서울도서관"], ["Иван", "Ольга"], ["Zoë"]]
+)
+def test_utf16_without_a_mark_is_read_in_any_script(tmp_path, names, encoding):
+    assert read(tmp_path, "".join(f"{name}\n" for name in names).encode(encoding)) == names
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_stray_zero_byte_does_not_pass_for_utf16(tmp_path, encoding, ending):
+    for padding in ("", "x"):
+        raw = ending.join(["recipient", f"Zoë{padding}", "reader-1", "007", ""]).encode(encoding)
+        for at in range(len(raw) + 1):
+            with pytest.raises(UsageError, match="zero byte"):
+                read(tmp_path, raw[:at] + b"\0" + raw[at:])
+
+
 @pytest.mark.parametrize(
     ("code_page", "names"),
     [

@@ -17,6 +17,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_UTF16 = ("utf-16-le", "utf-16-be")
+_CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0b\x0c\x0e-\x19\x1b-\x1f]")
 _SAVE_AS_UTF8 = "Save the list as UTF-8 or as XLSX."
 
 
@@ -47,11 +49,31 @@ def _marked_encoding(raw: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows by the zero halves of its ASCII characters.
+    if b"\0" not in raw:
+        return None
+    if (utf16 := _byte_order(raw)) and not _has_stray_zeros(raw, utf16):
+        return utf16
+    return "latin-1"  # not text: read it only to find the row
+
+
+def _byte_order(raw: bytes) -> str | None:
+    """Without a mark, UTF-16 shows by its line ends, or by the zero halves of its ASCII."""
+    if len(raw) % 2:
+        return None
+    with_lines = [order for order in _UTF16 if "\n" in raw.decode(order, "replace")]
+    if len(with_lines) == 1:
+        return with_lines[0]
     even, odd = raw[::2].count(0), raw[1::2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + len(raw) // 100 and len(raw) % 2 == 0:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "latin-1" if even or odd else None  # not text: read it only to find the row
+    return _UTF16[even > odd] if max(even, odd) > 4 * min(even, odd) + len(raw) // 100 else None
+
+
+def _has_stray_zeros(raw: bytes, utf16: str) -> bool:
+    """Whether this is 8-bit text with a few zeros in it, which as UTF-16 would be gibberish."""
+    text = raw.decode(utf16, "replace")
+    if 2 * len(text.encode("ascii", "ignore")) > len(text) or _CONTROL_BYTE.search(raw):
+        return False
+    loses_lines = text.count("\n") < raw.count(b"\n")
+    return loses_lines or "\ufffd" not in raw.decode(errors="replace")
 
 
 def _has_utf8_lines(raw: bytes) -> bool:
