@@ -88,3 +88,15 @@ def test_a_scheduler_with_no_broker_does_the_jobs_that_wait(sipmark, tmp_path):
     scheduler.process.terminate()
     assert scheduler.wait().code == 0
     eventually(lambda: not living(family))
+
+
+def test_a_locale_that_cannot_spell_a_name_is_told_and_the_copy_keeps_its_number(sipmark, tmp_path):
+    book, names = prose_pdf(tmp_path / "book.pdf", pages=1), tmp_path / "names.txt"
+    names.write_text("Zoë\n", encoding="utf-8")
+    sipmark.environment |= {"LC_ALL": "C", "PYTHONUTF8": "0"}
+    [copy] = sipmark.rows("mark", book, "--out", tmp_path / "out", "--recipients", names, code=1)
+    assert (copy["status"], "PYTHONUTF8=1" in copy["reason"]) == ("failed", True)
+    sipmark.environment["PYTHONUTF8"] = "1"
+    sipmark.run("retry")
+    [made] = sipmark.rows("lookup", "--number", copy["number"])
+    assert (made["status"], Path(made["output"]).is_file()) == ("marked", True)

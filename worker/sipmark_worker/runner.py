@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -83,6 +84,9 @@ class Runner:
                 remedy = "Mend that, then run the command again or `sipmark retry`."
                 place = lease.output or error.filename
                 return Outcome(Status.FAILED, f"Cannot write {place}: {cause}. {remedy}")
+            case UnicodeEncodeError(encoding=encoding) if sys.getfilesystemencoding() != "utf-8":
+                cause = f"The worker's locale ({encoding}) cannot spell {error.object}"
+                return Outcome(Status.FAILED, f"{cause}. Set PYTHONUTF8=1, then `sipmark retry`.")
         log.info("A job met an unknown error", exc_info=error, extra={"job": lease.job})
         return Outcome(Status.FAILED, unforeseen(error))
 
