@@ -11,7 +11,7 @@ from sipmark.marking import holds_mark
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
 from sipmark.tracing.trace import trace
-from sipmark_worker.embed import digest_at, drafted, publish, publish_over
+from sipmark_worker.embed import digest_at, drafted, publish_over
 from sipmark_worker.workshop import Workshop
 
 
@@ -57,7 +57,7 @@ def _examine(workshop: Workshop, lease: Lease, file: Path) -> Outcome:
 def _make_again(workshop: Workshop, lease: Lease, finding: Outcome) -> Outcome:
     result: Json = (finding.result or {}) | {"repaired": True}
     with drafted(workshop, lease) as (draft, made):
-        if not publish(draft, lease.output):
+        if not places.move_in(draft, lease.output, replace=False):
             result["kept"] = _keep(workshop, lease.output, str(lease.number))
             publish_over(workshop, lease, draft)
     return replace(finding, result=result, made=made)

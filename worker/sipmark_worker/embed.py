@@ -8,7 +8,7 @@ from sipmark.errors import RefusedError, SipmarkError
 from sipmark.jobs.contracts import Made, Outcome, Status
 from sipmark.ledger import copies, leases
 from sipmark.ledger.leases import Lease
-from sipmark.storage import bucket, disk, places
+from sipmark.storage import disk, places
 from sipmark.storage.drafts import discard_drafts, draft_of
 from sipmark_worker.workshop import Workshop
 
@@ -17,7 +17,7 @@ def embed(workshop: Workshop, lease: Lease) -> Outcome:
     if lease.sha256 and lease.methods and digest_at(lease.output) == lease.sha256:
         return Outcome(Status.MARKED, made=Made(lease.sha256, lease.methods, lease.left_out))
     with drafted(workshop, lease) as (draft, made):
-        if not publish(draft, lease.output):
+        if not places.move_in(draft, lease.output, replace=False):
             _meet_occupant(workshop, lease, draft, made)
     return Outcome(Status.MARKED, made=made)
 
@@ -50,22 +50,12 @@ def drafted(workshop: Workshop, lease: Lease) -> Iterator[tuple[Path, Made]]:
         disk.discard(draft)
 
 
-def publish(draft: Path, output: str) -> bool:
-    """False if something is there already."""
-    if places.is_remote(output):
-        return bucket.upload(draft, output, replace=False)
-    return disk.rename_if_free(draft, Path(output))
-
-
 def publish_over(workshop: Workshop, lease: Lease, draft: Path) -> None:
     """Replace what is there. A worker that has lost its lease must not, as it may be stale."""
     with workshop.system.ledger.write() as db:
         if not leases.still_held(db, [lease]):
             raise SipmarkError("The job has passed to another worker")
-    if places.is_remote(lease.output):
-        bucket.upload(draft, lease.output, replace=True)
-    else:
-        draft.replace(lease.output)
+    places.move_in(draft, lease.output, replace=True)
 
 
 def _meet_occupant(workshop: Workshop, lease: Lease, draft: Path, made: Made) -> None:

@@ -87,6 +87,19 @@ def sha256(place: str | Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def move_in(draft: Path, place: str, *, replace: bool) -> bool:
+    """Give a finished file its place, all at once. False if that is taken.
+
+    Syncing a local file and its folder is left to the caller, as is any draft that remains.
+    """
+    if is_remote(place):
+        return bucket.upload(draft, place, replace=replace)
+    if not replace:
+        return disk.rename_if_free(draft, Path(place))
+    draft.replace(place)
+    return True
+
+
 def put(file: Path, place: str, *, replace: bool = False) -> bool:
     """Copy a local file to a place, whole and durably. False if the place is taken."""
     if is_remote(place):
@@ -96,9 +109,7 @@ def put(file: Path, place: str, *, replace: bool = False) -> bool:
     with disk.draft_in(target.parent) as draft:
         shutil.copyfile(file, draft)
         disk.sync([draft])
-        if replace:
-            draft.replace(target)
-        elif not disk.rename_if_free(draft, target):
+        if not move_in(draft, place, replace=replace):
             return False
     disk.sync(changed)
     return True

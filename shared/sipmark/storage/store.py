@@ -94,13 +94,9 @@ class Store:
         if places.is_remote(place):
             bucket.upload(draft, place, replace=replace)
             return
-        target = Path(place)
-        changed = disk.make_folder(target.parent)
+        changed = disk.make_folder(Path(place).parent)
         disk.sync([draft])
-        if replace:
-            draft.replace(target)
-        else:
-            disk.rename_if_free(draft, target)
+        places.move_in(draft, place, replace=replace)
         disk.sync(changed)
 
     @contextmanager
