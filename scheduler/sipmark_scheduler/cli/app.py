@@ -54,6 +54,4 @@ def assemble() -> typer.Typer:
         module = importlib.import_module(f"{cli.__name__}.{name}")
         if hasattr(module, "register"):
             module.register(app)
-        elif isinstance(getattr(module, "app", None), typer.Typer):
-            app.add_typer(module.app, name=name)
     return app

@@ -46,12 +46,11 @@ def audits(
 ) -> None:
     """List past audits, show one's findings, or write its reports."""
     from sipmark.errors import UnavailableError
-    from sipmark.system import System
     from sipmark_scheduler.audits import concluding, history
 
     if with_intact and out is None:
         raise UsageError("--all is about the CSV report", "Add --out DIR.")
-    system = System.open(options.for_command(), with_key=False)
+    system = options.open_system()
     try:
         concluding.conclude_ended(system)
     except UnavailableError as error:
@@ -95,7 +94,7 @@ def _audit_line(audit: output.Row) -> Iterator[tuple[object, ...]]:
     changes = {change: count for change, count in audit["changes"].items() if change != "same"}
     yield (
         audit["audit"],
-        audit["started_at"][:16].replace("T", " "),
+        output.minute(audit["started_at"]),
         audit["label"] + (" (cancelled)" if audit["cancelled"] else ""),
         output.tally(changes) or "none",
         *(output.tally(audit[subject]) for subject in ("found", "masters", "copies")),

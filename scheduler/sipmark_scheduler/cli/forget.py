@@ -42,12 +42,11 @@ def forget(
     Their copies keep their numbers and still trace, to no name. No copy's file is removed: the
     command lists them, as their paths hold the name. This cannot be undone.
     """
-    from sipmark.system import System
     from sipmark_scheduler.erasure import records
     from sipmark_scheduler.intake.checks import check_text
 
     check_text(recipient=recipient)
-    system = System.open(options.for_command(), with_key=False)
+    system = options.open_system()
     with system.ledger.read() as db:
         name = records.name_among_recipients(db, recipient)
         copies = records.copies_of(db, name)

@@ -34,12 +34,12 @@ def register(app: typer.Typer) -> None:
 
 def list_keys(as_json: options.AsJson = False) -> None:
     """Show the keys, and how many copies need each. No secret is shown."""
-    _show(_system(with_key=False), as_json)
+    _show(options.open_system(), as_json)
 
 
 def new(as_json: options.AsJson = False) -> None:
     """Make a spare key, which marks nothing until you rotate to it."""
-    system = _system(with_key=True)
+    system = options.open_system(with_key=True)
     key_id = system.keyring.create().id
     _show(system, as_json, only=key_id)
     output.remark(f"Copy the file to every home, then run `sipmark key rotate --to {key_id}`.")
@@ -57,7 +57,7 @@ def rotate(
     """
     from sipmark.ledger import keys
 
-    system = _system(with_key=True)
+    system = options.open_system(with_key=True)
     if to is not None and to not in system.keyring.ids():
         raise UsageError(f"There is no key {to!r} here", "`sipmark key list` shows the spare ones.")
     key_id = system.keyring.get(to).id if to else system.keyring.create().id
@@ -68,12 +68,6 @@ def rotate(
             keys.make_current(db, key_id)
     _show(system, as_json, only=key_id)
     output.remark("Back this file up now, and keep the earlier ones: their copies need them.")
-
-
-def _system(*, with_key: bool) -> "System":
-    from sipmark.system import System
-
-    return System.open(options.for_command(), with_key=with_key)
 
 
 def _show(system: "System", as_json: bool, only: str | None = None) -> None:
@@ -107,5 +101,5 @@ def _keys(system: "System") -> Iterator[output.Row]:
 
 
 def _line(key: output.Row) -> Iterator[tuple[object, ...]]:
-    since = key["since"] and key["since"][:16].replace("T", " ")
+    since = output.minute(key["since"])
     yield key["key"], key["use"], since, f"{key['copies']:,}", key["file"] or "missing here"

@@ -37,10 +37,9 @@ def lookup(
     Only those that meet every condition are shown; with no condition, all of them.
     """
     from sipmark.ledger import copies
-    from sipmark.system import System
     from sipmark_scheduler.searching import source_condition
 
-    ledger = System.open(options.for_command(), with_key=False).ledger
+    ledger = options.open_system().ledger
     with ledger.read() as db:
         of_source = {} if source is None else source_condition(db, source)
     wanted = copies.matching(number=number, recipient=recipient, identifier=identifier, **of_source)
@@ -52,7 +51,7 @@ def lookup(
 
 
 def _line(copy: output.Row) -> Iterator[tuple[object, ...]]:
-    marked = copy["marked_at"] and copy["marked_at"][:16].replace("T", " ")
+    marked = output.minute(copy["marked_at"])
     where = copy["output"] if copy["status"] in ("marked", "queued") else copy["reason"]
     if copy["replaced"]:
         where = f"{where} (since replaced by another edition)"

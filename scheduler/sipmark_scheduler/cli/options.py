@@ -7,6 +7,7 @@ import typer
 
 if TYPE_CHECKING:
     from sipmark.settings import Settings
+    from sipmark.system import System
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 NoWait = Annotated[
@@ -33,6 +34,13 @@ def for_command(**overrides: Any) -> "Settings":
     usual = {"log_level": "warning", "log_format": "text", "outage_retries": 2}
     unset = {name: value for name, value in usual.items() if name not in given.model_fields_set}
     return _logging(given.model_copy(update=unset))
+
+
+def open_system(*, with_key: bool = False) -> "System":
+    """The installation, for a command that needs no broker."""
+    from sipmark.system import System
+
+    return System.open(for_command(), with_key=with_key)
 
 
 def for_service(**overrides: Any) -> "Settings":

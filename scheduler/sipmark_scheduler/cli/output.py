@@ -33,6 +33,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def minute(iso: str | None) -> str | None:
+    """A time from the JSON, as tables show it."""
+    return iso and iso[:16].replace("T", " ")
+
+
 def tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
 

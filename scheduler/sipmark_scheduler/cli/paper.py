@@ -12,11 +12,15 @@ from sipmark.codec import forms, rpg, sip
 from sipmark_scheduler.cli.options import AsJson, PasswordFile, for_command
 from sipmark_scheduler.cli.output import remark
 
-app = typer.Typer(
+group = typer.Typer(
     no_args_is_help=True,
     help="Hide one number by the paper's plain algorithms, with no key and no ledger.",
     epilog="Anyone can read or forge a plain mark. For copies that you issue, use `sipmark mark`.",
 )
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(group, name="paper")
 
 
 class Method(StrEnum):
@@ -35,7 +39,7 @@ Variant = Annotated[
 ]
 
 
-@app.command(epilog="Example: sipmark paper embed book.pdf marked.pdf --number 4 --method grid")
+@group.command(epilog="Example: sipmark paper embed book.pdf marked.pdf --number 4 --method grid")
 def embed(
     source: Annotated[Path, typer.Argument(metavar="IN", help="The PDF. It is never changed.")],
     target: Annotated[Path, typer.Argument(metavar="OUT", help="The marked file to write.")],
@@ -63,7 +67,7 @@ def embed(
         print(f"{typer.format_filename(target)} carries {number} as {_listed(mark.permutation)}")
 
 
-@app.command(epilog="Example: sipmark paper extract marked.pdf --method grid --json")
+@group.command(epilog="Example: sipmark paper extract marked.pdf --method grid --json")
 def extract(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A PDF that `embed` wrote.")],
     method: ByMethod,
@@ -87,7 +91,7 @@ def extract(
         raise typer.Exit(1)
 
 
-@app.command(epilog="Example: sipmark paper show 4")
+@group.command(epilog="Example: sipmark paper show 4")
 def show(
     number: Annotated[int, typer.Argument(metavar="N", min=1, max=_MOST, help="The number.")],
     as_json: AsJson = False,

@@ -1,14 +1,11 @@
 """`sipmark status`, `cancel` and `retry`."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from sipmark_scheduler.cli import options, output
-
-if TYPE_CHECKING:
-    from sipmark.system import System
 
 _HEADINGS = ("Batch", "State", "Started (UTC)", "Done", "Jobs", "What")
 _LATEST = 20
@@ -30,7 +27,7 @@ def status(
     """Show how the latest batches stand, or one of them."""
     from sipmark.ledger import batches, results
 
-    with _system().ledger.read() as db:
+    with options.open_system().ledger.read() as db:
         if batch is None:
             summaries, problems = batches.recent(db, _LATEST), []
         else:
@@ -61,7 +58,7 @@ def cancel(
     """
     from sipmark.ledger import batches
 
-    with _system().ledger.write(alone="orders") as db:
+    with options.open_system().ledger.write(alone="orders") as db:
         count = batches.cancel(db, batch)
         summary = batches.summary(db, batch)
     output.show([summary], as_json, _HEADINGS, _line)
@@ -103,14 +100,8 @@ def retry(
     raise typer.Exit(1 if any("failed" in summary["counts"] for summary in summaries) else 0)
 
 
-def _system() -> "System":
-    from sipmark.system import System
-
-    return System.open(options.for_command(), with_key=False)
-
-
 def _line(batch: output.Row) -> Iterator[tuple[object, ...]]:
-    started, done = batch["created_at"][:16].replace("T", " "), f"{batch['done']}/{batch['total']}"
+    started, done = output.minute(batch["created_at"]), f"{batch['done']}/{batch['total']}"
     yield (
         batch["batch"],
         batch["state"],

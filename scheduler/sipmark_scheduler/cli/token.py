@@ -28,7 +28,7 @@ Scopes:
 """
 _HEADINGS = ("Name", "Scopes", "Made (UTC)", "Revoked (UTC)")
 
-app = typer.Typer(
+group = typer.Typer(
     help="Make and revoke tokens for the HTTP API and the console.",
     epilog=_EXAMPLES,
     no_args_is_help=True,
@@ -36,7 +36,11 @@ app = typer.Typer(
 Name = Annotated[str, typer.Argument(metavar="NAME", help="Whose it is, such as `shop`.")]
 
 
-@app.command(epilog=_EXAMPLES)
+def register(app: typer.Typer) -> None:
+    app.add_typer(group, name="token")
+
+
+@group.command(epilog=_EXAMPLES)
 def create(
     name: Name,
     scopes: Annotated[str, typer.Option(metavar="A,B", help="What it may do.")],
@@ -55,7 +59,7 @@ def create(
     _show_secret(made, as_json)
 
 
-@app.command("list")
+@group.command("list")
 def list_tokens(as_json: options.AsJson = False) -> None:
     """Show every token's name and scopes."""
     from sipmark.ledger import tokens
@@ -67,7 +71,7 @@ def list_tokens(as_json: options.AsJson = False) -> None:
         output.remark("There is no token yet. `sipmark token create` makes one.")
 
 
-@app.command()
+@group.command()
 def revoke(name: Name, as_json: options.AsJson = False) -> None:
     """End a token, with its sign-ins and its download links."""
     from sipmark.ledger import tokens
@@ -77,7 +81,7 @@ def revoke(name: Name, as_json: options.AsJson = False) -> None:
     output.show([revoked], as_json, _HEADINGS, _line)
 
 
-@app.command()
+@group.command()
 def renew(name: Name, as_json: options.AsJson = False) -> None:
     """Give a token a new secret. It keeps its jobs, copies and idempotency keys."""
     from sipmark.ledger import tokens
@@ -88,9 +92,8 @@ def renew(name: Name, as_json: options.AsJson = False) -> None:
 
 
 def _writing() -> AbstractContextManager["Connection"]:
-    from sipmark.system import System
 
-    return System.open(options.for_command(), with_key=False).ledger.write(alone="tokens")
+    return options.open_system().ledger.write(alone="tokens")
 
 
 def _show_secret(token: output.Row, as_json: bool) -> None:
@@ -103,4 +106,4 @@ def _show_secret(token: output.Row, as_json: bool) -> None:
 
 def _line(token: output.Row) -> Iterator[tuple[object, ...]]:
     times = (token[name] for name in ("created_at", "revoked_at"))
-    yield token["name"], token["scopes"], *(at and at[:16].replace("T", " ") for at in times)
+    yield token["name"], token["scopes"], *map(output.minute, times)
