@@ -69,9 +69,12 @@ class Embedded:
         return self
 
     def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
-        tethered.stop(self._worker)
+        self.stop_worker()
         tethered.stop(self._server)
         shutil.rmtree(self._socket.parent, ignore_errors=True)
+
+    def stop_worker(self) -> None:
+        tethered.stop(self._worker)
 
     def wait_for_broker(self) -> None:
         deadline = time.monotonic() + 20

@@ -59,6 +59,7 @@ class Stack:
         self._news = threading.Event()
         self._dispatcher: Dispatcher | None = None
         self._batch: int | None = None
+        self._own_batches: list[int] = []
         self._held_at = 0.0
 
     def dispatch(self, batch: int | None = None) -> None:
@@ -66,6 +67,8 @@ class Stack:
         from sipmark_scheduler.dispatch import Dispatcher
 
         self._batch, self._held_at = batch, time.monotonic()
+        if batch is not None:
+            self._own_batches.append(batch)
         if self._dispatcher is None:
             self._dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
             self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._tend))
@@ -112,6 +115,19 @@ class Stack:
         if self.hold and self._batch is not None:
             with suppress(UnavailableError):  # the hold runs out by itself
                 self.service.hold(self._batch, 0)
+                self._clear_up()
+
+    def _clear_up(self) -> None:
+        """A batch is done once twins have finished its jobs, though its worker may be writing."""
+        from sipmark.ledger import twins
+        from sipmark.storage.drafts import discard_drafts
+
+        if self._embedded:
+            self._embedded.stop_worker()
+        with self.system.ledger.read() as db:
+            closed = twins.closed_after_a_claim(db, self._own_batches)
+        for output, job, claims in closed:
+            discard_drafts(output, job, claims, self.system.store.cache)
 
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.batches import files_below, readers, summary
+from sipmark.ledger import leases
+from sipmark.storage.drafts import draft_of
+from sipmark_scheduler.stack import running
+from tests.support.batches import files_below, order, readers, summary, work
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import descendants, living
 from tests.support.waiting import eventually
@@ -59,6 +62,19 @@ def test_two_first_commands_at_once_agree_on_the_key_and_the_numbers(sipmark, tm
     assert files_below(tmp_path / "out") == {row["output"] for row in one.rows}
     [key] = (sipmark.home / "keys").iterdir()
     assert key.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_command_leaves_no_draft_of_a_job_that_another_finished_for_it(sipmark, tmp_path):
+    system, book, out = sipmark.system, prose_pdf(tmp_path / "book.pdf"), tmp_path / "out"
+    own, other = (order(system, [book], out) for _ in range(2))
+    with system.ledger.write() as db:
+        [lease] = leases.claim(db, [1], "slow", 1, 600)
+    work(system, other)
+    assert summary(system, own)["counts"] == {"marked": 1}
+    draft_of(lease.output, lease.job, lease.claim, system.store.cache).write_text("begun late")
+    with running(system.settings) as stack:
+        stack.dispatch(own)
+    assert files_below(out) == {lease.output}
 
 
 def test_a_command_starts_its_servers_again_if_they_are_killed(sipmark, tmp_path):

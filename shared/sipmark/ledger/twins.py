@@ -9,6 +9,7 @@ from sipmark.jobs.contracts import OPEN, UNCLAIMED, Kind, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.leases import Turn
 from sipmark.ledger.models.base import now
+from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.work import Batch, Job
 
 
@@ -24,7 +25,8 @@ _JOBS_OF_COPIES = (
     .outerjoin(Batch)
     .where(Job.copy_id.in_(bindparam("copies", expanding=True)))
 )
-_CLOSE = update(Job).where(Job.id == bindparam("job"))
+# A job that is marked but has no start is known by that for a closed twin.
+_CLOSE = update(Job).where(Job.id == bindparam("job")).values(started_at=None, seconds=None)
 
 
 def finish(db: Connection, turns: Sequence[Turn]) -> list[Twin]:
@@ -51,3 +53,10 @@ def finish(db: Connection, turns: Sequence[Turn]) -> list[Twin]:
     if outcomes:
         db.execute(_CLOSE, outcomes)
     return closed
+
+
+def closed_after_a_claim(db: Connection, batches: Sequence[int]) -> list[Twin]:
+    """Jobs that a twin finished, and that their own worker may still have been writing."""
+    closed = Job.status == Status.MARKED, Job.started_at.is_(None), Job.claims > 0
+    jobs = select(Copy.output, Job.id, Job.claims).join_from(Job, Copy)
+    return [Twin._make(row) for row in db.execute(jobs.where(Job.batch_id.in_(batches), *closed))]
