@@ -1,7 +1,5 @@
 """Alembic's entry point: on the caller's connection, or else on the ledger of the settings."""
 
-import importlib
-import pkgutil
 from typing import Any, Literal
 
 from alembic import context
@@ -19,8 +17,7 @@ def _plain_type(kind: str, item: Any, _: object) -> str | Literal[False]:
 
 
 def _migrate(connection: Connection) -> None:
-    for module in pkgutil.iter_modules(models.__path__):
-        importlib.import_module(f"{models.__name__}.{module.name}")
+    models.load_all()
     context.configure(
         connection=connection,
         target_metadata=Base.metadata,

@@ -95,24 +95,16 @@ class Service:
         masters: Collection[str] | None = None,
         report: bool = False,
         key: str | None = None,
-        batch: int | None = None,
     ) -> int:
         """Order an extract job for the files at these places, as one leak. Gives the job's id.
 
         `name` is what the result calls the file. With `report`, the result's "report" is the
-        place of the evidence in the store. A job in a batch waits its turn like an audit.
+        place of the evidence in the store.
         """
         check_text(key=key)
-        request = {
-            "files": [places.locate(file) for file in files],
-            "name": storable(name or places.locate(files[0])),
-            "masters": None if masters is None else sorted(masters),
-            "report": report,
-        }
-        priority = Priority.ORDER if batch is None else Priority.AUDIT
-        return self._once(
-            key, request, lambda db: requests.add_extract(db, request, priority, batch)
-        )
+        located = [places.locate(file) for file in files]
+        request = requests.extract_request(located, name or located[0], masters, report=report)
+        return self._once(key, request, lambda db: requests.add_extract(db, request))
 
     def start_marking(self, label: str, *, hold: float = 0) -> int:
         """An empty batch, for `intake.recording.record_batch` to fill."""

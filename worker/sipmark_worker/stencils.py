@@ -134,7 +134,7 @@ class Stencils:
             store.write(store.layout(lease.master), prepared.layout.to_bytes())
             if lease.indexed:
                 self._check_layout(lease, prepared.layout)
-            if not lease.indexed:
+            else:
                 patiently(lambda: self._index(lease, prepared))
             stencil = Stencil.open(draft, policy)
             draft.replace(self._path(lease))

@@ -30,9 +30,9 @@ CHANGES = (Change.NEW, Change.CHANGED, Change.REPAIRED, Change.RESOLVED)
 STANDING = (Change.NEW, Change.CHANGED, Change.SAME)  # what the audit left amiss
 
 
-def recent(db: Connection, limit: int, before: int = 2**62) -> list[Json]:
+def recent(db: Connection, limit: int) -> list[Json]:
     """Summaries, newest first."""
-    newest = select(Audit).where(Audit.id < before).order_by(Audit.id.desc()).limit(limit)
+    newest = select(Audit).order_by(Audit.id.desc()).limit(limit)
     return [_summary(row) for row in db.execute(newest)]
 
 

@@ -7,11 +7,10 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection, func, insert, select, update
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.contracts import Json, Kind, Priority
-from sipmark.ledger import results
+from sipmark.jobs.contracts import Kind, Priority
+from sipmark.ledger import requests, results
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Schedule
-from sipmark.ledger.models.base import storable
 from sipmark.ledger.models.work import Batch, Job
 from sipmark_scheduler.audits.schedule import AuditSettings
 from sipmark_scheduler.intake.sources import FOUND_SUFFIXES, walk
@@ -68,7 +67,7 @@ def found_files(folders: Sequence[str]) -> list[str]:
 def add_traces(db: Connection, batch: int, files: Sequence[str]) -> None:
     if files:
         job = insert(Job).values(kind=Kind.EXTRACT, priority=Priority.AUDIT.value, batch_id=batch)
-        db.execute(job, [{"request": _request(file)} for file in files])
+        db.execute(job, [{"request": requests.extract_request([file], file)} for file in files])
 
 
 def _below(folder: str) -> Iterator[str]:
@@ -76,7 +75,3 @@ def _below(folder: str) -> Iterator[str]:
         yield from (file.place for file in walk(folder, suffixes=FOUND_SUFFIXES))
     except (UnavailableError, OSError):
         yield folder
-
-
-def _request(file: str) -> Json:
-    return {"files": [file], "name": storable(file), "masters": None, "report": False}

@@ -3,8 +3,6 @@
 It needs nothing but the name, so running it again finishes what an interruption left.
 """
 
-import importlib
-import pkgutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -56,8 +54,7 @@ def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
 
 def worded_tables() -> list[sa.Table]:
     """Every table that can hold a name, also one that this module has not heard of."""
-    for module in pkgutil.iter_modules(models.__path__):
-        importlib.import_module(f"{models.__name__}.{module.name}")
+    models.load_all()
     return [table for table in Base.metadata.sorted_tables if _worded(table)]
 
 

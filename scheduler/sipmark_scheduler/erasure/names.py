@@ -1,10 +1,10 @@
 """Finding a person's name in text, without taking somebody else's for it."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+from sipmark.ledger.paging import spellings
 from sipmark.safe_names import recipient_folder
 
 GONE = "[forgotten]"
@@ -16,11 +16,6 @@ _PROSE = frozenset({"key", "name", "file", "files", "source", "output", "title",
 _PERSONAL = ("recipient", "identifier", "output")
 
 
-def exact_forms(recipient: str) -> set[str]:
-    """The name with its accents typed either way."""
-    return {recipient, *(unicodedata.normalize(form, recipient) for form in ("NFC", "NFD"))}
-
-
 class Name:
     """Whole words in any case, so `ann` is in `for-Ann.csv` but not in `Anna`.
 
@@ -28,11 +23,11 @@ class Name:
     """
 
     def __init__(self, recipient: str, others: Iterable[str] = ()) -> None:
-        self.forms = exact_forms(recipient)
-        own = _any_of(map(_as_in_file_names, _spellings(self.forms)))
+        self.forms = spellings(recipient)
+        own = _any_of(map(_as_in_file_names, _with_folders(self.forms)))
         self._own = re.compile(own, re.IGNORECASE)
         namesakes = [name for name in others if name not in self.forms and self._own.search(name)]
-        spared = _any_of(map(re.escape, _spellings(namesakes))) if namesakes else "(?!)"
+        spared = _any_of(map(re.escape, _with_folders(namesakes))) if namesakes else "(?!)"
         self._either = re.compile(f"(?P<spared>{spared})|(?i:{own})")
 
     def is_in(self, value: Any) -> bool:
@@ -60,7 +55,7 @@ class Name:
         return {name: self.without_in_json(item, name) for name, item in value.items()}
 
 
-def _spellings(names: Iterable[str]) -> list[str]:
+def _with_folders(names: Iterable[str]) -> list[str]:
     """Longest first, so that a recipient's folder goes with its digest."""
     texts = {text for name in names for text in (name, recipient_folder(name))}
     return sorted(texts, key=len, reverse=True)

@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import NUMBERS
-from sipmark.methods.names import METHODS
-
-# What is indexed must fit in a page of PostgreSQL's index.
-_MOST_BYTES = 2000
+from sipmark.jobs.contracts import MOST_TEXT_BYTES, NUMBERS
+from sipmark.methods.names import METHODS, check_method
 
 
 def check_text(**texts: str | None) -> None:
@@ -18,8 +15,8 @@ def check_text(**texts: str | None) -> None:
             raise UsageError(f"The {what} is empty", "Give one, or leave it out.")
         if "\0" in text or text.encode(errors="replace").decode() != text:
             raise UsageError(f"The {what} {text!r} is not valid text", "Give it in UTF-8.")
-        if len(text.encode()) > _MOST_BYTES:
-            cause = f"The {what} {text[:30]!r}... has more than {_MOST_BYTES} bytes"
+        if len(text.encode()) > MOST_TEXT_BYTES:
+            cause = f"The {what} {text[:30]!r}... has more than {MOST_TEXT_BYTES} bytes"
             raise UsageError(cause, "Give a shorter one.")
 
 
@@ -35,6 +32,5 @@ def checked_methods(methods: Sequence[str] | None) -> tuple[str, ...] | None:
         return None
     named = [name.strip().lower() for name in methods if name.strip()]
     for name in named or [""]:
-        if name not in METHODS:
-            raise UsageError(f"There is no method {name!r}", f"Choose from {', '.join(METHODS)}.")
+        check_method(name)
     return tuple(method for method in METHODS if method in named)

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from sipmark.errors import RefusedError, UsageError
+from sipmark.jobs.contracts import MOST_TEXT_BYTES
 from sipmark.ledger.masters import StoredMaster
-from sipmark.ledger.orders import MOST_TEXT_BYTES, Order
+from sipmark.ledger.orders import Order
 from sipmark.pdf.limits import MOST_FILE_BYTES, in_megabytes
 from sipmark.safe_names import recipient_folder, safe_part
 from sipmark.storage import places

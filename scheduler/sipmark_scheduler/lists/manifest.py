@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sipmark.errors import UsageError
+from sipmark.jobs.contracts import NUMBERS
 from sipmark.methods.names import METHODS
 from sipmark_scheduler.lists.cells import Row, RowError, naming, quoted
 from sipmark_scheduler.lists.recipients import recipient_in
 from sipmark_scheduler.lists.tables import Table, read_table
 
-_NUMBERS_BELOW = 2**53
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.I)
 # A lone 1,234 or 1.234 is a fraction in half the world, so those two need a second group.
 _WHOLE_NUMBER = re.compile(
@@ -98,11 +98,11 @@ def _located(source: str, folder: Path) -> str:
 def _number(text: str, row: int) -> int | None:
     if not text:
         return None
-    remedy = f"Write it in digits alone, from 1 to {_NUMBERS_BELOW - 1}, or leave the cell empty."
+    remedy = f"Write it in digits alone, from 1 to {NUMBERS[-1]}, or leave the cell empty."
     if len(text) > 40 or not (whole := _WHOLE_NUMBER.fullmatch(text)):
         raise RowError(row, f"{quoted(text)} is not plainly a whole number", remedy)
     number = int(re.sub(r"\D", "", whole["digits"]))
-    if not 1 <= number < _NUMBERS_BELOW:
+    if number not in NUMBERS:
         raise RowError(row, f"the number {number} is out of range", remedy)
     return number
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from urllib.parse import urlsplit
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.ledger.orders import MOST_TEXT_BYTES
+from sipmark.jobs.contracts import MOST_TEXT_BYTES
 from sipmark.storage import places
 from sipmark.system import System
 from sipmark_scheduler.intake.sources import identity

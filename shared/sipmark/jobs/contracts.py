@@ -7,6 +7,8 @@ from typing import Any
 Json = dict[str, Any]
 
 NUMBERS = range(1, 2**53)  # every JSON reader holds these exactly
+# What is indexed must fit in a page of PostgreSQL's index.
+MOST_TEXT_BYTES = 2000
 
 
 class Kind(StrEnum):

@@ -47,9 +47,9 @@ def summary(db: Connection, batch: int) -> Json:
     return _summary(db, _find(db, batch))
 
 
-def recent(db: Connection, limit: int, before: int = 2**62) -> list[Json]:
+def recent(db: Connection, limit: int) -> list[Json]:
     """Summaries, newest first."""
-    newest = select(Batch).where(Batch.id < before).order_by(Batch.id.desc()).limit(limit)
+    newest = select(Batch).order_by(Batch.id.desc()).limit(limit)
     return [_summary(db, row) for row in db.execute(newest).all()]
 
 

@@ -27,11 +27,13 @@ def find(db: Connection, sha256: str) -> StoredMaster | None:
 
 def record(db: Connection, masters: Iterable[StoredMaster]) -> dict[str, int]:
     """Add those that are new, and give the ids of all by hash. Needs `alone="orders"`."""
-    by_hash = {master.sha256: master for master in reversed(list(masters))}
+    by_hash: dict[str, StoredMaster] = {}
+    for master in masters:
+        by_hash.setdefault(master.sha256, master)
     known = select(Master.sha256, Master.id).where(Master.sha256.in_(by_hash))
     ids = {row.sha256: row.id for row in db.execute(known)}
     if new := [vars(master) for sha256, master in by_hash.items() if sha256 not in ids]:
-        added = db.execute(sa.insert(Master).returning(Master.sha256, Master.id), new[::-1])
+        added = db.execute(sa.insert(Master).returning(Master.sha256, Master.id), new)
         ids |= {row.sha256: row.id for row in added}
     return ids
 

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, insert, select, update
 
 from sipmark.errors import RefusedError
-from sipmark.jobs.contracts import NUMBERS, Json, Kind, Priority, Status
+from sipmark.jobs.contracts import MOST_TEXT_BYTES, NUMBERS, Json, Kind, Priority, Status
 from sipmark.ledger import keys, masters
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.models.base import now, storable
@@ -17,9 +17,6 @@ from sipmark.ledger.models.work import Job
 from sipmark.ledger.placing import Holder, Places, choices, never_written
 from sipmark.methods.names import FORMAT_VERSION
 from sipmark.storage import places
-
-# What is indexed must fit in a page of PostgreSQL's index.
-MOST_TEXT_BYTES = 2000
 
 
 @dataclass(frozen=True)
@@ -53,10 +50,10 @@ class _OrderBook:
     def __init__(self, db: Connection, orders: Sequence[Order]) -> None:
         self._db = db
         self._key_id = keys.current(db)
-        stored = {order.master.sha256: order.master for order in reversed(orders) if order.master}
-        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(stored))
+        stored = [order.master for order in orders if order.master]
+        self._master_ids = masters.record(db, stored)
+        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._master_ids))
         self._issued = {row.sha256: row.number for row in db.execute(issued)}
-        self._master_ids = masters.record(db, reversed(stored.values()))
         self._choices = {o: choices(o.output, storable(o.source)) for o in orders if o.master}
         self._places = Places(db, (place for among in self._choices.values() for place in among))
         drawn = {secrets.randbelow(len(NUMBERS)) + NUMBERS.start for _ in range(len(orders) + 8)}

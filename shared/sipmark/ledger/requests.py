@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 
 from sqlalchemy import Connection, insert, select, update
 
 from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import Json, Kind, Priority
+from sipmark.ledger.models.base import storable
 from sipmark.ledger.models.work import Job
 
 
@@ -33,9 +35,21 @@ def set_key(db: Connection, job: int, key: str | None, request: object) -> None:
         db.execute(update(Job).where(Job.id == job).values(key=key, key_digest=_digest(request)))
 
 
-def add_extract(db: Connection, request: Json, priority: Priority, batch: int | None) -> int:
-    job = insert(Job).values(kind=Kind.EXTRACT, priority=priority.value, batch_id=batch)
-    return db.execute(job.values(request=request).returning(Job.id)).scalar_one()
+def extract_request(
+    files: list[str], name: str, masters: Collection[str] | None = None, *, report: bool = False
+) -> Json:
+    """What a worker is told of an extract job. `name` is what the result calls the files."""
+    return {
+        "files": files,
+        "name": storable(name),
+        "masters": None if masters is None else sorted(masters),
+        "report": report,
+    }
+
+
+def add_extract(db: Connection, request: Json) -> int:
+    job = insert(Job).values(kind=Kind.EXTRACT, priority=Priority.ORDER.value, request=request)
+    return db.execute(job.returning(Job.id)).scalar_one()
 
 
 def _digest(request: object) -> str:

@@ -12,6 +12,8 @@ from sipmark.ledger.models.work import Job
 
 PAGE = 500
 _UNDONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
+_WELL = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
+PROBLEMS = tuple(status for status in Status if status not in _WELL)
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,7 @@ def of_batch(db: Connection, batch: int, after: int = 0, before: int = 2**62) ->
 
 def problems(db: Connection, batch: int, most: int) -> list[JobReport]:
     """Some of the batch's jobs that were refused, failed, or found something amiss."""
-    well = (*OPEN, Status.MARKED, Status.INTACT, Status.CANCELLED, Status.TRACED)
-    amiss = Job.status.in_([status for status in Status if status not in well])
+    amiss = Job.status.in_(PROBLEMS)
     found = db.execute(_REPORTS.where(Job.batch_id == batch, amiss).limit(most))
     return sorted(map(_report, found), key=lambda report: report.id)
 

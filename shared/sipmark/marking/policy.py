@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from sipmark.errors import UsageError
-from sipmark.methods.names import METHODS
+from sipmark.methods.names import check_method
 
 
 @dataclass(frozen=True)
@@ -15,7 +14,5 @@ class MarkPolicy:
     break_signatures: bool = False
 
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.methods or () if name not in METHODS]:
-            raise UsageError(
-                f"There is no method {unknown[0]!r}", f"Choose from {', '.join(METHODS)}."
-            )
+        for name in self.methods or ():
+            check_method(name)

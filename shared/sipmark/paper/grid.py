@@ -5,11 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 import pymupdf
-from pikepdf import Array, Dictionary, Name, Pdf
+from pikepdf import Array, Pdf
 
 from sipmark.codec import forms
 from sipmark.codec.sip import CodecError, Permutation
-from sipmark.pdf.conformance import allowance
+from sipmark.pdf.conformance import allowance, calibrated_grey
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.drawings import pale_rectangles
 from sipmark.pdf.resources import own_entry, unused_name
@@ -39,7 +39,7 @@ def embed(pdf: Pdf, sip: Permutation) -> None:
     if not allowance(pdf).device_grey:
         spaces = own_entry(own_entry(page, "/Resources"), "/ColorSpace")
         name = unused_name("XXc", [spaces])
-        spaces[name] = Array([Name.CalGray, Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)])
+        spaces[name] = calibrated_grey()
         colour = f"{name} cs {_GREY} sc"
     # What is drawn first hides nothing, and needs no trust in the state that the page leaves.
     marks = pdf.make_stream(f"/Artifact BMC q {colour}\n{specks}f Q EMC\n".encode())

@@ -9,7 +9,7 @@ from pathlib import Path
 from sipmark.codec import sip
 from sipmark.codec.rpg import VARIANTS
 from sipmark.errors import RefusedError, UsageError
-from sipmark.methods.names import METHODS
+from sipmark.methods.names import check_method
 from sipmark.paper import graph, grid, spacing
 from sipmark.pdf.guard import guard_pages
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
@@ -40,9 +40,7 @@ class _Algorithm:
     passwords: Sequence[str]
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            remedy = f"Choose from {', '.join(METHODS)}."
-            raise UsageError(f"There is no method {self.method!r}", remedy)
+        check_method(self.method)
         if self.rpg not in VARIANTS:
             raise UsageError(f"There is no RPG variant {self.rpg}", "Choose 1 or 2.")
 

@@ -46,3 +46,9 @@ def allowance(pdf: Pdf) -> Allowance:
     version = max(pdf.pdf_version, str(pdf.Root.get("/Version", "")).lstrip("/"))
     transparency = colour_known and b"1" not in parts and not flat_print and version >= "1.4"
     return Allowance(colour_known, transparency)
+
+
+def calibrated_grey() -> pikepdf.Array:
+    """The colour space for marks where device grey is not allowed."""
+    grey = pikepdf.Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
+    return pikepdf.Array([pikepdf.Name.CalGray, grey])

@@ -62,9 +62,9 @@ def lattice_cells(rectangles: Floats, pitch: float) -> Ints:
     # So small a rectangle gives the pitch only roughly, so the fit grows outward from the middle.
     origin = centres[np.hypot(*(centres - np.median(centres, axis=0)).T).argmin()]
     places = (centres - origin) @ np.linalg.inv(basis)
+    known = np.column_stack((centres - origin, np.ones(len(centres))))
     for reach in (6, 12, 24, np.inf):
         near = (abs(places).max(axis=1) < reach) & (abs(places - places.round()).max(axis=1) < 0.4)
-        known = np.column_stack((centres - origin, np.ones(len(centres))))
         fit, _, rank, _ = np.linalg.lstsq(known[near], places[near].round())
         if rank == 3:
             places = known @ fit

@@ -2,8 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.contracts import OPEN, Status
-from sipmark.ledger import batches, search
+from sipmark.ledger import batches, results, search
 from sipmark.ledger.paging import Window
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.console.pages import render
@@ -13,8 +12,6 @@ from sipmark_scheduler.web.site import Here
 router = APIRouter(dependencies=READERS_ONLY)
 
 _AT_ONCE = 20  # each is counted afresh every second or two
-_WELL = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
-_AMISS = [status for status in Status if status not in _WELL]
 
 
 @router.get("/batches")
@@ -28,5 +25,5 @@ def batches_page(request: Request, site: Here, window: Paging) -> Response:
 @router.get("/batches/{id}")
 def batch_page(request: Request, site: Here, batch: BatchInPath, window: Paging) -> Response:
     with site.ledger.read() as db:
-        page = search.jobs_of_batch(db, window, batch["batch"], _AMISS)
+        page = search.jobs_of_batch(db, window, batch["batch"], results.PROBLEMS)
     return render(request, "batch.html", batch=batch, page=page)

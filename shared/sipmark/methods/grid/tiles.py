@@ -6,6 +6,7 @@ from pikepdf import Dictionary, Name, Pdf, Stream
 
 from sipmark.codec.key import Key
 from sipmark.methods.grid.geometry import SIDE, SPECKS_A_CELL, grid_code
+from sipmark.pdf.conformance import calibrated_grey
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,7 @@ class Tile:
             Resources=Dictionary(),
         )
         if not device_grey:
-            grey = Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
-            form.Resources.ColorSpace = Dictionary(Grey=[Name.CalGray, grey])
+            form.Resources.ColorSpace = Dictionary(Grey=calibrated_grey())
         return form
 
     def content(self, key: Key, number: int, device_grey: bool) -> bytes:

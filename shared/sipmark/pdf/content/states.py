@@ -24,7 +24,7 @@ _OPERAND = np.zeros((_PARTS, op.KINDS), int)
 _OPERAND[range(_PARTS), [op.TRANSFORM, *range(op.FONT, op.MODE + 1)]] = 1
 _OPERAND[LEADING, op.MOVE_AND_LEAD] = 1
 _OPERAND[[CHAR_SPACE, WORD_SPACE], op.SPACED_SHOW] = 2, 3
-_LOOKED_AT = _OPERAND.astype(bool) | (np.arange(op.KINDS) == op.RESTORE)
+_SETS = _OPERAND.astype(bool)
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,7 @@ def _pair_saves(kind: Ints) -> tuple[Ints, Ints, int | None]:
 def _setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
     columns = np.arange(len(kind) + 1)
     counts = np.ones((_PARTS, len(columns)), bool)
-    counts[:, 1:] = _LOOKED_AT.take(kind, axis=1)
-    counts[:, 1:][:, kind == op.RESTORE] = False
+    counts[:, 1:] = _SETS.take(kind, axis=1)
     counts[:, restores + 1] = True
     setter = np.maximum.accumulate(counts * columns, axis=1)
     if not len(restores):
