@@ -15,11 +15,11 @@ from contextlib import contextmanager
 from sqlalchemy import case, update
 
 from benchmarks.scale_ledger import fill
+from sipmark.installation.system import System
 from sipmark.ledger.models.work import Job
-from sipmark.settings import Settings
-from sipmark.system import System
-from sipmark_scheduler.audits.concluding import conclude_ended
-from sipmark_scheduler.service import Service
+from sipmark.runtime.settings import Settings
+from sipmark_scheduler.operations.audit.concluding import conclude_ended
+from sipmark_scheduler.operations.service import Service
 
 
 @contextmanager

@@ -19,14 +19,14 @@ from pathlib import Path
 import numpy as np
 import sqlalchemy as sa
 
-from sipmark.extraction import extract
-from sipmark.ledger import masters
-from sipmark.ledger.catalogue import LedgerCatalogue
+from sipmark.index.fingerprints import master_fingerprints
+from sipmark.installation.catalogue import LedgerCatalogue
+from sipmark.installation.extraction import extract
+from sipmark.installation.system import System
 from sipmark.ledger.models.provenance import Copy, Fingerprint
+from sipmark.ledger.provenance import masters
 from sipmark.pdf.layout import Layout, PageLayout, Words
-from sipmark.settings import Settings
-from sipmark.system import System
-from sipmark.tracing.index.fingerprints import master_fingerprints
+from sipmark.runtime.settings import Settings
 from tests.support import batches, cameras
 from tests.support.pdfs import prose_pdf
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from sipmark.installation.system import System
 from sipmark.jobs.contracts import Priority
-from sipmark.ledger import batches, copies, keys, queue, recovery, results
-from sipmark.system import System
-from sipmark_scheduler.searching import source_condition
+from sipmark.ledger.provenance import copies, keys
+from sipmark.ledger.queue import batches, dispatching, recovery, results
+from sipmark_scheduler.operations.lookup import source_condition
 
 PER_TITLE, PER_BATCH, PER_RECIPIENT = 100, 10_000, 10
 _STRIDE = 7_919_000_003
@@ -90,13 +91,13 @@ def questions(count: int) -> dict[str, Callable[[System], Any]]:
         "status": reading(lambda db: (batches.recent(db, 20), batches.open_jobs(db))),
         "status BATCH": reading(lambda db: (batches.summary(db, 1), results.problems(db, 1, 100))),
         "a waiting mark's look": reading(
-            lambda db: (results.first_open(db, last), queue.priorities_due(db, last))
+            lambda db: (results.first_open(db, last), dispatching.priorities_due(db, last))
         ),
         "the scheduler's look": reading(
             lambda db: (
-                queue.priorities_due(db, None),
+                dispatching.priorities_due(db, None),
                 recovery.lapsed(db),
-                queue.overdue(db, 9, None),
+                dispatching.overdue(db, 9, None),
             )
         ),
     }

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from sipmark.safe_names import collision_key, recipient_folder, safe_part
+from sipmark.storage.safe_names import collision_key, recipient_folder, safe_part
 
 HOSTILE = [
     *["", ".", "..", "...", " ", "../up", "/etc/passwd", "a/b", "a\\b", "a_b", "C:", "C:\\x"],

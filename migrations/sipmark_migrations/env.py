@@ -31,8 +31,8 @@ def _migrate(connection: Connection) -> None:
 if given := context.config.attributes.get("connection"):
     _migrate(given)
 else:
-    from sipmark.settings import Settings
-    from sipmark.system import System
+    from sipmark.installation.system import System
+    from sipmark.runtime.settings import Settings
 
     with System.at(Settings.load()).ledger.write(alone="schema") as own:
         _migrate(own)

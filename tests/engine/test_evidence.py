@@ -5,7 +5,7 @@ import pytest
 
 from sipmark.codec.frames import GapCode, GridCode
 from sipmark.codec.key import Key
-from sipmark.tracing.evidence import Evidence, score_copies
+from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH
 
 KEY = Key(bytes(range(32)))

@@ -5,7 +5,7 @@ import pytest
 from pikepdf import Dictionary, Name
 
 from sipmark.errors import RefusedError
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from sipmark.pdf.cipher import StreamCipher
 from tests.support import looks
 from tests.support.rewrites import REWRITES, extract_pages

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from sipmark.errors import RefusedError
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from tests.support import looks
 from tests.support.traps import add_page, build, text
 

@@ -1,7 +1,7 @@
 import pikepdf
 import pytest
 
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
 from tests.support.rewrites import REWRITES, extract_pages

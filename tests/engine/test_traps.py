@@ -1,6 +1,6 @@
 import pytest
 
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from tests.support import looks
 from tests.support.rewrites import REWRITES, extract_pages
 from tests.support.traps import TRAPS, build

@@ -3,8 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from sipmark.jobs.contracts import Made, Outcome, Priority, Status
-from sipmark.ledger import batches, copies, leases, queue, recovery, results
 from sipmark.ledger.models.base import now
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue import batches, dispatching, leases, recovery, results
 
 
 def claim(ledger, jobs, worker="w", seconds=600, pid=1):
@@ -28,7 +29,7 @@ def sweep(ledger, attempts=3):
 
 def take(ledger, room=100, batch=None, priority=Priority.CATALOGUE):
     with ledger.write() as db:
-        return queue.take(db, priority, room, batch)
+        return dispatching.take(db, priority, room, batch)
 
 
 def result(ledger, job):
@@ -115,8 +116,8 @@ def test_bundles_keep_to_the_window_and_start_on_different_masters(ledger, enter
     a, b = enter(20, "a"), enter(40, "b")
     assert take(ledger, room=3) == [a[:16], b[:16], a[16:]]
     with ledger.write() as db:
-        assert queue.overdue(db, 600, None) == []
-        queue.put_back(db, queue.overdue(db, -1, None))
+        assert dispatching.overdue(db, 600, None) == []
+        dispatching.put_back(db, dispatching.overdue(db, -1, None))
     assert take(ledger, room=1) == [a[:16]]
 
 

@@ -9,8 +9,9 @@ from alembic.script import ScriptDirectory
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError
-from sipmark.ledger import copies, schema
+from sipmark.ledger import schema
 from sipmark.ledger.database import Ledger
+from sipmark.ledger.provenance import copies
 from tests.support.batches import Wish, audit, mark
 from tests.support.pdfs import prose_pdf
 

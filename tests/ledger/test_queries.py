@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.ledger import copies, masters
-from sipmark.ledger.requests import KeyConflictError
-from sipmark_scheduler.service import Service
+from sipmark.ledger.provenance import copies, masters
+from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark_scheduler.operations.service import Service
 
 
 def outputs(ledger, **conditions):

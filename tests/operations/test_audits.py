@@ -11,12 +11,12 @@ import pytest
 from sqlalchemy import insert, update
 
 from sipmark.errors import UsageError
-from sipmark.ledger import batches
 from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.work import Job
-from sipmark_scheduler.audits import concluding, history, nightly, reports
-from sipmark_scheduler.service import Service
+from sipmark.ledger.queue import batches
+from sipmark_scheduler.operations.audit import concluding, history, nightly, reports
+from sipmark_scheduler.operations.service import Service
 from tests.support.batches import Wish, audit, mark, size, work
 from tests.support.waiting import eventually
 

@@ -3,9 +3,9 @@
 import shutil
 
 from sipmark.ledger import schema
-from sipmark.settings import Settings
-from sipmark_scheduler.audits.concluding import conclude_ended
-from sipmark_scheduler.doctor.examination import examine
+from sipmark.runtime.settings import Settings
+from sipmark_scheduler.operations.audit.concluding import conclude_ended
+from sipmark_scheduler.operations.doctor.examination import examine
 from tests.support.batches import audit, mark
 
 

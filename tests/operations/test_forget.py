@@ -10,13 +10,14 @@ from pathlib import Path
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
-from sipmark.ledger import copies, leases
 from sipmark.ledger.models.base import now
-from sipmark.safe_names import safe_part
-from sipmark_scheduler.audits import concluding, nightly
-from sipmark_scheduler.erasure import records
-from sipmark_scheduler.erasure.names import Name
-from sipmark_scheduler.service import Service
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue import leases
+from sipmark.storage.safe_names import safe_part
+from sipmark_scheduler.operations.audit import concluding, nightly
+from sipmark_scheduler.operations.forget import records
+from sipmark_scheduler.operations.forget.names import Name
+from sipmark_scheduler.operations.service import Service
 from tests.operations.streams import Streams
 from tests.support.batches import Wish, audit, files_below, mark, order, work
 from tests.support.commands import Sipmark

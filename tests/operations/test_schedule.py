@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.audits.nightly import start_if_due
-from sipmark_scheduler.audits.schedule import AuditSettings
-from sipmark_scheduler.service import Service
+from sipmark_scheduler.operations.audit.nightly import start_if_due
+from sipmark_scheduler.operations.audit.schedule import AuditSettings
+from sipmark_scheduler.operations.service import Service
 from tests.support.batches import Wish, mark, size, work
 
 

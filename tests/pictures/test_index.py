@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sipmark.imaging.transforms import transformed
+from sipmark.index.fingerprints import MOST_PAGES_A_FINGERPRINT, master_fingerprints
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.tracing.catalogue import Posting
-from sipmark.tracing.index.fingerprints import MOST_PAGES_A_FINGERPRINT, master_fingerprints
-from sipmark.tracing.index.geometry import transformed
-from sipmark.tracing.index.locate import locate
+from sipmark.tracing.locating import locate
 
 TURNED = np.array([[0.3, 0.4, 50], [0.4, -0.3, 900], [0, 0, 1]])
 

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from sipmark.errors import RefusedError
-from sipmark.tracing.pictures import loading
-from sipmark.tracing.pictures.loading import is_picture, load_pictures, render_page
+from sipmark.imaging import loading
+from sipmark.imaging.loading import is_picture, load_pictures, render_page
 
 RAMP = np.add.outer(np.arange(40), np.arange(0, 217, 4)).astype(np.uint8)
 

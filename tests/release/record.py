@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pymupdf
 
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
+from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
-from sipmark.ledger import batches, queue
-from sipmark.system import System
-from sipmark_scheduler.following import listing
-from sipmark_scheduler.intake import plan
-from sipmark_scheduler.intake.recording import record_batch
-from sipmark_scheduler.intake.wishes import Wish, orders_for, output_folder
-from sipmark_scheduler.service import Service
+from sipmark.ledger.queue import batches, dispatching
+from sipmark_scheduler.operations.mark import plan
+from sipmark_scheduler.operations.mark.orders import Wish, orders_for, output_folder
+from sipmark_scheduler.operations.mark.recording import record_batch
+from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.waiting import listing
 from sipmark_worker.runner import Runner
 
 
@@ -32,7 +32,7 @@ def work(system: System, batch: int | None = None) -> None:
     for priority in Priority:
         while True:
             with system.ledger.write() as db:
-                bundles = queue.take(db, priority, 100, batch)
+                bundles = dispatching.take(db, priority, 100, batch)
             if not bundles:
                 break
             for bundle in bundles:

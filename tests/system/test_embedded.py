@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from sipmark.ledger import leases
+from sipmark.ledger.queue import leases
 from sipmark.storage.drafts import draft_of
-from sipmark_scheduler.stack import running
+from sipmark_scheduler.embedded.stack import running
 from tests.support.batches import files_below, order, readers, summary, work
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import descendants, living
@@ -65,7 +65,11 @@ def test_two_first_commands_at_once_agree_on_the_key_and_the_numbers(sipmark, tm
 
 
 def test_a_command_leaves_no_draft_of_a_job_that_another_finished_for_it(sipmark, tmp_path):
-    system, book, out = sipmark.system, prose_pdf(tmp_path / "book.pdf"), tmp_path / "out"
+    system, book, out = (
+        sipmark.system,
+        prose_pdf(tmp_path / "book.pdf"),
+        tmp_path / "out",
+    )
     own, other = (order(system, [book], out) for _ in range(2))
     with system.ledger.write() as db:
         [lease] = leases.claim(db, [1], "slow", 1, 600)

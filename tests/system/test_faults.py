@@ -14,7 +14,7 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from sipmark.jobs.contracts import Status
-from sipmark.jobs.patience import patiently
+from sipmark.jobs.retry import patiently
 from sipmark.ledger.models.work import Job
 from tests.support.batches import files_below, readers, summary
 from tests.support.commands import Sipmark

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 from sipmark.errors import UsageError
-from sipmark.ledger import batches
-from sipmark.ledger.masters import StoredMaster
-from sipmark.ledger.orders import Order
-from sipmark.safe_names import collision_key
+from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.provenance.orders import Order
+from sipmark.ledger.queue import batches
 from sipmark.storage import disk, places
-from sipmark_scheduler.intake.recording import record_batch
-from sipmark_scheduler.service import Service
+from sipmark.storage.safe_names import collision_key
+from sipmark_scheduler.operations.mark.recording import record_batch
+from sipmark_scheduler.operations.service import Service
 from tests.support.batches import Wish, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf
 

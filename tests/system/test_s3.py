@@ -52,4 +52,7 @@ def test_an_outage_is_retried_and_then_reported(sipmark, s3, tmp_path):
 
     sipmark.environment |= s3.environment
     sipmark.run("retry")
-    assert (summary(sipmark.system)["counts"], s3.keys(bucket)) == ({"marked": 1}, ["book.pdf"])
+    assert (summary(sipmark.system)["counts"], s3.keys(bucket)) == (
+        {"marked": 1},
+        ["book.pdf"],
+    )

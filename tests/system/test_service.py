@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 from sipmark.jobs.broker import QUEUE
-from sipmark_scheduler.service import Service
+from sipmark_scheduler.operations.service import Service
 from tests.support.batches import readers, size, summary
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import children, descendants, living

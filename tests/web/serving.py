@@ -7,10 +7,10 @@ from pathlib import Path
 
 import httpx
 
-from sipmark.ledger import tokens
-from sipmark.ledger.tokens import Scope
-from sipmark_scheduler.audits.concluding import conclude_ended
-from sipmark_scheduler.service import Service
+from sipmark.ledger.access import tokens
+from sipmark.ledger.access.tokens import Scope
+from sipmark_scheduler.operations.audit.concluding import conclude_ended
+from sipmark_scheduler.operations.service import Service
 from tests.support.commands import Sipmark
 from tests.support.waiting import eventually
 

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from sipmark.ledger.tokens import Scope
+from sipmark.ledger.access.tokens import Scope
 from sipmark_scheduler.web import api, console
 from tests.support.waiting import eventually
 from tests.web.serving import AS_BROWSER, OPERATOR_TOKEN, form_token

@@ -5,9 +5,9 @@ import pytest
 from playwright.sync_api import expect
 
 from sipmark.jobs.contracts import Priority
-from sipmark.ledger import orders
-from sipmark.ledger.orders import Order
-from sipmark_scheduler.service import Service
+from sipmark.ledger.provenance import orders
+from sipmark.ledger.provenance.orders import Order
+from sipmark_scheduler.operations.service import Service
 from tests.web.browsing import chromium
 from tests.web.serving import OPERATOR_TOKEN
 

@@ -5,10 +5,10 @@ import hashlib
 import pytest
 
 from sipmark.jobs.contracts import Priority
-from sipmark.ledger import masters, orders
-from sipmark.ledger.masters import StoredMaster
-from sipmark.ledger.orders import Order
 from sipmark.ledger.paging import Window
+from sipmark.ledger.provenance import masters, orders
+from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.search import CopySearch
 
 SALES = [

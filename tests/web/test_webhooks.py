@@ -12,9 +12,9 @@ import pytest
 from sqlalchemy import update
 
 from sipmark.jobs.contracts import Status
-from sipmark.ledger import outbox
 from sipmark.ledger.models.work import Job
-from sipmark_scheduler.service import Service
+from sipmark.ledger.queue import webhook_deliveries
+from sipmark_scheduler.operations.service import Service
 from tests.support.waiting import eventually
 from tests.web.serving import Server
 
@@ -91,7 +91,11 @@ def test_each_address_hears_once_of_each_job_and_audit(deployed, receiver, book)
 
 def test_one_that_is_not_accepted_is_sent_again_even_after_a_kill(sipmark, receiver, book):
     hooks = {"webhook_urls": f"{receiver.url}/hook", "webhook_secret": SECRET}
-    sipmark.settings |= hooks | {"webhook_seconds": 1, "concurrency": 1, "audit_cron": "off"}
+    sipmark.settings |= hooks | {
+        "webhook_seconds": 1,
+        "concurrency": 1,
+        "audit_cron": "off",
+    }
     receiver.status = 307
     with closing(Server(sipmark)) as server:
         copy = server.operator.buy(server.operator.upload(book), "buyer-1")
@@ -111,19 +115,19 @@ def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):
     def finish(job, status, claims):
         with system.ledger.write() as db:
             db.execute(update(Job).where(Job.id == job).values(status=status, claims=claims))
-            outbox.catch_up(db, "receiver")
+            webhook_deliveries.catch_up(db, "receiver")
 
     def deliver():
         with system.ledger.write() as db:
-            due = outbox.due(db, "receiver", 10)
+            due = webhook_deliveries.due(db, "receiver", 10)
             for news in due:
-                assert [outbox.claim(db, news, 60) for _ in range(2)] == [True, False]
-                outbox.settle(db, news)
+                assert [webhook_deliveries.claim(db, news, 60) for _ in range(2)] == [True, False]
+                webhook_deliveries.settle(db, news)
         return [(news.subject_id, news.status) for news in due]
 
     earlier = Service(system).trace(["/found/a.pdf"])
     with system.ledger.write() as db:
-        outbox.enrol(db, "receiver")
+        webhook_deliveries.enrol(db, "receiver")
     job = Service(system).trace(["/found/b.pdf"])
     finish(earlier, Status.TRACED, 1)
     assert deliver() == []

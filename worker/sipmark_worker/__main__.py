@@ -5,10 +5,10 @@ import json
 import os
 import sys
 
-from sipmark.confinement import use_one_thread
 from sipmark.errors import SipmarkError, UsageError
-from sipmark.jobs.patience import START_SECONDS
-from sipmark.logs import printable, start_logging
+from sipmark.jobs.retry import START_SECONDS
+from sipmark.runtime.logs import printable, start_logging
+from sipmark.runtime.process_limits import use_one_thread
 
 
 def main() -> int:
@@ -17,8 +17,8 @@ def main() -> int:
     tethered = "--tethered" in sys.argv
     use_one_thread()
     gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
-    from sipmark.settings import Settings
-    from sipmark.system import System
+    from sipmark.installation.system import System
+    from sipmark.runtime.settings import Settings
     from sipmark_worker.supervisor import Supervisor
 
     if tethered:

@@ -9,9 +9,9 @@ from typing import Any
 from celery import Celery, bootsteps, signals
 from celery.exceptions import SecurityWarning
 
-from sipmark.confinement import die_with, limit_memory
+from sipmark.installation.system import System
 from sipmark.jobs.broker import TASK, Broker, celery_app
-from sipmark.system import System
+from sipmark.runtime.process_limits import die_with, limit_memory
 from sipmark_worker.runner import Runner
 
 log = logging.getLogger(__name__)

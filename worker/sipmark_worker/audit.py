@@ -6,13 +6,13 @@ from zipfile import BadZipFile, ZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json, Outcome, Status
-from sipmark.ledger.leases import Lease
+from sipmark.ledger.queue.leases import Lease
 from sipmark.marking import holds_mark
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
 from sipmark.tracing.trace import trace
+from sipmark_worker.context import Workshop
 from sipmark_worker.embed import digest_at, drafted, publish_over
-from sipmark_worker.workshop import Workshop
 
 
 def audit_copy(workshop: Workshop, lease: Lease) -> Outcome:

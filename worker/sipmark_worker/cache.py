@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from sipmark.installation.system import System
 from sipmark.storage import disk, places
-from sipmark.system import System
 
 
 def tidy(system: System) -> None:

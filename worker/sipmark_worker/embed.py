@@ -6,11 +6,12 @@ from pathlib import Path
 
 from sipmark.errors import RefusedError, SipmarkError
 from sipmark.jobs.contracts import Made, Outcome, Status
-from sipmark.ledger import copies, leases
-from sipmark.ledger.leases import Lease
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue import leases
+from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import disk, places
 from sipmark.storage.drafts import discard_drafts, draft_of
-from sipmark_worker.workshop import Workshop
+from sipmark_worker.context import Workshop
 
 
 def embed(workshop: Workshop, lease: Lease) -> Outcome:

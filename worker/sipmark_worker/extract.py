@@ -1,9 +1,9 @@
 """Extract jobs: trace found files."""
 
-from sipmark.extraction import extract
+from sipmark.installation.extraction import extract
 from sipmark.jobs.contracts import Json, Outcome
-from sipmark.ledger.leases import Lease
-from sipmark_worker.workshop import Workshop
+from sipmark.ledger.queue.leases import Lease
+from sipmark_worker.context import Workshop
 
 
 def trace_files(workshop: Workshop, lease: Lease) -> Outcome:

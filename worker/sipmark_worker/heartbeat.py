@@ -12,11 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from sipmark.confinement import out_of_time
 from sipmark.errors import UnavailableError
-from sipmark.ledger import recovery
-from sipmark.recovery import recover
-from sipmark.system import System
+from sipmark.installation.lost_jobs import recover
+from sipmark.installation.system import System
+from sipmark.ledger.queue import recovery
+from sipmark.runtime.process_limits import out_of_time
 
 log = logging.getLogger(__name__)
 

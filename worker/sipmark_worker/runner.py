@@ -7,21 +7,21 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sipmark.confinement import out_of_memory, unforeseen
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Outcome, Status
-from sipmark.jobs.patience import patiently
-from sipmark.ledger import leases, twins
-from sipmark.ledger.leases import Lease, Turn
+from sipmark.jobs.retry import patiently
 from sipmark.ledger.models.base import now
+from sipmark.ledger.queue import duplicate_jobs, leases
+from sipmark.ledger.queue.leases import Lease, Turn
+from sipmark.runtime.process_limits import out_of_memory, unforeseen
 from sipmark.storage import disk
 from sipmark.storage.drafts import discard_drafts
-from sipmark.system import System
 from sipmark_worker.audit import audit_copy, audit_master
+from sipmark_worker.context import Workshop
 from sipmark_worker.embed import embed
 from sipmark_worker.extract import trace_files
-from sipmark_worker.workshop import Workshop
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ class Runner:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
             leases.hand_back(db, unstarted)
-            closed = twins.finish(db, counted)
+            closed = duplicate_jobs.finish(db, counted)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self._system.store.cache)
         for turn in turns if log.isEnabledFor(logging.INFO) else ():

@@ -9,10 +9,12 @@ from pathlib import Path
 from zipfile import BadZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
-from sipmark.jobs.patience import patiently
-from sipmark.ledger import masters, recovery
-from sipmark.ledger.catalogue import LedgerCatalogue
-from sipmark.ledger.leases import Lease
+from sipmark.installation.catalogue import LedgerCatalogue
+from sipmark.installation.system import System
+from sipmark.jobs.retry import patiently
+from sipmark.ledger.provenance import masters
+from sipmark.ledger.queue import recovery
+from sipmark.ledger.queue.leases import Lease
 from sipmark.marking import (
     DamagedStencilError,
     MarkPolicy,
@@ -21,10 +23,9 @@ from sipmark.marking import (
     prepare,
     refuse_if_marked,
 )
-from sipmark.methods.names import FORMAT_VERSION
+from sipmark.methods.formats import FORMAT_VERSION
 from sipmark.pdf.layout import Layout
 from sipmark.storage import disk, places
-from sipmark.system import System
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ import sys
 import time
 from contextlib import suppress
 
-from sipmark.confinement import adopt_orphans, die_with
 from sipmark.errors import UnavailableError
-from sipmark.jobs.patience import back_off
-from sipmark.system import System
+from sipmark.installation.system import System
+from sipmark.jobs.retry import back_off
+from sipmark.runtime.process_limits import adopt_orphans, die_with
 from sipmark_worker import app, cache
 from sipmark_worker.heartbeat import Heartbeat
 

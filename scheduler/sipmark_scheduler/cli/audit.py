@@ -9,7 +9,7 @@ import typer
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark_scheduler.stack import Stack
+    from sipmark_scheduler.embedded.stack import Stack
 
 _EXAMPLES = """\b
 Examples:
@@ -38,13 +38,13 @@ def audit(
 
     The table lists what was not intact; --json lists every copy.
     """
-    from sipmark_scheduler.stack import running
+    from sipmark_scheduler.embedded.stack import running
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     copies: Counter[str] = Counter()
     masters: Counter[str] = Counter()
     with running(settings) as stack:
-        from sipmark_scheduler.audits.concluding import conclude_ended
+        from sipmark_scheduler.operations.audit.concluding import conclude_ended
 
         batch = stack.service.start_audit(repair=repair, hold=stack.hold)
         stack.dispatch(batch)
@@ -60,8 +60,8 @@ def _findings(
 ) -> Iterator[output.Row]:
     """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
     from sipmark.jobs.contracts import Kind
-    from sipmark.ledger import batches
-    from sipmark_scheduler.following import follow
+    from sipmark.ledger.queue import batches
+    from sipmark_scheduler.operations.waiting import follow
 
     with stack.system.ledger.read() as db:
         total = batches.size(db, batch)

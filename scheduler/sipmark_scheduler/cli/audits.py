@@ -46,7 +46,7 @@ def audits(
 ) -> None:
     """List past audits, show one's findings, or write its reports."""
     from sipmark.errors import UnavailableError
-    from sipmark_scheduler.audits import concluding, history
+    from sipmark_scheduler.operations.audit import concluding, history
 
     if with_intact and out is None:
         raise UsageError("--all is about the CSV report", "Add --out DIR.")
@@ -73,7 +73,7 @@ def audits(
 
 def _write(ledger: "Ledger", audit: int, out: str, with_intact: bool) -> list[output.Row]:
     from sipmark.storage import places
-    from sipmark_scheduler.audits import reports
+    from sipmark_scheduler.operations.audit import reports
 
     folder = places.locate(out)
     try:

@@ -36,7 +36,7 @@ def doctor(
 
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """
-    from sipmark_scheduler.doctor.examination import examine
+    from sipmark_scheduler.operations.doctor.examination import examine
 
     counts: Counter[str] = Counter()
     checks = output.counted(examine(options.for_command, role), counts)

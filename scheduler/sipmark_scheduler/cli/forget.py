@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.logs import printable
+from sipmark.runtime.logs import printable
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.system import System
-    from sipmark_scheduler.erasure.names import Name
+    from sipmark.installation.system import System
+    from sipmark_scheduler.operations.forget.names import Name
 
 _EXAMPLES = """\b
 Examples:
@@ -42,8 +42,8 @@ def forget(
     Their copies keep their numbers and still trace, to no name. No copy's file is removed: the
     command lists them, as their paths hold the name. This cannot be undone.
     """
-    from sipmark_scheduler.erasure import records
-    from sipmark_scheduler.intake.checks import check_text
+    from sipmark_scheduler.operations.forget import records
+    from sipmark_scheduler.operations.mark.order_validation import check_text
 
     check_text(recipient=recipient)
     system = options.open_system()
@@ -79,16 +79,16 @@ def _copies(count: int) -> str:
 
 def _erase_the_rest(system: "System", name: "Name", account: dict[str, Any]) -> None:
     from sipmark.jobs.broker import Broker
-    from sipmark_scheduler.erasure import remains
-    from sipmark_scheduler.erasure.mentions import erase_mentions
+    from sipmark_scheduler.operations.forget import leftovers
+    from sipmark_scheduler.operations.forget.mentions import erase_mentions
 
     url = system.settings.broker_url
     try:
         account |= vars(erase_mentions(system.ledger, name))
-        account["uploads"] = remains.rename_uploads(system.store, name)
-        account["audit_reports"] = remains.rewrite_audit_reports(system)
-        remains.clear_old_pages(system.ledger)
-        account["answers"] = remains.delete_answers(Broker(url), name) if url else 0
+        account["uploads"] = leftovers.rename_uploads(system.store, name)
+        account["audit_reports"] = leftovers.rewrite_audit_reports(system)
+        leftovers.clear_old_pages(system.ledger)
+        account["answers"] = leftovers.delete_answers(Broker(url), name) if url else 0
     except (SipmarkError, OSError) as error:
         cause = f"The name is not yet erased everywhere. {error}"
         raise UnavailableError(cause, "Then run this command again.") from error

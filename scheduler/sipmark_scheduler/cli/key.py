@@ -9,7 +9,7 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.system import System
+    from sipmark.installation.system import System
 
 _EXAMPLES = """\b
 Examples:
@@ -55,7 +55,7 @@ def rotate(
 
     Earlier copies still trace, as long as their keys' files are kept. Workers need no restart.
     """
-    from sipmark.ledger import keys
+    from sipmark.ledger.provenance import keys
 
     system = options.open_system(with_key=True)
     if to is not None and to not in system.keyring.ids():

@@ -36,8 +36,8 @@ def lookup(
 
     Only those that meet every condition are shown; with no condition, all of them.
     """
-    from sipmark.ledger import copies
-    from sipmark_scheduler.searching import source_condition
+    from sipmark.ledger.provenance import copies
+    from sipmark_scheduler.operations.lookup import source_condition
 
     ledger = options.open_system().ledger
     with ledger.read() as db:

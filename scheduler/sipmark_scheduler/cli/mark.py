@@ -11,8 +11,8 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark_scheduler.intake.plan import Plan
-    from sipmark_scheduler.stack import Stack
+    from sipmark_scheduler.embedded.stack import Stack
+    from sipmark_scheduler.operations.mark.plan import Plan
 
 _EXAMPLES = """\b
 Examples:
@@ -64,12 +64,12 @@ def mark(
     A SOURCE is a PDF, or a folder to search to any depth. Running the same command again
     finishes what is left, and gives no copy a second number.
     """
-    from sipmark_scheduler.intake import checks, plan
-    from sipmark_scheduler.intake.wishes import Wish, output_folder
-    from sipmark_scheduler.stack import running
+    from sipmark_scheduler.embedded.stack import running
+    from sipmark_scheduler.operations.mark import order_validation, plan
+    from sipmark_scheduler.operations.mark.orders import Wish, output_folder
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
-    chosen = checks.checked_methods(None if methods is None else methods.split(","))
+    chosen = order_validation.checked_methods(None if methods is None else methods.split(","))
     folder = output_folder(out)
     if manifest and (sources or to or recipients or number is not None):
         cause = "--manifest names the sources, recipients and numbers itself"
@@ -77,7 +77,7 @@ def mark(
     if manifest:
         wanted = plan.for_manifest(manifest, chosen)
     elif sources:
-        given = checks.checked_number(number)
+        given = order_validation.checked_number(number)
         wishes = [Wish(name, given, chosen) for name in _recipients(to, recipients)]
         wanted = plan.for_sources(sources, wishes, folder, str(settings.home))
     else:
@@ -110,7 +110,7 @@ def copy_line(copy: output.Row) -> Iterator[tuple[object, ...]]:
 
 
 def _recipients(named: list[str] | None, file: Path | None) -> list[str | None]:
-    from sipmark_scheduler.intake.checks import check_text
+    from sipmark_scheduler.operations.mark.order_validation import check_text
 
     names = list(named or ())
     if file:
@@ -131,9 +131,9 @@ def _work(
     no_wait: bool,
     as_json: bool,
 ) -> Iterator[output.Row]:
-    from sipmark_scheduler.following import follow, leave
-    from sipmark_scheduler.intake.recording import record_batch
-    from sipmark_scheduler.intake.wishes import orders_for
+    from sipmark_scheduler.operations.mark.orders import orders_for
+    from sipmark_scheduler.operations.mark.recording import record_batch
+    from sipmark_scheduler.operations.waiting import follow, leave
 
     orders = (
         order

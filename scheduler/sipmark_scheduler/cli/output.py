@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from sipmark.logs import printable
+from sipmark.runtime.logs import printable
 
 Row = Mapping[str, Any]
 

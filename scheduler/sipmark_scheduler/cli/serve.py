@@ -9,7 +9,7 @@ import typer
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark_scheduler.stack import Stack
+    from sipmark_scheduler.embedded.stack import Stack
     from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def serve(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from sipmark_scheduler.stack import running
+        from sipmark_scheduler.embedded.stack import running
         from sipmark_scheduler.web import app, server
         from sipmark_scheduler.web.credentials import Credentials
         from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
@@ -62,7 +62,7 @@ def serve(
 
 
 def _operator_token(web: "WebSettings") -> str:
-    from sipmark.ledger.tokens import new_secret
+    from sipmark.ledger.access.tokens import new_secret
     from sipmark_scheduler.web.settings import SHORTEST_SECRET
 
     if web.api_token is None:
@@ -73,8 +73,8 @@ def _operator_token(web: "WebSettings") -> str:
 
 
 def _start_work(stack: "Stack", webhooks: "WebhookSettings") -> None:
-    from sipmark_scheduler.duties import start_duties
-    from sipmark_scheduler.web.webhooks import sending
+    from sipmark_scheduler.dispatch.periodic import start_duties
+    from sipmark_scheduler.dispatch.webhooks import sending
 
     stack.dispatch()
     if stack.system.settings.broker_url:

@@ -11,7 +11,7 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.settings import Settings
+    from sipmark.runtime.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def worker(
     SIGTERM or Ctrl-C lets the running jobs finish; a second one hands them back at once. With no
     SIPMARK_BROKER_URL it starts a broker of its own, and takes the jobs that wait in the ledger.
     """
-    from sipmark_scheduler.tethered import WORKER
+    from sipmark_scheduler.embedded.child_processes import WORKER
 
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     if settings.broker_url:
@@ -49,15 +49,15 @@ def scheduler() -> None:
 
 
 def _serve(settings: "Settings", *, with_duties: bool) -> None:
-    from sipmark.jobs.patience import START_SECONDS
-    from sipmark_scheduler.stack import running
+    from sipmark.jobs.retry import START_SECONDS
+    from sipmark_scheduler.embedded.stack import running
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with running(settings, patience=START_SECONDS) as stack:
             stack.dispatch()
             if with_duties:
-                from sipmark_scheduler.duties import start_duties
+                from sipmark_scheduler.dispatch.periodic import start_duties
 
                 start_duties(stack)
                 log.info("Scheduler started")
@@ -79,8 +79,8 @@ def migrate(
 
     Every command does this when it starts. Go down only to return to an earlier release.
     """
+    from sipmark.installation.system import System
     from sipmark.ledger import schema
-    from sipmark.system import System
 
     ledger = System.at(options.for_command()).ledger
     with ledger.read() as db:

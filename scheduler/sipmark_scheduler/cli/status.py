@@ -25,7 +25,7 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show how the latest batches stand, or one of them."""
-    from sipmark.ledger import batches, results
+    from sipmark.ledger.queue import batches, results
 
     with options.open_system().ledger.read() as db:
         if batch is None:
@@ -56,7 +56,7 @@ def cancel(
 
     Jobs that are running finish, and copies that were made stay.
     """
-    from sipmark.ledger import batches
+    from sipmark.ledger.queue import batches
 
     with options.open_system().ledger.write(alone="orders") as db:
         count = batches.cancel(db, batch)
@@ -78,9 +78,9 @@ def retry(
 
     Each copy keeps its number. Refused files are not tried again: mend them and mark them.
     """
-    from sipmark.ledger import batches
-    from sipmark_scheduler.following import follow
-    from sipmark_scheduler.stack import running
+    from sipmark.ledger.queue import batches
+    from sipmark_scheduler.embedded.stack import running
+    from sipmark_scheduler.operations.waiting import follow
 
     with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
         with stack.system.ledger.write() as db:

@@ -47,7 +47,7 @@ def create(
     as_json: options.AsJson = False,
 ) -> None:
     """Make a token, and show it this once."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger.access import tokens
 
     named = [scope.strip().lower() for scope in scopes.split(",") if scope.strip()]
     for scope in named or [""]:
@@ -62,7 +62,7 @@ def create(
 @group.command("list")
 def list_tokens(as_json: options.AsJson = False) -> None:
     """Show every token's name and scopes."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger.access import tokens
 
     with _writing() as db:
         every = tokens.every(db)
@@ -74,7 +74,7 @@ def list_tokens(as_json: options.AsJson = False) -> None:
 @group.command()
 def revoke(name: Name, as_json: options.AsJson = False) -> None:
     """End a token, with its sign-ins and its download links."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger.access import tokens
 
     with _writing() as db:
         revoked = tokens.revoke(db, name)
@@ -84,7 +84,7 @@ def revoke(name: Name, as_json: options.AsJson = False) -> None:
 @group.command()
 def renew(name: Name, as_json: options.AsJson = False) -> None:
     """Give a token a new secret. It keeps its jobs, copies and idempotency keys."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger.access import tokens
 
     with _writing() as db:
         renewed = tokens.renew(db, name)

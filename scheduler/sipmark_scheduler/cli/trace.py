@@ -12,8 +12,8 @@ from sipmark.errors import SipmarkError, UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.extraction import Extraction
-    from sipmark.system import System
+    from sipmark.installation.extraction import Extraction
+    from sipmark.installation.system import System
 
 _EXAMPLES = """\b
 Examples:
@@ -56,10 +56,10 @@ def trace(
     if report:
         _check_report(report, len(leaks))
 
-    from sipmark.extraction import extract
-    from sipmark.ledger.catalogue import LedgerCatalogue
-    from sipmark.system import System
-    from sipmark_scheduler.tracers import trace_each
+    from sipmark.installation.catalogue import LedgerCatalogue
+    from sipmark.installation.extraction import extract
+    from sipmark.installation.system import System
+    from sipmark_scheduler.operations.trace import trace_each
 
     system = System.open(settings)
     masters = _masters(system, source) if source else None
@@ -99,7 +99,7 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
 
 def _found_files(given: Sequence[str]) -> list[str]:
     from sipmark.storage import places
-    from sipmark_scheduler.intake.sources import FOUND_SUFFIXES, walk
+    from sipmark_scheduler.operations.mark.sources import FOUND_SUFFIXES, walk
 
     found = [
         file.place for one in given for file in walk(places.locate(one), suffixes=FOUND_SUFFIXES)
@@ -110,8 +110,8 @@ def _found_files(given: Sequence[str]) -> list[str]:
 
 
 def _masters(system: "System", sources: Sequence[str]) -> set[str]:
-    from sipmark.ledger import copies
-    from sipmark_scheduler.searching import source_condition
+    from sipmark.ledger.provenance import copies
+    from sipmark_scheduler.operations.lookup import source_condition
 
     masters: set[str] = set()
     with system.ledger.read() as db:

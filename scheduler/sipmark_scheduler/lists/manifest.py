@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS
-from sipmark.methods.names import METHODS
+from sipmark.methods.formats import METHODS
 from sipmark_scheduler.lists.cells import Row, RowError, naming, quoted
 from sipmark_scheduler.lists.recipients import recipient_in
 from sipmark_scheduler.lists.tables import Table, read_table

@@ -8,14 +8,15 @@ from typing import Any
 from redis import Redis, ResponseError
 
 from sipmark.client import REQUESTS
-from sipmark.confinement import unforeseen
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.models.base import storable
-from sipmark.ledger.requests import KeyConflictError
-from sipmark_scheduler.service import Service
-from sipmark_scheduler.streams import book, requests
+from sipmark.ledger.queue import stream_requests
+from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.runtime.process_limits import unforeseen
+from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.streams import requests
 from sipmark_scheduler.streams.roots import Roots
 
 log = logging.getLogger(__name__)
@@ -99,18 +100,18 @@ class Inbox:
             outcome = _turned_away(Status.REFUSED, error) | {"key": echo, "entry": entry}
         if key is not None:
             with self._ledger.read() as db:
-                known, outcome = book.is_known(db, key), book.job_of(db, key)
+                known, outcome = stream_requests.is_known(db, key), stream_requests.job_of(db, key)
             if not (known or outcome or (outcome := self._order(request, key, deliveries))):
                 return False
-        with self._ledger.write(alone=book.LOCK) as db:
-            book.record(db, entry, key, outcome)
+        with self._ledger.write(alone=stream_requests.LOCK) as db:
+            stream_requests.record(db, entry, key, outcome)
         job = outcome if isinstance(outcome, int) else None
         log.info("Request recorded", extra={"entry": entry, "job": job})
         return True
 
     def _order(self, request: Json, key: str, deliveries: int) -> int | Json | None:
         try:
-            return requests.order(self._service, self._roots, request, book.job_key(key))
+            return requests.order(self._service, self._roots, request, stream_requests.job_key(key))
         except KeyConflictError as conflict:
             return conflict.job
         except UnavailableError as error:

@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from sipmark.client import MOST_KEY_BYTES, is_key
 from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import Json
-from sipmark.ledger.placing import choices
-from sipmark.safe_names import recipient_folder, safe_part
+from sipmark.ledger.provenance.placing import choices
 from sipmark.storage import places
-from sipmark_scheduler.service import Service
+from sipmark.storage.safe_names import recipient_folder, safe_part
+from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.streams.roots import Roots
 
 _MOST_BYTES = 65_536

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from urllib.parse import urlsplit
 
 from sipmark.errors import RefusedError, UsageError
+from sipmark.installation.system import System
 from sipmark.jobs.contracts import MOST_TEXT_BYTES
 from sipmark.storage import places
-from sipmark.system import System
-from sipmark_scheduler.intake.sources import identity
+from sipmark_scheduler.operations.mark.sources import identity
 
 # Steps that some S3 servers resolve, and what fsspec reads as a version, a chain or a pattern.
 _UNPLAIN_KEY = re.compile(r"(^|/)\.{0,2}(/|$)|[?*\\\x00-\x1f]|::")

@@ -7,9 +7,11 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from sipmark.jobs.contracts import Json
-from sipmark.ledger import copies, search, tokens
-from sipmark.ledger.results import JobReport
-from sipmark.ledger.tokens import Caller, Scope
+from sipmark.ledger import search
+from sipmark.ledger.access import tokens
+from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue.results import JobReport
 from sipmark_scheduler.web.faults import Fault
 from sipmark_scheduler.web.gate import visit_of
 from sipmark_scheduler.web.site import Site

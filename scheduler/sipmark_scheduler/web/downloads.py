@@ -11,9 +11,9 @@ from starlette.responses import FileResponse, HTMLResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.results import JobReport
-from sipmark.safe_names import safe_part
+from sipmark.ledger.queue.results import JobReport
 from sipmark.storage import bucket, disk, places
+from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web.faults import Fault
 
 # A report shows strangers' files, so it may run nothing and load nothing.

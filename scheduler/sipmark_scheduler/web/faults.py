@@ -9,8 +9,8 @@ from starlette.requests import ClientDisconnect
 
 from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json
-from sipmark.ledger.requests import KeyConflictError
-from sipmark.logs import printable
+from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.runtime.logs import printable
 
 log = logging.getLogger(__name__)
 

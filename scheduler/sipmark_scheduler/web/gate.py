@@ -14,7 +14,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sipmark.ledger.tokens import Caller
+from sipmark.ledger.access.tokens import Caller
 from sipmark_scheduler.web.credentials import COOKIE, Credentials
 from sipmark_scheduler.web.faults import Fault
 

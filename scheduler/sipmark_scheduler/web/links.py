@@ -7,10 +7,11 @@ import hmac
 import re
 import time
 
+from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
-from sipmark.ledger import copies, tokens
-from sipmark.ledger.tokens import Caller
-from sipmark.system import System
+from sipmark.ledger.access import tokens
+from sipmark.ledger.access.tokens import Caller
+from sipmark.ledger.provenance import copies
 from sipmark_scheduler.web.faults import Fault
 
 _LINK = re.compile(r"([0-9]{1,16})\.([0-9]{1,16})\.([0-9]{1,16})\.[0-9a-f]{64}")

@@ -9,12 +9,12 @@ from prometheus_client.registry import Collector
 from sqlalchemy import Connection, func, select
 
 from sipmark.jobs.contracts import OPEN, Kind, Priority, Status
-from sipmark.ledger import outbox
 from sipmark.ledger.models.base import now
 from sipmark.ledger.models.work import Job
+from sipmark.ledger.queue import webhook_deliveries
 from sipmark.ledger.search import VERDICTS
+from sipmark_scheduler.dispatch.webhooks.sending import receiver_of
 from sipmark_scheduler.web.site import Site
-from sipmark_scheduler.web.webhooks.sending import receiver_of
 
 _LATEST = 1000
 _QUANTILES = (0.5, 0.9, 0.99, 1)
@@ -29,7 +29,9 @@ class LedgerMetrics(Collector):
         receivers = [receiver_of(url) for url in self._site.webhooks.webhook_urls]
         with self._site.ledger.read() as db:
             about = "Webhooks that no receiver has accepted yet."
-            owed = GaugeMetricFamily("sipmark_webhooks_owed", about, outbox.owed(db, receivers))
+            owed = GaugeMetricFamily(
+                "sipmark_webhooks_owed", about, webhook_deliveries.owed(db, receivers)
+            )
             return [*_queue(db), _failures(db), *_times(db), owed]
 
 

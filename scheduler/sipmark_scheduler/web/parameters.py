@@ -8,9 +8,9 @@ from sqlalchemy import Connection
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS, Json
-from sipmark.ledger import batches
 from sipmark.ledger.paging import Page, Window
-from sipmark_scheduler.audits import history
+from sipmark.ledger.queue import batches
+from sipmark_scheduler.operations.audit import history
 from sipmark_scheduler.web.faults import Fault
 from sipmark_scheduler.web.site import Here
 

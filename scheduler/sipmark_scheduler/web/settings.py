@@ -7,7 +7,7 @@ from pydantic import Field, SecretStr, ValidationInfo, field_validator
 from pydantic_settings import NoDecode
 
 from sipmark.pdf.limits import MOST_FILE_BYTES
-from sipmark.settings import EnvironmentSettings
+from sipmark.runtime.settings import EnvironmentSettings
 
 SHORTEST_SECRET = 16
 

@@ -7,9 +7,9 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
+from sipmark.installation.system import System
 from sipmark.ledger.database import Ledger
-from sipmark.system import System
-from sipmark_scheduler.service import Service
+from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.web.credentials import Credentials
 from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
 

@@ -8,8 +8,8 @@ from starlette.datastructures import FormData, UploadFile
 
 from sipmark.jobs.contracts import Json
 from sipmark.ledger import search
-from sipmark.ledger.tokens import Caller
-from sipmark.safe_names import safe_part
+from sipmark.ledger.access.tokens import Caller
+from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web.access import job_key
 from sipmark_scheduler.web.faults import Fault
 from sipmark_scheduler.web.gate import SMALL_BODY, visit_of

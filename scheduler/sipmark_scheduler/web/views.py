@@ -3,8 +3,8 @@
 import re
 
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.results import JobReport
-from sipmark.ledger.tokens import OPERATOR, Caller, Scope
+from sipmark.ledger.access.tokens import OPERATOR, Caller, Scope
+from sipmark.ledger.queue.results import JobReport
 
 
 def job_view(job: JobReport, caller: Caller = OPERATOR) -> Json:

@@ -7,12 +7,13 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, func, or_, select, true
 
 from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Priority, Status
-from sipmark.ledger import batches, copies, results
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.work import Batch, Job
 from sipmark.ledger.paging import Page, Window, containing, spellings
-from sipmark.ledger.results import JobReport
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue import batches, results
+from sipmark.ledger.queue.results import JobReport
 
 VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
 

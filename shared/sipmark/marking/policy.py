@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from sipmark.methods.names import check_method
+from sipmark.methods.formats import check_method
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from pathlib import Path
 
 from sipmark.arrays import Ints
 from sipmark.errors import RefusedError
+from sipmark.index.fingerprints import master_fingerprints
 from sipmark.marking.policy import MarkPolicy
 from sipmark.marking.stencil_file import Notes, append_notes
+from sipmark.methods.formats import METHODS
 from sipmark.methods.grid import tinted_pages
 from sipmark.methods.method import CannotCarryError, Draft, Plan, method_named
-from sipmark.methods.names import METHODS
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal, title_of
-from sipmark.pdf.screening import damaged
+from sipmark.pdf.refusals import damaged
 from sipmark.pdf.survey import survey
 from sipmark.pdf.template import TemplateBuilder
 from sipmark.pdf.viewing import has_page, view_pdf
-from sipmark.tracing.index.fingerprints import master_fingerprints
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from pathlib import Path
 from sipmark.codec import sip
 from sipmark.codec.rpg import VARIANTS
 from sipmark.errors import RefusedError, UsageError
-from sipmark.methods.names import check_method
+from sipmark.methods.formats import check_method
 from sipmark.paper import graph, grid, spacing
-from sipmark.pdf.guard import guard_pages
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
+from sipmark.pdf.page_limits import guard_pages
 from sipmark.pdf.saving import save_alike
 from sipmark.pdf.survey import survey
 from sipmark.pdf.viewing import view_pdf

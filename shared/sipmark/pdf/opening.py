@@ -10,7 +10,7 @@ from pikepdf import Array, Dictionary, Object, Pdf
 
 from sipmark.errors import RefusedError
 from sipmark.pdf import limits
-from sipmark.pdf.screening import damaged, needs_password, screen_file, screen_page_count
+from sipmark.pdf.refusals import damaged, needs_password, screen_file, screen_page_count
 
 pikepdf.settings.set_qpdf_limits(
     parser_max_nesting=limits.MOST_OBJECT_DEPTH,

@@ -10,7 +10,7 @@ import pymupdf
 
 from sipmark.arrays import Floats
 from sipmark.pdf.layout import Words
-from sipmark.pdf.screening import damaged, needs_password, screen_file, screen_page_count
+from sipmark.pdf.refusals import damaged, needs_password, screen_file, screen_page_count
 from sipmark.pdf.words import Ink, set_words
 
 # MuPDF prints its remarks on stdout, where results go.

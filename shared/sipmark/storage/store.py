@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sipmark.errors import UnavailableError
-from sipmark.methods.names import FORMAT_VERSION
+from sipmark.methods.formats import FORMAT_VERSION
 from sipmark.storage import bucket, disk, places
 
 

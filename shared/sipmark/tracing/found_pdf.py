@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 import pymupdf
 
-from sipmark.methods import graph, grid, spacing
+from sipmark.methods import graph, grid
 from sipmark.methods.grid.tint import covered_share
+from sipmark.methods.spacing import embedding
 from sipmark.pdf.layout import Words
 from sipmark.pdf.viewing import VIEWER_ERRORS, live_words, upright
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.index.locate import locate
 from sipmark.tracing.judging import Observations, Tag
+from sipmark.tracing.locating import locate
 from sipmark.tracing.verdict import Reading
 
 # In ems. Gaps that vary less than this are as in the master, but for a rewriter's rounding.
-_UNCHANGED = spacing.STEP / 8
+_UNCHANGED = embedding.STEP / 8
 _FEW_WORDS = 40
 
 
@@ -72,14 +73,14 @@ class FoundPdf:
         catalogue = self._search.catalogue
         for placement in locate(words, catalogue, self._search.masters):
             master = catalogue.layout(placement.master).page(placement.page)
-            gaps, growth = spacing.measure(master, words, placement.matrix)
+            gaps, growth = embedding.measure(master, words, placement.matrix)
             changed = len(gaps) and np.sqrt(np.mean(growth**2)) > _UNCHANGED
-            weights = np.clip(growth, -spacing.STEP, spacing.STEP) * changed
+            weights = np.clip(growth, -embedding.STEP, embedding.STEP) * changed
             yield Reading("spacing", placement, master.first_gap + gaps, weights, self._file, index)
 
     def read_pixels(self, index: int) -> None:
         # OpenCV is slow to load, and most found PDFs never need it.
-        from sipmark.tracing.pictures.loading import render_page
+        from sipmark.imaging.loading import render_page
         from sipmark.tracing.pictures.reading import read_picture
 
         try:

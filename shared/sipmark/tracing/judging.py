@@ -9,11 +9,11 @@ import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.codec.frames import TAG_BITS, Code
+from sipmark.methods.formats import METHODS
 from sipmark.methods.grid.geometry import grid_code
-from sipmark.methods.names import METHODS
-from sipmark.methods.spacing import gap_code
+from sipmark.methods.spacing.embedding import gap_code
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.evidence import Evidence, score_copies
+from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH, Match, Ranking, Reading
 
 # No file within the limits makes the readers check as many as 2**32 tags.

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from sipmark.errors import RefusedError
-from sipmark.pdf.guard import pages_over_limit
+from sipmark.imaging.loading import is_picture
+from sipmark.pdf.page_limits import pages_over_limit
 from sipmark.pdf.viewing import view_pdf
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.found_pdf import FoundPdf, Search
 from sipmark.tracing.judging import Observations, judge
-from sipmark.tracing.pictures.loading import is_picture
 from sipmark.tracing.verdict import Match, Verdict
 
 # Pages of each PDF: read at first, and rendered in the first and in the last resort.
@@ -71,7 +71,7 @@ def _inherited(matches: list[Match], search: Search) -> set[int]:
 
 def _read_pictures(file: Path, search: Search, seen: Observations) -> None:
     # OpenCV is slow to load, and most found PDFs never need it.
-    from sipmark.tracing.pictures.loading import load_pictures
+    from sipmark.imaging.loading import load_pictures
     from sipmark.tracing.pictures.reading import read_picture
 
     seen.pictured.add(file)

@@ -7,7 +7,7 @@ from fastapi.responses import StreamingResponse
 
 from sipmark.jobs.contracts import Json
 from sipmark.ledger import search
-from sipmark_scheduler.audits import history, reports
+from sipmark_scheduler.operations.audit import history, reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.api import shapes

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sipmark.jobs.contracts import Json
+from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark.ledger.search import CopySearch
-from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.web import access, downloads, links
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Orderer
 from sipmark_scheduler.web.api import shapes

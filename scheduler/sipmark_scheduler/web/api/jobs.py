@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Query, Response
 from fastapi.responses import HTMLResponse
 
 from sipmark.jobs.contracts import Json
-from sipmark.ledger.tokens import Caller, Scope
+from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark_scheduler.web import access, downloads, uploads
 from sipmark_scheduler.web.access import Investigator, Tracer
 from sipmark_scheduler.web.api import shapes

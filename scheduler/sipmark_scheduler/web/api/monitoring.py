@@ -3,8 +3,8 @@
 from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from sipmark.ledger import keys
-from sipmark.ledger.tokens import Scope
+from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.provenance import keys
 from sipmark_scheduler.web.access import needs
 from sipmark_scheduler.web.metrics import LedgerMetrics
 from sipmark_scheduler.web.site import Here

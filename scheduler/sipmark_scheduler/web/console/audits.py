@@ -5,7 +5,7 @@ from fastapi import APIRouter, Request, Response
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger import search
 from sipmark.ledger.paging import Window
-from sipmark_scheduler.audits import history
+from sipmark_scheduler.operations.audit import history
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.parameters import AuditInPath, Paging, findings_page

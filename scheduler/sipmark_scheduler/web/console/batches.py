@@ -2,8 +2,9 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.ledger import batches, results, search
+from sipmark.ledger import search
 from sipmark.ledger.paging import Window
+from sipmark.ledger.queue import batches, results
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.parameters import BatchInPath, Paging

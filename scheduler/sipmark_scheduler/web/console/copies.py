@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from fastapi import APIRouter, Request, Response
 
+from sipmark.ledger.access.tokens import OPERATOR, Scope
 from sipmark.ledger.search import CopySearch
-from sipmark.ledger.tokens import OPERATOR, Scope
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.parameters import Id, Paging, Text

@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from sipmark.logs import printable
+from sipmark.runtime.logs import printable
 from sipmark.storage import places
 from sipmark_scheduler.web.credentials import form_token
 from sipmark_scheduler.web.gate import visit_of

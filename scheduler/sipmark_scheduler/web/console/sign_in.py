@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.datastructures import FormData
 
-from sipmark.ledger.tokens import Scope
+from sipmark.ledger.access.tokens import Scope
 from sipmark_scheduler.web.access import Investigator
 from sipmark_scheduler.web.console.forms import check_form_token, small_form
 from sipmark_scheduler.web.console.pages import render

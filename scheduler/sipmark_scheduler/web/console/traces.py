@@ -4,9 +4,10 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from sipmark.jobs.contracts import Kind
-from sipmark.ledger import copies, search
+from sipmark.ledger import search
+from sipmark.ledger.access.tokens import Scope
 from sipmark.ledger.paging import Window
-from sipmark.ledger.tokens import Scope
+from sipmark.ledger.provenance import copies
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import Investigator, Tracer
 from sipmark_scheduler.web.console.forms import check_form_token

@@ -18,7 +18,7 @@ from sipmark.pdf.content.shows import Shows, find_shows
 from sipmark.pdf.content.states import IDENTITY, State, States, multiply
 from sipmark.pdf.content.tokens import Tokens, tokenize
 from sipmark.pdf.opening import entry, members, numbers
-from sipmark.pdf.screening import too_large
+from sipmark.pdf.refusals import too_large
 
 ObjectId = tuple[int, int]
 _MOST_CACHED_FONTS = 512

@@ -6,14 +6,14 @@ from itertools import chain, islice
 from pathlib import Path
 
 from sipmark.arrays import Bytes, Floats, Ints
+from sipmark.imaging.registration import register
+from sipmark.methods.grid.picture_reading import read_tints
+from sipmark.methods.spacing.picture_reading import read_gaps, read_gaps_unseen
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.pictures.features import sight_features
-from sipmark.tracing.pictures.gaps import read_gaps, read_gaps_unseen
+from sipmark.tracing.pictures.by_features import sight_features
+from sipmark.tracing.pictures.by_outline import sight_strips
+from sipmark.tracing.pictures.by_words import Sighting, sight_words
 from sipmark.tracing.pictures.masters import Masters
-from sipmark.tracing.pictures.outlines import sight_strips
-from sipmark.tracing.pictures.registration import register
-from sipmark.tracing.pictures.sighting import Sighting, sight_words
-from sipmark.tracing.pictures.tints import read_tints
 from sipmark.tracing.verdict import Placement, Reading
 
 _SMALLEST_SIDE = 32

@@ -12,15 +12,15 @@ from PIL import Image
 
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.errors import RefusedError
+from sipmark.imaging.filters import resized, warped
+from sipmark.imaging.loading import is_picture, load_pictures, render_page
+from sipmark.imaging.rendering import render_master
+from sipmark.imaging.transforms import scaling, transformed
 from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix, grid_code
-from sipmark.methods.spacing import gap_code
-from sipmark.pdf.guard import guard_pages
+from sipmark.methods.spacing.embedding import gap_code
 from sipmark.pdf.layout import PageLayout
+from sipmark.pdf.page_limits import guard_pages
 from sipmark.pdf.viewing import view_pdf
-from sipmark.tracing.index.geometry import scaling, transformed
-from sipmark.tracing.index.rendering import render_master
-from sipmark.tracing.pictures.images import resized, warped
-from sipmark.tracing.pictures.loading import is_picture, load_pictures, render_page
 from sipmark.tracing.pictures.masters import Masters
 from sipmark.tracing.pictures.reading import PicturePlacement
 from sipmark.tracing.verdict import Match, Reading

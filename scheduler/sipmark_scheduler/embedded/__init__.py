@@ -1,0 +1,1 @@
+"""The servers and child processes that a command starts for itself."""

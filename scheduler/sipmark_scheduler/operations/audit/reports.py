@@ -1,0 +1,153 @@
+"""An audit as a page to read and as a table to work with, both drawn from the ledger."""
+
+import csv
+import io
+import unicodedata
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import chain, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+from sqlalchemy import select
+
+from sipmark.errors import UnavailableError, UsageError
+from sipmark.installation.system import System
+from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.models.audits import Finding
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.work import Job
+from sipmark.ledger.queue import batches
+from sipmark.runtime.logs import printable
+from sipmark.storage import places
+from sipmark_scheduler.operations.audit import history
+from sipmark_scheduler.operations.audit.history import CHANGES, PAGE, Change
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+_SHOWN = 200  # rows of each change in the page; the table has them all
+_HEADINGS = (
+    *("change", "subject", "status", "before", "number", "recipient"),
+    *("file", "source", "carries", "carries_recipient", "reason"),
+)
+
+
+def html(ledger: Ledger, audit: int) -> str:
+    """One file, with no script, that loads nothing."""
+    with ledger.read() as db:
+        summary = history.summary(db, audit)
+        previous = summary["previous"] and history.summary(db, summary["previous"])
+        shown = {
+            change: history.findings(db, audit, [change], limit=_SHOWN)
+            for change in summary["changes"]
+        }
+    return _template().render(audit=summary, previous=previous, shown=shown)
+
+
+def csv_chunks(ledger: Ledger, audit: int, *, with_intact: bool = False) -> Iterator[bytes]:
+    """The findings, changes first, in UTF-8 with the byte-order mark that Excel wants."""
+    with ledger.read() as db:
+        summary = history.summary(db, audit)
+        checked = sum(sum(summary[subject].values()) for subject in ("copies", "masters", "found"))
+        if with_intact and batches.size(db, audit) < checked:
+            cause = f"Only the findings of audit {audit} are still kept"
+            raise UsageError(cause, "Leave out --all, or choose a later audit.")
+    findings = chain(
+        history.every_finding(ledger, audit, CHANGES),
+        history.every_finding(ledger, audit, [Change.SAME]),
+        _intact(ledger, audit) if with_intact else (),
+    )
+    return chain(["\ufeff".encode()], _encoded(chain([_HEADINGS], map(_cells, findings))))
+
+
+def write(ledger: Ledger, audit: int, folder: Path, *, with_intact: bool = False) -> list[Path]:
+    """Write both into an empty local folder."""
+    page, table = folder / f"audit-{audit}.html", folder / f"audit-{audit}.csv"
+    page.write_text(html(ledger, audit), encoding="utf-8")
+    with table.open("wb") as file:
+        file.writelines(csv_chunks(ledger, audit, with_intact=with_intact))
+    return [page, table]
+
+
+def store(system: System, audit: int) -> None:
+    try:
+        with TemporaryDirectory(prefix="sipmark-") as folder:
+            for file in write(system.ledger, audit, Path(folder)):
+                places.put(file, system.store.place("reports", file.name), replace=True)
+    except OSError as error:
+        raise UnavailableError(
+            f"Cannot keep the reports of audit {audit} in the store: {error.strerror or error}",
+            "Free some space or mend its permissions.",
+        ) from error
+
+
+def _inert(value: object) -> str:
+    """Text that no spreadsheet takes for a formula, even one that splits cells at semicolons."""
+    return ";".join(map(_defused, printable("" if value is None else value).split(";")))
+
+
+def _defused(text: str) -> str:
+    if text[:1].isalnum() or text.startswith("/"):
+        return text
+    # Spreadsheets skip blanks and quotes before a sign, and some take its full-width form too.
+    visible = (c for c in text if c != '"' and unicodedata.category(c)[0] not in "ZC")
+    starts_formula = unicodedata.normalize("NFKC", next(visible, " "))[0] in "=+-@"
+    return f"'{text}" if starts_formula else text
+
+
+def _cells(finding: Json) -> list[str]:
+    carried = finding.get("carries", ())
+    flat = finding | {
+        "carries": " ".join(str(copy["number"]) for copy in carried),
+        "carries_recipient": " | ".join(copy["recipient"] or "" for copy in carried),
+    }
+    return [_inert(value) if (value := flat.get(name)) else "" for name in _HEADINGS]
+
+
+def _encoded(lines: Iterator[Iterable[str]]) -> Iterator[bytes]:
+    while page := list(islice(lines, PAGE)):
+        csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL).writerows(page)
+        yield text.getvalue().encode()
+
+
+def _intact(ledger: Ledger, audit: int) -> Iterator[Json]:
+    listed = select(Finding.id).where(
+        Finding.audit_id == audit,
+        Finding.master_id == Job.master_id,
+        Finding.copy_id.is_not_distinct_from(Job.copy_id),
+    )
+    intact = (
+        select(Job.id, Job.status, Job.reason, Copy.number, Copy.recipient, Copy.source)
+        .add_columns(Copy.output.label("file"), Master.source.label("master_source"))
+        .outerjoin(Copy, Copy.id == Job.copy_id)
+        .join(Master, Master.id == Job.master_id)
+        .where(Job.batch_id == audit, Job.status == Status.INTACT, ~listed.exists())
+    )
+    after = 0
+    while True:
+        with ledger.read() as db:
+            page = db.execute(intact.where(Job.id > after).order_by(Job.id).limit(PAGE)).all()
+        for row in page:
+            of_master = {"subject": "master", "source": row.master_source}
+            yield row._asdict() | ({"subject": "copy"} if row.source else of_master)
+        if len(page) < PAGE:
+            return
+        after = page[-1].id
+
+
+@cache
+def _template() -> "Template":
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "text": printable,
+        "amount": "{:,}".format,
+        "moment": lambda iso: f"{iso[:16].replace('T', ' ')} UTC",
+    }
+    return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))

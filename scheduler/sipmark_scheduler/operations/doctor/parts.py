@@ -1,0 +1,125 @@
+"""The parts that every process needs: home, ledger, keys, store and broker."""
+
+import os
+import secrets
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+
+from sqlalchemy import select
+
+import sipmark_migrations
+from sipmark.errors import UnavailableError
+from sipmark.installation.system import System
+from sipmark.jobs.broker import Broker
+from sipmark.ledger import schema
+from sipmark.ledger.models.provenance import Master
+from sipmark.ledger.provenance import keys
+from sipmark.storage import places
+from sipmark_scheduler.embedded.servers import Embedded
+from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
+
+_LITTLE_SPACE = 1 << 30
+
+
+def has_tables(system: System) -> bool:
+    """Whether the ledger can be asked, which it cannot before its first use or a migration."""
+    return _revision(system) == sipmark_migrations.revisions()[-1]
+
+
+def home(system: System) -> Verdict:
+    return _folder(system.settings.home, "SIPMARK_HOME")
+
+
+def ledger(system: System) -> Verdict:
+    name, found, known = system.ledger.name, _revision(system), sipmark_migrations.revisions()
+    if found == known[-1]:
+        return ok(f"{name}, at revision {found}")
+    if found == schema.EMPTY:
+        return ok(f"{name} is empty, and is set up on first use")
+    if found in known:
+        return warning(f"{name} is at revision {found} of {known[-1]}", "Run `sipmark migrate`.")
+    return failed(f"{name} is at revision {found}, from a later release", "Upgrade sipmark.")
+
+
+def key(system: System) -> Verdict:
+    needed: list[str] = []
+    if _revision(system) != schema.EMPTY:
+        with system.ledger.read() as db:
+            needed = keys.all_ids(db)
+    if not needed:
+        return ok("The ledger has no key yet, and gets one on first use")
+    for key_id in needed:
+        system.keyring.get(key_id)
+    for path in map(system.keyring.path, needed):
+        if path.stat().st_mode & 0o077:
+            remedy = f"Run `chmod 600 {shlex.quote(str(path))}`, and consider `sipmark key rotate`."
+            return warning(f"Other users may read {path}", remedy)
+    return ok(f"{needed[0]} marks" + (f", and {len(needed) - 1} retired" if needed[1:] else ""))
+
+
+def store(system: System) -> Verdict:
+    root = system.store.root
+    if has_tables(system):
+        prepared = select(Master.sha256).where(Master.format_version.is_not(None))
+        with system.ledger.read() as db:
+            ends = [
+                db.scalar(prepared.order_by(by).limit(1)) for by in (Master.id, Master.id.desc())
+            ]
+        for master in map(system.store.master, filter(None, ends)):
+            if not places.exists(master):
+                remedy = "Check SIPMARK_STORE, restore a backup, or run `sipmark audit --repair`."
+                return failed(f"The store lacks {master}", remedy)
+    if not places.is_remote(root):
+        return _folder(Path(root), "SIPMARK_STORE")
+    probe = system.store.place("incoming", f"doctor-{secrets.token_hex(8)}")
+    try:
+        with tempfile.NamedTemporaryFile() as empty:
+            places.put(Path(empty.name), probe)
+        places.remove(probe)
+    except OSError as error:
+        return failed(
+            f"Cannot write to {root}: {error.strerror}", "Check the bucket and its policy."
+        )
+    return ok(f"{root} can be written")
+
+
+def broker(system: System) -> Verdict:
+    if not (url := system.settings.broker_url):
+        with Embedded(system.settings, with_worker=False) as embedded:
+            embedded.wait_for_broker()
+        return ok("None is set, and the embedded one starts")
+    with Broker(url).reaching() as redis:
+        about = redis.info()
+    version = str(about["redis_version"])
+    if tuple(map(int, version.split(".")[:2])) < (6, 2):
+        return failed(f"Redis {version} is too old for the streams", "Use 6.2 or later.")
+    if about.get("maxmemory") and about.get("maxmemory_policy", "").startswith("allkeys"):
+        detail = "Redis may drop requests and answers when its memory is full"
+        return warning(detail, "Set its maxmemory-policy to noeviction.")
+    return ok(f"Redis {version}")
+
+
+def _revision(system: System) -> str:
+    # Connecting would make the file.
+    if system.ledger.is_sqlite and not os.path.lexists(file := str(system.ledger.name)):
+        if Path(file).parent != system.settings.home and not Path(file).parent.is_dir():
+            raise UnavailableError(f"There is no folder for {file}", "Check SIPMARK_DATABASE_URL.")
+        return schema.EMPTY
+    with system.ledger.read() as db:
+        return schema.revision(db)
+
+
+def _folder(folder: Path, setting: str) -> Verdict:
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    try:
+        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
+            probe.write(b"probe")
+    except OSError as error:
+        remedy = f"Free some space or mend its permissions, or set {setting}."
+        return failed(f"Cannot write in {existing}: {error.strerror}", remedy)
+    free = shutil.disk_usage(existing).free
+    if free < _LITTLE_SPACE:
+        return warning(f"{folder} has only {free >> 20} MB free", "Free some space.")
+    return ok(f"{folder}, with {free >> 30:,} GB free")

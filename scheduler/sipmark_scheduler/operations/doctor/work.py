@@ -1,0 +1,117 @@
+"""Whether the work gets done: by schedulers and workers, for audits and for other services."""
+
+import socket
+from datetime import timedelta
+
+from sqlalchemy import func, select
+
+from sipmark.client import REQUESTS
+from sipmark.installation.system import System
+from sipmark.jobs.broker import Broker
+from sipmark.jobs.contracts import Kind, Status
+from sipmark.ledger.database import Clock
+from sipmark.ledger.models.work import Job
+from sipmark.ledger.queue import batches
+from sipmark.storage import places
+from sipmark_scheduler.dispatch.periodic import presence
+from sipmark_scheduler.operations.audit import history, nightly
+from sipmark_scheduler.operations.audit.schedule import AuditSettings
+from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
+from sipmark_scheduler.operations.doctor.parts import has_tables
+from sipmark_scheduler.streams.answers import StreamSettings
+from sipmark_scheduler.streams.roots import Roots
+
+_NO_TABLES = Verdict("skipped", "The ledger is not set up yet")
+_EMBEDDED = Verdict("skipped", "With no broker set, each command does its own work")
+_GRACE = timedelta(minutes=10)
+
+
+def scheduler(system: System) -> Verdict:
+    if not (url := system.settings.broker_url):
+        return _EMBEDDED
+    if hosts := presence.hosts(Broker(url)):
+        return ok(f"Running on {', '.join(hosts)}")
+    return warning(
+        "No scheduler runs: no audit or request is seen to", "Start `sipmark scheduler`."
+    )
+
+
+def own_scheduler(system: System) -> Verdict:
+    url, host = system.settings.broker_url, socket.gethostname()
+    if not url:
+        return _EMBEDDED
+    if host in presence.hosts(Broker(url)):
+        return ok(f"Running on {host}")
+    return failed(f"No scheduler runs on {host}", "Start `sipmark scheduler`, or read its log.")
+
+
+def workers(system: System) -> Verdict:
+    if not (url := system.settings.broker_url):
+        return _EMBEDDED
+    if has_tables(system):
+        leased = select(func.count(Job.worker.distinct()))
+        with system.ledger.read() as db:
+            busy = db.scalar(leased.where(Job.status == Status.RUNNING, Job.due_at > Clock()))
+        if busy:
+            return ok(f"{busy} at work")
+    # An idle worker leaves no trace in the ledger, but it waits on Redis for its next job.
+    with Broker(url).reaching() as redis:
+        own_database = str(redis.client_info()["db"])
+        clients = [client for client in redis.client_list() if client["db"] == own_database]
+    if idle := sum(client["cmd"] == "brpop" for client in clients):
+        return ok(f"{idle} waiting for jobs")
+    return warning("No worker is listening", "Start `sipmark worker`.")
+
+
+def jobs(system: System) -> Verdict:
+    if not has_tables(system):
+        return _NO_TABLES
+    with system.ledger.read() as db:
+        counts = batches.open_jobs(db)
+        unmade = Job.status == Status.FAILED, Job.kind == Kind.EMBED
+        failures = db.scalar(select(func.count()).where(*unmade))
+    standing = f"{counts['queued'] + counts['sent']:,} queued, {counts['running']:,} running"
+    if failures:
+        remedy = "`sipmark status BATCH` says why, and `sipmark retry` takes them up again."
+        return warning(f"{standing}, {failures:,} failed", remedy)
+    return ok(standing)
+
+
+def audits(system: System) -> Verdict:
+    settings = AuditSettings.load()
+    for folder in settings.audit_found:
+        if not places.is_remote(folder) and not places.exists(folder):
+            return warning(f"There is no {folder}", "Make it, or correct SIPMARK_AUDIT_FOUND.")
+    if not has_tables(system):
+        return _NO_TABLES
+    with system.ledger.read() as db:
+        now, since = nightly.ledger_time(db), nightly.served_until(db)
+        latest = next(iter(history.recent(db, 1)), None)
+    due = settings.next_audit(since or now)
+    if due and due < now - _GRACE:
+        remedy = "Start `sipmark scheduler`, or see what holds up the last in `sipmark status`."
+        return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
+    if latest and (open_findings := sum(latest["changes"].get(c, 0) for c in history.STANDING)):
+        detail = f"Findings of the latest audit: {open_findings:,}"
+        return warning(detail, f"See `sipmark audits {latest['audit']}`.")
+    if due is None:
+        return ok("The nightly audit is off")
+    return ok(f"A scheduler starts the next at {due:%Y-%m-%d %H:%M} UTC")
+
+
+def streams(system: System) -> Verdict:
+    StreamSettings.load()
+    Roots(system)
+    url, roots = system.settings.broker_url, system.settings.roots
+    if not roots:
+        return ok("SIPMARK_ROOTS is not set, so other services' requests are refused")
+    for root in map(places.locate, roots):
+        if root == "/":
+            return warning("Requests may read and write anywhere", "Narrow SIPMARK_ROOTS.")
+        if not places.is_remote(root) and not places.is_folder(root):
+            return warning(f"There is no folder {root}", "Make it, or correct SIPMARK_ROOTS.")
+    if not url:
+        return warning("No other service can reach the embedded broker", "Set SIPMARK_BROKER_URL.")
+    with Broker(url).reaching() as redis:
+        waiting = redis.xlen(REQUESTS) if redis.type(REQUESTS) == b"stream" else 0
+    return ok(f"{waiting:,} waiting; paths are held to {', '.join(roots)}")

@@ -1,0 +1,103 @@
+"""Going through every table for a name: erasing it where it only describes, counting it elsewhere.
+
+It needs nothing but the name, so running it again finishes what an interruption left.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import sqlalchemy as sa
+
+from sipmark.ledger import models
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.models.base import AnyText, Base
+from sipmark.storage import places
+from sipmark_scheduler.operations.forget.names import Name
+
+# Nothing depends on what these say. The paths of other people's copies are not among them.
+_DESCRIPTIVE = {
+    "batches": {"label"},
+    "jobs": {"reason", "request", "result"},
+    "findings": {"file", "reason"},
+    "stream_requests": {"key", "answer"},
+}
+# Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
+_VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
+_PAGE = 2000
+
+
+@dataclass
+class Mentions:
+    """Rows by "table.column"."""
+
+    erased: Counter[str] = field(default_factory=Counter)
+    left: Counter[str] = field(default_factory=Counter)
+    evidence_reports: int = 0
+
+
+def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
+    mentions = Mentions()
+    # Jobs first, as findings and answers are being made from them meanwhile.
+    for table in sorted(worded_tables(), key=lambda table: table.name != "jobs"):
+        for page in _rows_that_mention(ledger, table, name):
+            with ledger.write() as db:
+                key = _key(table)
+                named = sa.select(table).where(key.in_(page)).order_by(key).with_for_update()
+                for row in db.execute(named).mappings().all():
+                    if changes := _changes(table, dict(row), name, mentions):
+                        db.execute(table.update().where(key == row[key.name]).values(changes))
+    return mentions
+
+
+def worded_tables() -> list[sa.Table]:
+    """Every table that can hold a name, also one that this module has not heard of."""
+    models.load_all()
+    return [table for table in Base.metadata.sorted_tables if _worded(table)]
+
+
+def _worded(table: sa.Table) -> list[sa.Column[Any]]:
+    texts = (column for column in table.c if isinstance(column.type, AnyText | sa.String | sa.JSON))
+    return [column for column in texts if column.name not in _VOCABULARY]
+
+
+def _key(table: sa.Table) -> sa.ColumnElement[Any]:
+    return next(iter(table.primary_key))
+
+
+def _rows_that_mention(ledger: Ledger, table: sa.Table, name: Name) -> Iterator[Sequence[Any]]:
+    key, columns = _key(table), _worded(table)
+    filled = sa.select(key, *columns).where(sa.or_(*(column.is_not(None) for column in columns)))
+    query = first = filled.order_by(key).limit(_PAGE)
+    while True:
+        with ledger.read() as db:
+            page = db.execute(query).all()
+        if naming := [row[0] for row in page if name.is_in(list(row[1:]))]:
+            yield naming
+        if len(page) < _PAGE:
+            return
+        query = first.where(key > page[-1][0])
+
+
+def _changes(
+    table: sa.Table, row: dict[str, Any], name: Name, mentions: Mentions
+) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for column in (column.name for column in _worded(table) if name.is_in(row[column.name])):
+        value = row[column]
+        if column in _DESCRIPTIVE.get(table.name, ()):
+            value = name.without(value) if isinstance(value, str) else name.without_in_json(value)
+        if value != row[column]:
+            changes[column] = value
+            mentions.erased[f"{table.name}.{column}"] += 1
+        if name.is_in(value):
+            mentions.left[f"{table.name}.{column}"] += 1
+    if table.name == "jobs" and changes and "report" in (row["result"] or {}):
+        # Its evidence shows the name. The file goes first, while the row still leads to it.
+        changes["result"] = dict(changes.get("result", row["result"]))
+        with suppress(FileNotFoundError):
+            places.remove(changes["result"].pop("report"))
+        mentions.evidence_reports += 1
+    return changes

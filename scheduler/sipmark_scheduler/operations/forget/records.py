@@ -1,0 +1,83 @@
+"""Erasing a person from the records of their own copies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, case, delete, select, update
+
+from sipmark.jobs.contracts import OPEN, Kind, Status
+from sipmark.ledger.models.base import now
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.work import Job
+from sipmark.storage.store import Store
+from sipmark_scheduler.operations.forget.names import Name
+
+_UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still be taken up
+
+
+def name_among_recipients(db: Connection, recipient: str) -> Name:
+    everyone = select(Copy.recipient).where(Copy.recipient.is_not(None)).distinct()
+    return Name(recipient, filter(None, db.scalars(everyone)))
+
+
+def copies_of(db: Connection, name: Name) -> Sequence[Any]:
+    columns = select(Copy.id, Copy.number, Copy.output, Copy.place, Copy.source, Copy.source_name)
+    return db.execute(columns.where(Copy.recipient.in_(name.forms)).order_by(Copy.id)).all()
+
+
+def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
+    """Within `ledger.write(alone="orders")`. Gives the copies as they were."""
+    if copies := copies_of(db, name):
+        _close_jobs(db, name)
+        _erase_own_masters(db, name)
+        erased = [_erased(copy, name, store) for copy in copies]
+        db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
+    return copies
+
+
+def _close_jobs(db: Connection, name: Name) -> None:
+    """A change of status also fences a worker that has the job in hand."""
+    theirs = Job.copy_id.in_(select(Copy.id).where(Copy.recipient.in_(name.forms)))
+    unfinished = theirs, Job.status.in_(_UNFINISHED)
+    db.execute(delete(Job).where(*unfinished, Job.kind == Kind.AUDIT_COPY))
+    db.execute(
+        update(Job)
+        .where(*unfinished)
+        .values(status=Status.REFUSED, reason="Its recipient has been forgotten.")
+        # One refusal at one claim frees a number for another person, yet a file may carry it.
+        .values(finished_at=now(), claims=case((Job.claims > 0, Job.claims + 1), else_=0))
+    )
+    # A digest would confirm a guess at the name. Without it, the key still orders nothing new.
+    db.execute(update(Job).where(theirs, Job.kind == Kind.EMBED).values(key_digest=None))
+    # A trace under way may have read the name already.
+    tracing = update(Job).where(Job.status == Status.RUNNING, Job.kind == Kind.EXTRACT)
+    db.execute(tracing.values(status=Status.QUEUED, due_at=0))
+
+
+def _erase_own_masters(db: Connection, name: Name) -> None:
+    """A master that nobody else has a copy of may be named after the person."""
+    is_theirs = Copy.recipient.in_(name.forms)
+    shared = select(Copy.id).where(Copy.master_id == Master.id, is_theirs.is_not(True)).exists()
+    own = Master.id.in_(select(Copy.master_id).where(is_theirs)), ~shared
+    for master in db.execute(select(Master.id, Master.source, Master.title).where(*own)).all():
+        plain = name.without_in_json({"source": master.source, "title": master.title})
+        db.execute(update(Master).where(Master.id == master.id).values(plain))
+
+
+def is_kept_in(store: Store, output: str, name: Name) -> bool:
+    """Whether this is a copy that the store holds under a random name."""
+    below = output.removeprefix(store.place("copies", ""))
+    return below != output and not name.is_in(below)
+
+
+def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
+    stays = copy.output is not None and is_kept_in(store, copy.output, name)
+    return {
+        "copy": copy.id,
+        "recipient": None,
+        "identifier": None,  # an order's number leads to the person as surely as the name
+        "output": copy.output if stays else None,
+        "place": copy.place if stays else None,
+        "source": name.without(copy.source),
+        "source_name": name.without(copy.source_name),
+    }

@@ -1,0 +1,58 @@
+"""What a `mark` command asks for: checked in full first, then walked one file at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from sipmark.errors import UsageError
+from sipmark.storage import places
+from sipmark_scheduler.operations.mark.order_validation import check_text
+from sipmark_scheduler.operations.mark.orders import Wish
+from sipmark_scheduler.operations.mark.sources import Source, identity, walk
+
+Plan = Iterator[tuple[Source, Sequence[Wish]]]
+
+
+def for_sources(sources: Sequence[str], wishes: Sequence[Wish], out: str, home: str) -> Plan:
+    """Every wish for every PDF among the sources."""
+    roots = list(dict.fromkeys(map(places.locate, sources)))
+    for root in roots:
+        if not places.exists(root):
+            raise UsageError(f"There is no {root}", "Name a PDF, or a folder of them.")
+        if identity(root) == out:
+            raise UsageError(
+                f"{root} is both a source and --out, so copies would be taken for masters",
+                "Choose another --out; a folder inside the source will do.",
+            )
+
+    def files() -> Iterator[Source]:
+        return (source for root in roots for source in walk(root, skip=(out, home)))
+
+    if not (first := list(islice(files(), 2))):
+        raise UsageError(f"There is no PDF in {', '.join(roots)}", "Name a folder that has some.")
+    if wishes[0].number is not None and len(first) * len(wishes) > 1:
+        raise UsageError(
+            "--number can be given to one copy only",
+            "Name one PDF and at most one recipient, or list the numbers in a --manifest.",
+        )
+    return ((source, wishes) for source in files())
+
+
+def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
+    """The rows of a manifest. As with files named on the command line, a copy keeps its name."""
+    from sipmark_scheduler.lists import read_manifest
+
+    by_source = defaultdict(list)
+    for row in read_manifest(manifest):
+        try:
+            check_text(recipient=row.recipient, identifier=row.identifier)
+            place = places.locate(row.source)
+            if places.is_folder(place):
+                raise UsageError(f"{place} is a folder", "Give each PDF a row of its own.")
+        except UsageError as error:
+            raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
+        by_source[place].append(
+            Wish(row.recipient, row.number, row.methods or methods, row.identifier)
+        )
+    return ((Source(place, (places.name(place),)), wishes) for place, wishes in by_source.items())

@@ -1,0 +1,162 @@
+"""What can be asked of sipmark. Commands, routes and streams parse, call this, and report."""
+
+import secrets
+from collections.abc import Callable, Collection, Sequence
+from typing import BinaryIO
+
+from sqlalchemy import Connection
+
+from sipmark.errors import RefusedError
+from sipmark.installation.system import System
+from sipmark.jobs.broker import Broker
+from sipmark.jobs.contracts import Priority
+from sipmark.ledger.models.base import storable
+from sipmark.ledger.provenance import masters, orders
+from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.provenance.orders import Order
+from sipmark.ledger.queue import batches, requests, results
+from sipmark.ledger.queue.results import JobReport
+from sipmark.storage import places
+from sipmark_scheduler.operations.mark.order_validation import (
+    check_text,
+    checked_methods,
+    checked_number,
+)
+from sipmark_scheduler.operations.mark.orders import Wish, orders_for, output_folder
+from sipmark_scheduler.operations.mark.sources import Source
+
+
+class Service:
+    """Each request is in the ledger when its method returns, whether or not Redis is up.
+
+    A request that cannot be understood raises UsageError. One with a `key` that was seen before
+    gets the first one's job, or `requests.KeyConflictError` if it asks for something else.
+    """
+
+    def __init__(self, system: System, broker: Broker | None = None) -> None:
+        self.system = system
+        self._broker = broker
+
+    def add_master(self, content: BinaryIO, name: str) -> str:
+        """Keep a master, and give the SHA-256 that names it. Its first order finds any fault."""
+        sha256, size = self.system.store.add_master(content)
+        with self.system.ledger.write(alone="orders") as db:
+            masters.record(db, [StoredMaster(sha256, size, storable(name)[:500])])
+        return sha256
+
+    def order_copy(
+        self,
+        master: str,
+        recipient: str | None,
+        *,
+        key: str | None = None,
+        methods: Sequence[str] | None = None,
+        identifier: str | None = None,
+        break_signatures: bool = False,
+    ) -> int:
+        """Order a new copy of a stored master, to be kept in the store. Gives the job's id."""
+        check_text(recipient=recipient, identifier=identifier, key=key)
+        chosen = checked_methods(methods)
+        with self.system.ledger.read() as db:
+            if (stored := masters.find(db, master)) is None:
+                raise RefusedError("There is no such master", "Upload it first.")
+        name = secrets.token_hex(16)
+        output = self.system.store.place("copies", name[:2], f"{name}.pdf")
+        order = Order(
+            stored.source, stored, output, recipient, None, chosen, identifier, break_signatures
+        )
+        request = ["copy", master, recipient, chosen, identifier, break_signatures]
+        return self._once(key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0])
+
+    def mark_file(
+        self,
+        source: str,
+        out: str,
+        recipient: str | None = None,
+        *,
+        key: str | None = None,
+        number: int | None = None,
+        methods: Sequence[str] | None = None,
+        identifier: str | None = None,
+        break_signatures: bool = False,
+    ) -> int:
+        """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job's id."""
+        check_text(recipient=recipient, identifier=identifier, key=key)
+        wish = Wish(recipient, checked_number(number), checked_methods(methods), identifier)
+        request = ["mark", source, out, vars(wish), break_signatures]
+        with self.system.ledger.read() as db:
+            if job := requests.job_with_key(db, key, request):
+                return job
+        file = Source(places.locate(source), (places.name(places.locate(source)),))
+        folder = output_folder(out)
+        [order] = orders_for(self.system.store, file, [wish], folder, break_signatures)
+        return self._once(key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0])
+
+    def trace(
+        self,
+        files: Sequence[str],
+        *,
+        name: str | None = None,
+        masters: Collection[str] | None = None,
+        report: bool = False,
+        key: str | None = None,
+    ) -> int:
+        """Order an extract job for the files at these places, as one leak. Gives the job's id.
+
+        `name` is what the result calls the file. With `report`, the result's "report" is the
+        place of the evidence in the store.
+        """
+        check_text(key=key)
+        located = [places.locate(file) for file in files]
+        request = requests.extract_request(located, name or located[0], masters, report=report)
+        return self._once(key, request, lambda db: requests.add_extract(db, request))
+
+    def start_marking(self, label: str, *, hold: float = 0) -> int:
+        """An empty batch, for `intake.recording.record_batch` to fill."""
+        with self.system.ledger.write() as db:
+            return batches.start(db, "mark", label, hold=hold)
+
+    def start_audit(
+        self,
+        *,
+        repair: bool = False,
+        key: str | None = None,
+        label: str | None = None,
+        hold: float = 0,
+        extend: Callable[[Connection, int], None] | None = None,
+    ) -> int:
+        """Start a batch that checks every master and copy, only once for each key.
+
+        `extend` may add jobs of its own to the new batch, in the same transaction.
+        """
+        with self.system.ledger.write(alone="audits") as db:
+            if key is not None and (batch := batches.with_key(db, key)):
+                return batch
+            label = label or ("audit --repair" if repair else "audit")
+            batch = batches.start(db, "audit", label, key=key, hold=hold)
+            batches.add_audit_jobs(db, batch, repair=repair)
+            if extend:
+                extend(db, batch)
+        self.announce()
+        return batch
+
+    def job(self, job: int) -> JobReport | None:
+        with self.system.ledger.read() as db:
+            return results.of_job(db, job)
+
+    def hold(self, batch: int, seconds: float) -> None:
+        with self.system.ledger.write() as db:
+            batches.hold(db, batch, seconds)
+
+    def announce(self) -> None:
+        """Wake the dispatchers. Without this they find new jobs within half a second."""
+        if self._broker:
+            self._broker.announce()
+
+    def _once(self, key: str | None, request: object, add: Callable[[Connection], int]) -> int:
+        with self.system.ledger.write(alone="orders") as db:
+            if job := requests.job_with_key(db, key, request):
+                return job
+            requests.set_key(db, job := add(db), key, request)
+        self.announce()
+        return job

@@ -1,0 +1,119 @@
+"""Tracing on this machine, with no queue: a forked process a core, each under hard limits."""
+
+import multiprocessing
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from sipmark.errors import RefusedError, SipmarkError
+from sipmark.installation.extraction import Extraction
+from sipmark.jobs.contracts import Status
+from sipmark.runtime.process_limits import (
+    die_with,
+    limit_memory,
+    out_of_memory,
+    out_of_time,
+    unforeseen,
+)
+from sipmark.runtime.settings import Settings
+
+_CRASHED = "Reading it crashed the tracer. If it is sound, raise SIPMARK_MEMORY_MB."
+
+
+@dataclass
+class _Tracer:
+    process: BaseProcess
+    pipe: "Connection[int, Extraction | SipmarkError]"
+    leak: int = 0
+    deadline: float = 0
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.pipe.close()
+
+
+def trace_each(
+    leaks: Sequence[Sequence[str]],
+    trace: Callable[[Sequence[str]], Extraction],
+    settings: Settings,
+) -> Iterator[Extraction]:
+    """The verdicts, in the order of the leaks. A file that crashes or hangs costs only its own."""
+    waiting = iter(range(len(leaks)))
+    busy: list[_Tracer] = []
+    done: dict[int, Extraction] = {}
+
+    def employ(tracer: _Tracer | None) -> None:
+        if (leak := next(waiting, None)) is not None:
+            busy.append(tracer := tracer or _fork(lambda at: trace(leaks[at]), settings))
+            tracer.leak, tracer.deadline = leak, time.monotonic() + settings.job_seconds
+            tracer.pipe.send(leak)
+        elif tracer:
+            tracer.end()
+
+    try:
+        for _ in range(settings.concurrency):
+            employ(None)
+        for leak in range(len(leaks)):
+            while leak not in done:
+                patience = min(tracer.deadline for tracer in busy) - time.monotonic()
+                wait([tracer.pipe for tracer in busy], max(0, patience))
+                for tracer in [t for t in busy if t.pipe.poll() or time.monotonic() > t.deadline]:
+                    done[tracer.leak], sound = _collect(tracer, settings)
+                    busy.remove(tracer)
+                    employ(tracer if sound else None)
+            yield done.pop(leak)
+    finally:
+        for tracer in busy:
+            tracer.end()
+
+
+def _collect(tracer: _Tracer, settings: Settings) -> tuple[Extraction, bool]:
+    """A tracer's answer, and whether it is fit for another leak."""
+    reason = out_of_time(settings.job_seconds)
+    try:
+        if tracer.pipe.poll():
+            if isinstance(answer := tracer.pipe.recv(), SipmarkError):
+                raise answer
+            return answer, True
+    except (EOFError, ConnectionError):
+        reason = _CRASHED
+    tracer.end()
+    return Extraction(Status.ERROR, reason), False
+
+
+def _fork(trace: Callable[[int], Extraction], settings: Settings) -> _Tracer:
+    ours, theirs = multiprocessing.Pipe()
+    parent = os.getpid()
+
+    def serve() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        os.dup2(2, 1)  # what a PDF library prints must not get among the results
+        die_with(parent)
+        limit_memory(settings.memory_mb)
+        while True:
+            theirs.send(_answer(trace, theirs.recv(), settings))
+
+    process = multiprocessing.get_context("fork").Process(target=serve, daemon=True)
+    process.start()
+    theirs.close()
+    return _Tracer(process, ours)
+
+
+def _answer(
+    trace: Callable[[int], Extraction], leak: int, settings: Settings
+) -> Extraction | SipmarkError:
+    try:
+        return trace(leak)
+    except RefusedError as error:
+        return Extraction(Status.ERROR, str(error))
+    except SipmarkError as error:
+        return error  # the ledger, store or key is at fault, so the command ends
+    except MemoryError:
+        return Extraction(Status.ERROR, out_of_memory(settings.memory_mb))
+    except Exception as error:
+        return Extraction(Status.ERROR, unforeseen(error))

@@ -1,0 +1,1 @@
+"""Loading, cleaning, levelling and registering pictures. Knows no watermark."""

@@ -1,0 +1,150 @@
+"""Laying a picture exactly over its master's page, bends of the paper included."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Bools, Bytes, Floats, Ints
+from sipmark.imaging.filters import blurred, resized
+from sipmark.imaging.patches import shifts
+from sipmark.imaging.rendering import render_master
+from sipmark.imaging.transforms import refitted, scale_at, transformed
+from sipmark.pdf.layout import PageLayout
+
+# MuPDF places glyphs to a quarter of a pixel in type below 24 pixels, and more coarsely above.
+_EM = 23
+_FEWEST_PIXELS, _MOST_PIXELS = 700_000, 9_000_000
+_TILE = 56
+_MOST_TILES, _FEWEST_TILES = 260, 5
+_REACH = 14
+_MOST_ROUNDS = 6
+_ALIKE = 0.6
+_BEND = 300  # pixels over which the paper's bending changes
+_MESH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Registered:
+    """A master's page and a picture of it, pixel on pixel and about equally sharp."""
+
+    master: Floats
+    picture: Floats
+    seen: Bools  # where the picture shows the page
+    to_pixels: Floats  # from the page's user space
+    to_picture: Floats  # from the same to the picture as it came, bends aside
+
+
+def register(
+    picture: Bytes, page: pymupdf.Page, layout: PageLayout, matrix: Floats
+) -> Registered | None:
+    """Start from a matrix that is right to half an em. None if the picture shows something else."""
+    master, to_pixels = render_master(page, layout.box, _scale(layout))
+    onward = matrix @ np.linalg.inv(to_pixels)
+    middle = np.array(master.shape[::-1]) / 2
+    fineness = scale_at(onward, middle)
+    if not 0.1 < fineness < 20:
+        return None
+    master = blurred(master, float(np.hypot(0.7, 0.45 / min(fineness, 1.3))))
+    levels, shrink = resized(picture.astype(np.float32), min(1, 1.3 / fineness))
+    # A viewer's dark mode turns the page into its negative.
+    for shown in (levels, 255 - levels):
+        if fitted := _fitted(master, shown, shrink @ onward, layout.tinted):
+            laid, seen, flat = fitted
+            return Registered(
+                master, laid, seen, to_pixels, np.linalg.inv(shrink) @ flat @ to_pixels
+            )
+    return None
+
+
+def _scale(layout: PageLayout) -> float:
+    left, bottom, right, top = layout.box
+    area = (right - left) * (top - bottom)
+    wanted = _EM / float(np.median(layout.words.em[layout.gaps])) if len(layout.gaps) else 0
+    return float(np.clip(wanted, (_FEWEST_PIXELS / area) ** 0.5, (_MOST_PIXELS / area) ** 0.5))
+
+
+def _fitted(
+    master: Floats, levels: Floats, onward: Floats, tinted: bool
+) -> tuple[Floats, Bools, Floats] | None:
+    """Match tiles, bend the picture to suit, and again while that brings more tiles in reach."""
+    height, width = master.shape
+    columns, rows = (
+        np.arange(-(-side // _MESH)) * _MESH + (_MESH - 1) / 2 for side in (width, height)
+    )
+    mesh = np.stack(np.meshgrid(columns, rows), axis=-1)
+    laid, seen = _laid(levels, onward, np.zeros_like(mesh), master.shape)
+    tiles = _tiles(master, seen)
+    if tinted and len(tiles) < 2 * _FEWEST_TILES:
+        # A nearly blank page has nothing to be laid by, and its grid needs no great exactness.
+        return (laid, seen, onward) if seen.any() else None
+    centres = (tiles[:, :2] + tiles[:, 2:] - 1) / 2
+    bends, agreed = np.zeros_like(centres), 0
+    for _ in range(_MOST_ROUNDS):
+        found = shifts(master, laid, seen, tiles, _REACH)
+        good = found.likeness > _ALIKE
+        if good.sum() < _FEWEST_TILES:
+            return None
+        places, moves = centres[good], (bends + found.moves)[good]
+        loads, agreeing = _bend_loads(places, moves, found.likeness[good])
+        bends = _kernel(centres, places) @ loads
+        field = (_kernel(mesh.reshape(-1, 2), places) @ loads).reshape(mesh.shape)
+        laid, seen = _laid(levels, onward, field, master.shape)
+        if agreeing.sum() <= agreed or (agreed := int(agreeing.sum())) > 0.9 * len(tiles):
+            break
+    if agreeing.sum() < max(_FEWEST_TILES, 0.2 * len(tiles)):
+        return None
+    targets = transformed(onward, (places + moves)[agreeing])
+    return laid, seen, refitted(onward, places[agreeing], targets, perspective=True)
+
+
+def _tiles(master: Floats, seen: Bools) -> Ints:
+    """Boxes that are in view and have edges both ways, from all over the page."""
+    rows, columns = (side // _TILE for side in master.shape)
+
+    def by_tile(values: Floats | Bools) -> Floats:
+        whole = values[: rows * _TILE, : columns * _TILE].reshape(rows, _TILE, columns, _TILE)
+        means: Floats = whole.mean(axis=(1, 3), dtype=np.float32)
+        return means
+
+    down, across = (by_tile(abs(np.gradient(master, axis=axis))) for axis in (0, 1))
+    row, column = np.nonzero((np.minimum(down, across) > 0.6) & (by_tile(seen) > 0.999))
+    chosen = np.random.default_rng(0).permutation(len(row))[:_MOST_TILES]
+    return np.stack([column, row, column + 1, row + 1], axis=1)[chosen] * _TILE
+
+
+def _kernel(points: Floats, places: Floats) -> Floats:
+    """How alike two points move: by a shared shift and stretch, and a smooth bend."""
+    centre = places.mean(axis=0)
+    ours, theirs = ((each - centre) / _BEND for each in (points, places))
+    products = ours @ theirs.T
+    apart = (ours**2).sum(axis=1)[:, None] + (theirs**2).sum(axis=1) - 2 * products
+    alike: Floats = 50 + 4 * products + 2 * np.exp(-apart / 8) + 0.3 * np.exp(-apart / 2)
+    return alike
+
+
+def _bend_loads(places: Floats, moves: Floats, likeness: Floats) -> tuple[Floats, Bools]:
+    """Gaussian-process regression that sheds outliers, and which tiles agree with it."""
+    kernel = _kernel(places, places)
+    misses = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
+    for slack in (6, 3, 2, 1.5, 1.5):
+        noise = 0.5 * (1 + (misses / slack) ** 2) ** 2 / likeness**4
+        loads = np.linalg.solve(kernel + np.diag(noise), moves)
+        misses = np.linalg.norm(kernel @ loads - moves, axis=1)
+    return loads, misses < 2.5
+
+
+def _laid(
+    levels: Floats, onward: Floats, field: Floats, shape: tuple[int, ...]
+) -> tuple[Floats, Bools]:
+    """The picture in the master's pixels, each of which is first moved by the field."""
+    height, width = shape
+    fine = cv2.resize(field.astype(np.float32), None, fx=_MESH, fy=_MESH)
+    moves = np.asarray(fine, np.float32)[:height, :width]
+    moves[..., 0] += np.arange(width, dtype=np.float32)
+    moves[..., 1] += np.arange(height, dtype=np.float32)[:, None]
+    sources = cv2.perspectiveTransform(moves, onward)
+    laid = cv2.remap(levels, sources, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    inside = cv2.inRange(sources, np.full(2, -0.5), np.array(levels.shape[::-1]) - 0.5)
+    return blurred(np.asarray(laid, np.float32), 0.7), inside > 0

@@ -1,0 +1,1 @@
+"""One installation's ledger, keys and store, put together for marking and tracing."""

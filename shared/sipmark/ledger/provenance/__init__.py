@@ -1,0 +1,1 @@
+"""Who got what: keys, masters, their page index, and copies."""

@@ -1,0 +1,162 @@
+"""Turning orders into copies with numbers, and a job for each."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, insert, select, update
+
+from sipmark.errors import RefusedError
+from sipmark.jobs.contracts import MOST_TEXT_BYTES, NUMBERS, Json, Kind, Priority, Status
+from sipmark.ledger.models.base import now, storable
+from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger.models.work import Job
+from sipmark.ledger.provenance import keys, masters
+from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.provenance.placing import Holder, Places, choices, never_written
+from sipmark.methods.formats import FORMAT_VERSION
+from sipmark.storage import places
+
+
+@dataclass(frozen=True)
+class Order:
+    """One copy that someone wants. With no master, `refusal` says why there is none."""
+
+    source: str
+    master: StoredMaster | None
+    output: str
+    recipient: str | None = None
+    number: int | None = None
+    methods: tuple[str, ...] | None = None
+    identifier: str | None = None
+    break_signatures: bool = False
+    refusal: str | None = None
+
+
+def record(
+    db: Connection, orders: Sequence[Order], priority: Priority, batch: int | None = None
+) -> list[int]:
+    """Record a few hundred orders, within `ledger.write(alone="orders")`. Gives the jobs' ids."""
+    book = _OrderBook(db, orders)
+    entries = [book.enter(order) for order in orders]
+    book.insert_new_copies()
+    common = {"kind": Kind.EMBED, "priority": priority.value, "batch_id": batch}
+    jobs = [common | job | {"copy_id": copy.id} for copy, job in entries]
+    return sorted(db.scalars(insert(Job).returning(Job.id), jobs))
+
+
+class _OrderBook:
+    def __init__(self, db: Connection, orders: Sequence[Order]) -> None:
+        self._db = db
+        self._key_id = keys.current(db)
+        stored = [order.master for order in orders if order.master]
+        self._master_ids = masters.record(db, stored)
+        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._master_ids))
+        self._issued = {row.sha256: row.number for row in db.execute(issued)}
+        self._choices = {o: choices(o.output, storable(o.source)) for o in orders if o.master}
+        self._places = Places(db, (place for among in self._choices.values() for place in among))
+        drawn = {secrets.randbelow(len(NUMBERS)) + NUMBERS.start for _ in range(len(orders) + 8)}
+        taken = db.scalars(select(Copy.number).where(Copy.number.in_(drawn)))
+        self._unused = drawn.difference(taken, (order.number for order in orders))
+        self._new: dict[int, tuple[Holder, Json]] = {}
+
+    def enter(self, order: Order) -> tuple[Any, Json]:
+        """The order's copy, whose id comes later if it is new, and the values of its job."""
+        job: Json = dict.fromkeys(("master_id", "reason", "request", "finished_at"))
+        try:
+            copy = self._copy_for(order)
+        except RefusedError as error:
+            reason = order.refusal or str(error)
+            unplaced = self._db.execute(insert(Copy).returning(Copy.id), self._row(order)).one()
+            return unplaced, job | {
+                "status": Status.REFUSED,
+                "reason": reason,
+                "finished_at": now(),
+            }
+        if copy.source != storable(order.source):
+            job["request"] = {"source": storable(order.source)}
+        return copy, job | {"status": Status.QUEUED, "master_id": copy.master_id}
+
+    def insert_new_copies(self) -> None:
+        if self._new:
+            rows = [row for _, row in self._new.values()]
+            for added in self._db.execute(insert(Copy).returning(Copy.id, Copy.number), rows):
+                self._new[added.number][0].id = added.id
+
+    def _copy_for(self, order: Order) -> Holder:
+        if order.master is None:
+            raise RefusedError("It has no master")
+        if number := self._issued.get(order.master.sha256):
+            # Its copies would carry both numbers, and so accuse the first recipient too.
+            raise RefusedError(f"It is itself copy {number}", "Mark its master instead.")
+        among, master_id = self._choices[order], self._master_ids[order.master.sha256]
+        if earlier := self._places.earlier(among, master_id, order.recipient):
+            self._order_again(earlier, order)
+            return earlier
+        source = storable(order.source)
+        place = self._places.free(among, master_id, source)
+        number = self._number(order.number)
+        own = {"place": place, "output": among[place], "master_id": master_id, "number": number}
+        details = order.recipient, number, order.methods, order.identifier
+        copy = Holder(None, place, among[place], master_id, source, *details)
+        self._places.add(copy)
+        self._new[number] = copy, self._row(order) | own
+        return copy
+
+    def _order_again(self, copy: Holder, order: Order) -> None:
+        changes: Json = {"break_signatures": True} if order.break_signatures else {}
+        methods = copy.methods or copy.asked_methods
+        differences = {
+            f"the number {copy.number}": order.number not in (None, copy.number),
+            f"the methods {', '.join(methods or ['that it can carry'])}": order.methods
+            and order.methods not in (copy.asked_methods, copy.methods),
+            f"the identifier {copy.identifier}": copy.identifier
+            and order.identifier not in (None, copy.identifier),
+        }
+        difference = next((what for what, differs in differences.items() if differs), None)
+        unsettled = difference or copy.number is None or order.methods != copy.asked_methods
+        if unsettled and self._may_change(copy):
+            if copy.number is None or order.number not in (None, copy.number):
+                changes["number"] = self._number(order.number)
+            changes |= {"asked_methods": order.methods, "identifier": order.identifier}
+        elif difference:
+            cause = f"{copy.output} is already this recipient's copy, with {difference}"
+            raise RefusedError(cause, "Choose another --out for a second copy.")
+        elif order.identifier and not copy.identifier:
+            changes["identifier"] = order.identifier
+        if copy.id is not None:
+            self._places.in_hand.add(copy.id)
+            if changes:
+                self._db.execute(update(Copy).where(Copy.id == copy.id).values(changes))
+
+    def _may_change(self, copy: Holder) -> bool:
+        if copy.id is None or copy.sha256 or copy.id in self._places.in_hand:
+            return False
+        return never_written(self._db, copy.id)
+
+    def _number(self, given: int | None) -> int:
+        if given is None:
+            return self._unused.pop()
+        owner = self._db.scalar(select(Copy.id).where(Copy.number == given))
+        free = owner is None or (
+            owner not in self._places.in_hand and never_written(self._db, owner)
+        )
+        if given in self._new or not free:
+            raise RefusedError(f"Another copy has the number {given}", "Choose another number.")
+        if owner is not None:
+            self._db.execute(update(Copy).where(Copy.id == owner).values(number=None))
+        return given
+
+    def _row(self, order: Order) -> Json:
+        source = storable(order.source).encode()[:MOST_TEXT_BYTES].decode(errors="ignore")
+        return {
+            "source": source,
+            "source_name": places.name(source),
+            "recipient": order.recipient,
+            "identifier": order.identifier,
+            "asked_methods": order.methods,
+            "break_signatures": order.break_signatures,
+            "key_id": self._key_id,
+            "format_version": FORMAT_VERSION,
+        }

@@ -1,0 +1,84 @@
+"""The ledger's record of which requests came, and which answers are still owed."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, delete, insert, or_, select, update
+
+from sipmark.jobs.contracts import OPEN, Json
+from sipmark.ledger.models.streams import StreamRequest
+from sipmark.ledger.models.work import Job
+from sipmark.ledger.queue import results
+
+LOCK = "streams"  # every change is made within `ledger.write(alone=LOCK)`
+_AT_ONCE = 100
+
+
+class Debt(NamedTuple):
+    id: int
+    key: str | None
+    answer: Json
+    times: int
+
+
+def job_key(key: str) -> str:
+    """The key of a request's job, which cannot be mistaken for one that came by HTTP."""
+    return f"stream:{_digest(key)}"
+
+
+def is_known(db: Connection, key: str) -> bool:
+    return _find(db, key) is not None
+
+
+def job_of(db: Connection, key: str) -> int | None:
+    """The job of a request whose scheduler died before it could call `record`."""
+    return db.scalar(select(Job.id).where(Job.key == job_key(key)))
+
+
+def record(db: Connection, entry: str, key: str | None, outcome: int | Json | None) -> None:
+    """Owe this entry an answer: that of a job, or a ready one, unless its key already has one."""
+    if key is not None and (first := _find(db, key)):
+        # The same entry comes again if its scheduler died before acknowledging it.
+        owed = max(first.owed, 1) if first.entry == entry else first.owed + 1
+        again = update(StreamRequest).where(StreamRequest.id == first.id)
+        db.execute(again.values(key=key, entry=entry, owed=owed))
+        return
+    known = {"job_id": outcome} if isinstance(outcome, int) else {"answer": outcome}
+    new = {"key": key, "key_digest": key and _digest(key), "entry": entry, "owed": 1}
+    db.execute(insert(StreamRequest).values(new | known))
+
+
+def payable(db: Connection) -> list[int]:
+    """Some of the requests that can be answered now."""
+    done = select(Job.id).where(Job.id == StreamRequest.job_id, Job.status.not_in(OPEN)).exists()
+    ready = StreamRequest.owed > 0, or_(StreamRequest.answer.is_not(None), done)
+    return list(db.scalars(select(StreamRequest.id).where(*ready).limit(_AT_ONCE)))
+
+
+def debts(db: Connection, requests: list[int]) -> list[Debt]:
+    """What is still owed to these, as another scheduler may have been quicker."""
+    named = select(StreamRequest).where(StreamRequest.id.in_(requests), StreamRequest.owed > 0)
+    owed = []
+    for row in db.execute(named.order_by(StreamRequest.id)).all():
+        if row.answer:
+            owed.append(Debt(row.id, row.key, row.answer, row.owed))
+        elif (job := results.of_job(db, row.job_id)) and job.state == "done":
+            owed.append(Debt(row.id, row.key, job.result, row.owed))
+    return owed
+
+
+def settle(db: Connection, debt: Debt) -> None:
+    this = StreamRequest.id == debt.id
+    if debt.key is None:
+        db.execute(delete(StreamRequest).where(this))  # junk cannot be asked for again
+    else:
+        db.execute(update(StreamRequest).where(this).values(answer=debt.answer, key=None, owed=0))
+
+
+def _find(db: Connection, key: str) -> Any:
+    columns = select(StreamRequest.id, StreamRequest.entry, StreamRequest.owed)
+    return db.execute(columns.where(StreamRequest.key_digest == _digest(key))).first()
+
+
+def _digest(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()

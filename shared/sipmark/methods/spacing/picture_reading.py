@@ -1,0 +1,60 @@
+"""Measuring a picture's word gaps against the master's."""
+
+import numpy as np
+
+from sipmark.arrays import Floats, Ints
+from sipmark.imaging.alignment import counterparts, word_ends
+from sipmark.imaging.patches import shifts
+from sipmark.imaging.registration import Registered
+from sipmark.imaging.transforms import transformed
+from sipmark.methods.spacing.weighing import weigh_gaps
+from sipmark.pdf.layout import PageLayout, Words
+
+# In ems: a word's box about its baseline, and how far it is looked for.
+_BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07
+_REACH = 0.22
+_ALIKE = 0.5
+
+
+def read_gaps(view: Registered, layout: PageLayout) -> tuple[Ints, Floats]:
+    """Find each word of the master's page in the picture by its pixels."""
+    wanted = np.union1d(layout.gaps, layout.gaps + 1)
+    if not len(wanted):
+        return np.empty(0, int), np.empty(0)
+    words = layout.words[wanted]
+    along = _directions(words) * words.em[:, None]
+    up = along @ np.array([[0, 1], [-1, 0]])
+    ends = words.start - _BESIDE * along, words.end + _BESIDE * along
+    corners = np.array([end + rise * up for end in ends for rise in (-_BELOW, _ABOVE)])
+    pixels = transformed(view.to_pixels, corners)
+    boxes = np.hstack([pixels.min(axis=0), pixels.max(axis=0) + 1]).round().astype(int)
+    em = along @ view.to_pixels[:2, :2].T
+    squared = (em**2).sum(axis=1)
+    reach = int(np.clip(_REACH * np.median(squared) ** 0.5, 2, 20)) + 1
+    found = shifts(view.master, view.picture, view.seen, boxes, reach)
+
+    moves, variance = np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
+    good = found.likeness > _ALIKE
+    moves[wanted] = (found.moves * em).sum(axis=1) / squared
+    variance[wanted[good]] = (found.variance[good] * em[good] ** 2).sum(axis=1) / squared[good] ** 2
+    return weigh_gaps(layout, moves, variance)
+
+
+def read_gaps_unseen(found: Words, matrix: Floats, layout: PageLayout) -> tuple[Ints, Floats]:
+    """Without the master's pixels, go by the middles of words. Letters' side bearings blur this."""
+    words = layout.words
+    own_ends, landed = word_ends(words), transformed(np.linalg.inv(matrix), word_ends(found))
+    own, other = counterparts(own_ends, landed, words.em)
+    start, end = ((landed[other] - own_ends[own]) * _directions(words)[own, None]).sum(axis=2).T
+    stretch = (end - start) / words.em[own]
+    moves, variance = np.zeros(len(words)), np.full(len(words), np.inf)
+    moves[own] = (start + end) / 2 / words.em[own]
+    # A word that seems too wide or too narrow has an end that is wrong.
+    variance[own] = 0.03**2 + (stretch - np.median(stretch)) ** 2 / 4 if len(own) else 0
+    return weigh_gaps(layout, moves, variance)
+
+
+def _directions(words: Words) -> Floats:
+    spans = (words.end - words.start).astype(float)
+    lengths = np.linalg.norm(spans, axis=1, keepdims=True)
+    return np.where(lengths > 0, spans / (lengths + 1e-12), [1, 0])

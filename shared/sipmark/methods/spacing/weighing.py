@@ -1,0 +1,96 @@
+"""From how far the words seem to have moved, to the evidence that each gap is marked.
+
+A word's error enters the gaps on both its sides, and a marked gap narrows the others of its run.
+So each run is solved as a whole, by expectation propagation: every gap gets the odds that its
+run's measurements give it, allowing for what is believed of the others. Whether a gap is in fact
+marked in any copy plays no part.
+"""
+
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.methods.spacing.embedding import STEP
+from sipmark.pdf.gaps import run_starts
+from sipmark.pdf.layout import PageLayout
+
+_SHARE = 1 / 3  # of the gaps that a copy marks
+_SPREAD = _SHARE * (1 - _SHARE)
+_LONGEST_RUN = 40
+_ROUNDS = 4
+_POOLED = 0.48  # of the variance that one copy gives its gaps
+# Variances, in squared steps.
+_UNSEEN = 1e4
+_LEAST_NOISE = 0.08**2
+_MODEL_ERROR = 0.2**2  # narrow gaps take smaller steps, and pooled copies give part of one
+
+
+def weigh_gaps(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[Ints, Floats]:
+    """Title-wide gap indexes and their weights.
+
+    `moves` are in ems along the line, by word. Their `variance` need only be right in proportion,
+    and is infinite for a word that was not found.
+    """
+    before, after = layout.gaps, layout.gaps + 1
+    growth = (moves[after] - moves[before]) / STEP
+    measured = np.isfinite(variance[before] + variance[after]) & (abs(growth) < 4)
+    if measured.sum() < 2:
+        return np.empty(0, int), np.empty(0)
+    noise = variance * _noise_scale(layout, moves / STEP, variance) + _LEAST_NOISE
+    pooled = _pooled(growth[measured], (noise[before] + noise[after])[measured])
+    weights = np.zeros(len(growth))
+    run = run_starts(layout.gaps).cumsum()
+    for gaps in np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1):
+        for part in np.array_split(gaps, 1 + len(gaps) // _LONGEST_RUN):
+            if measured[part].sum() > 1:
+                words = np.append(before[part], after[part[-1]])
+                own_noise = np.minimum(noise[words], _UNSEEN)
+                weights[part] = _run_weights(growth[part], own_noise, measured[part], pooled)
+    cells = np.flatnonzero(measured)
+    return layout.first_gap + cells, weights[cells]
+
+
+def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
+    """A run's first and last words never move, so what they seem to do is noise."""
+    begins = run_starts(layout.gaps)
+    first, last = layout.gaps[begins], layout.gaps[np.roll(begins, -1)] + 1
+    both = variance[first] + variance[last]
+    ratios = ((steps[last] - steps[first]) ** 2 / both)[np.isfinite(both)]
+    # A guess at the noise counts as two runs, for pictures that show few whole ones.
+    guess = 0.3**2 / np.median(variance[np.isfinite(variance)])
+    chi_square_median = 0.455
+    scale = np.median(ratios) / chi_square_median if len(ratios) else guess
+    return float((len(ratios) * scale + 2 * guess) / (len(ratios) + 2))
+
+
+def _pooled(growth: Floats, noise: Floats) -> bool:
+    """An average of several copies varies less than any one, and has more levels than two."""
+    signal = np.average(
+        np.minimum(growth**2, 1 + 9 * noise) - noise, weights=(noise + _SPREAD) ** -2
+    )
+    return bool(signal < _POOLED * _SPREAD)
+
+
+def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -> Floats:
+    count = len(growth)
+    differences = np.diff(np.eye(count + 1), axis=0)
+    giving_back = np.eye(count) - 1 / count
+    errors = differences * noise @ differences.T + np.diag(
+        np.where(measured, _MODEL_ERROR, _UNSEEN)
+    )
+    # Before any measurement, each gap is a marked one by chance.
+    mean, spread = np.full(count, _SHARE), np.full(count, _SPREAD)
+    for _ in range(_ROUNDS):
+        gain = giving_back @ np.linalg.inv(giving_back * spread @ giving_back + errors)
+        precision = (gain * giving_back).sum(axis=1) + 1e-12
+        estimate = mean + gain @ (growth - giving_back @ mean) / precision
+        doubt = np.maximum(1 / precision - spread, 1e-3)
+        if pooled:
+            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / doubt
+            break
+        odds = (estimate.clip(-0.5, 1.5) - 0.5) / doubt
+        belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
+        sharpened = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / doubt, 1 / _SPREAD)
+        pulled = (belief * (sharpened + 1 / doubt) - estimate / doubt) / sharpened
+        mean, spread = (mean + pulled.clip(-0.2, 1.2)) / 2, (spread + 1 / sharpened) / 2
+    weights: Floats = odds
+    return weights

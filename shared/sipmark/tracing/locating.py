@@ -1,0 +1,136 @@
+"""Find the masters' pages that lie in a found page's words."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sipmark.arrays import Ints
+from sipmark.imaging.alignment import alignments, equal_pairs
+from sipmark.index.phrases import LONG, SHORT, Phrasing, following_words
+from sipmark.pdf.layout import Words
+from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.verdict import Placement
+
+# Standard errors of a word's width, in mean widths.
+LIVE_NOISE = 0.004
+PICTURE_NOISE = 0.035
+
+MOST_PLACEMENTS = 64
+_MOST_FALSE_LEADS = 12
+_FEWEST_WIDTHS = 3  # in a varied phrase
+_FEWEST_VARIED = 16
+_MOST_PROBES = 60_000
+# Another edition's page, or a repeated one, counts if it explains this share of what the best does.
+_RIVAL_SHARE = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class _Find:
+    placement: Placement
+    words: Ints  # the found words that it explains
+
+
+def locate(
+    words: Words,
+    catalogue: Catalogue,
+    masters: Collection[str] | None = None,
+    *,
+    pictured: bool = False,
+) -> list[Placement]:
+    """Every master's page in these words, the best first.
+
+    The words may be in any frame, with their lines from the top down or from the bottom up.
+    `pictured` words were measured in a picture: roughly, perhaps in perspective, top down.
+    """
+    placements = _locate(words, catalogue, masters, pictured)
+    if placements or pictured:
+        return placements
+    return _locate(words[np.argsort(-words.line, kind="stable")], catalogue, masters, pictured)
+
+
+def _locate(
+    words: Words, catalogue: Catalogue, masters: Collection[str] | None, pictured: bool
+) -> list[Placement]:
+    finds = _search(LONG, words, catalogue, masters, pictured, [])
+    unexplained = len(words) - max((len(find.words) for find in finds), default=0)
+    if not pictured and unexplained >= max(SHORT.length, len(words) // 10):
+        finds = _search(SHORT, words, catalogue, masters, pictured, finds)
+    finds.sort(key=lambda find: -len(find.words))
+    most = np.zeros(len(words))
+    placements = []
+    for find in finds:
+        if len(find.words) >= _RIVAL_SHARE * np.median(most[find.words]):
+            placements.append(find.placement)
+            most[find.words] = np.maximum(most[find.words], len(find.words))
+    return placements[:MOST_PLACEMENTS]
+
+
+def _search(
+    phrasing: Phrasing,
+    words: Words,
+    catalogue: Catalogue,
+    masters: Collection[str] | None,
+    pictured: bool,
+    known: list[_Find],
+) -> list[_Find]:
+    """Add to the known finds by following the index's leads, the strongest first."""
+    noise = PICTURE_NOISE if pictured else LIVE_NOISE
+    phrases = phrasing.phrases(following_words(words))
+    shapes = phrasing.shapes(words, phrases)
+    # Dot leaders and columns of figures are alike everywhere, and count only if nothing else does.
+    varied = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
+    if varied.sum() > _FEWEST_VARIED:
+        phrases, shapes = phrases[varied], shapes[varied]
+    probes, probed = phrasing.probes(shapes, noise)
+    thinned = slice(None, None, 1 + len(probes) // _MOST_PROBES)
+    probes, phrases = probes[thinned], phrases[probed[thinned]]
+    finds = list(known)
+    placed = {(find.placement.master, find.placement.page) for find in known}
+    best_votes = np.zeros(len(words))
+    for find in known:
+        best_votes[find.words] = np.inf
+    false_leads = 0
+    for master, page, hits in _leads(probes, catalogue, masters):
+        middles = phrases[np.isin(probes, hits), phrasing.length // 2]
+        if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
+            continue
+        own = catalogue.layout(master).page(page).words
+        own_phrases = phrasing.phrases(following_words(own))
+        ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
+        shared = own_phrases[ours], phrases[probe]
+        fits = list(alignments(own, words, shared, perspective=pictured))
+        for fit in fits:
+            finds.append(_Find(Placement(master, page, fit.matrix), fit.found))
+            best_votes[fit.found] = np.maximum(best_votes[fit.found], len(hits))
+        false_leads += not fits
+        if false_leads == _MOST_FALSE_LEADS or len(finds) >= MOST_PLACEMENTS:
+            break
+    return finds
+
+
+def _shared(fingerprints: Ints, probes: Ints) -> tuple[Ints, Ints]:
+    """Pair phrases with probes. Those that recur, as in dot leaders, count only if all do."""
+    ours, probe = equal_pairs(fingerprints, probes, most=16)
+    _, which, counts = np.unique(fingerprints, return_inverse=True, return_counts=True)
+    repeats = counts[which][ours]
+    rarest = repeats == repeats.min(initial=len(fingerprints))
+    return ours[rarest], probe[rarest]
+
+
+def _leads(
+    probes: Ints, catalogue: Catalogue, masters: Collection[str] | None
+) -> Iterator[tuple[str, int, list[int]]]:
+    """Pages with the fingerprints of theirs that were probed. A rare one weighs more."""
+    if not len(probes):
+        return
+    hits: dict[tuple[str, int], list[int]] = defaultdict(list)
+    holders: dict[int, int] = defaultdict(int)
+    for fingerprint, master, page in catalogue.postings(np.unique(probes).tolist()):
+        if masters is None or master in masters:
+            hits[master, page].append(fingerprint)
+            holders[fingerprint] += 1
+    weights = {page: sum(holders[hit] ** -0.5 for hit in sorted(hits[page])) for page in hits}
+    for master, page in sorted(hits, key=lambda page: (-weights[page], page)):
+        yield master, page, hits[master, page]

@@ -1,0 +1,100 @@
+"""Finding a page without words in a screenshot, by its outline and the strips between its sides."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from itertools import combinations
+
+import cv2
+import numpy as np
+
+from sipmark.arrays import Bytes, Floats
+from sipmark.imaging.filters import resized
+from sipmark.imaging.transforms import scaling
+from sipmark.index.strips import (
+    HEIGHT,
+    WIDTH,
+    at_least_a_strip,
+    strip_fingerprints,
+    strip_probes,
+    strip_tops,
+    thumbnail,
+)
+from sipmark.tracing.pictures.by_words import Sighting
+from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.verdict import Placement
+
+_MOST_EDGES = 6
+_MOST_SPANS = 8  # for the upright picture; half as many for each turn of it
+_MOST_LEADS = 6
+_MOST_ROWS = 4 * WIDTH
+_ALIKE = 0.8  # correlation of thumbnails
+
+
+def sight_strips(
+    picture: Bytes, shelf: Masters, masters: Collection[str] | None
+) -> Iterator[list[Sighting]]:
+    """What is found between each pair of edges that could be a page's sides, if anything."""
+    turned, turn = picture, np.eye(3)
+    for turns in range(4):
+        for left, right in _spans(turned)[: _MOST_SPANS // 2 if turns else _MOST_SPANS]:
+            part = turned[: _MOST_ROWS * (right - left) // WIDTH, left:right]
+            small, shrink = resized(part.astype(np.float32), WIDTH / (right - left))
+            back = np.linalg.inv(shrink @ scaling(1, -left, 0) @ turn)
+            if placements := _placements(at_least_a_strip(small), shelf, masters):
+                yield [Sighting(Placement(p.master, p.page, back @ p.matrix)) for p in placements]
+        turn = np.array([[0, 1, 0], [-1, 0, turned.shape[1] - 1], [0, 0, 1]]) @ turn
+        turned = np.rot90(turned)
+
+
+def _spans(picture: Bytes) -> list[tuple[int, int]]:
+    """Pairs of columns: the picture's own sides, then long upright edges, the plainest first."""
+    height, width = picture.shape
+    rows = picture[:: 1 + height // 300].astype(np.int16)
+    steps = np.diff(rows, axis=1, prepend=rows[:, :1])
+    # An edge goes the same way in row after row, as letters do not.
+    strength = abs(np.clip(steps, -12, 12).mean(axis=0)) / 12
+    edges = {0: 0.3, width: 0.3}
+    while len(edges) < _MOST_EDGES + 2 and strength.max() > 0.15:
+        column = int(strength.argmax())
+        edges[column] = float(strength[column])
+        strength[max(column - 4, 0) : column + 5] = 0
+    pairs = [
+        (left, right)
+        for left, right in combinations(sorted(edges), 2)
+        if right - left >= max(WIDTH, width / 6) and right - left < width
+    ]
+    pairs.sort(key=lambda pair: -min(edges[pair[0]], edges[pair[1]]) * (pair[1] - pair[0]) ** 0.5)
+    return [(0, width), *pairs] if width >= WIDTH else []
+
+
+def _placements(small: Floats, shelf: Masters, masters: Collection[str] | None) -> list[Placement]:
+    """The pages whose strips are in this thumbnail and that look like it, the likest first."""
+    probes, _ = strip_probes(small)
+    holders = defaultdict(list)
+    for fingerprint, master, page in shelf.catalogue.postings(np.unique(probes).tolist()):
+        if masters is None or master in masters:
+            holders[fingerprint].append((master, page))
+    votes: dict[tuple[str, int], float] = defaultdict(float)
+    for pages in holders.values():
+        for holder in pages:
+            votes[holder] += len(pages) ** -0.5
+    found = []
+    for master, index in sorted(votes, key=lambda page: (-votes[page], page))[:_MOST_LEADS]:
+        if (shown := shelf.page(master, index)) is None:
+            continue
+        own, matrix = thumbnail(shown, shelf.catalogue.layout(master).page(index).box)
+        fingerprints, tops = strip_fingerprints(own, strip_tops(own))
+        fits = [_fit(own, top, small) for top in set(tops[np.isin(fingerprints, probes)].tolist())]
+        likeness, shift = max(fits, default=(0, 0))
+        if likeness > _ALIKE:
+            found.append((likeness, Placement(master, index, scaling(1, 0, shift) @ matrix)))
+    found.sort(key=lambda entry: -entry[0])
+    return [placement for likeness, placement in found if likeness > found[0][0] - 0.01]
+
+
+def _fit(own: Floats, top: int, small: Floats) -> tuple[float, int]:
+    """How like the page's strip the likest of the thumbnail is, and how much further down."""
+    inner = np.s_[3:-3, 3:-3]
+    strip, whole = (cv2.blur(image, (3, 3))[inner] for image in (own[top : top + HEIGHT], small))
+    likeness = cv2.matchTemplate(whole, strip, cv2.TM_CCOEFF_NORMED)[:, 0]
+    return float(likeness.max()), int(likeness.argmax()) - top

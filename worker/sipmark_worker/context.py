@@ -1,0 +1,21 @@
+"""What one worker process keeps at hand from job to job."""
+
+from pathlib import Path
+
+from sipmark.installation.catalogue import LedgerCatalogue
+from sipmark.installation.system import System
+from sipmark_worker.stencils import Stencils
+
+
+class Workshop:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.passwords = system.settings.passwords()
+        self.catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
+        self.stencils = Stencils(system, self.passwords)
+        # Folders with new names in them, to be synced before the ledger hears of those.
+        self.unsynced: set[Path] = set()
+
+    def start_bundle(self) -> None:
+        self.catalogue.refresh()
+        self.stencils.forget_failures()
