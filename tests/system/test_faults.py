@@ -14,7 +14,7 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from sipmark.jobs.contracts import Status
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.models.work import Job
 from tests.support.batches import files_below, readers, summary
 from tests.support.commands import Sipmark
@@ -39,7 +39,7 @@ class Deployment:
             with self.sipmark.system.ledger.read() as db:
                 return db.execute(query).all()
 
-        return patiently(once)
+        return retry_outages(once)
 
     def busy_children(self):
         return {pid for (pid,) in self.ask(select(Job.pid).where(Job.status == Status.RUNNING))}
@@ -109,7 +109,7 @@ def mark_through(deployment, fault, batch, folder):
     fault(deployment, deployment.busy_children())
     ran = mark.wait()
     assert ran.code == 0, ran.stdout + ran.stderr
-    eventually(lambda: patiently(lambda: summary(sipmark.system, batch))["state"] == "done")
+    eventually(lambda: retry_outages(lambda: summary(sipmark.system, batch))["state"] == "done")
     return ran.rows
 
 

@@ -11,14 +11,14 @@ from sipmark.marking import holds_mark
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
 from sipmark.tracing.trace import trace
-from sipmark_worker.context import Workshop
+from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import digest_at, drafted, publish_over
 
 
-def audit_copy(workshop: Workshop, lease: Lease) -> Outcome:
+def audit_copy(context: WorkerContext, lease: Lease) -> Outcome:
     try:
         with places.local_file(lease.output) as file:
-            finding = _examine(workshop, lease, file)
+            finding = _examine(context, lease, file)
     except (FileNotFoundError, NotADirectoryError):
         finding = Outcome(Status.MISSING, "There is no file at its place.")
     except OSError as error:
@@ -26,24 +26,24 @@ def audit_copy(workshop: Workshop, lease: Lease) -> Outcome:
     if finding.status == Status.INTACT or not lease.request:
         return finding
     try:
-        return _make_again(workshop, lease, finding)
+        return _make_again(context, lease, finding)
     except UnavailableError:
         raise
     except (SipmarkError, OSError) as error:
         return _unrepaired(finding, error)
 
 
-def _examine(workshop: Workshop, lease: Lease, file: Path) -> Outcome:
+def _examine(context: WorkerContext, lease: Lease, file: Path) -> Outcome:
     if places.sha256(file) == lease.sha256:
         copy = IssuedCopy(lease.number, lease.master, lease.key_id, lease.methods or ())
         try:
-            if holds_mark(file, copy, workshop.catalogue, workshop.passwords):
+            if holds_mark(file, copy, context.catalogue, context.passwords):
                 return Outcome(Status.INTACT)
         except RefusedError:
             return Outcome(
                 Status.INTACT, "Same bytes. Its mark was not read, for want of a password."
             )
-    verdict = trace([file], workshop.catalogue, passwords=workshop.passwords)
+    verdict = trace([file], context.catalogue, passwords=context.passwords)
     if others := [match.number for match in verdict.matches if match.number != lease.number]:
         reason = f"It carries the mark of copy {', '.join(map(str, others))}."
         return Outcome(Status.SWAPPED, reason, {"carries": others})
@@ -54,19 +54,19 @@ def _examine(workshop: Workshop, lease: Lease, file: Path) -> Outcome:
     return Outcome(Status.STRIPPED, "Its bytes have changed, and no mark can be read.")
 
 
-def _make_again(workshop: Workshop, lease: Lease, finding: Outcome) -> Outcome:
+def _make_again(context: WorkerContext, lease: Lease, finding: Outcome) -> Outcome:
     result: Json = (finding.result or {}) | {"repaired": True}
-    with drafted(workshop, lease) as (draft, made):
+    with drafted(context, lease) as (draft, made):
         if not places.move_in(draft, lease.output, replace=False):
-            result["kept"] = _keep(workshop, lease.output, str(lease.number))
-            publish_over(workshop, lease, draft)
+            result["kept"] = _keep(context, lease.output, str(lease.number))
+            publish_over(context, lease, draft)
     return replace(finding, result=result, made=made)
 
 
-def _keep(workshop: Workshop, place: str, owner: str) -> str:
+def _keep(context: WorkerContext, place: str, owner: str) -> str:
     """What a repair replaces may be evidence."""
     with places.local_file(place) as file, file.open("rb") as content:
-        return workshop.system.store.add(f"replaced/{owner}", content, ".pdf")
+        return context.system.store.add(f"replaced/{owner}", content, ".pdf")
 
 
 def _unrepaired(finding: Outcome, error: Exception) -> Outcome:
@@ -74,8 +74,8 @@ def _unrepaired(finding: Outcome, error: Exception) -> Outcome:
     return replace(finding, reason=f"{finding.reason} It could not be repaired: {cause}")
 
 
-def audit_master(workshop: Workshop, lease: Lease) -> Outcome:
-    store = workshop.system.store
+def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
+    store = context.system.store
     digest = digest_at(store.master(lease.master))
     layout_sound = _is_sound_archive(store.layout(lease.master))
     if digest is None:
@@ -90,9 +90,9 @@ def audit_master(workshop: Workshop, lease: Lease) -> Outcome:
         return finding
     try:
         if digest != lease.master:
-            _restore_master(workshop, lease, damaged=digest is not None)
+            _restore_master(context, lease, damaged=digest is not None)
         if not layout_sound:
-            workshop.stencils.restore_layout(lease)
+            context.stencils.restore_layout(lease)
     except (SipmarkError, OSError) as error:
         return _unrepaired(finding, error)
     return replace(finding, result={"repaired": True})
@@ -106,12 +106,12 @@ def _is_sound_archive(place: str) -> bool:
         return False
 
 
-def _restore_master(workshop: Workshop, lease: Lease, *, damaged: bool) -> None:
+def _restore_master(context: WorkerContext, lease: Lease, *, damaged: bool) -> None:
     if digest_at(lease.master_source) != lease.master:
         remedy = "Restore the store from a backup, or mark the same file again."
         raise SipmarkError(f"{lease.master_source} no longer has its bytes", remedy)
-    stored = workshop.system.store.master(lease.master)
+    stored = context.system.store.master(lease.master)
     if damaged:
-        _keep(workshop, stored, "masters")
+        _keep(context, stored, "masters")
     with places.local_file(lease.master_source) as file:
         places.put(file, stored, replace=True)

@@ -7,7 +7,7 @@ from sipmark.installation.system import System
 from sipmark_worker.stencils import Stencils
 
 
-class Workshop:
+class WorkerContext:
     def __init__(self, system: System) -> None:
         self.system = system
         self.passwords = system.settings.passwords()

@@ -11,15 +11,15 @@ from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import disk, places
 from sipmark.storage.drafts import discard_drafts, draft_of
-from sipmark_worker.context import Workshop
+from sipmark_worker.context import WorkerContext
 
 
-def embed(workshop: Workshop, lease: Lease) -> Outcome:
+def embed(context: WorkerContext, lease: Lease) -> Outcome:
     if lease.sha256 and lease.methods and digest_at(lease.output) == lease.sha256:
         return Outcome(Status.MARKED, made=Made(lease.sha256, lease.methods, lease.left_out))
-    with drafted(workshop, lease) as (draft, made):
+    with drafted(context, lease) as (draft, made):
         if not places.move_in(draft, lease.output, replace=False):
-            _meet_occupant(workshop, lease, draft, made)
+            _meet_occupant(context, lease, draft, made)
     return Outcome(Status.MARKED, made=made)
 
 
@@ -30,18 +30,18 @@ def digest_at(place: str) -> str | None:
 
 
 @contextmanager
-def drafted(workshop: Workshop, lease: Lease) -> Iterator[tuple[Path, Made]]:
+def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]:
     """The finished copy under a hidden name, which is gone at the end of the block."""
-    system = workshop.system
-    stencil, key = workshop.stencils.get(lease), system.keyring.get(lease.key_id)
+    system = context.system
+    stencil, key = context.stencils.get(lease), system.keyring.get(lease.key_id)
     discard_drafts(lease.output, lease.job, lease.claim - 1, system.store.cache)
     draft = draft_of(lease.output, lease.job, lease.claim, system.store.cache)
-    workshop.unsynced |= disk.make_folder(draft.parent)
+    context.unsynced |= disk.make_folder(draft.parent)
     try:
         try:
             sha256 = stencil.write_copy(key, lease.number, draft)
         except SipmarkError:
-            workshop.stencils.discard(lease)
+            context.stencils.discard(lease)
             raise
         left_out = " ".join(
             f"Left out {method}: {why.rstrip('.')}." for method, why in stencil.left_out.items()
@@ -51,22 +51,22 @@ def drafted(workshop: Workshop, lease: Lease) -> Iterator[tuple[Path, Made]]:
         disk.discard(draft)
 
 
-def publish_over(workshop: Workshop, lease: Lease, draft: Path) -> None:
+def publish_over(context: WorkerContext, lease: Lease, draft: Path) -> None:
     """Replace what is there. A worker that has lost its lease must not, as it may be stale."""
-    with workshop.system.ledger.write() as db:
+    with context.system.ledger.write() as db:
         if not leases.still_held(db, [lease]):
             raise SipmarkError("The job has passed to another worker")
     places.move_in(draft, lease.output, replace=True)
 
 
-def _meet_occupant(workshop: Workshop, lease: Lease, draft: Path, made: Made) -> None:
+def _meet_occupant(context: WorkerContext, lease: Lease, draft: Path, made: Made) -> None:
     occupant = digest_at(lease.output)
     if occupant == made.sha256:
         return  # an earlier attempt got this far
-    with workshop.system.ledger.read() as db:
+    with context.system.ledger.read() as db:
         rival = copies.edition_ordered_by(db, occupant, lease.copy_id) if occupant else None
     if rival and rival < lease.job:
-        publish_over(workshop, lease, draft)
+        publish_over(context, lease, draft)
     elif rival:
         cause = f"An edition that was ordered later is at {lease.output}"
         raise RefusedError(cause, "Mark this one again to put it back.")

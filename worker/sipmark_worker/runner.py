@@ -11,7 +11,7 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Outcome, Status
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.models.base import now
 from sipmark.ledger.queue import duplicate_jobs, leases
 from sipmark.ledger.queue.leases import Lease, Turn
@@ -19,13 +19,13 @@ from sipmark.runtime.process_limits import out_of_memory, unforeseen
 from sipmark.storage import disk
 from sipmark.storage.drafts import discard_drafts
 from sipmark_worker.audit import audit_copy, audit_master
-from sipmark_worker.context import Workshop
+from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import embed
 from sipmark_worker.extract import trace_files
 
 log = logging.getLogger(__name__)
 
-_HANDLERS: dict[str, Callable[[Workshop, Lease], Outcome]] = {
+_HANDLERS: dict[str, Callable[[WorkerContext, Lease], Outcome]] = {
     Kind.EMBED: embed,
     Kind.EXTRACT: trace_files,
     Kind.AUDIT_COPY: audit_copy,
@@ -38,10 +38,10 @@ _BUNDLE_SECONDS = 2
 class Runner:
     def __init__(self, system: System, broker: Broker, worker: str) -> None:
         self._system, self._broker, self._worker = system, broker, worker
-        self._workshop = Workshop(system)
+        self._workshop = WorkerContext(system)
 
     def run(self, jobs: Sequence[int]) -> None:
-        if not (claimed := patiently(lambda: self._claim(jobs))):
+        if not (claimed := retry_outages(lambda: self._claim(jobs))):
             return
         self._workshop.start_bundle()
         deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
@@ -51,7 +51,7 @@ class Runner:
             if time.monotonic() > deadline:
                 break
         turns = self._made_durable(turns)
-        patiently(lambda: self._hand_in(turns, claimed[len(turns) :]))
+        retry_outages(lambda: self._hand_in(turns, claimed[len(turns) :]))
         self._broker.announce()
 
     def _claim(self, jobs: Sequence[int]) -> list[Lease]:

@@ -11,7 +11,7 @@ from zipfile import BadZipFile
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.installation.system import System
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.provenance import masters
 from sipmark.ledger.queue import recovery
 from sipmark.ledger.queue.leases import Lease
@@ -130,13 +130,15 @@ class Stencils:
             prepared = prepare(master := self._master(lease), draft, policy)
             if not lease.indexed:
                 catalogue = LedgerCatalogue(self._system.ledger, self._system.keyring, store)
-                patiently(lambda: refuse_if_marked(master, prepared, catalogue, policy.passwords))
+                retry_outages(
+                    lambda: refuse_if_marked(master, prepared, catalogue, policy.passwords)
+                )
             # All that tracing needs is safe before the first copy exists.
             store.write(store.layout(lease.master), prepared.layout.to_bytes())
             if lease.indexed:
                 self._check_layout(lease, prepared.layout)
             else:
-                patiently(lambda: self._index(lease, prepared))
+                retry_outages(lambda: self._index(lease, prepared))
             stencil = Stencil.open(draft, policy)
             draft.replace(self._path(lease))
         log.info("Master prepared", extra={"job": lease.job, "master": lease.master})

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.runtime.settings import Settings
 from sipmark_scheduler.embedded.servers import Embedded
 
@@ -41,7 +41,7 @@ def running(settings: Settings, *, workers: bool = True, patience: float = 0) ->
         if embedded:
             embedded.wait_for_broker()
         broker = Broker(embedded.broker_url if embedded else str(settings.broker_url))
-        patiently(broker.ping, patience)
+        retry_outages(broker.ping, patience)
         stack = Stack(Service(system, broker), broker, embedded)
         undo.callback(stack.close)
         yield stack

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from sipmark.errors import UnavailableError
 from sipmark.installation.system import System
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.queue import batches, results
 from sipmark.ledger.queue.results import JobReport
 from sipmark_scheduler.dispatch.dispatcher import Dispatcher
@@ -50,7 +50,7 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
             return results.of_batch(db, batch, after, first_open or 2**62), first_open
 
     while True:
-        page, first_open = patiently(done_so_far)
+        page, first_open = retry_outages(done_so_far)
         done = list(takewhile(lambda report: report.state == "done", page))  # unless just retried
         if done:
             yield from done
@@ -61,7 +61,7 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
             return
         if time.monotonic() - moved_at > _STILL_SECONDS:
             moved_at = time.monotonic()
-            if (why := patiently(partial(_why_still, stack, first_open))) not in told:
+            if (why := retry_outages(partial(_why_still, stack, first_open))) not in told:
                 told.add(why)
                 log.warning("%s", why)
         stack.wait(0.5)

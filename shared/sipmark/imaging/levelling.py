@@ -17,7 +17,7 @@ _FEWEST_BLOTS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Lie:
+class Orientation:
     """How a body of text lies in a picture."""
 
     angle: float  # of its lines, in radians, give or take a half turn
@@ -25,7 +25,7 @@ class Lie:
     places: Floats  # where its words are
 
 
-def lies(ink: Floats) -> Iterator[Lie]:
+def orientations(ink: Floats) -> Iterator[Orientation]:
     """Guesses at how the text lies, the likeliest first."""
     small, shrink = resized(ink, min(1, (_SURVEY_PIXELS / ink.size) ** 0.5))
     smooth = (blurred(small, 0.7) * 255).astype(np.uint8)
@@ -52,14 +52,14 @@ def lies(ink: Floats) -> Iterator[Lie]:
         weights = weights * alike[(alike @ weights).argmax()]
         angle = float(np.angle(turns @ weights)) / 2
         em = _median(breadths, weights) / 0.85 / shrink[0, 0]
-        yield Lie(angle, em, transformed(np.linalg.inv(shrink), places[weights > 0]))
+        yield Orientation(angle, em, transformed(np.linalg.inv(shrink), places[weights > 0]))
 
 
-def levelled(ink: Floats, lie: Lie) -> tuple[Floats, Floats]:
+def levelled(ink: Floats, orientation: Orientation) -> tuple[Floats, Floats]:
     """The ink with level lines in type of `EM` pixels, and the matrix that takes it there."""
-    cos, sin = np.cos(lie.angle), np.sin(lie.angle)
-    matrix = scaling(EM / lie.em) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    level, matrix = _view(ink, matrix, lie.places)
+    cos, sin = np.cos(orientation.angle), np.sin(orientation.angle)
+    matrix = scaling(EM / orientation.em) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    level, matrix = _view(ink, matrix, orientation.places)
     lines = [line for line in find_lines(level) if line.length > 5 * EM]
     if len(lines) < 3:
         return level, matrix
@@ -68,7 +68,7 @@ def levelled(ink: Floats, lie: Lie) -> tuple[Floats, Floats]:
     slopes = np.array([line.slope for line in lines])
     em = _median(np.array([line.em for line in lines]), lengths)
     untilt = _untilting(middles, slopes, lengths)
-    return _view(ink, scaling(np.clip(EM / em, 0.5, 2)) @ untilt @ matrix, lie.places)
+    return _view(ink, scaling(np.clip(EM / em, 0.5, 2)) @ untilt @ matrix, orientation.places)
 
 
 def _view(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:

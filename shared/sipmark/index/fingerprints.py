@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sipmark.arrays import Floats, Ints, changes, ranges
-from sipmark.index.phrases import LONG, SHORT, Phrasing, following_words
+from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words
 from sipmark.index.strips import strip_fingerprints, strip_tops, thumbnail
 from sipmark.pdf.layout import Layout, Words
 from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
@@ -50,12 +50,12 @@ def _strips(layout: Layout, master: Path, password: str) -> Iterator[tuple[Ints,
 
 def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, Ints]:
     """Cut each page's words into stretches, and take the phrase of each that is surest found."""
-    following = following_words(words, pages)
-    phrases = phrasing.phrases(following)
+    next_word = next_words(words, pages)
+    phrases = phrasing.phrases(next_word)
     if not len(phrases):
         return np.empty(0, np.int64), np.empty(0, np.int64)
     shapes = phrasing.shapes(words, phrases)
-    costs = _shape_costs(shapes) + _break_costs(words, following)[phrases.T[:-1]].sum(axis=0)
+    costs = _shape_costs(shapes) + _break_costs(words, next_word)[phrases.T[:-1]].sum(axis=0)
 
     page = pages[phrases[:, 0]]
     counts = np.bincount(page)
@@ -76,9 +76,9 @@ def _shape_costs(shapes: Floats) -> Ints:
     return costs
 
 
-def _break_costs(words: Words, following: Ints) -> Ints:
+def _break_costs(words: Words, next_word: Ints) -> Ints:
     """A picture shows which word follows in a line, and mostly which begins the next line."""
-    after = words[following]
+    after = words[next_word]
     steps = abs(after.start - words.end)
     gaps = (steps[:, 0] + steps[:, 1]) / (words.em + 1e-9)
     wraps = np.minimum(steps[:, 0], steps[:, 1]) < 2.5 * words.em

@@ -16,14 +16,14 @@ _DOUBTS = 5  # how many of a phrase's words are also tried at the neighbouring l
 _LINES_AHEAD = 12  # enough for the columns of several pages side by side
 
 
-def following_words(words: Words, pages: Ints | None = None) -> Ints:
+def next_words(words: Words, pages: Ints | None = None) -> Ints:
     """For each word the next in its line, or the first of the line beneath, or else -1.
 
     Going by place keeps a phrase in its column, whatever stands beside it.
     """
-    following = np.arange(1, len(words) + 1)
+    next_word = np.arange(1, len(words) + 1)
     if not len(words):
-        return following
+        return next_word
     pages = np.zeros(len(words), int) if pages is None else pages
     firsts = np.flatnonzero(changes(words.line) | changes(pages))
     lasts = np.append(firsts[1:], len(words)) - 1
@@ -43,8 +43,8 @@ def following_words(words: Words, pages: Ints | None = None) -> Ints:
     drop, em = abs(left.imag), words.em[firsts][:, None]
     beneath = exists & (drop > 0.55 * em) & (left.real < length + 2.1 * em) & (right.real > 0)
     nearest = np.where(beneath, drop + 0.02 * left.real, np.inf).argmin(axis=1)
-    following[lasts] = np.where(exists[:, 0], firsts[ahead[np.arange(len(firsts)), nearest]], -1)
-    return following
+    next_word[lasts] = np.where(exists[:, 0], firsts[ahead[np.arange(len(firsts)), nearest]], -1)
+    return next_word
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ class Phrasing:
     length: int  # in words
     step: float  # of a level, in mean widths of the phrase's words
 
-    def phrases(self, following: Ints) -> Ints:
+    def phrases(self, next_word: Ints) -> Ints:
         """The words of each phrase, a row each, given the word that follows each word."""
-        members = [np.arange(len(following))]
-        onward = np.append(following, -1)
+        members = [np.arange(len(next_word))]
+        onward = np.append(next_word, -1)
         for _ in range(self.length - 1):
             members.append(onward[members[-1]])
         rows: Ints = np.stack(members, axis=1)[members[-1] >= 0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import schema
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import keys
@@ -45,7 +45,7 @@ class System:
         """
         system = cls.at(settings or Settings.load())
         if patience and not system.ledger.is_sqlite:
-            patiently(system.ledger.ping, patience)
+            retry_outages(system.ledger.ping, patience)
         schema.bring_up_to_date(system.ledger)
         if with_key:
             system.keyring.get(system._current_key_id())

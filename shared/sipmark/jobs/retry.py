@@ -21,7 +21,7 @@ def back_off(tries: int, first: float, most: float) -> float:
     return min(most, first * 2.0 ** min(tries, 30)) * random.uniform(0.75, 1.0)
 
 
-def patiently(action: Callable[[], T], seconds: float = math.inf) -> T:
+def retry_outages(action: Callable[[], T], seconds: float = math.inf) -> T:
     """Repeat an action that is safe to repeat, for as long as what it needs is unavailable."""
     tries, deadline = 0, time.monotonic() + seconds
     while True:

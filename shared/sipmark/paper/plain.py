@@ -12,7 +12,7 @@ from sipmark.errors import RefusedError, UsageError
 from sipmark.methods.formats import check_method
 from sipmark.paper import graph, grid, spacing
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
-from sipmark.pdf.page_limits import guard_pages
+from sipmark.pdf.page_limits import check_page_limits
 from sipmark.pdf.saving import save_alike
 from sipmark.pdf.survey import survey
 from sipmark.pdf.viewing import view_pdf
@@ -67,7 +67,7 @@ class _Algorithm:
             if self.method == "spacing":
                 found = list(spacing.extract(survey(pdf, file.stat().st_size), _LONGEST))
             elif self.method == "grid":
-                guard_pages(file, range(len(pdf.pages)), [password])
+                check_page_limits(file, range(len(pdf.pages)), [password])
                 with view_pdf(file, [password]) as document:
                     found = list(grid.extract(document, _LONGEST))
             else:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.layout import Box
-from sipmark.pdf.words import ROW_PITCH, Setting
+from sipmark.pdf.words import ROW_PITCH, WordGeometry
 
 # In ems. Text extractors join words that stand closer than 0.15.
 _LEAST_GAP = 0.16
@@ -33,30 +33,32 @@ def run_starts(word: Ints) -> Bools:
     return changes(word - np.arange(len(word)))
 
 
-def usable_gaps(setting: Setting, owner: Ints, box: Box, *, typewritten: bool = False) -> Gaps:
+def usable_gaps(
+    geometry: WordGeometry, owner: Ints, box: Box, *, typewritten: bool = False
+) -> Gaps:
     """`owner` says which stream shows each word, or is -1 if the word cannot be moved.
 
     Words of equally wide glyphs are leaders, figures, symbols or code, and stay aligned; unless
     the title is `typewritten` throughout.
     """
-    words = setting.words
+    words = geometry.words
     if len(words) < 2:
         return Gaps(np.empty(0, int), np.empty(0), np.empty(0))
     em = np.maximum(words.em[1:], words.em[:-1])
-    width = setting.left[1:] - setting.right[:-1]
+    width = geometry.left[1:] - geometry.right[:-1]
     in_line = words.line[1:] == words.line[:-1]
-    room = width - _LEAST_GAP * np.maximum(setting.read_em[1:], setting.read_em[:-1])
+    room = width - _LEAST_GAP * np.maximum(geometry.read_em[1:], geometry.read_em[:-1])
     usable = in_line & (room >= _LEAST_ROOM * em) & (width <= _WIDEST * em)
     usable &= width <= _MOST_OVER_MEDIAN * _line_medians(width, words.line[1:], usable)
     usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
 
     x, y = words.start.T
     free = (owner >= 0) & (x >= box[0]) & (y >= box[1]) & (x <= box[2]) & (y <= box[3])
-    free &= ~_crowded(setting)
-    rigid = setting.glyphs == 1
+    free &= ~_crowded(geometry)
+    rigid = geometry.glyphs == 1
     if not typewritten:
-        even = setting.widest - setting.narrowest < 0.002 * words.em
-        rigid |= even & (setting.widest < _SQUARE_GLYPH * words.em)
+        even = geometry.widest - geometry.narrowest < 0.002 * words.em
+        rigid |= even & (geometry.widest < _SQUARE_GLYPH * words.em)
     usable &= free[1:] & free[:-1] & ~(rigid[1:] & rigid[:-1])
 
     word = usable.nonzero()[0]
@@ -74,12 +76,12 @@ def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
     return medians[line]
 
 
-def _crowded(setting: Setting) -> Bools:
+def _crowded(geometry: WordGeometry) -> Bools:
     """Words that something on a nearby baseline touches, which would be left behind."""
-    words = setting.words
+    words = geometry.words
     first = changes(words.line).nonzero()[0]
     last = np.append(first[1:], len(words)) - 1
-    level = setting.turn[first] * ROW_PITCH - setting.baseline[first]
+    level = geometry.turn[first] * ROW_PITCH - geometry.baseline[first]
     order = level.argsort(kind="stable")
     band = _NEIGHBOUR_BAND * np.minimum.reduceat(words.em, first)
     low = level[order].searchsorted(level - band)
@@ -89,11 +91,11 @@ def _crowded(setting: Setting) -> Bools:
 
     margin = band[line] / 4
     offset = words.line * ROW_PITCH
-    begin = (offset + setting.right).searchsorted(
-        line * ROW_PITCH + setting.left[first[other]] - margin
+    begin = (offset + geometry.right).searchsorted(
+        line * ROW_PITCH + geometry.left[first[other]] - margin
     )
-    end = (offset + setting.left).searchsorted(
-        line * ROW_PITCH + setting.right[last[other]] + margin
+    end = (offset + geometry.left).searchsorted(
+        line * ROW_PITCH + geometry.right[last[other]] + margin
     )
     size = len(words) + 1
     touched = np.bincount(begin, minlength=size) - np.bincount(

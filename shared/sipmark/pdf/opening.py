@@ -10,7 +10,7 @@ from pikepdf import Array, Dictionary, Object, Pdf
 
 from sipmark.errors import RefusedError
 from sipmark.pdf import limits
-from sipmark.pdf.refusals import damaged, needs_password, screen_file, screen_page_count
+from sipmark.pdf.refusals import check_file, check_page_count, damaged, needs_password
 
 pikepdf.settings.set_qpdf_limits(
     parser_max_nesting=limits.MOST_OBJECT_DEPTH,
@@ -23,14 +23,14 @@ pikepdf.settings.set_qpdf_limits(
 @contextmanager
 def open_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[tuple[Pdf, str]]:
     """Give the document and the password that opened it. Damage met later is a refusal too."""
-    ends_well = screen_file(path)
+    ends_well = check_file(path)
     try:
         pdf, password = unlock(path, passwords)
         with pdf:
             # A repair of a cut file succeeds by dropping what is gone, and readers would notice.
             if not ends_well and pdf.get_warnings():
                 raise damaged("it is truncated")
-            screen_page_count(len(pdf.pages))
+            check_page_count(len(pdf.pages))
             yield pdf, password
     except (pikepdf.PikepdfError, RecursionError) as error:
         cause = str(error).rpartition(": ")[2] if ends_well else "it is truncated"

@@ -33,6 +33,6 @@ def pages_over_limit(
     return offenders
 
 
-def guard_pages(path: Path, pages: Iterable[int], passwords: Sequence[str]) -> None:
+def check_page_limits(path: Path, pages: Iterable[int], passwords: Sequence[str]) -> None:
     for error in pages_over_limit(path, pages, passwords).values():
         raise error

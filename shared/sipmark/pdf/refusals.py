@@ -17,7 +17,7 @@ class OverLimitError(RefusedError):
     """The file may be sound, but is past one of the limits."""
 
 
-def screen_file(path: Path) -> bool:
+def check_file(path: Path) -> bool:
     """Refuse what cannot be a usable PDF, and say whether the file ends as a whole one does."""
     try:
         if path.exists() and not path.is_file():
@@ -45,7 +45,7 @@ def _ends_well(file: BinaryIO, size: int, reach: int) -> bool:
     return max(tail.rfind(b"%%EOF"), tail.rfind(b"startxref")) > tail.rfind(b" obj")
 
 
-def screen_page_count(pages: int) -> None:
+def check_page_count(pages: int) -> None:
     if not pages:
         raise damaged("it has no pages")
     if pages > limits.MOST_PAGES:

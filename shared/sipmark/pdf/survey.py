@@ -13,7 +13,7 @@ from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.gaps import Gaps, usable_gaps
 from sipmark.pdf.layout import Box, Layout, PageLayout
 from sipmark.pdf.opening import members, numbers
-from sipmark.pdf.words import Ink, set_words
+from sipmark.pdf.words import Ink, group_words
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
 _MOST_UNPACKED_BYTES = 64 << 20
@@ -82,12 +82,14 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
     first_gap = typewritten_gaps = kept_bytes = 0
     for page, (box, shown_box) in zip(pdf.pages, _boxes(pdf), strict=True):
         text = reader.read(page.obj)
-        setting = set_words(Ink.joined([part.glyphs.ink for part in text.texts]))
-        owner, owners = _owners(text, setting.word_of, len(setting.words))
-        gaps = usable_gaps(setting, owner, shown_box, typewritten=typewritten)
+        geometry = group_words(Ink.joined([part.glyphs.ink for part in text.texts]))
+        owner, owners = _owners(text, geometry.word_of, len(geometry.words))
+        gaps = usable_gaps(geometry, owner, shown_box, typewritten=typewritten)
         if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
-            typewritten_gaps += len(usable_gaps(setting, owner, shown_box, typewritten=True).word)
-        for slotted in _slot_page(text, setting.word_of, gaps, first_gap) if len(gaps.word) else ():
+            typewritten_gaps += len(usable_gaps(geometry, owner, shown_box, typewritten=True).word)
+        for slotted in (
+            _slot_page(text, geometry.word_of, gaps, first_gap) if len(gaps.word) else ()
+        ):
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
         shown.append(len(gaps.word) + sum(gaps_in.get(stream, 0) for stream in text.repeated))
@@ -96,7 +98,7 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
             for index, count in enumerate(np.bincount(owner[gaps.word]))
             if count
         }
-        pages.append(PageLayout(box, setting.words, gaps.word, first_gap, tinted=False))
+        pages.append(PageLayout(box, geometry.words, gaps.word, first_gap, tinted=False))
         all_gaps.append(gaps)
         open_saves.append(text.open_saves)
         first_gap += len(gaps.word)

@@ -10,8 +10,8 @@ import pymupdf
 
 from sipmark.arrays import Floats
 from sipmark.pdf.layout import Words
-from sipmark.pdf.refusals import damaged, needs_password, screen_file, screen_page_count
-from sipmark.pdf.words import Ink, set_words
+from sipmark.pdf.refusals import check_file, check_page_count, damaged, needs_password
+from sipmark.pdf.words import Ink, group_words
 
 # MuPDF prints its remarks on stdout, where results go.
 pymupdf.TOOLS.mupdf_display_errors(False)
@@ -33,14 +33,14 @@ class _Document(pymupdf.Document):
 
 @contextmanager
 def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
-    ends_well = screen_file(path)
+    ends_well = check_file(path)
     try:
         with _Document(path, filetype="pdf") as document:  # type: ignore[no-untyped-call]
             if not document.is_pdf:
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):
                 raise needs_password(passwords)
-            screen_page_count(document.page_count)
+            check_page_count(document.page_count)
             yield document
     except VIEWER_ERRORS as error:
         cause = str(error).replace(f" '{path}'", "") if ends_well else "it is truncated"
@@ -99,7 +99,7 @@ def live_words(page: pymupdf.Page) -> Words:
                     glyphs += glyph["origin"]
                     glyphs += glyph["bbox"]
     if not glyphs:
-        return set_words(Ink.joined([])).words
+        return group_words(Ink.joined([])).words
     x, y, left, top, right, bottom = np.array(glyphs).reshape(-1, 6).T
     angles, em, font_of = np.array(spans)[:, :3].repeat([span[3] for span in spans], axis=0).T
     width, height = _unturned(right - left, bottom - top, angles)
@@ -108,4 +108,4 @@ def live_words(page: pymupdf.Page) -> Words:
     # A Type 3 font's size says nothing of how large its glyphs are.
     typical = (np.bincount(font_of, width) / np.maximum(np.bincount(font_of), 1))[font_of]
     em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
-    return set_words(Ink(x[inked], y[inked], angles[inked], width, em, em)).words
+    return group_words(Ink(x[inked], y[inked], angles[inked], width, em, em)).words

@@ -40,7 +40,7 @@ class Ink:
 
 
 @dataclass(frozen=True)
-class Setting:
+class WordGeometry:
     """A page's words, with what it takes to judge their gaps."""
 
     words: Words
@@ -55,11 +55,11 @@ class Setting:
     read_em: Floats
 
 
-def set_words(ink: Ink) -> Setting:
+def group_words(ink: Ink) -> WordGeometry:
     if not len(ink.x):
         none, index = np.empty(0), np.empty(0, int)
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
-        return Setting(words, index, none, none, none, index, index, none, none, none)
+        return WordGeometry(words, index, none, none, none, index, index, none, none, none)
 
     # Adding a sliver keeps a half turn from rounding to both -π and π.
     turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
@@ -90,7 +90,7 @@ def set_words(ink: Ink) -> Setting:
     direction = np.stack((np.cos(ink.angle[head]), np.sin(ink.angle[head])), 1)
     line = (gap[first] > LINE_BREAK).cumsum() - 1
     words = Words(start, start + direction * length[:, None], np.maximum.reduceat(em, first), line)
-    return Setting(
+    return WordGeometry(
         words, word_of, along[head], along[head] + length, across[head], turn[head],
         last - first + 1, np.maximum.reduceat(width, first), np.minimum.reduceat(width, first),
         np.maximum.reduceat(ink.read_em.take(order), first),

@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Ints
 from sipmark.imaging.alignment import alignments, equal_pairs
-from sipmark.index.phrases import LONG, SHORT, Phrasing, following_words
+from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.verdict import Placement
@@ -77,7 +77,7 @@ def _search(
 ) -> list[_Find]:
     """Add to the known finds by following the index's leads, the strongest first."""
     noise = PICTURE_NOISE if pictured else LIVE_NOISE
-    phrases = phrasing.phrases(following_words(words))
+    phrases = phrasing.phrases(next_words(words))
     shapes = phrasing.shapes(words, phrases)
     # Dot leaders and columns of figures are alike everywhere, and count only if nothing else does.
     varied = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
@@ -97,7 +97,7 @@ def _search(
         if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
             continue
         own = catalogue.layout(master).page(page).words
-        own_phrases = phrasing.phrases(following_words(own))
+        own_phrases = phrasing.phrases(next_words(own))
         ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
         shared = own_phrases[ours], phrases[probe]
         fits = list(alignments(own, words, shared, perspective=pictured))

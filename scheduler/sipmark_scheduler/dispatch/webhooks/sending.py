@@ -9,7 +9,7 @@ import httpx
 
 from sipmark.errors import UnavailableError
 from sipmark.jobs.contracts import Json
-from sipmark.jobs.retry import back_off, patiently
+from sipmark.jobs.retry import back_off, retry_outages
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import webhook_deliveries
 from sipmark.ledger.queue.webhook_deliveries import News
@@ -98,7 +98,7 @@ class _Sender:
             log.warning("A webhook will be sent again: %s", fault, extra=fields)
         else:
             log.info("Webhook delivered", extra=fields)
-        patiently(partial(self._record, news, accepted=not fault))
+        retry_outages(partial(self._record, news, accepted=not fault))
         return not self._unanswered
 
     def _post(self, client: httpx.Client, event: Json) -> str | None:

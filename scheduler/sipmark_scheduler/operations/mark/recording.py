@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from sipmark.jobs.contracts import Priority
-from sipmark.jobs.retry import patiently
+from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
@@ -47,7 +47,7 @@ def _record(
                 batches.call_off(db, [batch])
         return not cancelled
 
-    return attempt() if ledger.is_sqlite else patiently(attempt)
+    return attempt() if ledger.is_sqlite else retry_outages(attempt)
 
 
 def _chunks(wanted: Iterable[Order]) -> Iterator[list[Order]]:

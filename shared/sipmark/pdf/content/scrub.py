@@ -63,16 +63,16 @@ def _image_end(content: bytes, start: int) -> int:
 def _least_length(header: bytes, content: bytes, start: int) -> int:
     """How many bytes are surely the image's own, whatever they look like."""
 
-    def setting(names: bytes, default: int) -> int:
+    def geometry(names: bytes, default: int) -> int:
         found = re.search(rb"/(?:%b)\s+(\d{1,9})" % names, header)
         return int(found[1]) if found else default
 
-    if stated := setting(b"L|Length", 0):
+    if stated := geometry(b"L|Length", 0):
         return stated
     if not (coded := _FILTER.search(header)):
         space = re.search(rb"/(?:CS|ColorSpace)\s*/(\w+)", header)
-        bits = setting(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(space[1] if space else b"", 1)
-        return (setting(b"W|Width", 0) * bits + 7) // 8 * setting(b"H|Height", 0)
+        bits = geometry(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(space[1] if space else b"", 1)
+        return (geometry(b"W|Width", 0) * bits + 7) // 8 * geometry(b"H|Height", 0)
     if terminator := _TERMINATORS.get(coded[1]):
         end = content.find(terminator, start)
         return end + len(terminator) - start if end >= 0 else 0

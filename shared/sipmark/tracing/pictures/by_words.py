@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Bytes, Floats
 from sipmark.imaging.filters import blurred, ink_of, resized
-from sipmark.imaging.levelling import Lie, levelled, lies
+from sipmark.imaging.levelling import Orientation, levelled, orientations
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Text
 from sipmark.pdf.layout import Words
@@ -31,8 +31,8 @@ def sight_words(
     picture: Bytes, catalogue: Catalogue, masters: Collection[str] | None
 ) -> Iterator[list[Sighting]]:
     """What each way of looking at the picture finds, if anything. The usual ways come first."""
-    for ink, lie in _looks(picture):
-        level, matrix = levelled(ink, lie)
+    for ink, orientation in _looks(picture):
+        level, matrix = levelled(ink, orientation)
         text, back = Text(level), np.linalg.inv(matrix)
         for cut in CUTS:
             upright = text.words(cut)
@@ -43,18 +43,18 @@ def sight_words(
                     yield [Sighting(replace(p, matrix=back @ p.matrix), found) for p in placements]
 
 
-def _looks(picture: Bytes) -> Iterator[tuple[Floats, Lie]]:
+def _looks(picture: Bytes) -> Iterator[tuple[Floats, Orientation]]:
     stroke = max(15, picture.size**0.5 / 60)
     # Letters are thinner than what lies between them, so they skew the fine detail their way.
     small, _ = resized(picture.astype(np.float32), min(1, (_DETAIL_PIXELS / picture.size) ** 0.5))
     detail = small - blurred(small, 4)
     negative = (detail * detail * detail).sum() > 0
     ink = ink_of(255 - picture if negative else picture, stroke)
-    for lie in lies(ink):
-        yield ink, lie
+    for orientation in orientations(ink):
+        yield ink, orientation
     ink = ink_of(picture if negative else 255 - picture, stroke)
-    for lie in islice(lies(ink), 1):
-        yield ink, lie
+    for orientation in islice(orientations(ink), 1):
+        yield ink, orientation
 
 
 def _upside_down(words: Words) -> Words:

@@ -19,7 +19,7 @@ from sipmark.imaging.transforms import scaling, transformed
 from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix, grid_code
 from sipmark.methods.spacing.embedding import gap_code
 from sipmark.pdf.layout import PageLayout
-from sipmark.pdf.page_limits import guard_pages
+from sipmark.pdf.page_limits import check_page_limits
 from sipmark.pdf.viewing import view_pdf
 from sipmark.tracing.pictures.masters import Masters
 from sipmark.tracing.pictures.reading import PicturePlacement
@@ -122,7 +122,7 @@ class Exhibits:
         try:
             if is_picture(file):
                 return next(islice(load_pictures(file), index, None)).astype(np.float32), np.eye(3)
-            guard_pages(file, [index], self._passwords)
+            check_page_limits(file, [index], self._passwords)
             with view_pdf(file, self._passwords) as document:
                 picture = render_page(page := document[index])
                 scale = (picture.size / abs(page.rect)) ** 0.5
