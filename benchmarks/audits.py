@@ -16,7 +16,7 @@ from sqlalchemy import case, update
 
 from benchmarks.scale_ledger import fill
 from sipmark.installation.system import System
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.runtime.settings import Settings
 from sipmark_scheduler.operations.audit.concluding import conclude_ended
 from sipmark_scheduler.operations.service import Service

@@ -3,9 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from sipmark.jobs.contracts import Made, Outcome, Priority, Status
-from sipmark.ledger.models.base import now
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import batches, dispatching, leases, recovery, results
+from sipmark.ledger.values import now
 
 
 def claim(ledger, jobs, worker="w", seconds=600, pid=1):

@@ -12,7 +12,7 @@ from sipmark.errors import UnavailableError
 from sipmark.ledger import schema
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import copies
-from tests.support.batches import Wish, audit, mark
+from tests.support.batches import CopyRequest, audit, mark
 from tests.support.pdfs import prose_pdf
 
 
@@ -29,7 +29,13 @@ def test_revisions_form_one_chain_in_the_order_of_their_files():
 
 def test_a_filled_ledger_goes_down_and_up_again(system, tmp_path):
     ledger, (first, *later) = system.ledger, sipmark_migrations.revisions()
-    mark(system, [prose_pdf(tmp_path / "book.pdf")], tmp_path / "out", Wish("a"), Wish("b"))
+    mark(
+        system,
+        [prose_pdf(tmp_path / "book.pdf")],
+        tmp_path / "out",
+        CopyRequest("a"),
+        CopyRequest("b"),
+    )
     audit(system)
     assert_matches_the_models(ledger)
     before = list(copies.every(ledger, copies.matching()))

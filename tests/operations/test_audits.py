@@ -13,11 +13,11 @@ from sqlalchemy import insert, update
 from sipmark.errors import UsageError
 from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.provenance import Copy
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
 from sipmark_scheduler.operations.audit import concluding, history, nightly, reports
 from sipmark_scheduler.operations.service import Service
-from tests.support.batches import Wish, audit, mark, size, work
+from tests.support.batches import CopyRequest, audit, mark, size, work
 from tests.support.waiting import eventually
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1", "＝1", "\u200b=1", 'a;"=1', "a\n=1"]
@@ -40,7 +40,7 @@ def table(content):
 
 
 def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
-    rows = mark(system, [book], tmp_path / "out", *map(Wish, "abcde"))
+    rows = mark(system, [book], tmp_path / "out", *map(CopyRequest, "abcde"))
     a, b, c, d, e = (Path(row["output"]) for row in rows)
     assert changes(system) == {}
     original = a.read_bytes()
@@ -77,7 +77,7 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
 
 
 def test_found_files_are_traced_and_compared_across_audits_without_them(system, book, tmp_path):
-    one, two = mark(system, [book], tmp_path / "out", Wish("one"), Wish("two"))
+    one, two = mark(system, [book], tmp_path / "out", CopyRequest("one"), CopyRequest("two"))
     (found := tmp_path / "found" / "deep").mkdir(parents=True)
     shutil.copy(one["output"], found / "leak.PDF"), shutil.copy(book, found / "plain.pdf")
 
@@ -105,7 +105,7 @@ def test_found_files_are_traced_and_compared_across_audits_without_them(system, 
 
 def test_names_stay_text_in_both_reports(sipmark, book, tmp_path):
     hostile = '<img src=x onerror="alert(1)"><script>'
-    mark(sipmark.system, [book], tmp_path / "out", *map(Wish, [hostile, *FORMULAS]))
+    mark(sipmark.system, [book], tmp_path / "out", *map(CopyRequest, [hostile, *FORMULAS]))
     shutil.rmtree(tmp_path / "out")
     audit(sipmark.system)
 
@@ -156,7 +156,7 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
 
 
 def test_two_schedulers_catch_up_with_one_audit(deployed, book, tmp_path):
-    [copy] = mark(deployed.system, [book], tmp_path / "out", Wish("reader-1"))
+    [copy] = mark(deployed.system, [book], tmp_path / "out", CopyRequest("reader-1"))
     (found := tmp_path / "found").mkdir()
     shutil.move(copy["output"], found / "leak.pdf")
     with deployed.system.ledger.write() as db:

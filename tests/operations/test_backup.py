@@ -8,7 +8,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from tests.support.batches import Wish, audit, mark, order, results, work
+from tests.support.batches import CopyRequest, audit, mark, order, results, work
 from tests.support.commands import Sipmark
 from tests.support.programs import require
 
@@ -33,9 +33,9 @@ def test_a_restored_installation_traces_repairs_and_goes_on(request, database_ur
 
     with closing(Sipmark(tmp_path, **old)) as first:
         [copy] = mark(
-            first.system, [book], tmp_path / "out", Wish("reader-1", methods=("spacing",))
+            first.system, [book], tmp_path / "out", CopyRequest("reader-1", methods=("spacing",))
         )
-        unfinished = order(first.system, [book], tmp_path / "out", Wish("reader-2"))
+        unfinished = order(first.system, [book], tmp_path / "out", CopyRequest("reader-2"))
         follow(f"Back up with {kind}", first, path)
     leak = Path(shutil.move(copy["output"], tmp_path / "leak.pdf"))
     shutil.rmtree(first.home), book.unlink()

@@ -10,16 +10,16 @@ from pathlib import Path
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
-from sipmark.ledger.models.base import now
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import leases
+from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations.audit import concluding, nightly
 from sipmark_scheduler.operations.forget import records
 from sipmark_scheduler.operations.forget.names import Name
 from sipmark_scheduler.operations.service import Service
 from tests.operations.streams import Streams
-from tests.support.batches import Wish, audit, files_below, mark, order, work
+from tests.support.batches import CopyRequest, audit, files_below, mark, order, work
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
@@ -48,9 +48,13 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
     with closing(Sipmark(tmp_path, **settings)) as sipmark:
         system, out = sipmark.system, tmp_path / "out"
         service, streams = Service(system), Streams(system, redis)
-        theirs, other = mark(system, [book], out, Wish(PERSON, identifier="sale-8841"), Wish("b"))
+        theirs, other = mark(
+            system, [book], out, CopyRequest(PERSON, identifier="sale-8841"), CopyRequest("b")
+        )
         own_title = prose_pdf(tmp_path / f"for {PERSON}.pdf", pages=1, seed=1)
-        mark(system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), Wish(PERSON))
+        mark(
+            system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), CopyRequest(PERSON)
+        )
         service.start_marking(f"books -> out/{PERSON}")
         stored = service.order_copy(theirs["master"], PERSON)
         (found := tmp_path / "found").mkdir()
@@ -68,7 +72,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         service.start_audit(extend=lambda db, batch: nightly.add_traces(db, batch, [str(leak)]))
         work(system)
         concluding.conclude_ended(system)
-        service.start_audit(), order(system, [book], tmp_path / "later", Wish(PERSON))
+        service.start_audit(), order(system, [book], tmp_path / "later", CopyRequest(PERSON))
         waiting = service.trace([upload], name=f"{PERSON}.pdf")
 
         def naming():
@@ -98,8 +102,8 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
 
 
 def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book, tmp_path):
-    mark(sipmark.system, [book], tmp_path / "out", Wish(PERSON), Wish(NAMESAKE))
-    mark(sipmark.system, [book], tmp_path / PERSON, Wish("b"))
+    mark(sipmark.system, [book], tmp_path / "out", CopyRequest(PERSON), CopyRequest(NAMESAKE))
+    mark(sipmark.system, [book], tmp_path / PERSON, CopyRequest("b"))
     before = list(copies.every(sipmark.system.ledger, copies.query()))
     [listed] = sipmark.rows("forget", PERSON, "--dry-run")
     assert listed["copies"] == [{"number": before[0]["number"], "file": before[0]["output"]}]
@@ -113,7 +117,7 @@ def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book,
 
 
 def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp_path):
-    order(system, [book], tmp_path / "out", Wish(PERSON, number=77))
+    order(system, [book], tmp_path / "out", CopyRequest(PERSON, number=77))
     with system.ledger.write() as db:
         [lease] = leases.claim(db, [1], "worker", 1, 30)
     with system.ledger.write(alone="orders") as db:
@@ -121,7 +125,7 @@ def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp
     late = Outcome(Status.FAILED, f"Cannot write {lease.output}", made=Made("0", ("grid",)))
     with system.ledger.write() as db:
         assert leases.finish(db, [leases.Turn(lease, late, now(), 0)]) == []
-    [innocent] = mark(system, [book], tmp_path / "out", Wish("b", number=77))
+    [innocent] = mark(system, [book], tmp_path / "out", CopyRequest("b", number=77))
     assert (innocent["status"], innocent["number"]) == ("refused", None)
 
 

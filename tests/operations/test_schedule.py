@@ -10,7 +10,7 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.operations.audit.nightly import start_if_due
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.service import Service
-from tests.support.batches import Wish, mark, size, work
+from tests.support.batches import CopyRequest, mark, size, work
 
 
 def utc(text):
@@ -63,7 +63,7 @@ def test_a_wrong_setting_is_named(name, value):
 
 
 def test_once_a_night_for_many_schedulers_and_once_for_all_missed_nights(system, book, tmp_path):
-    mark(system, [book], tmp_path / "out", Wish("reader-1"))
+    mark(system, [book], tmp_path / "out", CopyRequest("reader-1"))
     settings, noon = AuditSettings.load(), utc("2027-01-01 12:00")
 
     def started_after(hours):

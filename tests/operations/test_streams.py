@@ -14,8 +14,7 @@ from sqlalchemy import func, select, update
 from sipmark.client import REQUESTS, RESULTS, Client
 from sipmark.errors import UnavailableError, UsageError
 from sipmark.jobs.broker import QUEUE, TASK
-from sipmark.ledger.models.streams import StreamRequest
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job, StreamRequest
 from sipmark.ledger.queue import stream_requests as ledger_book
 from sipmark_scheduler.streams.inbox import CONSUMER, GROUP
 from tests.operations.streams import Streams

@@ -7,17 +7,17 @@ from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
 from sipmark.ledger.queue import batches, dispatching
 from sipmark_scheduler.operations.mark import plan
-from sipmark_scheduler.operations.mark.orders import Wish, orders_for, output_folder
+from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
 from sipmark_scheduler.operations.mark.recording import record_batch
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.operations.waiting import listing
 from sipmark_worker.runner import Runner
 
 
-def order(system: System, sources: list[Path], out: Path, *wishes: Wish) -> int:
+def order(system: System, sources: list[Path], out: Path, *copy_requests: CopyRequest) -> int:
     """Record what `sipmark mark` would, and give the batch."""
     folder, home = output_folder(str(out)), str(system.settings.home)
-    wanted = plan.for_sources([*map(str, sources)], wishes or [Wish()], folder, home)
+    wanted = plan.for_sources([*map(str, sources)], copy_requests or [CopyRequest()], folder, home)
     orders = (
         o for file, each in wanted for o in orders_for(system.store, file, each, folder, False)
     )
@@ -43,8 +43,8 @@ def results(system: System, batch: int) -> list[dict]:
     return [report.result for report in listing(system, batch)]
 
 
-def mark(system: System, sources: list[Path], out: Path, *wishes: Wish) -> list[dict]:
-    batch = order(system, sources, out, *wishes)
+def mark(system: System, sources: list[Path], out: Path, *copy_requests: CopyRequest) -> list[dict]:
+    batch = order(system, sources, out, *copy_requests)
     work(system)
     return results(system, batch)
 

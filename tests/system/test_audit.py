@@ -7,7 +7,7 @@ from pathlib import Path
 import pikepdf
 
 from sipmark.pdf.layout import Layout
-from tests.support.batches import Wish, audit, files_below, mark
+from tests.support.batches import CopyRequest, audit, files_below, mark
 from tests.support.pdfs import prose_pdf
 
 FINDINGS = ["intact", "rewritten", "swapped", "stripped", "unreadable", "missing"]
@@ -15,7 +15,7 @@ FINDINGS = ["intact", "rewritten", "swapped", "stripped", "unreadable", "missing
 
 def test_each_kind_of_change_is_told_apart_and_repaired(system, tmp_path):
     book, out = prose_pdf(tmp_path / "book.pdf"), tmp_path / "out"
-    issued = [Path(row["output"]) for row in mark(system, [book], out, *map(Wish, FINDINGS))]
+    issued = [Path(row["output"]) for row in mark(system, [book], out, *map(CopyRequest, FINDINGS))]
     originals = [path.read_bytes() for path in issued]
     intact, rewritten, swapped, stripped, unreadable, missing = issued
     with pikepdf.open(rewritten, allow_overwriting_input=True) as pdf:

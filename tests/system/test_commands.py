@@ -78,7 +78,7 @@ def test_a_password_opens_a_master_and_is_kept_nowhere(sipmark, tmp_path):
 def test_names_cannot_steer_the_terminal(sipmark, tmp_path):
     name = "[bold]\x1b[2J\nmarked\u202e"
     book = prose_pdf(tmp_path / "book.pdf")
-    [copy] = batches.mark(sipmark.system, [book], tmp_path / "out", batches.Wish(name))
+    [copy] = batches.mark(sipmark.system, [book], tmp_path / "out", batches.CopyRequest(name))
     _, line = sipmark.run("lookup").stdout.splitlines()
     assert f"{copy['number']}  [bold]\\x1b[2J\\nmarked\\u202e  " in line
 

@@ -15,7 +15,7 @@ from sqlalchemy import func, select
 
 from sipmark.jobs.contracts import Status
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from tests.support.batches import files_below, readers, summary
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf

@@ -90,13 +90,13 @@ def test_an_output_that_cannot_be_made_fails_alone_and_keeps_its_number(system, 
     book, out = prose_pdf(tmp_path / "book.pdf"), tmp_path / "out"
     out.mkdir()
     (out / "a").write_text("in the way")
-    wishes = batches.Wish("a"), batches.Wish("b")
-    blocked, made = batches.mark(system, [book], out, *wishes)
+    copy_requests = batches.CopyRequest("a"), batches.CopyRequest("b")
+    blocked, made = batches.mark(system, [book], out, *copy_requests)
     assert (blocked["status"], made["status"]) == ("failed", "marked")
     assert blocked["reason"].startswith(f"Cannot write {out}/a/book.pdf: ")
 
     (out / "a").unlink()
-    again = batches.mark(system, [book], out, *wishes)
+    again = batches.mark(system, [book], out, *copy_requests)
     assert [(row["status"], row["number"]) for row in again] == [
         ("marked", blocked["number"]),
         ("marked", made["number"]),

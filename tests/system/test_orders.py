@@ -14,7 +14,7 @@ from sipmark.storage import disk, places
 from sipmark.storage.safe_names import collision_key
 from sipmark_scheduler.operations.mark.recording import record_batch
 from sipmark_scheduler.operations.service import Service
-from tests.support.batches import Wish, audit, files_below, mark, order, results, work
+from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf
 
 
@@ -49,10 +49,10 @@ def test_a_folder_is_walked_to_any_depth_but_not_into_its_output(system, book):
     (book.parent / "deep/loop").symlink_to(book.parent)
     out = book.parent / "copies"
     for _ in range(2):
-        made = [row["output"] for row in mark(system, [book.parent], out, Wish("r"))]
+        made = [row["output"] for row in mark(system, [book.parent], out, CopyRequest("r"))]
         assert made == [f"{out}/r/book.pdf", f"{out}/r/deep/er/Other.PDF"]
     with pytest.raises(UsageError, match="both a source and --out"):
-        order(system, [book.parent], book.parent, Wish("r"))
+        order(system, [book.parent], book.parent, CopyRequest("r"))
 
 
 def test_what_cannot_be_read_is_refused_and_the_rest_go_on(system, book, out):
@@ -68,7 +68,7 @@ def test_what_cannot_be_read_is_refused_and_the_rest_go_on(system, book, out):
 
 def test_no_name_leads_out_of_the_output_folder(system, book, out):
     names = ["../up", "/etc", "a/b", "Reader", "reader", "..", "读者", "x" * 900]
-    rows = mark(system, [book], out, *map(Wish, names))
+    rows = mark(system, [book], out, *map(CopyRequest, names))
     assert [row["recipient"] for row in rows if row["status"] == "marked"] == names
     assert {Path(row["output"]).parent.parent for row in rows} == {out}
     assert len({collision_key(file) for file in files_below(out)}) == len(names)
@@ -89,20 +89,20 @@ def test_a_file_that_sipmark_did_not_write_is_never_replaced(system, book, out):
 
 
 def test_a_deleted_copy_comes_back_the_same_even_from_a_moved_master(system, book, out):
-    [first] = mark(system, [book], out, Wish("r"))
+    [first] = mark(system, [book], out, CopyRequest("r"))
     content = Path(first["output"]).read_bytes()
     shutil.rmtree(out), shutil.rmtree(system.store.cache)
     moved = book.parent.rename(book.parent.with_name("moved"))
-    [again] = mark(system, [moved], out, Wish("r"))
+    [again] = mark(system, [moved], out, CopyRequest("r"))
     assert again == first | {"source": f"{moved}/book.pdf"}
     assert Path(first["output"]).read_bytes() == content
 
 
 def test_a_new_edition_takes_the_place_and_the_old_copy_still_traces(system, book, out, tmp_path):
-    [old] = mark(system, [book], out, Wish("r"))
+    [old] = mark(system, [book], out, CopyRequest("r"))
     leaked = shutil.copy(old["output"], tmp_path / "leaked.pdf")
     prose_pdf(book, seed=1)
-    [new] = mark(system, [book], out, Wish("r"))
+    [new] = mark(system, [book], out, CopyRequest("r"))
     assert (new["status"], new["output"]) == ("marked", old["output"])
     assert new["number"] != old["number"]
     assert [(f["number"], f["status"]) for f in audit(system)[2:]] == [(new["number"], "intact")]
@@ -155,21 +155,23 @@ def test_a_second_run_closes_the_first_one_s_jobs_whatever_comes_of_them(system,
 
 
 def test_an_issued_copy_is_not_taken_for_a_master(system, book, out, tmp_path):
-    [copy] = mark(system, [book], out, Wish("first"))
-    [again] = mark(system, [out], tmp_path / "again", Wish("second"))
+    [copy] = mark(system, [book], out, CopyRequest("first"))
+    [again] = mark(system, [out], tmp_path / "again", CopyRequest("second"))
     assert again["reason"] == f"It is itself copy {copy['number']}. Mark its master instead."
 
 
 def test_a_given_number_belongs_to_one_copy_but_a_refusal_does_not_use_it_up(system, book, out):
     (bad := book.with_name("bad.pdf")).write_text("junk")
-    assert mark(system, [bad], out, Wish(number=7))[0]["status"] == "refused"
-    assert mark(system, [book], out, Wish(number=7))[0]["number"] == 7
-    assert mark(system, [book], out, Wish(number=7))[0]["status"] == "marked"
-    assert "has the number 7" in mark(system, [book], out, Wish("r", 7))[0]["reason"]
-    assert "with the number 7" in mark(system, [book], out, Wish(number=8))[0]["reason"]
-    assert "with the methods" in mark(system, [book], out, Wish(methods=("grid",)))[0]["reason"]
-    assert results(system, order(system, [book], out, Wish("a", 9)))[0]["status"] == "queued"
-    assert mark(system, [book], out, Wish("b", 9))[0]["status"] == "refused"
+    assert mark(system, [bad], out, CopyRequest(number=7))[0]["status"] == "refused"
+    assert mark(system, [book], out, CopyRequest(number=7))[0]["number"] == 7
+    assert mark(system, [book], out, CopyRequest(number=7))[0]["status"] == "marked"
+    assert "has the number 7" in mark(system, [book], out, CopyRequest("r", 7))[0]["reason"]
+    assert "with the number 7" in mark(system, [book], out, CopyRequest(number=8))[0]["reason"]
+    assert (
+        "with the methods" in mark(system, [book], out, CopyRequest(methods=("grid",)))[0]["reason"]
+    )
+    assert results(system, order(system, [book], out, CopyRequest("a", 9)))[0]["status"] == "queued"
+    assert mark(system, [book], out, CopyRequest("b", 9))[0]["status"] == "refused"
 
 
 def test_a_file_name_that_is_not_text_is_marked_and_traced(system, book, out):
@@ -192,7 +194,7 @@ def test_a_worker_goes_ahead_if_the_one_preparing_has_lost_its_lease(system, boo
 
 
 def test_a_torn_stencil_is_made_again(system, book, out):
-    mark(system, [book], out, Wish("a"))
+    mark(system, [book], out, CopyRequest("a"))
     [stencil] = system.store.cache.glob("*.stencil")
     stencil.write_bytes(stencil.read_bytes()[:500])
-    assert mark(system, [book], out, Wish("b"))[0]["status"] == "marked"
+    assert mark(system, [book], out, CopyRequest("b"))[0]["status"] == "marked"

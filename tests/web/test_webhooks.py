@@ -12,7 +12,7 @@ import pytest
 from sqlalchemy import update
 
 from sipmark.jobs.contracts import Status
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import webhook_deliveries
 from sipmark_scheduler.operations.service import Service
 from tests.support.waiting import eventually

@@ -30,7 +30,7 @@ def main() -> int:
         if settings.broker_url is None:
             raise UsageError("A worker needs a broker", "Set SIPMARK_BROKER_URL.")
         start_logging(settings.log_level, settings.log_format)
-        system = System.open(settings, patience=0 if tethered else START_SECONDS)
+        system = System.open(settings, wait_seconds=0 if tethered else START_SECONDS)
         supervisor = Supervisor(system, settings.broker_url, tethered=tethered)
     except SipmarkError as error:
         if not tethered:  # the command meets the same error, and says so itself

@@ -12,9 +12,9 @@ from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Outcome, Status
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger.models.base import now
 from sipmark.ledger.queue import duplicate_jobs, leases
 from sipmark.ledger.queue.leases import Lease, Turn
+from sipmark.ledger.values import now
 from sipmark.runtime.process_limits import out_of_memory, unforeseen
 from sipmark.storage import disk
 from sipmark.storage.drafts import discard_drafts

@@ -66,7 +66,7 @@ def mark(
     """
     from sipmark_scheduler.embedded.stack import running
     from sipmark_scheduler.operations.mark import order_validation, plan
-    from sipmark_scheduler.operations.mark.orders import Wish, output_folder
+    from sipmark_scheduler.operations.mark.orders import CopyRequest, output_folder
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     chosen = order_validation.checked_methods(None if methods is None else methods.split(","))
@@ -78,8 +78,8 @@ def mark(
         wanted = plan.for_manifest(manifest, chosen)
     elif sources:
         given = order_validation.checked_number(number)
-        wishes = [Wish(name, given, chosen) for name in _recipients(to, recipients)]
-        wanted = plan.for_sources(sources, wishes, folder, str(settings.home))
+        copy_requests = [CopyRequest(name, given, chosen) for name in _recipients(to, recipients)]
+        wanted = plan.for_sources(sources, copy_requests, folder, str(settings.home))
     else:
         raise UsageError("There is nothing to mark", "Name a PDF or a folder, or give --manifest.")
     if password_file and (settings.broker_url or no_wait):
@@ -137,8 +137,8 @@ def _work(
 
     orders = (
         order
-        for source, wishes in wanted
-        for order in orders_for(stack.system.store, source, wishes, folder, break_signatures)
+        for source, copy_requests in wanted
+        for order in orders_for(stack.system.store, source, copy_requests, folder, break_signatures)
     )
     if not no_wait:
         stack.dispatch(batch)

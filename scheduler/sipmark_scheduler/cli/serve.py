@@ -73,7 +73,7 @@ def _operator_token(web: "WebSettings") -> str:
 
 
 def _start_work(stack: "Stack", webhooks: "WebhookSettings") -> None:
-    from sipmark_scheduler.dispatch.periodic import start_duties
+    from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
     from sipmark_scheduler.dispatch.webhooks import sending
 
     stack.dispatch()
@@ -82,4 +82,4 @@ def _start_work(stack: "Stack", webhooks: "WebhookSettings") -> None:
         sending.start_sending(stack, webhooks)
     else:
         sending.enrol(stack.system.ledger, webhooks)  # before the first order can come
-        start_duties(stack)
+        start_periodic_tasks(stack)

@@ -57,9 +57,9 @@ def _serve(settings: "Settings", *, with_duties: bool) -> None:
         with running(settings, patience=START_SECONDS) as stack:
             stack.dispatch()
             if with_duties:
-                from sipmark_scheduler.dispatch.periodic import start_duties
+                from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
 
-                start_duties(stack)
+                start_periodic_tasks(stack)
                 log.info("Scheduler started")
             stack.run_until_interrupted()
     except KeyboardInterrupt:

@@ -36,7 +36,7 @@ def running(settings: Settings, *, workers: bool = True, patience: float = 0) ->
         from sipmark.jobs.broker import Broker
         from sipmark_scheduler.operations.service import Service
 
-        system = System.open(settings, patience=patience)
+        system = System.open(settings, wait_seconds=patience)
         undo.callback(system.ledger.close)
         if embedded:
             embedded.wait_for_broker()

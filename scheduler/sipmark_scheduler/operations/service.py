@@ -10,19 +10,19 @@ from sipmark.errors import RefusedError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
-from sipmark.ledger.models.base import storable
 from sipmark.ledger.provenance import masters, orders
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.values import storable
 from sipmark.storage import places
 from sipmark_scheduler.operations.mark.order_validation import (
     check_text,
     checked_methods,
     checked_number,
 )
-from sipmark_scheduler.operations.mark.orders import Wish, orders_for, output_folder
+from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
 from sipmark_scheduler.operations.mark.sources import Source
 
 
@@ -82,14 +82,16 @@ class Service:
     ) -> int:
         """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job's id."""
         check_text(recipient=recipient, identifier=identifier, key=key)
-        wish = Wish(recipient, checked_number(number), checked_methods(methods), identifier)
-        request = ["mark", source, out, vars(wish), break_signatures]
+        copy_request = CopyRequest(
+            recipient, checked_number(number), checked_methods(methods), identifier
+        )
+        request = ["mark", source, out, vars(copy_request), break_signatures]
         with self.system.ledger.read() as db:
             if job := requests.job_with_key(db, key, request):
                 return job
         file = Source(places.locate(source), (places.name(places.locate(source)),))
         folder = output_folder(out)
-        [order] = orders_for(self.system.store, file, [wish], folder, break_signatures)
+        [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
         return self._once(key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0])
 
     def trace(

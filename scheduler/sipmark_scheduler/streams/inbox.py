@@ -11,9 +11,9 @@ from sipmark.client import REQUESTS
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.models.base import storable
 from sipmark.ledger.queue import stream_requests
 from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.ledger.values import storable
 from sipmark.runtime.process_limits import unforeseen
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.streams import requests

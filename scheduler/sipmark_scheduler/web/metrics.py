@@ -9,10 +9,10 @@ from prometheus_client.registry import Collector
 from sqlalchemy import Connection, func, select
 
 from sipmark.jobs.contracts import OPEN, Kind, Priority, Status
-from sipmark.ledger.models.base import now
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import webhook_deliveries
 from sipmark.ledger.search import VERDICTS
+from sipmark.ledger.values import now
 from sipmark_scheduler.dispatch.webhooks.sending import receiver_of
 from sipmark_scheduler.web.site import Site
 

@@ -37,15 +37,15 @@ class System:
 
     @classmethod
     def open(
-        cls, settings: Settings | None = None, *, with_key: bool = True, patience: float = 0
+        cls, settings: Settings | None = None, *, with_key: bool = True, wait_seconds: float = 0
     ) -> Self:
         """Bring the schema up to date, make the key on first use, and check that it is here.
 
-        A database server that is out of reach is waited for, for `patience` seconds.
+        Waits up to `wait_seconds` for a database server that cannot be reached.
         """
         system = cls.at(settings or Settings.load())
-        if patience and not system.ledger.is_sqlite:
-            retry_outages(system.ledger.ping, patience)
+        if wait_seconds and not system.ledger.is_sqlite:
+            retry_outages(system.ledger.ping, wait_seconds)
         schema.bring_up_to_date(system.ledger)
         if with_key:
             system.keyring.get(system._current_key_id())
@@ -58,7 +58,7 @@ class System:
         with self.ledger.write(alone="keys") as db:
             if not (key_id := keys.current(db)):
                 # An operator may have put a key in the home before the first run.
-                at_hand = self.keyring.ids()
-                key = self.keyring.get(at_hand[0]) if len(at_hand) == 1 else self.keyring.create()
+                present = self.keyring.ids()
+                key = self.keyring.get(present[0]) if len(present) == 1 else self.keyring.create()
                 keys.make_current(db, key_id := key.id)
             return key_id

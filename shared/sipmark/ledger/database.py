@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy import Connection, exc
+from sqlalchemy import exc
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from sipmark.errors import UnavailableError, UsageError
+
+Connection = sa.Connection  # for type hints outside the ledger
 
 _BUSY_SECONDS = 60
 

@@ -1,11 +1,12 @@
 """Lists, a page at a time. A page starts at an id, so the last costs as little as the first."""
 
-import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from sqlalchemy import ColumnElement, Connection, Select, or_
+
+from sipmark.ledger.values import spellings
 
 T = TypeVar("T")
 
@@ -43,11 +44,6 @@ class Window:
             found.update(db.scalars(ordered.limit(self.limit + 1)))
         ids = sorted(found, reverse=newest_first)[: self.limit]
         return Page(list(load(ids)), ids[-1] if len(found) > self.limit else None)
-
-
-def spellings(text: str) -> set[str]:
-    """With accents as one character or as two."""
-    return {text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)}
 
 
 def containing(column: Any, text: str) -> ColumnElement[bool]:

@@ -9,11 +9,12 @@ from sqlalchemy import ColumnElement, Connection, func, or_, select, true
 from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Priority, Status
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Batch, Job
-from sipmark.ledger.paging import Page, Window, containing, spellings
+from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import batches, results
 from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.values import spellings
 
 VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
 

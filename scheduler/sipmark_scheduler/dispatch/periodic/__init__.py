@@ -19,7 +19,7 @@ from sipmark_scheduler.embedded.stack import Stack
 log = logging.getLogger(__name__)
 
 
-def start_duties(stack: Stack) -> None:
+def start_periodic_tasks(stack: Stack) -> None:
     for found in pkgutil.iter_modules(__path__):
         module = importlib.import_module(f"{__name__}.{found.name}")
         if hasattr(module, "run"):

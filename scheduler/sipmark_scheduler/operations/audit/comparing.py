@@ -11,7 +11,7 @@ from sqlalchemy import Connection, and_, case, func, insert, literal, null, sele
 
 from sipmark.jobs.contracts import Json, Kind, Status
 from sipmark.ledger.models.audits import Audit, Finding
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark_scheduler.operations.audit.history import STANDING, Change
 
 _SUBJECTS = {Kind.EXTRACT: "found", Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, delete, func, insert, select, update
 from sipmark.installation.system import System
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import results
 from sipmark_scheduler.operations.audit import comparing, reports
 

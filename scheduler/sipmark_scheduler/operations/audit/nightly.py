@@ -10,7 +10,7 @@ from sipmark.errors import UnavailableError
 from sipmark.jobs.contracts import Kind, Priority
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Schedule
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import requests, results
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.mark.sources import FOUND_SUFFIXES, walk

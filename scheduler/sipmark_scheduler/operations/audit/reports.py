@@ -18,7 +18,7 @@ from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Finding
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
 from sipmark.runtime.logs import printable
 from sipmark.storage import places

@@ -10,7 +10,7 @@ from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
 from sipmark.storage import places
 from sipmark_scheduler.dispatch.periodic import presence

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from sipmark.ledger.paging import spellings
+from sipmark.ledger.values import spellings
 from sipmark.storage.safe_names import recipient_folder
 
 GONE = "[forgotten]"

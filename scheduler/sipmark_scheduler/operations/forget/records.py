@@ -6,9 +6,9 @@ from typing import Any
 from sqlalchemy import Connection, bindparam, case, delete, select, update
 
 from sipmark.jobs.contracts import OPEN, Kind, Status
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.values import now
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations.forget.names import Name
 

@@ -16,7 +16,7 @@ from sipmark_scheduler.operations.mark.sources import Source, identity
 
 
 @dataclass(frozen=True)
-class Wish:
+class CopyRequest:
     """What is asked for one copy of a source."""
 
     recipient: str | None = None
@@ -35,7 +35,11 @@ def output_folder(given: str) -> str:
 
 
 def orders_for(
-    store: Store, source: Source, wishes: Iterable[Wish], out: str, break_signatures: bool
+    store: Store,
+    source: Source,
+    copy_requests: Iterable[CopyRequest],
+    out: str,
+    break_signatures: bool,
 ) -> Iterator[Order]:
     master = refusal = None
     try:
@@ -43,14 +47,14 @@ def orders_for(
     except RefusedError as error:
         refusal = str(error)
     parts = [safe_part(part) for part in source.parts]
-    for wish in wishes:
-        folder = [recipient_folder(wish.recipient)] if wish.recipient else []
+    for copy_request in copy_requests:
+        folder = [recipient_folder(copy_request.recipient)] if copy_request.recipient else []
         output = places.join(out, *folder, *parts)
         yield Order(
             source.place,
             master,
             output,
-            **vars(wish),
+            **vars(copy_request),
             break_signatures=break_signatures,
             refusal=refusal,
         )

@@ -8,14 +8,16 @@ from pathlib import Path
 from sipmark.errors import UsageError
 from sipmark.storage import places
 from sipmark_scheduler.operations.mark.order_validation import check_text
-from sipmark_scheduler.operations.mark.orders import Wish
+from sipmark_scheduler.operations.mark.orders import CopyRequest
 from sipmark_scheduler.operations.mark.sources import Source, identity, walk
 
-Plan = Iterator[tuple[Source, Sequence[Wish]]]
+Plan = Iterator[tuple[Source, Sequence[CopyRequest]]]
 
 
-def for_sources(sources: Sequence[str], wishes: Sequence[Wish], out: str, home: str) -> Plan:
-    """Every wish for every PDF among the sources."""
+def for_sources(
+    sources: Sequence[str], copy_requests: Sequence[CopyRequest], out: str, home: str
+) -> Plan:
+    """Every requested copy of every PDF among the sources."""
     roots = list(dict.fromkeys(map(places.locate, sources)))
     for root in roots:
         if not places.exists(root):
@@ -31,12 +33,12 @@ def for_sources(sources: Sequence[str], wishes: Sequence[Wish], out: str, home: 
 
     if not (first := list(islice(files(), 2))):
         raise UsageError(f"There is no PDF in {', '.join(roots)}", "Name a folder that has some.")
-    if wishes[0].number is not None and len(first) * len(wishes) > 1:
+    if copy_requests[0].number is not None and len(first) * len(copy_requests) > 1:
         raise UsageError(
             "--number can be given to one copy only",
             "Name one PDF and at most one recipient, or list the numbers in a --manifest.",
         )
-    return ((source, wishes) for source in files())
+    return ((source, copy_requests) for source in files())
 
 
 def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
@@ -53,6 +55,9 @@ def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
         except UsageError as error:
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
         by_source[place].append(
-            Wish(row.recipient, row.number, row.methods or methods, row.identifier)
+            CopyRequest(row.recipient, row.number, row.methods or methods, row.identifier)
         )
-    return ((Source(place, (places.name(place),)), wishes) for place, wishes in by_source.items())
+    return (
+        (Source(place, (places.name(place),)), copy_requests)
+        for place, copy_requests in by_source.items()
+    )

@@ -13,8 +13,8 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.base import now
-from sipmark.ledger.models.web import SignIn, Token
+from sipmark.ledger.models.access import SignIn, Token
+from sipmark.ledger.values import now
 
 
 class Scope(StrEnum):

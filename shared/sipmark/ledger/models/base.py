@@ -6,17 +6,10 @@ from typing import Any, ClassVar
 import sqlalchemy as sa
 from sqlalchemy.orm import DeclarativeBase
 
+from sipmark.ledger.values import storable
+
 # SQLite counts rows by itself only for a key declared as INTEGER, which is 64 bits wide there.
 Id = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
-
-
-def now() -> datetime:
-    return datetime.now(UTC)
-
-
-def storable(text: str) -> str:
-    """Text with its NULs and undecodable bytes spelled out, as no database takes them."""
-    return text.encode("utf-8", "backslashreplace").decode().replace("\0", "\\x00")
 
 
 class AnyText(sa.TypeDecorator[str]):

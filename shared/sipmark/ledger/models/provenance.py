@@ -5,7 +5,8 @@ from datetime import datetime
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
-from sipmark.ledger.models.base import AnyText, Base, Id, now
+from sipmark.ledger.models.base import AnyText, Base, Id
+from sipmark.ledger.values import now
 
 
 class KeyRecord(Base):

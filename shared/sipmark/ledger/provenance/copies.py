@@ -10,7 +10,7 @@ from sqlalchemy.orm import aliased
 from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 
 COLUMNS = (
     Copy.source,

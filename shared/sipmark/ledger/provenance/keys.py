@@ -2,8 +2,8 @@
 
 from sqlalchemy import Connection, insert, select, update
 
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import KeyRecord
+from sipmark.ledger.values import now
 
 
 def current(db: Connection) -> str | None:

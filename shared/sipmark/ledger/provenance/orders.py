@@ -9,12 +9,12 @@ from sqlalchemy import Connection, insert, select, update
 
 from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import MOST_TEXT_BYTES, NUMBERS, Json, Kind, Priority, Status
-from sipmark.ledger.models.base import now, storable
 from sipmark.ledger.models.provenance import Copy
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import keys, masters
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.placing import Holder, Places, choices, never_written
+from sipmark.ledger.values import now, storable
 from sipmark.methods.formats import FORMAT_VERSION
 from sipmark.storage import places
 

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, select
 from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import Status
 from sipmark.ledger.models.provenance import Copy
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.storage.safe_names import collision_key
 
 

@@ -8,9 +8,9 @@ from sqlalchemy import Connection, func, insert, literal, null, select, update
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import OPEN, UNCLAIMED, Json, Kind, Priority, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.values import now
 
 
 def start(db: Connection, kind: str, label: str, *, key: str | None = None, hold: float = 0) -> int:

@@ -8,7 +8,7 @@ from sqlalchemy import ColumnElement, Connection, or_, select, update
 
 from sipmark.jobs.contracts import Kind, Priority, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
 
 # Jobs travel in bundles, which share one message and two writes to the ledger.
 BUNDLE = 16

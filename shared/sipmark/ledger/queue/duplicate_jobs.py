@@ -7,10 +7,10 @@ from sqlalchemy import Connection, bindparam, or_, select, update
 
 from sipmark.jobs.contracts import OPEN, UNCLAIMED, Kind, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import Copy
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue.leases import Turn
+from sipmark.ledger.values import now
 
 
 class Twin(NamedTuple):

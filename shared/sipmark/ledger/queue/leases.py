@@ -10,10 +10,10 @@ from sqlalchemy import Connection, and_, bindparam, case, select, update
 from sipmark.jobs.contracts import Json, Outcome, Status
 from sipmark.jobs.retry import back_off
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Batch, Job
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import batches
+from sipmark.ledger.values import now
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from sqlalchemy import ColumnElement, Connection, select, update
 
 from sipmark.jobs.contracts import UNCLAIMED, Kind, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.base import now
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue.leases import call_off_cancelled
+from sipmark.ledger.values import now
 
 
 class Running(NamedTuple):

@@ -8,8 +8,8 @@ from sqlalchemy import Connection, insert, select, update
 
 from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import Json, Kind, Priority
-from sipmark.ledger.models.base import storable
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.values import storable
 
 
 class KeyConflictError(RefusedError):

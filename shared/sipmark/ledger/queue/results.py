@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, func, select
 
 from sipmark.jobs.contracts import OPEN, Json, Kind, Status
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import copies
 
 PAGE = 500

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, delete, insert, or_, select, update
 
 from sipmark.jobs.contracts import OPEN, Json
-from sipmark.ledger.models.streams import StreamRequest
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Job, StreamRequest
 from sipmark.ledger.queue import results
 
 LOCK = "streams"  # every change is made within `ledger.write(alone=LOCK)`

@@ -24,8 +24,7 @@ from sqlalchemy import (
 from sipmark.jobs.contracts import OPEN, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Audit
-from sipmark.ledger.models.web import Delivery, Receiver
-from sipmark.ledger.models.work import Job
+from sipmark.ledger.models.queue import Delivery, Job, Receiver
 
 JOB, AUDIT = "job", "audit"
 

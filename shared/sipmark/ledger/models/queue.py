@@ -1,4 +1,4 @@
-"""What is to be done, and what came of it. An audit's findings are its jobs' outcomes."""
+"""Batches and jobs, and the stream answers and webhooks that report on them."""
 
 from datetime import datetime
 from typing import Any
@@ -7,8 +7,9 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
 from sipmark.jobs.contracts import Status
-from sipmark.ledger.models.base import Base, Id, now
+from sipmark.ledger.models.base import Base, Id
 from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.values import now
 
 
 class Batch(Base):
@@ -63,3 +64,43 @@ class Job(Base):
     started_at: Mapped[datetime | None]
     finished_at: Mapped[datetime | None]
     seconds: Mapped[float | None]  # of the work itself, without the waiting
+
+
+class StreamRequest(Base):
+    """All the requests that came under one key. It has a job, or was answered without one."""
+
+    __tablename__ = "stream_requests"
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    key_digest: Mapped[str | None] = mapped_column(unique=True)  # empty for junk with no key
+    key: Mapped[str | None]  # kept only while an answer is owed, as it may name a person
+    entry: Mapped[str]  # the stream's id for the latest of them
+    job_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Job.id), index=True)
+    answer: Mapped[dict[str, Any] | None]  # as it was first given
+    owed: Mapped[int] = mapped_column(index=True)
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class Receiver(Base):
+    """A webhook address, known by its hash, as a URL may hold a password."""
+
+    __tablename__ = "receivers"
+
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    last_job_id: Mapped[int] = mapped_column(Id)  # it has a delivery for each single job up to here
+
+
+class Delivery(Base):
+    """News of one job or audit for one receiver. Its body is made when it is sent."""
+
+    __tablename__ = "deliveries"
+    __table_args__ = (sa.Index(None, "receiver", "due_at"),)
+
+    receiver: Mapped[str] = mapped_column(sa.ForeignKey(Receiver.digest), primary_key=True)
+    subject: Mapped[str] = mapped_column(primary_key=True)  # "job" or "audit"
+    subject_id: Mapped[int] = mapped_column(Id, primary_key=True, autoincrement=False)
+    # By the database's clock: not before. A sender moves it ahead while it has the delivery.
+    due_at: Mapped[float | None]  # empty once it is delivered
+    tries: Mapped[int]
+    # A failed job may be retried, and is news again once it has more claims than these.
+    told_claims: Mapped[int | None]
