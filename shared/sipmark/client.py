@@ -77,16 +77,16 @@ class Pending(Generic[Answer]):
     def wait(self, timeout: float | None = None) -> Answer:
         """The answer, through any outage. After TimeoutError it may be waited for again."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        patience = _ASK_AGAIN_SECONDS
-        ask_at = time.monotonic() + patience
+        interval = _ASK_AGAIN_SECONDS
+        ask_at = time.monotonic() + interval
         while self._answer is None:
             listen = min(_LISTEN_SECONDS, max(0.001, deadline - time.monotonic()))
             try:
                 # Redis may have lost the request or its answer, and asking twice is harmless.
                 if time.monotonic() >= ask_at:
                     self._send()
-                    patience = min(2 * patience, 600)
-                    ask_at = time.monotonic() + patience
+                    interval = min(2 * interval, 600)
+                    ask_at = time.monotonic() + interval
                 unread = self._listen(listen)
             except UnavailableError:
                 ask_at, unread = 0, False

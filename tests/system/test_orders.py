@@ -189,7 +189,7 @@ def test_a_file_name_that_is_not_text_is_marked_and_traced(system, book, out):
 def test_a_worker_goes_ahead_if_the_one_preparing_has_lost_its_lease(system, book, out):
     system.store.cache.mkdir()
     lock = system.store.cache / f"{places.sha256(book)[:3]}.lock"
-    with disk.taking_turns(lock, "99/1", lambda holder: True):
+    with disk.file_lock(lock, "99/1", lambda holder: True):
         assert mark(system, [book], out)[0]["status"] == "marked"
 
 

@@ -12,16 +12,16 @@ from sipmark.runtime.process_limits import use_one_thread
 
 
 def main() -> int:
-    # Tethered: it serves the command that holds its stdin, has its settings from there, and ends
+    # Embedded: it serves the command that holds its stdin, has its settings from there, and ends
     # when the command does.
-    tethered = "--tethered" in sys.argv
+    embedded = "--embedded" in sys.argv
     use_one_thread()
     gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
     from sipmark.installation.system import System
     from sipmark.runtime.settings import Settings
     from sipmark_worker.supervisor import Supervisor
 
-    if tethered:
+    if embedded:
         if not (variables := sys.stdin.buffer.readline()).endswith(b"\n"):
             return 0
         os.environ.update(json.loads(variables))
@@ -30,10 +30,10 @@ def main() -> int:
         if settings.broker_url is None:
             raise UsageError("A worker needs a broker", "Set SIPMARK_BROKER_URL.")
         start_logging(settings.log_level, settings.log_format)
-        system = System.open(settings, wait_seconds=0 if tethered else START_SECONDS)
-        supervisor = Supervisor(system, settings.broker_url, tethered=tethered)
+        system = System.open(settings, wait_seconds=0 if embedded else START_SECONDS)
+        supervisor = Supervisor(system, settings.broker_url, embedded=embedded)
     except SipmarkError as error:
-        if not tethered:  # the command meets the same error, and says so itself
+        if not embedded:  # the command meets the same error, and says so itself
             print(f"sipmark: {printable(error)}", file=sys.stderr)
         return error.exit_code
     gc.freeze()

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _DIED = "Its worker process died at each attempt. Check the document, or raise SIPMARK_MEMORY_MB."
 
 
-def _condition(pid: int) -> Literal["alive", "frozen", "dead"]:
+def _process_state(pid: int) -> Literal["alive", "frozen", "dead"]:
     try:
         if os.getpgid(pid) != os.getpgrp():
             return "dead"  # the id has passed to a stranger
@@ -54,7 +54,7 @@ class Heartbeat:
                 log.warning("%s Waiting for it.", error)
             self._in_outage = True
 
-    def let_go(self) -> None:
+    def release_jobs(self) -> None:
         """Give back whatever is still held, through no fault of the jobs."""
         recover(self._system, self._held(), None)
 
@@ -74,14 +74,14 @@ class Heartbeat:
             by_process[job.pid].append(job)
         living = []
         for pid, jobs in by_process.items():
-            if (condition := _condition(pid)) == "dead":
+            if (state := _process_state(pid)) == "dead":
                 recover(self._system, jobs, _DIED)
             elif self._ages[jobs[0][:2]] > settings.job_seconds:
                 with suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGKILL)
                 # A job that had the whole time to itself would fare no better a second time.
                 recover(self._system, jobs, out_of_time(settings.job_seconds), final=len(jobs) == 1)
-            elif condition == "alive":
+            elif state == "alive":
                 living += [job.job for job in jobs]
         if living and now - self._renewed > settings.lease_seconds / 4:
             with self._system.ledger.write() as db:

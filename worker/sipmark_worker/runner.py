@@ -1,4 +1,4 @@
-"""One message's way through a worker process: claim its jobs, do them, record the outcomes."""
+"""One message in a worker process: claim its jobs, run them, record the outcomes."""
 
 import logging
 import os
@@ -8,50 +8,69 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Kind, Outcome, Status
+from sipmark.jobs.contracts import Json, Kind, Outcome, Status
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.queue import duplicate_jobs, leases
 from sipmark.ledger.queue.leases import Lease, Turn
 from sipmark.ledger.values import now
-from sipmark.runtime.process_limits import out_of_memory, unforeseen
+from sipmark.runtime.process_limits import out_of_memory, unexpected_error
 from sipmark.storage import disk
 from sipmark.storage.drafts import discard_drafts
 from sipmark_worker.audit import audit_copy, audit_master
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import embed
-from sipmark_worker.extract import trace_files
 
 log = logging.getLogger(__name__)
 
+# After this long the rest of a bundle is handed back, so that idle workers and orders get a turn.
+_BUNDLE_SECONDS = 2
+
+
+def _trace_files(context: WorkerContext, lease: Lease) -> Outcome:
+    request = lease.request or {}
+    found = extract(
+        context.catalogue,
+        request["files"],
+        masters=request["masters"],
+        passwords=context.passwords,
+        report=request["report"],
+    )
+    result: Json = {"matches": list(found.matches)}
+    if found.report is not None:
+        store = context.system.store
+        result["report"] = store.place("reports", f"trace-{lease.job}.html")
+        store.write(result["report"], found.report.encode(errors="replace"), replace=True)
+    return Outcome(found.status, found.reason, result)
+
+
 _HANDLERS: dict[str, Callable[[WorkerContext, Lease], Outcome]] = {
     Kind.EMBED: embed,
-    Kind.EXTRACT: trace_files,
+    Kind.EXTRACT: _trace_files,
     Kind.AUDIT_COPY: audit_copy,
     Kind.AUDIT_MASTER: audit_master,
 }
-# After this long the rest of a bundle is handed back, so that idle workers and orders get a turn.
-_BUNDLE_SECONDS = 2
 
 
 class Runner:
     def __init__(self, system: System, broker: Broker, worker: str) -> None:
         self._system, self._broker, self._worker = system, broker, worker
-        self._workshop = WorkerContext(system)
+        self._context = WorkerContext(system)
 
     def run(self, jobs: Sequence[int]) -> None:
         if not (claimed := retry_outages(lambda: self._claim(jobs))):
             return
-        self._workshop.start_bundle()
+        self._context.start_bundle()
         deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
         turns: list[Turn] = []
         for lease in claimed:
-            turns.append(self._take_turn(lease))
+            turns.append(self._run_job(lease))
             if time.monotonic() > deadline:
                 break
         turns = self._made_durable(turns)
-        retry_outages(lambda: self._hand_in(turns, claimed[len(turns) :]))
+        retry_outages(lambda: self._record(turns, claimed[len(turns) :]))
         self._broker.announce()
 
     def _claim(self, jobs: Sequence[int]) -> list[Lease]:
@@ -59,10 +78,10 @@ class Runner:
         with self._system.ledger.write() as db:
             return leases.claim(db, jobs, self._worker, os.getpid(), seconds)
 
-    def _take_turn(self, lease: Lease) -> Turn:
+    def _run_job(self, lease: Lease) -> Turn:
         started_at, start = now(), time.perf_counter()
         try:
-            outcome = _HANDLERS[lease.kind](self._workshop, lease)
+            outcome = _HANDLERS[lease.kind](self._context, lease)
         except Exception as error:
             outcome = self._outcome_of(error, lease)
         return Turn(lease, outcome, started_at, time.perf_counter() - start)
@@ -88,10 +107,10 @@ class Runner:
                 cause = f"The worker's locale ({encoding}) cannot spell {error.object}"
                 return Outcome(Status.FAILED, f"{cause}. Set PYTHONUTF8=1, then `sipmark retry`.")
         log.info("A job met an unknown error", exc_info=error, extra={"job": lease.job})
-        return Outcome(Status.FAILED, unforeseen(error))
+        return Outcome(Status.FAILED, unexpected_error(error))
 
     def _made_durable(self, turns: list[Turn]) -> list[Turn]:
-        folders, self._workshop.unsynced = self._workshop.unsynced, set()
+        folders, self._context.unsynced = self._context.unsynced, set()
         try:
             disk.sync(folders)
         except OSError as error:
@@ -101,7 +120,7 @@ class Runner:
             ]
         return turns
 
-    def _hand_in(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
+    def _record(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
             leases.hand_back(db, unstarted)

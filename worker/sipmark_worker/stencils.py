@@ -102,7 +102,7 @@ class Stencils:
             return holder in running and time.monotonic() < deadline
 
         lock = self._cache() / f"{lease.master[:3]}.lock"
-        return disk.taking_turns(lock, f"{lease.job}/{lease.claim}", at_work)
+        return disk.file_lock(lock, f"{lease.job}/{lease.claim}", at_work)
 
     def _cached(self, lease: Lease, policy: MarkPolicy) -> Stencil | None:
         with suppress(FileNotFoundError, DamagedStencilError):

@@ -1,4 +1,4 @@
-"""The process above Celery. It restarts Celery, keeps leases alive, and stops in good order."""
+"""The process above Celery: it restarts Celery, renews leases, trims the cache, stops cleanly."""
 
 import logging
 import os
@@ -9,39 +9,41 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 from sipmark.errors import UnavailableError
 from sipmark.installation.system import System
 from sipmark.jobs.retry import back_off
 from sipmark.runtime.process_limits import adopt_orphans, die_with
-from sipmark_worker import app, cache
+from sipmark.storage import disk, places
+from sipmark_worker import app
 from sipmark_worker.heartbeat import Heartbeat
 
 log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_TIDY_SECONDS = 60
+_TRIM_SECONDS = 60
 _IDLE_EXIT_SECONDS = 3
 
 
 class Supervisor:
     """It has one thread and has loaded everything, so a new Celery process is a quick fork."""
 
-    def __init__(self, system: System, broker_url: str, *, tethered: bool) -> None:
+    def __init__(self, system: System, broker_url: str, *, embedded: bool) -> None:
         self._system = system
         self._name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
         self._app = app.build(system, broker_url, self._name)
         self._heartbeat = Heartbeat(system, self._name)
-        self._tether = [sys.stdin.fileno()] if tethered else []
+        self._parent_pipe = [sys.stdin.fileno()] if embedded else []
         self._celery: int | None = None
-        self._started = self._restart_at = self._tidy_at = 0.0
+        self._started = self._restart_at = self._trim_at = 0.0
         self._quick_deaths = self._stop_requests = 0
 
     def run(self) -> None:
         adopt_orphans()
-        self._alarm, ring = os.pipe()
-        os.set_blocking(ring, False)
-        signal.set_wakeup_fd(ring)
+        self._wakeup, wakeup_writer = os.pipe()
+        os.set_blocking(wakeup_writer, False)
+        signal.set_wakeup_fd(wakeup_writer)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         for number in _STOP_SIGNALS:
             signal.signal(number, self._on_stop_signal)
@@ -58,14 +60,14 @@ class Supervisor:
             while os.wait():
                 pass
         with suppress(UnavailableError):
-            self._heartbeat.let_go()
+            self._heartbeat.release_jobs()
         log.info("Worker stopped", extra={"worker": self._name})
 
     def _on_stop_signal(self, *_: object) -> None:
         self._stop_requests += 1
 
     def _drain(self) -> None:
-        """Let running jobs finish. A second signal, or a cut tether, does not wait for them."""
+        """Let running jobs finish. A second signal, or a closed stdin, does not wait for them."""
         if self._celery is not None and self._stop_requests == 1:
             log.info("Finishing the running jobs; signal again to stop at once")
             os.kill(self._celery, signal.SIGTERM)
@@ -78,17 +80,18 @@ class Supervisor:
                 return  # Celery can hang on its way out while the broker is down
 
     def _wait(self) -> None:
-        ready, _, _ = select.select([self._alarm, *self._tether], [], [], self._heartbeat.interval)
-        if self._alarm in ready:
-            os.read(self._alarm, 512)
-        if any(tether in ready for tether in self._tether):
+        watched = [self._wakeup, *self._parent_pipe]
+        ready, _, _ = select.select(watched, [], [], self._heartbeat.interval)
+        if self._wakeup in ready:
+            os.read(self._wakeup, 512)
+        if any(pipe in ready for pipe in self._parent_pipe):
             self._stop_requests = 2
             return
         self._reap()
         self._heartbeat.beat()
-        if time.monotonic() > self._tidy_at:
-            self._tidy_at = time.monotonic() + _TIDY_SECONDS
-            cache.tidy(self._system)
+        if time.monotonic() > self._trim_at:
+            self._trim_at = time.monotonic() + _TRIM_SECONDS
+            _trim_cache(self._system)
 
     def _reap(self) -> None:
         with suppress(ChildProcessError):
@@ -122,3 +125,32 @@ class Supervisor:
             os._exit(1)
         finally:
             os._exit(0)
+
+
+def _trim_cache(system: System) -> None:
+    """Remove what was used longest ago, and the drafts of processes that were killed."""
+    settings, store = system.settings, system.store
+    # No job outlasts its time limit, so a file untouched for that long is in nobody's hands.
+    out_of_use = time.time() - 2 * settings.job_seconds
+    files = _files(store.cache)
+    excess = sum(size for _, size, _ in files) - (settings.cache_mb << 20)
+    for used, size, path in sorted(files):
+        # A stencil that is removed while wanted is simply made again.
+        spare = used < out_of_use or path.suffix == ".stencil"
+        if spare and (excess > 0 or path.suffix == ".part"):
+            disk.discard(path)
+            excess -= size
+    if not places.is_remote(store.root):
+        for used, _, path in _files(Path(store.root, "incoming")):
+            if used < out_of_use:
+                disk.discard(path)
+
+
+def _files(folder: Path) -> list[tuple[float, int, Path]]:
+    files = []
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                if not entry.name.endswith(".lock"):
+                    files.append((entry.stat().st_mtime, entry.stat().st_size, Path(entry.path)))
+    return files

@@ -11,7 +11,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from sipmark.errors import SipmarkError
-from sipmark.runtime.process_limits import unforeseen, use_one_thread
+from sipmark.runtime.process_limits import unexpected_error, use_one_thread
 
 if TYPE_CHECKING:
     import typer
@@ -33,9 +33,9 @@ def main() -> None:
     use_one_thread()
     gc.set_threshold(100_000)  # loading libraries makes many objects, and no garbage
     if _will_need_own_workers(sys.argv[1:]):
-        from sipmark_scheduler.embedded.child_processes import start_worker_ahead
+        from sipmark_scheduler.embedded.child_processes import prestart_worker
 
-        start_worker_ahead()
+        prestart_worker()
     from sipmark_scheduler.cli.output import complain
 
     try:
@@ -54,5 +54,5 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("SIPMARK_LOG_LEVEL", "").lower() == "debug":
             raise
-        complain(f"{error}." if isinstance(error, OSError) else unforeseen(error))
+        complain(f"{error}." if isinstance(error, OSError) else unexpected_error(error))
         sys.exit(1)

@@ -42,20 +42,20 @@ def serve(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from sipmark_scheduler.embedded.stack import running
-        from sipmark_scheduler.web import app, server
+        from sipmark_scheduler.web import app
         from sipmark_scheduler.web.credentials import Credentials
         from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
         from sipmark_scheduler.web.site import Site
 
         web, webhooks = WebSettings.load(), WebhookSettings.load()
-        with server.listen(host, port) as listener, running(settings) as stack:
+        with app.listen(host, port) as listener, running(settings) as stack:
             token = _operator_token(web)
             site = Site(stack.service, web, webhooks, Credentials(stack.system.ledger, token))
-            http = server.Server(app.build(site), stack.stopping)
+            http = app.Server(app.build(site), stack.stopping)
             _start_work(stack, webhooks)
             stack.start("http", lambda: http.run([listener]))
             shown = "" if web.api_token else f"\nToken for this run: {token}"
-            print(f"Serving on {server.address_of(listener)}{shown}", flush=True)
+            print(f"Serving on {app.address_of(listener)}{shown}", flush=True)
             stack.run_until_interrupted()
     except KeyboardInterrupt:
         log.info("Stopped")

@@ -54,7 +54,7 @@ def _serve(settings: "Settings", *, with_duties: bool) -> None:
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with running(settings, patience=START_SECONDS) as stack:
+        with running(settings, wait_seconds=START_SECONDS) as stack:
             stack.dispatch()
             if with_duties:
                 from sipmark_scheduler.dispatch.periodic import start_periodic_tasks

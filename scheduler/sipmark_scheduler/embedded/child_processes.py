@@ -6,15 +6,15 @@ import subprocess
 import sys
 from contextlib import suppress
 
-Tethered = subprocess.Popen[bytes]
+ChildProcess = subprocess.Popen[bytes]
 
 # -P: a numpy.py in the folder where the user happens to stand is not to be imported.
 WORKER = [sys.executable, "-P", "-m", "sipmark_worker"]
 
-_ahead: list[Tethered] = []
+_prestarted: list[ChildProcess] = []
 
 
-def start(command: list[str], *, quiet: bool = False) -> Tethered:
+def start(command: list[str], *, quiet: bool = False) -> ChildProcess:
     return subprocess.Popen(
         command,
         bufsize=0,
@@ -25,28 +25,28 @@ def start(command: list[str], *, quiet: bool = False) -> Tethered:
     )
 
 
-def stop(process: Tethered | None) -> None:
+def stop(process: ChildProcess | None) -> None:
     if process and process.stdin:
         process.stdin.close()
         process.wait()
 
 
-def start_worker_ahead() -> None:
+def prestart_worker() -> None:
     """Let a worker load its libraries while the command is still reading its options."""
-    _ahead.append(start([*WORKER, "--tethered"]))
-    atexit.register(_dismiss_unused)
+    _prestarted.append(start([*WORKER, "--embedded"]))
+    atexit.register(_stop_unused)
 
 
-def start_worker(settings: dict[str, str]) -> Tethered:
+def start_worker(settings: dict[str, str]) -> ChildProcess:
     """A worker, which reads these environment variables from its pipe once it has loaded."""
-    worker = _ahead.pop() if _ahead else start([*WORKER, "--tethered"])
+    worker = _prestarted.pop() if _prestarted else start([*WORKER, "--embedded"])
     assert worker.stdin is not None
-    with suppress(BrokenPipeError):  # it has died already, which its keeper will notice
+    with suppress(BrokenPipeError):  # it has died already, which the stack will notice
         worker.stdin.write(json.dumps(settings).encode() + b"\n")
     return worker
 
 
-def _dismiss_unused() -> None:
-    for worker in _ahead:
+def _stop_unused() -> None:
+    for worker in _prestarted:
         worker.kill()
         stop(worker)

@@ -1,6 +1,6 @@
 """The servers that a command starts for itself: Valkey on a private socket, and a worker.
 
-Both are tethered to the command, and so end with it, even after kill -9.
+Both read a pipe from the command, and so end with it, even after kill -9.
 """
 
 import shutil
@@ -17,7 +17,7 @@ from sipmark.runtime.settings import Settings
 from sipmark_scheduler.embedded import child_processes
 
 # Valkey does not watch its stdin, so a shell does that for it.
-_TETHER = """
+_STOP_WITH_STDIN = """
 folder=$1; shift
 "$@" & server=$!
 read -r _
@@ -88,7 +88,7 @@ class Embedded:
             self._worker.terminate()
             self._worker.wait()
 
-    def revive(self) -> None:
+    def restart_dead(self) -> None:
         """Start again whichever has died, unless it keeps dying."""
         server_died = not self._answers()
         worker_died = self._worker is not None and self._worker.poll() is not None
@@ -113,14 +113,14 @@ class Embedded:
         with socket.socket(socket.AF_UNIX) as probe:
             return probe.connect_ex(str(self._socket)) == 0
 
-    def _start_server(self) -> child_processes.Tethered:
+    def _start_server(self) -> child_processes.ChildProcess:
         folder = str(self._socket.parent)
         server = [str(self._binary), "--port", "0", "--unixsocket", str(self._socket)]
         server += ["--unixsocketperm", "700", "--save", "", "--appendonly", "no", "--dir", folder]
         return child_processes.start(
-            ["/bin/sh", "-c", _TETHER, "sipmark-broker", folder, *server], quiet=True
+            ["/bin/sh", "-c", _STOP_WITH_STDIN, "sipmark-broker", folder, *server], quiet=True
         )
 
-    def _start_worker(self) -> child_processes.Tethered:
+    def _start_worker(self) -> child_processes.ChildProcess:
         settings = self._settings.model_copy(update={"broker_url": self.broker_url})
         return child_processes.start_worker(settings.variables())

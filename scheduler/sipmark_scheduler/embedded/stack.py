@@ -21,11 +21,13 @@ _HOLD_SECONDS = 15
 
 
 @contextmanager
-def running(settings: Settings, *, workers: bool = True, patience: float = 0) -> Iterator["Stack"]:
+def running(
+    settings: Settings, *, workers: bool = True, wait_seconds: float = 0
+) -> Iterator["Stack"]:
     """Open the system and reach its broker. With none configured, start one, and workers too.
 
     No job moves until `Stack.dispatch` is called. A caller that only records jobs may do without
-    embedded workers. Servers that are out of reach are waited for, for `patience` seconds.
+    embedded workers. Servers that are out of reach are waited for, for `wait_seconds`.
     """
     with ExitStack() as undo:
         embedded = None
@@ -36,12 +38,12 @@ def running(settings: Settings, *, workers: bool = True, patience: float = 0) ->
         from sipmark.jobs.broker import Broker
         from sipmark_scheduler.operations.service import Service
 
-        system = System.open(settings, wait_seconds=patience)
+        system = System.open(settings, wait_seconds=wait_seconds)
         undo.callback(system.ledger.close)
         if embedded:
             embedded.wait_for_broker()
         broker = Broker(embedded.broker_url if embedded else str(settings.broker_url))
-        retry_outages(broker.ping, patience)
+        retry_outages(broker.ping, wait_seconds)
         stack = Stack(Service(system, broker), broker, embedded)
         undo.callback(stack.close)
         yield stack
@@ -71,7 +73,7 @@ class Stack:
             self._own_batches.append(batch)
         if self._dispatcher is None:
             self._dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
-            self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._tend))
+            self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._maintain))
         else:
             self._dispatcher.batch = batch
             self.broker.announce()
@@ -115,10 +117,10 @@ class Stack:
         if self.hold and self._batch is not None:
             with suppress(UnavailableError):  # the hold runs out by itself
                 self.service.hold(self._batch, 0)
-                self._clear_up()
+                self._discard_drafts()
 
-    def _clear_up(self) -> None:
-        """A batch is done once twins have finished its jobs, though its worker may be writing."""
+    def _discard_drafts(self) -> None:
+        """Another command may finish duplicates of our jobs while our worker still writes them."""
         from sipmark.ledger.queue import duplicate_jobs
         from sipmark.storage.drafts import discard_drafts
 
@@ -134,11 +136,11 @@ class Stack:
         self.stopping.set()
         self._news.set()
 
-    def _tend(self) -> None:
+    def _maintain(self) -> None:
         if self._embedded is None or self.stopping.is_set():
             return
         try:
-            self._embedded.revive()
+            self._embedded.restart_dead()
         except UnavailableError as error:
             self._fail(error)
         if self._batch is not None and time.monotonic() - self._held_at > self.hold / 3:

@@ -55,7 +55,7 @@ class RowError(UsageError):
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def errors_located_in(path: Path) -> Iterator[None]:
     """Start each complaint about a list with its file and row."""
     try:
         yield

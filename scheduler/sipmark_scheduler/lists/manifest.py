@@ -8,7 +8,7 @@ from pathlib import Path
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS
 from sipmark.methods.formats import METHODS
-from sipmark_scheduler.lists.cells import Row, RowError, naming, quoted
+from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.recipients import recipient_in
 from sipmark_scheduler.lists.tables import Table, read_table
 
@@ -41,7 +41,7 @@ class _Columns:
 
 def read_manifest(path: Path | str) -> list[ManifestRow]:
     """The copies that a manifest orders. Raises `UsageError` with the row and the cause."""
-    with naming(path := Path(path)):
+    with errors_located_in(path := Path(path)):
         table = read_table(path, "source")
         columns = _columns(table)
         if not table.rows:

@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.lists.cells import Row, RowError, naming, quoted
+from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.tables import Table, heading, read_table
 
 _ADD_HEADING = "Head the column of names 'recipient'."
@@ -17,7 +17,7 @@ _OTHER_HEADINGS = frozenset(
 
 def read_recipients(path: Path | str) -> list[str]:
     """The names in the list's order, each once. Raises `UsageError` with the row and the cause."""
-    with naming(path := Path(path)):
+    with errors_located_in(path := Path(path)):
         table = read_table(path, "recipient")
         if not table.rows:
             raise UsageError("the list names no recipient", "Put one name on each line.")

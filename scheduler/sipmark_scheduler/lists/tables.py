@@ -1,16 +1,18 @@
-"""Finds a list's heading row and columns, in a text file or a workbook."""
+"""A list's heading row and columns, from a workbook, from CSV, or from one value a line."""
 
+import csv
+import io
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.lists import decoding, delimited, workbooks
-from sipmark_scheduler.lists.cells import Cell, Row, RowError
+from sipmark_scheduler.lists import decoding, workbooks
+from sipmark_scheduler.lists.cells import Cell, Row, RowError, cell_of, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +24,9 @@ _OTHER_FORMATS = {
     b"{\\rtf": "formatted text",
 }
 _SUFFIX_DELIMITERS = {".csv": ",;\t", ".tsv": "\t"}
+_DELIMITERS = ",;\t|"
+
+_DECLARATION = re.compile(r'\A"?sep=([^\n"])"?[,;\t ]*\n', re.I)
 
 
 @dataclass(frozen=True)
@@ -81,17 +86,17 @@ def _from_sheets(sheets: Mapping[str, list[Row]], wanted: str) -> Table:
 
 
 def _from_text(text: str, usual_delimiters: str, wanted: str) -> Table:
-    declared, text = delimited.declared_delimiter(text)
-    for delimiter in declared or delimited.DELIMITERS:
+    declared, text = _declared_delimiter(text)
+    for delimiter in declared or _DELIMITERS:
         headings = None
         with suppress(RowError):  # quotes need not pair up under the wrong delimiter
-            headings = _heading_row(delimited.split_rows(text, delimiter), wanted)
+            headings = _heading_row(_split_rows(text, delimiter), wanted)
         if headings and len(headings.cells) > 1:
-            return _without_overflow(_below_headings(delimited.split_rows(text, delimiter), wanted))
-    table = _below_headings(delimited.whole_lines(text), wanted)
+            return _without_overflow(_below_headings(_split_rows(text, delimiter), wanted))
+    table = _below_headings(_whole_lines(text), wanted)
     if table.headings is None:
         for delimiter in declared or usual_delimiters:
-            rows = list(delimited.split_rows(text, delimiter))
+            rows = list(_split_rows(text, delimiter))
             if any(len(row.cells) > 1 for row in rows):
                 return Table(None, rows)
     return table
@@ -127,3 +132,37 @@ def _without_overflow(table: Table) -> Table:
             remedy = "Put quotation marks around a value that holds the delimiter."
             raise RowError(row.number, "there are more cells than headings", remedy)
     return table
+
+
+def _declared_delimiter(text: str) -> tuple[str | None, str]:
+    """The delimiter that a first line such as `sep=;` names, and the text with that line empty."""
+    if declaration := _DECLARATION.match(text):
+        return declaration[1], "\n" + text[declaration.end() :]
+    return None, text
+
+
+def _split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines = io.StringIO(text + "\n")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            # An unclosed quote takes in all later rows, the newline added above among them.
+            if cells and cells[-1].endswith("\n") and lines.tell() > len(text):
+                raise csv.Error
+            if (row := Row(number, [cell_of(cell) for cell in cells])).filled:
+                yield row
+            number = reader.line_num + 1
+    except csv.Error:
+        raise RowError(number, "a quotation mark is never closed", "Close or remove it.") from None
+
+
+def _whole_lines(text: str) -> Iterator[Row]:
+    """Each line as one cell, commas and all, as a spreadsheet may save a single column."""
+    for number, line in enumerate(map(trimmed, text.split("\n")), 1):
+        if inside := re.fullmatch(r'"((?:[^"]|"")*)"', line):
+            line = inside[1].replace('""', '"')
+        elif line.startswith('"') and line.count('"') % 2:
+            raise RowError(number, "a quotation mark is never closed", "Close or remove it.")
+        if cell := cell_of(line):
+            yield Row(number, [cell])

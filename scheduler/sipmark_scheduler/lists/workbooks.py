@@ -17,10 +17,10 @@ _AS_TEXT = "Format the column as text and enter its values again."
 
 def visible_sheets(raw: bytes) -> dict[str, list[Row]]:
     """The filled rows of each sheet that is neither hidden nor empty, by the sheet's name."""
-    book = _load(raw, results=False)
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    workbook = _load(raw, results=False)
+    sheets = [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
     has_formulas = any(cell.data_type == "f" for s in sheets for cell in _stored(s).values())
-    results = _load(raw, results=True) if has_formulas else book
+    results = _load(raw, results=True) if has_formulas else workbook
     rows = {sheet.title: _rows(sheet, results[sheet.title]) for sheet in sheets}
     return {title: filled for title, filled in rows.items() if filled}
 

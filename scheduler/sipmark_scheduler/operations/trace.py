@@ -17,7 +17,7 @@ from sipmark.runtime.process_limits import (
     limit_memory,
     out_of_memory,
     out_of_time,
-    unforeseen,
+    unexpected_error,
 )
 from sipmark.runtime.settings import Settings
 
@@ -116,4 +116,4 @@ def _answer(
     except MemoryError:
         return Extraction(Status.ERROR, out_of_memory(settings.memory_mb))
     except Exception as error:
-        return Extraction(Status.ERROR, unforeseen(error))
+        return Extraction(Status.ERROR, unexpected_error(error))

@@ -14,7 +14,7 @@ from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.queue import stream_requests
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.ledger.values import storable
-from sipmark.runtime.process_limits import unforeseen
+from sipmark.runtime.process_limits import unexpected_error
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.streams import requests
 from sipmark_scheduler.streams.roots import Roots
@@ -125,7 +125,7 @@ class Inbox:
             return _turned_away(Status.REFUSED, f"Cannot use its paths: {error.strerror}.")
         except Exception as error:
             log.exception("A request met an unknown error")
-            return _turned_away(Status.FAILED, unforeseen(error))
+            return _turned_away(Status.FAILED, unexpected_error(error))
 
 
 def _turned_away(status: Status, reason: object) -> Json:

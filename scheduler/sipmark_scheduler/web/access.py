@@ -12,29 +12,29 @@ from sipmark.ledger.access import tokens
 from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue.results import JobReport
-from sipmark_scheduler.web.faults import Fault
-from sipmark_scheduler.web.gate import visit_of
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import Site
 
 
-def needs(*any_of: Scope) -> Callable[[Request], Awaitable[Caller]]:
+def require_scope(*any_of: Scope) -> Callable[[Request], Awaitable[Caller]]:
     """A dependency that gives the caller, who must have one of these scopes."""
 
     async def caller_of(request: Request) -> Caller:
-        caller = visit_of(request).caller
+        caller = state_of(request).caller
         if caller is None or not caller.may(*any_of):
             cause = f"This needs a token with the scope {' or '.join(any_of)}"
-            raise Fault(403, cause, "The operator makes one with `sipmark token create`.")
+            raise HttpError(403, cause, "The operator makes one with `sipmark token create`.")
         return caller
 
     return caller_of
 
 
-Orderer = Annotated[Caller, Depends(needs(Scope.ORDER))]
-Tracer = Annotated[Caller, Depends(needs(Scope.TRACE))]
-Downloader = Annotated[Caller, Depends(needs(Scope.ORDER, Scope.DOWNLOAD))]
-Investigator = Annotated[Caller, Depends(needs(Scope.TRACE, Scope.READ))]
-READERS_ONLY = [Depends(needs(Scope.READ))]
+Orderer = Annotated[Caller, Depends(require_scope(Scope.ORDER))]
+Tracer = Annotated[Caller, Depends(require_scope(Scope.TRACE))]
+Downloader = Annotated[Caller, Depends(require_scope(Scope.ORDER, Scope.DOWNLOAD))]
+Investigator = Annotated[Caller, Depends(require_scope(Scope.TRACE, Scope.READ))]
+READERS_ONLY = [Depends(require_scope(Scope.READ))]
 
 
 def key_prefix(token_id: int) -> str:
@@ -51,20 +51,22 @@ def job_for(site: Site, caller: Caller, job_id: int) -> JobReport:
     """Another's job is answered as one that does not exist."""
     job = site.service.job(job_id)
     if job is None or not (caller.may(Scope.READ) or _owns(caller, job.key)):
-        raise Fault(404, f"There is no job {job_id}", "Check the id, and that it is this token's.")
+        raise HttpError(
+            404, f"There is no job {job_id}", "Check the id, and that it is this token's."
+        )
     return job
 
 
-def copy_for(site: Site, caller: Caller, number: int, *, anyones: Scope) -> Json:
-    """One that the caller ordered, or with the scope `anyones`, any copy."""
+def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -> Json:
+    """One that the caller ordered, or with the scope `scope_for_all`, any copy."""
     with site.ledger.read() as db:
         copy = copies.by_number(db, number)
-        if copy and caller.may(anyones):
+        if copy and caller.may(scope_for_all):
             return copy
         if copy and any(_owns(caller, key) for key in search.keys_of_copy(db, number)):
             return copy
-    remedy = "Check the number." if caller.may(anyones) else "This token sees only its own."
-    raise Fault(404, f"There is no copy {number}", remedy)
+    remedy = "Check the number." if caller.may(scope_for_all) else "This token sees only its own."
+    raise HttpError(404, f"There is no copy {number}", remedy)
 
 
 def ordered_by(site: Site, number: int) -> str | None:

@@ -1,24 +1,36 @@
-"""The API and the console, as one application behind one gate."""
+"""The API and the console as one application, and the server that runs it."""
 
+import socket
+import threading
 from importlib.metadata import version
 from urllib.parse import urlencode
 
+import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 
+from sipmark.errors import UsageError
 from sipmark.jobs.contracts import Json
 from sipmark_scheduler.web import api, console
-from sipmark_scheduler.web.console.pages import render
-from sipmark_scheduler.web.faults import fault_of
-from sipmark_scheduler.web.gate import DOWNLOADS, SIGN_IN, Gate, is_api, visit_of
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.errors import as_http_error
+from sipmark_scheduler.web.middleware import (
+    DOWNLOADS,
+    SIGN_IN,
+    SecurityMiddleware,
+    is_api,
+    state_of,
+)
 from sipmark_scheduler.web.site import Site
+
+_GRACE_SECONDS = 4  # a stack waits five for its threads
 
 
 class _Application(FastAPI):
     def openapi(self) -> Json:
-        """With the token, which the gate asks for and so no route declares."""
+        """With the token, which the middleware asks for and so no route declares."""
         schema = super().openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         return schema | {"security": [{"token": []}]}
@@ -34,25 +46,64 @@ def build(site: Site) -> FastAPI:
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    for kind in (HTTPException, RequestValidationError):  # the gate catches all others
-        app.add_exception_handler(kind, _answer)
+    for kind in (HTTPException, RequestValidationError):  # the middleware catches all others
+        app.add_exception_handler(kind, _error_response)
     app.state.site = site
     app.include_router(api.router)
     app.include_router(console.router, include_in_schema=False)
-    app.add_middleware(Gate, credentials=site.credentials, answer=_answer)
+    app.add_middleware(SecurityMiddleware, credentials=site.credentials, on_error=_error_response)
     return app
 
 
-def _answer(request: Request, error: Exception) -> Response:
+def _error_response(request: Request, error: Exception) -> Response:
     """A failure as JSON for a program, and as a page for a person."""
-    fault = fault_of(error, known_caller=visit_of(request).caller is not None)
+    failure = as_http_error(error, known_caller=state_of(request).caller is not None)
     path: str = request.scope["path"]
     for_people = not is_api(request) or path.startswith(DOWNLOADS)
     if not (for_people and "text/html" in request.headers.get("accept", "")):
-        return JSONResponse(fault.as_json(), fault.status_code, fault.headers)
-    if fault.status_code == 401:
+        return JSONResponse(failure.as_json(), failure.status_code, failure.headers)
+    if failure.status_code == 401:
         query = request.scope["query_string"].decode("latin-1")
         back = {"next": f"{path}?{query}" if query else path}
         returning = request.method == "GET" and path != "/"
         return RedirectResponse(f"{SIGN_IN}?{urlencode(back)}" if returning else SIGN_IN, 303)
-    return render(request, "fault.html", status=fault.status_code, fault=fault)
+    return render(request, "error.html", status=failure.status_code, error=failure)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        listener = socket.create_server(address, family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        why = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        cause = f"Cannot listen on {host} port {port}: {why}"
+        raise UsageError(cause, "Choose another --host or --port.") from None
+    # asyncio sets this only on sockets of its own making. Without it an answer waits 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def address_of(listener: socket.socket) -> str:
+    host, port, *_ = listener.getsockname()
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class Server(uvicorn.Server):
+    """To be run in a thread. It ends when `stopping` is set."""
+
+    def __init__(self, app: FastAPI, stopping: threading.Event) -> None:
+        config = uvicorn.Config(
+            app,
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,  # it would show names and links; the middleware logs without them
+            server_header=False,
+            timeout_keep_alive=75,  # longer than proxies and clients hold a connection
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+        )
+        super().__init__(config)
+        self._stopping = stopping
+
+    async def on_tick(self, counter: int) -> bool:
+        return await super().on_tick(counter) or self._stopping.is_set()

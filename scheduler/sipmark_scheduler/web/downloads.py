@@ -14,7 +14,7 @@ from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.queue.results import JobReport
 from sipmark.storage import bucket, disk, places
 from sipmark.storage.safe_names import safe_part
-from sipmark_scheduler.web.faults import Fault
+from sipmark_scheduler.web.errors import HttpError
 
 # A report shows strangers' files, so it may run nothing and load nothing.
 _REPORT_POLICY = (
@@ -26,11 +26,11 @@ _REPAIR = "The operator makes it again with `sipmark audit --repair`."
 
 def check_made(copy: Json) -> None:
     if copy["status"] == Status.QUEUED:
-        raise Fault(409, "The copy is not made yet", "Wait until its job is done.")
+        raise HttpError(409, "The copy is not made yet", "Wait until its job is done.")
     if copy["status"] != Status.MARKED:
-        raise Fault(409, "The copy could not be made", "Its job gives the reason.")
+        raise HttpError(409, "The copy could not be made", "Its job gives the reason.")
     if copy["output"] is None or copy["replaced"]:
-        raise Fault(409, "The copy's file is no longer kept", "Order a new copy.")
+        raise HttpError(409, "The copy's file is no longer kept", "Order a new copy.")
 
 
 def copy_file(copy: Json) -> Response:
@@ -62,13 +62,13 @@ def report_page(html: str | bytes) -> Response:
 
 def evidence(job: JobReport) -> Response:
     if not (place := job.result.get("report")):
-        raise Fault(404, f"Job {job.id} has no evidence report", "Trace with ?report=true.")
+        raise HttpError(404, f"Job {job.id} has no evidence report", "Trace with ?report=true.")
     try:
         with places.local_file(place) as file:
             return report_page(file.read_bytes())
     except OSError as error:
         cause = f"The report cannot be read: {error.strerror}"
-        raise Fault(404, cause, "Trace the file again.") from error
+        raise HttpError(404, cause, "Trace the file again.") from error
 
 
 class _CopyResponse(FileResponse):
@@ -94,9 +94,11 @@ def _verified(place: str, sha256: str, scratch: Path | None) -> Path:
         state = file.stat()
         found = _sha256(file, state.st_ino, state.st_size, state.st_ctime_ns)
     except OSError as error:
-        raise Fault(409, f"The copy's file cannot be read: {error.strerror}", _REPAIR) from error
+        raise HttpError(
+            409, f"The copy's file cannot be read: {error.strerror}", _REPAIR
+        ) from error
     if found != sha256:
-        raise Fault(409, "The copy's file has changed since it was made", _REPAIR)
+        raise HttpError(409, "The copy's file has changed since it was made", _REPAIR)
     return file
 
 

@@ -11,8 +11,8 @@ from sipmark.jobs.contracts import NUMBERS, Json
 from sipmark.ledger.paging import Page, Window
 from sipmark.ledger.queue import batches
 from sipmark_scheduler.operations.audit import history
-from sipmark_scheduler.web.faults import Fault
-from sipmark_scheduler.web.site import Here
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.site import CurrentSite
 
 Id = Annotated[int, Path(ge=0, le=NUMBERS[-1])]
 Text = Annotated[str | None, Query(max_length=2000)]
@@ -27,20 +27,20 @@ async def _window(
     return Window(cursor, limit)
 
 
-def _batch(site: Here, id: Id) -> Json:
+def _batch(site: CurrentSite, id: Id) -> Json:
     return _summary(site, batches.summary, id)
 
 
-def _audit(site: Here, id: Id) -> Json:
+def _audit(site: CurrentSite, id: Id) -> Json:
     return _summary(site, history.summary, id)
 
 
-def _summary(site: Here, of: Callable[[Connection, int], Json], id: int) -> Json:
+def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) -> Json:
     try:
         with site.ledger.read() as db:
             return of(db, id)
     except UsageError as error:
-        raise Fault(404, error.cause, "Check the id.") from None
+        raise HttpError(404, error.cause, "Check the id.") from None
 
 
 Paging = Annotated[Window, Depends(_window)]

@@ -20,7 +20,7 @@ class Site:
     settings: WebSettings
     webhooks: WebhookSettings
     credentials: Credentials
-    _turn: threading.Lock = field(default_factory=threading.Lock)
+    _write_lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def system(self) -> System:
@@ -30,9 +30,9 @@ class Site:
     def ledger(self) -> Ledger:
         return self.system.ledger
 
-    def in_turn(self) -> AbstractContextManager[object]:
+    def write_lock(self) -> AbstractContextManager[object]:
         """For frequent writes. SQLite lets those who wait sleep, and newcomers pass them."""
-        return self._turn if self.ledger.is_sqlite else nullcontext()
+        return self._write_lock if self.ledger.is_sqlite else nullcontext()
 
     def origin(self, request: Request) -> str:
         """Where outsiders reach this server."""
@@ -44,4 +44,4 @@ async def site_of(request: Request) -> Site:
     return site
 
 
-Here = Annotated[Site, Depends(site_of)]
+CurrentSite = Annotated[Site, Depends(site_of)]

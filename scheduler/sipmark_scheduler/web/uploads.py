@@ -11,26 +11,26 @@ from sipmark.ledger import search
 from sipmark.ledger.access.tokens import Caller
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web.access import job_key
-from sipmark_scheduler.web.faults import Fault
-from sipmark_scheduler.web.gate import SMALL_BODY, visit_of
-from sipmark_scheduler.web.site import Here, Site
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.middleware import SMALL_BODY, state_of
+from sipmark_scheduler.web.site import CurrentSite, Site
 
 MOST_FILES = 20  # of one leak
 _MOST_NAME = 200
 _MOST_MASTERS = 10
 
 
-async def _received(request: Request, site: Here) -> AsyncIterator[FormData]:
-    visit, most = visit_of(request), site.settings.upload_mb << 20
-    visit.most_bytes, visit.limit = most + SMALL_BODY, f"{site.settings.upload_mb:,} MB"
+async def _received(request: Request, site: CurrentSite) -> AsyncIterator[FormData]:
+    state, most = state_of(request), site.settings.upload_mb << 20
+    state.most_bytes, state.limit = most + SMALL_BODY, f"{site.settings.upload_mb:,} MB"
     try:
         form = await request.form(max_files=MOST_FILES, max_fields=8, max_part_size=SMALL_BODY)
     except OSError as error:
         cause = f"The server cannot hold the upload: {error.strerror}"
-        raise Fault(503, cause, "Free some space in its temporary folder.") from error
+        raise HttpError(503, cause, "Free some space in its temporary folder.") from error
     try:
         if sum(file.size or 0 for file in files_in(form)) > most:
-            raise visit.too_large()
+            raise state.too_large()
         yield form
     finally:
         await form.close()
@@ -40,7 +40,7 @@ async def _received(request: Request, site: Here) -> AsyncIterator[FormData]:
 Upload = Annotated[FormData, Depends(_received)]
 
 
-def described(*, several: bool) -> Json:
+def openapi_body(*, several: bool) -> Json:
     """An Upload for OpenAPI."""
     file = {"type": "string", "format": "binary"}
     files = {"type": "array", "items": file, "minItems": 1, "maxItems": MOST_FILES}
@@ -54,7 +54,7 @@ def files_in(form: FormData) -> list[UploadFile]:
     parts = (part for part in form.getlist("file") if isinstance(part, UploadFile))
     if files := [part for part in parts if part.filename or part.size]:
         return files
-    raise Fault(422, "No file came", "Send it as multipart/form-data, in a part named `file`.")
+    raise HttpError(422, "No file came", "Send it as multipart/form-data, in a part named `file`.")
 
 
 def name_of(file: UploadFile) -> str:
@@ -84,7 +84,11 @@ def _masters(site: Site, source: str) -> list[str]:
     with site.ledger.read() as db:
         masters = search.masters_called(db, source, _MOST_MASTERS + 1)
     if not masters:
-        raise Fault(422, f"No master is called {source[:80]}", "Give part of its title or name.")
+        raise HttpError(
+            422, f"No master is called {source[:80]}", "Give part of its title or name."
+        )
     if len(masters) > _MOST_MASTERS:
-        raise Fault(422, f"Over {_MOST_MASTERS} masters are called so", "Give more of the title.")
+        raise HttpError(
+            422, f"Over {_MOST_MASTERS} masters are called so", "Give more of the title."
+        )
     return masters

@@ -64,5 +64,5 @@ def out_of_time(seconds: float) -> str:
     return f"It took more than {seconds:g} s. If it is sound, raise SIPMARK_JOB_SECONDS."
 
 
-def unforeseen(error: Exception) -> str:
+def unexpected_error(error: Exception) -> str:
     return f"sipmark met an error it does not know ({error!r:.200}). Please report it."

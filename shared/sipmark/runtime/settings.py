@@ -28,9 +28,9 @@ class EnvironmentSettings(BaseSettings):
             return cls(**{name: value for name, value in overrides.items() if value is not None})
         except ValidationError as error:
             # The value is left out, as it may hold a password.
-            fault = error.errors()[0]
-            name = PREFIX + str(fault["loc"][0]).upper() if fault["loc"] else "A setting"
-            cause = fault["msg"].removeprefix("Value error, ")
+            problem = error.errors()[0]
+            name = PREFIX + str(problem["loc"][0]).upper() if problem["loc"] else "A setting"
+            cause = problem["msg"].removeprefix("Value error, ")
             raise UsageError(f"{name} is not usable: {cause}", "Correct or unset it.") from None
 
 

@@ -19,8 +19,8 @@ def _reaching(url: str) -> Iterator[Any]:
 
     try:
         # Jobs are retried from the ledger, so a worker need not sit out an outage here.
-        patience = {"retries": {"max_attempts": 1}, "connect_timeout": 10, "read_timeout": 60}
-        yield fsspec.filesystem("s3", use_listings_cache=False, config_kwargs=patience)
+        config = {"retries": {"max_attempts": 1}, "connect_timeout": 10, "read_timeout": 60}
+        yield fsspec.filesystem("s3", use_listings_cache=False, config_kwargs=config)
     except FileNotFoundError as error:
         raise FileNotFoundError(errno.ENOENT, "No such bucket or object", url) from error
     except PermissionError as error:

@@ -89,7 +89,7 @@ def write(target: Path, content: bytes, *, mode: int = 0o666) -> None:
 
 
 @contextmanager
-def taking_turns(lock: Path, name: str, worth_waiting_for: Callable[[str], bool]) -> Iterator[None]:
+def file_lock(lock: Path, name: str, worth_waiting_for: Callable[[str], bool]) -> Iterator[None]:
     """Keep other processes out. A waiter asks each second after the holder, and may go ahead."""
     with lock.open("a") as file:
         for tries in count(1):

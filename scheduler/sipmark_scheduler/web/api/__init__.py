@@ -1,9 +1,9 @@
-"""The HTTP API, a module to a resource."""
+"""The HTTP API."""
 
 from fastapi import APIRouter
 
-from sipmark_scheduler.web.api import audits, batches, copies, jobs, masters, monitoring
-from sipmark_scheduler.web.api.shapes import Error
+from sipmark_scheduler.web.api import audits, copies, jobs, monitoring
+from sipmark_scheduler.web.api.schemas import Error
 
 router = APIRouter(
     responses={
@@ -11,5 +11,7 @@ router = APIRouter(
         503: {"model": Error, "description": "An outage. Send the request again later."},
     }
 )
-for _resource in (masters, copies, jobs, batches, audits, monitoring):
-    router.include_router(_resource.router)
+for _part in (copies.masters_router, copies.router, jobs.router, jobs.batches_router):
+    router.include_router(_part)
+router.include_router(audits.router)
+router.include_router(monitoring.router)

@@ -10,31 +10,31 @@ from sipmark.ledger import search
 from sipmark_scheduler.operations.audit import history, reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY
-from sipmark_scheduler.web.api import shapes
+from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.api.jobs import AS_HTML
 from sipmark_scheduler.web.parameters import AuditInPath, Paging, Text, findings_page
-from sipmark_scheduler.web.site import Here
+from sipmark_scheduler.web.site import CurrentSite
 
 router = APIRouter(tags=["audits"], dependencies=READERS_ONLY)
 
 
-@router.get("/v1/audits", response_model=shapes.Page[shapes.Audit])
-def search_audits(site: Here, window: Paging, q: Text = None) -> Json:
+@router.get("/v1/audits", response_model=schemas.Page[schemas.Audit])
+def search_audits(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
         page = search.find_audits(db, window, q)
         return {"items": [history.summary(db, audit) for audit in page.items], "next": page.next}
 
 
-@router.get("/v1/audits/{id}", response_model=shapes.Audit)
+@router.get("/v1/audits/{id}", response_model=schemas.Audit)
 def get_audit(audit: AuditInPath) -> Json:
     """Scope: `read`."""
     return audit
 
 
-@router.get("/v1/audits/{id}/findings", response_model=shapes.Page[shapes.Finding])
+@router.get("/v1/audits/{id}/findings", response_model=schemas.Page[schemas.Finding])
 def list_findings(
-    site: Here,
+    site: CurrentSite,
     audit: AuditInPath,
     window: Paging,
     change: Annotated[list[history.Change] | None, Query()] = None,
@@ -45,7 +45,7 @@ def list_findings(
 
 
 @router.get("/v1/audits/{id}/report", **AS_HTML)
-def get_audit_report(site: Here, audit: AuditInPath) -> Response:
+def get_audit_report(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     return downloads.report_page(reports.html(site.ledger, audit["audit"]))
 
@@ -55,7 +55,7 @@ def get_audit_report(site: Here, audit: AuditInPath) -> Response:
     response_class=Response,
     responses={200: {"content": {"text/csv": {}}, "description": "Every finding."}},
 )
-def get_audit_table(site: Here, audit: AuditInPath) -> Response:
+def get_audit_table(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     headers = downloads.attachment(f"audit-{audit['audit']}.csv")
     chunks = reports.csv_chunks(site.ledger, audit["audit"])

@@ -1,10 +1,9 @@
-"""The console: pages that are rendered here, a module to a subject."""
+"""The console: HTML pages, rendered on the server."""
 
 from fastapi import APIRouter, Depends
 
-from sipmark_scheduler.web.console import audits, batches, copies, sign_in, traces
-from sipmark_scheduler.web.console.forms import refuse_other_sites
+from sipmark_scheduler.web.console import pages, sign_in
 
-router = APIRouter(dependencies=[Depends(refuse_other_sites)])
-for _subject in (sign_in, traces, copies, batches, audits):
-    router.include_router(_subject.router)
+router = APIRouter(dependencies=[Depends(sign_in.refuse_other_sites)])
+router.include_router(sign_in.router)
+router.include_router(pages.router)

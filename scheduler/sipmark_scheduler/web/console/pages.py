@@ -1,83 +1,127 @@
-"""From a template to a page. Its style and script travel in it, so it needs no other request."""
+"""The console's pages: traces, copies, batches and audits."""
 
-import base64
-import hashlib
-from pathlib import Path
-from urllib.parse import urlencode
+from dataclasses import replace
 
-from fastapi import Request, Response
-from fastapi.responses import HTMLResponse
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import RedirectResponse
 
-from sipmark.runtime.logs import printable
-from sipmark.storage import places
-from sipmark_scheduler.web.credentials import form_token
-from sipmark_scheduler.web.gate import visit_of
-
-_HERE = Path(__file__).parent
-_STYLE = "".join(file.read_text("utf-8") for file in sorted(_HERE.glob("static/*.css")))
-_SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
-_TONES = {
-    "good": ("marked", "traced", "intact", "done", "repaired", "resolved"),
-    "odd": ("inconclusive", "rewritten", "refused"),
-    "bad": ("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
-    "busy": ("queued", "running", "open"),
-}
-_TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
-
-
-def _hash(source: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
-
-
-_POLICY = (
-    f"default-src 'none'; style-src {_hash(_STYLE)}; script-src {_hash(_SCRIPT)}; img-src data:; "
-    "connect-src 'self'; frame-src 'self'; form-action 'self'; base-uri 'none'; "
-    "frame-ancestors 'none'"
+from sipmark.jobs.contracts import Json, Kind, Status
+from sipmark.ledger import search
+from sipmark.ledger.access.tokens import OPERATOR, Scope
+from sipmark.ledger.paging import Window
+from sipmark.ledger.provenance import copies
+from sipmark.ledger.queue import batches, results
+from sipmark.ledger.search import CopySearch
+from sipmark_scheduler.operations.audit import history
+from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.sign_in import check_form_token
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.parameters import (
+    AuditInPath,
+    BatchInPath,
+    Id,
+    Paging,
+    Text,
+    findings_page,
 )
+from sipmark_scheduler.web.site import CurrentSite
+
+router = APIRouter()
+
+_TRACES_PER_PAGE = 10
+
+_BATCHES_PER_PAGE = 20  # each is counted afresh every second or two
+_AUDITS_PER_PAGE = 30
 
 
-def _as_text(value: object) -> object:
-    """Escaping comes after this. It shows what could reorder or hide the text around it."""
-    return value if isinstance(value, Markup) else printable("" if value is None else value)
+@router.get("/traces")
+def traces_page(
+    request: Request, site: CurrentSite, caller: Investigator, window: Paging
+) -> Response:
+    own = None if caller.may(Scope.READ) else access.key_prefix(caller.id)
+    with site.ledger.read() as db:
+        page = search.single_traces(db, Window(window.cursor, _TRACES_PER_PAGE), own)
+    limits = {"most_files": uploads.MOST_FILES, "most_mb": site.settings.upload_mb}
+    return render(request, "traces.html", page=page, limits=limits)
 
 
-def _power_above(chance: float) -> int:
-    """The exponent of a power of ten that the chance does not pass."""
-    return next(power for power in range(-99, 1) if chance <= float(f"1e{power}"))
+@router.post("/traces")
+def start_trace(
+    request: Request, site: CurrentSite, caller: Tracer, form: uploads.Upload
+) -> Response:
+    check_form_token(request, form)
+    source = str(form.get("source", "")).strip()[:2000]
+    job = uploads.start_trace(site, caller, form, source=source, report=True)
+    return RedirectResponse(f"/traces/{job}", 303)
 
 
-_templates = Environment(
-    loader=FileSystemLoader(_HERE / "templates"),
-    autoescape=True,
-    finalize=_as_text,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-)
-_templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
-_templates.filters |= {
-    "amount": "{:,}".format,
-    "file_name": places.name,
-    "power_above": _power_above,
-    "tone": lambda word: _TONE_OF.get(word, "plain"),
-}
+@router.get("/traces/{id}")
+def verdict_page(request: Request, site: CurrentSite, caller: Investigator, id: Id) -> Response:
+    job = access.job_for(site, caller, id)
+    if job.kind != Kind.EXTRACT:
+        raise HttpError(404, f"Job {id} is not a trace", "Check the id.")
+    with site.ledger.read() as db:
+        named = [(match, copies.by_number(db, match["number"])) for match in job.result["matches"]]
+    return render(request, "verdict.html", job=job, named=named)
 
 
-def render(request: Request, template: str, *, status: int = 200, **context: object) -> Response:
-    def link(**changes: object) -> str:
-        """This page's address, with some of its query changed."""
-        query = {**request.query_params, **changes}
-        return "?" + urlencode({name: value for name, value in query.items() if value is not None})
+@router.get("/copies", dependencies=READERS_ONLY)
+def copies_page(
+    request: Request, site: CurrentSite, window: Paging, q: Text = None, partial: bool = False
+) -> Response:
+    wanted = CopySearch((q or "").strip(), partial=partial)
+    with site.ledger.read() as db:
+        page = wanted.run(db, window)
+        if widened := bool(wanted.text and not (page.items or partial or window.cursor)):
+            wanted = replace(wanted, partial=True)
+            page = wanted.run(db, window)
+    return render(request, "copies.html", page=page, wanted=wanted, widened=widened)
 
-    visit = visit_of(request)
-    html = _templates.get_template(template).render(
-        visitor=visit.caller,
-        form_token=visit.cookie and form_token(visit.cookie),
-        paged="cursor" in request.query_params,
-        link=link,
-        **context,
+
+@router.get("/copies/{number}", dependencies=READERS_ONLY)
+def copy_page(request: Request, site: CurrentSite, number: Id) -> Response:
+    copy = access.copy_for(site, OPERATOR, number, scope_for_all=Scope.READ)
+    return render(request, "copy.html", copy=copy, ordered_by=access.ordered_by(site, number))
+
+
+@router.get("/batches", dependencies=READERS_ONLY)
+def batches_page(request: Request, site: CurrentSite, window: Paging) -> Response:
+    with site.ledger.read() as db:
+        page = search.find_batches(db, Window(window.cursor, _BATCHES_PER_PAGE), ended_audits=False)
+        waiting = batches.open_jobs(db)
+    return render(request, "batches.html", page=page, waiting=waiting)
+
+
+@router.get("/batches/{id}", dependencies=READERS_ONLY)
+def batch_page(request: Request, site: CurrentSite, batch: BatchInPath, window: Paging) -> Response:
+    with site.ledger.read() as db:
+        page = search.jobs_of_batch(db, window, batch["batch"], results.PROBLEMS)
+    return render(request, "batch.html", batch=batch, page=page)
+
+
+@router.get("/audits", dependencies=READERS_ONLY)
+def audits_page(request: Request, site: CurrentSite, window: Paging) -> Response:
+    with site.ledger.read() as db:
+        page = search.find_audits(db, Window(window.cursor, _AUDITS_PER_PAGE))
+        audits = [_with_not_intact(history.summary(db, audit)) for audit in page.items]
+    return render(request, "audits.html", page=page, audits=audits, slots=_AUDITS_PER_PAGE)
+
+
+@router.get("/audits/{id}", dependencies=READERS_ONLY)
+def audit_page(
+    request: Request, site: CurrentSite, audit: AuditInPath, window: Paging, unchanged: bool = False
+) -> Response:
+    changes = [history.Change.SAME] if unchanged else list(history.CHANGES)
+    with site.ledger.read() as db:
+        page = findings_page(db, audit["audit"], changes, window)
+    return render(request, "audit.html", audit=audit, page=page, unchanged=unchanged)
+
+
+def _with_not_intact(audit: Json) -> Json:
+    counts = [*audit["copies"].items(), *audit["masters"].items()]
+    not_intact = sum(
+        count for status, count in counts if status not in (Status.INTACT, "unchecked")
     )
-    return HTMLResponse(html, status, {"Content-Security-Policy": _POLICY})
+    return audit | {"not_intact": not_intact}

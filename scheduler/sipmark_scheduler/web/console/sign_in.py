@@ -1,5 +1,6 @@
-"""Signing in with a token, and out again."""
+"""Signing in and out, and two checks against forms that another site submits (CSRF)."""
 
+import hmac
 import re
 from typing import Annotated
 
@@ -9,17 +10,46 @@ from starlette.datastructures import FormData
 
 from sipmark.ledger.access.tokens import Scope
 from sipmark_scheduler.web.access import Investigator
-from sipmark_scheduler.web.console.forms import check_form_token, small_form
-from sipmark_scheduler.web.console.pages import render
-from sipmark_scheduler.web.credentials import COOKIE
-from sipmark_scheduler.web.gate import SIGN_IN, visit_of
-from sipmark_scheduler.web.site import Here
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.credentials import COOKIE, form_token
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.middleware import SIGN_IN, state_of
+from sipmark_scheduler.web.site import CurrentSite
+
+_REMEDY = "Load the page again, and send the form from there."
+
+
+async def refuse_other_sites(request: Request, site: CurrentSite) -> None:
+    if request.method == "GET":
+        return
+    if relation := request.headers.get("sec-fetch-site"):
+        foreign = relation not in ("same-origin", "none")
+    else:  # browsers leave that out on plain HTTP, but for loopback
+        host = request.headers.get("host")
+        own = (None, site.settings.public_url, f"http://{host}", f"https://{host}")
+        foreign = request.headers.get("origin") not in own
+    if foreign:
+        raise HttpError(403, "This form was sent from another site", _REMEDY)
+
 
 router = APIRouter()
 
-Form = Annotated[FormData, Depends(small_form)]
 # Nothing that a browser could read as another host: no "//", no backslash, no control.
 _OWN_PAGE = re.compile(r"/[a-z]+(/[0-9]+)?(\?[\w%&=+.*~-]*)?", re.ASCII)
+
+
+def check_form_token(request: Request, form: FormData) -> None:
+    if cookie := state_of(request).cookie:
+        given = str(form.get("form_token", "")).encode(errors="replace")
+        if not hmac.compare_digest(given, form_token(cookie).encode()):
+            raise HttpError(403, "This form is not from your present sign-in", _REMEDY)
+
+
+async def _small_form(request: Request) -> FormData:
+    return await request.form(max_files=0, max_fields=8)
+
+
+Form = Annotated[FormData, Depends(_small_form)]
 
 
 @router.get("/")
@@ -33,7 +63,7 @@ def sign_in_page(request: Request, next: str = "/") -> Response:
 
 
 @router.post(SIGN_IN)
-def sign_in(request: Request, site: Here, form: Form) -> Response:
+def sign_in(request: Request, site: CurrentSite, form: Form) -> Response:
     wanted = str(form.get("next", ""))
     page = wanted if _OWN_PAGE.fullmatch(wanted) else "/"
     caller = site.credentials.of_token(str(form.get("token", "")).strip())
@@ -57,9 +87,9 @@ def sign_in(request: Request, site: Here, form: Form) -> Response:
 
 
 @router.post("/sign-out")
-def sign_out(request: Request, site: Here, _: Investigator, form: Form) -> Response:
+def sign_out(request: Request, site: CurrentSite, _: Investigator, form: Form) -> Response:
     check_form_token(request, form)
-    if cookie := visit_of(request).cookie:
+    if cookie := state_of(request).cookie:
         site.credentials.sign_out(cookie)
     response = RedirectResponse(SIGN_IN, 303)
     response.delete_cookie(COOKIE)

@@ -1,9 +1,16 @@
 """The JSON that the API takes and gives."""
 
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Generic, Literal, TypeVar
 
 from fastapi import Header
 from pydantic import BaseModel, ConfigDict, Field
+
+from sipmark.methods.formats import METHODS
+
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    MethodName = Literal[tuple(METHODS)]
 
 T = TypeVar("T")
 
@@ -14,47 +21,47 @@ IdempotencyKey = Annotated[
 ]
 
 
-class _Taken(BaseModel):
+class _RequestBody(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class _Given(BaseModel):
+class _ResponseBody(BaseModel):
     model_config = ConfigDict(extra="allow")  # a later release may add fields
 
 
-class Order(_Taken):
+class Order(_RequestBody):
     master: str = Field(pattern="^[0-9a-f]{64}$", description="The `id` that its upload gave.")
     recipient: str | None = Field(description="Who gets the copy; null for nobody in particular.")
     identifier: str | None = Field(None, description="Your own reference, such as an order's.")
-    methods: list[Literal["spacing", "grid", "graph"]] | None = Field(None, min_length=1)
+    methods: list[MethodName] | None = Field(None, min_length=1)
     break_signatures: bool = False
 
 
-class LinkOrder(_Taken):
+class LinkOrder(_RequestBody):
     seconds: int = Field(default=_DAY, ge=1, le=30 * _DAY, description="How long it lasts.")
 
 
-class Error(_Given):
+class Error(_ResponseBody):
     error: str
     cause: str
     remedy: str
 
 
-class Page(_Given, Generic[T]):
+class Page(_ResponseBody, Generic[T]):
     items: list[T]
     next: int | None = Field(description="The `cursor` for the next page, if there is one.")
 
 
-class Master(_Given):
+class Master(_ResponseBody):
     id: str = Field(description="The file's SHA-256.")
 
 
-class Link(_Given):
+class Link(_ResponseBody):
     url: str
     expires_at: str
 
 
-class Copy(_Given):
+class Copy(_ResponseBody):
     source: str
     output: str | None
     recipient: str | None
@@ -69,7 +76,7 @@ class Copy(_Given):
     marked_at: str | None
 
 
-class Match(_Given):
+class Match(_ResponseBody):
     number: int
     recipient: str | None
     source: str
@@ -77,7 +84,7 @@ class Match(_Given):
     false_match: float
 
 
-class Trace(_Given):
+class Trace(_ResponseBody):
     file: str
     status: Literal["traced", "inconclusive", "unmarked", "error"]
     reason: str | None
@@ -85,7 +92,7 @@ class Trace(_Given):
     report: str | None = Field(None, description="The path of the evidence, if it was asked for.")
 
 
-class Check(_Given):
+class Check(_ResponseBody):
     """What an audit met at one copy or master."""
 
     status: str
@@ -93,14 +100,14 @@ class Check(_Given):
     reason: str | None
 
 
-class Job(_Given):
+class Job(_ResponseBody):
     id: int
     kind: str
     state: Literal["queued", "running", "done"]
     result: Copy | Trace | Check | None = Field(None, description="Present once it is done.")
 
 
-class Batch(_Given):
+class Batch(_ResponseBody):
     batch: int
     kind: str
     label: str
@@ -111,7 +118,7 @@ class Batch(_Given):
     counts: dict[str, int]
 
 
-class Audit(_Given):
+class Audit(_ResponseBody):
     audit: int
     label: str
     started_at: str
@@ -122,7 +129,7 @@ class Audit(_Given):
     changes: dict[str, int]
 
 
-class Finding(_Given):
+class Finding(_ResponseBody):
     change: str
     subject: Literal["copy", "master", "found"]
     status: str

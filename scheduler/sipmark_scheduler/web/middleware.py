@@ -16,16 +16,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sipmark.ledger.access.tokens import Caller
 from sipmark_scheduler.web.credentials import COOKIE, Credentials
-from sipmark_scheduler.web.faults import Fault
+from sipmark_scheduler.web.errors import HttpError
 
 log = logging.getLogger(__name__)
 
 SIGN_IN = "/sign-in"
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 SMALL_BODY = 64 << 10
-_OPEN = ("/healthz", SIGN_IN)
-_READING = ("GET", "HEAD")
-_USUAL_HEADERS = {
+_PUBLIC_PATHS = ("/healthz", SIGN_IN)
+_SAFE_METHODS = ("GET", "HEAD")
+_SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
@@ -35,8 +35,8 @@ _USUAL_HEADERS = {
 
 
 @dataclass
-class Visit:
-    """What the gate knows of a request. It is `request.state.visit`."""
+class RequestState:
+    """What the middleware knows of a request. It is `request.state.sipmark`."""
 
     caller: Caller | None = None
     cookie: str | None = None  # if that is how the caller is known
@@ -47,13 +47,13 @@ class Visit:
         if size > self.most_bytes:
             raise self.too_large()
 
-    def too_large(self) -> Fault:
-        return Fault(413, f"The request is larger than the limit of {self.limit}", "Send less.")
+    def too_large(self) -> HttpError:
+        return HttpError(413, f"The request is larger than the limit of {self.limit}", "Send less.")
 
 
-def visit_of(request: Request) -> Visit:
-    visit: Visit = request.state.visit
-    return visit
+def state_of(request: Request) -> RequestState:
+    state: RequestState = request.state.sipmark
+    return state
 
 
 def is_api(request: Request) -> bool:
@@ -61,68 +61,68 @@ def is_api(request: Request) -> bool:
     return path.startswith("/v1/") or path in ("/healthz", "/metrics", "/openapi.json")
 
 
-class Gate:
+class SecurityMiddleware:
     def __init__(
         self,
         app: ASGIApp,
         credentials: Credentials,
-        answer: Callable[[Request, Exception], Response],
+        on_error: Callable[[Request, Exception], Response],
     ) -> None:
-        self._app, self._credentials, self._answer = app, credentials, answer
+        self._app, self._credentials, self._on_error = app, credentials, on_error
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, started = Request(scope), time.perf_counter()
-        visit = request.state.visit = Visit()
+        state = request.state.sipmark = RequestState()
         received = status = 0
 
         async def receive_within_limit() -> Message:
             nonlocal received
             declared = request.headers.get("content-length", "")
-            visit.check_size(int(declared) if declared.isdecimal() else 0)
+            state.check_size(int(declared) if declared.isdecimal() else 0)
             message = await receive()
             received += len(message.get("body", b""))
-            visit.check_size(received)
+            state.check_size(received)
             return message
 
-        async def send_guarded(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status, headers = message["status"], MutableHeaders(scope=message)
-                for name, value in _USUAL_HEADERS.items():
+                for name, value in _SECURITY_HEADERS.items():
                     headers.setdefault(name, value)
             await send(message)
 
         try:
-            if scope["path"] not in _OPEN and not scope["path"].startswith(DOWNLOADS):
-                await run_in_threadpool(self._admit, request, visit)
-            await self._app(scope, receive_within_limit, send_guarded)
+            if scope["path"] not in _PUBLIC_PATHS and not scope["path"].startswith(DOWNLOADS):
+                await run_in_threadpool(self._authenticate, request, state)
+            await self._app(scope, receive_within_limit, send_with_headers)
         except Exception as error:
             if status:
                 raise
-            await self._answer(request, error)(scope, receive, send_guarded)
+            await self._on_error(request, error)(scope, receive, send_with_headers)
         _log(request, status, time.perf_counter() - started)
 
-    def _admit(self, request: Request, visit: Visit) -> None:
+    def _authenticate(self, request: Request, state: RequestState) -> None:
         remedy = "Send `Authorization: Bearer TOKEN`."
         if header := request.headers.get("authorization"):
             scheme, _, secret = header.partition(" ")
             if scheme.lower() == "bearer":
-                visit.caller = self._credentials.of_token(secret.strip())
-                if visit.caller is None:
-                    raise Fault(401, "The token is wrong, or has been revoked", remedy)
+                state.caller = self._credentials.of_token(secret.strip())
+                if state.caller is None:
+                    raise HttpError(401, "The token is wrong, or has been revoked", remedy)
                 return
         # The API changes nothing for a cookie, which a browser might send on another site's behalf.
         cookie = request.cookies.get(COOKIE)
-        if cookie and (request.method in _READING or not is_api(request)):
-            visit.caller, visit.cookie = self._credentials.of_cookie(cookie), cookie
-        if visit.caller is None:
-            raise Fault(401, "The request has no token", remedy)
+        if cookie and (request.method in _SAFE_METHODS or not is_api(request)):
+            state.caller, state.cookie = self._credentials.of_cookie(cookie), cookie
+        if state.caller is None:
+            raise HttpError(401, "The request has no token", remedy)
 
 
 def _log(request: Request, status: int, seconds: float) -> None:
     # The route's pattern, because a path or a query may hold a name or a link's signature.
-    route, caller = getattr(request.scope.get("route"), "path", None), visit_of(request).caller
+    route, caller = getattr(request.scope.get("route"), "path", None), state_of(request).caller
     fields = {"method": request.method, "route": route, "status": status}
-    level = logging.DEBUG if request.method in _READING and status < 400 else logging.INFO
+    level = logging.DEBUG if request.method in _SAFE_METHODS and status < 400 else logging.INFO
     who = caller and caller.name
     log.log(level, "Request", extra=fields | {"caller": who, "ms": round(seconds * 1000)})

@@ -31,7 +31,7 @@ _CODES = {
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
 
 
-class Fault(HTTPException):
+class HttpError(HTTPException):
     """As an HTTPException it passes through FastAPI's reading of a body unchanged."""
 
     def __init__(self, status: int, cause: str, remedy: str = "") -> None:
@@ -43,29 +43,33 @@ class Fault(HTTPException):
         return {"error": code, "cause": self.detail, "remedy": self.remedy}
 
 
-def fault_of(error: Exception, *, known_caller: bool) -> Fault:
+def as_http_error(error: Exception, *, known_caller: bool) -> HttpError:
     match error:
-        case Fault():
+        case HttpError():
             return error
         case KeyConflictError():
             cause = f"This Idempotency-Key was used for another request, job {error.job}"
-            return Fault(409, cause, error.remedy)
+            return HttpError(409, cause, error.remedy)
         case UnavailableError():
             log.warning("%s", error)
             if known_caller:
-                return Fault(503, error.cause, error.remedy)
-            return Fault(503, "The ledger, store or key is out of reach", "Try again in a moment.")
+                return HttpError(503, error.cause, error.remedy)
+            return HttpError(
+                503, "The ledger, store or key is out of reach", "Try again in a moment."
+            )
         case SipmarkError():
-            return Fault(422, error.cause, error.remedy)
+            return HttpError(422, error.cause, error.remedy)
         case RequestValidationError():
             cause = "; ".join(map(_invalid, error.errors()[:5]))
-            return Fault(422, cause, "Correct the request.")
+            return HttpError(422, cause, "Correct the request.")
         case HTTPException():
             return _of_framework(error)
         case ClientDisconnect():
-            return Fault(400, "The request ended before its body did", "Send it again.")
+            return HttpError(400, "The request ended before its body did", "Send it again.")
     log.error("A request met an unknown error", exc_info=error)
-    return Fault(500, f"sipmark met an unforeseen {type(error).__name__}", "See the server's log.")
+    return HttpError(
+        500, f"sipmark met an unforeseen {type(error).__name__}", "See the server's log."
+    )
 
 
 def _invalid(problem: Json) -> str:
@@ -77,11 +81,11 @@ def _invalid(problem: Json) -> str:
     return f"{'.'.join(map(str, names))[:80] or where}: {problem['msg']}"
 
 
-def _of_framework(error: HTTPException) -> Fault:
+def _of_framework(error: HTTPException) -> HttpError:
     causes: dict[int, str] = {
         HTTPStatus.NOT_FOUND: "There is nothing at this address",
         HTTPStatus.METHOD_NOT_ALLOWED: "This address does not take this method",
     }
-    fault = Fault(error.status_code, causes.get(error.status_code, error.detail))
-    fault.headers = error.headers
-    return fault
+    converted = HttpError(error.status_code, causes.get(error.status_code, error.detail))
+    converted.headers = error.headers
+    return converted

@@ -1,0 +1,83 @@
+"""From a template to a page. Its style and script travel in it, so it needs no other request."""
+
+import base64
+import hashlib
+from pathlib import Path
+from urllib.parse import urlencode
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from sipmark.runtime.logs import printable
+from sipmark.storage import places
+from sipmark_scheduler.web.credentials import form_token
+from sipmark_scheduler.web.middleware import state_of
+
+_HERE = Path(__file__).parent
+_STYLE = "".join(file.read_text("utf-8") for file in sorted(_HERE.glob("static/*.css")))
+_SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
+_TONES = {
+    "good": ("marked", "traced", "intact", "done", "repaired", "resolved"),
+    "odd": ("inconclusive", "rewritten", "refused"),
+    "bad": ("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
+    "busy": ("queued", "running", "open"),
+}
+_TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
+
+
+def _hash(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+_POLICY = (
+    f"default-src 'none'; style-src {_hash(_STYLE)}; script-src {_hash(_SCRIPT)}; img-src data:; "
+    "connect-src 'self'; frame-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'"
+)
+
+
+def _as_text(value: object) -> object:
+    """Escaping comes after this. It shows what could reorder or hide the text around it."""
+    return value if isinstance(value, Markup) else printable("" if value is None else value)
+
+
+def _power_above(chance: float) -> int:
+    """The exponent of a power of ten that the chance does not pass."""
+    return next(power for power in range(-99, 1) if chance <= float(f"1e{power}"))
+
+
+_templates = Environment(
+    loader=FileSystemLoader(_HERE / "templates"),
+    autoescape=True,
+    finalize=_as_text,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
+_templates.filters |= {
+    "amount": "{:,}".format,
+    "file_name": places.name,
+    "power_above": _power_above,
+    "tone": lambda word: _TONE_OF.get(word, "plain"),
+}
+
+
+def render(request: Request, template: str, *, status: int = 200, **context: object) -> Response:
+    def link(**changes: object) -> str:
+        """This page's address, with some of its query changed."""
+        query = {**request.query_params, **changes}
+        return "?" + urlencode({name: value for name, value in query.items() if value is not None})
+
+    state = state_of(request)
+    html = _templates.get_template(template).render(
+        visitor=state.caller,
+        form_token=state.cookie and form_token(state.cookie),
+        paged="cursor" in request.query_params,
+        link=link,
+        **context,
+    )
+    return HTMLResponse(html, status, {"Content-Security-Policy": _POLICY})
