@@ -26,12 +26,12 @@ def changes(labels: NDArray[Any]) -> Bools:
 
 
 def after(first: float, values: NDArray[Any]) -> NDArray[Any]:
-    """`values` with one more in front. It is called for every page, and np.append is slow."""
+    """`values` with `first` in front. It is called for every page, and np.append is slow."""
     return np.concatenate(((first,), values))
 
 
 def sums_before(values: Floats, begins: Bools) -> Floats:
-    """For each value, the sum of those before it in its run."""
+    """For each value, the sum of those before it in its run. `begins` is from `changes`."""
     before = values.cumsum() - values
     within: Floats = before - before[begins][begins.cumsum() - 1]
     return within

@@ -70,7 +70,7 @@ def bomb(pdf):
 
 @pytest.mark.parametrize(
     ("fill", "cause"),
-    [(forms(40, 1), "nests forms"), (forms(20, 10), "unfold"), (bomb, "inflates")],
+    [(forms(40, 1), "nests forms"), (forms(20, 10), "forms expand"), (bomb, "inflates")],
     ids=["deep", "wide", "bomb"],
 )
 def test_past_a_limit_comes_a_refusal(fill, cause, library, tmp_path):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sipmark.pdf.content import tokens as lexer
-from sipmark.pdf.content.strings import decode
+from sipmark.pdf.content.tokens import decode
 from sipmark.pdf.survey import survey
 from tests.support.traps import add_page, lines
 

@@ -35,6 +35,7 @@ def keyed_order(key: Key, purpose: str, count: int) -> Ints:
 
 
 def _tagged_ranks(key: Key, number: int) -> list[int]:
+    """The number and its keyed tag, cut into one involution rank for each frame."""
     # The tag also masks the number, so the whole is random to anyone without the key.
     tag = _keyed_bits(key, "tag", number, TAG_BITS)
     word = tag << NUMBER_BITS | number ^ _keyed_bits(key, "mask", tag, NUMBER_BITS)
@@ -64,25 +65,29 @@ def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
 
 @cache
 def _matrices(length: int, count: int) -> Bools:
-    """The first involutions' 2D forms, each flattened into its 1D form."""
+    """(count, length²): the permutation matrices of the first involutions, each flattened."""
     sips = np.array([involutions.unrank(length, rank) for rank in range(count)])
     marked: Bools = sips[:, :, None] == np.arange(1, length + 1)
     return marked.reshape(count, length * length)
 
 
 class Code(ABC):
-    """Cells that belong to frames. A copy draws each frame evenly from `patterns()`."""
+    """How a copy's number decides which cells (word gaps, or grid squares) are marked.
+
+    Each cell is one spot of one frame. For each frame, the key and the number pick one of
+    `patterns()`, all equally likely, and the pattern says which spots are marked.
+    """
 
     frame: Ints  # by cell
     spot: Ints  # by cell: its place in its frame's 1D form
 
     @abstractmethod
     def patterns(self) -> Bools:
-        """For each frame that can be drawn, which spots are marked."""
+        """(patterns, spots): which spots each pattern marks."""
 
     @abstractmethod
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
-        """For each number, which pattern it has in each of `frames`."""
+        """(numbers, frames): the index of the pattern that each number has in each frame."""
 
 
 class GapCode(Code):
@@ -100,6 +105,7 @@ class GapCode(Code):
         return _matrices(GAP_LENGTH, involutions.count(GAP_LENGTH))
 
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
+        """Each frame takes two bits from the number's keyed byte stream."""
         length = int(frames.max()) // 4 + 1
         stream = b"".join(self._key.draw("frames", number, length) for number in numbers)
         packed = np.frombuffer(stream, np.uint8).reshape(-1, length).take(frames >> 2, axis=1)
@@ -119,9 +125,12 @@ class GridCode(Code):
 
     def __init__(self, key: Key) -> None:
         self._key = key
-        band, row = np.divmod(keyed_order(key, "rows", self.SIDE)[:, None], TAG_LENGTH)
-        stack, column = np.divmod(keyed_order(key, "columns", self.SIDE), TAG_LENGTH)
-        self.frame, self.spot = (3 * band + stack).ravel(), (TAG_LENGTH * row + column).ravel()
+        block_row, row = np.divmod(keyed_order(key, "rows", self.SIDE)[:, None], TAG_LENGTH)
+        block_column, column = np.divmod(keyed_order(key, "columns", self.SIDE), TAG_LENGTH)
+        self.frame, self.spot = (
+            (3 * block_row + block_column).ravel(),
+            (TAG_LENGTH * row + column).ravel(),
+        )
         self._cell = np.empty((TAG_FRAMES, TAG_LENGTH, TAG_LENGTH), int)
         self._cell.reshape(TAG_FRAMES, -1)[self.frame, self.spot] = np.arange(self.SIDE**2)
         # A self-inverting permutation's matrix is symmetric, so each mark has its mirror.

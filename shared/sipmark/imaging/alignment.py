@@ -13,7 +13,7 @@ NEAR = 0.35  # ems by which a word's ends may miss those of its counterpart
 _MOST_MISSES = 4
 _MOST_PAIRS = 600
 _MOST_ALIGNMENTS = 16
-_MOST_SQUEEZE = 3
+_MOST_DISTORTION = 3
 _LEAST_SHARE = 0.25  # of the master's words that lie where words were found
 
 
@@ -24,7 +24,7 @@ class Alignment:
 
 
 def equal_pairs(left: Ints, right: Ints, most: int = 8) -> tuple[Ints, Ints]:
-    """Indexes into both at which they are equal: at most `most` for each value of `left`."""
+    """Index pairs (i, j) with left[i] == right[j], as two arrays: at most `most` for each i."""
     order = right.argsort(kind="stable")
     first, beyond = (right[order].searchsorted(left, side) for side in ("left", "right"))
     counts = np.minimum(beyond - first, most)
@@ -34,26 +34,31 @@ def equal_pairs(left: Ints, right: Ints, most: int = 8) -> tuple[Ints, Ints]:
 def alignments(
     master: Words, found: Words, shared: tuple[Ints, Ints], *, perspective: bool
 ) -> Iterator[Alignment]:
-    """Each place where the page lies. `shared` holds the words of equal phrases, a row each."""
+    """Each place where the master's page lies among the found words.
+
+    `shared` is two (pairs, phrase length) arrays of word indexes, the master's and the found, for
+    phrases with equal fingerprints. Some pairs are false. So, much as in RANSAC, a fit grows from
+    one pair and is verified on all words. The pairs that it used up are dropped before the next.
+    """
     ours, theirs = shared
     length = ours.shape[1]
-    own_ends, found_ends = word_ends(master), word_ends(found)
+    master_ends, found_ends = word_ends(master), word_ends(found)
     misses = 0
     for _ in range(_MOST_ALIGNMENTS):
         if not len(ours) or misses == _MOST_MISSES:
             return
         lags = theirs[:, 0] - ours[:, 0]
-        seed = _likeliest(lags)
+        seed = _seed_pair(lags)
         sample = slice(None, None, 1 + len(ours) // _MOST_PAIRS)
-        # The seed's own words come first, and each phrase is stood for by its middle word.
+        # The seed's own words come first, then the middle word of each phrase.
         own = np.append(ours[seed], ours[sample, length // 2])
         other = np.append(theirs[seed], theirs[sample, length // 2])
         try:
             with np.errstate(all="ignore"):
-                matrix = _grown(
-                    own_ends[own], found_ends[other], master.em[own], length, perspective
+                matrix = _grow_fit(
+                    master_ends[own], found_ends[other], master.em[own], length, perspective
                 )
-                alignment = _checked(matrix, master, found, length, perspective)
+                alignment = _verify_fit(matrix, master, found, length, perspective)
         except np.linalg.LinAlgError:
             alignment = None
         if alignment:
@@ -67,19 +72,26 @@ def alignments(
 
 
 def word_ends(words: Words) -> Floats:
-    """By word, its start and its end."""
+    """(words, 2, 2): each word's start and end point."""
     return np.stack([words.start, words.end], axis=1).astype(float)
 
 
-def _likeliest(lags: Ints) -> int:
-    """True pairs come in runs, in which both sides count on together."""
+def _seed_pair(lags: Ints) -> int:
+    """The pair most likely to be true: the middle one of those with the commonest lag.
+
+    A lag is a found word's index less its master word's. Neighbouring true pairs share it.
+    """
     lags = lags - lags.min()
     run = np.flatnonzero(lags == np.bincount(lags).argmax())
     return int(run[len(run) // 2])
 
 
-def _grown(own: Floats, other: Floats, em: Floats, length: int, perspective: bool) -> Floats:
-    """Fit the first `length` pairs of words, then take in all other pairs that agree."""
+def _grow_fit(own: Floats, other: Floats, em: Floats, length: int, perspective: bool) -> Floats:
+    """Fit a matrix to the first `length` pairs of words, then take in all others that agree.
+
+    `own` (the master's) and `other` (the found) are (pairs, 2, 2) word ends. The tolerance grows
+    with the distance from the seed, and is tightened in each round.
+    """
     reach = np.linalg.norm(own[:, 0] - own[:length, 0].mean(axis=0), axis=1)
 
     def agreeing(matrix: Floats, slack: float) -> Bools:
@@ -100,36 +112,39 @@ def _grown(own: Floats, other: Floats, em: Floats, length: int, perspective: boo
     return matrix
 
 
-def _checked(
+def _verify_fit(
     matrix: Floats, master: Words, found: Words, length: int, perspective: bool
 ) -> Alignment | None:
     """Refit to all words that have a counterpart, and see whether those are enough."""
-    own_ends, found_ends = word_ends(master), word_ends(found)
+    master_ends, found_ends = word_ends(master), word_ends(found)
     for _ in range(3 if perspective else 1):
         landed = transformed(np.linalg.inv(matrix), found_ends)
-        own, other = counterparts(own_ends, landed, master.em)
+        own, other = counterparts(master_ends, landed, master.em)
         if len(own) < min(length + 2, len(master)):
             return None
-        pairs = own_ends[own].reshape(-1, 2), found_ends[other].reshape(-1, 2)
+        pairs = master_ends[own].reshape(-1, 2), found_ends[other].reshape(-1, 2)
         matrix = refitted(matrix, *pairs, perspective=perspective)
-    if not _is_a_view(matrix, own_ends[own, 0]):
+    if not _is_plausible_view(matrix, master_ends[own, 0]):
         return None
     low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
-    in_view = ((own_ends >= low) & (own_ends <= high)).all(axis=(1, 2))
+    in_view = ((master_ends >= low) & (master_ends <= high)).all(axis=(1, 2))
     return Alignment(matrix, np.unique(other)) if len(own) >= _LEAST_SHARE * in_view.sum() else None
 
 
-def _is_a_view(matrix: Floats, points: Floats) -> bool:
-    """A matrix that crushes the page can make any two sets of words agree."""
+def _is_plausible_view(matrix: Floats, points: Floats) -> bool:
+    """Whether a camera could give this matrix. One that crushes the page makes any words agree."""
     depths = points @ matrix[2, :2] + matrix[2, 2]
     middle = points.mean(axis=0)
     slopes = matrix[:2, :2] - np.outer(transformed(matrix, middle), matrix[2, :2])
     even = (abs(depths / depths.mean() - 1) < 0.6).all()
-    return bool(even and np.linalg.cond(slopes) < _MOST_SQUEEZE)
+    return bool(even and np.linalg.cond(slopes) < _MOST_DISTORTION)
 
 
 def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
-    """Pairs of words with the same ends, looked up by the square in which each begins."""
+    """Index pairs into `own` and `landed`, both (words, 2, 2), of words whose ends agree.
+
+    Start points are hashed into grid squares, so each word is compared only with those near it.
+    """
     side = 2 * NEAR * float(np.median(em)) + 1e-6
 
     def squares(points: Floats) -> Ints:

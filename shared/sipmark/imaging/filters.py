@@ -13,17 +13,17 @@ def blurred(image: Floats, across: float, down: float | None = None) -> Floats:
 
 
 def dilated(image: Floats, width: float, height: float) -> Floats:
-    """The greatest value in a box about each pixel."""
+    """The greatest value in a box around each pixel."""
     return np.asarray(cv2.dilate(image, _box(width, height)), np.float32)
 
 
 def closed(image: Floats, width: float, height: float) -> Floats:
-    """Fill the hollows into which a box of this size does not fit."""
+    """Morphological closing: fill the dips into which a box of this size does not fit."""
     return np.asarray(cv2.morphologyEx(image, cv2.MORPH_CLOSE, _box(width, height)), np.float32)
 
 
 def opened(image: Floats, width: float, height: float) -> Floats:
-    """Keep only the ridges into which a box of this size fits."""
+    """Morphological opening: keep only the ridges into which a box of this size fits."""
     return np.asarray(cv2.morphologyEx(image, cv2.MORPH_OPEN, _box(width, height)), np.float32)
 
 

@@ -1,4 +1,4 @@
-"""Turn, scale and untilt a picture until its lines of text are level and of a known size."""
+"""Rotate, scale and rectify a picture until its lines of text are level and of a known size."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from sipmark.imaging.filters import blurred, dilated, framed, opened, resized, w
 from sipmark.imaging.lines import EM, find_lines
 from sipmark.imaging.transforms import scaling, transformed
 
-_SURVEY_PIXELS = 5_000_000
+_PREVIEW_PIXELS = 5_000_000
 _MOST_PIXELS = 14_000_000
-_FEWEST_BLOTS = 6
+_FEWEST_BLOBS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,60 +26,70 @@ class Orientation:
 
 
 def orientations(ink: Floats) -> Iterator[Orientation]:
-    """Guesses at how the text lies, the likeliest first."""
-    small, shrink = resized(ink, min(1, (_SURVEY_PIXELS / ink.size) ** 0.5))
+    """Guesses at the direction and size of the text in (height, width) ink, the likeliest first.
+
+    Letters are dilated until they join into words. The long blobs then vote on the direction, with
+    angles doubled so that opposite directions agree. Each amount of dilation gives one guess.
+    """
+    small, shrink = resized(ink, min(1, (_PREVIEW_PIXELS / ink.size) ** 0.5))
     smooth = (blurred(small, 0.7) * 255).astype(np.uint8)
     level, _ = cv2.threshold(smooth, 0, 1, cv2.THRESH_OTSU)
     solid = smooth > max(0.7 * level, 12)
-    _, lengths, breadths, _ = _blots(solid.astype(np.uint8))
+    _, lengths, breadths, _ = _blobs(solid.astype(np.uint8))
     letters = (breadths >= 3) & (breadths < min(small.shape) / 4) & (lengths < 15 * breadths)
-    if letters.sum() < _FEWEST_BLOTS:
+    if letters.sum() < _FEWEST_BLOBS:
         return
-    letter = _median(breadths[letters], np.sqrt(lengths * breadths)[letters])
+    letter = _weighted_median(breadths[letters], np.sqrt(lengths * breadths)[letters])
 
     # Letters that are run together make words, which are longer than they are high.
     for reach in (0.3 * letter + 1, 0.12 * letter, 0.7 * letter + 1):
         joined = dilated(solid.astype(np.float32), reach, reach).astype(np.uint8)
-        places, lengths, breadths, angles = _blots(joined)
+        places, lengths, breadths, angles = _blobs(joined)
         breadths -= (int(reach) | 1) - 1
-        wordy = (lengths > 2.2 * breadths) & (breadths > 0.6 * letter) & (breadths < 5 * letter)
-        if wordy.sum() < _FEWEST_BLOTS:
+        is_word = (lengths > 2.2 * breadths) & (breadths > 0.6 * letter) & (breadths < 5 * letter)
+        if is_word.sum() < _FEWEST_BLOBS:
             continue
-        weights = np.minimum(lengths, 8 * breadths) * wordy
+        weights = np.minimum(lengths, 8 * breadths) * is_word
         turns = np.exp(2j * angles)
         tried = np.exp(2j * np.radians(np.arange(0, 180, 3)))
         alike = (tried[:, None] * turns.conj()).real > np.cos(np.radians(24))
         weights = weights * alike[(alike @ weights).argmax()]
         angle = float(np.angle(turns @ weights)) / 2
-        em = _median(breadths, weights) / 0.85 / shrink[0, 0]
+        em = _weighted_median(breadths, weights) / 0.85 / shrink[0, 0]
         yield Orientation(angle, em, transformed(np.linalg.inv(shrink), places[weights > 0]))
 
 
 def levelled(ink: Floats, orientation: Orientation) -> tuple[Floats, Floats]:
-    """The ink with level lines in type of `EM` pixels, and the matrix that takes it there."""
+    """The ink with level lines in type of `EM` pixels, and the matrix that takes it there.
+
+    A first warp uses the rough orientation. The lines found there refine its size and perspective.
+    """
     cos, sin = np.cos(orientation.angle), np.sin(orientation.angle)
     matrix = scaling(EM / orientation.em) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    level, matrix = _view(ink, matrix, orientation.places)
+    level, matrix = _warp_text(ink, matrix, orientation.places)
     lines = [line for line in find_lines(level) if line.length > 5 * EM]
     if len(lines) < 3:
         return level, matrix
     lengths = np.array([line.length for line in lines])
     middles = np.array([line.middle for line in lines])
     slopes = np.array([line.slope for line in lines])
-    em = _median(np.array([line.em for line in lines]), lengths)
-    untilt = _untilting(middles, slopes, lengths)
-    return _view(ink, scaling(np.clip(EM / em, 0.5, 2)) @ untilt @ matrix, orientation.places)
+    em = _weighted_median(np.array([line.em for line in lines]), lengths)
+    correction = _perspective_correction(middles, slopes, lengths)
+    return _warp_text(
+        ink, scaling(np.clip(EM / em, 0.5, 2)) @ correction @ matrix, orientation.places
+    )
 
 
-def _view(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
+def _warp_text(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
+    """Warp the area around the (n, 2) `places`, within the size limits. Also gives the matrix."""
     shifted, (width, height) = framed(matrix, places, 12 * EM)
     if (excess := max((width * height / _MOST_PIXELS) ** 0.5, max(width, height) / 30_000)) > 1:
         shifted, (width, height) = framed(scaling(1 / excess) @ matrix, places, 12 * EM / excess)
-    return _without_rules(warped(ink, shifted, (width, height))), shifted
+    return _without_ruled_lines(warped(ink, shifted, (width, height))), shifted
 
 
-def _without_rules(ink: Floats) -> Floats:
-    """The rules of a table would join its lines into one, and an underline its words."""
+def _without_ruled_lines(ink: Floats) -> Floats:
+    """Remove long straight strokes: a table's would join its lines, and an underline its words."""
     upright = opened(dilated(ink, 5, 1), 1, 2.5 * EM)
     level = opened(dilated(ink, 1, 3), 7 * EM, 1)
     # Blurred text is a faint rule itself, and is left alone.
@@ -87,10 +97,12 @@ def _without_rules(ink: Floats) -> Floats:
     return np.maximum(ink - rules, 0)
 
 
-def _untilting(middles: Floats, slopes: Floats, lengths: Floats) -> Floats:
-    """The matrix that sends the point where the lines would meet to infinity.
+def _perspective_correction(middles: Floats, slopes: Floats, lengths: Floats) -> Floats:
+    """The matrix that makes the lines parallel, by sending their vanishing point to infinity.
 
-    Widths along each line then have their true proportions, which is all that the index asks.
+    `middles` is (lines, 2); `slopes` and `lengths` are (lines,). The fit is reweighted to ignore
+    outliers. Widths along each line then have their true proportions, which is all the index
+    needs.
     """
     centre = np.average(middles, axis=0, weights=lengths)
     x, y = (middles - centre).T
@@ -100,15 +112,19 @@ def _untilting(middles: Floats, slopes: Floats, lengths: Floats) -> Floats:
     for _ in range(6):
         rows = terms * weights[:, None]
         fit = np.linalg.solve(rows.T @ rows + 1e-3 * np.eye(2), rows.T @ (slopes * weights))
-        misses = abs(terms @ fit - slopes)
-        weights = lengths / lengths.max() / (1 + (misses / (3 * np.median(misses) + 1e-4)) ** 2)
+        residuals = abs(terms @ fit - slopes)
+        weights = (
+            lengths / lengths.max() / (1 + (residuals / (3 * np.median(residuals) + 1e-4)) ** 2)
+        )
     slope, taper = fit[0], np.clip(fit[1], -0.6, 0.6) / span
-    untilt: Floats = np.array([[1, 0, 0], [-slope, 1, 0], [-taper, 0, 1]]) @ scaling(1, *-centre)
-    return untilt
+    correction: Floats = np.array([[1, 0, 0], [-slope, 1, 0], [-taper, 0, 1]]) @ scaling(
+        1, *-centre
+    )
+    return correction
 
 
-def _blots(solid: Bytes) -> tuple[Floats, Floats, Floats, Floats]:
-    """The middle, length, breadth and direction of each connected patch."""
+def _blobs(solid: Bytes) -> tuple[Floats, Floats, Floats, Floats]:
+    """For n connected blobs: the (n, 2) middles, and the (n,) lengths, breadths and angles."""
     outlines, _ = cv2.findContours(solid, cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)
     sampled = outlines[:: 1 + len(outlines) // 40_000]
     # Holes run the other way round.
@@ -119,6 +135,6 @@ def _blots(solid: Bytes) -> tuple[Floats, Floats, Floats, Floats]:
     return table[:, :2], sides.max(axis=1), sides.min(axis=1), angles
 
 
-def _median(values: Floats, weights: Floats) -> float:
+def _weighted_median(values: Floats, weights: Floats) -> float:
     order = values.argsort()
     return float(values[order][weights[order].cumsum().searchsorted(weights.sum() / 2)])

@@ -9,8 +9,8 @@ from sipmark.arrays import Floats
 from sipmark.imaging.filters import blurred, closed, dilated, resized
 
 EM = 24  # pixels, in a levelled picture
-_COARSE = 2  # lines are found at a half of that
-_CORE_HEIGHT = 0.54  # ems: about the height of an x
+_DOWNSCALE = 2  # lines are found at half that size
+_X_HEIGHT = 0.54  # ems, roughly
 _MOST_LINES = 3000
 
 
@@ -34,15 +34,19 @@ class Line:
 
 
 def find_lines(ink: Floats) -> list[Line]:
-    """Lines are ridges of ink smeared sideways, which holds even where their letters touch."""
-    small, shrink = resized(ink, 1 / _COARSE)
-    em = EM / _COARSE
+    """The lines in (height, width) levelled ink, from top to bottom.
+
+    Blurring sideways turns each line into a ridge, even where its letters touch. Each connected
+    ridge gives a `Line`: a polynomial through its middle, and a type size from its thickness.
+    """
+    small, shrink = resized(ink, 1 / _DOWNSCALE)
+    em = EM / _DOWNSCALE
     smear = blurred(small, 0.7 * em, 0.11 * em)
     floor = 0.15 * float(np.quantile(smear[::3, ::3], 0.98))
     ridges = (smear > 0.62 * dilated(smear, 1, 1.1 * em)) & (smear > max(floor, 0.015))
-    written = closed(dilated(small, 0.3 * em, 0.6 * em), 0.9 * em, 1) > 0.9 * smear + 0.03
+    has_text = closed(dilated(small, 0.3 * em, 0.6 * em), 0.9 * em, 1) > 0.9 * smear + 0.03
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(
-        (ridges & written).astype(np.uint8), connectivity=4
+        (ridges & has_text).astype(np.uint8), connectivity=4
     )
     widths, areas = boxes[:, cv2.CC_STAT_WIDTH], boxes[:, cv2.CC_STAT_AREA]
     likely = (widths > 0.6 * em) & (areas > 0.25 * em * widths) & (areas < 1.4 * em * widths)
@@ -57,6 +61,6 @@ def find_lines(ink: Floats) -> list[Line]:
         degree = 0 if width < 3 * em else 1 if width < 15 * em else 3
         curve = np.polyfit(np.linspace(-1, 1, width), rows, degree)
         spine = np.polyval(curve, np.linspace(-1, 1, round(width / shrink[0, 0])))
-        size = float(heights.mean()) * _COARSE / _CORE_HEIGHT
+        size = float(heights.mean()) * _DOWNSCALE / _X_HEIGHT
         lines.append(Line(round(left / shrink[0, 0]), (spine - shrink[1, 2]) / shrink[1, 1], size))
     return sorted(lines, key=lambda line: line.middle[1])

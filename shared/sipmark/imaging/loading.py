@@ -44,23 +44,23 @@ def load_pictures(path: Path) -> Iterator[Bytes]:
     """Each page of the file, upright as its EXIF data say."""
     import PIL.Image
 
-    with _refusing():
+    with _errors_as_refusals():
         opened = PIL.Image.open(path, formats=_FORMATS)
     with opened:
         # The further frames of other formats are animations, previews or depth maps.
         pages = 1
-        with _refusing():
-            while opened.format == "TIFF" and _turn_to(opened, pages):
+        with _errors_as_refusals():
+            while opened.format == "TIFF" and _seek_page(opened, pages):
                 pages += 1
         for page in range(pages):
-            with _refusing():
+            with _errors_as_refusals():
                 opened.seek(page)
                 picture = _decoded(opened)
             yield picture
 
 
 def render_page(page: "pymupdf.Page") -> Bytes:
-    """A found page, which this turns upright: so it gives the same picture whoever asks."""
+    """A found page in grey. Its /Rotate is removed first, so every caller gets the same picture."""
     import pymupdf
 
     if page.rotation:
@@ -72,13 +72,13 @@ def render_page(page: "pymupdf.Page") -> Bytes:
         area, largest = max(images, key=lambda entry: entry[0])
         # At its own resolution, a page image loses nothing to resampling.
         scale = max(math.sqrt(largest["width"] * largest["height"] / area), scale / 3)
-    scale /= max(1, _excess(width * scale, height * scale))
+    scale /= max(1, _reduction_needed(width * scale, height * scale))
     pixmap = page.get_pixmap(matrix=pymupdf.Matrix(scale, scale), colorspace=pymupdf.csGRAY)
     return np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
 
 
 @contextmanager
-def _refusing() -> Iterator[None]:
+def _errors_as_refusals() -> Iterator[None]:
     from PIL.Image import DecompressionBombError
 
     try:
@@ -100,7 +100,7 @@ def _oversized() -> RefusedError:
     return RefusedError(cause, "Crop it to the page, or scale it down.")
 
 
-def _turn_to(opened: "Image", page: int) -> bool:
+def _seek_page(opened: "Image", page: int) -> bool:
     try:
         opened.seek(page)
     except EOFError:
@@ -110,7 +110,7 @@ def _turn_to(opened: "Image", page: int) -> bool:
     return True
 
 
-def _excess(width: float, height: float) -> float:
+def _reduction_needed(width: float, height: float) -> float:
     return max(math.sqrt(width * height / WORKING_PIXELS), max(width, height) / WORKING_SIDE)
 
 
@@ -132,4 +132,6 @@ def _decoded(opened: "Image") -> Bytes:
         ink = picture.convert("RGBA")
         picture = Image.new("L", ink.size, 255)
         picture.paste(ink.convert("L"), mask=ink.getchannel("A"))
-    return np.asarray(picture.convert("L").reduce(max(1, math.ceil(_excess(*picture.size)))))
+    return np.asarray(
+        picture.convert("L").reduce(max(1, math.ceil(_reduction_needed(*picture.size))))
+    )

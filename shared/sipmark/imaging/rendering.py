@@ -1,4 +1,4 @@
-"""A master's page as pixels, with the way there from its user space."""
+"""A master's page as pixels, and the matrix from its user space to them."""
 
 import numpy as np
 import pymupdf

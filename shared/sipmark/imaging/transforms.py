@@ -24,7 +24,10 @@ def scale_at(matrix: Floats, point: Floats) -> float:
 
 
 def similarity(sources: Floats, targets: Floats, *, mirrored: bool) -> Floats:
-    """The turn, scaling and shift that bring the sources nearest to the targets."""
+    """The rotation, scaling and shift that best take (n, 2) sources to (n, 2) targets.
+
+    With points as complex numbers, rotation and scaling are one factor, found by least squares.
+    """
     flip = -1 if mirrored else 1
     old, new = sources @ np.array([1, flip * 1j]), targets @ np.array([1, 1j])
     spread = old - old.mean()
@@ -40,7 +43,11 @@ def similarity(sources: Floats, targets: Floats, *, mirrored: bool) -> Floats:
 
 
 def refitted(matrix: Floats, sources: Floats, targets: Floats, *, perspective: bool) -> Floats:
-    """Correct the matrix by least squares. What the points leave open stays as it was."""
+    """Correct the matrix so that it takes (n, 2) sources closer to (n, 2) targets.
+
+    The correction is a linear least-squares fit in normalised coordinates: affine, or a homography
+    with `perspective`. It is damped, so what the points do not determine stays as it was.
+    """
     centre = sources.mean(axis=0)
     frame = scaling(float(abs(sources - centre).max()) + 1e-9, *centre)
     to_unit = np.linalg.inv(frame)

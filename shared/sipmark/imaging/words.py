@@ -14,7 +14,7 @@ _BASELINE = 0.25  # ems below the spine
 
 @dataclass(frozen=True)
 class Cut:
-    """One way to tell words from the gaps between them."""
+    """Thresholds that tell words from the gaps between them."""
 
     level: float  # the share of a stroke's ink below which a column is blank
     bearing: float  # ems by which a word is wider than its ink, at each end
@@ -25,7 +25,7 @@ CUTS = (Cut(0.4, 0.03), Cut(0.25, 0.02), Cut(0.6, 0.04))
 
 
 class Text:
-    """The lines of a levelled picture, each with the ink of its columns."""
+    """The lines of a levelled picture, each with a profile: the darkest ink in each column."""
 
     def __init__(self, ink: Floats) -> None:
         self._lines = find_lines(ink)
@@ -41,7 +41,7 @@ class Text:
     def words(self, cut: Cut) -> Words:
         tables = [np.empty((0, 6))]
         for number, (line, profile) in enumerate(zip(self._lines, self._profiles, strict=True)):
-            starts, ends = _spans(profile, line, cut)
+            starts, ends = _word_spans(profile, line, cut)
             columns = np.arange(line.length)
             rows = np.interp((starts + ends) / 2, columns, line.spine) + _BASELINE * line.em
             same = np.ones(len(rows))
@@ -53,8 +53,11 @@ class Text:
         )
 
 
-def _spans(profile: Floats, line: Line, cut: Cut) -> tuple[Floats, Floats]:
-    """Where the line's words start and end, to a fraction of a pixel."""
+def _word_spans(profile: Floats, line: Line, cut: Cut) -> tuple[Floats, Floats]:
+    """Where words start and end along a line's (columns,) profile, to a fraction of a pixel.
+
+    Ink begins and ends where the profile crosses the cut's level. Only wide blanks end a word.
+    """
     paper, stroke = np.quantile(profile, [0.04, 0.8])
     paper = min(paper, 0.3 * stroke)
     excess = np.pad(profile - paper - cut.level * (stroke - paper), 1, constant_values=-1)
@@ -64,13 +67,13 @@ def _spans(profile: Floats, line: Line, cut: Cut) -> tuple[Floats, Floats]:
     if not len(starts):
         return starts, ends
     blanks = (starts[1:] - ends[:-1]) / line.em
-    parts = blanks > _least_gap(blanks)
+    is_gap = blanks > _gap_threshold(blanks)
     bearing = cut.bearing * line.em
-    return starts[np.append(True, parts)] - bearing, ends[np.append(parts, True)] + bearing
+    return starts[np.append(True, is_gap)] - bearing, ends[np.append(is_gap, True)] + bearing
 
 
-def _least_gap(blanks: Floats) -> float:
-    """The width, in ems, that best parts the blanks within words from those between them."""
+def _gap_threshold(blanks: Floats) -> float:
+    """The width, in ems, that best separates letter gaps from word gaps, by Otsu's method."""
     if len(blanks) < 4:
         return 0.22
     widths = np.sort(np.append(blanks.clip(0, 0.7), np.zeros(3)))

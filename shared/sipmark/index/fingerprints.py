@@ -32,7 +32,7 @@ def master_fingerprints(layout: Layout, master: Path, password: str) -> tuple[In
             _best_phrases(SHORT, words[sparse], page[sparse]),
         ]
     fingerprints, pages = (np.concatenate(column) for column in zip(*rows, strict=True))
-    return _thinned(fingerprints, pages)
+    return _deduplicate_and_cap(fingerprints, pages)
 
 
 def _strips(layout: Layout, master: Path, password: str) -> Iterator[tuple[Ints, Ints]]:
@@ -49,7 +49,11 @@ def _strips(layout: Layout, master: Path, password: str) -> Iterator[tuple[Ints,
 
 
 def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, Ints]:
-    """Cut each page's words into stretches, and take the phrase of each that is surest found."""
+    """Fingerprints and their pages, for up to PHRASES_A_PAGE phrases spread over each page.
+
+    `pages` is by word. Each page's phrases are cut into equal stretches, and each stretch gives
+    the one with the lowest cost, which is the one most likely to be recognised in a picture.
+    """
     next_word = next_words(words, pages)
     phrases = phrasing.phrases(next_word)
     if not len(phrases):
@@ -68,16 +72,19 @@ def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, 
 
 
 def _shape_costs(shapes: Floats) -> Ints:
-    """Widths near the edge of a level are misread, and rows of equal widths are everywhere."""
+    """(phrases,): a cost for widths near a level's edge (misread) or repeated (too common)."""
     sixteenths = (shapes.T * 16).astype(np.int16, order="C")
-    edginess = np.array([16, 9, 4, 2, 1, 0, 0, 0, 0, 0, 0, 1, 2, 4, 9, 16], np.int8)
+    edge_cost = np.array([16, 9, 4, 2, 1, 0, 0, 0, 0, 0, 0, 1, 2, 4, 9, 16], np.int8)
     repeats = (sixteenths[2:] == sixteenths[:-2]).sum(axis=0)
-    costs: Ints = edginess[sixteenths & 15].sum(axis=0, dtype=np.int64) + 10 * repeats**2
+    costs: Ints = edge_cost[sixteenths & 15].sum(axis=0, dtype=np.int64) + 10 * repeats**2
     return costs
 
 
 def _break_costs(words: Words, next_word: Ints) -> Ints:
-    """A picture shows which word follows in a line, and mostly which begins the next line."""
+    """(words,): a cost for the risk that a picture links this word to another next word.
+
+    An ordinary gap is free. An odd gap or a line wrap costs a little, and a longer jump more.
+    """
     after = words[next_word]
     steps = abs(after.start - words.end)
     gaps = (steps[:, 0] + steps[:, 1]) / (words.em + 1e-9)
@@ -86,7 +93,8 @@ def _break_costs(words: Words, next_word: Ints) -> Ints:
     return np.where(after.line == words.line, 12 * odd, np.where(wraps, 12, 40))
 
 
-def _thinned(fingerprints: Ints, pages: Ints) -> tuple[Ints, Ints]:
+def _deduplicate_and_cap(fingerprints: Ints, pages: Ints) -> tuple[Ints, Ints]:
+    """Sort the rows, drop repeats, and keep only the first pages of a common fingerprint."""
     order = np.lexsort((pages, fingerprints))
     order = order[changes(fingerprints[order]) | changes(pages[order])]
     fingerprints, pages = fingerprints[order], pages[order]

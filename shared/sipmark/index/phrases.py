@@ -1,7 +1,7 @@
 """Phrases: runs of words known by the proportions of their widths.
 
-Widths outlast marking, rewriting and photography, and need neither text nor fonts. The constants
-here are part of the stored index, and the arithmetic is the kind that rounds alike everywhere.
+Widths survive marking, rewriting and photography, and need neither text nor fonts. The constants
+here are part of the stored index, and the arithmetic rounds the same way on every machine.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from sipmark.arrays import Floats, Ints, changes
 from sipmark.pdf.layout import Words
 
 KIND_SHIFT = 56  # the bits above say which kind of fingerprint this is
-_DOUBTS = 5  # how many of a phrase's words are also tried at the neighbouring level
+_UNCERTAIN_WORDS = 5  # how many of a phrase's words are also tried at the neighbouring level
 _LINES_AHEAD = 12  # enough for the columns of several pages side by side
 
 
@@ -56,7 +56,7 @@ class Phrasing:
     step: float  # of a level, in mean widths of the phrase's words
 
     def phrases(self, next_word: Ints) -> Ints:
-        """The words of each phrase, a row each, given the word that follows each word."""
+        """(phrases, length): the word indexes of each phrase, by following `next_word`."""
         members = [np.arange(len(next_word))]
         onward = np.append(next_word, -1)
         for _ in range(self.length - 1):
@@ -65,7 +65,7 @@ class Phrasing:
         return rows
 
     def shapes(self, words: Words, phrases: Ints) -> Floats:
-        """The widths of each phrase's words, in levels."""
+        """(phrases, length): each word's width over its phrase's mean width, in units of `step`."""
         across, up = (words.end.astype(float) - words.start).T
         widths = np.nan_to_num(np.sqrt(across * across + up * up), posinf=0)[phrases]
         total = sum(widths.T, np.full(len(widths), 1e-9))
@@ -73,19 +73,22 @@ class Phrasing:
         return shapes
 
     def fingerprints(self, shapes: Floats) -> Ints:
-        levels: Ints = shapes.astype(np.int64) @ self._places
+        """(phrases,): each shape rounded down to whole levels, and packed into one integer."""
+        levels: Ints = shapes.astype(np.int64) @ self._place_values
         return levels + (self.kind << KIND_SHIFT)
 
     def probes(self, shapes: Floats, noise: float) -> tuple[Ints, Ints]:
-        """The fingerprints that these phrases may have in their master, and whose each is.
+        """The fingerprints to look up for these measured shapes, and the phrase index of each.
 
-        `noise` is the standard error of a width, in mean widths.
+        A width near the edge of a level may have fallen on the other side in the master. So every
+        combination of such changes within 2.5 standard errors is tried too. `noise` is the
+        standard error of a width, in mean widths.
         """
         offsets = shapes % 1 - 0.5
         margins = (0.5 - abs(offsets)) * self.step / noise
-        doubtful = margins.argsort(axis=1)[:, :_DOUBTS]
+        doubtful = margins.argsort(axis=1)[:, :_UNCERTAIN_WORDS]
         rows = np.arange(len(shapes))[:, None]
-        moves = np.where(offsets[rows, doubtful] > 0, 1, -1) * self._places[doubtful]
+        moves = np.where(offsets[rows, doubtful] > 0, 1, -1) * self._place_values[doubtful]
         count = doubtful.shape[1]
         choices = np.arange(1 << count) >> np.arange(count)[:, None] & 1
         phrase, choice = np.nonzero(margins[rows, doubtful] ** 2 @ choices < 2.5**2)
@@ -93,7 +96,7 @@ class Phrasing:
         return self.fingerprints(shapes)[phrase] + moved, phrase
 
     @property
-    def _places(self) -> Ints:
+    def _place_values(self) -> Ints:
         return 1 << KIND_SHIFT // self.length * np.arange(self.length, dtype=np.int64)
 
 

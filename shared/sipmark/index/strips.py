@@ -17,11 +17,11 @@ from sipmark.pdf.layout import Box
 
 WIDTH, HEIGHT = 192, 64  # pixels
 _STEP = 16
-_FINER = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
+_OVERSAMPLE = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
 _FIRST_KIND = 2
-_KEYS, _BITS = 2, 30  # fingerprints a strip, and signs of waves in each
-_WAVES = 8  # each way
-_DOUBTS = 4
+_KEYS, _BITS = 2, 30  # fingerprints for each strip, and bits in each
+_FREQUENCIES = 8  # each way
+_UNCERTAIN_BITS = 4
 _BLANK = 0.02  # grey levels
 _MOST_ASPECT = 8
 
@@ -30,17 +30,20 @@ def thumbnail(page: pymupdf.Page, box: Box) -> tuple[Floats, Floats]:
     """The page at the width of a strip, and the matrix there from its user space."""
     width = shown_width(page, box)
     height = (box[2] - box[0]) * (box[3] - box[1]) / width
-    scale = _FINER * WIDTH / max(width, height / _MOST_ASPECT)
+    scale = _OVERSAMPLE * WIDTH / max(width, height / _MOST_ASPECT)
     levels, matrix = render_master(page, box, scale)
-    rows, columns = (side // _FINER for side in levels.shape)
-    parts = (levels[y::_FINER, x::_FINER][:rows, :columns] for y, x in np.ndindex(_FINER, _FINER))
-    small = sum(parts, np.zeros((rows, columns), np.float32)) / _FINER**2
-    shift = (1 / _FINER - 1) / 2
-    return at_least_a_strip(small), scaling(1 / _FINER, shift, shift) @ matrix
+    rows, columns = (side // _OVERSAMPLE for side in levels.shape)
+    parts = (
+        levels[y::_OVERSAMPLE, x::_OVERSAMPLE][:rows, :columns]
+        for y, x in np.ndindex(_OVERSAMPLE, _OVERSAMPLE)
+    )
+    small = sum(parts, np.zeros((rows, columns), np.float32)) / _OVERSAMPLE**2
+    shift = (1 / _OVERSAMPLE - 1) / 2
+    return at_least_a_strip(small), scaling(1 / _OVERSAMPLE, shift, shift) @ matrix
 
 
 def at_least_a_strip(small: Floats) -> Floats:
-    """A very wide page is drawn out at its foot."""
+    """Repeat the bottom row of a very wide page until it is as high as a strip."""
     return (
         np.pad(small, ((0, max(HEIGHT - len(small), 0)), (0, 0)), "edge") if small.size else small
     )
@@ -56,44 +59,55 @@ def strip_tops(small: Floats) -> Ints:
 
 def strip_fingerprints(small: Floats, tops: Ints) -> tuple[Ints, Ints]:
     """The fingerprints of the strips at these rows, and the row of each."""
-    waves, tops = _waves(small, tops)
-    return _packed(waves).ravel(), tops.repeat(_KEYS)
+    coefficients, tops = _coefficients(small, tops)
+    return _pack_signs(coefficients).ravel(), tops.repeat(_KEYS)
 
 
 def strip_probes(small: Floats) -> tuple[Ints, Ints]:
-    """What the strip at any row may be indexed by, the faintest waves being in doubt."""
-    waves, tops = _waves(small, np.arange(len(small) - HEIGHT + 1))
-    doubtful = 1 << abs(waves).argsort(axis=2)[..., :_DOUBTS]
-    choices = np.arange(1 << _DOUBTS) >> np.arange(_DOUBTS)[:, None] & 1
-    probes = _packed(waves)[..., None] ^ doubtful @ choices
-    return probes.ravel(), tops.repeat(_KEYS << _DOUBTS)
+    """The fingerprints to look up for a strip at every row of `small`, and the row of each.
+
+    Noise may flip the signs of the weakest coefficients, so all their combinations are tried.
+    """
+    coefficients, tops = _coefficients(small, np.arange(len(small) - HEIGHT + 1))
+    doubtful = 1 << abs(coefficients).argsort(axis=2)[..., :_UNCERTAIN_BITS]
+    choices = np.arange(1 << _UNCERTAIN_BITS) >> np.arange(_UNCERTAIN_BITS)[:, None] & 1
+    probes = _pack_signs(coefficients)[..., None] ^ doubtful @ choices
+    return probes.ravel(), tops.repeat(_KEYS << _UNCERTAIN_BITS)
 
 
-def _packed(waves: Floats) -> Ints:
-    signs: Ints = (waves > 0) @ (1 << np.arange(_BITS, dtype=np.int64))
+def _pack_signs(coefficients: Floats) -> Ints:
+    """(strips, keys) fingerprints: one bit for each coefficient's sign, and the kind above."""
+    signs: Ints = (coefficients > 0) @ (1 << np.arange(_BITS, dtype=np.int64))
     return signs + (_FIRST_KIND + np.arange(_KEYS, dtype=np.int64) << KIND_SHIFT)
 
 
-def _waves(small: Floats, tops: Ints) -> tuple[Floats, Ints]:
-    """The slowest cosine waves of each strip that is not blank, dealt out to its fingerprints."""
+def _coefficients(small: Floats, tops: Ints) -> tuple[Floats, Ints]:
+    """The (strips, keys, bits) lowest cosine coefficients of the non-blank strips, and their tops.
+
+    As in a perceptual hash, they come from a 2D cosine transform, without the constant term. They
+    are given to the keys in turn, so that each key gets low and high frequencies alike.
+    """
     if not len(tops):
         return np.empty((0, _KEYS, _BITS)), tops
-    rows = small @ _cosines(WIDTH).T
-    waves = _cosines(HEIGHT) @ rows[tops[:, None] + np.arange(HEIGHT)]
-    down, across = np.divmod(np.arange(_WAVES**2), _WAVES)
-    slowest = (down + across).argsort(kind="stable")[1 : 1 + _KEYS * _BITS]
-    dealt = waves.reshape(len(tops), -1)[:, slowest.reshape(_BITS, _KEYS).T]
-    shown = np.median(abs(dealt), axis=(1, 2)) > _BLANK
-    return dealt[shown], tops[shown]
+    rows = small @ _cosine_basis(WIDTH).T
+    coefficients = _cosine_basis(HEIGHT) @ rows[tops[:, None] + np.arange(HEIGHT)]
+    down, across = np.divmod(np.arange(_FREQUENCIES**2), _FREQUENCIES)
+    lowest = (down + across).argsort(kind="stable")[1 : 1 + _KEYS * _BITS]
+    by_key = coefficients.reshape(len(tops), -1)[:, lowest.reshape(_BITS, _KEYS).T]
+    shown = np.median(abs(by_key), axis=(1, 2)) > _BLANK
+    return by_key[shown], tops[shown]
 
 
 @cache
-def _cosines(length: int) -> Floats:
-    """They fade at the edges, where a viewer draws borders, and all but the first ignore level."""
+def _cosine_basis(length: int) -> Floats:
+    """(frequencies, length): cosines that fade at the edges, where a viewer draws borders.
+
+    All but the first sum to zero, so they ignore overall brightness.
+    """
     places = (np.arange(length) + 0.5) / length
     window = np.clip((np.minimum(places, 1 - places) - 0.015) / 0.08, 0, 1)
     window /= window.sum()
-    waves = np.cos(np.pi * np.arange(_WAVES)[:, None] * places)
-    waves[1:] -= (waves[1:] @ window)[:, None]
-    faded: Floats = waves * window
+    coefficients = np.cos(np.pi * np.arange(_FREQUENCIES)[:, None] * places)
+    coefficients[1:] -= (coefficients[1:] @ window)[:, None]
+    faded: Floats = coefficients * window
     return faded

@@ -1,4 +1,4 @@
-"""An RPG in references between objects, with the root of the page tree as its header."""
+"""A reducible permutation graph (RPG) as object references, headed by the page tree's root."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -40,13 +40,13 @@ class _Run:
     em: float
 
     def marks(self) -> Bools | None:
-        """Which gaps are widened, or None if these are no cells."""
+        """Which gaps are widened, or None if the run does not hold cells."""
         excess = self.widths - self.widths.min()
         widened: Bools = abs(excess - WIDENING) < _TOLERANCE
         return widened if (widened | (excess < _TOLERANCE)).all() else None
 
     def moves(self, marks: Bools) -> Floats:
-        """How many ems the word after each gap moves for the run to hold these marks."""
+        """By gap: how many ems the next word moves so that the run holds `marks`."""
         wanted = self.widths.mean() + WIDENING * (marks - marks.mean())
         moves: Floats = (wanted - self.widths).cumsum()
         return moves
@@ -75,7 +75,11 @@ def embed(pdf: Pdf, survey: Survey, sip: Permutation, place: float) -> None:
 
 
 def extract(survey: Survey, longest: int) -> Iterator[Permutation]:
-    """The permutation of each array in the text, wherever it starts and however long it is."""
+    """The permutation of each array in the text, wherever it starts and however long it is.
+
+    Each mark is tried as an array's first, with each odd length, which fixes where that array
+    starts.
+    """
     runs = [marks for run in _runs(survey) if (marks := run.marks()) is not None]
     cells = np.concatenate([np.empty(0, bool), *runs])
     marked = cells.nonzero()[0].tolist()
@@ -98,7 +102,11 @@ def _runs(survey: Survey) -> Iterator[_Run]:
 
 
 def _runs_of(page: PageLayout) -> Iterator[_Run]:
-    """Runs are chosen by means, which marking leaves as they are, so the reader finds the same."""
+    """The page's runs of ordinary gaps.
+
+    They are chosen by mean widths, which marking does not change, so the reader finds the same
+    runs.
+    """
     before, after = page.words[:-1], page.words[1:]
     direction = before.end - before.start
     direction /= np.maximum(np.hypot(*direction.T), 1e-9)[:, None]

@@ -29,9 +29,9 @@ class StreamCipher:
         if not self.method.startswith("aes"):
             return self._apply(number, data, b"", forward=True)
         # Drawn from the data, so that making a copy twice gives the same bytes.
-        start = hashlib.sha256(self._key(number) + data).digest()[:_BLOCK]
+        iv = hashlib.sha256(self._key(number) + data).digest()[:_BLOCK]
         padding = _BLOCK - len(data) % _BLOCK
-        return start + self._apply(number, data + bytes([padding]) * padding, start, forward=True)
+        return iv + self._apply(number, data + bytes([padding]) * padding, iv, forward=True)
 
     def unseal(self, number: int, data: bytes) -> bytes:
         if not self.method.startswith("aes"):
@@ -49,7 +49,7 @@ class StreamCipher:
         )
         return hashlib.md5(salted, usedforsecurity=False).digest()[: len(self.file_key) + 5]
 
-    def _apply(self, number: int, data: bytes, start: bytes, *, forward: bool) -> bytes:
+    def _apply(self, number: int, data: bytes, iv: bytes, *, forward: bool) -> bytes:
         if self.method == "none":
             return data
         # Few masters are encrypted, so the others need not wait for this import.
@@ -57,9 +57,9 @@ class StreamCipher:
         from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
         key = self._key(number)
-        if not start and 8 * len(key) not in ARC4.key_sizes:
+        if not iv and 8 * len(key) not in ARC4.key_sizes:
             return _rc4(key, data)
-        cipher = Cipher(algorithms.AES(key), modes.CBC(start)) if start else Cipher(ARC4(key), None)
+        cipher = Cipher(algorithms.AES(key), modes.CBC(iv)) if iv else Cipher(ARC4(key), None)
         context = cipher.encryptor() if forward else cipher.decryptor()
         return context.update(data) + context.finalize()
 

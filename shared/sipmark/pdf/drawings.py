@@ -13,7 +13,7 @@ _OFF_LATTICE = 0.25  # cells
 
 
 def pale_rectangles(page: pymupdf.Page, fewest: int) -> Iterator[Floats]:
-    """Each unbroken series of like rectangles, as (n, 3, 2): a corner and its two neighbours."""
+    """Each unbroken series of similar rectangles, as (n, 3, 2): a corner and its two neighbours."""
     series: list[tuple[float, ...]] = []
     area, last = 0.0, -1
     for path in page.get_cdrawings():
@@ -48,7 +48,11 @@ def _corners(items: list[tuple[Any, ...]]) -> Iterator[tuple[float, ...]]:
 
 
 def lattice_cells(rectangles: Floats, pitch: float) -> Ints:
-    """Whole-number places for rectangles that stand multiples of `pitch` times their size apart."""
+    """(m, 2) integer lattice coordinates for (n, 3, 2) rectangles. Those off the lattice drop out.
+
+    The lattice's step is `pitch` times a rectangle's edges. That first estimate is refined by
+    least squares. The origin and the directions of the axes are arbitrary.
+    """
     edges = rectangles[:, 1:] - rectangles[:, :1]
     centres = rectangles[:, 0] + edges.sum(axis=1) / 2
     # Rewriters start a rectangle from any corner, so each one's edges are matched to the first's.

@@ -1,4 +1,4 @@
-"""Holding a stranger's PDF to the limits before a viewer, which has none, is let loose on it."""
+"""Checking an untrusted PDF against the limits before it goes to the renderer, which has none."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -17,7 +17,7 @@ def pages_over_limit(
 ) -> dict[int, OverLimitError]:
     """The pages that are not to be viewed. With more than a few, the whole file is refused."""
     offenders: dict[int, OverLimitError] = {}
-    # A torn file can still name its copy, so the viewer gets its try.
+    # A damaged file can still name its copy, so the renderer may try it.
     with suppress(RefusedError), open_pdf(path, passwords) as (pdf, _):
         reader, wanted = ContentReader(pdf, path.stat().st_size), set(pages)
         for index, page in enumerate(pdf.pages):
@@ -26,7 +26,7 @@ def pages_over_limit(
                     reader.read(page.obj)
             except OverLimitError as error:
                 offenders[index] = error
-                # The old reader would take the offending forms for seen, and so for harmless.
+                # The old reader would skip the offending forms as already seen.
                 reader = ContentReader(pdf, path.stat().st_size)
     if len(offenders) > _MOST_OFFENDERS:
         raise offenders[min(offenders)]

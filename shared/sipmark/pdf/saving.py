@@ -17,7 +17,7 @@ def save_alike(pdf: Pdf, target: Path) -> None:
         # A repair may have lost it, and qpdf only updates one that is there.
         pdf.trailer.Size = 0
     with target.open("w+b") as file, warnings.catch_warnings():
-        # They speak of flaws that the master had, and that the copy merely keeps.
+        # The warnings are about flaws of the master, which the copy only keeps.
         warnings.simplefilter("ignore")
         pdf.save(
             file,

@@ -21,7 +21,7 @@ from sipmark.pdf.saving import save_alike
 
 _BEST_LEVEL = 12
 _SHORT_CONTENT = 16 << 10
-_ENVELOPE = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
+_ZLIB_OVERHEAD = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
 _MOST_PADDING = 0xFFFF
 _CHUNK = 8 << 20
 _MOST_KEPT_BYTES = 32 << 20
@@ -35,12 +35,14 @@ class HoleOverflowError(Exception):
 
 @dataclass(frozen=True)
 class Holes:
+    """By hole: its offset in the file, its length before encryption, and its PDF object."""
+
     offset: Ints
     room: Ints
     object_number: Ints
 
 
-def _packed(content: bytes | bytearray) -> bytearray:
+def _deflated(content: bytes | bytearray) -> bytearray:
     # On short contents, the quickest level costs only a few bytes.
     packed: bytearray = deflate.deflate_compress(content, 1 if len(content) < _SHORT_CONTENT else 3)
     return packed
@@ -48,7 +50,7 @@ def _packed(content: bytes | bytearray) -> bytearray:
 
 def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) -> bytes:
     """A valid zlib stream of exactly `room` bytes: a stored block of blanks, then the content."""
-    blanks = room - _ENVELOPE - len(packed)
+    blanks = room - _ZLIB_OVERHEAD - len(packed)
     if blanks < 0:
         raise HoleOverflowError
     blocks, checksum = [], 1
@@ -72,8 +74,8 @@ class TemplateBuilder:
 
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
-        packed = _packed(sample)
-        room = len(packed) + _ENVELOPE + slack
+        packed = _deflated(sample)
+        room = len(packed) + _ZLIB_OVERHEAD + slack
         stream.write(_padded(sample, packed, room), filter=Name.FlateDecode, type_check=False)
         for outdated in ("/DecodeParms", "/DL"):
             if outdated in stream:
@@ -92,6 +94,7 @@ class TemplateBuilder:
         return len(self._rooms) - 1
 
     def save(self, target: Path) -> Holes:
+        """Save the PDF, and find each hole in the saved bytes by its marker."""
         save_alike(self.pdf, target)
         holes = np.zeros((3, len(self._rooms)), np.int64)
         marker = re.compile(b" 0 obj\n<< (%b (\\d+))" % self._marker.encode())
@@ -142,7 +145,7 @@ class Template:
     def stream_filling(self, hole: int, content: bytes | bytearray) -> Filling:
         room = self._room[hole]
         try:
-            packed = _padded(content, _packed(content), room)
+            packed = _padded(content, _deflated(content), room)
         except HoleOverflowError:
             packed = _padded(content, deflate.deflate_compress(content, _BEST_LEVEL), room)
         return hole, self._cipher.seal(self.object_number[hole], packed)

@@ -57,7 +57,7 @@ def has_page(document: pymupdf.Document, index: int) -> bool:
 
 
 def upright(document: pymupdf.Document, index: int) -> pymupdf.Page:
-    """The page without its /Rotate, which PyMuPDF's coordinates leave out only by halves."""
+    """The page with its /Rotate removed, since only some of PyMuPDF's coordinates ignore it."""
     page: pymupdf.Page = document[index]
     if page.rotation:
         page.set_rotation(0)
@@ -70,15 +70,15 @@ def page_matrix(page: pymupdf.Page) -> Floats:
     return np.array([[a, c, e], [b, d, f], [0, 0, 1]])
 
 
-def _unturned(across: Floats, down: Floats, angle: Floats) -> tuple[Floats, Floats]:
-    """The sides of a turned rectangle from those of its bounding box, which hides them at 45°."""
+def _unrotated_size(across: Floats, down: Floats, angle: Floats) -> tuple[Floats, Floats]:
+    """A rotated rectangle's width and height, from its bounding box. At 45° they are given as 0."""
     cos, sin = abs(np.cos(angle)), abs(np.sin(angle))
     determinant = np.where(abs(cos - sin) > 1e-3, cos**2 - sin**2, np.inf)
     return (across * cos - down * sin) / determinant, (down * cos - across * sin) / determinant
 
 
 def live_words(page: pymupdf.Page) -> Words:
-    """The page's words, parted by where there is ink, since fonts may not say what is a space."""
+    """The page's words, split by where there is ink, since fonts may not say what is a space."""
     # PyMuPDF's "corrections" would give blanks the height of their font.
     uncorrected = pymupdf.TOOLS.unset_quad_corrections()
     pymupdf.TOOLS.unset_quad_corrections(True)
@@ -102,7 +102,7 @@ def live_words(page: pymupdf.Page) -> Words:
         return group_words(Ink.joined([])).words
     x, y, left, top, right, bottom = np.array(glyphs).reshape(-1, 6).T
     angles, em, font_of = np.array(spans)[:, :3].repeat([span[3] for span in spans], axis=0).T
-    width, height = _unturned(right - left, bottom - top, angles)
+    width, height = _unrotated_size(right - left, bottom - top, angles)
     inked = (height > 0.01 * width) & (width > 0) & (em > 0)
     font_of, width, em = font_of[inked].astype(int), width[inked], em[inked]
     # A Type 3 font's size says nothing of how large its glyphs are.

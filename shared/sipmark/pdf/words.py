@@ -8,7 +8,7 @@ import numpy as np
 from sipmark.arrays import Bools, Floats, Ints, after
 from sipmark.pdf.layout import Words
 
-# In ems: a wider gap parts two words, or two lines; a larger step parts two baselines.
+# In ems: a wider gap separates two words, or two lines; a larger step, two baselines.
 WORD_BREAK = 0.13
 LINE_BREAK = 1.2
 _BASELINE_STEP = 0.08
@@ -19,7 +19,7 @@ ROW_PITCH = 1e6
 
 @dataclass(frozen=True)
 class Ink:
-    """Glyphs that leave a mark: their origin, direction, advance width and type size."""
+    """Visible glyphs, one entry each: origin, direction, advance width and type size."""
 
     x: Floats
     y: Floats
@@ -41,7 +41,7 @@ class Ink:
 
 @dataclass(frozen=True)
 class WordGeometry:
-    """A page's words, with what it takes to judge their gaps."""
+    """A page's words, with what it takes to judge their gaps. Arrays are by word unless noted."""
 
     words: Words
     word_of: Ints  # by glyph
@@ -56,12 +56,18 @@ class WordGeometry:
 
 
 def group_words(ink: Ink) -> WordGeometry:
+    """Group a page's glyphs with two sorts.
+
+    The first, by direction and baseline, gives rows. The second orders each row along its
+    direction. A gap wider than WORD_BREAK then starts a word, and one wider than LINE_BREAK a
+    line.
+    """
     if not len(ink.x):
         none, index = np.empty(0), np.empty(0, int)
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
         return WordGeometry(words, index, none, none, none, index, index, none, none, none)
 
-    # Adding a sliver keeps a half turn from rounding to both -π and π.
+    # Adding one radian keeps a half turn from rounding to both -π and π.
     turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
     along, across = ink.x, ink.y
     if ink.angle.any():
@@ -72,8 +78,8 @@ def group_words(ink: Ink) -> WordGeometry:
     level, em = level.take(order), ink.em.take(order)
     row = after(0, (np.diff(level) > _BASELINE_STEP * np.minimum(em[1:], em[:-1])).cumsum())
     place = row * ROW_PITCH + along.take(order)
-    inner = place.argsort(kind="stable")
-    order, place, em = order.take(inner), place.take(inner), em.take(inner)
+    in_row = place.argsort(kind="stable")
+    order, place, em = order.take(in_row), place.take(in_row), em.take(in_row)
 
     width = ink.width.take(order)
     reach = np.maximum.accumulate(place + width)

@@ -18,12 +18,15 @@ from sipmark.arrays import Floats, Ints
 from sipmark.codec.frames import Code
 
 # The values of t that are tried, over the score's standard deviation. Each gives a true bound.
-_TILTS = np.geomspace(1, 400, 48)
+_T_VALUES = np.geomspace(1, 400, 48)
 _BATCH_CELLS = 1 << 22
 
 
 class Evidence:
-    """Weights on cells, gathered into what each pattern of each frame would score."""
+    """Weights on cells, gathered into a (frames, patterns) table of scores.
+
+    `cells` and `weights` are both (n,). Scoring a copy then takes one look-up for each frame.
+    """
 
     def __init__(self, code: Code, cells: Ints, weights: Floats) -> None:
         patterns = code.patterns()
@@ -37,28 +40,29 @@ class Evidence:
         self._table = table / spread if spread > 1e-12 else 0 * table
 
     def scores(self, drawn: Ints) -> Floats:
-        """`drawn` has a row for each copy, and a column for each of `frames`."""
+        """(copies,) scores from `drawn`, the (copies, frames) pattern indexes for `self.frames`."""
         rows = np.arange(0, self._table.size, self._table.shape[1])
         scores: Floats = self._table.take(drawn + rows).sum(axis=1)
         return scores
 
     def chance(self, scores: Floats) -> Floats:
-        """At most how likely one unrelated copy is to reach each score."""
-        exponent = (self._cumulants - np.multiply.outer(scores, _TILTS)).min(axis=-1)
+        """For each score, an upper bound on the chance that one unrelated copy reaches it."""
+        exponent = (self._cumulants - np.multiply.outer(scores, _T_VALUES)).min(axis=-1)
         chances: Floats = np.exp(np.clip(exponent, -700, 0))
         return chances
 
     @cached_property
     def _cumulants(self) -> Floats:
+        """For each t, log mean(exp(t * score)) of an unrelated copy, computed without overflow."""
         best = self._table.max(axis=1, keepdims=True)
         below = self._table - best
         return np.array(
-            [np.log(np.exp(t * below).mean(axis=1)).sum() + t * best.sum() for t in _TILTS]
+            [np.log(np.exp(t * below).mean(axis=1)).sum() + t * best.sum() for t in _T_VALUES]
         )
 
 
 def score_copies(code: Code, evidence: Sequence[Evidence], numbers: Sequence[int]) -> Floats:
-    """A row of scores for each piece of evidence, with a column for each number."""
+    """(evidence, numbers): every copy's score on each piece of evidence."""
     frames = np.unique(np.concatenate([each.frames for each in evidence]))
     columns = [frames.searchsorted(each.frames) for each in evidence]
     batch = max(_BATCH_CELLS // (int(frames[-1]) + 1), 1)

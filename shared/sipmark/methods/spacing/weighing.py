@@ -50,7 +50,10 @@ def weigh_gaps(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[Int
 
 
 def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
-    """A run's first and last words never move, so what they seem to do is noise."""
+    """The factor that turns the words' relative `variance` into squared steps.
+
+    A run's first and last words never move, so any movement measured between them is noise.
+    """
     begins = run_starts(layout.gaps)
     first, last = layout.gaps[begins], layout.gaps[np.roll(begins, -1)] + 1
     both = variance[first] + variance[last]
@@ -63,7 +66,7 @@ def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
 
 
 def _pooled(growth: Floats, noise: Floats) -> bool:
-    """An average of several copies varies less than any one, and has more levels than two."""
+    """Whether the page looks like an average of several copies, whose gaps vary less than one's."""
     signal = np.average(
         np.minimum(growth**2, 1 + 9 * noise) - noise, weights=(noise + _SPREAD) ** -2
     )
@@ -71,26 +74,38 @@ def _pooled(growth: Floats, noise: Floats) -> bool:
 
 
 def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -> Floats:
+    """(n,): for each gap of one run, the log likelihood ratio that it is marked.
+
+    `growth` (in steps) and `measured` are (n,); `noise` is the (n + 1,) variance of the words. The
+    model is growth = marks - mean(marks) + error, since a run keeps its length. Each round
+    estimates every mark under normal priors on the others, then updates those priors from the fact
+    that a mark is 0 or 1. That is untrue of pooled copies, which get one round and a linear
+    weight.
+    """
     count = len(growth)
     differences = np.diff(np.eye(count + 1), axis=0)
-    giving_back = np.eye(count) - 1 / count
+    centring = np.eye(count) - 1 / count
     errors = differences * noise @ differences.T + np.diag(
         np.where(measured, _MODEL_ERROR, _UNSEEN)
     )
     # Before any measurement, each gap is a marked one by chance.
     mean, spread = np.full(count, _SHARE), np.full(count, _SPREAD)
     for _ in range(_ROUNDS):
-        gain = giving_back @ np.linalg.inv(giving_back * spread @ giving_back + errors)
-        precision = (gain * giving_back).sum(axis=1) + 1e-12
-        estimate = mean + gain @ (growth - giving_back @ mean) / precision
-        doubt = np.maximum(1 / precision - spread, 1e-3)
+        gain = centring @ np.linalg.inv(centring * spread @ centring + errors)
+        precision = (gain * centring).sum(axis=1) + 1e-12
+        estimate = mean + gain @ (growth - centring @ mean) / precision
+        estimate_var = np.maximum(1 / precision - spread, 1e-3)
         if pooled:
-            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / doubt
+            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / estimate_var
             break
-        odds = (estimate.clip(-0.5, 1.5) - 0.5) / doubt
+        odds = (estimate.clip(-0.5, 1.5) - 0.5) / estimate_var
         belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
-        sharpened = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / doubt, 1 / _SPREAD)
-        pulled = (belief * (sharpened + 1 / doubt) - estimate / doubt) / sharpened
-        mean, spread = (mean + pulled.clip(-0.2, 1.2)) / 2, (spread + 1 / sharpened) / 2
+        prior_precision = np.maximum(
+            1 / (belief * (1 - belief) + 0.02) - 1 / estimate_var, 1 / _SPREAD
+        )
+        prior_mean = (
+            belief * (prior_precision + 1 / estimate_var) - estimate / estimate_var
+        ) / prior_precision
+        mean, spread = (mean + prior_mean.clip(-0.2, 1.2)) / 2, (spread + 1 / prior_precision) / 2
     weights: Floats = odds
     return weights

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Self
 
 import numpy as np
 import pikepdf
+import pymupdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
 from sipmark.arrays import Bools, Floats
-from sipmark.pdf.content.standard_fonts import standard_widths
 from sipmark.pdf.opening import entry, members, numbers
 
 _BLANKS = {0x09, 0x20, 0xA0}
@@ -18,6 +19,16 @@ _BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace
 _MOST_CODE = 0xFFFF
 _HEX = rb"<([0-9A-Fa-f]+)>\s*"
 _TYPICAL_WIDTH = 0.5
+# MuPDF's names for each family's regular, bold, italic and bold italic.
+_STANDARD_FAMILIES = {
+    "times": ("tiro", "tibo", "tiit", "tibi"),
+    "helvetica": ("helv", "hebo", "heit", "hebi"),
+    "arial": ("helv", "hebo", "heit", "hebi"),
+    "courier": ("cour", "cobo", "coit", "cobi"),
+}
+_CODECS = {"/WinAnsiEncoding": "cp1252", "/MacRomanEncoding": "mac_roman"}
+# Where StandardEncoding differs from ASCII, as far as running text goes.
+_STANDARD_ENCODING = dict(zip(b"'`\xa9\xaa\xae\xaf\xb1\xb7\xba\xd0", "’‘'“ﬁﬂ–•”—", strict=True))
 
 
 @dataclass(eq=False)
@@ -65,7 +76,7 @@ def _simple(font: Dictionary) -> Font:
         first = max(int(font.get("/FirstChar", 0)), 0)
         widths[first : first + len(listed)] = list(map(float, listed[: max(256 - first, 0)]))
     else:
-        widths = standard_widths(str(font.get("/BaseFont", "")), str(base), names)
+        widths = _standard_widths(str(font.get("/BaseFont", "")), str(base), names)
 
     scale, em, overread = 0.001, 1.0, 1.0
     if drawn := font.get("/Subtype") == Name.Type3:
@@ -76,13 +87,13 @@ def _simple(font: Dictionary) -> Font:
         em = float(widths[widths > 0].mean()) * scale / _TYPICAL_WIDTH
         overread = max(_size_by_one_letter(widths, names) * scale / em, 1)
 
-    meanings = list(_meanings(font))
-    blanks = _blank_codes(meanings) + [code for code in names if names[code] in _BLANK_NAMES]
+    unicode_ranges = list(_unicode_ranges(font))
+    blanks = _blank_codes(unicode_ranges) + [code for code in names if names[code] in _BLANK_NAMES]
     renumbered = drawn or (encoding is None and "/FontFile2" in entry(font, "/FontDescriptor"))
-    explained = 32 in names or any(low <= 32 <= high for low, high, _ in meanings)
+    explained = 32 in names or any(low <= 32 <= high for low, high, _ in unicode_ranges)
     if not renumbered and not explained:
         blanks.append(32)
-    return Font(widths * scale, 1, bool(meanings), em, overread).learn_blanks(blanks)
+    return Font(widths * scale, 1, bool(unicode_ranges), em, overread).learn_blanks(blanks)
 
 
 def _size_by_one_letter(widths: Floats, names: dict[int, str]) -> float:
@@ -124,11 +135,12 @@ def _composite(font: Dictionary) -> Font:
     elif encoding != Name("/Identity-H"):
         # Vertical writing and the legacy CJK encodings set text that has no word gaps.
         return UNMEASURABLE
-    meanings = list(_meanings(font))
-    return Font(widths, code_bytes, bool(meanings)).learn_blanks(_blank_codes(meanings))
+    unicode_ranges = list(_unicode_ranges(font))
+    return Font(widths, code_bytes, bool(unicode_ranges)).learn_blanks(_blank_codes(unicode_ranges))
 
 
 def _cid_widths(font: Object) -> Floats:
+    """Widths by CID, from /W. The last entry is the default, for all higher CIDs."""
     widths = np.full(_MOST_CODE + 2, float(font.get("/DW", 1000)), np.float32)
     items, highest = iter(members(font.get("/W"))), 0
     for first, second in zip(items, items, strict=False):
@@ -144,16 +156,16 @@ def _cid_widths(font: Object) -> Floats:
     return widths[: highest + 2].copy()
 
 
-def _meanings(font: Dictionary) -> Iterator[tuple[int, int, int]]:
+def _unicode_ranges(font: Dictionary) -> Iterator[tuple[int, int, int]]:
     """The font's Unicode map: ranges of codes, each with the character of its first."""
     if isinstance(cmap := font.get("/ToUnicode"), Stream):
         yield from _mappings(cmap.read_bytes(), b"bf", _HEX, 16)
 
 
-def _blank_codes(meanings: list[tuple[int, int, int]]) -> list[int]:
+def _blank_codes(unicode_ranges: list[tuple[int, int, int]]) -> list[int]:
     return [
         low + blank - first
-        for low, high, first in meanings
+        for low, high, first in unicode_ranges
         if first <= 0xA0
         for blank in _BLANKS
         if first <= blank <= first + high - low
@@ -161,6 +173,7 @@ def _blank_codes(meanings: list[tuple[int, int, int]]) -> list[int]:
 
 
 def _mappings(cmap: bytes, kind: bytes, target: bytes, base: int) -> Iterator[tuple[int, int, int]]:
+    """(first code, last code, target of the first) for a CMap's char and range entries."""
     for section in _sections(cmap, kind + b"char"):
         for code, value in re.findall(_HEX + target, section):
             yield int(code, 16), int(code, 16), int(value, base)
@@ -175,3 +188,38 @@ def _mappings(cmap: bytes, kind: bytes, target: bytes, base: int) -> Iterator[tu
 
 def _sections(cmap: bytes, name: bytes) -> list[bytes]:
     return [part.partition(b"end" + name)[0] for part in cmap.split(b"begin" + name)[1:]]
+
+
+def _standard_widths(name: str, encoding: str, differences: dict[int, str]) -> Floats:
+    """Widths by code of a standard font, which need not state them: in thousandths, or NaN."""
+    name = name.lstrip("/").lower()
+    faces = next(
+        (faces for family, faces in _STANDARD_FAMILIES.items() if name.startswith(family)), None
+    )
+    if faces is None or "narrow" in name:
+        return np.full(256, np.nan)
+    face = faces[("bold" in name) + 2 * ("italic" in name or "oblique" in name)]
+    characters = list(bytes(range(256)).decode(_CODECS.get(encoding, "ascii"), "replace"))
+    if encoding not in _CODECS:
+        characters = [_STANDARD_ENCODING.get(code, known) for code, known in enumerate(characters)]
+    for code, glyph in differences.items():
+        if 0 <= code < 256:
+            characters[code] = chr(pymupdf.mupdf.fz_unicode_from_glyph_name(glyph[1:]))
+    return np.array([_standard_width(face, character) for character in characters])
+
+
+@cache
+def _face(name: str) -> pymupdf.Font:
+    return pymupdf.Font(name)
+
+
+@cache
+def _standard_width(face: str, character: str) -> float:
+    if character < " " or character == "\N{REPLACEMENT CHARACTER}":
+        return np.nan
+    font = _face(face)
+    return (
+        round(font.glyph_advance(ord(character)) * 1000)
+        if font.has_glyph(ord(character))
+        else np.nan
+    )

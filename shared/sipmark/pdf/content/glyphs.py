@@ -5,21 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, after, changes, ranges, sums_before
-from sipmark.pdf.content.blanks import guess_blanks
 from sipmark.pdf.content.fonts import Font
 from sipmark.pdf.content.operators import SHOW_ARRAY, Operators
 from sipmark.pdf.content.shows import Shows
-from sipmark.pdf.content.strings import decode
-from sipmark.pdf.content.tokens import ARRAY_CLOSE, ARRAY_OPEN, HEX, LITERAL, NUMBER, Tokens
-from sipmark.pdf.words import Ink
+from sipmark.pdf.content.tokens import ARRAY_CLOSE, ARRAY_OPEN, HEX, LITERAL, NUMBER, Tokens, decode
+from sipmark.pdf.words import WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5
+_FEWEST_GLYPHS_TO_GUESS = 60
+_WIDEST_SPACE = 0.36  # ems
+_LEAST_SPACE_SHARE = 0.09
 
 
 @dataclass(frozen=True)
 class Glyphs:
-    """Glyphs in the order in which they are shown."""
+    """Glyphs in the order in which they are shown. Arrays are by glyph unless noted."""
 
     ink: Ink  # of the `inked` glyphs alone
     inked: Bools  # visible, not blank, and at a known place
@@ -32,6 +33,12 @@ class Glyphs:
 
 
 def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
+    """Find each glyph's place on the page, or None if the stream shows none.
+
+    The data has three levels: a show has elements (strings and TJ numbers), and a string has
+    glyphs. Values are spread down these levels with `take` and `repeat`. A glyph stands at its
+    show's origin, plus the pen's travel along the show's axis.
+    """
     tokens = operators.tokens
     operand, length = _operands(tokens, shows)
     elements = ranges(operand, length)
@@ -44,7 +51,7 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     if not len(code):
         return None
     show = string_show.repeat(counts)
-    width, blank = _look_up(shows.fonts, string_font, counts, code)
+    width, blank = _widths_and_blanks(shows.fonts, string_font, counts, code)
 
     scale = shows.size * shows.stretch
     advance = width * scale.take(show)
@@ -57,7 +64,7 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     moves = operators.values.take(elements) * (scale / -1000).take(element_show)
     moves[is_string] = np.where(broken, np.nan, 0)
     moves[np.isnan(shows.placed).take(element_show)] = np.nan
-    pen = _pen(advance, counts, moves, is_string, changes(run.take(element_show)))
+    pen = _pen_positions(advance, counts, moves, is_string, changes(run.take(element_show)))
 
     unit = np.hypot(*shows.axis) * abs(scale)
     font_em, overread = np.array([(font.em, font.overread) for font in shows.fonts])[shows.font].T
@@ -71,7 +78,7 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     by_show = np.array([angle, unit, em, em * overread]).take(own, axis=1)
     by_show[1] *= width.take(which)
     ink = Ink(x.take(which), y.take(which), *by_show)
-    if len(guessed := guess_blanks(shows.fonts, shows.font.take(own), code.take(which), ink)):
+    if len(guessed := _guess_blanks(shows.fonts, shows.font.take(own), code.take(which), ink)):
         inked[which[guessed]] = False
         ink = ink[inked.take(which)]
     return Glyphs(
@@ -80,10 +87,10 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     )  # fmt: skip
 
 
-def _look_up(
+def _widths_and_blanks(
     fonts: list[Font], string_font: Ints, counts: Ints, code: Ints
 ) -> tuple[Floats, Bools]:
-    """Each glyph's width, and whether it is blank."""
+    """Each glyph's width, and whether it is blank, from all fonts' tables joined end to end."""
     sizes = np.array([len(font.widths) for font in fonts])
     ends = sizes.cumsum()
     first, last = (
@@ -94,28 +101,31 @@ def _look_up(
     return widths.take(index), np.concatenate([font.blank for font in fonts]).take(index)
 
 
-def _pen(advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins: Bools) -> Floats:
-    """How far the pen has gone at each glyph since it was placed, or NaN if that is unknown.
+def _pen_positions(
+    advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins: Bools
+) -> Floats:
+    """For each glyph, how far the pen has gone since it was placed, or NaN if that is unknown.
 
-    It moves by each element in turn: a number, given in `moves`, or all glyphs of a string.
+    `advance` is by glyph and `counts` (of glyphs) by string. The rest are by element: a number
+    moves the pen by `moves`, a string by its glyphs' advances, and `begins` marks a new placing.
     """
     ends = counts.cumsum()
     starts = ends - counts
-    lost, doubt = ~(abs(advance) < _MOST_COORDINATE), ~(abs(moves) < _MOST_COORDINATE)
-    advance[lost] = moves[doubt] = 0
+    bad_advance, bad_move = ~(abs(advance) < _MOST_COORDINATE), ~(abs(moves) < _MOST_COORDINATE)
+    advance[bad_advance] = moves[bad_move] = 0
     travelled = after(0, advance.cumsum())
     moves[is_string] = travelled.take(ends) - travelled.take(starts)
     start = sums_before(moves, begins)[is_string] - travelled.take(starts)
-    if lost.any() or doubt.any():
-        unknown = after(0, lost.cumsum())
-        doubt[is_string] |= unknown[ends] > unknown[starts]
-        start[(sums_before(doubt.astype(float), begins) + doubt > 0)[is_string]] = np.nan
+    if bad_advance.any() or bad_move.any():
+        unknown = after(0, bad_advance.cumsum())
+        bad_move[is_string] |= unknown[ends] > unknown[starts]
+        start[(sums_before(bad_move.astype(float), begins) + bad_move > 0)[is_string]] = np.nan
     pen: Floats = start.repeat(counts) + travelled[:-1]
     return pen
 
 
 def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
-    """For each show, the first of its strings and numbers, and how many: none if it is amiss."""
+    """For each show, the token of its first element, and how many it has: 0 if malformed."""
     kind, last = tokens.kind, np.maximum(shows.token - 1, 0)
     is_string = (kind == LITERAL) | (kind == HEX)
     others = after(0, (~is_string & (kind != NUMBER)).nonzero()[0])
@@ -127,7 +137,10 @@ def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
 
 
 def _codes(tokens: Tokens, strings: Ints, wide: Bools) -> tuple[Ints, Ints, Ints, Bools]:
-    """The codes and their offsets; by string, their count and whether half a code is left."""
+    """By glyph, its code and offset; by string, its glyph count and whether half a code is left.
+
+    `wide` says, by string, whether its font has two-byte codes.
+    """
     data, offset, lengths = decode(tokens, strings)
     if not wide.any():
         return data, offset, lengths, wide
@@ -136,3 +149,30 @@ def _codes(tokens: Tokens, strings: Ints, wide: Bools) -> tuple[Ints, Ints, Ints
     at = (lengths.cumsum() - lengths).repeat(counts) + (ranges(counts * 0, counts) << two)
     code = np.where(two, data.take(at).astype(int) << 8, 0) | data.take(at + two)
     return code, offset.take(at), counts, wide & (lengths & 1 == 1)
+
+
+def _guess_blanks(fonts: list[Font], font: Ints, code: Ints, ink: Ink) -> Ints:
+    """Indexes of the glyphs that turn out to be spaces, in fonts with no Unicode map.
+
+    `font`, `code` and `ink` are by glyph. Each font remembers the space that was found for it.
+    """
+    guessed = [np.empty(0, int)]
+    for index in [index for index, each in enumerate(fonts) if not each.blanks_known]:
+        own = (font == index).nonzero()[0]
+        if (
+            len(own) >= _FEWEST_GLYPHS_TO_GUESS
+            and (blank := _likely_space(fonts[index], code[own], ink[own])) >= 0
+        ):
+            fonts[index].learn_blanks([blank])
+            guessed.append(own[code[own] == blank])
+    return np.concatenate(guessed)
+
+
+def _likely_space(font: Font, code: Ints, ink: Ink) -> int:
+    """The code of a frequent, narrow glyph; -1 if there is none, or pen moves separate words."""
+    counts = np.bincount(code)
+    counts[font.widths.take(np.arange(len(counts)), mode="clip") > _WIDEST_SPACE * font.em] = 0
+    blank = int(counts.argmax())
+    steps = np.hypot(np.diff(ink.x), np.diff(ink.y)) - ink.width[:-1]
+    jumps = int(np.count_nonzero((steps > WORD_BREAK * ink.em[:-1]) & (code[:-1] != blank)))
+    return blank if counts[blank] >= max(_LEAST_SPACE_SHARE * len(code), 2.5 * jumps) else -1

@@ -30,6 +30,7 @@ class Layers:
         return bool(on) and not shown.get(str(layer.get("/P")), any(on))
 
     def hidden_tokens(self, tokens: Tokens, layer_named: Callable[[bytes], Object | None]) -> Bools:
+        """By token: whether it lies in marked content whose layer is off."""
         hidden = np.zeros(len(tokens.kind), bool)
         if self.off:
             which, codes = tokens.operators()

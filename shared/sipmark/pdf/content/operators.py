@@ -23,6 +23,8 @@ _MOST_OPERANDS = 6
 
 @dataclass(frozen=True)
 class Operators:
+    """The operators that matter to text, in stream order: each one's token index and kind."""
+
     tokens: Tokens
     token: Ints
     kind: Ints
@@ -34,17 +36,17 @@ class Operators:
         token, codes = tokens.operators()
         kind = _ORDER.take(_CODES.searchsorted(codes, sorter=_ORDER), mode="clip")
         known = _CODES.take(kind) == codes
-        theirs = known.repeat(token - after(-1, token[:-1]))
-        values = np.append(tokens.values(theirs), [np.nan] * _MOST_OPERANDS)
+        is_operand = known.repeat(token - after(-1, token[:-1]))
+        values = np.append(tokens.values(is_operand), [np.nan] * _MOST_OPERANDS)
 
         def count(name: str) -> int:
             return int(np.count_nonzero(codes == code(name)))
 
-        closed = count("BT") == count("ET") and count("BMC") + count("BDC") == count("EMC")
-        return cls(tokens, token[known], kind[known], values, closed)
+        balanced = count("BT") == count("ET") and count("BMC") + count("BDC") == count("EMC")
+        return cls(tokens, token[known], kind[known], values, balanced)
 
     def operands(self, which: Ints, count: int) -> Floats:
-        """The last `count` operands of these operators, a row for each."""
+        """(len(which), count): the last `count` operands of these operators."""
         return self.values.take(self.token[which, None] - np.arange(count, 0, -1))
 
     def names(self, which: Ints, back: int) -> list[bytes]:

@@ -42,7 +42,7 @@ class Text:
 class PageText:
     texts: list[Text] = field(default_factory=list)
     repeated: list[ObjectId] = field(default_factory=list)  # streams that were drawn before
-    open_saves: int | None = None  # as in Shows, for the page's own streams
+    open_saves: int | None = None  # q operators that the page leaves open; None if unbalanced
 
 
 def content_streams(page: Object) -> list[Stream]:
@@ -73,7 +73,7 @@ class ContentReader:
             found.open_saves = self._read(content_streams(page), resources, State(), found, 0)
         if self._drawn > limits.MOST_DRAWN_BYTES:
             most = limits.in_megabytes(limits.MOST_DRAWN_BYTES)
-            raise too_large(f"has a page whose forms unfold to more than {most}")
+            raise too_large(f"has a page whose forms expand to more than {most}")
         return found
 
     def _read(

@@ -1,4 +1,4 @@
-"""Blanking what the array lexer cannot step over: comments, inline images, stray brackets."""
+"""Blanking what the tokenizer cannot handle: comments, inline images and stray brackets."""
 
 import re
 import zlib
@@ -6,7 +6,7 @@ import zlib
 from sipmark.pdf.limits import MOST_STREAM_BYTES
 
 _SPACE = rb"\0\t\n\f\r "
-_TROUBLE = re.compile(rb"[()%\\]|(?<![^" + _SPACE + rb")\]>])BI(?=[" + _SPACE + rb"/])")
+_NEEDS_CARE = re.compile(rb"[()%\\]|(?<![^" + _SPACE + rb")\]>])BI(?=[" + _SPACE + rb"/])")
 _FLAT_STRING = re.compile(rb"\((?:[^()\\]++|\\.)*+\)", re.DOTALL)
 _STRING_PART = re.compile(rb"[()]|\\.", re.DOTALL)
 _COMMENT = re.compile(rb"[^\r\n]*")
@@ -23,7 +23,7 @@ def scrub(content: bytes) -> bytes:
     """The same content at the same offsets, with spaces for all but strings and plain tokens."""
     clean = bytearray(content)
     at = 0
-    while found := _TROUBLE.search(content, at):
+    while found := _NEEDS_CARE.search(content, at):
         start, at = found.span()
         if found[0] == b"(":
             if end := _string_end(content, start):
@@ -61,18 +61,20 @@ def _image_end(content: bytes, start: int) -> int:
 
 
 def _least_length(header: bytes, content: bytes, start: int) -> int:
-    """How many bytes are surely the image's own, whatever they look like."""
+    """How many bytes surely belong to the inline image, even if they look like its end."""
 
-    def geometry(names: bytes, default: int) -> int:
+    def header_number(names: bytes, default: int) -> int:
         found = re.search(rb"/(?:%b)\s+(\d{1,9})" % names, header)
         return int(found[1]) if found else default
 
-    if stated := geometry(b"L|Length", 0):
+    if stated := header_number(b"L|Length", 0):
         return stated
     if not (coded := _FILTER.search(header)):
         space = re.search(rb"/(?:CS|ColorSpace)\s*/(\w+)", header)
-        bits = geometry(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(space[1] if space else b"", 1)
-        return (geometry(b"W|Width", 0) * bits + 7) // 8 * geometry(b"H|Height", 0)
+        bits = header_number(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(
+            space[1] if space else b"", 1
+        )
+        return (header_number(b"W|Width", 0) * bits + 7) // 8 * header_number(b"H|Height", 0)
     if terminator := _TERMINATORS.get(coded[1]):
         end = content.find(terminator, start)
         return end + len(terminator) - start if end >= 0 else 0

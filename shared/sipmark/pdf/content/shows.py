@@ -1,4 +1,4 @@
-"""Where on the page each show operator begins, and in what style it shows."""
+"""Where on the page each show (Tj, TJ, ' or ") begins, and its text state."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ _FAR = 1e9  # a move beyond this would swamp the sums of those after it
 
 @dataclass(frozen=True)
 class Shows:
+    """One entry for each of a stream's n text-showing operators."""
+
     token: Ints
     operator: Ints  # SHOW, SHOW_ARRAY, NEXT_SHOW or SPACED_SHOW
     origin: Floats  # (2, n): the start of the text line, on the page
@@ -33,18 +35,25 @@ class Shows:
 
 
 def find_shows(operators: Operators, states: States) -> Shows:
+    """Place every show at once.
+
+    Tm and BT set the line matrix; Td, TD and T* only move it. So a show's origin is the last
+    matrix set, plus the sum of the moves since then, taken to the page by the CTM.
+    """
     kind = operators.kind
     show = (kind <= op.SPACED_SHOW).nonzero()[0]
     numbers = states.numbers(show)
 
-    sets = (kind == op.SET_MATRIX) | (kind == op.BEGIN_TEXT)
-    anew = sets.nonzero()[0]
-    chain = sets.cumsum()[show]
-    lines = np.where((kind[anew] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(anew, 6))
+    is_reset = (kind == op.SET_MATRIX) | (kind == op.BEGIN_TEXT)
+    resets = is_reset.nonzero()[0]
+    chain = is_reset.cumsum()[show]
+    lines = np.where(
+        (kind[resets] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(resets, 6)
+    )
     la, lb, lc, ld, le, lf = np.vstack((IDENTITY, lines))[chain].T
     travelled = _line_moves(operators, states).cumsum(axis=1)
-    across, down, lost = travelled[:, show + 1] - travelled[:, after(0, anew)[chain]]
-    down = np.where(lost, np.nan, down + numbers[part.RISE])
+    across, down, invalid = travelled[:, show + 1] - travelled[:, after(0, resets)[chain]]
+    down = np.where(invalid, np.nan, down + numbers[part.RISE])
 
     ctm = states.ctm(show).T
     axis, upward = la * ctm[:2] + lb * ctm[2:4], lc * ctm[:2] + ld * ctm[2:4]
@@ -58,19 +67,26 @@ def find_shows(operators: Operators, states: States) -> Shows:
 
 
 def _line_moves(operators: Operators, states: States) -> Floats:
-    """After a column of zeros, how each operator moves the text line: across, down, or amiss."""
+    """(3, operators + 1): each operator's move of the text line, after a column of zeros.
+
+    The rows are x, y, and a flag that is 1 where the move is invalid.
+    """
     kind = operators.kind
     moves = np.zeros((3, len(kind) + 1))
     given = ((kind == op.MOVE) | (kind == op.MOVE_AND_LEAD)).nonzero()[0]
     moves[:2, given + 1] = operators.operands(given, 2).T
-    led = ((kind == op.NEXT_LINE) | (kind == op.NEXT_SHOW) | (kind == op.SPACED_SHOW)).nonzero()[0]
-    if len(led):
-        moves[1, led + 1] = -states.numbers(led)[part.LEADING]
+    by_leading = (
+        (kind == op.NEXT_LINE) | (kind == op.NEXT_SHOW) | (kind == op.SPACED_SHOW)
+    ).nonzero()[0]
+    if len(by_leading):
+        moves[1, by_leading + 1] = -states.numbers(by_leading)[part.LEADING]
     moves[:, ~(abs(moves[0]) + abs(moves[1]) < _FAR)] = [[0], [0], [1]]
     return moves
 
 
 def _placed(kind: Ints, show: Ints) -> Floats:
+    """`Shows.placed`, from the kinds of operator that came since the previous show."""
+
     def since_last_show(first: int, last: int) -> Ints:
         seen: Ints = ((kind >= first) & (kind <= last)).cumsum()[show]
         seen[1:] -= seen[:-1].copy()

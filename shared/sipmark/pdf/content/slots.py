@@ -1,7 +1,7 @@
 """Slots: numbers of a fixed width that move the pen, put into a stream once and filled per copy.
 
-A slot is a TJ adjustment. Only where a producer moves the text line for every glyph, so that
-each would need its own, is it one more such move (Td) before the word.
+A slot is usually a number in a TJ array. Where a producer places every glyph with a move of its
+own, each glyph would need such a number, so the slot is one extra move (Td) before the word.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,7 @@ from math import ceil, log10
 
 import numpy as np
 
-from sipmark.arrays import Bytes, Floats, Ints, after, changes
-from sipmark.pdf.content.insertions import Insertions
+from sipmark.arrays import Bytes, Floats, Ints, after, changes, ranges
 from sipmark.pdf.content.operators import NEXT_SHOW, SHOW, SHOW_ARRAY, SPACED_SHOW
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.tokens import HEX
@@ -20,9 +19,43 @@ _MOST_MOVE = 0.3
 _LINE_MOVE_DIGITS = 4
 
 
+class _Insertions:
+    """Texts to insert at offsets. Those at one offset keep the order in which they were added."""
+
+    def __init__(self) -> None:
+        self._offsets: list[Ints] = []
+        self._texts: list[bytes] = []
+
+    def __len__(self) -> int:
+        return sum(map(len, self._offsets))
+
+    def add(self, offsets: Ints, text: bytes) -> None:
+        self._offsets.append(offsets)
+        self._texts.append(text)
+
+    def apply(self, text: Bytes, marks: Ints) -> tuple[Bytes, Ints, Ints]:
+        """The new text, where each insertion begins in it, and where each of `marks` went."""
+        offsets = np.concatenate(self._offsets)
+        order = offsets.argsort(kind="stable")
+        which = np.arange(len(self._texts)).repeat([len(group) for group in self._offsets])[order]
+        lengths = np.array([len(text) for text in self._texts])
+        length, source = lengths[which], (lengths.cumsum() - lengths)[which]
+        grown = after(0, length.cumsum())
+        begin = offsets[order] + grown[:-1]
+        new = ranges(begin, length)
+        result = np.empty(len(text) + len(new), np.uint8)
+        kept = np.ones(len(result), bool)
+        kept[new] = False
+        result[kept] = text
+        result[new] = np.frombuffer(b"".join(self._texts), np.uint8).take(ranges(source, length))
+        begins = np.empty_like(begin)
+        begins[order] = begin
+        return result, begins, marks + grown[offsets[order].searchsorted(marks)]
+
+
 @dataclass(frozen=True)
 class Slots:
-    """A word is named by the gap before it. The index -1 is a word that stays where it is."""
+    """One entry for each slot. A word has the index of the gap before it, or -1 if it is fixed."""
 
     offset: Ints  # of the slot's sign in the stream
     digits: Ints
@@ -35,9 +68,11 @@ class Slots:
         return Slots(*(column[which] for column in vars(self).values()))
 
     def spell(self, moves: Floats) -> tuple[Ints, Bytes]:
-        """Offsets and characters, a row a slot, that move the word after gap i by `moves[i]`.
+        """The offsets and characters, both (slots, 1 + most digits), that fill the slots.
 
-        The last of `moves` must be 0. A slot with fewer digits than the others repeats its sign.
+        The word after gap i moves by `moves[i]`. The last of `moves` must be 0, for the index -1.
+        A slot holds its word's move less the move that the pen has already made. One with fewer
+        digits than the others writes its sign again in the spare columns.
         """
         value = np.rint(moves.take(self.word) / self.unit)
         value -= np.rint(moves.take(self.earlier) / self.unit)
@@ -67,7 +102,7 @@ def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]
 
     Gives the new content, where each of its streams now begins, and the slots.
     """
-    content, edits = np.frombuffer(text.content, np.uint8).copy(), Insertions()
+    content, edits = np.frombuffer(text.content, np.uint8).copy(), _Insertions()
     earlier = np.where(text.glyphs.placed, -1, after(-1, word[:-1]))
     groups = []
     if line_moves := _line_moves(text, word, earlier, em, edits):
@@ -81,9 +116,13 @@ def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]
     return content, parts, slots[slots.offset.argsort(kind="stable")]
 
 
-def _add(
-    edits: Insertions, offsets: Ints, around: tuple[bytes, bytes], digits: int, whole: int
+def _add_zeros(
+    edits: _Insertions, offsets: Ints, around: tuple[bytes, bytes], digits: int, whole: int
 ) -> tuple[Ints, Ints, Ints]:
+    """Insert a zero between the two texts of `around` at each offset.
+
+    Returns the first three columns of `Slots`, with insertion indexes in place of offsets.
+    """
     zero = b" " + b"0" * whole + (b"." + b"0" * (digits - whole) if whole < digits else b"")
     index = np.arange(len(offsets)) + len(edits)
     edits.add(offsets, around[0] + zero + around[1])
@@ -91,7 +130,7 @@ def _add(
 
 
 def _line_moves(
-    text: Text, word: Ints, earlier: Ints, em: float, edits: Insertions
+    text: Text, word: Ints, earlier: Ints, em: float, edits: _Insertions
 ) -> Slots | None:
     """Move the text line along with the first word after each placing, if that saves slots."""
     glyphs, shows = text.glyphs, text.shows
@@ -111,13 +150,18 @@ def _line_moves(
     whole = max(ceil(log10(_MOST_MOVE * em / abs(stride).min())), 0)
     digits = max(_LINE_MOVE_DIGITS, whole + ceil(log10(abs(stride).max() * 1000 / em)))
     offsets = text.tokens.start[glyphs.operand[show]]
-    places = _add(edits, offsets, (b" ", b" 0 Td "), digits, whole)
+    places = _add_zeros(edits, offsets, (b" ", b" 0 Td "), digits, whole)
     return Slots(*places, word[glyph], before, stride * 10.0 ** (whole - digits))
 
 
 def _adjustments(
-    text: Text, word: Ints, earlier: Ints, em: float, content: Bytes, edits: Insertions
+    text: Text, word: Ints, earlier: Ints, em: float, content: Bytes, edits: _Insertions
 ) -> list[Slots]:
+    """Add a TJ number before each glyph whose word is not the one that the pen has moved for.
+
+    `word` and `earlier` are by glyph. There are three groups of slots: before a string, inside a
+    hex string, and inside a literal one. The last two cut their string in two.
+    """
     glyphs, tokens = text.glyphs, text.tokens
     glyph = (word != earlier).nonzero()[0]
     string, offset, unit = (
@@ -129,13 +173,17 @@ def _adjustments(
     digits = max(3, len(str(int(_MOST_MOVE * em / unit.min(initial=np.inf)))))
     _show_as_arrays(text, glyphs.show[glyph], content, edits)
 
-    leads = changes(glyphs.string)[glyph]
-    in_hex = ~leads & (tokens.kind[string] == HEX)
-    in_literal = ~leads & ~in_hex
-    offset[leads] = tokens.start[string[leads]]
+    starts_string = changes(glyphs.string)[glyph]
+    in_hex = ~starts_string & (tokens.kind[string] == HEX)
+    in_literal = ~starts_string & ~in_hex
+    offset[starts_string] = tokens.start[string[starts_string]]
     groups = []
-    for own, around in ((leads, (b" ", b"")), (in_hex, (b">", b"<")), (in_literal, (b")", b"("))):
-        places = _add(edits, offset[own], around, digits, digits)
+    for own, around in (
+        (starts_string, (b" ", b"")),
+        (in_hex, (b">", b"<")),
+        (in_literal, (b")", b"(")),
+    ):
+        places = _add_zeros(edits, offset[own], around, digits, digits)
         groups.append(Slots(*places, word[glyph[own]], earlier[glyph[own]], -unit[own]))
     # Cutting a string could part a pair of parentheses, so they get escapes.
     if len(inner := tokens.inner_brackets):
@@ -143,7 +191,7 @@ def _adjustments(
     return groups
 
 
-def _show_as_arrays(text: Text, show: Ints, content: Bytes, edits: Insertions) -> None:
+def _show_as_arrays(text: Text, show: Ints, content: Bytes, edits: _Insertions) -> None:
     """Rewrite these shows as TJ, the only operator that takes adjustments."""
     show = show[changes(show) & (text.shows.operator[show] != SHOW_ARRAY)]
     if not len(show):

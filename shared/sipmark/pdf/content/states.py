@@ -1,7 +1,8 @@
 """The graphics state at each operator, found for the whole stream at once.
 
-Each part of the state is as the last operator that set it left it, where a Q looks back past
-its q. So all that is needed is, for each part and operator, which operator that was.
+Each part of the state (font size, leading and so on) has the value from the last operator that set
+it, skipping whatever lies between a q and its Q. So it is enough to know, for each part and each
+operator, which operator that was.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,7 @@ def multiply(first: Matrix, then: Matrix) -> Matrix:
 
 
 class States:
-    """The state after each operator."""
+    """The state after each operator. In the methods, `which` holds n operator indexes."""
 
     def __init__(
         self, operators: Operators, start: State, font_named: Callable[[bytes], Font]
@@ -58,7 +59,7 @@ class States:
         kind = operators.kind
         saves, restores, self.open_saves = _pair_saves(kind)
         # Column 0 stands for the start, so operator i has column i + 1.
-        self._setter = _setters(kind, saves, restores)
+        self._setter = _last_setters(kind, saves, restores)
         self._operators, self._start = operators, start
 
         transforms = (kind == op.TRANSFORM).nonzero()[0]
@@ -76,16 +77,17 @@ class States:
         self._font_index[chosen + 1] = [numbering[name] for name in names]
 
     def ctm(self, which: Ints) -> Floats:
+        """(n, 6): the current transformation matrix."""
         matrices: Floats = np.array(self._ctms)[self._ctm_index[self._setter[_CTM, which + 1]]]
         return matrices
 
     def font(self, which: Ints) -> Ints:
-        """Indexes into `fonts`."""
+        """(n,): indexes into `fonts`."""
         indexes: Ints = self._font_index[self._setter[SIZE, which + 1]]
         return indexes
 
     def numbers(self, which: Ints) -> Floats:
-        """A row for each part, and a column for each of these operators."""
+        """(parts, n): the numeric state, to be indexed by SIZE, CHAR_SPACE and so on."""
         operators, setter = self._operators, self._setter.take(which + 1, axis=1) - 1
         kind = operators.kind[setter]
         back = _OPERAND[np.arange(_PARTS)[:, None], kind]
@@ -100,7 +102,10 @@ class States:
 
 
 def _pair_saves(kind: Ints) -> tuple[Ints, Ints, int | None]:
-    """Each q with its Q; and how many q stay open, or None if there is a Q too many."""
+    """The indexes of each q and its Q, and how many q stay open (None if a Q has no q).
+
+    A stable sort by nesting level puts each q directly before its Q.
+    """
     which = ((kind == op.SAVE) | (kind == op.RESTORE)).nonzero()[0]
     opens = kind[which] == op.SAVE
     depth = np.where(opens, 1, -1).cumsum()
@@ -112,7 +117,12 @@ def _pair_saves(kind: Ints) -> tuple[Ints, Ints, int | None]:
     return which[pairs], which[pairs + 1], left_open
 
 
-def _setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
+def _last_setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
+    """(parts, operators + 1): the column of the operator whose value is in force, or 0 for none.
+
+    A running maximum finds the last operator that set the part, or the last Q. Each Q is then
+    replaced by what was in force at its q.
+    """
     columns = np.arange(len(kind) + 1)
     counts = np.ones((_PARTS, len(columns)), bool)
     counts[:, 1:] = _SETS.take(kind, axis=1)

@@ -1,4 +1,4 @@
-"""Splitting a content stream into tokens, with array operations instead of a loop."""
+"""Splitting a content stream into tokens and decoding its strings, with arrays, not a loop."""
 
 import re
 from dataclasses import dataclass
@@ -10,6 +10,12 @@ from sipmark.pdf.content.scrub import scrub
 
 OPERATOR, NUMBER, NAME, LITERAL, HEX, ARRAY_OPEN, ARRAY_CLOSE, OTHER = range(8)
 _BLANK, _REGULAR, _SLASH, _DELIMITER = range(4)
+_NOT_HEX = 16
+_NIBBLES = np.full(256, _NOT_HEX, np.uint8)
+for _digits in (b"0123456789abcdef", b"0123456789ABCDEF"):
+    _NIBBLES[list(_digits)] = range(16)
+_ESCAPED = np.arange(256, dtype=np.uint8)
+_ESCAPED[list(b"nrtbf")] = list(b"\n\r\t\b\f")
 
 
 def _table(default: int, groups: dict[bytes, int]) -> bytes:
@@ -43,6 +49,8 @@ def code(operator: str) -> int:
 
 @dataclass(frozen=True)
 class Tokens:
+    """`start`, `end` and `kind` have one entry for each token. A string is one token."""
+
     text: Bytes  # the scrubbed content, at its own offsets, with a few blanks after it
     start: Ints
     end: Ints
@@ -58,7 +66,11 @@ class Tokens:
         return which, words & (1 << 8 * np.minimum(self.end[which] - start, 4)) - 1
 
     def values(self, wanted: Bools) -> Floats:
-        """The value of each wanted number token, and NaN for every other token."""
+        """(tokens,): the value of each wanted number token, and NaN for every other token.
+
+        All are parsed at once: each digit is multiplied by the power of ten that its distance from
+        the decimal point gives, and the products are summed by token.
+        """
         values = np.full(len(self.kind), np.nan)
         which = (wanted & (self.kind[: len(wanted)] == NUMBER)).nonzero()[0]
         if len(which):
@@ -86,14 +98,18 @@ def tokenize(content: bytes) -> Tokens:
 
 
 def _tokenize(content: bytes) -> Tokens | None:
-    """The tokens, or None if the content needs scrubbing first."""
+    """The tokens, or None if the content needs scrubbing first.
+
+    A running count of unescaped parentheses finds the literal strings. With the insides of all
+    strings blanked, a token begins at each non-blank byte that does not continue the one before.
+    """
     content += b"    "
     text = np.frombuffer(content, np.uint8)
     at = np.frombuffer(content.translate(_SPECIAL), bool).nonzero()[0]
     special = text[at]
 
     slashes = at[special == ord("\\")]
-    escapes = slashes[_odd_in_run(slashes)]
+    escapes = slashes[_first_of_each_pair(slashes)]
     step = (special == ord("(")).view(np.int8) - (special == ord(")")).view(np.int8)
     if len(escapes):
         following = np.minimum(at.searchsorted(escapes + 1), len(at) - 1)
@@ -110,8 +126,8 @@ def _tokenize(content: bytes) -> Tokens | None:
     hex_first, hex_last = _hex_strings(angles, angle, first)
     edges = np.concatenate(([0], first + 1, last + 1, hex_first + 1, hex_last + 1, [len(text)]))
     edges.sort(kind="stable")
-    plain = (np.arange(1, len(edges)) & 1).astype(np.uint8).repeat(edges[1:] - edges[:-1])
-    classes = np.frombuffer(content.translate(_CLASSES), np.uint8) * plain
+    outside_strings = (np.arange(1, len(edges)) & 1).astype(np.uint8).repeat(edges[1:] - edges[:-1])
+    classes = np.frombuffer(content.translate(_CLASSES), np.uint8) * outside_strings
 
     filled = classes != _BLANK
     continues = np.zeros(len(text) + 1, bool)
@@ -125,7 +141,7 @@ def _tokenize(content: bytes) -> Tokens | None:
     return Tokens(text, start, end, kind, escapes, inner)
 
 
-def _odd_in_run(offsets: Ints) -> Bools:
+def _first_of_each_pair(offsets: Ints) -> Bools:
     """Which of these offsets stand first, third, fifth… in a run of neighbours."""
     index = np.arange(len(offsets))
     begins = np.ones(len(offsets), bool)
@@ -135,9 +151,64 @@ def _odd_in_run(offsets: Ints) -> Bools:
 
 
 def _hex_strings(angles: Ints, angle: Bytes, literals: Ints) -> tuple[Ints, Ints]:
+    """The offsets of each hex string's "<" and ">".
+
+    `angles` and `angle` are the offsets and bytes of the angle brackets outside literal strings,
+    and `literals` the offsets at which those strings open.
+    """
     # A "<" opens a string if it is not half of a "<<", and a ">" comes before any other bracket.
     opens = (angle[:-1] == ord("<")).nonzero()[0]
-    opens = opens[_odd_in_run(angles[opens]) & (angle[opens + 1] == ord(">"))]
+    opens = opens[_first_of_each_pair(angles[opens]) & (angle[opens + 1] == ord(">"))]
     first, last = angles[opens], angles[opens + 1]
     whole = literals.searchsorted(first) == literals.searchsorted(last)
     return first[whole], last[whole]
+
+
+def decode(tokens: Tokens, strings: Ints) -> tuple[Bytes, Ints, Ints]:
+    """The strings' bytes end to end, the stream offset of each byte, and each string's length.
+
+    `strings` are token indexes. Each byte is decoded in place, in a copy of the stream, at the
+    offset where its spelling begins. The mask `keep` then picks those offsets out.
+    """
+    first, last = tokens.start[strings] + 1, tokens.end[strings] - 1
+    text = tokens.text.copy()
+    is_hex = tokens.kind[strings] == HEX
+    keep = np.zeros(len(text), bool)
+    keep[ranges(first[~is_hex], (last - first)[~is_hex])] = True
+    if len(escapes := tokens.escapes[keep[tokens.escapes]]):
+        _resolve_escapes(tokens.text, escapes, text, keep)
+    if is_hex.any():
+        _decode_hex(first[is_hex], last[is_hex], text, keep)
+    at = keep.nonzero()[0]
+    return text.take(at), at, at.searchsorted(last) - at.searchsorted(first)
+
+
+def _resolve_escapes(written: Bytes, escapes: Ints, text: Bytes, keep: np.ndarray) -> None:
+    """Write each escape's value over its backslash, and clear the rest of it from `keep`."""
+    following = written[escapes + 1]
+    value = _ESCAPED[following].astype(int)
+    keep[escapes + 1] = False
+    octal = np.ones(len(escapes), bool)
+    for place in (1, 2, 3):
+        digit = written[escapes + place] - np.uint8(ord("0"))
+        octal &= digit < 8
+        value = np.where(octal, (value * 8 if place > 1 else 0) + digit, value)
+        keep[escapes[octal] + place] = False
+    text[escapes] = value & 0xFF
+    # A backslash before a line end stands for nothing.
+    keep[escapes[(following == ord("\n")) | (following == ord("\r"))]] = False
+    keep[escapes[(following == ord("\r")) & (written[escapes + 2] == ord("\n"))] + 2] = False
+
+
+def _decode_hex(first: Ints, last: Ints, text: Bytes, keep: np.ndarray) -> None:
+    """Write each byte over the first of its two hex digits. An odd last digit is paired with 0."""
+    at = ranges(first, last - first)
+    at = at[_NIBBLES.take(text.take(at)) != _NOT_HEX]
+    begin = at.searchsorted(first)
+    length = at.searchsorted(last) - begin
+    high = (ranges(np.zeros_like(length), length) & 1 == 0).nonzero()[0]
+    nibbles = np.append(_NIBBLES.take(text.take(at)), np.uint8(0))
+    low = nibbles[high + 1]
+    low[high.searchsorted((begin + length - 1)[length & 1 == 1])] = 0
+    text[at[high]] = nibbles[high] << 4 | low
+    keep[at[high]] = True
