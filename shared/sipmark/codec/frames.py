@@ -125,12 +125,9 @@ class GridCode(Code):
 
     def __init__(self, key: Key) -> None:
         self._key = key
-        block_row, row = np.divmod(keyed_order(key, "rows", self.SIDE)[:, None], TAG_LENGTH)
-        block_column, column = np.divmod(keyed_order(key, "columns", self.SIDE), TAG_LENGTH)
-        self.frame, self.spot = (
-            (3 * block_row + block_column).ravel(),
-            (TAG_LENGTH * row + column).ravel(),
-        )
+        band, row = np.divmod(keyed_order(key, "rows", self.SIDE)[:, None], TAG_LENGTH)
+        stack, column = np.divmod(keyed_order(key, "columns", self.SIDE), TAG_LENGTH)
+        self.frame, self.spot = (3 * band + stack).ravel(), (TAG_LENGTH * row + column).ravel()
         self._cell = np.empty((TAG_FRAMES, TAG_LENGTH, TAG_LENGTH), int)
         self._cell.reshape(TAG_FRAMES, -1)[self.frame, self.spot] = np.arange(self.SIDE**2)
         # A self-inverting permutation's matrix is symmetric, so each mark has its mirror.

@@ -66,7 +66,7 @@ def levelled(ink: Floats, orientation: Orientation) -> tuple[Floats, Floats]:
     """
     cos, sin = np.cos(orientation.angle), np.sin(orientation.angle)
     matrix = scaling(EM / orientation.em) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    level, matrix = _warp_text(ink, matrix, orientation.places)
+    level, matrix = _warp(ink, matrix, orientation.places)
     lines = [line for line in find_lines(level) if line.length > 5 * EM]
     if len(lines) < 3:
         return level, matrix
@@ -74,13 +74,11 @@ def levelled(ink: Floats, orientation: Orientation) -> tuple[Floats, Floats]:
     middles = np.array([line.middle for line in lines])
     slopes = np.array([line.slope for line in lines])
     em = _weighted_median(np.array([line.em for line in lines]), lengths)
-    correction = _perspective_correction(middles, slopes, lengths)
-    return _warp_text(
-        ink, scaling(np.clip(EM / em, 0.5, 2)) @ correction @ matrix, orientation.places
-    )
+    untilt = _perspective_correction(middles, slopes, lengths)
+    return _warp(ink, scaling(np.clip(EM / em, 0.5, 2)) @ untilt @ matrix, orientation.places)
 
 
-def _warp_text(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
+def _warp(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
     """Warp the area around the (n, 2) `places`, within the size limits. Also gives the matrix."""
     shifted, (width, height) = framed(matrix, places, 12 * EM)
     if (excess := max((width * height / _MOST_PIXELS) ** 0.5, max(width, height) / 30_000)) > 1:
@@ -112,15 +110,11 @@ def _perspective_correction(middles: Floats, slopes: Floats, lengths: Floats) ->
     for _ in range(6):
         rows = terms * weights[:, None]
         fit = np.linalg.solve(rows.T @ rows + 1e-3 * np.eye(2), rows.T @ (slopes * weights))
-        residuals = abs(terms @ fit - slopes)
-        weights = (
-            lengths / lengths.max() / (1 + (residuals / (3 * np.median(residuals) + 1e-4)) ** 2)
-        )
+        errors = abs(terms @ fit - slopes)
+        weights = lengths / lengths.max() / (1 + (errors / (3 * np.median(errors) + 1e-4)) ** 2)
     slope, taper = fit[0], np.clip(fit[1], -0.6, 0.6) / span
-    correction: Floats = np.array([[1, 0, 0], [-slope, 1, 0], [-taper, 0, 1]]) @ scaling(
-        1, *-centre
-    )
-    return correction
+    untilt: Floats = np.array([[1, 0, 0], [-slope, 1, 0], [-taper, 0, 1]]) @ scaling(1, *-centre)
+    return untilt
 
 
 def _blobs(solid: Bytes) -> tuple[Floats, Floats, Floats, Floats]:

@@ -72,7 +72,7 @@ def render_page(page: "pymupdf.Page") -> Bytes:
         area, largest = max(images, key=lambda entry: entry[0])
         # At its own resolution, a page image loses nothing to resampling.
         scale = max(math.sqrt(largest["width"] * largest["height"] / area), scale / 3)
-    scale /= max(1, _reduction_needed(width * scale, height * scale))
+    scale /= max(1, _oversize(width * scale, height * scale))
     pixmap = page.get_pixmap(matrix=pymupdf.Matrix(scale, scale), colorspace=pymupdf.csGRAY)
     return np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
 
@@ -110,7 +110,7 @@ def _seek_page(opened: "Image", page: int) -> bool:
     return True
 
 
-def _reduction_needed(width: float, height: float) -> float:
+def _oversize(width: float, height: float) -> float:
     return max(math.sqrt(width * height / WORKING_PIXELS), max(width, height) / WORKING_SIDE)
 
 
@@ -132,6 +132,4 @@ def _decoded(opened: "Image") -> Bytes:
         ink = picture.convert("RGBA")
         picture = Image.new("L", ink.size, 255)
         picture.paste(ink.convert("L"), mask=ink.getchannel("A"))
-    return np.asarray(
-        picture.convert("L").reduce(max(1, math.ceil(_reduction_needed(*picture.size))))
-    )
+    return np.asarray(picture.convert("L").reduce(max(1, math.ceil(_oversize(*picture.size)))))

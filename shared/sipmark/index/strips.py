@@ -17,7 +17,7 @@ from sipmark.pdf.layout import Box
 
 WIDTH, HEIGHT = 192, 64  # pixels
 _STEP = 16
-_OVERSAMPLE = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
+_ZOOM = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
 _FIRST_KIND = 2
 _KEYS, _BITS = 2, 30  # fingerprints for each strip, and bits in each
 _FREQUENCIES = 8  # each way
@@ -30,16 +30,13 @@ def thumbnail(page: pymupdf.Page, box: Box) -> tuple[Floats, Floats]:
     """The page at the width of a strip, and the matrix there from its user space."""
     width = shown_width(page, box)
     height = (box[2] - box[0]) * (box[3] - box[1]) / width
-    scale = _OVERSAMPLE * WIDTH / max(width, height / _MOST_ASPECT)
+    scale = _ZOOM * WIDTH / max(width, height / _MOST_ASPECT)
     levels, matrix = render_master(page, box, scale)
-    rows, columns = (side // _OVERSAMPLE for side in levels.shape)
-    parts = (
-        levels[y::_OVERSAMPLE, x::_OVERSAMPLE][:rows, :columns]
-        for y, x in np.ndindex(_OVERSAMPLE, _OVERSAMPLE)
-    )
-    small = sum(parts, np.zeros((rows, columns), np.float32)) / _OVERSAMPLE**2
-    shift = (1 / _OVERSAMPLE - 1) / 2
-    return at_least_a_strip(small), scaling(1 / _OVERSAMPLE, shift, shift) @ matrix
+    rows, columns = (side // _ZOOM for side in levels.shape)
+    parts = (levels[y::_ZOOM, x::_ZOOM][:rows, :columns] for y, x in np.ndindex(_ZOOM, _ZOOM))
+    small = sum(parts, np.zeros((rows, columns), np.float32)) / _ZOOM**2
+    shift = (1 / _ZOOM - 1) / 2
+    return at_least_a_strip(small), scaling(1 / _ZOOM, shift, shift) @ matrix
 
 
 def at_least_a_strip(small: Floats) -> Floats:

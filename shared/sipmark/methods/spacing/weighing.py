@@ -94,18 +94,15 @@ def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -
         gain = centring @ np.linalg.inv(centring * spread @ centring + errors)
         precision = (gain * centring).sum(axis=1) + 1e-12
         estimate = mean + gain @ (growth - centring @ mean) / precision
-        estimate_var = np.maximum(1 / precision - spread, 1e-3)
+        variance = np.maximum(1 / precision - spread, 1e-3)
         if pooled:
-            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / estimate_var
+            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / variance
             break
-        odds = (estimate.clip(-0.5, 1.5) - 0.5) / estimate_var
+        odds = (estimate.clip(-0.5, 1.5) - 0.5) / variance
         belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
-        prior_precision = np.maximum(
-            1 / (belief * (1 - belief) + 0.02) - 1 / estimate_var, 1 / _SPREAD
-        )
-        prior_mean = (
-            belief * (prior_precision + 1 / estimate_var) - estimate / estimate_var
-        ) / prior_precision
-        mean, spread = (mean + prior_mean.clip(-0.2, 1.2)) / 2, (spread + 1 / prior_precision) / 2
+        # The normal prior (the "site") that would give this belief, as a precision and a mean.
+        site_prec = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / variance, 1 / _SPREAD)
+        site_mean = (belief * (site_prec + 1 / variance) - estimate / variance) / site_prec
+        mean, spread = (mean + site_mean.clip(-0.2, 1.2)) / 2, (spread + 1 / site_prec) / 2
     weights: Floats = odds
     return weights

@@ -20,7 +20,7 @@ _MOST_CODE = 0xFFFF
 _HEX = rb"<([0-9A-Fa-f]+)>\s*"
 _TYPICAL_WIDTH = 0.5
 # MuPDF's names for each family's regular, bold, italic and bold italic.
-_STANDARD_FAMILIES = {
+_FAMILIES = {
     "times": ("tiro", "tibo", "tiit", "tibi"),
     "helvetica": ("helv", "hebo", "heit", "hebi"),
     "arial": ("helv", "hebo", "heit", "hebi"),
@@ -193,9 +193,7 @@ def _sections(cmap: bytes, name: bytes) -> list[bytes]:
 def _standard_widths(name: str, encoding: str, differences: dict[int, str]) -> Floats:
     """Widths by code of a standard font, which need not state them: in thousandths, or NaN."""
     name = name.lstrip("/").lower()
-    faces = next(
-        (faces for family, faces in _STANDARD_FAMILIES.items() if name.startswith(family)), None
-    )
+    faces = next((faces for family, faces in _FAMILIES.items() if name.startswith(family)), None)
     if faces is None or "narrow" in name:
         return np.full(256, np.nan)
     face = faces[("bold" in name) + 2 * ("italic" in name or "oblique" in name)]

@@ -13,7 +13,7 @@ from sipmark.pdf.words import WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5
-_FEWEST_GLYPHS_TO_GUESS = 60
+_FEWEST_GLYPHS = 60
 _WIDEST_SPACE = 0.36  # ems
 _LEAST_SPACE_SHARE = 0.09
 
@@ -64,7 +64,7 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     moves = operators.values.take(elements) * (scale / -1000).take(element_show)
     moves[is_string] = np.where(broken, np.nan, 0)
     moves[np.isnan(shows.placed).take(element_show)] = np.nan
-    pen = _pen_positions(advance, counts, moves, is_string, changes(run.take(element_show)))
+    pen = _pen(advance, counts, moves, is_string, changes(run.take(element_show)))
 
     unit = np.hypot(*shows.axis) * abs(scale)
     font_em, overread = np.array([(font.em, font.overread) for font in shows.fonts])[shows.font].T
@@ -101,9 +101,7 @@ def _widths_and_blanks(
     return widths.take(index), np.concatenate([font.blank for font in fonts]).take(index)
 
 
-def _pen_positions(
-    advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins: Bools
-) -> Floats:
+def _pen(advance: Floats, counts: Ints, moves: Floats, is_string: Bools, begins: Bools) -> Floats:
     """For each glyph, how far the pen has gone since it was placed, or NaN if that is unknown.
 
     `advance` is by glyph and `counts` (of glyphs) by string. The rest are by element: a number
@@ -159,16 +157,13 @@ def _guess_blanks(fonts: list[Font], font: Ints, code: Ints, ink: Ink) -> Ints:
     guessed = [np.empty(0, int)]
     for index in [index for index, each in enumerate(fonts) if not each.blanks_known]:
         own = (font == index).nonzero()[0]
-        if (
-            len(own) >= _FEWEST_GLYPHS_TO_GUESS
-            and (blank := _likely_space(fonts[index], code[own], ink[own])) >= 0
-        ):
+        if len(own) >= _FEWEST_GLYPHS and (blank := _space(fonts[index], code[own], ink[own])) >= 0:
             fonts[index].learn_blanks([blank])
             guessed.append(own[code[own] == blank])
     return np.concatenate(guessed)
 
 
-def _likely_space(font: Font, code: Ints, ink: Ink) -> int:
+def _space(font: Font, code: Ints, ink: Ink) -> int:
     """The code of a frequent, narrow glyph; -1 if there is none, or pen moves separate words."""
     counts = np.bincount(code)
     counts[font.widths.take(np.arange(len(counts)), mode="clip") > _WIDEST_SPACE * font.em] = 0

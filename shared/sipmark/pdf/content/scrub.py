@@ -63,18 +63,16 @@ def _image_end(content: bytes, start: int) -> int:
 def _least_length(header: bytes, content: bytes, start: int) -> int:
     """How many bytes surely belong to the inline image, even if they look like its end."""
 
-    def header_number(names: bytes, default: int) -> int:
+    def number(names: bytes, default: int) -> int:
         found = re.search(rb"/(?:%b)\s+(\d{1,9})" % names, header)
         return int(found[1]) if found else default
 
-    if stated := header_number(b"L|Length", 0):
+    if stated := number(b"L|Length", 0):
         return stated
     if not (coded := _FILTER.search(header)):
         space = re.search(rb"/(?:CS|ColorSpace)\s*/(\w+)", header)
-        bits = header_number(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(
-            space[1] if space else b"", 1
-        )
-        return (header_number(b"W|Width", 0) * bits + 7) // 8 * header_number(b"H|Height", 0)
+        bits = number(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(space[1] if space else b"", 1)
+        return (number(b"W|Width", 0) * bits + 7) // 8 * number(b"H|Height", 0)
     if terminator := _TERMINATORS.get(coded[1]):
         end = content.find(terminator, start)
         return end + len(terminator) - start if end >= 0 else 0

@@ -45,14 +45,12 @@ def find_shows(operators: Operators, states: States) -> Shows:
     numbers = states.numbers(show)
 
     is_reset = (kind == op.SET_MATRIX) | (kind == op.BEGIN_TEXT)
-    resets = is_reset.nonzero()[0]
+    sets = is_reset.nonzero()[0]
     chain = is_reset.cumsum()[show]
-    lines = np.where(
-        (kind[resets] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(resets, 6)
-    )
+    lines = np.where((kind[sets] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(sets, 6))
     la, lb, lc, ld, le, lf = np.vstack((IDENTITY, lines))[chain].T
     travelled = _line_moves(operators, states).cumsum(axis=1)
-    across, down, invalid = travelled[:, show + 1] - travelled[:, after(0, resets)[chain]]
+    across, down, invalid = travelled[:, show + 1] - travelled[:, after(0, sets)[chain]]
     down = np.where(invalid, np.nan, down + numbers[part.RISE])
 
     ctm = states.ctm(show).T
@@ -75,11 +73,9 @@ def _line_moves(operators: Operators, states: States) -> Floats:
     moves = np.zeros((3, len(kind) + 1))
     given = ((kind == op.MOVE) | (kind == op.MOVE_AND_LEAD)).nonzero()[0]
     moves[:2, given + 1] = operators.operands(given, 2).T
-    by_leading = (
-        (kind == op.NEXT_LINE) | (kind == op.NEXT_SHOW) | (kind == op.SPACED_SHOW)
-    ).nonzero()[0]
-    if len(by_leading):
-        moves[1, by_leading + 1] = -states.numbers(by_leading)[part.LEADING]
+    led = ((kind == op.NEXT_LINE) | (kind == op.NEXT_SHOW) | (kind == op.SPACED_SHOW)).nonzero()[0]
+    if len(led):
+        moves[1, led + 1] = -states.numbers(led)[part.LEADING]
     moves[:, ~(abs(moves[0]) + abs(moves[1]) < _FAR)] = [[0], [0], [1]]
     return moves
 

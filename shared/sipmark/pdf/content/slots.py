@@ -173,16 +173,12 @@ def _adjustments(
     digits = max(3, len(str(int(_MOST_MOVE * em / unit.min(initial=np.inf)))))
     _show_as_arrays(text, glyphs.show[glyph], content, edits)
 
-    starts_string = changes(glyphs.string)[glyph]
-    in_hex = ~starts_string & (tokens.kind[string] == HEX)
-    in_literal = ~starts_string & ~in_hex
-    offset[starts_string] = tokens.start[string[starts_string]]
+    first = changes(glyphs.string)[glyph]
+    in_hex = ~first & (tokens.kind[string] == HEX)
+    in_literal = ~first & ~in_hex
+    offset[first] = tokens.start[string[first]]
     groups = []
-    for own, around in (
-        (starts_string, (b" ", b"")),
-        (in_hex, (b">", b"<")),
-        (in_literal, (b")", b"(")),
-    ):
+    for own, around in ((first, (b" ", b"")), (in_hex, (b">", b"<")), (in_literal, (b")", b"("))):
         places = _add_zeros(edits, offset[own], around, digits, digits)
         groups.append(Slots(*places, word[glyph[own]], earlier[glyph[own]], -unit[own]))
     # Cutting a string could part a pair of parentheses, so they get escapes.
