@@ -22,7 +22,7 @@ _ASK_AGAIN_SECONDS = 30
 
 
 class CopyAnswer(TypedDict):
-    """A request that was turned away has only the first three fields."""
+    """A rejected request has only the first three fields."""
 
     key: str
     status: Literal["marked", "refused", "failed"]
@@ -46,7 +46,7 @@ class Match(TypedDict):
 
 
 class TraceAnswer(TypedDict):
-    """A request that was turned away has only the first three fields."""
+    """A rejected request has only the first three fields."""
 
     key: str
     status: Literal["traced", "inconclusive", "unmarked", "error", "refused", "failed"]

@@ -36,13 +36,13 @@ def test_a_number_may_be_grouped(tmp_path, typed):
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        ("a.pdf;reader-1", "no column is headed 'source'"),
-        ("source;reader\na.pdf;r", "row 1: no column is headed 'recipient'"),
+        ("a.pdf;reader-1", "no column has the heading 'source'"),
+        ("source;reader\na.pdf;r", "row 1: no column has the heading 'recipient'"),
         ("source;recipient;isbn;doi\na.pdf;r", "row 1: the columns 'isbn' and 'doi'"),
         (HEADINGS, "no rows below"),
         (HEADINGS + ";r", "row 2: the source is empty"),
-        (HEADINGS + "a.pdf;r;1.000", "row 2: '1.000' is not plainly a whole number"),
-        (HEADINGS + "a.pdf;r;-4", "row 2: '-4' is not plainly"),
+        (HEADINGS + "a.pdf;r;1.000", "row 2: '1.000' is not clearly a whole number"),
+        (HEADINGS + "a.pdf;r;-4", "row 2: '-4' is not clearly"),
         (HEADINGS + "a.pdf;r;0", "row 2: the number 0 is out of range"),
         (HEADINGS + f"a.pdf;r;{2**53}", "row 2: .* out of range"),
         (HEADINGS + "a.pdf;r;;grids", "row 2: there is no method 'grids'"),

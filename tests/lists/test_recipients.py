@@ -107,7 +107,7 @@ def test_a_code_page_is_recognised_and_reported(tmp_path, caplog, code_page, nam
         (TABLE + '4,"open\n5,next\n', "row 5: a quotation mark is never closed"),
         (TABLE + '4,"two\nlines"\n', "row 5: .* a line break"),
         (TABLE + "4,9.78316E+12\n", "row 5: a spreadsheet has rounded"),
-        (TABLE + "4,#N/A\n", "row 5: the cell holds the spreadsheet error"),
+        (TABLE + "4,#N/A\n", "row 5: the cell has the spreadsheet error"),
         (TABLE + "6,Total\n", "row 5: 'Total' looks like a sum"),
         (TABLE.encode() + b"4,S\xfcd", "row 5: the text changes its encoding"),
         ("a\nČech".encode("cp1250"), "row 2: .* may be 'Èech' or 'Čech'"),

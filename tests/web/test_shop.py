@@ -114,7 +114,7 @@ def test_a_file_name_stays_a_name(shop, tmp_path):
     [
         ("masters", {"files": {"file": ("a.pdf", b"")}}, 422, "is empty"),
         ("masters", {"files": {"file": ("a.pdf", b"Dear reader")}}, 422, "not a PDF"),
-        ("masters", {"files": {"pdf": ("a.pdf", b"%PDF-")}}, 422, "No file came"),
+        ("masters", {"files": {"pdf": ("a.pdf", b"%PDF-")}}, 422, "has no file"),
         ("masters", {"files": {"file": ("a.pdf", b"%PDF-" + bytes(2**20))}}, 413, "1 MB"),
         ("traces", {"content": b"x", "headers": {"Content-Type": "multipart/form-data"}}, 400, "b"),
         ("traces?source=atlantis", {"files": {"file": b"x"}}, 422, "No master is called atlantis"),

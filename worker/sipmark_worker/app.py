@@ -50,7 +50,7 @@ def build(system: System, broker_url: str, name: str) -> Celery:
             runner.run([int(job) for job in jobs])
         except Exception:
             # It may still hold jobs. Once it is gone, the supervisor takes them back.
-            log.exception("A worker process gives up", extra={"jobs": jobs})
+            log.exception("A worker process stops after an error", extra={"jobs": jobs})
             os._exit(1)
         if signal.SIGTERM in signal.sigpending():
             signal.sigwait({signal.SIGTERM})  # Celery has had it too, and winds down in order

@@ -51,11 +51,11 @@ class Heartbeat:
             self._in_outage = False
         except UnavailableError as error:
             if not self._in_outage:
-                log.warning("%s Waiting for it.", error)
+                log.warning("%s Waiting until it is available.", error)
             self._in_outage = True
 
     def release_jobs(self) -> None:
-        """Give back whatever is still held, through no fault of the jobs."""
+        """Give back whatever is still held, without counting it as a failed attempt."""
         recover(self._system, self._held(), None)
 
     def _held(self) -> list[recovery.Running]:

@@ -100,13 +100,13 @@ class Runner:
             case SipmarkError():
                 return Outcome(Status.FAILED, str(error))
             case OSError(strerror=str(cause)):
-                remedy = "Mend that, then run the command again or `sipmark retry`."
+                remedy = "Check the disk space and permissions, then run `sipmark retry`."
                 place = lease.output or error.filename
                 return Outcome(Status.FAILED, f"Cannot write {place}: {cause}. {remedy}")
             case UnicodeEncodeError(encoding=encoding) if sys.getfilesystemencoding() != "utf-8":
-                cause = f"The worker's locale ({encoding}) cannot spell {error.object}"
+                cause = f"The worker's locale ({encoding}) cannot encode {error.object}"
                 return Outcome(Status.FAILED, f"{cause}. Set PYTHONUTF8=1, then `sipmark retry`.")
-        log.info("A job met an unknown error", exc_info=error, extra={"job": lease.job})
+        log.info("A job failed with an unexpected error", exc_info=error, extra={"job": lease.job})
         return Outcome(Status.FAILED, unexpected_error(error))
 
     def _made_durable(self, turns: list[Turn]) -> list[Turn]:
@@ -134,4 +134,4 @@ class Runner:
                 fields |= {"status": outcome.status, "ms": round(turn.seconds * 1000)}
                 log.info("Job done", extra=fields)
             else:
-                log.info("Job had passed to another worker", extra=fields)
+                log.info("Job was taken over by another worker", extra=fields)

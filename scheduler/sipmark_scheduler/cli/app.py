@@ -17,8 +17,8 @@ Examples:
 
 \b
 Exit status:
-  0  all is well
-  1  some item was refused, failed, untraced or not intact
+  0  success
+  1  an item was refused, failed, was not traced or is not intact
   2  wrong usage or an unusable list
   3  the ledger, broker, store or key is unavailable
 """

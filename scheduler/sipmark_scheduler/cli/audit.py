@@ -26,9 +26,7 @@ def register(app: typer.Typer) -> None:
 def audit(
     repair: Annotated[
         bool,
-        typer.Option(
-            "--repair", help="Make again what is not intact, and keep what that replaces."
-        ),
+        typer.Option("--repair", help="Repair what is not intact, and keep the replaced files."),
     ] = False,
     password_file: options.PasswordFile = None,
     concurrency: options.Concurrency = None,

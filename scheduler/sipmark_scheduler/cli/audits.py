@@ -30,11 +30,11 @@ def register(app: typer.Typer) -> None:
 
 def audits(
     audit: Annotated[
-        int | None, typer.Argument(metavar="[AUDIT]", help="An audit, to see its findings.")
+        int | None, typer.Argument(metavar="[AUDIT]", help="Show this audit's findings.")
     ] = None,
     out: Annotated[
         str | None,
-        typer.Option(metavar="DIR", help="Write its HTML and CSV reports; else the latest's."),
+        typer.Option(metavar="DIR", help="Write HTML and CSV reports. Default: latest audit."),
     ] = None,
     with_intact: Annotated[
         bool, typer.Option("--all", help="List what is intact in the CSV too.")
@@ -44,12 +44,12 @@ def audits(
     ] = 20,
     as_json: options.AsJson = False,
 ) -> None:
-    """List past audits, show one's findings, or write its reports."""
+    """List past audits, or show the findings or write the reports of one audit."""
     from sipmark.errors import UnavailableError
     from sipmark_scheduler.operations.audit import concluding, history
 
     if with_intact and out is None:
-        raise UsageError("--all is about the CSV report", "Add --out DIR.")
+        raise UsageError("--all applies only to the CSV report", "Add --out DIR.")
     system = options.open_system()
     try:
         concluding.conclude_ended(system)
@@ -86,7 +86,9 @@ def _write(ledger: "Ledger", audit: int, out: str, with_intact: bool) -> list[ou
                     raise SipmarkError(cause, "Move it away, or choose another --out.")
     except OSError as error:
         cause = f"Cannot write the reports to {folder}: {error.strerror or error}"
-        raise SipmarkError(cause, "Mend that, or choose another --out.") from error
+        raise SipmarkError(
+            cause, "Check permissions and space, or choose another --out."
+        ) from error
     return [{"audit": audit, "file": place} for place in targets]
 
 

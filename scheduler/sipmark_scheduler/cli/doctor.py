@@ -32,7 +32,7 @@ def doctor(
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Check the installation, and say how to mend what is wrong.
+    """Check the installation, and say how to fix each problem.
 
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """

@@ -20,8 +20,8 @@ Examples:
   sipmark forget reader-1
 """
 _BEYOND_REACH = (
-    "Beyond sipmark's reach: backups, the servers' own logs and files, your lists, and any report"
-    " or answer that was taken elsewhere."
+    "sipmark cannot erase: backups, the servers' own logs and files, your lists, and any report"
+    " or answer that was copied elsewhere."
 )
 
 
@@ -40,7 +40,7 @@ def forget(
     """Erase a person from the ledger, the stored reports and the stream of answers.
 
     Their copies keep their numbers and still trace, to no name. No copy's file is removed: the
-    command lists them, as their paths hold the name. This cannot be undone.
+    command lists them, as their paths contain the name. This cannot be undone.
     """
     from sipmark_scheduler.operations.forget import records
     from sipmark_scheduler.operations.mark.order_validation import check_text
@@ -52,7 +52,7 @@ def forget(
         copies = records.copies_of(db, name)
     if not (dry_run or yes) and sys.stdin.isatty():
         has = f"{printable(recipient)} has {_copies(len(copies))}"
-        typer.confirm(f"{has}. Erase the name for good?", abort=True, err=True)
+        typer.confirm(f"{has}. Erase the name permanently?", abort=True, err=True)
     if not dry_run:
         with system.ledger.write(alone="orders") as db:
             copies = records.erase_copies(db, name, system.store)
@@ -108,4 +108,4 @@ def _show(account: dict[str, Any], as_json: bool) -> None:
         output.remark(_BEYOND_REACH)
     if account.get("left"):
         where = ", ".join(f"{column} ({rows:,})" for column, rows in account["left"].items())
-        output.complain(f"The word is left in rows that others depend on: {where}.")
+        output.complain(f"The name remains in rows that other rows depend on: {where}.")

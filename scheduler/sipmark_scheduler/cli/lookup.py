@@ -23,7 +23,7 @@ def register(app: typer.Typer) -> None:
 
 def lookup(
     number: Annotated[int | None, typer.Option(metavar="N", help="The copy's number.")] = None,
-    recipient: Annotated[str | None, typer.Option(metavar="R", help="Who got it.")] = None,
+    recipient: Annotated[str | None, typer.Option(metavar="R", help="Its recipient.")] = None,
     source: Annotated[
         str | None, typer.Option(metavar="S", help="Its master's file, name or folder.")
     ] = None,
@@ -34,7 +34,7 @@ def lookup(
 ) -> None:
     """Show the ledger's record of copies.
 
-    Only those that meet every condition are shown; with no condition, all of them.
+    A copy must match every option that you give. With no option, all copies are shown.
     """
     from sipmark.ledger.provenance import copies
     from sipmark_scheduler.operations.lookup import source_condition

@@ -32,11 +32,11 @@ def mark(
     sources: Annotated[list[str] | None, typer.Argument(metavar="SOURCE", hidden=True)] = None,
     to: Annotated[
         list[str] | None,
-        typer.Option(metavar="RECIPIENT", help="Who gets a copy; may be given many times."),
+        typer.Option(metavar="RECIPIENT", help="Who gets a copy. Can be repeated."),
     ] = None,
     recipients: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="One name a line, or a table with a recipient column."),
+        typer.Option(metavar="FILE", help="A name per line, or a table with a recipient column."),
     ] = None,
     manifest: Annotated[
         Path | None,
@@ -49,11 +49,12 @@ def mark(
         typer.Option(metavar="A,B", help="Of spacing, grid and graph; else all that a PDF takes."),
     ] = None,
     number: Annotated[
-        int | None, typer.Option(metavar="N", help="The number of a single copy; else random.")
+        int | None, typer.Option(metavar="N", help="The number for one copy. Default: random.")
     ] = None,
     password_file: options.PasswordFile = None,
     break_signatures: Annotated[
-        bool, typer.Option("--break-signatures", help="Mark signed PDFs, voiding the signature.")
+        bool,
+        typer.Option("--break-signatures", help="Mark signed PDFs; signatures become invalid."),
     ] = False,
     concurrency: options.Concurrency = None,
     no_wait: options.NoWait = False,
@@ -97,9 +98,9 @@ def mark(
             raise
     output.remark(f"Batch {batch}: {output.tally(counts)}.")
     if counts["failed"]:
-        output.remark(f"`sipmark retry {batch}` takes up the failed ones again.")
+        output.remark(f"`sipmark retry {batch}` runs the failed jobs again.")
     if no_wait and not settings.broker_url:
-        output.remark("`sipmark scheduler`, or this command without --no-wait, does the work.")
+        output.remark("To run the jobs, start `sipmark scheduler`, or leave out --no-wait.")
     raise typer.Exit(1 if counts["refused"] or counts["failed"] else 0)
 
 

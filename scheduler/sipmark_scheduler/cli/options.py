@@ -9,20 +9,20 @@ if TYPE_CHECKING:
     from sipmark.installation.system import System
     from sipmark.runtime.settings import Settings
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object per line.")]
 NoWait = Annotated[
-    bool, typer.Option("--no-wait", help="Record the jobs and return; a scheduler sees to them.")
+    bool, typer.Option("--no-wait", help="Record the jobs and return. A scheduler runs them.")
 ]
 PasswordFile = Annotated[
     Path | None,
     typer.Option(
         metavar="FILE",
-        help="Passwords to try on locked PDFs, one a line. Or set SIPMARK_PASSWORD.",
+        help="Passwords to try on locked PDFs, one per line. Or set SIPMARK_PASSWORD.",
     ),
 ]
 Concurrency = Annotated[
     int | None,
-    typer.Option(metavar="N", min=1, help="How many processes work; one a core unless set."),
+    typer.Option(metavar="N", min=1, help="Worker processes. Default: one per core."),
 ]
 
 

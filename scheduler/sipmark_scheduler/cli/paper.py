@@ -32,7 +32,7 @@ class Method(StrEnum):
 _MOST = 2**53 - 1
 
 ByMethod = Annotated[
-    Method, typer.Option(help="Word gaps, specks on a page's grid, or references between objects.")
+    Method, typer.Option(help="Word gaps, dots on a page's grid, or references between objects.")
 ]
 Variant = Annotated[
     int, typer.Option("--rpg", min=1, max=2, metavar="1|2", help="For graph: RPG-I or RPG-II.")
@@ -48,7 +48,7 @@ def embed(
     variant: Variant = 1,
     password_file: PasswordFile = None,
     break_signatures: Annotated[
-        bool, typer.Option("--break-signatures", help="Mark a signed file, voiding its signature.")
+        bool, typer.Option("--break-signatures", help="Mark a signed PDF; it loses its signature.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:

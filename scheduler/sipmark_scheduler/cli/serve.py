@@ -28,7 +28,7 @@ def register(app: typer.Typer) -> None:
 def serve(
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
     port: Annotated[
-        int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free one.")
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 picks any free port.")
     ] = 8000,
     concurrency: options.Concurrency = None,
     password_file: options.PasswordFile = None,

@@ -29,7 +29,7 @@ def worker(
 ) -> None:
     """Run jobs until stopped.
 
-    SIGTERM or Ctrl-C lets the running jobs finish; a second one hands them back at once. With no
+    SIGTERM or Ctrl-C lets the running jobs finish; a second signal stops them at once. With no
     SIPMARK_BROKER_URL it starts a broker of its own, and takes the jobs that wait in the ledger.
     """
     from sipmark_scheduler.embedded.child_processes import WORKER
@@ -41,7 +41,7 @@ def worker(
 
 
 def scheduler() -> None:
-    """Feed the workers, take requests, and audit each night.
+    """Send jobs to the workers, answer requests, and run the nightly audit.
 
     Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
     """
@@ -68,16 +68,16 @@ def _serve(settings: "Settings", *, with_duties: bool) -> None:
 
 def migrate(
     to: Annotated[
-        str | None, typer.Option(metavar="REVISION", help="Another than the latest, or `base`.")
+        str | None, typer.Option(metavar="REVISION", help="A revision or `base`. Default: latest.")
     ] = None,
     lose_data: Annotated[
-        bool, typer.Option("--lose-data", help="Allow going down, which drops tables.")
+        bool, typer.Option("--lose-data", help="Allow a downgrade, which drops tables.")
     ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Bring the ledger's tables up to date.
 
-    Every command does this when it starts. Go down only to return to an earlier release.
+    Every command does this when it starts. Downgrade only to return to an earlier release.
     """
     from sipmark.installation.system import System
     from sipmark.ledger import schema
@@ -85,8 +85,8 @@ def migrate(
     ledger = System.at(options.for_command()).ledger
     with ledger.read() as db:
         if schema.is_earlier(to, schema.revision(db)) and not lose_data:
-            cause = f"Going down to {to} drops what later revisions keep"
-            raise UsageError(cause, "Back the ledger up, then add --lose-data.")
+            cause = f"A downgrade to {to} deletes the data of later revisions"
+            raise UsageError(cause, "Back up the ledger, then add --lose-data.")
     before, after = schema.migrate(ledger, to)
     moved = {"ledger": ledger.name, "from": before, "to": after}
     output.show([moved], as_json, ("Ledger", "From", "To"), lambda row: [list(row.values())])

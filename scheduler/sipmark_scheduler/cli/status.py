@@ -20,11 +20,11 @@ def register(app: typer.Typer) -> None:
 
 def status(
     batch: Annotated[
-        int | None, typer.Argument(metavar="BATCH", help="A batch, to see what went wrong in it.")
+        int | None, typer.Argument(metavar="BATCH", help="Show this batch and its problems.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show how the latest batches stand, or one of them."""
+    """Show the progress of the latest batches, or of one batch."""
     from sipmark.ledger.queue import batches, results
 
     with options.open_system().ledger.read() as db:
@@ -43,7 +43,7 @@ def status(
         output.table(("Status", "Recipient", "File"), map(_problem, problems))
     if any(waiting.values()):
         queued = waiting["queued"] + waiting["sent"]
-        output.remark(f"In all: {queued:,} queued, {waiting['running']:,} running.")
+        output.remark(f"Total: {queued:,} queued, {waiting['running']:,} running.")
     elif not summaries:
         output.remark("There is no batch yet. `sipmark mark` starts one.")
 
@@ -52,7 +52,7 @@ def cancel(
     batch: Annotated[int, typer.Argument(metavar="BATCH", help="As `sipmark status` lists it.")],
     as_json: options.AsJson = False,
 ) -> None:
-    """Call off a batch's waiting jobs.
+    """Cancel a batch's waiting jobs.
 
     Jobs that are running finish, and copies that were made stay.
     """
@@ -68,15 +68,15 @@ def cancel(
 def retry(
     batch: Annotated[
         int | None,
-        typer.Argument(metavar="BATCH", help="Without one, the failed jobs of every batch."),
+        typer.Argument(metavar="BATCH", help="Default: the failed jobs of every batch."),
     ] = None,
     password_file: options.PasswordFile = None,
     no_wait: options.NoWait = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Take up failed and cancelled jobs again.
+    """Run failed and cancelled jobs again.
 
-    Each copy keeps its number. Refused files are not tried again: mend them and mark them.
+    Each copy keeps its number. Refused files are not tried again: fix them, then mark them.
     """
     from sipmark.ledger.queue import batches
     from sipmark_scheduler.embedded.stack import running

@@ -32,7 +32,7 @@ def register(app: typer.Typer) -> None:
 def trace(
     files: Annotated[list[str], typer.Argument(metavar="FILE", hidden=True)],
     together: Annotated[
-        bool, typer.Option("--together", help="Weigh the files as parts of one leak.")
+        bool, typer.Option("--together", help="Trace the files as parts of one leak.")
     ] = False,
     source: Annotated[
         list[str] | None,
@@ -47,8 +47,7 @@ def trace(
 ) -> None:
     """Name the copies that found PDFs or pictures came from.
 
-    A FILE may be a folder, too. A copy is named only if an unrelated one would fit as well less
-    than once in a billion.
+    A FILE may be a folder, too. The chance of naming the wrong copy is under one in a billion.
     """
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     found = _found_files(files)
@@ -105,7 +104,7 @@ def _found_files(given: Sequence[str]) -> list[str]:
         file.place for one in given for file in walk(places.locate(one), suffixes=FOUND_SUFFIXES)
     ]
     if not found:
-        raise UsageError(f"There is no PDF or picture in {', '.join(given)}", "Name some.")
+        raise UsageError(f"There is no PDF or picture in {', '.join(given)}", "Name at least one.")
     return found
 
 

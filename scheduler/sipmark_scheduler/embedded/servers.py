@@ -97,7 +97,7 @@ class Embedded:
         self._restarts = [at for at in self._restarts if time.monotonic() - at < 60]
         self._restarts.append(time.monotonic())
         if len(self._restarts) > _MOST_QUICK_RESTARTS:
-            cause = f"The embedded {'broker' if server_died else 'worker'} keeps ending"
+            cause = f"The embedded {'broker' if server_died else 'worker'} keeps stopping"
             raise UnavailableError(cause, "Run `sipmark worker` to see why.")
         if server_died:
             child_processes.stop(self._server)

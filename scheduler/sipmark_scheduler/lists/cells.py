@@ -40,7 +40,7 @@ class Row:
         if isinstance(cell, Garbled):
             raise RowError(self.number, cell.cause, cell.remedy)
         if any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in cell):
-            cause = f"{quoted(cell)} holds a tab, a line break or another control character"
+            cause = f"{quoted(cell)} contains a tab, a line break or another control character"
             raise RowError(self.number, cause, "Put one value in each cell.")
         if "\ufffd" in cell:
             cause = f"{quoted(cell)} lost a letter in an earlier conversion"
@@ -70,7 +70,7 @@ def cell_of(text: str) -> Cell:
     if _ROUNDED.fullmatch(text):
         return rounded(text)
     if _SPREADSHEET_ERROR.fullmatch(text):
-        return Garbled(f"the cell holds the spreadsheet error {text}", "Mend its formula.")
+        return Garbled(f"the cell has the spreadsheet error {text}", "Correct its formula.")
     # Exports write ="007" to keep a spreadsheet from dropping the zeros.
     if guarded := re.fullmatch(r'="([^"]*)"', text):
         return trimmed(guarded[1])

@@ -55,10 +55,10 @@ def read_manifest(path: Path | str) -> list[ManifestRow]:
 def _columns(table: Table) -> _Columns:
     if table.headings is None:
         remedy = "Start the manifest with the headings 'source' and 'recipient'."
-        raise UsageError("no column is headed 'source'", remedy)
+        raise UsageError("no column has the heading 'source'", remedy)
     if (recipient := table.column("recipient")) is None:
-        remedy = "Add one, and leave its cell empty where a copy is for nobody in particular."
-        raise RowError(table.headings.number, "no column is headed 'recipient'", remedy)
+        remedy = "Add one, and leave its cell empty for a copy with no recipient."
+        raise RowError(table.headings.number, "no column has the heading 'recipient'", remedy)
     if (identifier := table.column("identifier")) is None:
         identifier = table.column("identifier", "isbn", "doi", "order")
     source, number, methods = map(table.column, ("source", "number", "method"))
@@ -72,7 +72,7 @@ def _order(row: Row, columns: _Columns, folder: Path) -> ManifestRow:
     recipient = recipient_in(row, columns.recipient) or None
     # A missing PDF is refused later, by itself. This is a total or a note below the table.
     if not (recipient or "/" in source or ".pdf" in source.lower() or os.path.lexists(located)):
-        cause = f"{quoted(source)} is no PDF or folder, and the row has no recipient"
+        cause = f"{quoted(source)} is not a PDF or folder, and the row has no recipient"
         raise RowError(row.number, cause, "Remove totals and notes from the manifest.")
     return ManifestRow(
         row.number,
@@ -98,9 +98,9 @@ def _located(source: str, folder: Path) -> str:
 def _number(text: str, row: int) -> int | None:
     if not text:
         return None
-    remedy = f"Write it in digits alone, from 1 to {NUMBERS[-1]}, or leave the cell empty."
+    remedy = f"Use only digits, from 1 to {NUMBERS[-1]}, or leave the cell empty."
     if len(text) > 40 or not (whole := _WHOLE_NUMBER.fullmatch(text)):
-        raise RowError(row, f"{quoted(text)} is not plainly a whole number", remedy)
+        raise RowError(row, f"{quoted(text)} is not clearly a whole number", remedy)
     number = int(re.sub(r"\D", "", whole["digits"]))
     if number not in NUMBERS:
         raise RowError(row, f"the number {number} is out of range", remedy)

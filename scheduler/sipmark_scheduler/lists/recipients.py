@@ -8,7 +8,7 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.tables import Table, heading, read_table
 
-_ADD_HEADING = "Head the column of names 'recipient'."
+_ADD_HEADING = "Give the column of names the heading 'recipient'."
 _OTHER_HEADINGS = frozenset(
     {"name", "full name", "first name", "last name", "email", "e mail", "email addres", "id"}
     | {"customer", "reader", "buyer", "user", "username", "recipient name", "recipient_name"}
@@ -30,7 +30,7 @@ def read_recipients(path: Path | str) -> list[str]:
                 )
             names.append(name)
         if re.fullmatch(r"(grand )?totals?:?", names[-1], re.I):
-            cause = f"{quoted(names[-1])} looks like a sum, not a recipient"
+            cause = f"{quoted(names[-1])} looks like a total, not a recipient"
             raise RowError(table.rows[-1].number, cause, "Remove the row.")
         return list(dict.fromkeys(names))
 
@@ -45,7 +45,7 @@ def _only_column(table: Table) -> int:
     column = first.filled[0]
     for row in table.rows:
         if row.filled != [column]:
-            cause = "there are several columns, and none is headed 'recipient'"
+            cause = "there are several columns, and none has the heading 'recipient'"
             raise RowError(row.number, cause, _ADD_HEADING)
     if _OTHER_HEADINGS.intersection(map(heading, re.split("[,;|]", first.text(column)))):
         cause = f"{quoted(first.text(column))} looks like a heading, not a recipient"

@@ -42,7 +42,7 @@ class Table:
         if len(found) > 1:
             both = " and ".join(repr(self.headings.cells[at]) for at in found)
             cause = f"the columns {both} could each be the {names[0]}"
-            raise RowError(self.headings.number, cause, f"Head only one of them {names[0]!r}.")
+            raise RowError(self.headings.number, cause, "Rename all but one of them.")
         return found[0] if found else None
 
 
@@ -129,7 +129,7 @@ def _below_headings(all_rows: Iterable[Row], wanted: str) -> Table:
 def _without_overflow(table: Table) -> Table:
     for row in table.rows:
         if table.headings and row.filled[-1] >= len(table.headings.cells):
-            remedy = "Put quotation marks around a value that holds the delimiter."
+            remedy = "Put quotation marks around a value that contains the delimiter."
             raise RowError(row.number, "there are more cells than headings", remedy)
     return table
 

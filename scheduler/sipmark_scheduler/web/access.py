@@ -24,7 +24,7 @@ def require_scope(*any_of: Scope) -> Callable[[Request], Awaitable[Caller]]:
         caller = state_of(request).caller
         if caller is None or not caller.may(*any_of):
             cause = f"This needs a token with the scope {' or '.join(any_of)}"
-            raise HttpError(403, cause, "The operator makes one with `sipmark token create`.")
+            raise HttpError(403, cause, "The operator can create one with `sipmark token create`.")
         return caller
 
     return caller_of
@@ -51,9 +51,7 @@ def job_for(site: Site, caller: Caller, job_id: int) -> JobReport:
     """Another's job is answered as one that does not exist."""
     job = site.service.job(job_id)
     if job is None or not (caller.may(Scope.READ) or _owns(caller, job.key)):
-        raise HttpError(
-            404, f"There is no job {job_id}", "Check the id, and that it is this token's."
-        )
+        raise HttpError(404, f"There is no job {job_id}", "Check the id and the token.")
     return job
 
 
@@ -65,7 +63,9 @@ def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -
             return copy
         if copy and any(_owns(caller, key) for key in search.keys_of_copy(db, number)):
             return copy
-    remedy = "Check the number." if caller.may(scope_for_all) else "This token sees only its own."
+    remedy = (
+        "Check the number." if caller.may(scope_for_all) else "Tokens see only their own copies."
+    )
     raise HttpError(404, f"There is no copy {number}", remedy)
 
 

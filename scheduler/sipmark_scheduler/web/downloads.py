@@ -21,7 +21,7 @@ _REPORT_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; "
     "base-uri 'none'; frame-ancestors 'self'; sandbox allow-same-origin"
 )
-_REPAIR = "The operator makes it again with `sipmark audit --repair`."
+_REPAIR = "The operator can restore it with `sipmark audit --repair`."
 
 
 def check_made(copy: Json) -> None:

@@ -1,4 +1,4 @@
-"""Every way in which a request can fail, as one shape with an HTTP status."""
+"""Every error of a request, converted to one JSON form with an HTTP status."""
 
 import logging
 from http import HTTPStatus
@@ -55,7 +55,7 @@ def as_http_error(error: Exception, *, known_caller: bool) -> HttpError:
             if known_caller:
                 return HttpError(503, error.cause, error.remedy)
             return HttpError(
-                503, "The ledger, store or key is out of reach", "Try again in a moment."
+                503, "The ledger, store or key is unavailable", "Try again in a moment."
             )
         case SipmarkError():
             return HttpError(422, error.cause, error.remedy)
@@ -66,10 +66,8 @@ def as_http_error(error: Exception, *, known_caller: bool) -> HttpError:
             return _of_framework(error)
         case ClientDisconnect():
             return HttpError(400, "The request ended before its body did", "Send it again.")
-    log.error("A request met an unknown error", exc_info=error)
-    return HttpError(
-        500, f"sipmark met an unforeseen {type(error).__name__}", "See the server's log."
-    )
+    log.error("A request failed with an unexpected error", exc_info=error)
+    return HttpError(500, f"Unexpected error: {type(error).__name__}", "See the server's log.")
 
 
 def _invalid(problem: Json) -> str:
@@ -84,7 +82,7 @@ def _invalid(problem: Json) -> str:
 def _of_framework(error: HTTPException) -> HttpError:
     causes: dict[int, str] = {
         HTTPStatus.NOT_FOUND: "There is nothing at this address",
-        HTTPStatus.METHOD_NOT_ALLOWED: "This address does not take this method",
+        HTTPStatus.METHOD_NOT_ALLOWED: "This address does not accept this method",
     }
     converted = HttpError(error.status_code, causes.get(error.status_code, error.detail))
     converted.headers = error.headers

@@ -26,7 +26,7 @@ async def _received(request: Request, site: CurrentSite) -> AsyncIterator[FormDa
     try:
         form = await request.form(max_files=MOST_FILES, max_fields=8, max_part_size=SMALL_BODY)
     except OSError as error:
-        cause = f"The server cannot hold the upload: {error.strerror}"
+        cause = f"The server cannot store the upload: {error.strerror}"
         raise HttpError(503, cause, "Free some space in its temporary folder.") from error
     try:
         if sum(file.size or 0 for file in files_in(form)) > most:
@@ -54,7 +54,9 @@ def files_in(form: FormData) -> list[UploadFile]:
     parts = (part for part in form.getlist("file") if isinstance(part, UploadFile))
     if files := [part for part in parts if part.filename or part.size]:
         return files
-    raise HttpError(422, "No file came", "Send it as multipart/form-data, in a part named `file`.")
+    raise HttpError(
+        422, "The request has no file", "Send it as multipart/form-data, in a part named `file`."
+    )
 
 
 def name_of(file: UploadFile) -> str:
@@ -88,7 +90,5 @@ def _masters(site: Site, source: str) -> list[str]:
             422, f"No master is called {source[:80]}", "Give part of its title or name."
         )
     if len(masters) > _MOST_MASTERS:
-        raise HttpError(
-            422, f"Over {_MOST_MASTERS} masters are called so", "Give more of the title."
-        )
+        raise HttpError(422, f"Over {_MOST_MASTERS} masters match", "Give more of the title.")
     return masters

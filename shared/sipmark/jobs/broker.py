@@ -1,4 +1,4 @@
-"""Redis, which only wakes people: it carries job ids to workers, and news back to waiters."""
+"""Redis, used only to wake processes: job ids go to workers, and notifications come back."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The words in which jobs are recorded."""
+"""The kinds, priorities, statuses and outcomes of jobs."""
 
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum

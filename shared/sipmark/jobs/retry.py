@@ -1,4 +1,4 @@
-"""Riding out an outage."""
+"""Retrying with back-off during an outage."""
 
 import logging
 import math
@@ -31,6 +31,6 @@ def retry_outages(action: Callable[[], T], seconds: float = math.inf) -> T:
             if time.monotonic() >= deadline:
                 raise
             if tries % 30 == 0:
-                log.warning("%s Waiting for it.", error)
+                log.warning("%s Waiting until it is available.", error)
             time.sleep(back_off(tries, first=0.1, most=2))
             tries += 1

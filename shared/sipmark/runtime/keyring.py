@@ -47,5 +47,5 @@ class Keyring:
         except ValueError:
             raise UnavailableError(f"The key file {path} is damaged", remedy) from None
         if key.id != key_id:
-            raise UnavailableError(f"{path} holds another key than the ledger's", remedy)
+            raise UnavailableError(f"{path} is not the key that the ledger expects", remedy)
         return key

@@ -57,12 +57,12 @@ def _prctl(option: int, value: int) -> None:
 
 
 def out_of_memory(megabytes: int) -> str:
-    return f"It needs more than {megabytes} MB of memory. If it is sound, raise SIPMARK_MEMORY_MB."
+    return f"It needs more than {megabytes} MB of memory. If it is valid, raise SIPMARK_MEMORY_MB."
 
 
 def out_of_time(seconds: float) -> str:
-    return f"It took more than {seconds:g} s. If it is sound, raise SIPMARK_JOB_SECONDS."
+    return f"It took more than {seconds:g} s. If it is valid, raise SIPMARK_JOB_SECONDS."
 
 
 def unexpected_error(error: Exception) -> str:
-    return f"sipmark met an error it does not know ({error!r:.200}). Please report it."
+    return f"sipmark had an unexpected error ({error!r:.200}). Please report it."

@@ -99,7 +99,7 @@ class Settings(EnvironmentSettings):
                 cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
                 raise UsageError(
                     f"Cannot read the password file {self.password_file}: {cause}",
-                    "Give a text file with one password a line.",
+                    "Give a text file with one password per line.",
                 ) from None
         if "\0" in text:
             raise UsageError("The password file is not UTF-8 text", "Save it as UTF-8.")

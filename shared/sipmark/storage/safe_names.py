@@ -29,7 +29,7 @@ def recipient_folder(name: str) -> str:
 
 
 def safe_part(name: str) -> str:
-    """A file's or folder's name as it is if that is safe, else mended, with its suffix kept.
+    """A file's or folder's name as it is if that is safe, else respelled, with its suffix kept.
 
     Kept names may still differ by case alone: `collision_key` finds those.
     """

@@ -7,7 +7,7 @@ from sipmark_scheduler.web.api.schemas import Error
 
 router = APIRouter(
     responses={
-        "4XX": {"model": Error, "description": "The request is not served, and why."},
+        "4XX": {"model": Error, "description": "The request was refused. The body says why."},
         503: {"model": Error, "description": "An outage. Send the request again later."},
     }
 )

@@ -38,13 +38,13 @@ _Viewer = Annotated[Caller, Depends(access.require_scope(Scope.ORDER, Scope.READ
     openapi_extra=uploads.openapi_body(several=False),
 )
 def upload_master(site: CurrentSite, _: Orderer, form: uploads.Upload) -> Json:
-    """Keep an unmarked PDF. The same bytes give the same id. Scope: `order`."""
+    """Store an unmarked PDF. The same bytes give the same id. Scope: `order`."""
     file, *more = uploads.files_in(form)
     if more:
-        raise HttpError(422, "More than one file came", "Upload one master at a time.")
+        raise HttpError(422, "The request has more than one file", "Upload one master at a time.")
     # A server does not parse strangers' PDFs: any deeper problem is for a confined worker to find.
     if not (head := file.file.read(_HEADER_WITHIN)):
-        raise HttpError(422, "The file is empty", "Export or fetch it again.")
+        raise HttpError(422, "The file is empty", "Export or download it again.")
     if b"%PDF-" not in head:
         raise HttpError(422, "The file is not a PDF", "Export it as one.")
     file.file.seek(0)

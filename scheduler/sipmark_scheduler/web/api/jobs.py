@@ -45,7 +45,7 @@ def trace(
     ] = None,
     idempotency_key: schemas.IdempotencyKey = None,
 ) -> Json:
-    """Name the copy behind a PDF or picture. Several are weighed as one leak. Scope: `trace`."""
+    """Name the copy behind a PDF or picture. Several files count as one leak. Scope: `trace`."""
     job = uploads.start_trace(site, caller, form, source=source, report=report, key=idempotency_key)
     return accepted(site, caller, job, response)
 

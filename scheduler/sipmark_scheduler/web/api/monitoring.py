@@ -14,7 +14,7 @@ router = APIRouter(tags=["monitoring"])
 
 @router.get("/healthz", openapi_extra={"security": []})
 def health(site: CurrentSite) -> dict[str, str]:
-    """Well while the ledger answers, as orders are taken even when Redis is away. No token."""
+    """OK while the ledger responds: orders are accepted even if Redis is down. No token."""
     with site.ledger.read() as db:
         keys.current(db)
     return {"status": "ok"}

@@ -31,14 +31,14 @@ class _ResponseBody(BaseModel):
 
 class Order(_RequestBody):
     master: str = Field(pattern="^[0-9a-f]{64}$", description="The `id` that its upload gave.")
-    recipient: str | None = Field(description="Who gets the copy; null for nobody in particular.")
+    recipient: str | None = Field(description="Who gets the copy; null for no recipient.")
     identifier: str | None = Field(None, description="Your own reference, such as an order's.")
     methods: list[MethodName] | None = Field(None, min_length=1)
     break_signatures: bool = False
 
 
 class LinkOrder(_RequestBody):
-    seconds: int = Field(default=_DAY, ge=1, le=30 * _DAY, description="How long it lasts.")
+    seconds: int = Field(default=_DAY, ge=1, le=30 * _DAY, description="How long it is valid.")
 
 
 class Error(_ResponseBody):
@@ -93,7 +93,7 @@ class Trace(_ResponseBody):
 
 
 class Check(_ResponseBody):
-    """What an audit met at one copy or master."""
+    """What an audit found for one copy or master."""
 
     status: str
     found: str

@@ -42,7 +42,7 @@ def check_form_token(request: Request, form: FormData) -> None:
     if cookie := state_of(request).cookie:
         given = str(form.get("form_token", "")).encode(errors="replace")
         if not hmac.compare_digest(given, form_token(cookie).encode()):
-            raise HttpError(403, "This form is not from your present sign-in", _REMEDY)
+            raise HttpError(403, "This form is not from your current sign-in", _REMEDY)
 
 
 async def _small_form(request: Request) -> FormData:

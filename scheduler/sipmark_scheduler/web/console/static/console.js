@@ -74,7 +74,7 @@ function takeFiles(form) {
     const size = [...input.files].reduce((sum, file) => sum + file.size, 0);
     const tooMuch = input.files.length > mostFiles || size > mostMb * 2 ** 20;
     if (tooMuch) event.preventDefault();
-    say(tooMuch ? `The limit is ${mostFiles} files and ${mostMb} MB in all.` : "Uploading…");
+    say(tooMuch ? `The limit is ${mostFiles} files and ${mostMb} MB in total.` : "Uploading…");
   });
 }
 
