@@ -18,8 +18,8 @@ from benchmarks.scale_ledger import fill
 from sipmark.installation.system import System
 from sipmark.ledger.models.queue import Job
 from sipmark.runtime.settings import Settings
-from sipmark_scheduler.operations.audit.concluding import conclude_ended
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.audit.reports import conclude_ended
+from sipmark_scheduler.operations.audit.start import start_audit
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def main(copies: int) -> None:
         print("| Step | CPU seconds | Peak MB |\n|---|---|---|")
         for share, one_in in (("one in 1,000", 1000), ("all", 1)):
             with row("Start an audit"):
-                batch = Service(system).start_audit()
+                batch = start_audit(system)
             with system.ledger.write() as db:
                 status = case((Job.id % one_in == 0, "missing"), else_="intact")
                 db.execute(update(Job).where(Job.batch_id == batch).values(status=status))

@@ -2,12 +2,15 @@
 
 import io
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.ledger.provenance import copies, masters
 from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark_scheduler.operations.audit.schedule import AuditSettings
+from sipmark_scheduler.operations.audit.start import start_if_due
 from sipmark_scheduler.operations.service import Service
 
 
@@ -61,6 +64,10 @@ def test_one_key_gives_one_job_however_many_ask_at_once(system):
         service.order_copy(master, "r" * 3000)
 
 
-def test_one_key_starts_one_audit(system):
+def test_schedulers_that_race_start_one_audit(system):
+    settings, now = AuditSettings(), datetime(2030, 1, 1, tzinfo=UTC)
+    start_if_due(system, settings, now - timedelta(days=2))
     with ThreadPoolExecutor(4) as pool:
-        assert set(pool.map(lambda _: Service(system).start_audit(key="night"), range(4))) == {1}
+        assert set(pool.map(lambda _: start_if_due(system, settings, now), range(4))) - {None} == {
+            1
+        }

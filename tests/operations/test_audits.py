@@ -11,12 +11,14 @@ import pytest
 from sqlalchemy import insert, update
 
 from sipmark.errors import UsageError
+from sipmark.ledger.audits import closing, history
+from sipmark.ledger.audits.starting import NIGHTLY
 from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
-from sipmark_scheduler.operations.audit import concluding, history, nightly, reports
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.audit import reports
+from sipmark_scheduler.operations.audit.start import start_audit
 from tests.support.batches import CopyRequest, audit, mark, size, work
 from tests.support.waiting import eventually
 
@@ -24,7 +26,7 @@ FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1", "＝1", "\u200b=1", '
 
 
 def latest(system):
-    concluding.conclude_ended(system)
+    reports.conclude_ended(system)
     with system.ledger.read() as db:
         [summary] = history.recent(db, 1)
         return summary, history.findings(db, summary["audit"])
@@ -51,7 +53,7 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
         "d": ("new", None, "swapped"),
     }
 
-    cancelled = Service(system).start_audit()
+    cancelled = start_audit(system)
     with system.ledger.write() as db:
         batches.cancel(db, cancelled)
     summary, findings = latest(system)
@@ -82,8 +84,8 @@ def test_found_files_are_traced_and_compared_across_audits_without_them(system, 
     shutil.copy(one["output"], found / "leak.PDF"), shutil.copy(book, found / "plain.pdf")
 
     def night():
-        files = nightly.found_files([str(found.parent), str(tmp_path / "gone\udcff")])
-        Service(system).start_audit(extend=lambda db, batch: nightly.add_traces(db, batch, files))
+        files = [str(found.parent), str(tmp_path / "gone\udcff")]
+        start_audit(system, found=files)
         work(system)
         return [
             (Path(f["file"]).name, f["change"], f["status"], [c["recipient"] for c in f["carries"]])
@@ -134,7 +136,7 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     with system.ledger.write() as db:
         copies = insert(Copy).values(key_id=row["key_id"], format_version=1, **made)
         db.execute(copies, [{"number": number} for number in range(1, 5201)])
-    first = Service(system).start_audit()
+    first = start_audit(system)
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == first).values(status="intact"))
         db.execute(update(Job).where(Job.copy_id > 2701).values(status="missing"))
@@ -143,11 +145,11 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     everything = table(b"".join(reports.csv_chunks(system.ledger, first, with_intact=True)))
     assert len(everything) == len({line["number"] for line in everything}) == 5202
 
-    second = Service(system).start_audit()
+    second = start_audit(system)
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == second).values(status="intact"))
     assert latest(system)[0]["changes"] == {"resolved": 2500}
-    while concluding.drop_old_jobs(system.ledger, kept=1):
+    while closing.drop_old_jobs(system.ledger, kept=1):
         pass
     assert (size(system, 1), size(system, first), size(system, second)) == (1, 0, 5202)
     assert len(table(b"".join(reports.csv_chunks(system.ledger, first)))) == 2500
@@ -161,7 +163,7 @@ def test_two_schedulers_catch_up_with_one_audit(deployed, book, tmp_path):
     shutil.move(copy["output"], found / "leak.pdf")
     with deployed.system.ledger.write() as db:
         long_ago = datetime(2001, 1, 1, tzinfo=UTC)
-        db.execute(insert(Schedule).values(name=nightly.NIGHTLY, served_until=long_ago))
+        db.execute(insert(Schedule).values(name=NIGHTLY, served_until=long_ago))
     rarely = {"audit_cron": "0 2 29 2 *", "audit_timezone": "Asia/Tokyo", "audit_found": found}
     schedulers = [deployed.start("scheduler", **rarely) for _ in range(2)]
     deployed.start("worker", concurrency=1)

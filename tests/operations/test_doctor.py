@@ -4,7 +4,7 @@ import shutil
 
 from sipmark.ledger import schema
 from sipmark.runtime.settings import Settings
-from sipmark_scheduler.operations.audit.concluding import conclude_ended
+from sipmark_scheduler.operations.audit.reports import conclude_ended
 from sipmark_scheduler.operations.doctor.examination import examine
 from tests.support.batches import audit, mark
 

@@ -10,13 +10,15 @@ from pathlib import Path
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
+from sipmark.ledger.erasure import records
+from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import leases
 from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
-from sipmark_scheduler.operations.audit import concluding, nightly
-from sipmark_scheduler.operations.forget import records
-from sipmark_scheduler.operations.forget.names import Name
+from sipmark_scheduler.operations.audit import reports
+from sipmark_scheduler.operations.audit.start import start_audit
+from sipmark_scheduler.operations.mark.recording import start_batch
 from sipmark_scheduler.operations.service import Service
 from tests.operations.streams import Streams
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, work
@@ -55,7 +57,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         mark(
             system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), CopyRequest(PERSON)
         )
-        service.start_marking(f"books -> out/{PERSON}")
+        start_batch(system.ledger, f"books -> out/{PERSON}")
         stored = service.order_copy(theirs["master"], PERSON)
         (found := tmp_path / "found").mkdir()
         leak = shutil.copy(theirs["output"], found / f"{PERSON}.pdf")
@@ -69,10 +71,10 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         streams.serve()
         evidence = service.job(traced).result["report"]
         Path(theirs["output"]).replace(other["output"])
-        service.start_audit(extend=lambda db, batch: nightly.add_traces(db, batch, [str(leak)]))
+        start_audit(system, found=[str(leak)])
         work(system)
-        concluding.conclude_ended(system)
-        service.start_audit(), order(system, [book], tmp_path / "later", CopyRequest(PERSON))
+        reports.conclude_ended(system)
+        start_audit(system), order(system, [book], tmp_path / "later", CopyRequest(PERSON))
         waiting = service.trace([upload], name=f"{PERSON}.pdf")
 
         def naming():

@@ -7,9 +7,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.operations.audit.nightly import start_if_due
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.audit.start import start_if_due
 from tests.support.batches import CopyRequest, mark, size, work
 
 
@@ -68,7 +67,7 @@ def test_once_a_night_for_many_schedulers_and_once_for_all_missed_nights(system,
 
     def started_after(hours):
         def one(_):
-            return start_if_due(Service(system), settings, noon + timedelta(hours=hours))
+            return start_if_due(system, settings, noon + timedelta(hours=hours))
 
         with ThreadPoolExecutor(4) as schedulers:
             return set(schedulers.map(one, range(4))) - {None}

@@ -6,10 +6,10 @@ from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
 from sipmark.ledger.queue import batches, dispatching
+from sipmark_scheduler.operations.audit.start import start_audit
 from sipmark_scheduler.operations.mark import plan
 from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
-from sipmark_scheduler.operations.mark.recording import record_batch
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.mark.recording import record_batch, start_batch
 from sipmark_scheduler.operations.waiting import listing
 from sipmark_worker.runner import Runner
 
@@ -21,7 +21,7 @@ def order(system: System, sources: list[Path], out: Path, *copy_requests: CopyRe
     orders = (
         o for file, each in wanted for o in orders_for(system.store, file, each, folder, False)
     )
-    batch = Service(system).start_marking("test")
+    batch = start_batch(system.ledger, "test")
     list(record_batch(system.ledger, batch, orders))
     return batch
 
@@ -51,7 +51,7 @@ def mark(system: System, sources: list[Path], out: Path, *copy_requests: CopyReq
 
 def audit(system: System, *, repair: bool = False) -> list[dict]:
     """The findings for the masters, and then for the copies."""
-    batch = Service(system).start_audit(repair=repair)
+    batch = start_audit(system, repair=repair)
     work(system)
     return results(system, batch)
 

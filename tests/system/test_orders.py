@@ -12,7 +12,7 @@ from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches
 from sipmark.storage import disk, places
 from sipmark.storage.safe_names import collision_key
-from sipmark_scheduler.operations.mark.recording import record_batch
+from sipmark_scheduler.operations.mark.recording import record_batch, start_batch
 from sipmark_scheduler.operations.service import Service
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf
@@ -134,7 +134,7 @@ def test_cancelling_a_batch_that_has_ended_leaves_it_done(system, book, out):
 
 
 def test_a_batch_cut_short_while_it_is_recorded_stands_as_cancelled(system, book, out):
-    batch = Service(system).start_marking("test")
+    batch = start_batch(system.ledger, "test")
     with system.ledger.write() as db:
         batches.cancel(db, batch)
     with book.open("rb") as content:

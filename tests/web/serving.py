@@ -9,8 +9,8 @@ import httpx
 
 from sipmark.ledger.access import tokens
 from sipmark.ledger.access.tokens import Scope
-from sipmark_scheduler.operations.audit.concluding import conclude_ended
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.audit.reports import conclude_ended
+from sipmark_scheduler.operations.audit.start import start_audit
 from tests.support.commands import Sipmark
 from tests.support.waiting import eventually
 
@@ -88,7 +88,7 @@ class Server:
         eventually(lambda: self.operator.get(f"/v1/batches/{batch}").json()["state"] == "done")
 
     def audit(self) -> int:
-        audit = Service(self.sipmark.system).start_audit()
+        audit = start_audit(self.sipmark.system)
         self.await_batch(audit)
         conclude_ended(self.sipmark.system)
         return audit

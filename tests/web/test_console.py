@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 from sipmark.jobs.contracts import Priority
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.mark.recording import start_batch
 from tests.web.browsing import chromium
 from tests.web.serving import OPERATOR_TOKEN
 
@@ -78,7 +78,7 @@ def test_a_dropped_screenshot_names_its_recipient(server, page, master):
 
 def test_a_batch_moves_on_without_a_reload(server, page):
     system = server.sipmark.system
-    batch = Service(system).start_marking("live")
+    batch = start_batch(system.ledger, "live")
     page.goto(f"/batches/{batch}")
     expect(page.locator("main")).to_contain_text("0 of 0 done")
     page.evaluate("window.sameDocument = true")

@@ -9,7 +9,7 @@ from sipmark.ledger.paging import Window
 from sipmark.ledger.provenance import masters, orders
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
-from sipmark.ledger.search import CopySearch
+from sipmark.ledger.provenance.search import CopySearch
 
 SALES = [
     ("Reading the Tides", "reader-1", "order-1", 11),

@@ -42,9 +42,10 @@ def audit(
     copies: Counter[str] = Counter()
     masters: Counter[str] = Counter()
     with running(settings) as stack:
-        from sipmark_scheduler.operations.audit.concluding import conclude_ended
+        from sipmark_scheduler.operations.audit.reports import conclude_ended
+        from sipmark_scheduler.operations.audit.start import start_audit
 
-        batch = stack.service.start_audit(repair=repair, hold=stack.hold)
+        batch = start_audit(stack.system, repair=repair, hold=stack.hold)
         stack.dispatch(batch)
         output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
         conclude_ended(stack.system)

@@ -46,13 +46,14 @@ def audits(
 ) -> None:
     """List past audits, or show the findings or write the reports of one audit."""
     from sipmark.errors import UnavailableError
-    from sipmark_scheduler.operations.audit import concluding, history
+    from sipmark.ledger.audits import history
+    from sipmark_scheduler.operations.audit import reports
 
     if with_intact and out is None:
         raise UsageError("--all applies only to the CSV report", "Add --out DIR.")
     system = options.open_system()
     try:
-        concluding.conclude_ended(system)
+        reports.conclude_ended(system)
     except UnavailableError as error:
         output.complain(error)  # a full store is no reason to withhold what the ledger knows
     with system.ledger.read() as db:

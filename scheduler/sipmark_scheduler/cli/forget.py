@@ -2,17 +2,12 @@
 
 import json
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.runtime.logs import printable
 from sipmark_scheduler.cli import options, output
-
-if TYPE_CHECKING:
-    from sipmark.installation.system import System
-    from sipmark_scheduler.operations.forget.names import Name
 
 _EXAMPLES = """\b
 Examples:
@@ -42,27 +37,24 @@ def forget(
     Their copies keep their numbers and still trace, to no name. No copy's file is removed: the
     command lists them, as their paths contain the name. This cannot be undone.
     """
-    from sipmark_scheduler.operations.forget import records
+    from sipmark_scheduler.operations.forget import erase_copies, erase_the_rest, find_person
     from sipmark_scheduler.operations.mark.order_validation import check_text
 
     check_text(recipient=recipient)
     system = options.open_system()
-    with system.ledger.read() as db:
-        name = records.name_among_recipients(db, recipient)
-        copies = records.copies_of(db, name)
+    name, copies = find_person(system, recipient)
     if not (dry_run or yes) and sys.stdin.isatty():
         has = f"{printable(recipient)} has {_copies(len(copies))}"
         typer.confirm(f"{has}. Erase the name permanently?", abort=True, err=True)
     if not dry_run:
-        with system.ledger.write(alone="orders") as db:
-            copies = records.erase_copies(db, name, system.store)
+        copies = erase_copies(system, name)
     account: dict[str, Any] = {
         "copies": [{"number": copy.number, "file": copy.output} for copy in copies],
         "finished": False,
     }
     try:
         if not dry_run:
-            _erase_the_rest(system, name, account)
+            erase_the_rest(system, name, account)
     finally:
         # Whatever went wrong, this is the last time that the copies' places can be told.
         _show(account, as_json)
@@ -75,24 +67,6 @@ def forget(
 
 def _copies(count: int) -> str:
     return "1 copy" if count == 1 else f"{count:,} copies"
-
-
-def _erase_the_rest(system: "System", name: "Name", account: dict[str, Any]) -> None:
-    from sipmark.jobs.broker import Broker
-    from sipmark_scheduler.operations.forget import leftovers
-    from sipmark_scheduler.operations.forget.mentions import erase_mentions
-
-    url = system.settings.broker_url
-    try:
-        account |= vars(erase_mentions(system.ledger, name))
-        account["uploads"] = leftovers.rename_uploads(system.store, name)
-        account["audit_reports"] = leftovers.rewrite_audit_reports(system)
-        leftovers.clear_old_pages(system.ledger)
-        account["answers"] = leftovers.delete_answers(Broker(url), name) if url else 0
-    except (SipmarkError, OSError) as error:
-        cause = f"The name is not yet erased everywhere. {error}"
-        raise UnavailableError(cause, "Then run this command again.") from error
-    account["finished"] = True
 
 
 def _show(account: dict[str, Any], as_json: bool) -> None:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
@@ -55,49 +54,21 @@ def rotate(
 
     Earlier copies still trace, as long as their keys' files are kept. Workers need no restart.
     """
-    from sipmark.ledger.provenance import keys
+    from sipmark_scheduler.operations.keys import rotate_key
 
     system = options.open_system(with_key=True)
-    if to is not None and to not in system.keyring.ids():
-        raise UsageError(f"There is no key {to!r} here", "`sipmark key list` shows the spare ones.")
-    key_id = system.keyring.get(to).id if to else system.keyring.create().id
-    with system.ledger.write(alone="keys") as db:
-        if keys.current(db) != key_id:
-            if key_id in keys.all_ids(db):
-                raise UsageError(f"The key {key_id} was retired", "Rotate to a new one.")
-            keys.make_current(db, key_id)
+    key_id = rotate_key(system, to)
     _show(system, as_json, only=key_id)
     output.remark("Back this file up now, and keep the earlier ones: their copies need them.")
 
 
 def _show(system: "System", as_json: bool, only: str | None = None) -> None:
-    rows = [row for row in _keys(system) if only in (None, row["key"])]
+    from sipmark_scheduler.operations.keys import describe_keys
+
+    rows = [row for row in describe_keys(system) if only in (None, row["key"])]
     output.show(rows, as_json, _HEADINGS, _line)
     if not rows:
         output.remark("There is no key yet. The first `sipmark mark` makes one.")
-
-
-def _keys(system: "System") -> Iterator[output.Row]:
-    from sqlalchemy import func, select
-
-    from sipmark.ledger.models.provenance import Copy, KeyRecord
-
-    with system.ledger.read() as db:
-        newest = select(KeyRecord).order_by(KeyRecord.created_at.desc())
-        records = {record.id: record for record in db.execute(newest)}
-        by_key = select(Copy.key_id, func.count(Copy.number)).group_by(Copy.key_id)
-        copies = dict(db.execute(by_key).all())
-    here = system.keyring.ids()
-    for key_id in dict.fromkeys([*records, *here]):
-        record = records.get(key_id)
-        since = record and (record.retired_at or record.created_at).isoformat(timespec="seconds")
-        yield {
-            "key": key_id,
-            "use": "spare" if record is None else "retired" if record.retired_at else "current",
-            "since": since,
-            "copies": copies.get(key_id, 0),
-            "file": str(system.keyring.path(key_id)) if key_id in here else None,
-        }
 
 
 def _line(key: output.Row) -> Iterator[tuple[object, ...]]:

@@ -88,7 +88,9 @@ def mark(
 
     label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
     with running(settings, workers=not no_wait) as stack:
-        batch = stack.service.start_marking(label, hold=stack.hold)
+        from sipmark_scheduler.operations.mark.recording import start_batch
+
+        batch = start_batch(stack.system.ledger, label, hold=stack.hold)
         counts: Counter[str] = Counter()
         rows = _work(stack, batch, wanted, folder, break_signatures, no_wait, as_json)
         try:

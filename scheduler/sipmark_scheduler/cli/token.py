@@ -10,7 +10,7 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sqlalchemy import Connection
+    from sipmark.ledger.database import Connection
 
 _EXAMPLES = """\b
 Examples:
@@ -92,7 +92,6 @@ def renew(name: Name, as_json: options.AsJson = False) -> None:
 
 
 def _writing() -> AbstractContextManager["Connection"]:
-
     return options.open_system().ledger.write(alone="tokens")
 
 

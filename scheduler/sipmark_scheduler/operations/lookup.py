@@ -1,10 +1,9 @@
-"""What a person means by a source."""
+"""Finding the copies of a source that a user names."""
 
 from contextlib import suppress
 from typing import Any
 
-from sqlalchemy import Connection
-
+from sipmark.ledger.database import Connection
 from sipmark.ledger.provenance import copies
 from sipmark.storage import places
 
@@ -18,7 +17,7 @@ def source_condition(db: Connection, given: str) -> dict[str, Any]:
     place = places.locate(given)
     readings: list[dict[str, Any]] = [{"source": place}, {"source": given}, {"master": given}]
     for condition in readings:
-        if db.execute(copies.matching(**condition).limit(1)).first():
+        if copies.exist(db, copies.matching(**condition)):
             return condition
     with suppress(OSError):
         return {"master": places.sha256(place)}

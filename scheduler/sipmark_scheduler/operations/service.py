@@ -1,15 +1,14 @@
-"""What can be asked of sipmark. Commands, routes and streams parse, call this, and report."""
+"""Single jobs: one copy or one trace, as the HTTP API and the streams order them."""
 
 import secrets
 from collections.abc import Callable, Collection, Sequence
 from typing import BinaryIO
 
-from sqlalchemy import Connection
-
 from sipmark.errors import RefusedError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
+from sipmark.ledger.database import Connection
 from sipmark.ledger.provenance import masters, orders
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
@@ -66,7 +65,9 @@ class Service:
             stored.source, stored, output, recipient, None, chosen, identifier, break_signatures
         )
         request = ["copy", master, recipient, chosen, identifier, break_signatures]
-        return self._once(key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0])
+        return self._record_once(
+            key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0]
+        )
 
     def mark_file(
         self,
@@ -92,7 +93,9 @@ class Service:
         file = Source(places.locate(source), (places.name(places.locate(source)),))
         folder = output_folder(out)
         [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
-        return self._once(key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0])
+        return self._record_once(
+            key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0]
+        )
 
     def trace(
         self,
@@ -111,36 +114,7 @@ class Service:
         check_text(key=key)
         located = [places.locate(file) for file in files]
         request = requests.extract_request(located, name or located[0], masters, report=report)
-        return self._once(key, request, lambda db: requests.add_extract(db, request))
-
-    def start_marking(self, label: str, *, hold: float = 0) -> int:
-        """An empty batch, for `intake.recording.record_batch` to fill."""
-        with self.system.ledger.write() as db:
-            return batches.start(db, "mark", label, hold=hold)
-
-    def start_audit(
-        self,
-        *,
-        repair: bool = False,
-        key: str | None = None,
-        label: str | None = None,
-        hold: float = 0,
-        extend: Callable[[Connection, int], None] | None = None,
-    ) -> int:
-        """Start a batch that checks every master and copy, only once for each key.
-
-        `extend` may add jobs of its own to the new batch, in the same transaction.
-        """
-        with self.system.ledger.write(alone="audits") as db:
-            if key is not None and (batch := batches.with_key(db, key)):
-                return batch
-            label = label or ("audit --repair" if repair else "audit")
-            batch = batches.start(db, "audit", label, key=key, hold=hold)
-            batches.add_audit_jobs(db, batch, repair=repair)
-            if extend:
-                extend(db, batch)
-        self.announce()
-        return batch
+        return self._record_once(key, request, lambda db: requests.add_extract(db, request))
 
     def job(self, job: int) -> JobReport | None:
         with self.system.ledger.read() as db:
@@ -155,7 +129,9 @@ class Service:
         if self._broker:
             self._broker.announce()
 
-    def _once(self, key: str | None, request: object, add: Callable[[Connection], int]) -> int:
+    def _record_once(
+        self, key: str | None, request: object, add: Callable[[Connection], int]
+    ) -> int:
         with self.system.ledger.write(alone="orders") as db:
             if job := requests.job_with_key(db, key, request):
                 return job

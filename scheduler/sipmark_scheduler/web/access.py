@@ -7,10 +7,9 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from sipmark.jobs.contracts import Json
-from sipmark.ledger import search
 from sipmark.ledger.access import tokens
 from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.provenance import copies
+from sipmark.ledger.provenance import copies, search
 from sipmark.ledger.queue.results import JobReport
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Annotated
 
 from fastapi import Depends, Path, Query
-from sqlalchemy import Connection
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS, Json
-from sipmark.ledger.paging import Page, Window
+from sipmark.ledger.audits import history
+from sipmark.ledger.database import Connection
+from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import batches
-from sipmark_scheduler.operations.audit import history
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -46,11 +46,3 @@ def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) 
 Paging = Annotated[Window, Depends(_window)]
 BatchInPath = Annotated[Json, Depends(_batch)]
 AuditInPath = Annotated[Json, Depends(_audit)]
-
-
-def findings_page(
-    db: Connection, audit: int, changes: list[history.Change], window: Window
-) -> Page[Json]:
-    found = history.findings(db, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
-    shown = found[: window.limit]
-    return Page(shown, shown[-1]["id"] if len(found) > window.limit else None)

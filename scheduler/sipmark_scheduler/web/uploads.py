@@ -7,8 +7,8 @@ from fastapi import Depends, Request
 from starlette.datastructures import FormData, UploadFile
 
 from sipmark.jobs.contracts import Json
-from sipmark.ledger import search
 from sipmark.ledger.access.tokens import Caller
+from sipmark.ledger.provenance import search
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web.access import job_key
 from sipmark_scheduler.web.errors import HttpError

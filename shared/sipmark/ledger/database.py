@@ -7,6 +7,7 @@ import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,10 @@ def _postgresql_clock(*_: Any, **__: Any) -> str:
     return "date_part('epoch', statement_timestamp())"
 
 
+def current_time(db: Connection) -> datetime:
+    return datetime.fromtimestamp(db.execute(sa.select(Clock())).scalar_one(), UTC)
+
+
 class Ledger:
     """A database, named by URL or by the path of an SQLite file. Safe across threads and forks."""
 
@@ -58,13 +63,13 @@ class Ledger:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with self._reaching(), self.engine.connect() as db:
+        with self._translating_errors(), self.engine.connect() as db:
             yield db
 
     @contextmanager
     def write(self, alone: str | None = None) -> Iterator[Connection]:
         """A transaction. Those that give the same word as `alone` run one at a time."""
-        with self._reaching(), self.engine.begin() as db:
+        with self._translating_errors(), self.engine.begin() as db:
             if self.is_sqlite:
                 # A transaction that read first would fail, not wait, on meeting another writer.
                 db.exec_driver_sql("BEGIN IMMEDIATE")
@@ -82,7 +87,7 @@ class Ledger:
         self.engine.dispose()
 
     @contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except (exc.IntegrityError, exc.DataError):

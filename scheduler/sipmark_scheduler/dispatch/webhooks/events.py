@@ -4,12 +4,11 @@ import hmac
 import json
 import time
 
-from sqlalchemy import Connection
-
 from sipmark.jobs.contracts import Json
+from sipmark.ledger.audits import history
+from sipmark.ledger.database import Connection
 from sipmark.ledger.queue import results, webhook_deliveries
 from sipmark.ledger.queue.webhook_deliveries import News
-from sipmark_scheduler.operations.audit import history
 from sipmark_scheduler.web.views import job_view
 
 _MOST_FINDINGS = 100

@@ -1,4 +1,4 @@
-"""An audit as a page to read and as a table to work with, both drawn from the ledger."""
+"""An audit's reports, made from the ledger: an HTML page and a CSV table."""
 
 import csv
 import io
@@ -10,20 +10,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from sqlalchemy import select
-
 from sipmark.errors import UnavailableError, UsageError
 from sipmark.installation.system import System
-from sipmark.jobs.contracts import Json, Status
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.audits import closing, history
+from sipmark.ledger.audits.history import CHANGES, PAGE, Change
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.audits import Finding
-from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
 from sipmark.runtime.logs import printable
 from sipmark.storage import places
-from sipmark_scheduler.operations.audit import history
-from sipmark_scheduler.operations.audit.history import CHANGES, PAGE, Change
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -58,7 +53,7 @@ def csv_chunks(ledger: Ledger, audit: int, *, with_intact: bool = False) -> Iter
     findings = chain(
         history.every_finding(ledger, audit, CHANGES),
         history.every_finding(ledger, audit, [Change.SAME]),
-        _intact(ledger, audit) if with_intact else (),
+        history.every_intact(ledger, audit) if with_intact else (),
     )
     return chain(["\ufeff".encode()], _encoded(chain([_HEADINGS], map(_cells, findings))))
 
@@ -72,6 +67,17 @@ def write(ledger: Ledger, audit: int, folder: Path, *, with_intact: bool = False
     return [page, table]
 
 
+def conclude_ended(system: System) -> None:
+    """Record the findings of every audit that has ended, and put its reports in the store."""
+    closing.close_ended(system.ledger)
+    with system.ledger.read() as db:
+        unreported = closing.unreported(db)
+    for audit in unreported:
+        store(system, audit)
+        with system.ledger.write() as db:
+            closing.set_reported(db, audit)
+
+
 def store(system: System, audit: int) -> None:
     try:
         with TemporaryDirectory(prefix="sipmark-") as folder:
@@ -80,16 +86,16 @@ def store(system: System, audit: int) -> None:
     except OSError as error:
         raise UnavailableError(
             f"Cannot keep the reports of audit {audit} in the store: {error.strerror or error}",
-            "Free some space or mend its permissions.",
+            "Free some disk space, or check the store's permissions.",
         ) from error
 
 
-def _inert(value: object) -> str:
+def _safe_cell(value: object) -> str:
     """Text that no spreadsheet takes for a formula, even one that splits cells at semicolons."""
-    return ";".join(map(_defused, printable("" if value is None else value).split(";")))
+    return ";".join(map(_escape_formula, printable("" if value is None else value).split(";")))
 
 
-def _defused(text: str) -> str:
+def _escape_formula(text: str) -> str:
     if text[:1].isalnum() or text.startswith("/"):
         return text
     # Spreadsheets skip blanks and quotes before a sign, and some take its full-width form too.
@@ -104,38 +110,13 @@ def _cells(finding: Json) -> list[str]:
         "carries": " ".join(str(copy["number"]) for copy in carried),
         "carries_recipient": " | ".join(copy["recipient"] or "" for copy in carried),
     }
-    return [_inert(value) if (value := flat.get(name)) else "" for name in _HEADINGS]
+    return [_safe_cell(value) if (value := flat.get(name)) else "" for name in _HEADINGS]
 
 
 def _encoded(lines: Iterator[Iterable[str]]) -> Iterator[bytes]:
     while page := list(islice(lines, PAGE)):
         csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL).writerows(page)
         yield text.getvalue().encode()
-
-
-def _intact(ledger: Ledger, audit: int) -> Iterator[Json]:
-    listed = select(Finding.id).where(
-        Finding.audit_id == audit,
-        Finding.master_id == Job.master_id,
-        Finding.copy_id.is_not_distinct_from(Job.copy_id),
-    )
-    intact = (
-        select(Job.id, Job.status, Job.reason, Copy.number, Copy.recipient, Copy.source)
-        .add_columns(Copy.output.label("file"), Master.source.label("master_source"))
-        .outerjoin(Copy, Copy.id == Job.copy_id)
-        .join(Master, Master.id == Job.master_id)
-        .where(Job.batch_id == audit, Job.status == Status.INTACT, ~listed.exists())
-    )
-    after = 0
-    while True:
-        with ledger.read() as db:
-            page = db.execute(intact.where(Job.id > after).order_by(Job.id).limit(PAGE)).all()
-        for row in page:
-            of_master = {"subject": "master", "source": row.master_source}
-            yield row._asdict() | ({"subject": "copy"} if row.source else of_master)
-        if len(page) < PAGE:
-            return
-        after = page[-1].id
 
 
 @cache

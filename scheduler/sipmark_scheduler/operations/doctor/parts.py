@@ -7,15 +7,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from sqlalchemy import select
-
 import sipmark_migrations
 from sipmark.errors import UnavailableError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.ledger import schema
-from sipmark.ledger.models.provenance import Master
-from sipmark.ledger.provenance import keys
+from sipmark.ledger.provenance import keys, search
 from sipmark.storage import places
 from sipmark_scheduler.embedded.servers import Embedded
 from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
@@ -24,7 +21,7 @@ _LITTLE_SPACE = 1 << 30
 
 
 def has_tables(system: System) -> bool:
-    """Whether the ledger can be asked, which it cannot before its first use or a migration."""
+    """False before the ledger's first use, and while it needs a migration."""
     return _revision(system) == sipmark_migrations.revisions()[-1]
 
 
@@ -62,12 +59,9 @@ def key(system: System) -> Verdict:
 def store(system: System) -> Verdict:
     root = system.store.root
     if has_tables(system):
-        prepared = select(Master.sha256).where(Master.format_version.is_not(None))
         with system.ledger.read() as db:
-            ends = [
-                db.scalar(prepared.order_by(by).limit(1)) for by in (Master.id, Master.id.desc())
-            ]
-        for master in map(system.store.master, filter(None, ends)):
+            samples = search.first_and_last_master(db)
+        for master in map(system.store.master, samples):
             if not places.exists(master):
                 remedy = "Check SIPMARK_STORE, restore a backup, or run `sipmark audit --repair`."
                 return failed(f"The store lacks {master}", remedy)
@@ -117,9 +111,9 @@ def _folder(folder: Path, setting: str) -> Verdict:
         with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
             probe.write(b"probe")
     except OSError as error:
-        remedy = f"Free some space or mend its permissions, or set {setting}."
+        remedy = f"Free some disk space, check its permissions, or set {setting}."
         return failed(f"Cannot write in {existing}: {error.strerror}", remedy)
     free = shutil.disk_usage(existing).free
     if free < _LITTLE_SPACE:
-        return warning(f"{folder} has only {free >> 20} MB free", "Free some space.")
+        return warning(f"{folder} has only {free >> 20} MB free", "Free some disk space.")
     return ok(f"{folder}, with {free >> 30:,} GB free")

@@ -3,18 +3,15 @@
 import socket
 from datetime import timedelta
 
-from sqlalchemy import func, select
-
 from sipmark.client import REQUESTS
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Status
-from sipmark.ledger.database import Clock
-from sipmark.ledger.models.queue import Job
-from sipmark.ledger.queue import batches
+from sipmark.ledger.audits import history, starting
+from sipmark.ledger.database import current_time
+from sipmark.ledger.queue import batches, statistics
 from sipmark.storage import places
 from sipmark_scheduler.dispatch.periodic import presence
-from sipmark_scheduler.operations.audit import history, nightly
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
 from sipmark_scheduler.operations.doctor.parts import has_tables
@@ -32,7 +29,8 @@ def scheduler(system: System) -> Verdict:
     if hosts := presence.hosts(Broker(url)):
         return ok(f"Running on {', '.join(hosts)}")
     return warning(
-        "No scheduler runs: no audit or request is seen to", "Start `sipmark scheduler`."
+        "No scheduler runs, so no audit starts and no request is answered",
+        "Start `sipmark scheduler`.",
     )
 
 
@@ -49,9 +47,8 @@ def workers(system: System) -> Verdict:
     if not (url := system.settings.broker_url):
         return _EMBEDDED
     if has_tables(system):
-        leased = select(func.count(Job.worker.distinct()))
         with system.ledger.read() as db:
-            busy = db.scalar(leased.where(Job.status == Status.RUNNING, Job.due_at > Clock()))
+            busy = statistics.busy_workers(db)
         if busy:
             return ok(f"{busy} at work")
     # An idle worker leaves no trace in the ledger, but it waits on Redis for its next job.
@@ -68,13 +65,12 @@ def jobs(system: System) -> Verdict:
         return _NO_TABLES
     with system.ledger.read() as db:
         counts = batches.open_jobs(db)
-        unmade = Job.status == Status.FAILED, Job.kind == Kind.EMBED
-        failures = db.scalar(select(func.count()).where(*unmade))
-    standing = f"{counts['queued'] + counts['sent']:,} queued, {counts['running']:,} running"
+        failures = statistics.failures(db)[Kind.EMBED, Status.FAILED]
+    summary = f"{counts['queued'] + counts['sent']:,} queued, {counts['running']:,} running"
     if failures:
-        remedy = "`sipmark status BATCH` says why, and `sipmark retry` takes them up again."
-        return warning(f"{standing}, {failures:,} failed", remedy)
-    return ok(standing)
+        remedy = "`sipmark status BATCH` says why, and `sipmark retry` queues them again."
+        return warning(f"{summary}, {failures:,} failed", remedy)
+    return ok(summary)
 
 
 def audits(system: System) -> Verdict:
@@ -85,11 +81,11 @@ def audits(system: System) -> Verdict:
     if not has_tables(system):
         return _NO_TABLES
     with system.ledger.read() as db:
-        now, since = nightly.ledger_time(db), nightly.served_until(db)
+        now, since = current_time(db), starting.served_until(db)
         latest = next(iter(history.recent(db, 1)), None)
     due = settings.next_audit(since or now)
     if due and due < now - _GRACE:
-        remedy = "Start `sipmark scheduler`, or see what holds up the last in `sipmark status`."
+        remedy = "Start `sipmark scheduler`, or check the last audit with `sipmark status`."
         return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
     if latest and (open_findings := sum(latest["changes"].get(c, 0) for c in history.STANDING)):
         detail = f"Findings of the latest audit: {open_findings:,}"
@@ -114,4 +110,4 @@ def streams(system: System) -> Verdict:
         return warning("No other service can reach the embedded broker", "Set SIPMARK_BROKER_URL.")
     with Broker(url).reaching() as redis:
         waiting = redis.xlen(REQUESTS) if redis.type(REQUESTS) == b"stream" else 0
-    return ok(f"{waiting:,} waiting; paths are held to {', '.join(roots)}")
+    return ok(f"{waiting:,} waiting; paths are limited to {', '.join(roots)}")

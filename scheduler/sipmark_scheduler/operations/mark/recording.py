@@ -17,6 +17,12 @@ _CHUNK = 500
 _CHUNK_SECONDS = 0.2
 
 
+def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:
+    """An empty batch, for `record_batch` to fill."""
+    with ledger.write() as db:
+        return batches.start(db, "mark", label, hold=hold)
+
+
 def record_batch(ledger: Ledger, batch: int, wanted: Iterable[Order]) -> Iterator[int]:
     """Give the number of jobs so far after each step. Stops if the batch is cancelled."""
     rest = iter(wanted)

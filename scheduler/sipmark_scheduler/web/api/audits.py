@@ -6,13 +6,13 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 
 from sipmark.jobs.contracts import Json
-from sipmark.ledger import search
-from sipmark_scheduler.operations.audit import history, reports
+from sipmark.ledger.audits import history
+from sipmark_scheduler.operations.audit import reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.api.jobs import AS_HTML
-from sipmark_scheduler.web.parameters import AuditInPath, Paging, Text, findings_page
+from sipmark_scheduler.web.parameters import AuditInPath, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite
 
 router = APIRouter(tags=["audits"], dependencies=READERS_ONLY)
@@ -22,7 +22,7 @@ router = APIRouter(tags=["audits"], dependencies=READERS_ONLY)
 def search_audits(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
-        page = search.find_audits(db, window, q)
+        page = history.find_audits(db, window, q)
         return {"items": [history.summary(db, audit) for audit in page.items], "next": page.next}
 
 
@@ -41,7 +41,9 @@ def list_findings(
 ) -> Json:
     """Found files first: all findings, or those with any of these changes. Scope: `read`."""
     with site.ledger.read() as db:
-        return vars(findings_page(db, audit["audit"], change or list(history.Change), window))
+        return vars(
+            history.findings_page(db, audit["audit"], change or list(history.Change), window)
+        )
 
 
 @router.get("/v1/audits/{id}/report", **AS_HTML)

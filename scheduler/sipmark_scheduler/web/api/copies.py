@@ -9,7 +9,7 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.search import CopySearch
+from sipmark.ledger.provenance.search import CopySearch
 from sipmark_scheduler.web import access, credentials, downloads, uploads
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Orderer
 from sipmark_scheduler.web.api import schemas

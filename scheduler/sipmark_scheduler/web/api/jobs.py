@@ -6,8 +6,8 @@ from fastapi import APIRouter, Depends, Query, Response
 from fastapi.responses import HTMLResponse
 
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger import search
 from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.queue import search
 from sipmark_scheduler.web import access, downloads, uploads
 from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
 from sipmark_scheduler.web.api import schemas

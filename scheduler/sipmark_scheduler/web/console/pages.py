@@ -6,13 +6,12 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from sipmark.jobs.contracts import Json, Kind, Status
-from sipmark.ledger import search
 from sipmark.ledger.access.tokens import OPERATOR, Scope
+from sipmark.ledger.audits import history
 from sipmark.ledger.paging import Window
 from sipmark.ledger.provenance import copies
-from sipmark.ledger.queue import batches, results
-from sipmark.ledger.search import CopySearch
-from sipmark_scheduler.operations.audit import history
+from sipmark.ledger.provenance.search import CopySearch
+from sipmark.ledger.queue import batches, results, search
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
 from sipmark_scheduler.web.console.rendering import render
@@ -24,7 +23,6 @@ from sipmark_scheduler.web.parameters import (
     Id,
     Paging,
     Text,
-    findings_page,
 )
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -104,7 +102,7 @@ def batch_page(request: Request, site: CurrentSite, batch: BatchInPath, window: 
 @router.get("/audits", dependencies=READERS_ONLY)
 def audits_page(request: Request, site: CurrentSite, window: Paging) -> Response:
     with site.ledger.read() as db:
-        page = search.find_audits(db, Window(window.cursor, _AUDITS_PER_PAGE))
+        page = history.find_audits(db, Window(window.cursor, _AUDITS_PER_PAGE))
         audits = [_with_not_intact(history.summary(db, audit)) for audit in page.items]
     return render(request, "audits.html", page=page, audits=audits, slots=_AUDITS_PER_PAGE)
 
@@ -115,7 +113,7 @@ def audit_page(
 ) -> Response:
     changes = [history.Change.SAME] if unchanged else list(history.CHANGES)
     with site.ledger.read() as db:
-        page = findings_page(db, audit["audit"], changes, window)
+        page = history.findings_page(db, audit["audit"], changes, window)
     return render(request, "audit.html", audit=audit, page=page, unchanged=unchanged)
 
 

@@ -99,6 +99,10 @@ def matching(
     return found
 
 
+def exist(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> bool:
+    return db.execute(narrowed.limit(1)).first() is not None
+
+
 def by_number(db: Connection, number: int) -> Json | None:
     return next(iter(list(rows(db, matching(number=number)))), None)
 

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, func, insert, literal, null, select, update
+from sqlalchemy import Connection, func, insert, select, update
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import OPEN, UNCLAIMED, Json, Kind, Priority, Status
+from sipmark.jobs.contracts import OPEN, UNCLAIMED, Json, Status
 from sipmark.ledger.database import Clock
-from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.values import now
 
@@ -26,21 +25,6 @@ def hold(db: Connection, batch: int, seconds: float) -> None:
 
 def with_key(db: Connection, key: str) -> int | None:
     return db.scalar(select(Batch.id).where(Batch.key == key))
-
-
-def add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
-    """A job for each master in use and each issued copy. No row leaves the database."""
-    request = literal({"repair": True}, Job.request.type) if repair else null()
-    names = ["batch_id", "priority", "request", "kind", "master_id", "copy_id"]
-    common = literal(batch), literal(Priority.AUDIT.value), request
-    masters = select(*common, literal(Kind.AUDIT_MASTER.value), Master.id, null())
-    issued = select(*common, literal(Kind.AUDIT_COPY.value), Copy.master_id, Copy.id)
-    in_place = Copy.sha256.is_not(None), Copy.output.is_not(None), Copy.replaced_at.is_(None)
-    for subjects in (
-        masters.where(Master.format_version.is_not(None)).order_by(Master.id),
-        issued.where(*in_place).order_by(Copy.id),
-    ):
-        db.execute(insert(Job).from_select(names, subjects))
 
 
 def summary(db: Connection, batch: int) -> Json:

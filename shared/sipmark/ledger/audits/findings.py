@@ -10,14 +10,14 @@ from typing import Any
 from sqlalchemy import Connection, and_, case, func, insert, literal, null, select
 
 from sipmark.jobs.contracts import Json, Kind, Status
+from sipmark.ledger.audits.history import STANDING, Change
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.queue import Job
-from sipmark_scheduler.operations.audit.history import STANDING, Change
 
 _SUBJECTS = {Kind.EXTRACT: "found", Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}
-_UNDONE = (Status.FAILED, Status.REFUSED)
-_AMISS = (
-    *_UNDONE,
+_NOT_DONE = (Status.FAILED, Status.REFUSED)
+_PROBLEMS = (
+    *_NOT_DONE,
     *(Status.REWRITTEN, Status.SWAPPED, Status.STRIPPED),
     *(Status.UNREADABLE, Status.MISSING, Status.DAMAGED),
 )
@@ -33,7 +33,7 @@ def count_jobs(db: Connection, audit: int) -> dict[str, Counter[str]]:
     grouped = select(Job.kind, Job.status, func.count()).group_by(Job.kind, Job.status)
     for kind, status, count in db.execute(grouped.where(Job.batch_id == audit)):
         undone = Status.ERROR if kind == Kind.EXTRACT else Status.UNREADABLE
-        word = undone if status in _UNDONE else status
+        word = undone if status in _NOT_DONE else status
         counts[_SUBJECTS[Kind(kind)]]["unchecked" if word == Status.CANCELLED else word] += count
     return counts
 
@@ -42,23 +42,23 @@ def record_findings(db: Connection, audit: int, previous: int | None) -> dict[st
     """Gives how many there are of each change."""
     _record_found_files(db, audit)
     for kind in (Kind.AUDIT_MASTER, Kind.AUDIT_COPY):
-        _record_checks(db, audit, previous or 0, kind)
+        _record_stored_files(db, audit, previous or 0, kind)
     by_change = select(Finding.change, func.count()).group_by(Finding.change)
     counts = dict(db.execute(by_change.where(Finding.audit_id == audit)).all())
     return {change.value: counts[change] for change in Change if change in counts}
 
 
-def _record_checks(db: Connection, audit: int, previous: int, kind: Kind) -> None:
+def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) -> None:
     same_copy = (
         Finding.copy_id == Job.copy_id if kind == Kind.AUDIT_COPY else Finding.copy_id.is_(None)
     )
-    was_amiss = and_(
+    earlier_problem = and_(
         Finding.audit_id == previous,
         Finding.master_id == Job.master_id,
         same_copy,
         Finding.change.in_(STANDING),
     )
-    status = case((Job.status.in_(_UNDONE), Status.UNREADABLE.value), else_=Job.status)
+    status = case((Job.status.in_(_NOT_DONE), Status.UNREADABLE.value), else_=Job.status)
     carries = Job.result["carries"].as_string()
     change = case(
         (Job.result["repaired"].as_boolean(), Change.REPAIRED.value),
@@ -68,11 +68,13 @@ def _record_checks(db: Connection, audit: int, previous: int, kind: Kind) -> Non
         else_=Change.SAME.value,
     )
     about = literal(audit), literal(_SUBJECTS[kind]), Job.master_id, Job.copy_id
-    amiss = select(*about, status, Finding.status, change, Job.reason, carries)
-    amiss = amiss.outerjoin_from(Job, Finding, was_amiss).where(Job.status.in_(_AMISS))
-    well = select(*about, Job.status, Finding.status, literal(Change.RESOLVED.value))
-    well = well.add_columns(null(), null()).join_from(Job, Finding, was_amiss)
-    for rows in (amiss, well.where(Job.status == Status.INTACT)):
+    problems = select(*about, status, Finding.status, change, Job.reason, carries)
+    problems = problems.outerjoin_from(Job, Finding, earlier_problem).where(
+        Job.status.in_(_PROBLEMS)
+    )
+    resolved = select(*about, Job.status, Finding.status, literal(Change.RESOLVED.value))
+    resolved = resolved.add_columns(null(), null()).join_from(Job, Finding, earlier_problem)
+    for rows in (problems, resolved.where(Job.status == Status.INTACT)):
         of_audit = rows.where(Job.batch_id == audit, Job.kind == kind).order_by(Job.id)
         db.execute(insert(Finding).from_select(_COLUMNS, of_audit))
 
@@ -88,7 +90,7 @@ def _record_found_files(db: Connection, audit: int) -> None:
 
 
 def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
-    """The findings of the last audit that met found files, which not every audit looks for."""
+    """The findings of the last audit that traced found files. Not every audit does."""
     whole = select(Audit.id, Audit.counts).where(Audit.id < audit, ~Audit.cancelled)
     audits = db.execute(whole.order_by(Audit.id.desc())).all()
     last = next((each.id for each in audits if "found" in each.counts), 0)
@@ -99,7 +101,7 @@ def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
 
 def _found_file(job: Any, earlier: Any) -> Json:
     matches = (job.result or {}).get("matches", [])
-    status = Status.ERROR if job.status in _UNDONE else job.status
+    status = Status.ERROR if job.status in _NOT_DONE else job.status
     carries = json.dumps(sorted(match["number"] for match in matches)) if matches else None
     if earlier is None:
         change = Change.NEW

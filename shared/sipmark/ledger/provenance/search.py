@@ -1,22 +1,17 @@
-"""Paged search of copies, batches and jobs."""
+"""Paged search of copies and masters."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, func, or_, select, true
 
-from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Priority, Status
-from sipmark.ledger.models.audits import Audit
+from sipmark.jobs.contracts import NUMBERS, Json
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.provenance import copies
-from sipmark.ledger.queue import batches, results
-from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import spellings
-
-VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
 
 
 @dataclass(frozen=True)
@@ -77,45 +72,14 @@ def _titled(text: str) -> ColumnElement[bool]:
     return Copy.master_id.in_(select(Master.id).where(containing(title, text)))
 
 
-def find_batches(
-    db: Connection, window: Window, text: str | None = None, *, ended_audits: bool = True
-) -> Page[Json]:
-    found = select(Batch.id).where(containing(Batch.label, text) if text else true())
-    if not ended_audits:
-        found = found.where(~select(Audit.id).where(Audit.id == Batch.id).exists())
-    return window.page(db, [found], lambda ids: (batches.summary(db, batch) for batch in ids))
-
-
-def find_audits(db: Connection, window: Window, text: str | None = None) -> Page[int]:
-    found = select(Audit.id).where(containing(Audit.label, text) if text else true())
-    return window.page(db, [found], list)
-
-
-def jobs_of_batch(
-    db: Connection, window: Window, batch: int, statuses: Collection[Status] = ()
-) -> Page[JobReport]:
-    """In the order in which they were recorded. With no statuses, all of them."""
-    every = select(Job.id).where(Job.batch_id == batch)
-    wanted = {*statuses, Status.SENT} if Status.QUEUED in statuses else statuses
-    sources = [every.where(Job.status == status) for status in wanted] or [every]
-    return window.page(db, sources, lambda ids: _reports(db, ids), newest_first=False)
-
-
-def single_traces(db: Connection, window: Window, key_prefix: str | None) -> Page[JobReport]:
-    """The traces that were asked for one by one: all, or those whose key starts so."""
-    traces = select(Job.id).where(Job.priority == Priority.ORDER.value, Job.kind == Kind.EXTRACT)
-    if key_prefix is not None:
-        traces = traces.where(Job.key.startswith(key_prefix, autoescape=True))
-    statuses = (*OPEN, *VERDICTS, Status.FAILED, Status.REFUSED)
-    sources = (traces.where(Job.status == status) for status in statuses)
-    return window.page(db, sources, lambda ids: _reports(db, ids))
-
-
 def keys_of_copy(db: Connection, number: int) -> list[str]:
     """The keys under which it was ordered."""
     keys = select(Job.key).join(Copy, Copy.id == Job.copy_id).where(Copy.number == number)
     return [key for key in db.scalars(keys) if key]
 
 
-def _reports(db: Connection, ids: list[int]) -> Iterable[JobReport]:
-    return filter(None, (results.of_job(db, job) for job in ids))
+def first_and_last_master(db: Connection) -> list[str]:
+    """The hashes of the oldest and the newest prepared master."""
+    prepared = select(Master.sha256).where(Master.format_version.is_not(None))
+    ends = (db.scalar(prepared.order_by(by).limit(1)) for by in (Master.id, Master.id.desc()))
+    return list(filter(None, ends))

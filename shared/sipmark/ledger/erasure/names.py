@@ -9,10 +9,12 @@ from sipmark.storage.safe_names import recipient_folder
 
 GONE = "[forgotten]"
 
-# Letters and digits of the scripts that part their words. In others a name may stand anywhere.
+# Letters and digits of scripts with spaces between words. In others a name may start anywhere.
 _WORD = "[0-9A-Za-z\u00c0-\u0dff\u1e00-\u1fff]"
 # The fields of requests and results that people's words get into. Others are sipmark's own.
-_PROSE = frozenset({"key", "name", "file", "files", "source", "output", "title", "reason", "label"})
+_FREE_TEXT = frozenset(
+    {"key", "name", "file", "files", "source", "output", "title", "reason", "label"}
+)
 _PERSONAL = ("recipient", "identifier", "output")
 
 
@@ -26,8 +28,10 @@ class Name:
         self.forms = spellings(recipient)
         own = _any_of(map(_as_in_file_names, _with_folders(self.forms)))
         self._own = re.compile(own, re.IGNORECASE)
-        namesakes = [name for name in others if name not in self.forms and self._own.search(name)]
-        spared = _any_of(map(re.escape, _with_folders(namesakes))) if namesakes else "(?!)"
+        longer_names = [
+            name for name in others if name not in self.forms and self._own.search(name)
+        ]
+        spared = _any_of(map(re.escape, _with_folders(longer_names))) if longer_names else "(?!)"
         self._either = re.compile(f"(?P<spared>{spared})|(?i:{own})")
 
     def is_in(self, value: Any) -> bool:
@@ -43,7 +47,7 @@ class Name:
 
     def without_in_json(self, value: Any, field: str = "") -> Any:
         if isinstance(value, str):
-            return self.without(value) if field in _PROSE else value
+            return self.without(value) if field in _FREE_TEXT else value
         if isinstance(value, list):
             return [self.without_in_json(item, field) for item in value]
         if not isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Going through every table for a name: erasing it where it only describes, counting it elsewhere.
+"""Searching every table for a name: erase it where nothing depends on it, and count the rest.
 
 It needs nothing but the name, so running it again finishes what an interruption left.
 """
@@ -11,11 +11,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from sipmark.errors import UnavailableError
 from sipmark.ledger import models
 from sipmark.ledger.database import Ledger
+from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.base import AnyText, Base
 from sipmark.storage import places
-from sipmark_scheduler.operations.forget.names import Name
 
 # Nothing depends on what these say. The paths of other people's copies are not among them.
 _DESCRIPTIVE = {
@@ -41,7 +42,7 @@ class Mentions:
 def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
     mentions = Mentions()
     # Jobs first, as findings and answers are being made from them meanwhile.
-    for table in sorted(worded_tables(), key=lambda table: table.name != "jobs"):
+    for table in sorted(_tables_with_text(), key=lambda table: table.name != "jobs"):
         for page in _rows_that_mention(ledger, table, name):
             with ledger.write() as db:
                 key = _key(table)
@@ -52,13 +53,27 @@ def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
     return mentions
 
 
-def worded_tables() -> list[sa.Table]:
-    """Every table that can hold a name, also one that this module has not heard of."""
+def clear_old_pages(ledger: Ledger) -> None:
+    """Make the database discard the old versions of its rows."""
+    with ledger.read() as db:
+        if ledger.is_sqlite:
+            db.exec_driver_sql("VACUUM")
+            if db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]:
+                raise UnavailableError("The ledger is too busy to empty its log", "Wait a moment.")
+        else:
+            # The planner's statistics keep samples of the values too.
+            tables = ", ".join(f'"{table.name}"' for table in _tables_with_text())
+            autocommit = db.execution_options(isolation_level="AUTOCOMMIT")
+            autocommit.exec_driver_sql(f"VACUUM (ANALYZE) {tables}")
+
+
+def _tables_with_text() -> list[sa.Table]:
+    """Every table that can hold a name, including any that is added later."""
     models.load_all()
-    return [table for table in Base.metadata.sorted_tables if _worded(table)]
+    return [table for table in Base.metadata.sorted_tables if _text_columns(table)]
 
 
-def _worded(table: sa.Table) -> list[sa.Column[Any]]:
+def _text_columns(table: sa.Table) -> list[sa.Column[Any]]:
     texts = (column for column in table.c if isinstance(column.type, AnyText | sa.String | sa.JSON))
     return [column for column in texts if column.name not in _VOCABULARY]
 
@@ -68,7 +83,7 @@ def _key(table: sa.Table) -> sa.ColumnElement[Any]:
 
 
 def _rows_that_mention(ledger: Ledger, table: sa.Table, name: Name) -> Iterator[Sequence[Any]]:
-    key, columns = _key(table), _worded(table)
+    key, columns = _key(table), _text_columns(table)
     filled = sa.select(key, *columns).where(sa.or_(*(column.is_not(None) for column in columns)))
     query = first = filled.order_by(key).limit(_PAGE)
     while True:
@@ -85,7 +100,7 @@ def _changes(
     table: sa.Table, row: dict[str, Any], name: Name, mentions: Mentions
 ) -> dict[str, Any]:
     changes: dict[str, Any] = {}
-    for column in (column.name for column in _worded(table) if name.is_in(row[column.name])):
+    for column in (column.name for column in _text_columns(table) if name.is_in(row[column.name])):
         value = row[column]
         if column in _DESCRIPTIVE.get(table.name, ()):
             value = name.without(value) if isinstance(value, str) else name.without_in_json(value)

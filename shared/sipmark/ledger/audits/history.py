@@ -1,17 +1,19 @@
-"""Reading the audits that have ended. `concluding.conclude_ended` is what records them."""
+"""Reading the audits that have ended. `closing` records them."""
 
 import json
 from collections.abc import Collection, Iterator
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, select, true
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import Json
+from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.paging import Page, Window, containing
 
 PAGE = 1000
 
@@ -27,7 +29,7 @@ class Change(StrEnum):
 
 
 CHANGES = (Change.NEW, Change.CHANGED, Change.REPAIRED, Change.RESOLVED)
-STANDING = (Change.NEW, Change.CHANGED, Change.SAME)  # what the audit left amiss
+STANDING = (Change.NEW, Change.CHANGED, Change.SAME)  # the problems that the audit left
 
 
 def recent(db: Connection, limit: int) -> list[Json]:
@@ -72,7 +74,7 @@ def findings(
 
 
 def every_finding(ledger: Ledger, audit: int, changes: Collection[Change]) -> Iterator[Json]:
-    """With a page in memory at a time, and nothing held open between pages."""
+    """Reads one page at a time, and holds no connection between pages."""
     after = 0
     while True:
         with ledger.read() as db:
@@ -81,6 +83,48 @@ def every_finding(ledger: Ledger, audit: int, changes: Collection[Change]) -> It
         if len(page) < PAGE:
             return
         after = page[-1]["id"]
+
+
+def every_intact(ledger: Ledger, audit: int) -> Iterator[Json]:
+    """The copies and masters that have no finding, while the audit's jobs are kept."""
+    listed = select(Finding.id).where(
+        Finding.audit_id == audit,
+        Finding.master_id == Job.master_id,
+        Finding.copy_id.is_not_distinct_from(Job.copy_id),
+    )
+    intact = (
+        select(Job.id, Job.status, Job.reason, Copy.number, Copy.recipient, Copy.source)
+        .add_columns(Copy.output.label("file"), Master.source.label("master_source"))
+        .outerjoin(Copy, Copy.id == Job.copy_id)
+        .join(Master, Master.id == Job.master_id)
+        .where(Job.batch_id == audit, Job.status == Status.INTACT, ~listed.exists())
+    )
+    after = 0
+    while True:
+        with ledger.read() as db:
+            page = db.execute(intact.where(Job.id > after).order_by(Job.id).limit(PAGE)).all()
+        for row in page:
+            of_master = {"subject": "master", "source": row.master_source}
+            yield row._asdict() | ({"subject": "copy"} if row.source else of_master)
+        if len(page) < PAGE:
+            return
+        after = page[-1].id
+
+
+def find_audits(db: Connection, window: Window, text: str | None = None) -> Page[int]:
+    found = select(Audit.id).where(containing(Audit.label, text) if text else true())
+    return window.page(db, [found], list)
+
+
+def findings_page(db: Connection, audit: int, changes: list[Change], window: Window) -> Page[Json]:
+    found = findings(db, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
+    shown = found[: window.limit]
+    return Page(shown, shown[-1]["id"] if len(found) > window.limit else None)
+
+
+def with_findings(db: Connection) -> list[int]:
+    has_findings = select(Finding.id).where(Finding.audit_id == Audit.id).exists()
+    return list(db.scalars(select(Audit.id).where(has_findings)))
 
 
 def _carried(finding: Any) -> list[int]:

@@ -6,13 +6,13 @@ from typing import Any
 from sqlalchemy import Connection, bindparam, case, delete, select, update
 
 from sipmark.jobs.contracts import OPEN, Kind, Status
+from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now
 from sipmark.storage.store import Store
-from sipmark_scheduler.operations.forget.names import Name
 
-_UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still be taken up
+_UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still run
 
 
 def name_among_recipients(db: Connection, recipient: str) -> Name:
@@ -36,7 +36,7 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
 
 
 def _close_jobs(db: Connection, name: Name) -> None:
-    """A change of status also fences a worker that has the job in hand."""
+    """A change of status also fences a worker that is running the job."""
     theirs = Job.copy_id.in_(select(Copy.id).where(Copy.recipient.in_(name.forms)))
     unfinished = theirs, Job.status.in_(_UNFINISHED)
     db.execute(delete(Job).where(*unfinished, Job.kind == Kind.AUDIT_COPY))

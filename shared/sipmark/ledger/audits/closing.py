@@ -1,37 +1,37 @@
-"""Closing the books on audits whose jobs are done. Any number of processes may do it at once."""
+"""Recording audits whose jobs are done. Any number of processes may do this at once."""
 
 import logging
 
 from sqlalchemy import Connection, delete, func, insert, select, update
 
-from sipmark.installation.system import System
+from sipmark.ledger.audits import findings
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import results
-from sipmark_scheduler.operations.audit import comparing, reports
 
 log = logging.getLogger(__name__)
 
 _DROPPED_AT_ONCE = 5000
 
 
-def conclude_ended(system: System) -> None:
-    """Record the findings of every audit that has ended, and put its reports in the store."""
-    ledger = system.ledger
+def close_ended(ledger: Ledger) -> None:
+    """Record the findings of every audit that has ended."""
     with ledger.read() as db:
-        ended = [batch for batch in _unconcluded(db) if results.first_open(db, batch) is None]
+        ended = [batch for batch in _unclosed(db) if results.first_open(db, batch) is None]
     for batch in ended:
         with ledger.write(alone="audits") as db:
-            if batch in _unconcluded(db) and results.first_open(db, batch) is None:
-                changes = _conclude(db, batch)
+            if batch in _unclosed(db) and results.first_open(db, batch) is None:
+                changes = _close(db, batch)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
-    with ledger.read() as db:
-        unreported = db.scalars(select(Audit.id).where(~Audit.reported)).all()
-    for audit in unreported:
-        reports.store(system, audit)
-        with ledger.write() as db:
-            db.execute(update(Audit).where(Audit.id == audit).values(reported=True))
+
+
+def unreported(db: Connection) -> list[int]:
+    return list(db.scalars(select(Audit.id).where(~Audit.reported)))
+
+
+def set_reported(db: Connection, audit: int) -> None:
+    db.execute(update(Audit).where(Audit.id == audit).values(reported=True))
 
 
 def drop_old_jobs(ledger: Ledger, kept: int) -> bool:
@@ -40,8 +40,8 @@ def drop_old_jobs(ledger: Ledger, kept: int) -> bool:
     Each night adds a job for every copy, so these would soon be most of the ledger.
     """
     with ledger.read() as db:
-        concluded = select(Batch.id).join(Audit, Audit.id == Batch.id)
-        batch = db.scalar(concluded.order_by(Batch.id.desc()).offset(kept).limit(1))
+        closed = select(Batch.id).join(Audit, Audit.id == Batch.id)
+        batch = db.scalar(closed.order_by(Batch.id.desc()).offset(kept).limit(1))
     if batch is None:
         return False
     with ledger.write(alone="audits") as db:
@@ -53,16 +53,16 @@ def drop_old_jobs(ledger: Ledger, kept: int) -> bool:
     return True
 
 
-def _unconcluded(db: Connection) -> list[int]:
-    concluded = select(Audit.id).where(Audit.id == Batch.id).exists()
-    return sorted(db.scalars(select(Batch.id).where(Batch.kind == "audit", ~concluded)))
+def _unclosed(db: Connection) -> list[int]:
+    closed = select(Audit.id).where(Audit.id == Batch.id).exists()
+    return sorted(db.scalars(select(Batch.id).where(Batch.kind == "audit", ~closed)))
 
 
-def _conclude(db: Connection, audit: int) -> dict[str, int]:
+def _close(db: Connection, audit: int) -> dict[str, int]:
     batch = db.execute(select(Batch).where(Batch.id == audit)).one()
-    # One that was cut short says nothing of the rest, so it is no ground for comparison.
+    # A cancelled audit did not check everything, so no audit is compared with it.
     previous = db.scalar(select(func.max(Audit.id)).where(Audit.id < audit, ~Audit.cancelled))
-    counts = comparing.count_jobs(db, audit)
+    counts = findings.count_jobs(db, audit)
     ended_at = db.scalar(select(func.max(Job.finished_at)).where(Job.batch_id == audit))
     db.execute(
         insert(Audit).values(
@@ -76,6 +76,6 @@ def _conclude(db: Connection, audit: int) -> dict[str, int]:
             changes={},
         )
     )
-    changes = comparing.record_findings(db, audit, previous)
+    changes = findings.record_findings(db, audit, previous)
     db.execute(update(Audit).where(Audit.id == audit).values(changes=changes))
     return changes

@@ -1,0 +1,94 @@
+"""Erasing a person from the ledger, the stored reports and uploads, and the stream's answers."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from sipmark.client import RESULTS
+from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.installation.system import System
+from sipmark.jobs.broker import Broker
+from sipmark.ledger.audits import history
+from sipmark.ledger.erasure import records
+from sipmark.ledger.erasure.mentions import clear_old_pages, erase_mentions
+from sipmark.ledger.erasure.names import Name
+from sipmark.storage import places
+from sipmark.storage.store import Store
+from sipmark_scheduler.operations.audit import reports
+from sipmark_scheduler.operations.mark.sources import walk
+
+_PAGE = 1000
+
+
+def find_person(system: System, recipient: str) -> tuple[Name, Sequence[Any]]:
+    """The name to erase, and the person's copies."""
+    with system.ledger.read() as db:
+        name = records.name_among_recipients(db, recipient)
+        return name, records.copies_of(db, name)
+
+
+def erase_copies(system: System, name: Name) -> Sequence[Any]:
+    """Gives the copies as they were."""
+    with system.ledger.write(alone="orders") as db:
+        return records.erase_copies(db, name, system.store)
+
+
+def erase_the_rest(system: System, name: Name, account: dict[str, Any]) -> None:
+    """Adds each step's count to `account` at once, so that it is there if a later step fails."""
+    url = system.settings.broker_url
+    try:
+        account |= vars(erase_mentions(system.ledger, name))
+        account["uploads"] = _rename_uploads(system.store, name)
+        account["audit_reports"] = _rewrite_audit_reports(system)
+        clear_old_pages(system.ledger)
+        account["answers"] = _delete_answers(Broker(url), name) if url else 0
+    except (SipmarkError, OSError) as error:
+        cause = f"The name is not yet erased everywhere. {error}"
+        raise UnavailableError(cause, "Then run this command again.") from error
+    account["finished"] = True
+
+
+def _rewrite_audit_reports(system: System) -> int:
+    """All that have findings: making them again is safer than searching them for the name."""
+    with system.ledger.read() as db:
+        audits = history.with_findings(db)
+    for audit in audits:
+        reports.store(system, audit)
+    return len(audits)
+
+
+def _rename_uploads(store: Store, name: Name) -> int:
+    """Found files keep the names that they came with. Their jobs already have the new ones."""
+    folder, renamed = store.place("found"), 0
+    for file in walk(folder, suffixes=("",)) if places.is_folder(folder) else ():
+        if file.fault:
+            raise file.fault
+        *folders, old = file.parts
+        if name.is_in(old):
+            with places.local_file(file.place) as content:
+                places.put(content, places.join(folder, *folders, name.without(old)))
+            places.remove(file.place)
+            renamed += 1
+    return renamed
+
+
+def _delete_answers(broker: Broker, name: Name) -> int:
+    """An entry cannot be edited. Asking again under its key gives the answer without the name."""
+    deleted, after = 0, "-"
+    with broker.reaching() as redis:
+        while redis.type(RESULTS) == b"stream":
+            page: Any = redis.xrange(RESULTS, after, count=_PAGE)
+            if naming := [entry for entry, fields in page if _mentions(fields.get(b"json"), name)]:
+                deleted += redis.xdel(RESULTS, *naming)
+            if len(page) < _PAGE:
+                break
+            after = f"({page[-1][0].decode()}"
+    return deleted
+
+
+def _mentions(text: bytes | None, name: Name) -> bool:
+    try:
+        answer = json.loads(text or "null")
+        return bool(name.without_in_json(answer) != answer)
+    except (ValueError, RecursionError):
+        return False

@@ -1,1 +1,0 @@
-"""Erasing a person from all that sipmark keeps, while their copies keep their numbers."""

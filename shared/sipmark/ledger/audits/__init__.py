@@ -1,0 +1,1 @@
+"""Audits: starting them, recording their findings, and reading their history."""

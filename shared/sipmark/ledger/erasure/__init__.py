@@ -1,0 +1,1 @@
+"""Erasing a person from every table, while their copies keep their numbers."""
