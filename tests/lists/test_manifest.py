@@ -48,7 +48,7 @@ def test_a_number_may_be_grouped(tmp_path, typed):
         (HEADINGS + "a.pdf;r;;grids", "row 2: there is no method 'grids'"),
         (HEADINGS + "a.pdf;r;5\nb.pdf;r;5", "row 3: the number 5 is already in row 2"),
         (HEADINGS + "a.pdf;r;5\na.pdf;r;6", "row 3: row 2 has the same source and recipient"),
-        (HEADINGS + "a.pdf;r;5\nTotal;;5", "row 3: 'Total' is no PDF or folder"),
+        (HEADINGS + "a.pdf;r;5\nTotal;;5", "row 3: 'Total' is not a PDF or folder"),
     ],
 )
 def test_what_is_unclear_is_refused_with_row_and_cause(tmp_path, text, complaint):

@@ -108,7 +108,7 @@ def test_a_code_page_is_recognised_and_reported(tmp_path, caplog, code_page, nam
         (TABLE + '4,"two\nlines"\n', "row 5: .* a line break"),
         (TABLE + "4,9.78316E+12\n", "row 5: a spreadsheet has rounded"),
         (TABLE + "4,#N/A\n", "row 5: the cell has the spreadsheet error"),
-        (TABLE + "6,Total\n", "row 5: 'Total' looks like a sum"),
+        (TABLE + "6,Total\n", "row 5: 'Total' looks like a total"),
         (TABLE.encode() + b"4,S\xfcd", "row 5: the text changes its encoding"),
         ("a\nČech".encode("cp1250"), "row 2: .* may be 'Èech' or 'Čech'"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
