@@ -25,6 +25,7 @@ from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
 from sipmark.ledger.models.provenance import Copy, Fingerprint
 from sipmark.ledger.provenance import masters
+from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.runtime.settings import Settings
 from tests.support import batches, cameras
@@ -69,11 +70,11 @@ def add_title(system: System, db: sa.Connection, layout: Layout) -> None:
     fingerprints, pages = master_fingerprints(layout, Path(), "")
     for fingerprint, page in zip(fingerprints.tolist(), pages.tolist(), strict=True):
         by_page[page].append(fingerprint)
-    stored = Path(system.store.layout(name))
+    stored = Path(system.store.layout(name, CURRENT_FORMAT))
     stored.parent.mkdir(parents=True, exist_ok=True)
     stored.write_bytes(layout.to_bytes())
     ids = masters.record(db, [masters.StoredMaster(name, 0, name)])
-    masters.index_pages(db, ids[name], None, len(layout), by_page)
+    masters.index_pages(db, ids[name], CURRENT_FORMAT, None, len(layout), by_page)
 
 
 def seconds_to_trace(system: System, picture: Path, number: int) -> float:
@@ -97,7 +98,7 @@ def run(folder: Path, pages: int, copies: int) -> bool:
 
     catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
     model, chance = (
-        catalogue.layout(catalogue.copy(leaked["number"]).master),
+        catalogue.layouts(catalogue.copy(leaked["number"]).master)[CURRENT_FORMAT],
         np.random.default_rng(0),
     )
     print(

@@ -6,12 +6,13 @@ import pytest
 from pikepdf import Dictionary, Name
 
 from sipmark.errors import RefusedError
-from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, holds_mark, prepare
+from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, prepare
 from sipmark.methods.formats import METHODS
 from sipmark.methods.spacing import embedding
 from sipmark.pdf import template
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.viewing import live_words, view_pdf
+from sipmark.tracing.issued_files import holds_mark
 from tests.support import looks
 from tests.support.traps import TRAPS, add_page, build, lines, text
 

@@ -8,6 +8,7 @@ import pymupdf
 import pytest
 
 from sipmark.marking import MarkPolicy, prepare
+from sipmark.methods.formats import FORMAT_1
 from sipmark.pdf.layout import Layout
 
 RELEASES = [found.parent for found in sorted(Path(__file__).parent.glob("*/copies.json"))]
@@ -60,6 +61,6 @@ def test_new_copies_of_its_masters_fit_the_layouts_that_it_stored(release, tmp_p
     for file in layouts:
         stored = Layout.from_bytes(file.read_bytes())
         (master,) = release.glob(f"home/store/masters/*/{file.name[:64]}.pdf")
-        fresh = prepare(master, tmp_path / "stencil", MarkPolicy()).layout
+        fresh = prepare(master, tmp_path / "stencil", MarkPolicy(format=FORMAT_1)).layout
         assert fresh.has_gaps_of(stored)
         assert fresh.words.start == pytest.approx(stored.words.start, abs=0.01)

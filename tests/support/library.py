@@ -6,49 +6,60 @@ from collections import defaultdict
 
 from sipmark.codec.key import Key
 from sipmark.marking import MarkPolicy, Stencil, prepare
+from sipmark.methods.formats import CURRENT_FORMAT, FORMATS
 from sipmark.tracing.catalogue import IssuedCopy, Posting
 from sipmark.tracing.trace import trace
 
 
 class Library:
-    def __init__(self, folder, seed=0):
-        self.folder = folder
+    def __init__(self, folder, seed=0, format=CURRENT_FORMAT):
+        self.folder, self.format = folder, format
         folder.mkdir(parents=True, exist_ok=True)
         self.random = random.Random(seed)
         self.key = Key(self.random.randbytes(32))
         self.index = defaultdict(list)
-        self.layouts, self.files, self.stencils, self.copies = {}, {}, {}, {}
+        self.prepared, self.files, self.stencils, self.copies = defaultdict(dict), {}, {}, {}
 
     def add(self, source, **policy):
         """Take a master in, and give its id."""
         content = source.read_bytes()
         master = hashlib.sha256(content).hexdigest()
-        if (master, str(policy)) not in self.stencils:
+        policy = self._policy(policy)
+        if (master, policy) not in self.stencils:
             stencil = self.folder / f"{len(self.stencils)}.stencil"
-            prepared = prepare(source, stencil, MarkPolicy(**policy))
-            self.stencils[master, str(policy)] = stencil
-        if master not in self.layouts:
-            self.layouts[master] = prepared.layout
+            prepared = prepare(source, stencil, policy)
+            self.stencils[master, policy] = stencil
+        if policy.format not in self.prepared[master]:
+            self.prepared[master][policy.format] = prepared.layout
             self.files[master] = self.folder / f"{master}.pdf"
             self.files[master].write_bytes(content)
             for fingerprint, page in zip(*(a.tolist() for a in prepared.fingerprints), strict=True):
-                self.index[fingerprint].append(Posting(fingerprint, master, page))
+                if (row := Posting(fingerprint, master, page)) not in self.index[fingerprint]:
+                    self.index[fingerprint].append(row)
         return master
+
+    def _policy(self, policy):
+        return MarkPolicy(**{"format": self.format} | policy)
 
     def mark(self, source, **policy):
         """Issue a copy, and give its number and its path."""
         master, number = self.add(source, **policy), self.random.randrange(1, 2**53)
         target = self.folder / f"{number}.pdf"
-        with Stencil.open(self.stencils[master, str(policy)], MarkPolicy(**policy)) as stencil:
+        policy = self._policy(policy)
+        with Stencil.open(self.stencils[master, policy], policy) as stencil:
             stencil.write_copy(self.key, number, target)
-        self.copies[number] = IssuedCopy(number, master, self.key.id, stencil.methods)
+        self.copies[number] = IssuedCopy(
+            number, master, self.key.id, policy.format, stencil.methods
+        )
         return number, target
 
     def add_innocents(self, source, count):
         """Record copies that never leak, without writing them."""
         master = hashlib.sha256(source.read_bytes()).hexdigest()
         for number in (self.random.randrange(1, 2**53) for _ in range(count)):
-            self.copies[number] = IssuedCopy(number, master, self.key.id, ("spacing", "grid"))
+            self.copies[number] = IssuedCopy(
+                number, master, self.key.id, self.format, ("spacing", "grid")
+            )
 
     def trace(self, *files, **options):
         return trace(files, self, **options)
@@ -63,14 +74,21 @@ class Library:
     def postings(self, fingerprints):
         return [row for fingerprint in fingerprints for row in self.index.get(fingerprint, ())]
 
+    def formats(self):
+        return list(dict.fromkeys([*FORMATS.values(), self.format]))
+
+    def layouts(self, master):
+        return dict(sorted(self.prepared[master].items(), key=lambda item: -item[0].version))
+
     def layout(self, master):
-        return self.layouts[master]
+        return self.prepared[master][self.format]
 
     def master_file(self, master):
         return self.files[master]
 
-    def numbers(self, master):
-        return {self.key.id: [n for n, copy in self.copies.items() if copy.master == master]}
+    def numbers(self, master, format):
+        own = (c for c in self.copies.values() if (c.master, c.format) == (master, format))
+        return {self.key.id: [copy.number for copy in own]}
 
     def copy(self, number):
         return self.copies.get(number)

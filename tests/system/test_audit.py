@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pikepdf
 
+from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark.pdf.layout import Layout
 from tests.support.batches import CopyRequest, audit, files_below, mark
 from tests.support.pdfs import prose_pdf
@@ -41,7 +42,7 @@ def test_each_kind_of_change_is_told_apart_and_repaired(system, tmp_path):
 def test_a_stored_master_is_restored_from_its_source_while_that_is_the_same(system, tmp_path):
     books = [prose_pdf(tmp_path / f"{seed}.pdf", pages=1, seed=seed) for seed in range(3)]
     damaged, lost, unmapped = (row["master"] for row in mark(system, books, tmp_path / "out"))
-    layout = Path(system.store.layout(unmapped))
+    layout = Path(system.store.layout(unmapped, CURRENT_FORMAT))
     mapped = layout.read_bytes()
     Path(system.store.master(damaged)).write_text("bit rot")
     Path(system.store.master(lost)).unlink()
@@ -59,7 +60,7 @@ def test_a_stored_master_is_restored_from_its_source_while_that_is_the_same(syst
 def test_no_copy_is_made_that_the_stored_layout_could_not_trace(sipmark):
     book = prose_pdf(sipmark.folder / "book.pdf")
     (first,) = sipmark.rows("mark", book, "--out", "copies", "--to", "reader-1")
-    stored = Path(sipmark.system.store.layout(first["master"]))
+    stored = Path(sipmark.system.store.layout(first["master"], CURRENT_FORMAT))
     layout = Layout.from_bytes(stored.read_bytes())
     stored.write_bytes(replace(layout, gaps=layout.gaps + 1).to_bytes())
     shutil.rmtree(sipmark.home / "cache")

@@ -10,6 +10,7 @@ from sipmark.ledger.provenance import masters, orders
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.provenance.search import CopySearch
+from sipmark.methods.formats import CURRENT_FORMAT
 
 SALES = [
     ("Reading the Tides", "reader-1", "order-1", 11),
@@ -28,7 +29,9 @@ def ledger(system):
             master = StoredMaster(sha256, 1, f"/books/{len(title)}-letters.pdf")
             order = Order(master.source, master, f"/{number}", recipient, number, None, identifier)
             orders.record(db, [order], Priority.ORDER)
-            masters.index_pages(db, masters.record(db, [master])[sha256], title, 1, {})
+            masters.index_pages(
+                db, masters.record(db, [master])[sha256], CURRENT_FORMAT, title, 1, {}
+            )
     return system.ledger
 
 

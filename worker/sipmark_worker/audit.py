@@ -1,4 +1,4 @@
-"""Audit jobs: check an issued copy or a stored master, and mend it if asked to."""
+"""Audit jobs: check an issued copy or a stored master, and repair it if asked to."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,9 +7,9 @@ from zipfile import BadZipFile, ZipFile
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json, Outcome, Status
 from sipmark.ledger.queue.leases import Lease
-from sipmark.marking import holds_mark
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
+from sipmark.tracing.issued_files import holds_mark
 from sipmark.tracing.trace import trace
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import digest_at, drafted, publish_over
@@ -35,7 +35,9 @@ def audit_copy(context: WorkerContext, lease: Lease) -> Outcome:
 
 def _examine(context: WorkerContext, lease: Lease, file: Path) -> Outcome:
     if places.sha256(file) == lease.sha256:
-        copy = IssuedCopy(lease.number, lease.master, lease.key_id, lease.methods or ())
+        copy = IssuedCopy(
+            lease.number, lease.master, lease.key_id, lease.format, lease.methods or ()
+        )
         try:
             if holds_mark(file, copy, context.catalogue, context.passwords):
                 return Outcome(Status.INTACT)
@@ -77,12 +79,16 @@ def _unrepaired(finding: Outcome, error: Exception) -> Outcome:
 def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
     store = context.system.store
     digest = digest_at(store.master(lease.master))
-    layout_sound = _is_sound_archive(store.layout(lease.master))
+    damaged_layouts = [
+        format
+        for format in lease.prepared_formats
+        if not _is_sound_archive(store.layout(lease.master, format))
+    ]
     if digest is None:
         finding = Outcome(Status.MISSING, "The store cannot give this master.")
     elif digest != lease.master:
         finding = Outcome(Status.DAMAGED, "The stored master's bytes have changed.")
-    elif not layout_sound:
+    elif damaged_layouts:
         finding = Outcome(Status.DAMAGED, "The master's layout is missing or damaged.")
     else:
         return Outcome(Status.INTACT)
@@ -91,8 +97,8 @@ def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
     try:
         if digest != lease.master:
             _restore_master(context, lease, damaged=digest is not None)
-        if not layout_sound:
-            context.stencils.restore_layout(lease)
+        for format in damaged_layouts:
+            context.stencils.restore_layout(lease, format)
     except (SipmarkError, OSError) as error:
         return _unrepaired(finding, error)
     return replace(finding, result={"repaired": True})

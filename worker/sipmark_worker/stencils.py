@@ -23,7 +23,7 @@ from sipmark.marking import (
     prepare,
     refuse_if_marked,
 )
-from sipmark.methods.formats import FORMAT_VERSION
+from sipmark.methods.formats import Format
 from sipmark.pdf.layout import Layout
 from sipmark.storage import disk, places
 
@@ -39,7 +39,9 @@ class Stencils:
         self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
 
     def get(self, lease: Lease) -> Stencil:
-        policy = MarkPolicy(lease.asked_methods, self._passwords, lease.break_signatures)
+        policy = MarkPolicy(
+            lease.asked_methods, self._passwords, lease.break_signatures, lease.format
+        )
         wanted = lease.master, policy
         if wanted in self._failures:
             raise self._failures[wanted]
@@ -64,11 +66,13 @@ class Stencils:
             self._open.popitem()[1].close()
         disk.discard(self._path(lease))
 
-    def restore_layout(self, lease: Lease) -> None:
+    def restore_layout(self, lease: Lease, format: Format) -> None:
         with disk.draft_in(self._cache()) as draft:
-            policy = MarkPolicy(None, self._passwords, break_signatures=True)
+            policy = MarkPolicy(None, self._passwords, break_signatures=True, format=format)
             layout = prepare(self._master(lease), draft, policy).layout.to_bytes()
-        self._system.store.write(self._system.store.layout(lease.master), layout, replace=True)
+        self._system.store.write(
+            self._system.store.layout(lease.master, format), layout, replace=True
+        )
 
     def _cache(self) -> Path:
         self._system.store.cache.mkdir(exist_ok=True)
@@ -76,11 +80,13 @@ class Stencils:
 
     def _path(self, lease: Lease) -> Path:
         methods = "+".join(lease.asked_methods or ["all"])
-        return self._system.store.cache / f"{lease.master}-v{FORMAT_VERSION}-{methods}.stencil"
+        return (
+            self._system.store.cache / f"{lease.master}-v{lease.format_version}-{methods}.stencil"
+        )
 
     def _open_or_prepare(self, lease: Lease, policy: MarkPolicy) -> Stencil:
         try:
-            if lease.indexed and (stencil := self._cached(lease, policy)):
+            if lease.format in lease.prepared_formats and (stencil := self._cached(lease, policy)):
                 return stencil
             with self._turn_to_prepare(lease):
                 if self._is_indexed(lease) and (stencil := self._cached(lease, policy)):
@@ -89,7 +95,7 @@ class Stencils:
         except OSError as error:
             raise SipmarkError(
                 f"Cannot prepare it in {self._system.store.cache}: {error.strerror or error}",
-                "Mend that, then run the command again or `sipmark retry`.",
+                "Correct that, then run the command again or `sipmark retry`.",
             ) from error
 
     def _turn_to_prepare(self, lease: Lease) -> AbstractContextManager[None]:
@@ -112,7 +118,7 @@ class Stencils:
 
     def _is_indexed(self, lease: Lease) -> bool:
         with self._system.ledger.read() as db:
-            return masters.is_indexed(db, lease.master_id)
+            return lease.format in masters.prepared_formats(db, lease.master)
 
     def _master(self, lease: Lease) -> Path:
         store = self._system.store
@@ -128,14 +134,14 @@ class Stencils:
         store = self._system.store
         with disk.draft_in(store.cache) as draft:
             prepared = prepare(master := self._master(lease), draft, policy)
-            if not lease.indexed:
+            if not lease.prepared_formats:
                 catalogue = LedgerCatalogue(self._system.ledger, self._system.keyring, store)
                 retry_outages(
                     lambda: refuse_if_marked(master, prepared, catalogue, policy.passwords)
                 )
             # All that tracing needs is safe before the first copy exists.
-            store.write(store.layout(lease.master), prepared.layout.to_bytes())
-            if lease.indexed:
+            store.write(store.layout(lease.master, lease.format), prepared.layout.to_bytes())
+            if lease.format in lease.prepared_formats:
                 self._check_layout(lease, prepared.layout)
             else:
                 retry_outages(lambda: self._index(lease, prepared))
@@ -148,9 +154,11 @@ class Stencils:
         """A copy whose gaps are numbered otherwise than in the store would never trace by them."""
         store = self._system.store
         try:
-            stored = Layout.from_bytes(store.file(store.layout(lease.master)).read_bytes())
+            stored = Layout.from_bytes(
+                store.file(store.layout(lease.master, lease.format)).read_bytes()
+            )
         except (BadZipFile, ValueError, EOFError, KeyError):
-            store.write(store.layout(lease.master), fresh.to_bytes(), replace=True)
+            store.write(store.layout(lease.master, lease.format), fresh.to_bytes(), replace=True)
             return
         if not stored.has_gaps_of(fresh):
             raise SipmarkError(
@@ -164,4 +172,6 @@ class Stencils:
         for fingerprint, page in zip(fingerprints.tolist(), pages.tolist(), strict=True):
             by_page.setdefault(page, []).append(fingerprint)
         with self._system.ledger.write() as db:
-            masters.index_pages(db, lease.master_id, prepared.title, prepared.pages, by_page)
+            masters.index_pages(
+                db, lease.master_id, lease.format, prepared.title, prepared.pages, by_page
+            )

@@ -89,6 +89,12 @@ class Code(ABC):
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
         """(numbers, frames): the index of the pattern that each number has in each frame."""
 
+    def marks(self, number: int) -> Bools:
+        """(cells,): which cells this copy marks."""
+        drawn = self.drawn([number], np.arange(self.frame.max(initial=0) + 1))[0]
+        marks: Bools = self.patterns()[drawn.take(self.frame), self.spot]
+        return marks
+
 
 class GapCode(Code):
     """A title's word gaps, scattered over the frames by the key."""
@@ -96,9 +102,9 @@ class GapCode(Code):
     def __init__(self, key: Key, gap_count: int) -> None:
         self._key = key
         spots = GAP_LENGTH**2
-        self._frames = max(-(-gap_count // spots), _FEWEST_GAP_FRAMES)
+        frames = max(-(-gap_count // spots), _FEWEST_GAP_FRAMES)
         self.frame, self.spot = np.divmod(
-            keyed_order(key, "gaps", self._frames * spots)[:gap_count], spots
+            keyed_order(key, "gaps", frames * spots)[:gap_count], spots
         )
 
     def patterns(self) -> Bools:
@@ -110,12 +116,6 @@ class GapCode(Code):
         stream = b"".join(self._key.draw("frames", number, length) for number in numbers)
         packed = np.frombuffer(stream, np.uint8).reshape(-1, length).take(frames >> 2, axis=1)
         return packed >> (2 * (frames & 3)).astype(np.uint8) & 3
-
-    def marks(self, number: int) -> Bools:
-        """Which gaps this copy widens."""
-        drawn = self.drawn([number], np.arange(self._frames))[0]
-        marks: Bools = self.patterns()[drawn.take(self.frame), self.spot]
-        return marks
 
 
 class GridCode(Code):

@@ -1,17 +1,13 @@
 """The ledger, keyring and store, as tracing wants to see them."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from sqlalchemy import select
-
 from sipmark.codec.key import Key
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.provenance import keys, masters
-from sipmark.methods.formats import METHODS
+from sipmark.methods.formats import FORMATS, Format
 from sipmark.pdf.layout import Layout
 from sipmark.runtime.keyring import Keyring
 from sipmark.storage.store import Store
@@ -26,7 +22,8 @@ class LedgerCatalogue:
         self._keyring = keyring
         self._store = store
         self._keys: list[Key] | None = None
-        self._layouts = lru_cache(maxsize=4)(self._load_layout)
+        self._layout = lru_cache(maxsize=4)(self._load_layout)
+        self._formats = lru_cache(maxsize=1024)(self._prepared_formats)
 
     def keys(self) -> Sequence[Key]:
         if self._keys is None:
@@ -35,38 +32,34 @@ class LedgerCatalogue:
         return self._keys
 
     def refresh(self) -> None:
-        """Notice keys that were added since the last look."""
+        """Notice keys and layouts that were added since the last look."""
         self._keys = None
+        self._formats.cache_clear()
+
+    def formats(self) -> Sequence[Format]:
+        return list(FORMATS.values())
 
     def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
         with self.ledger.read() as db:
             return [Posting(*row) for row in masters.postings(db, fingerprints)]
 
-    def layout(self, master: str) -> Layout:
-        return self._layouts(master)
+    def layouts(self, master: str) -> Mapping[Format, Layout]:
+        return {format: self._layout(master, format) for format in self._formats(master)}
 
-    def _load_layout(self, master: str) -> Layout:
-        return Layout.from_bytes(self._store.file(self._store.layout(master)).read_bytes())
+    def _prepared_formats(self, master: str) -> Sequence[Format]:
+        with self.ledger.read() as db:
+            return masters.prepared_formats(db, master)
+
+    def _load_layout(self, master: str, format: Format) -> Layout:
+        return Layout.from_bytes(self._store.file(self._store.layout(master, format)).read_bytes())
 
     def master_file(self, master: str) -> Path:
         return self._store.file(self._store.master(master))
 
-    def numbers(self, master: str) -> Mapping[str, Sequence[int]]:
-        query = select(Copy.key_id, Copy.number).join(Master).where(Master.sha256 == master)
-        by_key = defaultdict(list)
+    def numbers(self, master: str, format: Format) -> Mapping[str, Sequence[int]]:
         with self.ledger.read() as db:
-            for key_id, number in db.execute(query.order_by(Copy.id)):
-                if number is not None:
-                    by_key[key_id].append(number)
-        return dict(by_key)
+            return masters.copy_numbers(db, master, format)
 
     def copy(self, number: int) -> IssuedCopy | None:
-        if not 0 < number < 2**63:
-            return None
-        query = select(Master.sha256, Copy.key_id, Copy.methods, Copy.asked_methods).join(Master)
         with self.ledger.read() as db:
-            row = db.execute(query.where(Copy.number == int(number))).first()
-        if row is None:
-            return None
-        methods = row.methods or row.asked_methods or METHODS
-        return IssuedCopy(number, row.sha256, row.key_id, methods)
+            return masters.issued_copy(db, int(number)) if 0 < number < 2**63 else None

@@ -30,7 +30,7 @@ def refuse_if_marked(
     seen = Observations()
     with view_pdf(master, passwords) as document:
         found = FoundPdf(master, document, Search(catalogue, None, passwords), seen)
-        found.read_graphs()
+        found.read_objects()
         for index in {*suspects[0], *suspects[1]}:
             found.read_page(index)
         # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.

@@ -6,12 +6,9 @@ from pathlib import Path
 
 from sipmark.arrays import Ints
 from sipmark.errors import RefusedError
-from sipmark.index.fingerprints import master_fingerprints
-from sipmark.marking.policy import MarkPolicy
+from sipmark.marking.stencil import MarkPolicy
 from sipmark.marking.stencil_file import Notes, append_notes
-from sipmark.methods.formats import METHODS
-from sipmark.methods.grid import tinted_pages
-from sipmark.methods.method import CannotCarryError, Draft, Plan, method_named
+from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal, title_of
 from sipmark.pdf.refusals import damaged
@@ -38,29 +35,32 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
         if "/Collection" in pdf.Root:
             cause = "The file is a portfolio, whose documents would go out unmarked"
             raise RefusedError(cause, "Mark its documents one by one.")
-        found = survey(pdf, master.stat().st_size)
+        found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
         with view_pdf(master, [password]) as view:
             # Saving corrects a page tree's wrong count, but must not drop what a viewer finds.
             if view.page_count > (pages := len(found.layout)) and has_page(view, pages):
                 raise damaged("repairing it would lose a page")
-            layout = replace(found.layout, tinted=tinted_pages(found, view))
+            layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
             with master.open("rb") as file:
-                holes = TemplateBuilder(pdf, hashlib.file_digest(file, "sha256").hexdigest())
-            draft = Draft(pdf, replace(found, layout=layout), view, holes)
-            plans, left_out = _install(draft, policy)
+                sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+            holes = TemplateBuilder(pdf, sha256)
+            opened = OpenMaster(sha256, pdf, replace(found, layout=layout), view, holes)
+            plans, left_out = _install(opened, policy)
         notes = Notes(holes.save(stencil), plans, left_out, pages, signed, pdf.is_encrypted)
         append_notes(stencil, notes)
         # What a password hides stays out of the ledger.
         title = None if password else title_of(pdf)
-    return Prepared(layout, master_fingerprints(layout, master, password), title, pages)
+    return Prepared(
+        layout, policy.format.fingerprints.load()(layout, master, password), title, pages
+    )
 
 
-def _install(draft: Draft, policy: MarkPolicy) -> tuple[dict[str, Plan], dict[str, str]]:
+def _install(master: OpenMaster, policy: MarkPolicy) -> tuple[dict[str, Plan], dict[str, str]]:
     plans, left_out = {}, {}
-    for name in METHODS:
-        if name in (policy.methods or METHODS):
+    for name, method in policy.format.methods.items():
+        if not policy.methods or name in policy.methods:
             try:
-                plans[name] = method_named(name).install(draft)
+                plans[name] = method.install(master)
             except CannotCarryError as error:
                 if policy.methods:
                     cause = f"The document cannot carry {name}: {error}"

@@ -2,23 +2,40 @@
 
 import hashlib
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, Self
 
 from sipmark.codec.key import Key
 from sipmark.errors import SipmarkError
-from sipmark.marking.policy import MarkPolicy
 from sipmark.marking.stencil_file import Notes, read_notes
-from sipmark.methods.method import method_named
+from sipmark.methods.formats import CURRENT_FORMAT, Format, check_method
 from sipmark.pdf.cipher import StreamCipher
 from sipmark.pdf.opening import signed_refusal, unlock
 from sipmark.pdf.template import Template
 from sipmark.pdf.viewing import view_pdf
 
 
+@dataclass(frozen=True)
+class MarkPolicy:
+    """With no `methods`, a copy gets all that its master can carry; named ones are required."""
+
+    methods: tuple[str, ...] | None = None
+    passwords: tuple[str, ...] = field(default=(), repr=False)
+    break_signatures: bool = False
+    format: Format = CURRENT_FORMAT
+
+    def __post_init__(self) -> None:
+        for name in self.methods or ():
+            check_method(name, self.format.method_names)
+
+
 class Stencil:
-    def __init__(self, file: BinaryIO, template: Template, notes: Notes, password: str) -> None:
+    def __init__(
+        self, file: BinaryIO, template: Template, notes: Notes, password: str, format: Format
+    ) -> None:
         self._file, self._template, self._notes, self._password = file, template, notes, password
+        self._plans = [(name, format.methods[name], plan) for name, plan in notes.plans.items()]
         self.methods = tuple(notes.plans)
         self.left_out = notes.left_out
 
@@ -32,21 +49,21 @@ class Stencil:
                 raise signed_refusal()
             cipher, password = _unlock(file, policy) if notes.encrypted else (StreamCipher(), "")
             unless_opened.pop_all()
-        return cls(file, Template(file.fileno(), length, notes.holes, cipher), notes, password)
+        template = Template(file.fileno(), length, notes.holes, cipher)
+        return cls(file, template, notes, password, policy.format)
 
     def write_copy(self, key: Key, number: int, target: Path) -> str:
         """Write the copy to the disk, read each method back from it, and give its SHA-256."""
-        plans = [(name, method_named(name), plan) for name, plan in self._notes.plans.items()]
         fillings = (
             each
-            for _, method, plan in plans
+            for _, method, plan in self._plans
             for each in method.fill(plan, self._template, key, number)
         )
         self._template.write(target, fillings)
         with view_pdf(target, [self._password]) as copy:
             if copy.is_repaired or copy.page_count != self._notes.pages:
                 raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")
-            for name, method, plan in plans:
+            for name, method, plan in self._plans:
                 if not method.reads_back(plan, copy, key, number):
                     raise SipmarkError(
                         f"The {name} mark did not read back", "Choose other --methods."

@@ -27,7 +27,7 @@ _CHUNK = 4 << 20
 
 
 class DamagedStencilError(SipmarkError):
-    """The stencil is torn or outdated. Preparing the master again mends it."""
+    """The stencil is torn or outdated. Preparing the master again replaces it."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,71 @@
-"""The methods' names and the mark format's version, for code that loads no PDF library."""
+"""The mark formats. A released one never changes, and each copy's record says which it has.
+
+This module loads no PDF library, so a format names its parts and loads them on first use.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from sipmark.errors import UsageError
 
-METHODS = ("spacing", "grid", "graph")
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from pymupdf import Document
+
+    from sipmark.arrays import Bools, Ints
+    from sipmark.methods.method import Method
+    from sipmark.pdf.gaps import GapRules
+    from sipmark.pdf.layout import Layout
+    from sipmark.pdf.survey import Survey
+
+Loaded = TypeVar("Loaded")
 
 
-def check_method(name: str) -> None:
-    if name not in METHODS:
-        raise UsageError(f"There is no method {name!r}", f"Choose from {', '.join(METHODS)}.")
+@dataclass(frozen=True)
+class Part(Generic[Loaded]):
+    path: str  # "module:name"
+
+    def load(self) -> Loaded:
+        return cast(Loaded, resolve_name(self.path))
+
+
+@dataclass(frozen=True)
+class Format:
+    version: int
+    method_parts: tuple[tuple[str, Part["Method"]], ...]  # by name, in the order of installing
+    gap_rules: Part["GapRules"]
+    tinted_pages: Part[Callable[["Survey", "Document"], "Bools"]]
+    fingerprints: Part[Callable[["Layout", Path, str], tuple["Ints", "Ints"]]]
+
+    @property
+    def method_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.method_parts)
+
+    @cached_property
+    def methods(self) -> dict[str, "Method"]:
+        return {name: part.load() for name, part in self.method_parts}
+
+
+FORMAT_1 = Format(
+    version=1,
+    method_parts=(
+        ("spacing", Part("sipmark.methods.spacing:SPACING")),
+        ("grid", Part("sipmark.methods.grid:GRID")),
+        ("graph", Part("sipmark.methods.graph:GRAPH")),
+    ),
+    gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
+    tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),
+    fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
+)
+
+FORMATS = {known.version: known for known in (FORMAT_1,)}
+CURRENT_FORMAT = FORMAT_1  # of new copies
+METHODS = CURRENT_FORMAT.method_names
+
+
+def check_method(name: str, known: Sequence[str] = METHODS) -> None:
+    if name not in known:
+        raise UsageError(f"There is no method {name!r}", f"Choose from {', '.join(known)}.")

@@ -1,7 +1,8 @@
 """The tagged number's frames as reducible permutation graphs, in references between objects."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pymupdf
@@ -11,7 +12,7 @@ from sipmark.codec import rpg
 from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_number
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
-from sipmark.methods.method import Draft, Plan
+from sipmark.methods.method import Method, OpenMaster, Plan, Tag
 from sipmark.pdf.opening import entry
 from sipmark.pdf.resources import own_entry, unused_name
 from sipmark.pdf.template import Filling, Template
@@ -29,27 +30,60 @@ _MOST_ANCHORS = 256
 Heads = tuple[int, ...]  # the object at which each frame's chain begins
 
 
-def install(draft: Draft) -> Plan:
-    pdf = draft.pdf
-    reference = len(f"{2 * len(pdf.objects) + 4 * len(pdf.pages) + 200} 0 R ")
-    holes = np.zeros((TAG_FRAMES, _NODES), int)
-    heads = []
-    for frame in range(TAG_FRAMES):
-        below: list[Object] = []
-        for node in range(_NODES):
-            added = pdf.make_indirect(Dictionary(K=Array(below)))
-            # A node may refer to all those below it; the header also closes the graph.
-            most = node + (node == _NODES - 1)
-            holes[frame, node] = draft.holes.object_hole(added, len("<</K[]>>") + most * reference)
-            below = [added]
-        heads += below
-    _anchor(draft, pdf.make_indirect(Dictionary(G=Array(heads))))
-    return {"holes": holes}
+class Graph(Method):
+    carrier = "references between the objects inside the file"
+
+    def install(self, master: OpenMaster) -> Plan:
+        pdf = master.pdf
+        reference = len(f"{2 * len(pdf.objects) + 4 * len(pdf.pages) + 200} 0 R ")
+        holes = np.zeros((TAG_FRAMES, _NODES), int)
+        heads = []
+        for frame in range(TAG_FRAMES):
+            below: list[Object] = []
+            for node in range(_NODES):
+                added = pdf.make_indirect(Dictionary(K=Array(below)))
+                # A node may refer to all those below it; the header also closes the graph.
+                most = node + (node == _NODES - 1)
+                holes[frame, node] = master.holes.object_hole(
+                    added, len("<</K[]>>") + most * reference
+                )
+                below = [added]
+            heads += below
+        _anchor(master, pdf.make_indirect(Dictionary(G=Array(heads))))
+        return {"holes": holes}
+
+    def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+        for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
+            names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
+            for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):
+                yield template.object_filling(
+                    hole, b"<</K[%b]>>" % b" ".join(names[node] for node in lower)
+                )
+
+    def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        return any(tag.number == number for tag in self.read_objects(copy, (), [key]))
+
+    def read_objects(
+        self, document: pymupdf.Document, pages: Iterable[int], keys: Sequence[Key]
+    ) -> Iterator[Tag]:
+        anchors: dict[Heads, list[int | None]] = {}
+        with suppress(*VIEWER_ERRORS):
+            anchors = {heads: [None] for heads in _heads_of_tree(document)}
+        for index in pages:
+            with suppress(*VIEWER_ERRORS):
+                for heads in _heads_of_page(document, index):
+                    anchors.setdefault(heads, []).append(index)
+        for heads, anchored in anchors.items():
+            if found := _read(document, heads, keys):
+                yield from (Tag(found[0].id, found[1], page) for page in anchored)
 
 
-def _anchor(draft: Draft, holder: Object) -> None:
+GRAPH = Graph()
+
+
+def _anchor(master: OpenMaster, holder: Object) -> None:
     """Refer to the chains in three ways, since each rewriter drops a different one."""
-    pdf = draft.pdf
+    pdf = master.pdf
     pages = [page.obj for page in pdf.pages]
     properties = [own_entry(own_entry(page, "/Resources"), "/Properties") for page in pages]
     name = unused_name(
@@ -64,33 +98,20 @@ def _anchor(draft: Draft, holder: Object) -> None:
             page.LastModified = String(_DATE)
 
 
-def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
-        names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
-        for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):
-            yield template.object_filling(
-                hole, b"<</K[%b]>>" % b" ".join(names[node] for node in lower)
-            )
-
-
-def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
-    return any(read(copy, heads, [key]) == (key, number) for heads in heads_of_tree(copy))
-
-
-def heads_of_tree(document: pymupdf.Document) -> set[Heads]:
+def _heads_of_tree(document: pymupdf.Document) -> set[Heads]:
     """The chains that the root of the page tree refers to."""
     _, root = document.xref_get_key(document.pdf_catalog(), "Pages")
     texts = [_KIDS.sub("", _text(document, tree)) for tree in _references(root)]
     return _heads(document, texts, 1)
 
 
-def heads_of_page(document: pymupdf.Document, index: int) -> set[Heads]:
+def _heads_of_page(document: pymupdf.Document, index: int) -> set[Heads]:
     page = document.page_xref(index)
     texts = [document.xref_get_key(page, path)[1] for path in ("PieceInfo", "Resources/Properties")]
     return _heads(document, texts, _ANCHOR_DEPTH)
 
 
-def read(document: pymupdf.Document, heads: Heads, keys: Sequence[Key]) -> tuple[Key, int] | None:
+def _read(document: pymupdf.Document, heads: Heads, keys: Sequence[Key]) -> tuple[Key, int] | None:
     """The number in these chains, and the key that tagged it."""
 
     def references(node: int) -> list[int]:

@@ -1,17 +1,28 @@
-"""The shape that every method has. A fourth is a module like the others, and a name in METHODS."""
+"""What every method can do. A fourth is a subclass of `Method`, listed in a format.
 
-from collections.abc import Iterator
+A method is read in one or both of two ways. A **tag** is the copy's whole number with a keyed
+check value, and needs no master. A **measurement** compares a page with its master's, and gives
+weights against which all copies of that master are scored.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from importlib import import_module
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pymupdf
 from pikepdf import Pdf
 
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
+from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.template import Filling, Template, TemplateBuilder
+
+if TYPE_CHECKING:
+    from sipmark.imaging.registration import Registered
 
 # What a method notes at `install`, to be handed back for every copy.
 Plan = dict[str, np.ndarray]
@@ -22,15 +33,16 @@ _ENOUGH_TO_READ_BACK = 100
 
 
 @dataclass(frozen=True)
-class Draft:
-    """A master on its way to becoming a template."""
+class OpenMaster:
+    """A master on its way to becoming a stencil."""
 
+    sha256: str
     pdf: Pdf
     survey: Survey
     view: pymupdf.Document  # of the master as it was
     holes: TemplateBuilder
 
-    def witnesses(self) -> list[int]:
+    def read_back_pages(self) -> list[int]:
         """Pages from which to read copies back: first the shortest of those with enough gaps."""
         layout = self.survey.layout
         enough = layout.gap_counts >= _ENOUGH_TO_READ_BACK
@@ -43,16 +55,75 @@ class CannotCarryError(Exception):
     """The document has no room for this method. It is raised before anything is changed."""
 
 
-class Method(Protocol):
-    def install(self, draft: Draft) -> Plan:
+class Tag(NamedTuple):
+    key_id: str
+    number: int
+    page: int | None  # of the found file, from 0; None if it belongs to the file as a whole
+
+
+class Measurement(NamedTuple):
+    """The false-match bound holds for any weights that were chosen without the key."""
+
+    cells: Ints  # of the method's code
+    weights: Floats  # above zero where the cell looks marked, below where it does not
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """How a report draws a measurement over a page."""
+
+    corners: Floats  # (cells, ..., 4, 2): each cell's outlines in the page's user space
+    looks_marked: Bools
+    cell_word: str  # what the cells are called, in the plural
+    found_caption: str
+    marked_caption: str  # ends "Of those measured, the orange ..."
+    shows_plain: bool = False  # whether unmarked cells are drawn too
+    opacity: float = 0.7
+
+
+class Method(ABC):
+    carrier: str  # what holds the mark, in words for a report
+
+    @abstractmethod
+    def install(self, master: OpenMaster) -> Plan:
         """Once for each master, with no key: add whatever all copies have, and leave holes."""
 
+    @abstractmethod
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
         """For each copy: what goes into the holes."""
 
+    @abstractmethod
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         """Whether the written file gives the number again."""
 
+    def read_objects(
+        self, document: pymupdf.Document, pages: Iterable[int], keys: Sequence[Key]
+    ) -> Iterable[Tag]:
+        """Tags in the objects of the file and of these pages. No page's content is read."""
+        return ()
 
-def method_named(name: str) -> Method:
-    return cast(Method, import_module(f"sipmark.methods.{name}"))
+    def read_page(self, page: pymupdf.Page, keys: Sequence[Key]) -> Iterable[Tag]:
+        """Tags in what a page draws."""
+        return ()
+
+    def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement | None:
+        """Measure live text, which `matrix` takes the master's page to."""
+        return None
+
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement | None:
+        """Measure a picture that is registered on the master's page."""
+        return None
+
+    def measure_word_boxes(
+        self, layout: PageLayout, words: Words, matrix: Floats
+    ) -> Measurement | None:
+        """Measure the words found in a picture, when the master cannot be opened."""
+        return None
+
+    def code(self, key: Key, master: str, layout: Layout) -> Code:
+        """Which cells each copy marks. Only a method that measures needs one."""
+        raise NotImplementedError
+
+    def overlay(self, layout: PageLayout, measurement: Measurement) -> Overlay:
+        """The exhibit of a measurement."""
+        raise NotImplementedError

@@ -36,7 +36,7 @@ class PageLayout:
     words: Words
     gaps: Ints  # for each usable gap, the word before it; the next word is the one after it
     first_gap: int  # the title-wide index of `gaps[0]`
-    tinted: bool  # too few gaps for a picture, so its grid marks are made to show in one
+    tinted: bool  # too few gaps for a picture, so it is marked and found by its light and dark
 
 
 @dataclass(frozen=True)

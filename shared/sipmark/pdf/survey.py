@@ -10,7 +10,7 @@ from pikepdf import Array, Object, Pdf, Stream
 from sipmark.arrays import Floats, Ints, after
 from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
-from sipmark.pdf.gaps import Gaps, usable_gaps
+from sipmark.pdf.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
 from sipmark.pdf.layout import Box, Layout, PageLayout
 from sipmark.pdf.opening import members, numbers
 from sipmark.pdf.words import Ink, group_words
@@ -49,10 +49,10 @@ class Survey:
     open_saves: list[int | None]  # by page: q left open, or None if nothing can safely follow
 
 
-def survey(pdf: Pdf, file_bytes: int) -> Survey:
-    found, typewritten_gaps = _survey(pdf, file_bytes, typewritten=False)
+def survey(pdf: Pdf, file_bytes: int, rules: GapRules = WORD_GAPS) -> Survey:
+    found, typewritten_gaps = _survey(pdf, file_bytes, rules, typewritten=False)
     if typewritten_gaps > max(5 * found.layout.gap_count, _FEWEST_GAPS_A_PAGE * len(found.layout)):
-        found, _ = _survey(pdf, file_bytes, typewritten=True)
+        found, _ = _survey(pdf, file_bytes, rules, typewritten=True)
     return found
 
 
@@ -74,7 +74,8 @@ def visible_box(page: Object) -> Box:
     return box if box[0] < box[2] and box[1] < box[3] else media
 
 
-def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, int]:
+def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> tuple[Survey, int]:
+    """The survey, and how many gaps the sparse pages would have if the title were typewritten."""
     reader = ContentReader(pdf, file_bytes)
     pages, all_gaps, shown, open_saves = [], [], [], []
     streams: list[SlottedStream] = []
@@ -84,9 +85,11 @@ def _survey(pdf: Pdf, file_bytes: int, *, typewritten: bool) -> tuple[Survey, in
         text = reader.read(page.obj)
         geometry = group_words(Ink.joined([part.glyphs.ink for part in text.texts]))
         owner, owners = _owners(text, geometry.word_of, len(geometry.words))
-        gaps = usable_gaps(geometry, owner, shown_box, typewritten=typewritten)
+        gaps = usable_gaps(geometry, owner, shown_box, rules, typewritten=typewritten)
         if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
-            typewritten_gaps += len(usable_gaps(geometry, owner, shown_box, typewritten=True).word)
+            typewritten_gaps += len(
+                usable_gaps(geometry, owner, shown_box, rules, typewritten=True).word
+            )
         for slotted in (
             _slot_page(text, geometry.word_of, gaps, first_gap) if len(gaps.word) else ()
         ):

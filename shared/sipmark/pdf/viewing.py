@@ -109,3 +109,13 @@ def live_words(page: pymupdf.Page) -> Words:
     typical = (np.bincount(font_of, width) / np.maximum(np.bincount(font_of), 1))[font_of]
     em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
     return group_words(Ink(x[inked], y[inked], angles[inked], width, em, em)).words
+
+
+def covered_share(page: pymupdf.Page, kind: str = "") -> float:
+    """How much of the page lies under the boxes of its pictures and filled shapes."""
+    boxes = [
+        pymupdf.Rect(box) & page.rect
+        for painted, box in page.get_bboxlog()
+        if painted.startswith(f"fill-{kind}") and painted != "fill-text"
+    ]
+    return float(sum(box.get_area() for box in boxes) / page.rect.get_area())

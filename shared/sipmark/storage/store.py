@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sipmark.errors import UnavailableError
-from sipmark.methods.formats import FORMAT_VERSION
+from sipmark.methods.formats import Format
 from sipmark.storage import bucket, disk, places
 
 
@@ -25,8 +25,8 @@ class Store:
     def master(self, sha256: str) -> str:
         return self.place("masters", sha256[:2], f"{sha256}.pdf")
 
-    def layout(self, sha256: str) -> str:
-        return self.place("layouts", sha256[:2], f"{sha256}-v{FORMAT_VERSION}.npz")
+    def layout(self, sha256: str, format: Format) -> str:
+        return self.place("layouts", sha256[:2], f"{sha256}-v{format.version}.npz")
 
     def add_master(self, content: BinaryIO) -> tuple[str, int]:
         """Keep a master, and give its SHA-256 and size. An OSError comes from `content` alone."""
@@ -35,10 +35,10 @@ class Store:
                 self._move_in(draft, self.master(sha256), replace=True)
         return sha256, size
 
-    def add(self, shelf: str, content: BinaryIO, suffix: str = "") -> str:
-        """Keep any other file on a shelf, such as "found", under its hash. Gives its place."""
+    def add(self, folder: str, content: BinaryIO, suffix: str = "") -> str:
+        """Keep any other file in a folder, such as "found", under its hash. Gives its place."""
         with self._received(content) as (draft, sha256, _), self._reaching():
-            place = self.place(shelf, sha256[:2], sha256 + suffix)
+            place = self.place(folder, sha256[:2], sha256 + suffix)
             self._move_in(draft, place, replace=False)
         return place
 
@@ -65,7 +65,7 @@ class Store:
 
     @staticmethod
     def _holds(place: str, sha256: str) -> bool:
-        # A local file is cheap to check, so marking a title again mends its stored master.
+        # A local file is cheap to check, so marking a title again repairs its stored master.
         return places.exists(place) and (places.is_remote(place) or places.sha256(place) == sha256)
 
     @contextmanager

@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from sipmark.codec.key import Key
-from sipmark.pdf.layout import Layout
+from sipmark.methods.formats import Format
+
+if TYPE_CHECKING:  # the ledger imports this module, and must not load NumPy
+    from sipmark.codec.key import Key
+    from sipmark.pdf.layout import Layout
 
 
 class Posting(NamedTuple):
@@ -22,22 +25,32 @@ class IssuedCopy:
     number: int
     master: str
     key_id: str
+    format: Format
     methods: tuple[str, ...]
 
 
 class Catalogue(Protocol):
-    def keys(self) -> Sequence[Key]:
+    def keys(self) -> Sequence["Key"]:
         """Every key that has marked a copy, the retired ones too."""
+
+    def formats(self) -> Sequence[Format]:
+        """Every format that a copy may have."""
 
     def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
         """The index's rows for these fingerprints, of which there may be tens of thousands."""
 
-    def layout(self, master: str) -> Layout: ...
+    def layouts(self, master: str) -> Mapping[Format, "Layout"]:
+        """The master's layout in each format that it was prepared in, the newest first."""
 
     def master_file(self, master: str) -> Path:
         """A local file with the master's bytes."""
 
-    def numbers(self, master: str) -> Mapping[str, Sequence[int]]:
-        """The numbers of the master's copies, by the id of the key that marked them."""
+    def numbers(self, master: str, format: Format) -> Mapping[str, Sequence[int]]:
+        """The numbers of the master's copies in a format, by the id of the key that marked them."""
 
     def copy(self, number: int) -> IssuedCopy | None: ...
+
+
+def newest_layout(catalogue: Catalogue, master: str) -> "Layout":
+    """For what all formats agree on, such as the pages' boxes."""
+    return next(iter(catalogue.layouts(master).values()))

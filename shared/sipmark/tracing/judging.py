@@ -1,7 +1,7 @@
 """From readings and tagged numbers to the copies that may be named."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.codec.frames import TAG_BITS, Code
-from sipmark.methods.formats import METHODS
-from sipmark.methods.grid.geometry import grid_code
-from sipmark.methods.spacing.embedding import gap_code
+from sipmark.methods.formats import Format
+from sipmark.methods.method import Tag
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH, Match, Ranking, Reading
@@ -21,21 +20,11 @@ TAG_FALSE_MATCH = 2.0 ** (32 - TAG_BITS)
 _WORTH_BOUNDING = 4  # standard deviations
 
 
-@dataclass(frozen=True)
-class Tag:
-    """A number whose keyed tag was found whole."""
-
-    method: str
-    key_id: str
-    number: int
-    found_page: int | None  # from 0; None if it belongs to the file as a whole
-
-
 @dataclass
 class Observations:
     """All that the files of one leak have shown so far."""
 
-    tags: set[Tag] = field(default_factory=set)
+    tags: set[tuple[str, Tag]] = field(default_factory=set)  # each with its method's name
     readings: list[Reading] = field(default_factory=list)
     pictured: set[Path] = field(default_factory=set)  # files of which only pixels could be read
     refusals: list[str] = field(default_factory=list)  # why pages were passed over
@@ -60,17 +49,17 @@ def judge(seen: Observations, catalogue: Catalogue, share: float = 1) -> list[Ma
     by_number = defaultdict(list)
     for match in found:
         by_number[match.number].append(match)
-    return sorted(
-        map(_merged, by_number.values()), key=lambda match: (match.false_match, match.number)
-    )
+    order = dict.fromkeys(name for format in catalogue.formats() for name in format.method_names)
+    merged = (_merged(matches, order) for matches in by_number.values())
+    return sorted(merged, key=lambda match: (match.false_match, match.number))
 
 
-def _tagged(tags: set[Tag], catalogue: Catalogue) -> Iterator[Match]:
-    copies = {number: catalogue.copy(number) for number in {tag.number for tag in tags}}
-    for tag in tags:
+def _tagged(tags: set[tuple[str, Tag]], catalogue: Catalogue) -> Iterator[Match]:
+    copies = {number: catalogue.copy(number) for number in {tag.number for _, tag in tags}}
+    for method, tag in tags:
         if (copy := copies[tag.number]) and copy.key_id == tag.key_id:
-            pages = () if tag.found_page is None else (tag.found_page + 1,)
-            yield Match(tag.number, copy.master, (tag.method,), TAG_FALSE_MATCH, pages)
+            pages = () if tag.page is None else (tag.page + 1,)
+            yield Match(tag.number, copy.master, (method,), TAG_FALSE_MATCH, pages)
 
 
 def _scored(readings: Sequence[Reading], catalogue: Catalogue, share: float) -> Iterator[Match]:
@@ -97,21 +86,17 @@ def _scored(readings: Sequence[Reading], catalogue: Catalogue, share: float) -> 
 
 
 def _trials(readings: Sequence[Reading], catalogue: Catalogue) -> Iterator[_Trial]:
-    by_master: dict[tuple[str, str], list[Reading]] = defaultdict(list)
+    by_master: dict[tuple[str, Format, str], list[Reading]] = defaultdict(list)
     for reading in readings:
-        if np.any(reading.weights):
-            by_master[reading.placement.master, reading.method].append(reading)
+        if reading.shows_marks:
+            by_master[reading.placement.master, reading.format, reading.method].append(reading)
     keys = {key.id: key for key in catalogue.keys()}  # noqa: SIM118
-    for (master, method), own in by_master.items():
+    for (master, format, method), own in by_master.items():
         # Each page by itself finds those who mixed their pages; all together find a faint mark.
         groups = [(reading,) for reading in own] + ([tuple(own)] if len(own) > 1 else [])
-        for key_id, numbers in catalogue.numbers(master).items():
+        for key_id, numbers in catalogue.numbers(master, format).items():
             if key := keys.get(key_id):
-                code = (
-                    grid_code(key)
-                    if method == "grid"
-                    else gap_code(key, catalogue.layout(master).gap_count)
-                )
+                code = format.methods[method].code(key, master, catalogue.layouts(master)[format])
                 evidence = [_evidence(code, group) for group in groups]
                 scores = score_copies(code, evidence, numbers)
                 for group, each, row in zip(groups, evidence, scores, strict=True):
@@ -119,12 +104,12 @@ def _trials(readings: Sequence[Reading], catalogue: Catalogue) -> Iterator[_Tria
 
 
 def _evidence(code: Code, readings: Sequence[Reading]) -> Evidence:
-    cells = np.concatenate([reading.cells for reading in readings])
-    return Evidence(code, cells, np.concatenate([reading.weights for reading in readings]))
+    cells, weights = zip(*(reading.measurement for reading in readings), strict=True)
+    return Evidence(code, np.concatenate(cells), np.concatenate(weights))
 
 
-def _merged(matches: list[Match]) -> Match:
-    methods = tuple(name for name in METHODS if any(name in match.methods for match in matches))
+def _merged(matches: list[Match], order: Iterable[str]) -> Match:
+    methods = tuple(name for name in order if any(name in match.methods for match in matches))
     pages = tuple(sorted({page for match in matches for page in match.pages}))
     rankings = [match.ranking for match in matches if match.ranking]
     ranking = max(rankings, key=lambda ranking: ranking.score, default=None)

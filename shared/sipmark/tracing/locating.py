@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmark.arrays import Ints
-from sipmark.imaging.alignment import alignments, equal_pairs
+from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
 from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
@@ -96,11 +96,14 @@ def _search(
         middles = phrases[np.isin(probes, hits), phrasing.length // 2]
         if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
             continue
-        own = catalogue.layout(master).page(page).words
-        own_phrases = phrasing.phrases(next_words(own))
-        ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
-        shared = own_phrases[ours], phrases[probe]
-        fits = list(alignments(own, words, shared, perspective=pictured))
+        fits: list[Alignment] = []
+        for layout in catalogue.layouts(master).values():
+            own = layout.page(page).words
+            own_phrases = phrasing.phrases(next_words(own))
+            ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
+            shared = own_phrases[ours], phrases[probe]
+            if fits := list(alignments(own, words, shared, perspective=pictured)):
+                break
         for fit in fits:
             finds.append(_Find(Placement(master, page, fit.matrix), fit.found))
             best_votes[fit.found] = np.maximum(best_votes[fit.found], len(hits))

@@ -98,7 +98,7 @@ def _stages(pdfs: dict[Path, FoundPdf], search: Search, seen: Observations) -> I
     for file, pdf in pdfs.items():
         sample, rest[file] = spread(range(pdf.pages), _SAMPLE)
         _read_pages(file, pdf, sample, search, seen)
-        pdf.read_graphs()
+        pdf.read_objects()
     if any(rest.values()):
         yield False
         for file, pdf in pdfs.items():
@@ -138,13 +138,13 @@ def _nobody(seen: Observations) -> Verdict:
     if seen.refusals:
         return Verdict("error", seen.refusals[0])
     if seen.tags:
-        number = min(tag.number for tag in seen.tags)
+        number = min(tag.number for _, tag in seen.tags)
         return Verdict(
             "inconclusive",
             f"The file carries number {number} under one of your keys, but the ledger has no such "
             "copy. Restore the ledger that issued it.",
         )
-    if any(np.any(reading.weights) for reading in seen.readings):
+    if any(reading.shows_marks for reading in seen.readings):
         return Verdict(
             "inconclusive",
             "The title is in the catalogue, but no copy fits well enough to be named. More pages, "

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats
+from sipmark.methods.formats import Format
+from sipmark.methods.method import Measurement
 
 # A copy is named only if an unrelated one fits as well with at most this chance.
 MOST_FALSE_MATCH = 1e-9
@@ -23,18 +25,18 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What one found page says of one method's cells, measured against a master.
+    """What one method measured on one found page, against a master's page."""
 
-    The false-match bound holds for any weights, provided that they were chosen without looking
-    at the key or at any copy's number.
-    """
-
-    method: str  # "spacing" or "grid"
+    format: Format
+    method: str
     placement: Placement
-    cells: Ints  # spacing: title-wide gap indexes; grid: row * SIDE + column
-    weights: Floats  # above zero where the cell looks marked, below where it does not
+    measurement: Measurement
     file: Path
     found_page: int  # from 0
+
+    @property
+    def shows_marks(self) -> bool:
+        return bool(self.measurement.weights.any())
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def _add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
     issued = select(*common, literal(Kind.AUDIT_COPY.value), Copy.master_id, Copy.id)
     in_place = Copy.sha256.is_not(None), Copy.output.is_not(None), Copy.replaced_at.is_(None)
     for subjects in (
-        masters.where(Master.format_version.is_not(None)).order_by(Master.id),
+        masters.where(Master.formats.is_not(None)).order_by(Master.id),
         issued.where(*in_place).order_by(Copy.id),
     ):
         db.execute(insert(Job).from_select(names, subjects))

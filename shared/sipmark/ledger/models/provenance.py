@@ -28,7 +28,8 @@ class Master(Base):
     source: Mapped[str]  # the path or name under which it first came
     created_at: Mapped[datetime] = mapped_column(default=now)
     # Known once a worker has stored its layout and indexed its pages:
-    format_version: Mapped[int | None]
+    # Bit n - 1 is set if that was done for format n.
+    formats: Mapped[int | None] = mapped_column("format_version")
     title: Mapped[str | None]
     pages: Mapped[int | None]
 

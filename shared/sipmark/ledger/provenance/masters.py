@@ -8,8 +8,9 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import Connection, select
 
-from sipmark.ledger.models.provenance import Master
-from sipmark.methods.formats import FORMAT_VERSION
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.methods.formats import FORMATS, Format
+from sipmark.tracing.catalogue import IssuedCopy
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,28 @@ def record(db: Connection, masters: Iterable[StoredMaster]) -> dict[str, int]:
     return ids
 
 
-_INDEXED = (
-    sa.update(Master)
-    .where(Master.id == sa.bindparam("master"), Master.format_version.is_(None))
-    .values(format_version=FORMAT_VERSION)
-)
+def formats_in(bits: int | None) -> tuple[Format, ...]:
+    """The formats that a value of `Master.formats` stands for, the newest first."""
+    return tuple(FORMATS[v] for v in sorted(FORMATS, reverse=True) if (bits or 0) >> v - 1 & 1)
+
+
+def prepared_formats(db: Connection, sha256: str) -> tuple[Format, ...]:
+    return formats_in(db.scalar(select(Master.formats).where(Master.sha256 == sha256)))
 
 
 def index_pages(
-    db: Connection, master_id: int, title: str | None, pages: int, prints: dict[int, list[int]]
+    db: Connection,
+    master_id: int,
+    format: Format,
+    title: str | None,
+    pages: int,
+    prints: dict[int, list[int]],
 ) -> None:
     """Record a prepared master with the fingerprints of each page, unless another worker has."""
-    described = {"master": master_id, "title": title and title[:500], "pages": pages}
-    if not db.execute(_INDEXED, described).rowcount:
+    known, bit = sa.func.coalesce(Master.formats, 0), 1 << format.version - 1
+    new = sa.update(Master).where(Master.id == master_id, known.bitwise_and(bit) == 0)
+    described = new.values(formats=known + bit, title=title and title[:500], pages=pages)
+    if not db.execute(described).rowcount:
         return
     # The database unpacks the lists itself, several times faster than binding row by row.
     if db.dialect.name == "sqlite":
@@ -65,7 +75,7 @@ def index_pages(
             "INSERT INTO fingerprints (fingerprint, master_id, page)"
             " SELECT DISTINCT print::bigint, %s, page.key::integer"
             " FROM json_each(%s::json) AS page, json_array_elements_text(page.value) AS print"
-            " ORDER BY 1",
+            " ORDER BY 1 ON CONFLICT DO NOTHING",
             (master_id, json.dumps(prints)),
         )
 
@@ -84,5 +94,22 @@ def postings(db: Connection, fingerprints: Sequence[int]) -> Sequence[Any]:
     return db.exec_driver_sql(query, (wanted,)).all()
 
 
-def is_indexed(db: Connection, master_id: int) -> bool:
-    return db.scalar(select(Master.format_version).where(Master.id == master_id)) is not None
+def copy_numbers(db: Connection, sha256: str, format: Format) -> dict[str, list[int]]:
+    """The numbers of a master's copies in one format, by the id of their key."""
+    query = select(Copy.key_id, Copy.number).join(Master).order_by(Copy.id)
+    query = query.where(Master.sha256 == sha256, Copy.format_version == format.version)
+    by_key: dict[str, list[int]] = {}
+    for key_id, number in db.execute(query):
+        if number is not None:
+            by_key.setdefault(key_id, []).append(number)
+    return by_key
+
+
+def issued_copy(db: Connection, number: int) -> IssuedCopy | None:
+    query = select(Master.sha256, Copy.key_id, Copy.format_version, Copy.methods)
+    query = query.add_columns(Copy.asked_methods).join(Master).where(Copy.number == number)
+    if (row := db.execute(query).first()) is None:
+        return None
+    format = FORMATS[row.format_version]
+    methods = row.methods or row.asked_methods or format.method_names
+    return IssuedCopy(number, row.sha256, row.key_id, format, methods)

@@ -15,7 +15,7 @@ from sipmark.ledger.provenance import keys, masters
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.placing import Holder, Places, choices, never_written
 from sipmark.ledger.values import now, storable
-from sipmark.methods.formats import FORMAT_VERSION
+from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark.storage import places
 
 
@@ -158,5 +158,5 @@ class _OrderBook:
             "asked_methods": order.methods,
             "break_signatures": order.break_signatures,
             "key_id": self._key_id,
-            "format_version": FORMAT_VERSION,
+            "format_version": CURRENT_FORMAT.version,
         }

@@ -63,7 +63,7 @@ class CopySearch:
 def masters_called(db: Connection, text: str, most: int) -> list[str]:
     """The hashes of masters with this hash, or with this in their title or path."""
     called = Master.sha256 == text, containing(Master.title, text), containing(Master.source, text)
-    prepared = select(Master.sha256).where(Master.format_version.is_not(None))
+    prepared = select(Master.sha256).where(Master.formats.is_not(None))
     return list(db.scalars(prepared.where(or_(*called)).limit(most)))
 
 
@@ -80,6 +80,6 @@ def keys_of_copy(db: Connection, number: int) -> list[str]:
 
 def first_and_last_master(db: Connection) -> list[str]:
     """The hashes of the oldest and the newest prepared master."""
-    prepared = select(Master.sha256).where(Master.format_version.is_not(None))
+    prepared = select(Master.sha256).where(Master.formats.is_not(None))
     ends = (db.scalar(prepared.order_by(by).limit(1)) for by in (Master.id, Master.id.desc()))
     return list(filter(None, ends))

@@ -12,8 +12,10 @@ from sipmark.jobs.retry import back_off
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.provenance.masters import formats_in
 from sipmark.ledger.queue import batches
 from sipmark.ledger.values import now
+from sipmark.methods.formats import FORMATS, Format
 
 
 @dataclass(frozen=True)
@@ -29,17 +31,28 @@ class Lease:
     master_id: int
     master: str
     master_source: str
-    indexed: bool
+    master_formats: int | None
     copy_id: int
     number: int
     output: str
     place: str
     key_id: str
+    format_version: int
     asked_methods: tuple[str, ...] | None
     break_signatures: bool
     sha256: str | None
     methods: tuple[str, ...] | None
     left_out: str | None
+
+    @property
+    def format(self) -> Format:
+        """The copy's."""
+        return FORMATS[self.format_version]
+
+    @property
+    def prepared_formats(self) -> tuple[Format, ...]:
+        """The master's, when the job was claimed."""
+        return formats_in(self.master_formats)
 
 
 @dataclass(frozen=True)
@@ -70,9 +83,11 @@ _CLAIM = (
 )
 _LEASES = (
     select(Job.id, Job.claims, Job.kind, Job.batch_id, Job.request, Job.outages, Job.master_id)
-    .add_columns(Master.sha256, Master.source, Master.format_version.is_not(None), Job.copy_id)
-    .add_columns(Copy.number, Copy.output, Copy.place, Copy.key_id, Copy.asked_methods)
-    .add_columns(Copy.break_signatures, Copy.sha256, Copy.methods, Copy.left_out)
+    .add_columns(Master.sha256, Master.source, Master.formats, Job.copy_id)
+    .add_columns(Copy.number, Copy.output, Copy.place, Copy.key_id, Copy.format_version)
+    .add_columns(
+        Copy.asked_methods, Copy.break_signatures, Copy.sha256, Copy.methods, Copy.left_out
+    )
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
     .where(_NAMED)

@@ -65,7 +65,7 @@ def take_back(db: Connection, lost: Running, reason: str | None, attempts: int) 
     aside = {"status": Status.FAILED, "reason": f"Set aside. {reason}", "finished_at": now()}
     if not db.execute(update(Job).where(*same_claim).values(aside | {"crashes": crashes})).rowcount:
         return None
-    prepared = select(Master.format_version).where(Master.id == lost.master_id)
+    prepared = select(Master.formats).where(Master.id == lost.master_id)
     if lost.kind == Kind.EMBED and db.scalar(prepared) is None:
         # The master itself is at fault, and each of its other copies would end the same way.
         others = Job.status.in_(UNCLAIMED), Job.master_id == lost.master_id

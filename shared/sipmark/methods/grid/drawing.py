@@ -8,10 +8,9 @@ from pikepdf import Array, Dictionary, Name, Object
 
 from sipmark.arrays import Bools
 from sipmark.codec.key import Key
-from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
-from sipmark.methods.grid.tiles import SPECKS, TINT, Tile
+from sipmark.methods.grid.tiles import REPEATS, SIDE, SPECKS, TINT, Tile, cell_matrix
 from sipmark.methods.grid.tint import has_background, white_cells
-from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, Draft, Plan
+from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
 from sipmark.pdf.blending import Painting, PaintingFinder
 from sipmark.pdf.conformance import Allowance, allowance
 from sipmark.pdf.content.reader import content_streams
@@ -24,13 +23,13 @@ from sipmark.pdf.viewing import upright
 _SLACK = 48
 
 
-def install(draft: Draft) -> Plan:
-    pdf, layout = draft.pdf, draft.survey.layout
+def install(master: OpenMaster) -> Plan:
+    pdf, layout = master.pdf, master.survey.layout
     allowed = allowance(pdf)
     # Viewers differ by several levels on a calibrated grey, too many for marks as large as a cell.
     tinted = layout.tinted & allowed.device_grey
     kinds = (SPECKS, TINT) if tinted.any() else (SPECKS,)
-    forms, holes = zip(*(_add_tile(draft, k, allowed.device_grey) for k in kinds), strict=True)
+    forms, holes = zip(*(_add_tile(master, k, allowed.device_grey) for k in kinds), strict=True)
     pages = [page.obj for page in pdf.pages]
     resources = [own_entry(page, "/Resources") for page in pages]
     named = [entry(own, kind) for own in resources for kind in ("/XObject", "/ExtGState")]
@@ -46,7 +45,7 @@ def install(draft: Draft) -> Plan:
         before, after = _placed(name, beside if Painting.BLENDS in painting else box), ""
         if tinted[index]:
             own.XObject[name + "t"] = forms[1]
-            beneath, after = _tint(draft, index, name, painting, allowed)
+            beneath, after = _tint(master, index, name, painting, allowed)
             before += beneath
         last = [shared_stream(after)] if after else []
         page.Contents = Array([shared_stream(before), *content_streams(page), *last])
@@ -54,25 +53,25 @@ def install(draft: Draft) -> Plan:
     return {
         "holes": np.array(holes),
         "device_grey": np.array(allowed.device_grey),
-        "witness": np.array(draft.witnesses()[0]),
+        "witness": np.array(master.read_back_pages()[0]),
     }
 
 
 def _tint(
-    draft: Draft, index: int, name: str, painting: Painting, allowed: Allowance
+    master: OpenMaster, index: int, name: str, painting: Painting, allowed: Allowance
 ) -> tuple[str, str]:
     """What goes before the page's own content, and what after it."""
-    box, open_saves = draft.survey.layout.page(index).box, draft.survey.open_saves[index]
-    seen = upright(draft.view, index)
+    box, open_saves = master.survey.layout.page(index).box, master.survey.open_saves[index]
+    seen = upright(master.view, index)
     if Painting.BLENDS not in painting and (open_saves is None or not has_background(seen)):
         return _placed(name + "t", box), ""
     if open_saves is None:
         return "", ""
     if allowed.transparency and Painting.OVERPRINTS not in painting:
-        states = own_entry(draft.pdf.pages[index].Resources, "/ExtGState")
+        states = own_entry(master.pdf.pages[index].Resources, "/ExtGState")
         states[name] = Dictionary(Type=Name.ExtGState, BM=Name.Multiply)
         setup = f"{name} gs"
-    elif "/OCProperties" not in draft.pdf.Root and (white := white_cells(seen, box)).any():
+    elif "/OCProperties" not in master.pdf.Root and (white := white_cells(seen, box)).any():
         # Opaque marks may lie on top only where there is nothing to hide.
         setup = _clip(white)
     else:
@@ -85,10 +84,10 @@ def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Fill
         yield template.stream_filling(hole, tile.content(key, number, bool(plan["device_grey"])))
 
 
-def _add_tile(draft: Draft, tile: Tile, device_grey: bool) -> tuple[Object, int]:
-    form = tile.form(draft.pdf, device_grey)
+def _add_tile(master: OpenMaster, tile: Tile, device_grey: bool) -> tuple[Object, int]:
+    form = tile.form(master.pdf, device_grey)
     sample = tile.content(SAMPLE_KEY, SAMPLE_NUMBER, device_grey)
-    return form, draft.holes.stream_hole(form, sample, _SLACK)
+    return form, master.holes.stream_hole(form, sample, _SLACK)
 
 
 def _placed(tile: str, box: Box, setup: str = "") -> str:

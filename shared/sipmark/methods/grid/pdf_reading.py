@@ -8,8 +8,7 @@ import pymupdf
 from sipmark.arrays import Ints
 from sipmark.codec.frames import GridCode
 from sipmark.codec.key import Key
-from sipmark.methods.grid.geometry import MARKS, REPEATS, SIDE, SPECKS_A_CELL, grid_code
-from sipmark.methods.method import Plan
+from sipmark.methods.grid.tiles import MARKS, REPEATS, SIDE, SPECKS_A_CELL, grid_code
 from sipmark.pdf.drawings import lattice_cells, pale_rectangles
 
 _FEWEST_MARKS = MARKS * 2 // 3
@@ -35,10 +34,6 @@ def read(page: pymupdf.Page, keys: Sequence[Key]) -> set[tuple[Key, int]]:
                     (key, number) for key in keys if (number := _number(grid_code(key), folded))
                 }
     return found
-
-
-def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
-    return (key, number) in read(copy[int(plan["witness"])], [key])
 
 
 def _number(code: GridCode, folded: Ints) -> int | None:

@@ -6,7 +6,7 @@ import numpy as np
 from sipmark.arrays import Floats, Ints
 from sipmark.imaging.filters import blurred, dilated
 from sipmark.imaging.registration import Registered
-from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
+from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.pdf.layout import Box
 
 _CELLS = SIDE * REPEATS

@@ -1,12 +1,41 @@
-"""The two forms in which the grid's tile is drawn."""
+"""The grid's tile: where it lies, and the two forms in which it is drawn.
+
+It is repeated, so that any window of a tile's size holds all of it.
+"""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
+import numpy as np
 from pikepdf import Dictionary, Name, Pdf, Stream
 
+from sipmark.arrays import Floats
+from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, GridCode
 from sipmark.codec.key import Key
-from sipmark.methods.grid.geometry import SIDE, SPECKS_A_CELL, grid_code
 from sipmark.pdf.conformance import calibrated_grey
+from sipmark.pdf.layout import Box
+
+SIDE = GridCode.SIDE
+REPEATS = 2  # each way
+MARKS = TAG_FRAMES * TAG_LENGTH  # in a tile
+SPECKS_A_CELL = 8  # a cell is this many times as wide and high as a speck
+_MARGIN = 0.1
+
+grid_code = lru_cache(maxsize=8)(GridCode)
+
+
+def cell_matrix(box: Box) -> Floats:
+    """From (column, row), both from 0 to SIDE * REPEATS, to the page's user space."""
+    left, bottom, right, top = box
+    width, height = right - left, top - bottom
+    cell = (1 - 2 * _MARGIN) / (SIDE * REPEATS)
+    return np.array(
+        [
+            [width * cell, 0, left + width * _MARGIN],
+            [0, height * cell, bottom + height * _MARGIN],
+            [0, 0, 1],
+        ]
+    )
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools
-from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix
+from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.pdf.layout import Box
 from sipmark.pdf.survey import Survey
-from sipmark.pdf.viewing import page_matrix, upright
+from sipmark.pdf.viewing import covered_share, page_matrix, upright
 
 _ENOUGH_GAPS = 80
 _BACKGROUND = 0.25  # of the page's area
@@ -30,16 +30,6 @@ def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
         for index in (poor & (survey.layout.word_counts == 0))[1:-1].nonzero()[0].tolist():
             tinted[index + 1] = covered_share(upright(master, index + 1), "image") > 0.8
     return tinted
-
-
-def covered_share(page: pymupdf.Page, kind: str = "") -> float:
-    """How much of the page lies under the boxes of its pictures and filled shapes."""
-    boxes = [
-        pymupdf.Rect(box) & page.rect
-        for painted, box in page.get_bboxlog()
-        if painted.startswith(f"fill-{kind}") and painted != "fill-text"
-    ]
-    return float(sum(box.get_area() for box in boxes) / page.rect.get_area())
 
 
 def has_background(page: pymupdf.Page) -> bool:

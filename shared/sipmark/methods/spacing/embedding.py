@@ -1,4 +1,4 @@
-"""Frames in word gaps: a marked gap grows a little, and its run of gaps gives that back."""
+"""Moving words so that their gaps carry a copy's frames."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -10,17 +10,16 @@ import pymupdf
 from sipmark.arrays import Bools, Bytes, Floats, Ints, changes, sums_before
 from sipmark.codec.frames import GapCode
 from sipmark.codec.key import Key
-from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, Draft, Plan
+from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, OpenMaster, Plan
+from sipmark.methods.spacing.text_reading import STEP, centred_in_runs, gap_growth
 from sipmark.pdf.content.slots import Slots, overwrite
 from sipmark.pdf.gaps import run_starts
-from sipmark.pdf.layout import Layout, PageLayout, Words
+from sipmark.pdf.layout import Layout
 from sipmark.pdf.template import Filling, HoleOverflowError, Template
 from sipmark.pdf.viewing import live_words, page_matrix, upright
 
 # In ems.
-STEP = 0.04
 MOST_MOVE = 0.09
-_SAME_WORD = 0.2  # a found word this near to a master's word is that word
 # Fewer gaps could never name a copy within the false-match bound.
 FEWEST_GAPS = 64
 _PAGES_TRIED = 8
@@ -37,14 +36,15 @@ _SLOT_COLUMNS = {
 gap_code = lru_cache(maxsize=8)(GapCode)
 
 
-def install(draft: Draft) -> Plan:
-    survey = draft.survey
+def install(master: OpenMaster) -> Plan:
+    """Make a hole of each stream that has slots. The plan has a row for each run and each slot."""
+    survey = master.survey
     layout = survey.layout
     if layout.gap_count < FEWEST_GAPS:
         raise CannotCarryError(
             f"it has {layout.gap_count} usable word gaps, and needs {FEWEST_GAPS}"
         )
-    witness = _witness_page(draft)
+    witness = _read_back_page(master)
     page_starts = np.arange(len(layout)).repeat(layout.gap_counts)
     runs = (run_starts(layout.gaps) | changes(page_starts)).nonzero()[0]
     em = np.minimum.reduceat(survey.gap_em, runs)
@@ -66,7 +66,7 @@ def install(draft: Draft) -> Plan:
         # Several times what the deflated sizes of two copies' streams differ by.
         slack = 16 + 4 * int(len(slotted.slots.offset) ** 0.5)
         sample = overwrite(slotted.content(), *spelling)
-        holes.append(draft.holes.stream_hole(slotted.stream, sample, slack))
+        holes.append(master.holes.stream_hole(slotted.stream, sample, slack))
     return plan | {"hole": np.array(holes)} | Layout.of([layout.page(witness)]).to_arrays()
 
 
@@ -99,43 +99,12 @@ def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> boo
     index, first_gap = plan["witness"].tolist()
     layout = Layout.from_arrays(plan).page(0)
     page = upright(copy, index)
-    gaps, growth = measure(layout, live_words(page), page_matrix(page))
+    gaps, growth = gap_growth(layout, live_words(page), page_matrix(page))
     marks = _marks(plan, key, number)[first_gap + gaps]
-    wanted = _centred(marks.astype(float), run_starts(layout.gaps).cumsum()[gaps])
+    wanted = centred_in_runs(marks.astype(float), run_starts(layout.gaps).cumsum()[gaps])
     clear = abs(wanted) > 0.2
     agreeing = np.count_nonzero(growth[clear] * wanted[clear] > 0)
     return 2 * len(gaps) >= len(layout.gaps) and bool(agreeing >= 0.9 * np.count_nonzero(clear))
-
-
-def measure(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, Floats]:
-    """Which of the page's gaps were found, and by how many ems each exceeds its run's average."""
-    if not len(found) or not len(master.gaps):
-        return np.empty(0, int), np.empty(0)
-    words = master.words
-    back = np.column_stack((found.start, np.ones(len(found)))) @ np.linalg.inv(matrix).T
-    places = (back[:, 0] + 1j * back[:, 1]) / back[:, 2]
-    start, end = (points @ np.array([1, 1j]) for points in (words.start, words.end))
-    moved = (_nearest(start, places) - start) * np.exp(-1j * np.angle(end - start))
-    seen = abs(moved) < _SAME_WORD * words.em
-    before, after = master.gaps, master.gaps + 1
-    growth = (moved[after] - moved[before]).real / words.em[before]
-    gaps = (seen[before] & seen[after] & (abs(growth) < 2 * STEP)).nonzero()[0]
-    return gaps, _centred(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
-
-
-def _nearest(points: np.ndarray, among: np.ndarray) -> np.ndarray:
-    x, y = among.real.astype(np.float32), among.imag.astype(np.float32)
-    nearest = []
-    for some in np.array_split(
-        points[:, None].astype(np.complex64), len(points) * len(x) // 2**18 + 1
-    ):
-        nearest.append((abs(some.real - x) + abs(some.imag - y)).argmin(axis=1))
-    return among.take(np.concatenate(nearest))
-
-
-def _centred(values: Floats, run: Ints) -> Floats:
-    centred: Floats = values - (np.bincount(run, values) / np.maximum(np.bincount(run), 1))[run]
-    return centred
 
 
 def _marks(plan: Plan, key: Key, number: int) -> Bools:
@@ -155,13 +124,13 @@ def _moves(plan: Plan, marks: Bools) -> Floats:
     return np.append(moves, 0)
 
 
-def _witness_page(draft: Draft) -> int:
+def _read_back_page(master: OpenMaster) -> int:
     """A page for reading copies back, on which a viewer finds the words where we did."""
-    layout = draft.survey.layout
-    pages = [index for index in draft.witnesses() if layout.gap_counts[index]]
+    layout = master.survey.layout
+    pages = [index for index in master.read_back_pages() if layout.gap_counts[index]]
     for index in pages[:: max(len(pages) // _PAGES_TRIED, 1)][:_PAGES_TRIED]:
-        page, own = upright(draft.view, index), layout.page(index)
-        gaps, growth = measure(own, live_words(page), page_matrix(page))
+        page, own = upright(master.view, index), layout.page(index)
+        gaps, growth = gap_growth(own, live_words(page), page_matrix(page))
         if np.count_nonzero(abs(growth) < STEP / 8) >= max(0.95 * len(gaps), 0.7 * len(own.gaps)):
             return index
     raise CannotCarryError("its fonts do not say truly how wide their letters are")

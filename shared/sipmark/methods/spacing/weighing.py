@@ -9,7 +9,7 @@ marked in any copy plays no part.
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints
-from sipmark.methods.spacing.embedding import STEP
+from sipmark.methods.spacing.text_reading import STEP
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout
 

@@ -8,8 +8,9 @@ import numpy as np
 from sipmark.arrays import Bytes, Floats
 from sipmark.imaging.filters import resized
 from sipmark.imaging.rendering import render_master
+from sipmark.tracing.catalogue import newest_layout
 from sipmark.tracing.pictures.by_words import Sighting
-from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
 MOST_PAGES = 300
@@ -20,7 +21,7 @@ _MOST_TRIED = 3
 
 
 def sight_features(
-    picture: Bytes, shelf: Masters, masters: Collection[str] | None
+    picture: Bytes, master_pages: MasterPages, masters: Collection[str] | None
 ) -> Iterator[list[Sighting]]:
     """The pages that share the most features with the picture, the best first."""
     if not masters:
@@ -29,13 +30,13 @@ def sight_features(
         picture.astype(np.float32), min(1, (_PICTURE_PIXELS / picture.size) ** 0.5)
     )
     places, looks = _features(small)
-    layouts = {master: shelf.catalogue.layout(master) for master in sorted(masters)}
+    layouts = {master: newest_layout(master_pages.catalogue, master) for master in sorted(masters)}
     pages = [(master, index) for master, layout in layouts.items() for index in range(len(layout))]
     # The index finds pages with words by itself, so the others are likelier to be wanted.
     pages.sort(key=lambda page: not layouts[page[0]].tinted[page[1]])
     found = []
     for master, index in pages[: MOST_PAGES if len(places) >= _FEWEST_AGREEING else 0]:
-        if (shown := shelf.page(master, index)) is None:
+        if (shown := master_pages.page(master, index)) is None:
             continue
         left, bottom, right, top = box = layouts[master].page(index).box
         own, matrix = render_master(

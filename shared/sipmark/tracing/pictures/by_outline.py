@@ -19,8 +19,9 @@ from sipmark.index.strips import (
     strip_tops,
     thumbnail,
 )
+from sipmark.tracing.catalogue import newest_layout
 from sipmark.tracing.pictures.by_words import Sighting
-from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
 _MOST_EDGES = 6
@@ -31,7 +32,7 @@ _ALIKE = 0.8  # correlation of thumbnails
 
 
 def sight_strips(
-    picture: Bytes, shelf: Masters, masters: Collection[str] | None
+    picture: Bytes, master_pages: MasterPages, masters: Collection[str] | None
 ) -> Iterator[list[Sighting]]:
     """What is found between each pair of edges that could be a page's sides, if anything."""
     turned, turn = picture, np.eye(3)
@@ -40,7 +41,7 @@ def sight_strips(
             part = turned[: _MOST_ROWS * (right - left) // WIDTH, left:right]
             small, shrink = resized(part.astype(np.float32), WIDTH / (right - left))
             back = np.linalg.inv(shrink @ scaling(1, -left, 0) @ turn)
-            if placements := _placements(at_least_a_strip(small), shelf, masters):
+            if placements := _placements(at_least_a_strip(small), master_pages, masters):
                 yield [Sighting(Placement(p.master, p.page, back @ p.matrix)) for p in placements]
         turn = np.array([[0, 1, 0], [-1, 0, turned.shape[1] - 1], [0, 0, 1]]) @ turn
         turned = np.rot90(turned)
@@ -67,11 +68,13 @@ def _spans(picture: Bytes) -> list[tuple[int, int]]:
     return [(0, width), *pairs] if width >= WIDTH else []
 
 
-def _placements(small: Floats, shelf: Masters, masters: Collection[str] | None) -> list[Placement]:
+def _placements(
+    small: Floats, master_pages: MasterPages, masters: Collection[str] | None
+) -> list[Placement]:
     """The pages whose strips are in this thumbnail and that look like it, the likest first."""
     probes, _ = strip_probes(small)
     holders = defaultdict(list)
-    for fingerprint, master, page in shelf.catalogue.postings(np.unique(probes).tolist()):
+    for fingerprint, master, page in master_pages.catalogue.postings(np.unique(probes).tolist()):
         if masters is None or master in masters:
             holders[fingerprint].append((master, page))
     votes: dict[tuple[str, int], float] = defaultdict(float)
@@ -80,9 +83,11 @@ def _placements(small: Floats, shelf: Masters, masters: Collection[str] | None) 
             votes[holder] += len(pages) ** -0.5
     found = []
     for master, index in sorted(votes, key=lambda page: (-votes[page], page))[:_MOST_LEADS]:
-        if (shown := shelf.page(master, index)) is None:
+        if (shown := master_pages.page(master, index)) is None:
             continue
-        own, matrix = thumbnail(shown, shelf.catalogue.layout(master).page(index).box)
+        own, matrix = thumbnail(
+            shown, newest_layout(master_pages.catalogue, master).page(index).box
+        )
         fingerprints, tops = strip_fingerprints(own, strip_tops(own))
         fits = [_fit(own, top, small) for top in set(tops[np.isin(fingerprints, probes)].tolist())]
         likeness, shift = max(fits, default=(0, 0))

@@ -10,7 +10,7 @@ from sipmark.pdf.viewing import view_pdf
 from sipmark.tracing.catalogue import Catalogue
 
 
-class Masters(ExitStack):
+class MasterPages(ExitStack):
     def __init__(self, catalogue: Catalogue, passwords: Sequence[str]) -> None:
         super().__init__()
         self.catalogue = catalogue

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from sipmark.arrays import Bytes, Floats, Ints
+from sipmark.arrays import Bytes
 from sipmark.imaging.registration import register
-from sipmark.methods.grid.picture_reading import read_tints
-from sipmark.methods.spacing.picture_reading import read_gaps, read_gaps_unseen
+from sipmark.methods.formats import Format
+from sipmark.methods.method import Measurement
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.pictures.by_features import sight_features
 from sipmark.tracing.pictures.by_outline import sight_strips
 from sipmark.tracing.pictures.by_words import Sighting, sight_words
-from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement, Reading
 
 _SMALLEST_SIDE = 32
@@ -38,17 +38,17 @@ def read_picture(
     """What the picture says of each master's page in it. No key or number plays any part."""
     if min(picture.shape) < _SMALLEST_SIDE:
         return []
-    with Masters(catalogue, passwords) as shelf:
+    with MasterPages(catalogue, passwords) as master_pages:
         attempts = chain(
             islice(sight_words(picture, catalogue, masters), _MOST_ATTEMPTS),
-            islice(sight_strips(picture, shelf, masters), _MOST_ATTEMPTS),
-            sight_features(picture, shelf, masters),
+            islice(sight_strips(picture, master_pages, masters), _MOST_ATTEMPTS),
+            sight_features(picture, master_pages, masters),
         )
         for sightings in attempts:
             readings = [
-                Reading(method, placement, cells, weights, file, found_page)
+                Reading(*measured, file, found_page)
                 for sighting in sightings[:_MOST_PAGES]
-                for method, placement, (cells, weights) in _measured(picture, sighting, shelf)
+                for measured in _measured(picture, sighting, master_pages)
             ]
             if readings:
                 return readings
@@ -56,20 +56,19 @@ def read_picture(
 
 
 def _measured(
-    picture: Bytes, sighting: Sighting, shelf: Masters
-) -> Iterator[tuple[str, Placement, tuple[Ints, Floats]]]:
-    master, index, matrix = (
-        sighting.placement.master,
-        sighting.placement.page,
-        sighting.placement.matrix,
-    )
-    layout = shelf.catalogue.layout(master).page(index)
-    if (page := shelf.page(master, index)) is None:
-        if sighting.words is not None:
-            gaps = read_gaps_unseen(sighting.words, matrix, layout)
-            yield "spacing", PicturePlacement(master, index, matrix), gaps
-    elif view := register(picture, page, layout, matrix):
-        placement = PicturePlacement(master, index, view.to_picture)
-        yield "spacing", placement, read_gaps(view, layout)
-        if layout.tinted:
-            yield "grid", placement, read_tints(view, layout.box)
+    picture: Bytes, sighting: Sighting, master_pages: MasterPages
+) -> Iterator[tuple[Format, str, Placement, Measurement]]:
+    """Ask every method of every format in which the sighted master was prepared."""
+    master, index, matrix = vars(sighting.placement).values()
+    page, view = master_pages.page(master, index), None
+    for format, whole in master_pages.catalogue.layouts(master).items():
+        layout = whole.page(index)
+        if page is not None:
+            view = view or register(picture, page, layout, matrix)
+        placement = PicturePlacement(master, index, view.to_picture if view else matrix)
+        for name, method in format.methods.items():
+            measured = method.measure_picture(layout, view) if view else None
+            if page is None and sighting.words is not None:
+                measured = method.measure_word_boxes(layout, sighting.words, matrix)
+            if measured:
+                yield format, name, placement, measured

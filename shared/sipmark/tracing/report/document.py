@@ -9,7 +9,7 @@ from pathlib import Path
 import jinja2
 
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.report.chart import score_chart
 from sipmark.tracing.report.exhibits import Exhibits, shown_name
 from sipmark.tracing.verdict import MOST_FALSE_MATCH, Verdict
@@ -26,8 +26,13 @@ def evidence_report(
     passwords: Sequence[str] = (),
 ) -> str:
     """`records` holds the ledger's labelled fields for each number that the verdict names."""
-    with Masters(catalogue, passwords) as shelf:
-        exhibits = Exhibits(shelf, passwords)
+    carriers = {
+        name: method.carrier
+        for each in catalogue.formats()
+        for name, method in each.methods.items()
+    }
+    with MasterPages(catalogue, passwords) as master_pages:
+        exhibits = Exhibits(master_pages, passwords)
         previewed = files[:_MOST_PREVIEWS] if verdict.status != "error" else []
         found = [
             {
@@ -41,6 +46,7 @@ def evidence_report(
             {
                 "match": match,
                 "record": records.get(match.number, {}),
+                "carriers": {name: carriers[name] for name in match.methods},
                 "chart": score_chart(match.ranking) if match.ranking else None,
                 "exhibits": exhibits.of(match),
             }

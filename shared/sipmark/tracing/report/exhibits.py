@@ -10,18 +10,17 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from sipmark.arrays import Bools, Floats, Ints
+from sipmark.arrays import Bools, Floats
 from sipmark.errors import RefusedError
 from sipmark.imaging.filters import resized, warped
 from sipmark.imaging.loading import is_picture, load_pictures, render_page
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
-from sipmark.methods.grid.geometry import REPEATS, SIDE, cell_matrix, grid_code
-from sipmark.methods.spacing.embedding import gap_code
+from sipmark.methods.method import Overlay
 from sipmark.pdf.layout import PageLayout
 from sipmark.pdf.page_limits import check_page_limits
 from sipmark.pdf.viewing import view_pdf
-from sipmark.tracing.pictures.masters import Masters
+from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.pictures.reading import PicturePlacement
 from sipmark.tracing.verdict import Match, Reading
 
@@ -33,6 +32,7 @@ _UNSEEN_GREY = 225
 @dataclass(frozen=True)
 class Exhibit:
     reading: Reading
+    overlay: Overlay
     name: str
     size: tuple[int, int]
     view: str  # the part that was measured, as an SVG viewBox
@@ -48,8 +48,8 @@ class Exhibit:
 
 
 class Exhibits:
-    def __init__(self, shelf: Masters, passwords: Sequence[str]) -> None:
-        self._shelf, self._passwords = shelf, passwords
+    def __init__(self, master_pages: MasterPages, passwords: Sequence[str]) -> None:
+        self._master_pages, self._passwords = master_pages, passwords
 
     def preview(self, file: Path) -> str | None:
         """The file's first page as it was found."""
@@ -61,24 +61,28 @@ class Exhibits:
         """The pages that say most for this copy."""
         if not match.ranking:
             return []
-        marks = self._marks(match, match.ranking.readings[0].method)
-        readings = sorted(
-            match.ranking.readings,
-            key=lambda reading: -float(reading.weights @ (marks[reading.cells] - marks.mean())),
-        )
+        marks = self._marks(match, match.ranking.readings[0])
+
+        def support(reading: Reading) -> float:
+            cells, weights = reading.measurement
+            return float(weights @ (marks[cells] - marks.mean()))
+
+        readings = sorted(match.ranking.readings, key=support, reverse=True)
         return [self._exhibit(reading, marks) for reading in readings[:_MOST_EXHIBITS]]
 
-    def _marks(self, match: Match, method: str) -> Bools:
-        catalogue = self._shelf.catalogue
+    def _marks(self, match: Match, reading: Reading) -> Bools:
+        catalogue = self._master_pages.catalogue
         copy = catalogue.copy(match.number)
         key = next(key for key in catalogue.keys() if copy and key.id == copy.key_id)  # noqa: SIM118
-        if method == "grid":
-            return np.isin(np.arange(SIDE * SIDE), grid_code(key).cells(match.number))
-        return gap_code(key, catalogue.layout(match.master).gap_count).marks(match.number)
+        layout = catalogue.layouts(match.master)[reading.format]
+        code = reading.format.methods[reading.method].code(key, match.master, layout)
+        return code.marks(match.number)
 
     def _exhibit(self, reading: Reading, marks: Bools) -> Exhibit:
         placement = reading.placement
-        layout = self._shelf.catalogue.layout(placement.master).page(placement.page)
+        layout = self._master_pages.catalogue.layouts(placement.master)[reading.format].page(
+            placement.page
+        )
         master, to_pixels, size = self._master(placement.master, placement.page, layout)
         laid = None
         if found := self._found(reading.file, reading.found_page):
@@ -87,19 +91,20 @@ class Exhibits:
             back = to_pixels @ np.linalg.inv(onward @ placement.matrix)
             laid = _data_url(warped(picture, back, size, _UNSEEN_GREY))
 
-        outline = _cell_corners if reading.method == "grid" else _gap_corners
-        corners = transformed(to_pixels, outline(layout, reading.cells)) + 0.5
-        looks_marked, marked = _looks_marked(reading), marks[reading.cells]
+        overlay = reading.format.methods[reading.method].overlay(layout, reading.measurement)
+        corners = transformed(to_pixels, overlay.corners) + 0.5
+        looks_marked, marked = overlay.looks_marked, marks[reading.measurement.cells]
         share = marks.mean()
         return Exhibit(
             reading,
+            overlay,
             shown_name(reading.file),
             size,
             _view_box(corners, size),
             laid,
             master,
             _path(corners[looks_marked]),
-            _path(corners[~looks_marked]) if reading.method == "spacing" else "",
+            _path(corners[~looks_marked]) if overlay.shows_plain else "",
             _path(corners[marked]),
             len(marked),
             int((looks_marked == marked).sum()),
@@ -111,7 +116,7 @@ class Exhibits:
     ) -> tuple[str | None, Floats, tuple[int, int]]:
         left, bottom, right, top = layout.box
         scale = _PAGE_SIDE / max(right - left, top - bottom)
-        if (page := self._shelf.page(master, index)) is None:
+        if (page := self._master_pages.page(master, index)) is None:
             size = max(1, round(scale * (right - left))), max(1, round(scale * (top - bottom)))
             return None, scaling(scale, -scale * left, scale * top) @ np.diag([1, -1, 1]), size
         levels, to_pixels = render_master(page, layout.box, scale)
@@ -134,29 +139,6 @@ class Exhibits:
 def shown_name(file: Path) -> str:
     """Without its folder, and without bytes that could not be written as UTF-8."""
     return file.name.encode(errors="replace").decode()
-
-
-def _looks_marked(reading: Reading) -> Bools:
-    """A cell is tinted or not, so one that is only faintly darker is plain."""
-    if reading.method == "grid":
-        return reading.weights > max(float(np.quantile(reading.weights, 0.95)) / 3, 0)
-    return reading.weights > 0
-
-
-def _gap_corners(layout: PageLayout, cells: Ints) -> Floats:
-    before = layout.gaps[cells - layout.first_gap]
-    left, right = layout.words.end[before], layout.words.start[before + 1]
-    along = (right - left) / (np.linalg.norm(right - left, axis=1, keepdims=True) + 1e-9)
-    up = along @ np.array([[0, 1], [-1, 0]]) * layout.words.em[before, None]
-    return np.stack([left - up / 6, right - up / 6, right + up * 0.7, left + up * 0.7], axis=1)
-
-
-def _cell_corners(layout: PageLayout, cells: Ints) -> Floats:
-    """By cell: each of its repeats, with four corners."""
-    places = np.stack([cells % SIDE, cells // SIDE], axis=1)[:, None, None]
-    repeats = SIDE * np.array(list(np.ndindex(REPEATS, REPEATS)))[:, None]
-    square = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
-    return transformed(cell_matrix(layout.box), places + repeats + square)
 
 
 def _view_box(corners: Floats, size: tuple[int, int]) -> str:
