@@ -5,12 +5,12 @@ import shutil
 from sipmark.ledger import schema
 from sipmark.runtime.settings import Settings
 from sipmark_scheduler.operations.audit.reports import conclude_ended
-from sipmark_scheduler.operations.doctor.examination import examine
+from sipmark_scheduler.operations.doctor import run_checks
 from tests.support.batches import audit, mark
 
 
 def faults(command, role=None, **settings):
-    checks = list(examine(lambda: Settings.load(**command.settings | settings), role))
+    checks = list(run_checks(lambda: Settings.load(**command.settings | settings), role))
     amiss = [check for check in checks if check["status"] in ("warning", "failed")]
     assert all(check["remedy"] for check in amiss)
     return {check["check"]: check["status"] for check in amiss}

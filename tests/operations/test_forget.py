@@ -112,7 +112,7 @@ def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book,
     ran = sipmark.run("forget", PERSON, code=3, broker_url=f"unix://{tmp_path}/no-broker")
     assert before[0]["output"] in ran.stdout
     assert "run this command again" in ran.stderr
-    assert "others depend on: copies.output (1)" in ran.stderr
+    assert "other rows depend on: copies.output (1)" in ran.stderr
     after = list(copies.every(sipmark.system.ledger, copies.query()))
     assert after == [before[0] | {"recipient": None, "output": None}, *before[1:]]
     assert Path(before[0]["output"]).exists()

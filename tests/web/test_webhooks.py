@@ -122,12 +122,12 @@ def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):
             due = webhook_deliveries.due(db, "receiver", 10)
             for news in due:
                 assert [webhook_deliveries.claim(db, news, 60) for _ in range(2)] == [True, False]
-                webhook_deliveries.settle(db, news)
+                webhook_deliveries.set_delivered(db, news)
         return [(news.subject_id, news.status) for news in due]
 
     earlier = Service(system).trace(["/found/a.pdf"])
     with system.ledger.write() as db:
-        webhook_deliveries.enrol(db, "receiver")
+        webhook_deliveries.register(db, "receiver")
     job = Service(system).trace(["/found/b.pdf"])
     finish(earlier, Status.TRACED, 1)
     assert deliver() == []

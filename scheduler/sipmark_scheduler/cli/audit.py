@@ -60,7 +60,7 @@ def _findings(
     """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
     from sipmark.jobs.contracts import Kind
     from sipmark.ledger.queue import batches
-    from sipmark_scheduler.operations.waiting import follow
+    from sipmark_scheduler.dispatch.waiting import follow
 
     with stack.system.ledger.read() as db:
         total = batches.size(db, batch)

@@ -36,10 +36,10 @@ def doctor(
 
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """
-    from sipmark_scheduler.operations.doctor.examination import examine
+    from sipmark_scheduler.operations.doctor import run_checks
 
     counts: Counter[str] = Counter()
-    checks = output.counted(examine(options.for_command, role), counts)
+    checks = output.counted(run_checks(options.for_command, role), counts)
     output.show(checks, as_json, ("Status", "Check", "Detail"), _lines)
     raise typer.Exit(UnavailableError.exit_code if counts["failed"] else 0)
 

@@ -134,9 +134,9 @@ def _work(
     no_wait: bool,
     as_json: bool,
 ) -> Iterator[output.Row]:
+    from sipmark_scheduler.dispatch.waiting import follow, leave
     from sipmark_scheduler.operations.mark.orders import orders_for
     from sipmark_scheduler.operations.mark.recording import record_batch
-    from sipmark_scheduler.operations.waiting import follow, leave
 
     orders = (
         order

@@ -9,8 +9,9 @@ import typer
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
+    from sipmark_scheduler.dispatch.webhooks import WebhookSettings
     from sipmark_scheduler.embedded.stack import Stack
-    from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
+    from sipmark_scheduler.web.settings import WebSettings
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +42,11 @@ def serve(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        from sipmark_scheduler.dispatch.webhooks import WebhookSettings
         from sipmark_scheduler.embedded.stack import running
         from sipmark_scheduler.web import app
         from sipmark_scheduler.web.credentials import Credentials
-        from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
+        from sipmark_scheduler.web.settings import WebSettings
         from sipmark_scheduler.web.site import Site
 
         web, webhooks = WebSettings.load(), WebhookSettings.load()
@@ -63,7 +65,7 @@ def serve(
 
 def _operator_token(web: "WebSettings") -> str:
     from sipmark.ledger.access.tokens import new_secret
-    from sipmark_scheduler.web.settings import SHORTEST_SECRET
+    from sipmark_scheduler.dispatch.webhooks import SHORTEST_SECRET
 
     if web.api_token is None:
         return new_secret()
@@ -74,12 +76,12 @@ def _operator_token(web: "WebSettings") -> str:
 
 def _start_work(stack: "Stack", webhooks: "WebhookSettings") -> None:
     from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
-    from sipmark_scheduler.dispatch.webhooks import sending
+    from sipmark_scheduler.dispatch.webhooks import register_receivers, start_sending
 
     stack.dispatch()
     if stack.system.settings.broker_url:
         # Audits and streams are left to the scheduler, whose settings for them this may lack.
-        sending.start_sending(stack, webhooks)
+        start_sending(stack, webhooks)
     else:
-        sending.enrol(stack.system.ledger, webhooks)  # before the first order can come
+        register_receivers(stack.system.ledger, webhooks)  # before the first order can come
         start_periodic_tasks(stack)

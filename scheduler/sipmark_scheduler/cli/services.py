@@ -37,7 +37,7 @@ def worker(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     if settings.broker_url:
         os.execve(WORKER[0], WORKER, os.environ | settings.variables())
-    _serve(settings, with_duties=False)
+    _serve(settings, with_periodic_tasks=False)
 
 
 def scheduler() -> None:
@@ -45,10 +45,10 @@ def scheduler() -> None:
 
     Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
     """
-    _serve(options.for_service(), with_duties=True)
+    _serve(options.for_service(), with_periodic_tasks=True)
 
 
-def _serve(settings: "Settings", *, with_duties: bool) -> None:
+def _serve(settings: "Settings", *, with_periodic_tasks: bool) -> None:
     from sipmark.jobs.retry import START_SECONDS
     from sipmark_scheduler.embedded.stack import running
 
@@ -56,7 +56,7 @@ def _serve(settings: "Settings", *, with_duties: bool) -> None:
     try:
         with running(settings, wait_seconds=START_SECONDS) as stack:
             stack.dispatch()
-            if with_duties:
+            if with_periodic_tasks:
                 from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
 
                 start_periodic_tasks(stack)

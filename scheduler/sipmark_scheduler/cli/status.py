@@ -79,8 +79,8 @@ def retry(
     Each copy keeps its number. Refused files are not tried again: fix them, then mark them.
     """
     from sipmark.ledger.queue import batches
+    from sipmark_scheduler.dispatch.waiting import follow
     from sipmark_scheduler.embedded.stack import running
-    from sipmark_scheduler.operations.waiting import follow
 
     with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
         with stack.system.ledger.write() as db:

@@ -1,4 +1,4 @@
-"""Feeding Redis from the ledger, and putting right what Redis or a worker lost.
+"""Feeding Redis from the ledger, and queueing again what Redis or a worker lost.
 
 Any number of dispatchers may run at once: the ledger settles who sends what.
 """
@@ -21,8 +21,10 @@ from sipmark.ledger.queue import dispatching, recovery
 
 log = logging.getLogger(__name__)
 
-_SILENT = "Its worker fell silent at each attempt. Check the document and the workers' logs."
-# With Redis empty, a job unclaimed for this long is taken for lost, well before its lease is up.
+_NO_RESPONSE = (
+    "Its worker stopped responding at each attempt. Check the document and the workers' logs."
+)
+# With Redis empty, a job unclaimed for this long counts as lost, long before its lease ends.
 _LOST_SECONDS = 3
 _LEAST_PAUSE = 0.015
 
@@ -62,7 +64,7 @@ class Dispatcher:
         self._stop_listening()
 
     def feed(self) -> None:
-        """Top Redis up to the window. Each priority has its own, so an order always finds room."""
+        """Fill Redis up to the window. Each priority has its own, so an order always finds room."""
         ledger, window = self._system.ledger, self._system.settings.window
         with ledger.read() as db:
             due = dispatching.priorities_due(db, self.batch)
@@ -76,10 +78,10 @@ class Dispatcher:
         ledger, lease = self._system.ledger, self._system.settings.lease_seconds
         with ledger.read() as db:
             lapsed = recovery.lapsed(db)
-        recover(self._system, lapsed, _SILENT, lapsed=True)
-        patience = lease if any(self._broker.backlog().values()) else min(lease, _LOST_SECONDS)
+        recover(self._system, lapsed, _NO_RESPONSE, lapsed=True)
+        timeout = lease if any(self._broker.backlog().values()) else min(lease, _LOST_SECONDS)
         with ledger.read() as db:
-            overdue = dispatching.overdue(db, patience, self.batch)
+            overdue = dispatching.overdue(db, timeout, self.batch)
         if overdue:
             with ledger.write() as db:
                 dispatching.put_back(db, overdue)
@@ -97,7 +99,7 @@ class Dispatcher:
                 self._listening.subscribe(NEWS)
             if self._listening.get_message(timeout=self._interval):
                 self._on_news()
-                # News that comes thick and fast is dealt with in one go.
+                # A burst of messages is handled together.
                 time.sleep(_LEAST_PAUSE)
                 while self._listening.get_message(timeout=0):
                     self._on_news()

@@ -1,4 +1,4 @@
-"""Tracing on this machine, with no queue: a forked process a core, each under hard limits."""
+"""Tracing on this machine, with no queue: a forked process for each core, under hard limits."""
 
 import multiprocessing
 import os
@@ -21,7 +21,7 @@ from sipmark.runtime.process_limits import (
 )
 from sipmark.runtime.settings import Settings
 
-_CRASHED = "Reading it crashed the tracer. If it is sound, raise SIPMARK_MEMORY_MB."
+_CRASHED = "Reading it crashed the tracer. If the file is not damaged, raise SIPMARK_MEMORY_MB."
 
 
 @dataclass
@@ -47,7 +47,7 @@ def trace_each(
     busy: list[_Tracer] = []
     done: dict[int, Extraction] = {}
 
-    def employ(tracer: _Tracer | None) -> None:
+    def assign_next(tracer: _Tracer | None) -> None:
         if (leak := next(waiting, None)) is not None:
             busy.append(tracer := tracer or _fork(lambda at: trace(leaks[at]), settings))
             tracer.leak, tracer.deadline = leak, time.monotonic() + settings.job_seconds
@@ -57,15 +57,15 @@ def trace_each(
 
     try:
         for _ in range(settings.concurrency):
-            employ(None)
+            assign_next(None)
         for leak in range(len(leaks)):
             while leak not in done:
-                patience = min(tracer.deadline for tracer in busy) - time.monotonic()
-                wait([tracer.pipe for tracer in busy], max(0, patience))
+                timeout = min(tracer.deadline for tracer in busy) - time.monotonic()
+                wait([tracer.pipe for tracer in busy], max(0, timeout))
                 for tracer in [t for t in busy if t.pipe.poll() or time.monotonic() > t.deadline]:
-                    done[tracer.leak], sound = _collect(tracer, settings)
+                    done[tracer.leak], usable = _collect(tracer, settings)
                     busy.remove(tracer)
-                    employ(tracer if sound else None)
+                    assign_next(tracer if usable else None)
             yield done.pop(leak)
     finally:
         for tracer in busy:
@@ -73,7 +73,7 @@ def trace_each(
 
 
 def _collect(tracer: _Tracer, settings: Settings) -> tuple[Extraction, bool]:
-    """A tracer's answer, and whether it is fit for another leak."""
+    """A tracer's answer, and whether it can take another leak."""
     reason = out_of_time(settings.job_seconds)
     try:
         if tracer.pipe.poll():

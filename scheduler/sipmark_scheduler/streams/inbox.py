@@ -22,7 +22,7 @@ from sipmark_scheduler.streams.roots import Roots
 log = logging.getLogger(__name__)
 
 GROUP = "sipmark"
-# All schedulers read under one name, so the dead leave no names behind in Redis.
+# All schedulers read under one name, so those that stop leave no names behind in Redis.
 CONSUMER = "scheduler"
 _AT_ONCE = 16
 _LISTEN_MILLISECONDS = 500
@@ -32,7 +32,7 @@ _NO_GROUP = ("NOGROUP", "UNBLOCKED", "WRONGTYPE")
 Fields = Mapping[bytes, bytes]
 
 
-def clear_the_way(redis: Redis, stream: str) -> None:
+def rename_non_stream(redis: Redis, stream: str) -> None:
     """Move aside a list or a string that someone has put under a stream's name."""
     if redis.type(stream) not in (b"stream", b"none"):
         redis.rename(stream, aside := f"{stream}:misplaced:{secrets.token_hex(4)}")
@@ -57,14 +57,14 @@ class Inbox:
                 return
         for entry, fields, deliveries in entries:
             if self._record(entry.decode(), fields, deliveries):
-                with self._broker.reaching() as redis, redis.pipeline() as together:
-                    together.xack(REQUESTS, GROUP, entry)
-                    together.xdel(REQUESTS, entry)
-                    together.execute()
+                with self._broker.reaching() as redis, redis.pipeline() as pipeline:
+                    pipeline.xack(REQUESTS, GROUP, entry)
+                    pipeline.xdel(REQUESTS, entry)
+                    pipeline.execute()
 
     @staticmethod
     def _join(redis: Redis) -> None:
-        clear_the_way(redis, REQUESTS)
+        rename_non_stream(redis, REQUESTS)
         try:
             redis.xgroup_create(REQUESTS, GROUP, id="0", mkstream=True)
         except ResponseError as error:
@@ -95,9 +95,9 @@ class Inbox:
         try:
             key = requests.key_of(request := requests.decode(fields))
         except RefusedError as error:
-            # A number for a key is a likely slip, and its sender will be looking for it.
+            # A number for a key is a likely mistake, and its sender will be looking for it.
             echo = request.get("key") if isinstance(request.get("key"), int) else None
-            outcome = _turned_away(Status.REFUSED, error) | {"key": echo, "entry": entry}
+            outcome = _error_answer(Status.REFUSED, error) | {"key": echo, "entry": entry}
         if key is not None:
             with self._ledger.read() as db:
                 known, outcome = stream_requests.is_known(db, key), stream_requests.job_of(db, key)
@@ -116,17 +116,17 @@ class Inbox:
             return conflict.job
         except UnavailableError as error:
             if deliveries > self._settings.outage_retries:
-                return _turned_away(Status.FAILED, error)
+                return _error_answer(Status.FAILED, error)
             log.warning("%s The request will be tried again.", error)
             return None
         except SipmarkError as error:
-            return _turned_away(Status.REFUSED, error)
+            return _error_answer(Status.REFUSED, error)
         except OSError as error:
-            return _turned_away(Status.REFUSED, f"Cannot use its paths: {error.strerror}.")
+            return _error_answer(Status.REFUSED, f"Cannot use its paths: {error.strerror}.")
         except Exception as error:
             log.exception("A request met an unknown error")
-            return _turned_away(Status.FAILED, unexpected_error(error))
+            return _error_answer(Status.FAILED, unexpected_error(error))
 
 
-def _turned_away(status: Status, reason: object) -> Json:
+def _error_answer(status: Status, reason: object) -> Json:
     return {"status": status.value, "reason": storable(str(reason))[:2500]}

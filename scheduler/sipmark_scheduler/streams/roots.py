@@ -1,4 +1,4 @@
-"""Holding the paths in other services' requests to SIPMARK_ROOTS."""
+"""Limiting the paths in other services' requests to SIPMARK_ROOTS."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from sipmark.storage import places
 from sipmark_scheduler.operations.mark.sources import identity
 
 # Steps that some S3 servers resolve, and what fsspec reads as a version, a chain or a pattern.
-_UNPLAIN_KEY = re.compile(r"(^|/)\.{0,2}(/|$)|[?*\\\x00-\x1f]|::")
+_UNSAFE_KEY = re.compile(r"(^|/)\.{0,2}(/|$)|[?*\\\x00-\x1f]|::")
 _FORM = "Give an absolute path or an s3:// URL."
 
 
@@ -37,13 +37,13 @@ class Roots:
             return place
         folder, _, name = place.rpartition("/")
         named = places.join(identity(folder or "/"), name)
-        return named if self._holds(named) else identity(place)
+        return named if self._allows(named) else identity(place)
 
     def _admitted(self, place: str, given: str) -> str:
         real = identity(place)
         # Resolving gives up at a loop of links, or a path too long, and leaves the rest as it is.
         resolved = len(os.fsencode(real)) <= MOST_TEXT_BYTES and identity(real) == real
-        if not (resolved and self._holds(real)):
+        if not (resolved and self._allows(real)):
             if not self._roots:
                 remedy = "Set SIPMARK_ROOTS for the scheduler."
                 raise RefusedError("No folder is open to other services", remedy)
@@ -51,13 +51,13 @@ class Roots:
             raise RefusedError(cause, "Choose a place within SIPMARK_ROOTS.")
         return real
 
-    def _holds(self, real: str) -> bool:
+    def _allows(self, real: str) -> bool:
         return _within(real, self._roots) and not _within(real, self._closed)
 
 
 def _located(given: str) -> str:
     if places.is_remote(given):
-        if _UNPLAIN_KEY.search(given.removeprefix("s3://").removesuffix("/")):
+        if _UNSAFE_KEY.search(given.removeprefix("s3://").removesuffix("/")):
             remedy = "Leave out empty steps, dots as steps, and ? * \\ ::"
             raise RefusedError(f"{given} is not a plain S3 address", remedy)
     elif not given.startswith(("/", "file:///")):

@@ -9,7 +9,7 @@ from sipmark.jobs.contracts import Kind, Status
 from sipmark.ledger.database import Connection
 from sipmark.ledger.queue import statistics, webhook_deliveries
 from sipmark.ledger.values import now
-from sipmark_scheduler.dispatch.webhooks.sending import receiver_of
+from sipmark_scheduler.dispatch.webhooks import receiver_of
 from sipmark_scheduler.web.site import Site
 
 _LATEST = 1000

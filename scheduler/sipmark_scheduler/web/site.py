@@ -9,9 +9,10 @@ from fastapi import Depends, Request
 
 from sipmark.installation.system import System
 from sipmark.ledger.database import Ledger
+from sipmark_scheduler.dispatch.webhooks import WebhookSettings
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.web.credentials import Credentials
-from sipmark_scheduler.web.settings import WebhookSettings, WebSettings
+from sipmark_scheduler.web.settings import WebSettings
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def orders_for(
 ) -> Iterator[Order]:
     master = refusal = None
     try:
-        master = _take_in(store, source)
+        master = _store_master(store, source)
     except RefusedError as error:
         refusal = str(error)
     parts = [safe_part(part) for part in source.parts]
@@ -60,7 +60,7 @@ def orders_for(
         )
 
 
-def _take_in(store: Store, source: Source) -> StoredMaster:
+def _store_master(store: Store, source: Source) -> StoredMaster:
     if len(source.place.encode(errors="backslashreplace")) > MOST_TEXT_BYTES:
         raise RefusedError(f"Its path has more than {MOST_TEXT_BYTES} bytes", "Move it higher up.")
     try:

@@ -8,12 +8,12 @@ from fastapi.responses import HTMLResponse
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark.ledger.queue import search
+from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, uploads
 from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
 from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.parameters import BatchInPath, Id, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite, Site
-from sipmark_scheduler.web.views import job_view
 
 router = APIRouter(tags=["jobs"])
 

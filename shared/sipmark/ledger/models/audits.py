@@ -51,7 +51,7 @@ class Finding(Base):
 
 
 class Schedule(Base):
-    """A recurring duty, and the time up to which it has been seen to."""
+    """A periodic task, and the time up to which it has run."""
 
     __tablename__ = "schedules"
 

@@ -72,7 +72,7 @@ class StreamRequest(Base):
     __tablename__ = "stream_requests"
 
     id: Mapped[int] = mapped_column(Id, primary_key=True)
-    key_digest: Mapped[str | None] = mapped_column(unique=True)  # empty for junk with no key
+    key_digest: Mapped[str | None] = mapped_column(unique=True)  # empty for a request with no key
     key: Mapped[str | None]  # kept only while an answer is owed, as it may name a person
     entry: Mapped[str]  # the stream's id for the latest of them
     job_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Job.id), index=True)
@@ -91,7 +91,7 @@ class Receiver(Base):
 
 
 class Delivery(Base):
-    """News of one job or audit for one receiver. Its body is made when it is sent."""
+    """One webhook about a job or an audit, for one receiver. Its body is made when it is sent."""
 
     __tablename__ = "deliveries"
     __table_args__ = (sa.Index(None, "receiver", "due_at"),)
@@ -102,5 +102,5 @@ class Delivery(Base):
     # By the database's clock: not before. A sender moves it ahead while it has the delivery.
     due_at: Mapped[float | None]  # empty once it is delivered
     tries: Mapped[int]
-    # A failed job may be retried, and is news again once it has more claims than these.
+    # A failed job may be retried, and is reported again once it has more claims than these.
     told_claims: Mapped[int | None]

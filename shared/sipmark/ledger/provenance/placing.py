@@ -37,14 +37,14 @@ def place_of(output: str) -> str:
 
 
 def choices(output: str, source: str) -> dict[str, str]:
-    """Outputs by place: the one asked for, and a stand-in for when another source has that."""
+    """Outputs by place: the one asked for, and a fallback for when another source has that."""
     stem, suffix = splitext(output)
-    stand_in = f"{stem}~{hashlib.sha256(source.encode()).hexdigest()[:8]}{suffix}"
-    return {place_of(output): output, place_of(stand_in): stand_in}
+    fallback = f"{stem}~{hashlib.sha256(source.encode()).hexdigest()[:8]}{suffix}"
+    return {place_of(output): output, place_of(fallback): fallback}
 
 
 class Places:
-    """The holders of some places, read at once and kept up as orders are placed."""
+    """The holders of some places, read at once and updated as orders are placed."""
 
     def __init__(self, db: Connection, places: Iterable[str]) -> None:
         self._db = db
@@ -71,12 +71,12 @@ class Places:
         """The first place that holds nothing, or only another edition of the same source."""
         for place, output in among.items():
             if not any(
-                self._bars(held, output, master_id, source) for held in self._holders[place]
+                self._blocks(held, output, master_id, source) for held in self._holders[place]
             ):
                 return place
         raise RefusedError("Other copies already have this copy's place", "Choose another --out.")
 
-    def _bars(self, held: Holder, output: str, master_id: int, source: str) -> bool:
+    def _blocks(self, held: Holder, output: str, master_id: int, source: str) -> bool:
         if held.master_id == master_id:
             return True
         if (held.source, held.output) == (source, output):

@@ -1,1 +1,1 @@
-"""What is to be done and what came of it: batches, jobs, leases and deliveries."""
+"""Work and its results: batches, jobs, leases, stream answers and webhook deliveries."""

@@ -52,7 +52,7 @@ def is_cancelled(db: Connection, batch: int) -> bool:
 
 
 def cancel(db: Connection, batch: int) -> int:
-    """Call off the jobs that no worker has, and say how many. Those that are running finish."""
+    """Cancel the jobs that no worker has, and say how many. Those that are running finish."""
     _find(db, batch)
     db.execute(update(Batch).where(Batch.id == batch).values(cancelled_at=now()))
     return call_off(db, [batch])
@@ -60,7 +60,7 @@ def cancel(db: Connection, batch: int) -> int:
 
 def call_off(db: Connection, cancelled: Sequence[int]) -> int:
     waiting = update(Job).where(Job.batch_id.in_(cancelled), Job.status.in_(UNCLAIMED))
-    reason = "Its batch was cancelled. `sipmark retry` takes it up again."
+    reason = "Its batch was cancelled. `sipmark retry` queues it again."
     outcome = waiting.values(status=Status.CANCELLED, reason=reason, finished_at=now())
     return db.execute(outcome).rowcount
 
@@ -79,8 +79,8 @@ def retry(db: Connection, batch: int | None) -> int:
         db.execute(update(Batch).where(Batch.id == batch).values(cancelled_at=None))
         undone = Job.status.in_((Status.FAILED, Status.CANCELLED))
         chosen = update(Job).where(Job.batch_id == batch, undone)
-    afresh = {"reason": None, "finished_at": None, "due_at": 0, "crashes": 0, "outages": 0}
-    return db.execute(chosen.values(status=Status.QUEUED, **afresh)).rowcount
+    reset = {"reason": None, "finished_at": None, "due_at": 0, "crashes": 0, "outages": 0}
+    return db.execute(chosen.values(status=Status.QUEUED, **reset)).rowcount
 
 
 def _find(db: Connection, batch: int) -> Any:

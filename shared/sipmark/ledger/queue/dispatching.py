@@ -10,7 +10,7 @@ from sipmark.jobs.contracts import Kind, Priority, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.queue import Batch, Job
 
-# Jobs travel in bundles, which share one message and two writes to the ledger.
+# Jobs are sent in bundles, which share one message and two writes to the ledger.
 BUNDLE = 16
 
 
@@ -60,7 +60,7 @@ def _bundles(jobs: Sequence[Any], room: int) -> list[list[int]]:
     ranked: list[tuple[int, list[int]]] = []
     for job in jobs:
         if job.crashes or job.kind == Kind.EXTRACT:
-            group = groups[job.id]  # a suspect goes alone, so that only the guilty is set aside
+            group = groups[job.id]  # sent alone, so that a crash fails no other job
         else:
             group = groups[job.kind, job.master_id if job.kind == Kind.EMBED else None]
         if group and len(group[-1]) < size:

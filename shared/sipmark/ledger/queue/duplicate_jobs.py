@@ -13,7 +13,7 @@ from sipmark.ledger.queue.leases import Turn
 from sipmark.ledger.values import now
 
 
-class Twin(NamedTuple):
+class Duplicate(NamedTuple):
     output: str
     job: int
     claims: int
@@ -25,12 +25,12 @@ _JOBS_OF_COPIES = (
     .outerjoin(Batch)
     .where(Job.copy_id.in_(bindparam("copies", expanding=True)))
 )
-# A job that is marked but has no start is known by that for a closed twin.
+# A job that is marked but has no start is known by that for a closed duplicate.
 _CLOSE = update(Job).where(Job.id == bindparam("job")).values(started_at=None, seconds=None)
 
 
-def finish(db: Connection, turns: Sequence[Turn]) -> list[Twin]:
-    """Let the twins of jobs that just ended share their outcome. Gives those that were closed."""
+def finish(db: Connection, turns: Sequence[Turn]) -> list[Duplicate]:
+    """Give the duplicates of jobs that just ended the same outcome. Returns those closed."""
     decided = {
         turn.lease.copy_id: turn
         for turn in turns
@@ -47,7 +47,7 @@ def finish(db: Connection, turns: Sequence[Turn]) -> list[Twin]:
             status, reason = Status.REFUSED, turn.outcome.reason
             shares = job.status in UNCLAIMED and job.id < turn.lease.job and job.unheld
         if shares and job.kind == Kind.EMBED:
-            closed.append(Twin(turn.lease.output, job.id, job.claims))
+            closed.append(Duplicate(turn.lease.output, job.id, job.claims))
             outcome = {"status": status, "reason": reason, "finished_at": now()}
             outcomes.append({"job": job.id, **outcome})
     if outcomes:
@@ -55,8 +55,10 @@ def finish(db: Connection, turns: Sequence[Turn]) -> list[Twin]:
     return closed
 
 
-def closed_after_a_claim(db: Connection, batches: Sequence[int]) -> list[Twin]:
-    """Jobs that a twin finished, and that their own worker may still have been writing."""
+def closed_after_a_claim(db: Connection, batches: Sequence[int]) -> list[Duplicate]:
+    """Jobs that a duplicate finished, and that their own worker may still have been writing."""
     closed = Job.status == Status.MARKED, Job.started_at.is_(None), Job.claims > 0
     jobs = select(Copy.output, Job.id, Job.claims).join_from(Job, Copy)
-    return [Twin._make(row) for row in db.execute(jobs.where(Job.batch_id.in_(batches), *closed))]
+    return [
+        Duplicate._make(row) for row in db.execute(jobs.where(Job.batch_id.in_(batches), *closed))
+    ]

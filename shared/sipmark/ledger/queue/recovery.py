@@ -1,4 +1,4 @@
-"""Keeping leases alive, and taking jobs back from workers that died or fell silent."""
+"""Keeping leases alive, and taking jobs back from workers that died or stopped responding."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

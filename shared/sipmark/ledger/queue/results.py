@@ -1,4 +1,4 @@
-"""What came of jobs, as the JSON that the commands print."""
+"""The results of jobs, as the JSON that the commands print."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,9 +11,9 @@ from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import copies
 
 PAGE = 500
-_UNDONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
-_WELL = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
-PROBLEMS = tuple(status for status in Status if status not in _WELL)
+_NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
+_NO_PROBLEM = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
+PROBLEMS = tuple(status for status in Status if status not in _NO_PROBLEM)
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ def of_batch(db: Connection, batch: int, after: int = 0, before: int = 2**62) ->
 
 
 def problems(db: Connection, batch: int, most: int) -> list[JobReport]:
-    """Some of the batch's jobs that were refused, failed, or found something amiss."""
-    amiss = Job.status.in_(PROBLEMS)
-    found = db.execute(_REPORTS.where(Job.batch_id == batch, amiss).limit(most))
+    """Some of the batch's jobs that were refused, failed, or found a problem."""
+    is_problem = Job.status.in_(PROBLEMS)
+    found = db.execute(_REPORTS.where(Job.batch_id == batch, is_problem).limit(most))
     return sorted(map(_report, found), key=lambda report: report.id)
 
 
@@ -84,7 +84,7 @@ def _trace(row: Any) -> Json:
     status = Status.QUEUED if row.status in OPEN else row.status
     return {
         "file": row.request["name"],
-        "status": str(Status.ERROR if status in _UNDONE else status),
+        "status": str(Status.ERROR if status in _NOT_DONE else status),
         "reason": row.reason,
         "matches": [],
     } | (row.result or {})
@@ -93,7 +93,7 @@ def _trace(row: Any) -> Json:
 def _finding(row: Any) -> Json:
     """`found` is what the audit met, and `status` how it left it: the same unless repaired."""
     found = Status.QUEUED if row.status in OPEN else row.status
-    found = str(Status.UNREADABLE if found in _UNDONE else found)
+    found = str(Status.UNREADABLE if found in _NOT_DONE else found)
     details = row.result or {}
     if row.kind == Kind.AUDIT_COPY:
         subject = {name: getattr(row, name) for name in ("number", "output", "recipient", "source")}

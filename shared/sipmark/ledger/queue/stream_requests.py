@@ -13,7 +13,7 @@ LOCK = "streams"  # every change is made within `ledger.write(alone=LOCK)`
 _AT_ONCE = 100
 
 
-class Debt(NamedTuple):
+class OwedAnswer(NamedTuple):
     id: int
     key: str | None
     answer: Json
@@ -47,31 +47,31 @@ def record(db: Connection, entry: str, key: str | None, outcome: int | Json | No
     db.execute(insert(StreamRequest).values(new | known))
 
 
-def payable(db: Connection) -> list[int]:
+def answerable(db: Connection) -> list[int]:
     """Some of the requests that can be answered now."""
     done = select(Job.id).where(Job.id == StreamRequest.job_id, Job.status.not_in(OPEN)).exists()
     ready = StreamRequest.owed > 0, or_(StreamRequest.answer.is_not(None), done)
     return list(db.scalars(select(StreamRequest.id).where(*ready).limit(_AT_ONCE)))
 
 
-def debts(db: Connection, requests: list[int]) -> list[Debt]:
+def owed_answers(db: Connection, requests: list[int]) -> list[OwedAnswer]:
     """What is still owed to these, as another scheduler may have been quicker."""
     named = select(StreamRequest).where(StreamRequest.id.in_(requests), StreamRequest.owed > 0)
     owed = []
     for row in db.execute(named.order_by(StreamRequest.id)).all():
         if row.answer:
-            owed.append(Debt(row.id, row.key, row.answer, row.owed))
+            owed.append(OwedAnswer(row.id, row.key, row.answer, row.owed))
         elif (job := results.of_job(db, row.job_id)) and job.state == "done":
-            owed.append(Debt(row.id, row.key, job.result, row.owed))
+            owed.append(OwedAnswer(row.id, row.key, job.result, row.owed))
     return owed
 
 
-def settle(db: Connection, debt: Debt) -> None:
-    this = StreamRequest.id == debt.id
-    if debt.key is None:
-        db.execute(delete(StreamRequest).where(this))  # junk cannot be asked for again
+def set_answered(db: Connection, owed: OwedAnswer) -> None:
+    this = StreamRequest.id == owed.id
+    if owed.key is None:
+        db.execute(delete(StreamRequest).where(this))  # a request with no key cannot be repeated
     else:
-        db.execute(update(StreamRequest).where(this).values(answer=debt.answer, key=None, owed=0))
+        db.execute(update(StreamRequest).where(this).values(answer=owed.answer, key=None, owed=0))
 
 
 def _find(db: Connection, key: str) -> Any:

@@ -29,7 +29,7 @@ from sipmark.ledger.models.queue import Delivery, Job, Receiver
 JOB, AUDIT = "job", "audit"
 
 
-class News(NamedTuple):
+class DueWebhook(NamedTuple):
     receiver: str
     subject: str
     subject_id: int
@@ -45,8 +45,8 @@ _READY = or_(
 )
 
 
-def enrol(db: Connection, receiver: str) -> None:
-    """A new receiver hears of what comes from now on. Needs `alone="outbox"`."""
+def register(db: Connection, receiver: str) -> None:
+    """A new receiver gets only what happens from now on. Needs `alone="outbox"`."""
     if db.scalar(select(Receiver.digest).where(Receiver.digest == receiver)) is None:
         last = db.scalar(select(func.max(Job.id))) or 0
         db.execute(insert(Receiver).values(digest=receiver, last_job_id=last))
@@ -67,33 +67,35 @@ def catch_up(db: Connection, receiver: str) -> None:
     _add(db, receiver, AUDIT, _new_audits(receiver))
 
 
-def due(db: Connection, receiver: str, most: int) -> list[News]:
+def due(db: Connection, receiver: str, most: int) -> list[DueWebhook]:
     """Those that have waited longest, so that one which is never accepted holds up no other."""
     key = Delivery.receiver, Delivery.subject, Delivery.subject_id
     ready = select(*key, Delivery.tries, Job.claims, Job.status).outerjoin(Job, _JOB_OF)
     ready = ready.where(Delivery.receiver == receiver, Delivery.due_at <= Clock(), _READY)
     rows = db.execute(ready.order_by(Delivery.due_at, Delivery.subject_id).limit(most))
-    return [News._make(row) for row in rows]
+    return [DueWebhook._make(row) for row in rows]
 
 
-def claim(db: Connection, news: News, seconds: float) -> bool:
-    """Keep other senders off for so long. False if one of them was first."""
-    untaken = update(Delivery).where(_at_try(news, news.tries))
-    return bool(db.execute(untaken.values(tries=news.tries + 1, due_at=Clock() + seconds)).rowcount)
+def claim(db: Connection, webhook: DueWebhook, seconds: float) -> bool:
+    """Reserve it for this many seconds. False if another sender was first."""
+    untaken = update(Delivery).where(_at_try(webhook, webhook.tries))
+    return bool(
+        db.execute(untaken.values(tries=webhook.tries + 1, due_at=Clock() + seconds)).rowcount
+    )
 
 
-def postpone(db: Connection, news: News, seconds: float) -> None:
-    db.execute(update(Delivery).where(_claimed(news)).values(due_at=Clock() + seconds))
+def postpone(db: Connection, webhook: DueWebhook, seconds: float) -> None:
+    db.execute(update(Delivery).where(_claimed(webhook)).values(due_at=Clock() + seconds))
 
 
-def settle(db: Connection, news: News) -> None:
-    if news.subject == AUDIT:
-        db.execute(update(Delivery).where(_claimed(news)).values(due_at=None))
-    elif news.status == Status.FAILED:
-        rearmed = {"due_at": Clock(), "told_claims": news.claims}
-        db.execute(update(Delivery).where(_claimed(news)).values(rearmed))
+def set_delivered(db: Connection, webhook: DueWebhook) -> None:
+    if webhook.subject == AUDIT:
+        db.execute(update(Delivery).where(_claimed(webhook)).values(due_at=None))
+    elif webhook.status == Status.FAILED:
+        rearmed = {"due_at": Clock(), "told_claims": webhook.claims}
+        db.execute(update(Delivery).where(_claimed(webhook)).values(rearmed))
     else:
-        db.execute(delete(Delivery).where(_claimed(news)))
+        db.execute(delete(Delivery).where(_claimed(webhook)))
 
 
 def owed(db: Connection, receivers: list[str]) -> int:
@@ -102,15 +104,15 @@ def owed(db: Connection, receivers: list[str]) -> int:
     return db.execute(counted.where(*pending)).scalar_one()
 
 
-def _claimed(news: News) -> ColumnElement[bool]:
-    return _at_try(news, news.tries + 1)
+def _claimed(webhook: DueWebhook) -> ColumnElement[bool]:
+    return _at_try(webhook, webhook.tries + 1)
 
 
-def _at_try(news: News, tries: int) -> ColumnElement[bool]:
+def _at_try(webhook: DueWebhook, tries: int) -> ColumnElement[bool]:
     return and_(
-        Delivery.receiver == news.receiver,
-        Delivery.subject == news.subject,
-        Delivery.subject_id == news.subject_id,
+        Delivery.receiver == webhook.receiver,
+        Delivery.subject == webhook.subject,
+        Delivery.subject_id == webhook.subject_id,
         Delivery.tries == tries,
     )
 

@@ -17,11 +17,11 @@ from sipmark_scheduler.embedded.stack import Stack
 
 log = logging.getLogger(__name__)
 
-_STILL_SECONDS = 10
+_STALLED_SECONDS = 10
 
 
 def listing(system: System, batch: int) -> Iterator[JobReport]:
-    """A batch's jobs as they stand, a page in memory at a time."""
+    """A batch's jobs as they are now, read a page at a time."""
     after = 0
     while True:
         with system.ledger.read() as db:
@@ -42,7 +42,7 @@ def leave(stack: Stack, batch: int) -> Iterator[JobReport]:
 
 def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
     """Each of a batch's jobs once it is done, in the order in which they were recorded."""
-    after, moved_at, told = 0, time.monotonic(), set[str | None]([None])
+    after, moved_at, reported = 0, time.monotonic(), set[str | None]([None])
 
     def done_so_far() -> tuple[list[JobReport], int | None]:
         with stack.system.ledger.read() as db:
@@ -59,17 +59,17 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
             continue
         if first_open is None:
             return
-        if time.monotonic() - moved_at > _STILL_SECONDS:
+        if time.monotonic() - moved_at > _STALLED_SECONDS:
             moved_at = time.monotonic()
-            if (why := retry_outages(partial(_why_still, stack, first_open))) not in told:
-                told.add(why)
+            if (why := retry_outages(partial(_why_stalled, stack, first_open))) not in reported:
+                reported.add(why)
                 log.warning("%s", why)
         stack.wait(0.5)
 
 
-def _why_still(stack: Stack, job: int) -> str | None:
+def _why_stalled(stack: Stack, job: int) -> str | None:
     if stack.hold:
-        return None  # its own workers share this terminal, and speak for themselves
+        return None  # its own workers share this terminal, and print their own warnings
     with stack.system.ledger.read() as db:
         if (report := results.of_job(db, job)) and report.state != "done":
             if outage := report.result["reason"]:

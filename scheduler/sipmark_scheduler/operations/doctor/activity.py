@@ -1,4 +1,4 @@
-"""Whether the work gets done: by schedulers and workers, for audits and for other services."""
+"""Checks that work gets done: schedulers, workers, jobs, audits and streams."""
 
 import socket
 from datetime import timedelta
@@ -11,19 +11,24 @@ from sipmark.ledger.audits import history, starting
 from sipmark.ledger.database import current_time
 from sipmark.ledger.queue import batches, statistics
 from sipmark.storage import places
-from sipmark_scheduler.dispatch.periodic import presence
+from sipmark_scheduler.dispatch import presence
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
-from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
-from sipmark_scheduler.operations.doctor.parts import has_tables
+from sipmark_scheduler.operations.doctor.components import (
+    CheckResult,
+    failed,
+    has_tables,
+    ok,
+    warning,
+)
 from sipmark_scheduler.streams.answers import StreamSettings
 from sipmark_scheduler.streams.roots import Roots
 
-_NO_TABLES = Verdict("skipped", "The ledger is not set up yet")
-_EMBEDDED = Verdict("skipped", "With no broker set, each command does its own work")
+_NO_TABLES = CheckResult("skipped", "The ledger is not set up yet")
+_EMBEDDED = CheckResult("skipped", "With no broker set, each command does its own work")
 _GRACE = timedelta(minutes=10)
 
 
-def scheduler(system: System) -> Verdict:
+def scheduler(system: System) -> CheckResult:
     if not (url := system.settings.broker_url):
         return _EMBEDDED
     if hosts := presence.hosts(Broker(url)):
@@ -34,7 +39,7 @@ def scheduler(system: System) -> Verdict:
     )
 
 
-def own_scheduler(system: System) -> Verdict:
+def own_scheduler(system: System) -> CheckResult:
     url, host = system.settings.broker_url, socket.gethostname()
     if not url:
         return _EMBEDDED
@@ -43,7 +48,7 @@ def own_scheduler(system: System) -> Verdict:
     return failed(f"No scheduler runs on {host}", "Start `sipmark scheduler`, or read its log.")
 
 
-def workers(system: System) -> Verdict:
+def workers(system: System) -> CheckResult:
     if not (url := system.settings.broker_url):
         return _EMBEDDED
     if has_tables(system):
@@ -60,7 +65,7 @@ def workers(system: System) -> Verdict:
     return warning("No worker is listening", "Start `sipmark worker`.")
 
 
-def jobs(system: System) -> Verdict:
+def jobs(system: System) -> CheckResult:
     if not has_tables(system):
         return _NO_TABLES
     with system.ledger.read() as db:
@@ -73,7 +78,7 @@ def jobs(system: System) -> Verdict:
     return ok(summary)
 
 
-def audits(system: System) -> Verdict:
+def audits(system: System) -> CheckResult:
     settings = AuditSettings.load()
     for folder in settings.audit_found:
         if not places.is_remote(folder) and not places.exists(folder):
@@ -95,7 +100,7 @@ def audits(system: System) -> Verdict:
     return ok(f"A scheduler starts the next at {due:%Y-%m-%d %H:%M} UTC")
 
 
-def streams(system: System) -> Verdict:
+def streams(system: System) -> CheckResult:
     StreamSettings.load()
     Roots(system)
     url, roots = system.settings.broker_url, system.settings.roots

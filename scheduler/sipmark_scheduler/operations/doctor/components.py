@@ -1,4 +1,4 @@
-"""The parts that every process needs: home, ledger, keys, store and broker."""
+"""Checks of what every process needs: home, ledger, keys, store and broker."""
 
 import os
 import secrets
@@ -6,6 +6,7 @@ import shlex
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError
@@ -15,9 +16,28 @@ from sipmark.ledger import schema
 from sipmark.ledger.provenance import keys, search
 from sipmark.storage import places
 from sipmark_scheduler.embedded.servers import Embedded
-from sipmark_scheduler.operations.doctor.check import Verdict, failed, ok, warning
 
 _LITTLE_SPACE = 1 << 30
+
+
+class CheckResult(NamedTuple):
+    """A warning needs a look, but work can go on. A check may also raise a SipmarkError."""
+
+    status: Literal["ok", "warning", "failed", "skipped"]
+    detail: str
+    remedy: str | None = None
+
+
+def ok(detail: str) -> CheckResult:
+    return CheckResult("ok", detail)
+
+
+def warning(detail: str, remedy: str) -> CheckResult:
+    return CheckResult("warning", detail, remedy)
+
+
+def failed(detail: str, remedy: str) -> CheckResult:
+    return CheckResult("failed", detail, remedy)
 
 
 def has_tables(system: System) -> bool:
@@ -25,11 +45,11 @@ def has_tables(system: System) -> bool:
     return _revision(system) == sipmark_migrations.revisions()[-1]
 
 
-def home(system: System) -> Verdict:
+def home(system: System) -> CheckResult:
     return _folder(system.settings.home, "SIPMARK_HOME")
 
 
-def ledger(system: System) -> Verdict:
+def ledger(system: System) -> CheckResult:
     name, found, known = system.ledger.name, _revision(system), sipmark_migrations.revisions()
     if found == known[-1]:
         return ok(f"{name}, at revision {found}")
@@ -40,7 +60,7 @@ def ledger(system: System) -> Verdict:
     return failed(f"{name} is at revision {found}, from a later release", "Upgrade sipmark.")
 
 
-def key(system: System) -> Verdict:
+def key(system: System) -> CheckResult:
     needed: list[str] = []
     if _revision(system) != schema.EMPTY:
         with system.ledger.read() as db:
@@ -56,7 +76,7 @@ def key(system: System) -> Verdict:
     return ok(f"{needed[0]} marks" + (f", and {len(needed) - 1} retired" if needed[1:] else ""))
 
 
-def store(system: System) -> Verdict:
+def store(system: System) -> CheckResult:
     root = system.store.root
     if has_tables(system):
         with system.ledger.read() as db:
@@ -79,7 +99,7 @@ def store(system: System) -> Verdict:
     return ok(f"{root} can be written")
 
 
-def broker(system: System) -> Verdict:
+def broker(system: System) -> CheckResult:
     if not (url := system.settings.broker_url):
         with Embedded(system.settings, with_worker=False) as embedded:
             embedded.wait_for_broker()
@@ -105,7 +125,7 @@ def _revision(system: System) -> str:
         return schema.revision(db)
 
 
-def _folder(folder: Path, setting: str) -> Verdict:
+def _folder(folder: Path, setting: str) -> CheckResult:
     existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     try:
         with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:

@@ -9,7 +9,7 @@ _HOSTS = "sipmark:schedulers"  # each with the time until which it counts as pre
 _EVERY_SECONDS = 5
 
 
-def run(stack: Stack) -> None:
+def announce(stack: Stack) -> None:
     while not stack.stopping.is_set():
         with stack.broker.reaching() as redis:
             now, _ = redis.time()

@@ -1,1 +1,0 @@
-"""Signed news of jobs and audits, for the addresses that the operator configured."""
