@@ -1,4 +1,4 @@
-"""`sipmark audit`."""
+"""`sipmark audit` and `audits`."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,21 +6,32 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sipmark.errors import UnavailableError, UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
     from sipmark_scheduler.embedded.stack import Stack
 
-_EXAMPLES = """\b
+_AUDIT_EXAMPLES = """\b
 Examples:
   sipmark audit
   sipmark audit --repair
 """
 _HEADINGS = ("Status", "Number", "Recipient", "File")
+_AUDITS_EXAMPLES = """\b
+Examples:
+  sipmark audits
+  sipmark audits 12
+  sipmark audits --out reports/
+  sipmark audits 12 --out reports/ --all
+"""
+_AUDIT_HEADINGS = ("Audit", "Started (UTC)", "What", "Changes", "Found files", "Masters", "Copies")
+_FINDING_HEADINGS = ("Change", "Status", "Number", "Recipient", "File")
 
 
 def register(app: typer.Typer) -> None:
-    app.command(epilog=_EXAMPLES)(audit)
+    app.command(epilog=_AUDIT_EXAMPLES)(audit)
+    app.command(epilog=_AUDITS_EXAMPLES)(audits)
 
 
 def audit(
@@ -46,7 +57,6 @@ def audit(
         from sipmark_scheduler.operations.audit.start import start_audit
 
         batch = start_audit(stack.system, repair=repair, hold=stack.hold)
-        stack.dispatch(batch)
         output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
         conclude_ended(stack.system)
     found = f"Copies: {output.tally(copies) or 'none'}. Masters: {output.tally(masters) or 'none'}."
@@ -59,31 +69,88 @@ def _findings(
 ) -> Iterator[output.Row]:
     """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
     from sipmark.jobs.contracts import Kind
-    from sipmark.ledger.queue import batches
-    from sipmark_scheduler.dispatch.waiting import follow
+    from sipmark_scheduler.dispatch.batch_runs import run_recorded
 
-    with stack.system.ledger.read() as db:
-        total = batches.size(db, batch)
     with output.progress("Auditing", as_json) as advance:
-        for done, report in enumerate(follow(stack, batch), 1):
-            advance(done, total)
+        for report in run_recorded(stack, batch, advance):
             finding, of_copy = report.result, report.kind == Kind.AUDIT_COPY
             counts = copies if of_copy else masters
             counts["repaired" if finding["repaired"] else finding["status"]] += 1
             if of_copy:
                 yield {**finding, "batch": batch}
             elif finding["found"] != "intact":
-                output.complain(f"The master of {finding['source']}: {_account(finding)}")
+                output.complain(f"The master of {finding['source']}: {_explanation(finding)}")
 
 
 def _line(finding: output.Row) -> Iterator[tuple[object, ...]]:
     if finding["found"] != "intact":
-        file = f"{finding['output']}: {_account(finding)}"
+        file = f"{finding['output']}: {_explanation(finding)}"
         yield finding["found"], finding["number"], finding["recipient"], file
 
 
-def _account(finding: output.Row) -> str:
+def _explanation(finding: output.Row) -> str:
     if not finding["repaired"]:
         return str(finding["reason"])
     kept = f"; the old file is kept as {finding['kept']}" if "kept" in finding else "."
     return f"{finding['reason']} Repaired{kept}"
+
+
+def audits(
+    audit: Annotated[
+        int | None, typer.Argument(metavar="[AUDIT]", help="Show this audit's findings.")
+    ] = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Write HTML and CSV reports. Default: latest audit."),
+    ] = None,
+    with_intact: Annotated[
+        bool, typer.Option("--all", help="List what is intact in the CSV too.")
+    ] = False,
+    limit: Annotated[
+        int, typer.Option(metavar="N", min=1, max=10**6, help="How many audits to list.")
+    ] = 20,
+    as_json: options.AsJson = False,
+) -> None:
+    """List past audits, or show the findings or write the reports of one audit."""
+    from sipmark.ledger.audits import history
+    from sipmark_scheduler.operations.audit import reports
+
+    if with_intact and out is None:
+        raise UsageError("--all applies only to the CSV report", "Add --out DIR.")
+    system = options.open_system()
+    try:
+        reports.conclude_ended(system)
+    except UnavailableError as error:
+        output.complain(error)  # a full store is no reason to withhold what the ledger knows
+    with system.ledger.read() as db:
+        chosen = history.recent(db, limit) if audit is None else [history.summary(db, audit)]
+    if not chosen:
+        output.remark("No audit has ended yet. `sipmark audit` runs one.")
+        raise typer.Exit(0 if out is None else 1)
+    if out is not None:
+        written = reports.export(system.ledger, chosen[0]["audit"], out, with_intact=with_intact)
+        output.show(written, as_json, ("Report",), lambda row: [[row["file"]]])
+    elif audit is None:
+        output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_line)
+    else:
+        findings = history.every_finding(system.ledger, audit, list(history.Change))
+        output.show(findings, as_json, _FINDING_HEADINGS, _finding_lines)
+        output.remark(f"Audit {audit}: {output.tally(chosen[0]['changes']) or 'no findings'}.")
+
+
+def _audit_line(audit: output.Row) -> Iterator[tuple[object, ...]]:
+    changes = {change: count for change, count in audit["changes"].items() if change != "same"}
+    yield (
+        audit["audit"],
+        output.minute(audit["started_at"]),
+        audit["label"] + (" (cancelled)" if audit["cancelled"] else ""),
+        output.tally(changes) or "none",
+        *(output.tally(audit[subject]) for subject in ("found", "masters", "copies")),
+    )
+
+
+def _finding_lines(finding: output.Row) -> Iterator[tuple[object, ...]]:
+    file = finding["file"] or f"The {finding['subject']} of {finding['source']}"
+    note = f"{file}: {finding['reason']}" if finding["reason"] else file
+    for copy in (finding["subject"] == "found" and finding["carries"]) or [finding]:
+        yield finding["change"], finding["status"], copy["number"], copy["recipient"], note

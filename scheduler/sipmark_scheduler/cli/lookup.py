@@ -36,15 +36,12 @@ def lookup(
 
     A copy must match every option that you give. With no option, all copies are shown.
     """
-    from sipmark.ledger.provenance import copies
-    from sipmark_scheduler.operations.lookup import source_condition
+    from sipmark_scheduler.operations.lookup import find_copies
 
     ledger = options.open_system().ledger
-    with ledger.read() as db:
-        of_source = {} if source is None else source_condition(db, source)
-    wanted = copies.matching(number=number, recipient=recipient, identifier=identifier, **of_source)
+    found = find_copies(ledger, source, number=number, recipient=recipient, identifier=identifier)
     counts: Counter[str] = Counter()
-    output.show(output.counted(copies.every(ledger, wanted), counts), as_json, _HEADINGS, _line)
+    output.show(output.counted(found, counts), as_json, _HEADINGS, _line)
     if not counts:
         output.remark("No copy matches.")
         raise typer.Exit(1)

@@ -3,16 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from sipmark.errors import UsageError
+from sipmark.methods.formats import METHODS
 from sipmark_scheduler.cli import options, output
-
-if TYPE_CHECKING:
-    from sipmark_scheduler.embedded.stack import Stack
-    from sipmark_scheduler.operations.mark.plan import Plan
 
 _EXAMPLES = """\b
 Examples:
@@ -20,7 +17,7 @@ Examples:
   sipmark mark catalogue/ --out s3://shop/copies --recipients readers.csv
   sipmark mark --manifest orders.xlsx --out copies/
 """
-HEADINGS = ("Status", "Number", "Recipient", "Methods", "File")
+_HEADINGS = ("Status", "Number", "Recipient", "Methods", "File")
 
 
 def register(app: typer.Typer) -> None:
@@ -46,7 +43,7 @@ def mark(
     ] = None,
     methods: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="Of spacing, grid and graph; else all that a PDF takes."),
+        typer.Option(metavar="A,B", help=f"Any of {', '.join(METHODS)}. Default: all that fit."),
     ] = None,
     number: Annotated[
         int | None, typer.Option(metavar="N", help="The number for one copy. Default: random.")
@@ -79,7 +76,8 @@ def mark(
         wanted = plan.for_manifest(manifest, chosen)
     elif sources:
         given = order_validation.checked_number(number)
-        copy_requests = [CopyRequest(name, given, chosen) for name in _recipients(to, recipients)]
+        names = plan.recipient_names(to, recipients)
+        copy_requests = [CopyRequest(name, given, chosen) for name in names]
         wanted = plan.for_sources(sources, copy_requests, folder, str(settings.home))
     else:
         raise UsageError("There is nothing to mark", "Name a PDF or a folder, or give --manifest.")
@@ -88,13 +86,19 @@ def mark(
 
     label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
     with running(settings, workers=not no_wait) as stack:
+        from sipmark_scheduler.dispatch.batch_runs import run_marking
         from sipmark_scheduler.operations.mark.recording import start_batch
 
         batch = start_batch(stack.system.ledger, label, hold=stack.hold)
         counts: Counter[str] = Counter()
-        rows = _work(stack, batch, wanted, folder, break_signatures, no_wait, as_json)
+
+        def rows() -> Iterator[output.Row]:
+            how = {"break_signatures": break_signatures, "wait": not no_wait}
+            with output.progress("Marking", as_json) as progress:
+                yield from run_marking(stack, batch, wanted, folder, progress, **how)
+
         try:
-            output.show(output.counted(rows, counts), as_json, HEADINGS, copy_line)
+            output.show(output.counted(rows(), counts), as_json, _HEADINGS, _line)
         except KeyboardInterrupt:
             output.complain(f"Interrupted. Run the same command again to finish batch {batch}.")
             raise
@@ -106,50 +110,7 @@ def mark(
     raise typer.Exit(1 if counts["refused"] or counts["failed"] else 0)
 
 
-def copy_line(copy: output.Row) -> Iterator[tuple[object, ...]]:
+def _line(copy: output.Row) -> Iterator[tuple[object, ...]]:
     file = copy["output"] if copy["status"] in ("marked", "queued") else copy["source"]
     note = f"{file}: {copy['reason']}" if copy["reason"] else file
     yield copy["status"], copy["number"], copy["recipient"], copy["methods"], note
-
-
-def _recipients(named: list[str] | None, file: Path | None) -> list[str | None]:
-    from sipmark_scheduler.operations.mark.order_validation import check_text
-
-    names = list(named or ())
-    if file:
-        from sipmark_scheduler.lists import read_recipients
-
-        names += read_recipients(file)
-    for name in names:
-        check_text(recipient=name)
-    return [*dict.fromkeys(names)] or [None]
-
-
-def _work(
-    stack: "Stack",
-    batch: int,
-    wanted: "Plan",
-    folder: str,
-    break_signatures: bool,
-    no_wait: bool,
-    as_json: bool,
-) -> Iterator[output.Row]:
-    from sipmark_scheduler.dispatch.waiting import follow, leave
-    from sipmark_scheduler.operations.mark.orders import orders_for
-    from sipmark_scheduler.operations.mark.recording import record_batch
-
-    orders = (
-        order
-        for source, copy_requests in wanted
-        for order in orders_for(stack.system.store, source, copy_requests, folder, break_signatures)
-    )
-    if not no_wait:
-        stack.dispatch(batch)
-    with output.progress("Marking", as_json) as advance:
-        total = 0
-        for total in record_batch(stack.system.ledger, batch, orders):
-            stack.service.announce()
-            advance(0, total)
-        for done, report in enumerate((leave if no_wait else follow)(stack, batch), 1):
-            advance(done, total)
-            yield {**report.result, "batch": batch}

@@ -1,4 +1,4 @@
-"""`sipmark worker`, `scheduler` and `migrate`."""
+"""`sipmark serve`, `worker`, `scheduler` and `migrate`."""
 
 import logging
 import os
@@ -12,13 +12,22 @@ from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
     from sipmark.runtime.settings import Settings
+    from sipmark_scheduler.web.settings import WebSettings
 
 log = logging.getLogger(__name__)
 
 _SERVICE = "SIPMARK_BROKER_URL=redis://localhost:6379/0 sipmark"
 
 
+_SERVE_EXAMPLES = """\b
+Examples:
+  sipmark serve
+  SIPMARK_API_TOKEN=$(cat token) sipmark serve --host 0.0.0.0 --port 8000
+"""
+
+
 def register(app: typer.Typer) -> None:
+    app.command(epilog=_SERVE_EXAMPLES)(serve)
     app.command(epilog=f"\b\nExample:\n  {_SERVICE} worker --concurrency 8")(worker)
     app.command(epilog=f"\b\nExample:\n  {_SERVICE} scheduler")(scheduler)
     app.command(epilog="\b\nExamples:\n  sipmark migrate\n  sipmark migrate --to 0001")(migrate)
@@ -37,7 +46,7 @@ def worker(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     if settings.broker_url:
         os.execve(WORKER[0], WORKER, os.environ | settings.variables())
-    _serve(settings, with_periodic_tasks=False)
+    _run_service(settings, periodic_tasks=False)
 
 
 def scheduler() -> None:
@@ -45,10 +54,10 @@ def scheduler() -> None:
 
     Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
     """
-    _serve(options.for_service(), with_periodic_tasks=True)
+    _run_service(options.for_service(), periodic_tasks=True)
 
 
-def _serve(settings: "Settings", *, with_periodic_tasks: bool) -> None:
+def _run_service(settings: "Settings", *, periodic_tasks: bool) -> None:
     from sipmark.jobs.retry import START_SECONDS
     from sipmark_scheduler.embedded.stack import running
 
@@ -56,7 +65,7 @@ def _serve(settings: "Settings", *, with_periodic_tasks: bool) -> None:
     try:
         with running(settings, wait_seconds=START_SECONDS) as stack:
             stack.dispatch()
-            if with_periodic_tasks:
+            if periodic_tasks:
                 from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
 
                 start_periodic_tasks(stack)
@@ -90,3 +99,46 @@ def migrate(
     before, after = schema.migrate(ledger, to)
     moved = {"ledger": ledger.name, "from": before, "to": after}
     output.show([moved], as_json, ("Ledger", "From", "To"), lambda row: [list(row.values())])
+
+
+def serve(
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 picks any free port.")
+    ] = 8000,
+    concurrency: options.Concurrency = None,
+    password_file: options.PasswordFile = None,
+) -> None:
+    """Serve the HTTP API and the console.
+
+    With no SIPMARK_API_TOKEN it makes a token for this run and shows it. With no
+    SIPMARK_BROKER_URL it is its own scheduler, and starts a broker and workers too.
+    """
+    settings = options.for_service(concurrency=concurrency, password_file=password_file)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from sipmark_scheduler.dispatch.webhooks import WebhookSettings
+        from sipmark_scheduler.embedded.stack import running
+        from sipmark_scheduler.web import app
+        from sipmark_scheduler.web.settings import WebSettings
+
+        web, webhooks = WebSettings.load(), WebhookSettings.load()
+        with app.listen(host, port) as listener, running(settings) as stack:
+            token = _operator_token(web)
+            app.start(stack, listener, web, webhooks, token)
+            shown = "" if web.api_token else f"\nToken for this run: {token}"
+            print(f"Serving on {app.address_of(listener)}{shown}", flush=True)
+            stack.run_until_interrupted()
+    except KeyboardInterrupt:
+        log.info("Stopped")
+
+
+def _operator_token(web: "WebSettings") -> str:
+    from sipmark.ledger.access.tokens import new_secret
+    from sipmark_scheduler.dispatch.webhooks import SHORTEST_SECRET
+
+    if web.api_token is None:
+        return new_secret()
+    if len(web.api_token) < SHORTEST_SECRET:
+        output.complain("SIPMARK_API_TOKEN is short enough to guess. Choose a long, random one.")
+    return web.api_token.get_secret_value()

@@ -8,8 +8,6 @@ import typer
 from sipmark_scheduler.cli import options, output
 
 _HEADINGS = ("Batch", "State", "Started (UTC)", "Done", "Jobs", "What")
-_LATEST = 20
-_MOST_PROBLEMS = 100
 
 
 def register(app: typer.Typer) -> None:
@@ -25,20 +23,13 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the progress of the latest batches, or of one batch."""
-    from sipmark.ledger.queue import batches, results
+    from sipmark_scheduler.operations.batches import overview
 
-    with options.open_system().ledger.read() as db:
-        if batch is None:
-            summaries, problems = batches.recent(db, _LATEST), []
-        else:
-            summary = batches.summary(db, batch)
-            problems = [job.result for job in results.problems(db, batch, _MOST_PROBLEMS)]
-            summaries = [summary | {"problems": problems}]
-        waiting = batches.open_jobs(db)
+    summaries, waiting = overview(options.open_system().ledger, batch)
     output.show(summaries, as_json, _HEADINGS, _line)
     if as_json:
         return
-    if problems:
+    if batch is not None and (problems := summaries[0]["problems"]):
         print()
         output.table(("Status", "Recipient", "File"), map(_problem, problems))
     if any(waiting.values()):
@@ -56,11 +47,9 @@ def cancel(
 
     Jobs that are running finish, and copies that were made stay.
     """
-    from sipmark.ledger.queue import batches
+    from sipmark_scheduler.operations import batches
 
-    with options.open_system().ledger.write(alone="orders") as db:
-        count = batches.cancel(db, batch)
-        summary = batches.summary(db, batch)
+    count, summary = batches.cancel(options.open_system().ledger, batch)
     output.show([summary], as_json, _HEADINGS, _line)
     output.remark(f"Cancelled {output.plural(count, 'job')}.")
 
@@ -78,38 +67,23 @@ def retry(
 
     Each copy keeps its number. Refused files are not tried again: fix them, then mark them.
     """
-    from sipmark.ledger.queue import batches
-    from sipmark_scheduler.dispatch.waiting import follow
     from sipmark_scheduler.embedded.stack import running
 
-    with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
-        with stack.system.ledger.write() as db:
-            affected = batches.with_failures(db) if batch is None else [batch]
-            count = batches.retry(db, batch)
-            for each in affected:
-                batches.hold(db, each, stack.hold)
-        stack.service.announce()
+    def on_queued(count: int) -> None:
         output.remark(f"Queued {output.plural(count, 'job')} again.")
-        for each in () if no_wait else affected:
-            stack.dispatch(each)
-            for _ in follow(stack, each):
-                pass
-        with stack.system.ledger.read() as db:
-            summaries = [batches.summary(db, each) for each in affected]
+
+    with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
+        from sipmark_scheduler.dispatch import batch_runs
+
+        summaries = batch_runs.retry(stack, batch, on_queued, wait=not no_wait)
     output.show(summaries, as_json, _HEADINGS, _line)
     raise typer.Exit(1 if any("failed" in summary["counts"] for summary in summaries) else 0)
 
 
 def _line(batch: output.Row) -> Iterator[tuple[object, ...]]:
     started, done = output.minute(batch["created_at"]), f"{batch['done']}/{batch['total']}"
-    yield (
-        batch["batch"],
-        batch["state"],
-        started,
-        done,
-        output.tally(batch["counts"]),
-        batch["label"],
-    )
+    jobs = output.tally(batch["counts"])
+    yield batch["batch"], batch["state"], started, done, jobs, batch["label"]
 
 
 def _problem(job: output.Row) -> tuple[object, ...]:

@@ -1,11 +1,19 @@
 """Finding the copies of a source that a user names."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from sipmark.ledger.database import Connection
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.provenance import copies
 from sipmark.storage import places
+
+
+def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterator[Json]:
+    with ledger.read() as db:
+        of_source = {} if source is None else source_condition(db, source)
+    return copies.every(ledger, copies.matching(**conditions, **of_source))
 
 
 def source_condition(db: Connection, given: str) -> dict[str, Any]:

@@ -4,18 +4,19 @@ import secrets
 from collections.abc import Callable, Collection, Sequence
 from typing import BinaryIO
 
-from sipmark.errors import RefusedError
+from sipmark.errors import RefusedError, UsageError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
 from sipmark.ledger.database import Connection
-from sipmark.ledger.provenance import masters, orders
+from sipmark.ledger.provenance import masters, orders, search
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import storable
 from sipmark.storage import places
+from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations.mark.order_validation import (
     check_text,
     checked_methods,
@@ -23,6 +24,8 @@ from sipmark_scheduler.operations.mark.order_validation import (
 )
 from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
 from sipmark_scheduler.operations.mark.sources import Source
+
+_MOST_MASTERS = 10  # that one name may match
 
 
 class Service:
@@ -116,6 +119,16 @@ class Service:
         request = requests.extract_request(located, name or located[0], masters, report=report)
         return self._record_once(key, request, lambda db: requests.add_extract(db, request))
 
+    def trace_uploads(
+        self, files: Sequence[tuple[str, BinaryIO]], source: str | None, *, report: bool, key: str
+    ) -> int:
+        """Store these named files, and order their trace. `source` is part of a master's name."""
+        chosen = self._masters_called(source) if source else None
+        # Each keeps its name below its hash, so that a reason or a report can say which it means.
+        kept = [self.system.store.add("found", file, f"/{safe_part(name)}") for name, file in files]
+        names = ", ".join(name for name, _ in files)
+        return self.trace(kept, name=names, masters=chosen, report=report, key=key)
+
     def job(self, job: int) -> JobReport | None:
         with self.system.ledger.read() as db:
             return results.of_job(db, job)
@@ -138,3 +151,13 @@ class Service:
             requests.set_key(db, job := add(db), key, request)
         self.announce()
         return job
+
+    def _masters_called(self, source: str) -> list[str]:
+        with self.system.ledger.read() as db:
+            found = search.masters_called(db, source, _MOST_MASTERS + 1)
+        if not found:
+            cause = f"No master is called {source[:80]}"
+            raise UsageError(cause, "Give part of its title or name.")
+        if len(found) > _MOST_MASTERS:
+            raise UsageError(f"Over {_MOST_MASTERS} masters match", "Give more of the title.")
+        return found

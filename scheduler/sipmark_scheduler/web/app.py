@@ -13,8 +13,12 @@ from starlette.exceptions import HTTPException
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import Json
+from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
+from sipmark_scheduler.dispatch.webhooks import WebhookSettings, register_receivers, start_sending
+from sipmark_scheduler.embedded.stack import Stack
 from sipmark_scheduler.web import api, console
 from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.credentials import Credentials
 from sipmark_scheduler.web.errors import as_http_error
 from sipmark_scheduler.web.middleware import (
     DOWNLOADS,
@@ -23,6 +27,7 @@ from sipmark_scheduler.web.middleware import (
     is_api,
     state_of,
 )
+from sipmark_scheduler.web.settings import WebSettings
 from sipmark_scheduler.web.site import Site
 
 _GRACE_SECONDS = 4  # a stack waits five for its threads
@@ -34,6 +39,22 @@ class _Application(FastAPI):
         schema = super().openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         return schema | {"security": [{"token": []}]}
+
+
+def start(
+    stack: Stack, listener: socket.socket, web: WebSettings, webhooks: WebhookSettings, token: str
+) -> None:
+    """Serve HTTP, and run the jobs that it orders, in threads of the stack."""
+    site = Site(stack.service, web, webhooks, Credentials(stack.system.ledger, token))
+    server = Server(build(site), stack.stopping)
+    stack.dispatch()
+    if stack.system.settings.broker_url:
+        # Audits and streams are left to the scheduler, whose settings for them this may lack.
+        start_sending(stack, webhooks)
+    else:
+        register_receivers(stack.system.ledger, webhooks)  # before the first order can come
+        start_periodic_tasks(stack)
+    stack.start("http", lambda: server.run([listener]))
 
 
 def build(site: Site) -> FastAPI:

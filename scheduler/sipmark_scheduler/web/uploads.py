@@ -8,8 +8,6 @@ from starlette.datastructures import FormData, UploadFile
 
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.access.tokens import Caller
-from sipmark.ledger.provenance import search
-from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web.access import job_key
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import SMALL_BODY, state_of
@@ -17,7 +15,6 @@ from sipmark_scheduler.web.site import CurrentSite, Site
 
 MOST_FILES = 20  # of one leak
 _MOST_NAME = 200
-_MOST_MASTERS = 10
 
 
 async def _received(request: Request, site: CurrentSite) -> AsyncIterator[FormData]:
@@ -74,21 +71,5 @@ def start_trace(
     report: bool,
     key: str | None = None,
 ) -> int:
-    files, masters = files_in(form), _masters(site, source) if source else None
-    # Each keeps its name below its hash, so that a reason or a report can say which file it means.
-    kept = [site.system.store.add("found", f.file, f"/{safe_part(name_of(f))}") for f in files]
-    name = ", ".join(map(name_of, files))
-    key = job_key(caller, key)
-    return site.service.trace(kept, name=name, masters=masters, report=report, key=key)
-
-
-def _masters(site: Site, source: str) -> list[str]:
-    with site.ledger.read() as db:
-        masters = search.masters_called(db, source, _MOST_MASTERS + 1)
-    if not masters:
-        raise HttpError(
-            422, f"No master is called {source[:80]}", "Give part of its title or name."
-        )
-    if len(masters) > _MOST_MASTERS:
-        raise HttpError(422, f"Over {_MOST_MASTERS} masters match", "Give more of the title.")
-    return masters
+    files = [(name_of(file), file.file) for file in files_in(form)]
+    return site.service.trace_uploads(files, source, report=report, key=job_key(caller, key))

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from sipmark.errors import UnavailableError, UsageError
+from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.audits import closing, history
@@ -65,6 +65,24 @@ def write(ledger: Ledger, audit: int, folder: Path, *, with_intact: bool = False
     with table.open("wb") as file:
         file.writelines(csv_chunks(ledger, audit, with_intact=with_intact))
     return [page, table]
+
+
+def export(ledger: Ledger, audit: int, out: str, *, with_intact: bool) -> list[Json]:
+    """Write both reports to a folder that the user names. No other file is replaced."""
+    folder = places.locate(out)
+    try:
+        with TemporaryDirectory(prefix="sipmark-") as drafts:
+            files = write(ledger, audit, Path(drafts), with_intact=with_intact)
+            targets = {places.join(folder, file.name): file for file in files}
+            for place, file in targets.items():
+                if not places.put(file, place) and places.sha256(place) != places.sha256(file):
+                    cause = f"{place} exists, and is not this report"
+                    raise SipmarkError(cause, "Move it away, or choose another --out.")
+    except OSError as error:
+        cause = f"Cannot write the reports to {folder}: {error.strerror or error}"
+        remedy = "Check permissions and space, or choose another --out."
+        raise SipmarkError(cause, remedy) from error
+    return [{"audit": audit, "file": place} for place in targets]
 
 
 def conclude_ended(system: System) -> None:

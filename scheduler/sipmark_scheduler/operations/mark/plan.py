@@ -61,3 +61,15 @@ def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
         (Source(place, (places.name(place),)), copy_requests)
         for place, copy_requests in by_source.items()
     )
+
+
+def recipient_names(named: Sequence[str] | None, file: Path | None) -> list[str | None]:
+    """Each name once. With none, there is one copy with no recipient."""
+    names = list(named or ())
+    if file:
+        from sipmark_scheduler.lists import read_recipients
+
+        names += read_recipients(file)
+    for name in names:
+        check_text(recipient=name)
+    return [*dict.fromkeys(names)] or [None]
