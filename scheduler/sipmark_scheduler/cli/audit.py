@@ -111,7 +111,7 @@ def audits(
     ] = 20,
     as_json: options.AsJson = False,
 ) -> None:
-    """List past audits, or show the findings or write the reports of one audit."""
+    """List past audits, show findings, or write reports."""
     from sipmark.ledger.audits import history
     from sipmark_scheduler.operations.audit import reports
 

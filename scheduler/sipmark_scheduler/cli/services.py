@@ -50,7 +50,7 @@ def worker(
 
 
 def scheduler() -> None:
-    """Send jobs to the workers, answer requests, and run the nightly audit.
+    """Send jobs to workers, answer requests, and audit nightly.
 
     Several may run at once. With no SIPMARK_BROKER_URL it starts a broker and workers of its own.
     """
