@@ -12,7 +12,7 @@ from sipmark.methods.spacing import embedding
 from sipmark.pdf import template
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.viewing import live_words, view_pdf
-from sipmark.tracing.issued_files import holds_mark
+from sipmark.tracing.trace import holds_mark
 from tests.support import looks
 from tests.support.traps import TRAPS, add_page, build, lines, text
 

@@ -5,8 +5,7 @@ import json
 from sipmark.client import REQUESTS, RESULTS
 from sipmark.jobs.broker import Broker
 from sipmark_scheduler.operations.service import Service
-from sipmark_scheduler.streams.answers import answer_some
-from sipmark_scheduler.streams.inbox import Inbox
+from sipmark_scheduler.streams.exchange import Inbox, answer_some
 from tests.support.batches import work
 from tests.support.waiting import eventually
 

@@ -11,8 +11,8 @@ import pytest
 from sqlalchemy import insert, update
 
 from sipmark.errors import UsageError
-from sipmark.ledger.audits import closing, history
-from sipmark.ledger.audits.starting import NIGHTLY
+from sipmark.ledger.audits import history, runs
+from sipmark.ledger.audits.runs import NIGHTLY
 from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
@@ -149,7 +149,7 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == second).values(status="intact"))
     assert latest(system)[0]["changes"] == {"resolved": 2500}
-    while closing.drop_old_jobs(system.ledger, kept=1):
+    while runs.drop_old_jobs(system.ledger, kept=1):
         pass
     assert (size(system, 1), size(system, first), size(system, second)) == (1, 0, 5202)
     assert len(table(b"".join(reports.csv_chunks(system.ledger, first)))) == 2500

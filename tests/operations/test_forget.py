@@ -18,7 +18,7 @@ from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations.audit import reports
 from sipmark_scheduler.operations.audit.start import start_audit
-from sipmark_scheduler.operations.mark.recording import start_batch
+from sipmark_scheduler.operations.mark.plan import start_batch
 from sipmark_scheduler.operations.service import Service
 from tests.operations.streams import Streams
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, work

@@ -16,7 +16,7 @@ from sipmark.errors import UnavailableError, UsageError
 from sipmark.jobs.broker import QUEUE, TASK
 from sipmark.ledger.models.queue import Job, StreamRequest
 from sipmark.ledger.queue import stream_requests as ledger_book
-from sipmark_scheduler.streams.inbox import CONSUMER, GROUP
+from sipmark_scheduler.streams.exchange import CONSUMER, GROUP
 from tests.operations.streams import Streams
 from tests.support.batches import work
 from tests.support.commands import Sipmark

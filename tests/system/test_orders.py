@@ -12,7 +12,7 @@ from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches
 from sipmark.storage import disk, places
 from sipmark.storage.safe_names import collision_key
-from sipmark_scheduler.operations.mark.recording import record_batch, start_batch
+from sipmark_scheduler.operations.mark.plan import record_batch, start_batch
 from sipmark_scheduler.operations.service import Service
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.pdfs import prose_pdf

@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 from sipmark.jobs.contracts import Priority
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
-from sipmark_scheduler.operations.mark.recording import start_batch
+from sipmark_scheduler.operations.mark.plan import start_batch
 from tests.web.browsing import chromium
 from tests.web.serving import OPERATOR_TOKEN
 

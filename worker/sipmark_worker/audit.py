@@ -9,8 +9,7 @@ from sipmark.jobs.contracts import Json, Outcome, Status
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
-from sipmark.tracing.issued_files import holds_mark
-from sipmark.tracing.trace import trace
+from sipmark.tracing.trace import holds_mark, trace
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import digest_at, drafted, publish_over
 

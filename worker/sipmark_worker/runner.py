@@ -13,7 +13,7 @@ from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Json, Kind, Outcome, Status
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger.queue import duplicate_jobs, leases
+from sipmark.ledger.queue import leases, recovery
 from sipmark.ledger.queue.leases import Lease, Turn
 from sipmark.ledger.values import now
 from sipmark.runtime.process_limits import out_of_memory, unexpected_error
@@ -124,7 +124,7 @@ class Runner:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
             leases.hand_back(db, unstarted)
-            closed = duplicate_jobs.finish(db, counted)
+            closed = recovery.finish(db, counted)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self._system.store.cache)
         for turn in turns if log.isEnabledFor(logging.INFO) else ():

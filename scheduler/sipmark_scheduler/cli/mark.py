@@ -87,7 +87,7 @@ def mark(
     label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
     with running(settings, workers=not no_wait) as stack:
         from sipmark_scheduler.dispatch.batch_runs import run_marking
-        from sipmark_scheduler.operations.mark.recording import start_batch
+        from sipmark_scheduler.operations.mark.plan import start_batch
 
         batch = start_batch(stack.system.ledger, label, hold=stack.hold)
         counts: Counter[str] = Counter()

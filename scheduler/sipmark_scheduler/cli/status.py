@@ -23,7 +23,7 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the progress of the latest batches, or of one batch."""
-    from sipmark_scheduler.operations.batches import overview
+    from sipmark_scheduler.operations.service import overview
 
     summaries, waiting = overview(options.open_system().ledger, batch)
     output.show(summaries, as_json, _HEADINGS, _line)
@@ -47,9 +47,9 @@ def cancel(
 
     Jobs that are running finish, and copies that were made stay.
     """
-    from sipmark_scheduler.operations import batches
+    from sipmark_scheduler.operations import service
 
-    count, summary = batches.cancel(options.open_system().ledger, batch)
+    count, summary = service.cancel(options.open_system().ledger, batch)
     output.show([summary], as_json, _HEADINGS, _line)
     output.remark(f"Cancelled {output.plural(count, 'job')}.")
 

@@ -11,7 +11,7 @@ from functools import partial
 
 from sipmark.errors import UnavailableError, UsageError
 from sipmark.jobs.retry import back_off
-from sipmark.ledger.audits.closing import drop_old_jobs
+from sipmark.ledger.audits.runs import drop_old_jobs
 from sipmark.ledger.database import current_time
 from sipmark_scheduler.dispatch import presence
 from sipmark_scheduler.dispatch.webhooks import WebhookSettings, start_sending
@@ -19,8 +19,7 @@ from sipmark_scheduler.embedded.stack import Stack
 from sipmark_scheduler.operations.audit.reports import conclude_ended
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.audit.start import start_if_due
-from sipmark_scheduler.streams.answers import StreamSettings, answer_some
-from sipmark_scheduler.streams.inbox import Inbox
+from sipmark_scheduler.streams.exchange import Inbox, StreamSettings, answer_some
 
 log = logging.getLogger(__name__)
 

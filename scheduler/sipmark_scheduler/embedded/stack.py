@@ -121,13 +121,13 @@ class Stack:
 
     def _discard_drafts(self) -> None:
         """Another command may finish duplicates of our jobs while our worker still writes them."""
-        from sipmark.ledger.queue import duplicate_jobs
+        from sipmark.ledger.queue import recovery
         from sipmark.storage.drafts import discard_drafts
 
         if self._embedded:
             self._embedded.stop_worker()
         with self.system.ledger.read() as db:
-            closed = duplicate_jobs.closed_after_a_claim(db, self._own_batches)
+            closed = recovery.closed_after_a_claim(db, self._own_batches)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self.system.store.cache)
 

@@ -1,4 +1,4 @@
-"""Single jobs: one copy or one trace, as the HTTP API and the streams order them."""
+"""Single jobs and batches, as commands, routes and streams ask for them."""
 
 import secrets
 from collections.abc import Callable, Collection, Sequence
@@ -7,8 +7,8 @@ from typing import BinaryIO
 from sipmark.errors import RefusedError, UsageError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Priority
-from sipmark.ledger.database import Connection
+from sipmark.jobs.contracts import Json, Priority
+from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.provenance import masters, orders, search
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
@@ -26,6 +26,9 @@ from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, ou
 from sipmark_scheduler.operations.mark.sources import Source
 
 _MOST_MASTERS = 10  # that one name may match
+
+_LATEST = 20
+_MOST_PROBLEMS = 100
 
 
 class Service:
@@ -161,3 +164,19 @@ class Service:
         if len(found) > _MOST_MASTERS:
             raise UsageError(f"Over {_MOST_MASTERS} masters match", "Give more of the title.")
         return found
+
+
+def overview(ledger: Ledger, batch: int | None) -> tuple[list[Json], dict[str, int]]:
+    """The latest batches, or one with its problems; and the counts of all open jobs."""
+    with ledger.read() as db:
+        if batch is None:
+            return batches.recent(db, _LATEST), batches.open_jobs(db)
+        summary = batches.summary(db, batch)
+        problems = [job.result for job in results.problems(db, batch, _MOST_PROBLEMS)]
+        return [summary | {"problems": problems}], batches.open_jobs(db)
+
+
+def cancel(ledger: Ledger, batch: int) -> tuple[int, Json]:
+    """Gives the number of cancelled jobs, and the batch's summary."""
+    with ledger.write(alone="orders") as db:
+        return batches.cancel(db, batch), batches.summary(db, batch)

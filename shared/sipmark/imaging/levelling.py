@@ -8,8 +8,8 @@ import numpy as np
 
 from sipmark.arrays import Bytes, Floats
 from sipmark.imaging.filters import blurred, dilated, framed, opened, resized, warped
-from sipmark.imaging.lines import EM, find_lines
 from sipmark.imaging.transforms import scaling, transformed
+from sipmark.imaging.words import EM, find_lines
 
 _PREVIEW_PIXELS = 5_000_000
 _MOST_PIXELS = 14_000_000

@@ -13,8 +13,7 @@ from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_n
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 from sipmark.methods.method import Method, OpenMaster, Plan, Tag
-from sipmark.pdf.opening import entry
-from sipmark.pdf.resources import own_entry, unused_name
+from sipmark.pdf.opening import entry, own_entry, unused_name
 from sipmark.pdf.template import Filling, Template
 from sipmark.pdf.viewing import VIEWER_ERRORS
 

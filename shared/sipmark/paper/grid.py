@@ -12,7 +12,7 @@ from sipmark.codec.sip import CodecError, Permutation
 from sipmark.pdf.conformance import allowance, calibrated_grey
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.drawings import pale_rectangles
-from sipmark.pdf.resources import own_entry, unused_name
+from sipmark.pdf.opening import own_entry, unused_name
 from sipmark.pdf.survey import visible_box
 from sipmark.pdf.viewing import upright
 

@@ -1,12 +1,14 @@
-"""What a document's declared PDF/A or PDF/X level lets anyone add to it."""
+"""What may be added to a page: by its PDF/A or PDF/X level, and by how it is painted."""
 
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import Flag, auto
 
 import pikepdf
-from pikepdf import Pdf
+from pikepdf import Dictionary, Name, Object, Pdf, Stream
 
+from sipmark.pdf.limits import MOST_FORM_DEPTH
 from sipmark.pdf.opening import entry, members
 
 # XMP gives a property as an attribute or as an element, under any prefix.
@@ -14,6 +16,9 @@ _PROPERTY = rb"""(?:\s\w+:%b\s*=\s*["']|<(?:\w+:)?%b(?:\s[^>]*)?>)\s*([^"'<]+)""
 _ARCHIVAL_PART = re.compile(_PROPERTY % (b"part", b"part"))
 _PRINT_LEVEL = re.compile(_PROPERTY % (b"GTS_PDFXVersion", b"GTS_PDFXVersion"))
 _ARCHIVAL = b"aiim.org/pdfa/ns/id"
+
+# With these, white beneath is the same as bare paper.
+_PLAIN_MODES = (Name.Normal, Name.Compatible, Name.Multiply, Name.Darken)
 
 
 @dataclass(frozen=True)
@@ -52,3 +57,37 @@ def calibrated_grey() -> pikepdf.Array:
     """The colour space for marks where device grey is not allowed."""
     grey = pikepdf.Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
     return pikepdf.Array([pikepdf.Name.CalGray, grey])
+
+
+class Painting(Flag):
+    PLAIN = 0
+    BLENDS = auto()  # it would show what lies beneath it, even white
+    OVERPRINTS = auto()  # viewers render it otherwise once the page has transparency
+
+
+class PaintingFinder:
+    """Looks through resources, and remembers those that pages share."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, int], Painting] = {}
+
+    def of(self, holder: Object, depth: int = 0) -> Painting:
+        """Of a page or a form, with the forms that it may draw."""
+        resources = entry(holder, "/Resources")
+        identity = resources.objgen if resources.is_indirect else holder.objgen
+        if identity not in self._known and depth <= MOST_FORM_DEPTH:
+            found = self._known[identity] = Painting.PLAIN
+            for state in entry(resources, "/ExtGState").values():
+                found |= _of_state(state) if isinstance(state, Dictionary) else Painting.PLAIN
+            for drawn in entry(resources, "/XObject").values():
+                if isinstance(drawn, Stream) and "/Resources" in drawn:
+                    found |= self.of(drawn, depth + 1)
+            self._known[identity] = found
+        return self._known.get(identity, Painting.PLAIN)
+
+
+def _of_state(state: Dictionary) -> Painting:
+    mode = state.get("/BM", Name.Normal)
+    found = Painting.PLAIN if (members(mode) or [mode])[0] in _PLAIN_MODES else Painting.BLENDS
+    overprints = any(state.get(name) is True for name in ("/OP", "/op"))  # type: ignore[comparison-overlap]
+    return found | Painting.OVERPRINTS if overprints else found

@@ -1,7 +1,8 @@
-"""Opening a PDF with pikepdf, or refusing it with the cause."""
+"""Opening a PDF with pikepdf or refusing it, and getting at its objects whatever their damage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -104,3 +105,17 @@ def title_of(pdf: Pdf) -> str | None:
         return "".join(letter for letter in str(title) if letter.isprintable()).strip() or None
     except UnicodeError:
         return None
+
+
+def own_entry(holder: Object, name: str) -> Dictionary:
+    """The dictionary under `name`, made if there is none."""
+    found = holder.get(name)
+    if isinstance(found, Dictionary):
+        return found
+    holder[name] = Dictionary()
+    return own_entry(holder, name)
+
+
+def unused_name(stem: str, dictionaries: Iterable[Object]) -> str:
+    taken = {name for dictionary in dictionaries for name in dictionary.keys()}  # noqa: SIM118
+    return next(name for index in count() if (name := f"/{stem}{index}") not in taken)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from sipmark.errors import RefusedError
 from sipmark.imaging.loading import is_picture
 from sipmark.pdf.page_limits import pages_over_limit
 from sipmark.pdf.viewing import view_pdf
-from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.catalogue import Catalogue, IssuedCopy
 from sipmark.tracing.found_pdf import FoundPdf, Search
 from sipmark.tracing.judging import Observations, judge
 from sipmark.tracing.verdict import Match, Verdict
@@ -165,3 +166,20 @@ def _nobody(seen: Observations) -> Verdict:
     if seen.readings:
         return Verdict("unmarked", "The title is in the catalogue, but these pages carry no mark.")
     return Verdict("unmarked", "No mark was found, and no page of the catalogue.")
+
+
+def holds_mark(
+    file: Path, copy: IssuedCopy, catalogue: Catalogue, passwords: Sequence[str] = ()
+) -> bool:
+    """Try the cheapest reading first. Only a file that fails it costs a whole trace."""
+    keys = [key for key in catalogue.keys() if key.id == copy.key_id]  # noqa: SIM118
+    methods = [copy.format.methods[name] for name in copy.methods]
+    with view_pdf(file, passwords) as document:
+        tags = chain(
+            (tag for method in methods for tag in method.read_objects(document, (), keys)),
+            (tag for method in methods for tag in method.read_page(document[0], keys)),
+        )
+        if any(tag.number == copy.number for tag in tags):
+            return True
+    verdict = trace([file], catalogue, masters=[copy.master], passwords=passwords)
+    return any(match.number == copy.number for match in verdict.matches)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
-from sipmark.ledger.audits import closing, history
+from sipmark.ledger.audits import history, runs
 from sipmark.ledger.audits.history import CHANGES, PAGE, Change
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import batches
@@ -87,13 +87,13 @@ def export(ledger: Ledger, audit: int, out: str, *, with_intact: bool) -> list[J
 
 def conclude_ended(system: System) -> None:
     """Record the findings of every audit that has ended, and put its reports in the store."""
-    closing.close_ended(system.ledger)
+    runs.close_ended(system.ledger)
     with system.ledger.read() as db:
-        unreported = closing.unreported(db)
+        unreported = runs.unreported(db)
     for audit in unreported:
         store(system, audit)
         with system.ledger.write() as db:
-            closing.set_reported(db, audit)
+            runs.set_reported(db, audit)
 
 
 def store(system: System, audit: int) -> None:

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from sipmark.errors import UnavailableError
 from sipmark.installation.system import System
-from sipmark.ledger.audits import starting
+from sipmark.ledger.audits import runs
 from sipmark.ledger.queue import batches
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.mark.sources import FOUND_SUFFIXES, walk
@@ -20,7 +20,7 @@ def start_audit(
     """Gives the batch. `found` names files, or folders of files, to trace as well."""
     label, files = "audit --repair" if repair else "audit", _found_files(found)
     with system.ledger.write(alone="audits") as db:
-        return starting.start(db, label, repair=repair, found=files, hold=hold)
+        return runs.start(db, label, repair=repair, found=files, hold=hold)
 
 
 def start_if_due(system: System, settings: AuditSettings, now: datetime) -> int | None:
@@ -30,24 +30,24 @@ def start_if_due(system: System, settings: AuditSettings, now: datetime) -> int 
     """
     ledger = system.ledger
     with ledger.read() as db:
-        since = starting.served_until(db)
+        since = runs.served_until(db)
     if since is None:
         with ledger.write(alone="audits") as db:
-            starting.begin_schedule(db, now)
+            runs.begin_schedule(db, now)
         return None
     due = settings.next_audit(since)
     if due is None or due > now:
         return None
     with ledger.read() as db:
-        if starting.nightly_is_open(db):
+        if runs.nightly_is_open(db):
             return None  # while no worker runs, audits would pile up
     files = _found_files(settings.audit_found)
     # Schedulers that race have read the same `since`, whatever their settings.
-    key = f"{starting.NIGHTLY} after {since.isoformat()}"
+    key = f"{runs.NIGHTLY} after {since.isoformat()}"
     with ledger.write(alone="audits") as db:
         if not (batch := batches.with_key(db, key)):
-            batch = starting.start(db, starting.NIGHTLY, found=files, key=key)
-            starting.advance_schedule(db, now)
+            batch = runs.start(db, runs.NIGHTLY, found=files, key=key)
+            runs.advance_schedule(db, now)
             log.info("Nightly audit started", extra={"batch": batch, "found_files": len(files)})
     return batch
 

@@ -7,7 +7,7 @@ from sipmark.client import REQUESTS
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Kind, Status
-from sipmark.ledger.audits import history, starting
+from sipmark.ledger.audits import history, runs
 from sipmark.ledger.database import current_time
 from sipmark.ledger.queue import batches, statistics
 from sipmark.storage import places
@@ -20,7 +20,7 @@ from sipmark_scheduler.operations.doctor.components import (
     ok,
     warning,
 )
-from sipmark_scheduler.streams.answers import StreamSettings
+from sipmark_scheduler.streams.exchange import StreamSettings
 from sipmark_scheduler.streams.roots import Roots
 
 _NO_TABLES = CheckResult("skipped", "The ledger is not set up yet")
@@ -86,7 +86,7 @@ def audits(system: System) -> CheckResult:
     if not has_tables(system):
         return _NO_TABLES
     with system.ledger.read() as db:
-        now, since = current_time(db), starting.served_until(db)
+        now, since = current_time(db), runs.served_until(db)
         latest = next(iter(history.recent(db, 1)), None)
     due = settings.next_audit(since or now)
     if due and due < now - _GRACE:

@@ -8,7 +8,7 @@ from fastapi.responses import HTMLResponse
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark.ledger.queue import search
-from sipmark_scheduler.operations.views import job_view
+from sipmark_scheduler.operations.lookup import job_view
 from sipmark_scheduler.web import access, downloads, uploads
 from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
 from sipmark_scheduler.web.api import schemas

@@ -1,15 +1,78 @@
-"""For the programs that watch the service."""
+"""Health and Prometheus metrics. They come from the ledger, so they cover all workers."""
+
+from collections.abc import Iterator
 
 from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 
+from sipmark.jobs.contracts import Kind, Status
 from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.database import Connection
 from sipmark.ledger.provenance import keys
+from sipmark.ledger.queue import statistics, webhook_deliveries
+from sipmark.ledger.values import now
+from sipmark_scheduler.dispatch.webhooks import receiver_of
 from sipmark_scheduler.web.access import require_scope
-from sipmark_scheduler.web.metrics import LedgerMetrics
-from sipmark_scheduler.web.site import CurrentSite
+from sipmark_scheduler.web.site import CurrentSite, Site
+
+_LATEST = 1000
+_QUANTILES = (0.5, 0.9, 0.99, 1)
 
 router = APIRouter(tags=["monitoring"])
+
+
+class LedgerMetrics(Collector):
+    def __init__(self, site: Site) -> None:
+        self._site = site
+
+    def collect(self) -> list[Metric]:
+        receivers = [receiver_of(url) for url in self._site.webhooks.webhook_urls]
+        with self._site.ledger.read() as db:
+            about = "Webhooks that no receiver has accepted yet."
+            owed = GaugeMetricFamily(
+                "sipmark_webhooks_owed", about, webhook_deliveries.owed(db, receivers)
+            )
+            return [*_queue(db), _failures(db), *_times(db), owed]
+
+
+def _gauge(name: str, about: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"sipmark_{name}", about, labels=labels)
+
+
+def _queue(db: Connection) -> Iterator[Metric]:
+    depth = _gauge("queue_depth", "Jobs that wait for a worker.", "priority")
+    running = _gauge("jobs_running", "Jobs that workers have.", "priority")
+    age = _gauge("queue_age_seconds", "How long the oldest open job has been open.", "priority")
+    for priority, (counts, since) in statistics.open_by_priority(db).items():
+        label = [priority.name.lower()]
+        depth.add_metric(label, counts[Status.QUEUED] + counts[Status.SENT])
+        running.add_metric(label, counts[Status.RUNNING])
+        age.add_metric(label, max(0, (now() - since).total_seconds()) if since else 0)
+    yield from (depth, running, age)
+
+
+def _failures(db: Connection) -> Metric:
+    failures = _gauge("job_failures", "Jobs that have failed or were refused.", "kind", "status")
+    counts = statistics.failures(db)
+    for labels in ((kind.value, status.value) for kind in Kind for status in statistics.FAILURES):
+        failures.add_metric(labels, counts[labels])
+    return failures
+
+
+def _times(db: Connection) -> Iterator[Metric]:
+    of_latest = f"Of the latest {_LATEST} jobs of each kind:"
+    work = _gauge("job_seconds", f"{of_latest} time at work.", "kind", "quantile")
+    wait = _gauge("job_wait_seconds", f"{of_latest} time in the queue.", "kind", "quantile")
+    for kind, jobs in statistics.latest_timed(db, _LATEST).items():
+        worked = sorted(job.seconds for job in jobs)
+        waited = sorted(max(0, (job.started_at - job.created_at).total_seconds()) for job in jobs)
+        for quantile in _QUANTILES:
+            at = min(len(jobs) - 1, int(quantile * len(jobs)))
+            work.add_metric([kind, str(quantile)], worked[at])
+            wait.add_metric([kind, str(quantile)], waited[at])
+    yield from (work, wait)
 
 
 @router.get("/healthz", openapi_extra={"security": []})

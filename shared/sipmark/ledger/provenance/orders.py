@@ -38,7 +38,7 @@ def record(
     db: Connection, orders: Sequence[Order], priority: Priority, batch: int | None = None
 ) -> list[int]:
     """Record a few hundred orders, within `ledger.write(alone="orders")`. Gives the jobs' ids."""
-    book = _OrderBook(db, orders)
+    book = _OrderRecorder(db, orders)
     entries = [book.enter(order) for order in orders]
     book.insert_new_copies()
     common = {"kind": Kind.EMBED, "priority": priority.value, "batch_id": batch}
@@ -46,7 +46,7 @@ def record(
     return sorted(db.scalars(insert(Job).returning(Job.id), jobs))
 
 
-class _OrderBook:
+class _OrderRecorder:
     def __init__(self, db: Connection, orders: Sequence[Order]) -> None:
         self._db = db
         self._key_id = keys.current(db)

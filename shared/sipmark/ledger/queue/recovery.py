@@ -1,15 +1,15 @@
-"""Keeping leases alive, and taking jobs back from workers that died or stopped responding."""
+"""Keeping leases alive, and settling jobs that a lost worker or another batch left open."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, or_, select, update
 
-from sipmark.jobs.contracts import UNCLAIMED, Kind, Status
+from sipmark.jobs.contracts import OPEN, UNCLAIMED, Kind, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Job
-from sipmark.ledger.queue.leases import call_off_cancelled
+from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.queue.leases import Turn, call_off_cancelled
 from sipmark.ledger.values import now
 
 
@@ -71,3 +71,54 @@ def take_back(db: Connection, lost: Running, reason: str | None, attempts: int) 
         others = Job.status.in_(UNCLAIMED), Job.master_id == lost.master_id
         db.execute(update(Job).where(*others).values(aside))
     return Status.FAILED
+
+
+class Duplicate(NamedTuple):
+    output: str
+    job: int
+    claims: int
+
+
+_JOBS_OF_COPIES = (
+    select(Job.id, Job.copy_id, Job.claims, Job.kind, Job.status)
+    .add_columns(or_(Batch.held_until.is_(None), Batch.held_until <= Clock()).label("unheld"))
+    .outerjoin(Batch)
+    .where(Job.copy_id.in_(bindparam("copies", expanding=True)))
+)
+# A job that is marked but has no start is known by that for a closed duplicate.
+_CLOSE = update(Job).where(Job.id == bindparam("job")).values(started_at=None, seconds=None)
+
+
+def finish(db: Connection, turns: Sequence[Turn]) -> list[Duplicate]:
+    """Give the duplicates of jobs that just ended the same outcome. Returns those closed."""
+    decided = {
+        turn.lease.copy_id: turn
+        for turn in turns
+        if turn.outcome.made
+        or (turn.lease.kind == Kind.EMBED and turn.outcome.status == Status.REFUSED)
+    }
+    closed, outcomes = [], []
+    for job in db.execute(_JOBS_OF_COPIES, {"copies": list(decided)}).all() if decided else ():
+        turn = decided[job.copy_id]
+        if turn.outcome.made:
+            status, reason, shares = Status.MARKED, None, job.status in (*OPEN, Status.FAILED)
+        else:
+            # A command that is still waiting may have workers who know the password.
+            status, reason = Status.REFUSED, turn.outcome.reason
+            shares = job.status in UNCLAIMED and job.id < turn.lease.job and job.unheld
+        if shares and job.kind == Kind.EMBED:
+            closed.append(Duplicate(turn.lease.output, job.id, job.claims))
+            outcome = {"status": status, "reason": reason, "finished_at": now()}
+            outcomes.append({"job": job.id, **outcome})
+    if outcomes:
+        db.execute(_CLOSE, outcomes)
+    return closed
+
+
+def closed_after_a_claim(db: Connection, batches: Sequence[int]) -> list[Duplicate]:
+    """Jobs that a duplicate finished, and that their own worker may still have been writing."""
+    closed = Job.status == Status.MARKED, Job.started_at.is_(None), Job.claims > 0
+    jobs = select(Copy.output, Job.id, Job.claims).join_from(Job, Copy)
+    return [
+        Duplicate._make(row) for row in db.execute(jobs.where(Job.batch_id.in_(batches), *closed))
+    ]

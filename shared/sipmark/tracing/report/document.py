@@ -1,21 +1,55 @@
-"""Gathering what the report says, and filling in its template."""
+"""Gathering what the report says, charting the scores, and filling in its template."""
 
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.report.chart import score_chart
 from sipmark.tracing.report.exhibits import Exhibits, shown_name
-from sipmark.tracing.verdict import MOST_FALSE_MATCH, Verdict
+from sipmark.tracing.verdict import MOST_FALSE_MATCH, Ranking, Verdict
+
+_BINS = 90
+_LOWEST = -5  # standard deviations
+_LEAST_HEIGHT = 0.04
 
 _MOST_PREVIEWS = 12
 _POWERS = {9: "a billion", 12: "a trillion"}
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Places run from 0 at the left to 1 at the right, and heights from 0 to 1."""
+
+    bars: list[tuple[float, float]]  # left edge and height
+    bar_width: float
+    ticks: list[tuple[float, int]]  # place and score
+    named: float
+    best_other: float | None  # a score
+
+
+def score_chart(ranking: Ranking) -> Chart:
+    others = ranking.others
+    low = float(others.min(initial=_LOWEST))
+    span = 1.06 * (float(others.max(initial=ranking.score)) - low)
+    counts, _ = np.histogram(others, _BINS, (low, low + span))
+    # One copy among thousands must still show.
+    heights = np.maximum(counts / max(counts.max(), 1), _LEAST_HEIGHT)
+    step = 5 * math.ceil(span / 50)
+    ticks = range(math.ceil(low / step) * step, math.ceil(low + span), step)
+    return Chart(
+        [(at / _BINS, float(heights[at])) for at in np.flatnonzero(counts).tolist()],
+        1 / _BINS,
+        [((score - low) / span, score) for score in ticks],
+        (ranking.score - low) / span,
+        float(others.max()) if len(others) else None,
+    )
 
 
 def evidence_report(

@@ -1,20 +1,27 @@
-"""Taking requests off the stream. An entry leaves Redis only once the ledger has it."""
+"""Taking requests off one stream, and putting answers on the other.
 
+A request leaves Redis only once the ledger has it. An answer is owed until Redis has taken it.
+"""
+
+import json
 import logging
 import secrets
 from collections.abc import Mapping
 from typing import Any
 
+from pydantic import Field
 from redis import Redis, ResponseError
 
-from sipmark.client import REQUESTS
+from sipmark.client import REQUESTS, RESULTS
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import stream_requests
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.ledger.values import storable
 from sipmark.runtime.process_limits import unexpected_error
+from sipmark.runtime.settings import EnvironmentSettings
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.streams import requests
 from sipmark_scheduler.streams.roots import Roots
@@ -130,3 +137,26 @@ class Inbox:
 
 def _error_answer(status: Status, reason: object) -> Json:
     return {"status": status.value, "reason": storable(str(reason))[:2500]}
+
+
+class StreamSettings(EnvironmentSettings):
+    answers_kept: int = Field(100_000, ge=1, le=10**9)
+
+
+def answer_some(ledger: Ledger, broker: Broker, kept: int) -> bool:
+    """False if none was ready."""
+    with ledger.read() as db:
+        ready = stream_requests.answerable(db)
+    if not ready:
+        return False
+    with broker.reaching() as redis, redis.pipeline() as pipeline:
+        rename_non_stream(redis, RESULTS)  # which also finds an outage before the ledger is locked
+        # A crash between Redis and the commit sends an answer twice, and never loses one.
+        with ledger.write(alone=stream_requests.LOCK) as db:
+            for owed in stream_requests.owed_answers(db, ready):
+                stream_requests.set_answered(db, owed)
+                fields = json.dumps({"key": owed.key} | owed.answer)
+                for _ in range(owed.times):
+                    pipeline.xadd(RESULTS, {"json": fields}, maxlen=kept, approximate=False)
+            pipeline.execute()
+    return True
