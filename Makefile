@@ -12,7 +12,7 @@ help:
 	@echo "make test [ARGS=...]     run the tests; ARGS go to pytest"
 	@echo "make test-packaging      install from a wheel and from git, and use each"
 	@echo "make lint                check style, types and the layers' imports"
-	@echo "make format              mend style"
+	@echo "make format              correct style"
 
 demo: .venv/has-sipmark
 	@$(BIN)/python examples/demo.py $${PDFS:+"$$PDFS"}
