@@ -43,10 +43,7 @@ def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]
         except SipmarkError:
             context.stencils.discard(lease)
             raise
-        left_out = " ".join(
-            f"Left out {method}: {why.rstrip('.')}." for method, why in stencil.left_out.items()
-        )
-        yield draft, Made(sha256, stencil.methods, left_out or None)
+        yield draft, Made(sha256, stencil.methods, stencil.remarks)
     finally:
         disk.discard(draft)
 

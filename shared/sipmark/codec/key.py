@@ -31,3 +31,11 @@ class Key:
         # A sponge has no length extension, so a secret prefix makes it a keyed MAC.
         message = self.secret + value.to_bytes(16, "big") + purpose.encode()
         return hashlib.shake_256(message).digest(length)
+
+    def of_master(self, sha256: str) -> "Key":
+        """A key for one master. It can be disclosed, as it says nothing of this key."""
+        return Key(self.draw("master", int(sha256[:32], 16), KEY_BYTES))
+
+    def of_copy(self, number: int) -> "Key":
+        """The seed of one copy. It can be disclosed, as it says nothing of any other copy."""
+        return Key(self.draw("copy", number, KEY_BYTES))

@@ -44,9 +44,11 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
             with master.open("rb") as file:
                 sha256 = hashlib.file_digest(file, "sha256").hexdigest()
             holes = TemplateBuilder(pdf, sha256)
-            opened = OpenMaster(sha256, pdf, replace(found, layout=layout), view, holes)
-            plans, left_out = _install(opened, policy)
-        notes = Notes(holes.save(stencil), plans, left_out, pages, signed, pdf.is_encrypted)
+            opened = OpenMaster(
+                sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
+            )
+            plans = _install(opened, policy)
+        notes = Notes(holes.save(stencil), plans, opened.remarks, pages, signed, pdf.is_encrypted)
         append_notes(stencil, notes)
         # What a password hides stays out of the ledger.
         title = None if password else title_of(pdf)
@@ -55,8 +57,8 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
     )
 
 
-def _install(master: OpenMaster, policy: MarkPolicy) -> tuple[dict[str, Plan], dict[str, str]]:
-    plans, left_out = {}, {}
+def _install(master: OpenMaster, policy: MarkPolicy) -> dict[str, Plan]:
+    plans = {}
     for name, method in policy.format.methods.items():
         if not policy.methods or name in policy.methods:
             try:
@@ -67,5 +69,5 @@ def _install(master: OpenMaster, policy: MarkPolicy) -> tuple[dict[str, Plan], d
                     raise RefusedError(
                         cause, "Choose other --methods, or leave the option out."
                     ) from None
-                left_out[name] = str(error)
-    return plans, left_out
+                master.remarks.append(f"Left out {name}: {error}.")
+    return plans

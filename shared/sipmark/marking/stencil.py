@@ -24,6 +24,7 @@ class MarkPolicy:
     passwords: tuple[str, ...] = field(default=(), repr=False)
     break_signatures: bool = False
     format: Format = CURRENT_FORMAT
+    keep_images: bool = False
 
     def __post_init__(self) -> None:
         for name in self.methods or ():
@@ -37,7 +38,7 @@ class Stencil:
         self._file, self._template, self._notes, self._password = file, template, notes, password
         self._plans = [(name, format.methods[name], plan) for name, plan in notes.plans.items()]
         self.methods = tuple(notes.plans)
-        self.left_out = notes.left_out
+        self.remarks = " ".join(notes.remarks) or None
 
     @classmethod
     def open(cls, path: Path, policy: MarkPolicy) -> Self:

@@ -20,7 +20,7 @@ from sipmark.methods.method import Plan
 from sipmark.pdf.template import Holes
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 4
+_REVISION = 5
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
 _TAIL = 128
 _CHUNK = 4 << 20
@@ -34,7 +34,7 @@ class DamagedStencilError(SipmarkError):
 class Notes:
     holes: Holes
     plans: dict[str, Plan]
-    left_out: dict[str, str]
+    remarks: list[str]
     pages: int
     signed: bool
     encrypted: bool
@@ -42,7 +42,7 @@ class Notes:
 
 def append_notes(template: Path, notes: Notes) -> None:
     groups = {"holes": vars(notes.holes)} | notes.plans
-    facts = [notes.left_out, notes.pages, notes.signed, notes.encrypted]
+    facts = [notes.remarks, notes.pages, notes.signed, notes.encrypted]
     heading = {"facts": facts, "arrays": {name: list(group) for name, group in groups.items()}}
     with template.open("r+b") as file:
         length = file.seek(0, os.SEEK_END)

@@ -61,8 +61,20 @@ FORMAT_1 = Format(
     fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
 )
 
-FORMATS = {known.version: known for known in (FORMAT_1,)}
-CURRENT_FORMAT = FORMAT_1  # of new copies
+FORMAT_2 = Format(
+    version=2,
+    method_parts=(
+        ("spacing", Part("sipmark.methods.spacing:SPACING")),
+        ("grid", Part("sipmark.methods.grid:GRID")),
+        ("graph", Part("sipmark.methods.graph:GRAPH")),
+    ),
+    gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
+    tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),
+    fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
+)
+
+FORMATS = {known.version: known for known in (FORMAT_1, FORMAT_2)}
+CURRENT_FORMAT = FORMAT_2  # of new copies
 METHODS = CURRENT_FORMAT.method_names
 
 

@@ -7,7 +7,7 @@ weights against which all copies of that master are scored.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -41,6 +41,8 @@ class OpenMaster:
     survey: Survey
     view: pymupdf.Document  # of the master as it was
     holes: TemplateBuilder
+    keep_images: bool = False  # no image's pixels may change
+    remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
 
     def read_back_pages(self) -> list[int]:
         """Pages from which to read copies back: first the shortest of those with enough gaps."""

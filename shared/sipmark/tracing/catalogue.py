@@ -27,6 +27,7 @@ class IssuedCopy:
     key_id: str
     format: Format
     methods: tuple[str, ...]
+    fault: str | None = None  # why its record cannot be trusted, so that it must name nobody
 
 
 class Catalogue(Protocol):
