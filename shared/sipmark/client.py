@@ -34,6 +34,7 @@ class CopyAnswer(TypedDict):
     identifier: NotRequired[str | None]
     methods: NotRequired[list[str]]
     sha256: NotRequired[str | None]
+    stamp: NotRequired[str | None]
 
 
 class Match(TypedDict):
@@ -148,6 +149,9 @@ class Client:
         number: int | None = None,
         methods: Sequence[str] | None = None,
         break_signatures: bool = False,
+        keep_images: bool = False,
+        stamp: str | None = None,
+        stamp_pages: str | None = None,
     ) -> Pending[CopyAnswer]:
         """Order a copy of one PDF, as `sipmark mark` makes it."""
         request = _request("embed", source, key) | {
@@ -158,6 +162,9 @@ class Client:
             "methods": None if methods is None else list(methods),
             "break_signatures": break_signatures,
         }
+        # A scheduler of release 0.1.0 refuses these fields, so they are sent only when they count.
+        later = {"keep_images": keep_images or None, "stamp": stamp, "stamp_pages": stamp_pages}
+        request |= {name: value for name, value in later.items() if value is not None}
         return Pending(self._broker, request)
 
     def extract(

@@ -40,7 +40,11 @@ class Stencils:
 
     def get(self, lease: Lease) -> Stencil:
         policy = MarkPolicy(
-            lease.asked_methods, self._passwords, lease.break_signatures, lease.format
+            lease.asked_methods,
+            self._passwords,
+            lease.break_signatures,
+            lease.format,
+            lease.keep_images,
         )
         wanted = lease.master, policy
         if wanted in self._failures:
@@ -80,9 +84,9 @@ class Stencils:
 
     def _path(self, lease: Lease) -> Path:
         methods = "+".join(lease.asked_methods or ["all"])
-        return (
-            self._system.store.cache / f"{lease.master}-v{lease.format_version}-{methods}.stencil"
-        )
+        options = "-keep-images" if lease.keep_images else ""
+        name = f"{lease.master}-v{lease.format_version}-{methods}{options}.stencil"
+        return self._system.store.cache / name
 
     def _open_or_prepare(self, lease: Lease, policy: MarkPolicy) -> Stencil:
         try:

@@ -53,6 +53,9 @@ def mark(
         bool,
         typer.Option("--break-signatures", help="Mark signed PDFs; signatures become invalid."),
     ] = False,
+    keep_images: Annotated[
+        bool, typer.Option("--keep-images", help="Leave the pixels of every image as they are.")
+    ] = False,
     concurrency: options.Concurrency = None,
     no_wait: options.NoWait = False,
     as_json: options.AsJson = False,
@@ -73,11 +76,13 @@ def mark(
         cause = "--manifest names the sources, recipients and numbers itself"
         raise UsageError(cause, "Give it alone, with --out.")
     if manifest:
-        wanted = plan.for_manifest(manifest, chosen)
+        wanted = plan.for_manifest(manifest, CopyRequest(methods=chosen, keep_images=keep_images))
     elif sources:
         given = order_validation.checked_number(number)
         names = plan.recipient_names(to, recipients)
-        copy_requests = [CopyRequest(name, given, chosen) for name in names]
+        copy_requests = [
+            CopyRequest(name, given, chosen, keep_images=keep_images) for name in names
+        ]
         wanted = plan.for_sources(sources, copy_requests, folder, str(settings.home))
     else:
         raise UsageError("There is nothing to mark", "Name a PDF or a folder, or give --manifest.")

@@ -1,7 +1,8 @@
 """Single jobs and batches, as commands, routes and streams ask for them."""
 
 import secrets
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
@@ -11,18 +12,23 @@ from sipmark.jobs.contracts import Json, Priority
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.provenance import masters, orders, search
 from sipmark.ledger.provenance.masters import StoredMaster
-from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import storable
 from sipmark.storage import places
 from sipmark.storage.safe_names import safe_part
+from sipmark_scheduler.operations.mark import stamps
 from sipmark_scheduler.operations.mark.order_validation import (
     check_text,
     checked_methods,
     checked_number,
 )
-from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
+from sipmark_scheduler.operations.mark.orders import (
+    CopyRequest,
+    order_of,
+    orders_for,
+    output_folder,
+)
 from sipmark_scheduler.operations.mark.sources import Source
 
 _MOST_MASTERS = 10  # that one name may match
@@ -58,19 +64,25 @@ class Service:
         methods: Sequence[str] | None = None,
         identifier: str | None = None,
         break_signatures: bool = False,
+        columns: Mapping[str, str] | None = None,
+        keep_images: bool = False,
+        stamp: str | None = None,
+        stamp_pages: str | None = None,
     ) -> int:
         """Order a new copy of a stored master, to be kept in the store. Gives the job's id."""
         check_text(recipient=recipient, identifier=identifier, key=key)
         chosen = checked_methods(methods)
+        options = dict(columns or {}), keep_images, stamp, stamp_pages
+        wanted = stamps.checked(CopyRequest(recipient, None, chosen, identifier, *options))
         with self.system.ledger.read() as db:
             if (stored := masters.find(db, master)) is None:
                 raise RefusedError("There is no such master", "Upload it first.")
         name = secrets.token_hex(16)
         output = self.system.store.place("copies", name[:2], f"{name}.pdf")
-        order = Order(
-            stored.source, stored, output, recipient, None, chosen, identifier, break_signatures
-        )
-        request = ["copy", master, recipient, chosen, identifier, break_signatures]
+        order = order_of(wanted, stored.source, stored, output)
+        order = replace(order, break_signatures=break_signatures)
+        request: list[object] = ["copy", master, recipient, chosen, identifier, break_signatures]
+        request += wanted.later_options()
         return self._record_once(
             key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0]
         )
@@ -86,13 +98,22 @@ class Service:
         methods: Sequence[str] | None = None,
         identifier: str | None = None,
         break_signatures: bool = False,
+        keep_images: bool = False,
+        stamp: str | None = None,
+        stamp_pages: str | None = None,
     ) -> int:
         """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job's id."""
         check_text(recipient=recipient, identifier=identifier, key=key)
-        copy_request = CopyRequest(
-            recipient, checked_number(number), checked_methods(methods), identifier
+        asked: Json = {
+            "recipient": recipient,
+            "number": checked_number(number),
+            "methods": checked_methods(methods),
+            "identifier": identifier,
+        }
+        copy_request = stamps.checked(
+            CopyRequest(**asked, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages)
         )
-        request = ["mark", source, out, vars(copy_request), break_signatures]
+        request = ["mark", source, out, asked, break_signatures, *copy_request.later_options()]
         with self.system.ledger.read() as db:
             if job := requests.job_with_key(db, key, request):
                 return job

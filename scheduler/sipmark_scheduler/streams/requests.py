@@ -39,6 +39,9 @@ class _Embed(_Request):
     number: int | None = None
     methods: list[str] | None = None
     break_signatures: bool = False
+    keep_images: bool = False
+    stamp: str | None = None
+    stamp_pages: str | None = None
 
 
 _EITHER: TypeAdapter[_Embed | _Extract] = TypeAdapter(

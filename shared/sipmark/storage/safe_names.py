@@ -28,6 +28,11 @@ def recipient_folder(name: str) -> str:
     return _respelled(name, "", _MOST_FOLDER_BYTES)
 
 
+def namesake_folder(name: str, details: str) -> str:
+    """The folder for another person, or order, of this name. `details` tell them apart."""
+    return _respelled(name, "", _MOST_FOLDER_BYTES, details)
+
+
 def safe_part(name: str) -> str:
     """A file's or folder's name as it is if that is safe, else respelled, with its suffix kept.
 
@@ -63,8 +68,8 @@ def _is_allowed(character: str) -> bool:
     return character not in _FORBIDDEN and unicodedata.category(character) not in _UNPRINTABLE
 
 
-def _respelled(name: str, suffix: str, most_bytes: int) -> str:
-    digest = hashlib.sha256(name.encode(errors="surrogatepass")).digest()
+def _respelled(name: str, suffix: str, most_bytes: int, details: str = "") -> str:
+    digest = hashlib.sha256((name + details).encode(errors="surrogatepass")).digest()
     ending = f"~{base64.b32encode(digest)[:12].decode().lower()}{suffix}"
     composed = unicodedata.normalize("NFC", name.removesuffix(suffix))
     stem = "".join(c if _is_allowed(c) else "_" for c in composed).strip(". ") or "_"

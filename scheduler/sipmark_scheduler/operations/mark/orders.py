@@ -1,15 +1,17 @@
 """From a source file and those who are to get it, to a stored master and its orders."""
 
+import json
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.jobs.contracts import MOST_TEXT_BYTES
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.pdf.limits import MOST_FILE_BYTES, in_megabytes
 from sipmark.storage import places
-from sipmark.storage.safe_names import recipient_folder, safe_part
+from sipmark.storage.safe_names import namesake_folder, recipient_folder, safe_part
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations.mark.order_validation import check_text
 from sipmark_scheduler.operations.mark.sources import Source, identity
@@ -23,6 +25,17 @@ class CopyRequest:
     number: int | None = None
     methods: tuple[str, ...] | None = None
     identifier: str | None = None
+    columns: dict[str, str] = field(default_factory=dict, hash=False)  # the rest of its list's row
+    keep_images: bool = False
+    stamp: str | None = None  # with its placeholders; `stamps.checked` comes before ordering
+    stamp_pages: str | None = None
+    listed: bool = False  # in a list, where rows of one name may be different people or orders
+    has_namesake: bool = False  # in that list
+
+    def later_options(self) -> list[object]:
+        """For the digest of a keyed request, which must stay as it was for those without them."""
+        options = [self.columns, self.keep_images, self.stamp, self.stamp_pages]
+        return options if any(options) else []
 
 
 def output_folder(given: str) -> str:
@@ -49,15 +62,26 @@ def orders_for(
     parts = [safe_part(part) for part in source.parts]
     for copy_request in copy_requests:
         folder = [recipient_folder(copy_request.recipient)] if copy_request.recipient else []
-        output = places.join(out, *folder, *parts)
-        yield Order(
-            source.place,
-            master,
-            output,
-            **vars(copy_request),
+        order = order_of(copy_request, source.place, master, places.join(out, *folder, *parts))
+        apart = places.join(out, _folder_apart(copy_request), *parts)
+        yield replace(
+            order,
             break_signatures=break_signatures,
             refusal=refusal,
+            output_apart=apart if copy_request.listed else None,
         )
+
+
+def order_of(request: CopyRequest, source: str, master: StoredMaster | None, output: str) -> Order:
+    asked = {name: value for name, value in vars(request).items() if name != "listed"}
+    return Order(source, master, output, **asked)
+
+
+def _folder_apart(request: CopyRequest) -> str:
+    """Namesakes do not share a folder, as a folder is what gets sent to a person."""
+    # An address outlasts the other columns, which may change between exports of a list.
+    telling = sorted(addresses_in(request.columns)) or sorted(request.columns.values())
+    return namesake_folder(request.recipient or "", json.dumps([request.identifier, telling]))
 
 
 def _store_master(store: Store, source: Source) -> StoredMaster:

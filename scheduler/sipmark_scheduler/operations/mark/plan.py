@@ -53,7 +53,7 @@ def for_sources(
     return ((source, copy_requests) for source in files())
 
 
-def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
+def for_manifest(manifest: Path, common: CopyRequest) -> Plan:
     """The rows of a manifest. As with files named on the command line, a copy keeps its name."""
     from sipmark_scheduler.lists import read_manifest
 
@@ -66,9 +66,8 @@ def for_manifest(manifest: Path, methods: tuple[str, ...] | None) -> Plan:
                 raise UsageError(f"{place} is a folder", "Give each PDF a row of its own.")
         except UsageError as error:
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
-        by_source[place].append(
-            CopyRequest(row.recipient, row.number, row.methods or methods, row.identifier)
-        )
+        own = row.recipient, row.number, row.methods or common.methods, row.identifier
+        by_source[place].append(CopyRequest(*own, keep_images=common.keep_images))
     return (
         (Source(place, (places.name(place),)), copy_requests)
         for place, copy_requests in by_source.items()

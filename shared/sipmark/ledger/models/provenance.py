@@ -1,6 +1,7 @@
 """Who got what: keys, masters, their page index, and copies."""
 
 from datetime import datetime
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
@@ -60,6 +61,7 @@ class Copy(Base):
 
     recipient: Mapped[str | None] = mapped_column(index=True)
     identifier: Mapped[str | None] = mapped_column(index=True)
+    list_columns: Mapped[dict[str, Any] | None]  # the rest of its row in a list, by heading
     # Ordered by bytes, so that all that lies below a folder is one range of the index.
     source: Mapped[str] = mapped_column(
         AnyText().with_variant(AnyText(collation="C"), "postgresql"), index=True
@@ -67,6 +69,10 @@ class Copy(Base):
     source_name: Mapped[str] = mapped_column(index=True)
     asked_methods: Mapped[tuple[str, ...] | None]
     break_signatures: Mapped[bool] = mapped_column(default=False)
+    keep_images: Mapped[bool] = mapped_column(server_default=sa.false())
+    asked_stamp: Mapped[str | None]  # with its placeholders
+    stamp: Mapped[str | None]  # the line as the copy shows it
+    stamp_pages: Mapped[str | None]
     key_id: Mapped[str] = mapped_column(sa.ForeignKey("keys.id"))
     format_version: Mapped[int]
     created_at: Mapped[datetime] = mapped_column(default=now)

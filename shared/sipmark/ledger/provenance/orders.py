@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
@@ -13,9 +13,10 @@ from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import keys, masters
 from sipmark.ledger.provenance.masters import StoredMaster
-from sipmark.ledger.provenance.placing import Holder, Places, choices, never_written
+from sipmark.ledger.provenance.placing import Holder, Places, addresses_in, choices, never_written
 from sipmark.ledger.values import now, storable
 from sipmark.methods.formats import CURRENT_FORMAT
+from sipmark.stamping import wording
 from sipmark.storage import places
 
 
@@ -32,6 +33,13 @@ class Order:
     identifier: str | None = None
     break_signatures: bool = False
     refusal: str | None = None
+    columns: dict[str, str] = field(default_factory=dict, hash=False)  # the rest of its list's row
+    keep_images: bool = False
+    stamp: str | None = None  # with its placeholders
+    stamp_pages: str | None = None
+    # Where it goes if `output` is the copy of another person, or order, of the same name.
+    output_apart: str | None = None
+    has_namesake: bool = False  # in its own list
 
 
 def record(
@@ -54,7 +62,12 @@ class _OrderRecorder:
         self._master_ids = masters.record(db, stored)
         issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._master_ids))
         self._issued = {row.sha256: row.number for row in db.execute(issued)}
-        self._choices = {o: choices(o.output, storable(o.source)) for o in orders if o.master}
+        self._choices = {
+            (output, order.source): choices(output, storable(order.source))
+            for order in orders
+            for output in (order.output, order.output_apart)
+            if order.master and output
+        }
         self._places = Places(db, (place for among in self._choices.values() for place in among))
         drawn = {secrets.randbelow(len(NUMBERS)) + NUMBERS.start for _ in range(len(orders) + 8)}
         taken = db.scalars(select(Copy.number).where(Copy.number.in_(drawn)))
@@ -90,7 +103,8 @@ class _OrderRecorder:
         if number := self._issued.get(order.master.sha256):
             # Its copies would carry both numbers, and so accuse the first recipient too.
             raise RefusedError(f"It is itself copy {number}", "Mark its master instead.")
-        among, master_id = self._choices[order], self._master_ids[order.master.sha256]
+        master_id = self._master_ids[order.master.sha256]
+        among = self._places_for(order, master_id)
         if earlier := self._places.earlier(among, master_id, order.recipient):
             self._order_again(earlier, order)
             return earlier
@@ -99,10 +113,21 @@ class _OrderRecorder:
         number = self._number(order.number)
         own = {"place": place, "output": among[place], "master_id": master_id, "number": number}
         details = order.recipient, number, order.methods, order.identifier
-        copy = Holder(None, place, among[place], master_id, source, *details)
+        options = order.columns, order.keep_images, order.stamp, order.stamp_pages
+        copy = Holder(None, place, among[place], master_id, source, *details, *options)
         self._places.add(copy)
         self._new[number] = copy, self._row(order) | own
         return copy
+
+    def _places_for(self, order: Order, master_id: int) -> dict[str, str]:
+        usual = self._choices[order.output, order.source]
+        if order.output_apart is None:
+            return usual
+        apart = self._choices[order.output_apart, order.source]
+        if self._places.earlier(apart, master_id, order.recipient):
+            return apart
+        held = self._places.earlier(usual, master_id, order.recipient)
+        return apart if held and _is_anothers(held, order) and not self._may_change(held) else usual
 
     def _order_again(self, copy: Holder, order: Order) -> None:
         changes: Json = {"break_signatures": True} if order.break_signatures else {}
@@ -113,18 +138,26 @@ class _OrderRecorder:
             and order.methods not in (copy.asked_methods, copy.methods),
             f"the identifier {copy.identifier}": copy.identifier
             and order.identifier not in (None, copy.identifier),
+            "another stamp" if copy.asked_stamp else "no stamp": (order.stamp, order.stamp_pages)
+            != (copy.asked_stamp, copy.stamp_pages),
+            "marks in its images allowed": order.keep_images and not copy.keep_images,
         }
         difference = next((what for what, differs in differences.items() if differs), None)
-        unsettled = difference or copy.number is None or order.methods != copy.asked_methods
+        asked = order.methods, order.identifier, order.columns or None
+        unsettled = (
+            difference
+            or copy.number is None
+            or asked != (copy.asked_methods, copy.identifier, copy.list_columns)
+        )
         if unsettled and self._may_change(copy):
             if copy.number is None or order.number not in (None, copy.number):
                 changes["number"] = self._number(order.number)
-            changes |= {"asked_methods": order.methods, "identifier": order.identifier}
+            changes |= _details(order)
         elif difference:
             cause = f"{copy.output} is already this recipient's copy, with {difference}"
             raise RefusedError(cause, "Choose another --out for a second copy.")
-        elif order.identifier and not copy.identifier:
-            changes["identifier"] = order.identifier
+        else:
+            changes |= _additions(copy, order)
         if copy.id is not None:
             self._places.in_hand.add(copy.id)
             if changes:
@@ -154,9 +187,43 @@ class _OrderRecorder:
             "source": source,
             "source_name": places.name(source),
             "recipient": order.recipient,
-            "identifier": order.identifier,
-            "asked_methods": order.methods,
+            **_details(order),
             "break_signatures": order.break_signatures,
             "key_id": self._key_id,
             "format_version": CURRENT_FORMAT.version,
         }
+
+
+def _details(order: Order) -> Json:
+    """What a later order may still change while no file has been written."""
+    values = order.recipient, order.identifier, order.columns
+    return {
+        "identifier": order.identifier,
+        "list_columns": order.columns or None,
+        "asked_methods": order.methods,
+        "keep_images": order.keep_images,
+        "asked_stamp": order.stamp,
+        "stamp": order.stamp and wording.expanded(order.stamp, *values, now().date()),
+        "stamp_pages": order.stamp_pages,
+    }
+
+
+def _additions(copy: Holder, order: Order) -> Json:
+    """What a later order may add to a copy's record. What is recorded already stays."""
+    added: Json = {}
+    if order.identifier and not copy.identifier:
+        added["identifier"] = order.identifier
+    if order.columns and not copy.list_columns:
+        added["list_columns"] = order.columns
+    return added
+
+
+def _is_anothers(copy: Holder, order: Order) -> bool:
+    """Whether a copy under the same name is that of another person, or of another order."""
+    if order.has_namesake:
+        return (copy.identifier, copy.list_columns or {}) != (order.identifier, order.columns)
+    if copy.identifier and order.identifier and copy.identifier != order.identifier:
+        return True
+    # Other columns, such as a status, may change from one export of a list to the next.
+    theirs, ours = addresses_in(copy.list_columns), addresses_in(order.columns)
+    return bool(theirs and ours) and not (theirs <= ours or ours <= theirs)

@@ -1,8 +1,9 @@
 """Where a new copy goes, or which earlier copy an order means."""
 
 import hashlib
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from posixpath import splitext
 
@@ -12,7 +13,10 @@ from sipmark.errors import RefusedError
 from sipmark.jobs.contracts import Status
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
+from sipmark.ledger.values import spellings
 from sipmark.storage.safe_names import collision_key
+
+_ADDRESS = re.compile(r"[^@\s]+@[^@\s]+")
 
 
 @dataclass
@@ -28,8 +32,17 @@ class Holder:
     number: int | None
     asked_methods: tuple[str, ...] | None
     identifier: str | None
+    list_columns: dict[str, str] | None
+    keep_images: bool
+    asked_stamp: str | None
+    stamp_pages: str | None
     sha256: str | None = None
     methods: tuple[str, ...] | None = None
+
+
+def addresses_in(columns: Mapping[str, str] | None) -> set[str]:
+    """The email addresses among a row's values. They tell people of one name apart."""
+    return {value.casefold() for value in (columns or {}).values() if _ADDRESS.fullmatch(value)}
 
 
 def place_of(output: str) -> str:
@@ -61,9 +74,10 @@ class Places:
         self, among: dict[str, str], master_id: int, recipient: str | None
     ) -> Holder | None:
         """The copy of this content for this recipient at this place, if there is one."""
+        names = spellings(recipient) if recipient else {None}
         for place, output in among.items():
             for held in self._holders[place]:
-                if (held.master_id, held.recipient, held.output) == (master_id, recipient, output):
+                if (held.master_id, held.output) == (master_id, output) and held.recipient in names:
                     return held
         return None
 

@@ -43,6 +43,9 @@ class Lease:
     sha256: str | None
     methods: tuple[str, ...] | None
     left_out: str | None
+    keep_images: bool
+    stamp: str | None
+    stamp_pages: str | None
 
     @property
     def format(self) -> Format:
@@ -88,6 +91,7 @@ _LEASES = (
     .add_columns(
         Copy.asked_methods, Copy.break_signatures, Copy.sha256, Copy.methods, Copy.left_out
     )
+    .add_columns(Copy.keep_images, Copy.stamp, Copy.stamp_pages)
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
     .where(_NAMED)

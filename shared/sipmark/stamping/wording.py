@@ -1,0 +1,82 @@
+"""What a stamp says and where: its placeholders, and its choice of pages."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from datetime import date
+
+from sipmark.errors import RefusedError, UsageError
+
+ALL_PAGES = "all"
+
+_PART = re.compile(r"(?P<escaped>\{\{|\}\})|\{(?P<name>[^{}]*)\}|[{}]")
+_RANGE = re.compile(r"([1-9][0-9]{0,6})(?:-([1-9][0-9]{0,6}))?")
+_MOST_RANGES = 50
+
+
+def placeholder(heading: str) -> str:
+    """One spelling for `Order ID`, `order_id` and `order-id`, and for `E-mail` and `email`."""
+    folded = unicodedata.normalize("NFKC", heading).casefold()
+    return re.sub(r"[\s_-]+", "", folded)
+
+
+def placeholders_in(stamp: str) -> set[str]:
+    return {placeholder(part["name"]) for part in _parts(stamp) if part["name"] is not None}
+
+
+def renamed(stamp: str, names: Mapping[str, str]) -> str:
+    """The stamp with some placeholders, given by their headings, under other names."""
+    new = {placeholder(heading): f"{{{name}}}" for heading, name in names.items()}
+    return _PART.sub(lambda part: new.get(placeholder(part["name"] or "{"), part[0]), stamp)
+
+
+def expanded(
+    stamp: str, recipient: str | None, identifier: str | None, columns: Mapping[str, str], day: date
+) -> str:
+    """The line as it is shown. It is made in one pass, so a value's own braces stay as they are."""
+    own = {"recipient": recipient, "identifier": identifier, "date": day.isoformat()}
+    values = {placeholder(name): value for name, value in {**columns, **own}.items() if value}
+    for part in _parts(stamp):
+        if part["name"] is not None and placeholder(part["name"]) not in values:
+            known = ", ".join(f"{{{name}}}" for name, value in {**own, **columns}.items() if value)
+            whose = f"the copy for {recipient!r}" if recipient else "this copy"
+            cause = f"The stamp has {part[0][:60]}, but {whose} has no such value"
+            raise UsageError(cause, f"Give it one, or choose from {known}.")
+    line = _PART.sub(lambda p: p[0][0] if p["escaped"] else values[placeholder(p["name"])], stamp)
+    return unicodedata.normalize("NFC", " ".join(line.split()))
+
+
+def _parts(stamp: str) -> Iterator[re.Match[str]]:
+    for part in _PART.finditer(stamp):
+        if not part["escaped"] and part["name"] is None:
+            cause = f"The stamp has a {part[0]} that belongs to no placeholder"
+            raise UsageError(cause, f"Write {part[0] * 2} to show the brace itself.")
+        yield part
+
+
+def checked_pages(choice: str) -> str:
+    """A choice of pages in one spelling: `all`, or `first`, `last` and ranges with commas."""
+    plain = re.sub(r"\s*([,-])\s*", r"\1", choice.strip().lower().replace("–", "-"))
+    parts = list(dict.fromkeys(plain.split(",")))
+    if parts != [ALL_PAGES] and (len(parts) > _MOST_RANGES or not all(map(_is_range, parts))):
+        cause = f"The stamp's pages {choice[:60]!r} cannot be understood"
+        raise UsageError(cause, "Give all, first, last, or page numbers such as 1-3,7.")
+    return ",".join(parts)
+
+
+def _is_range(part: str) -> bool:
+    ends = _RANGE.fullmatch(part)
+    return int(ends[1]) <= int(ends[2] or ends[1]) if ends else part in ("first", "last")
+
+
+def chosen_pages(choice: str, count: int) -> list[int]:
+    """From 0. One choice serves a whole catalogue, so pages past the end are passed over."""
+    named = {ALL_PAGES: f"1-{count}", "first": "1", "last": str(count)}
+    pages: set[int] = set()
+    for part in choice.split(","):
+        first, _, last = named.get(part, part).partition("-")
+        pages.update(range(int(first) - 1, min(int(last or first), count)))
+    if not pages:
+        cause = f"The stamp is for pages {choice}, but the document ends at page {count}"
+        raise RefusedError(cause, "Choose other pages for the stamp.")
+    return sorted(pages)
