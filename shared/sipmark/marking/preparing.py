@@ -43,7 +43,7 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
             layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
             with master.open("rb") as file:
                 sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-            holes = TemplateBuilder(pdf, sha256)
+            holes = TemplateBuilder(pdf, sha256, stencil.parent)
             opened = OpenMaster(
                 sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
             )

@@ -2,14 +2,17 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints
+from sipmark.pdf.images.cells import ImageCells
 
 Box = tuple[float, float, float, float]
+# Stored only if they hold anything.
+_OF_IMAGES = ("images", "scanned_gaps")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class PageLayout:
     gaps: Ints  # for each usable gap, the word before it; the next word is the one after it
     first_gap: int  # the title-wide index of `gaps[0]`
     tinted: bool  # too few gaps for a picture, so it is marked and found by its light and dark
+    images: tuple[ImageCells, ...] = ()  # the colour and grey ones of which the page is made
+    scanned_gaps: int = 0  # how many of the last gaps lie between words of ink in an image
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class Layout:
     gaps: Ints
     word_counts: Ints
     gap_counts: Ints
+    images: Floats = field(default_factory=lambda: np.empty(0))  # rows: a page, then ImageCells
+    scanned_gaps: Ints = field(default_factory=lambda: np.empty(0, int))  # by page, or empty
 
     @classmethod
     def of(cls, pages: Sequence[PageLayout]) -> "Layout":
@@ -56,6 +63,7 @@ class Layout:
             return np.concatenate([getattr(page.words, field) for page in pages], dtype=kind)
 
         start, end, em = (joined(field, np.float32) for field in ("start", "end", "em"))
+        scanned = [page.scanned_gaps for page in pages]
         return cls(
             np.array([page.box for page in pages]),
             np.array([page.tinted for page in pages]),
@@ -63,6 +71,8 @@ class Layout:
             np.concatenate([page.gaps for page in pages], dtype=np.int32),
             np.array([len(page.words) for page in pages]),
             np.array([len(page.gaps) for page in pages]),
+            np.array([[at, *own.to_row()] for at, page in enumerate(pages) for own in page.images]),
+            np.array(scanned if any(scanned) else [], int),
         )
 
     def __len__(self) -> int:
@@ -80,12 +90,15 @@ class Layout:
         """The page at `index`, counted from 0."""
         words, gaps = (slice(firsts[index], firsts[index + 1]) for firsts in self._firsts)
         left, bottom, right, top = self.boxes[index].tolist()
+        rows = self.images[self.images[:, 0] == index, 1:] if len(self.images) else ()
         return PageLayout(
             (left, bottom, right, top),
             self.words[words],
             self.gaps[gaps],
             int(gaps.start),
             bool(self.tinted[index]),
+            tuple(map(ImageCells.from_row, rows)),
+            int(self.scanned_gaps[index]) if len(self.scanned_gaps) else 0,
         )
 
     def has_gaps_of(self, other: "Layout") -> bool:
@@ -94,13 +107,15 @@ class Layout:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         names = ("boxes", "tinted", "gaps", "word_counts", "gap_counts")
-        return {name: getattr(self, name) for name in names} | vars(self.words)
+        filled = [name for name in _OF_IMAGES if len(getattr(self, name))]
+        return {name: getattr(self, name) for name in (*names, *filled)} | vars(self.words)
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Layout":
         words = Words(arrays["start"], arrays["end"], arrays["em"], arrays["line"])
         counts = arrays["word_counts"], arrays["gap_counts"]
-        return cls(arrays["boxes"], arrays["tinted"], words, arrays["gaps"], *counts)
+        filled = {name: arrays[name] for name in _OF_IMAGES if name in arrays}
+        return cls(arrays["boxes"], arrays["tinted"], words, arrays["gaps"], *counts, **filled)
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()

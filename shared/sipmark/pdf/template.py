@@ -17,6 +17,7 @@ from pikepdf import Dictionary, Name, Pdf, Stream
 
 from sipmark.arrays import Ints
 from sipmark.pdf.cipher import StreamCipher
+from sipmark.pdf.image_holes import Arrays, Spool, unspooled, zero_filled
 from sipmark.pdf.saving import save_alike
 
 _BEST_LEVEL = 12
@@ -40,6 +41,8 @@ class Holes:
     offset: Ints
     room: Ints
     object_number: Ints
+    kept_offset: Ints  # of the arrays that an image hole keeps, behind the PDF
+    kept_length: Ints
 
 
 def _deflated(content: bytes | bytearray) -> bytearray:
@@ -65,12 +68,14 @@ def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) ->
 
 
 class TemplateBuilder:
-    def __init__(self, pdf: Pdf, salt: str) -> None:
+    def __init__(self, pdf: Pdf, salt: str, scratch: Path | None = None) -> None:
         """`salt` is any text that the document does not hold, such as its own hash."""
         self.pdf = pdf
         # It sorts before every ordinary key, so it follows the object's number in the saved file.
         self._marker = f"/!{salt[:12]}"
         self._rooms: list[int] = []  # 0 for an object that is not a stream
+        self._images: list[tuple[Stream, int]] = []
+        self._spool = Spool(pdf, scratch)
 
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
@@ -81,6 +86,13 @@ class TemplateBuilder:
             if outdated in stream:
                 del stream[outdated]
         return self._add(stream, room)
+
+    def image_hole(self, stream: Stream, room: int, kept: Arrays) -> int:
+        """Make room for `room` coded bytes, and keep the arrays from which to make them."""
+        hole = self._add(stream, room)
+        self._images.append((stream, room))
+        self._spool.add(hole, kept)
+        return hole
 
     def object_hole(self, dictionary: Dictionary, room: int) -> int:
         """Make an indirect dictionary at least `room` bytes long."""
@@ -95,7 +107,8 @@ class TemplateBuilder:
 
     def save(self, target: Path) -> Holes:
         """Save the PDF, and find each hole in the saved bytes by its marker."""
-        save_alike(self.pdf, target)
+        with zero_filled(self.pdf, self._images):
+            save_alike(self.pdf, target)
         holes = np.zeros((3, len(self._rooms)), np.int64)
         marker = re.compile(b" 0 obj\n<< (%b (\\d+))" % self._marker.encode())
         with target.open("r+b") as file, mmap.mmap(file.fileno(), 0) as saved:
@@ -113,14 +126,15 @@ class TemplateBuilder:
                 holes[:, hole] = offset, room, number
         if len(places) != len(self._rooms):
             raise AssertionError("a hole was lost in saving")
-        return Holes(*holes)
+        return Holes(*holes, *self._spool.append_to(target, len(self._rooms)))
 
 
 class Template:
     """The first `length` bytes of an open file."""
 
     def __init__(self, descriptor: int, length: int, holes: Holes, cipher: StreamCipher) -> None:
-        self._descriptor, self._length, self._cipher = descriptor, length, cipher
+        self._descriptor, self._cipher, self._holes = descriptor, cipher, holes
+        self._length = int(holes.kept_offset[holes.kept_length > 0].min(initial=length))
         self._offset: list[int] = holes.offset.tolist()
         self._room: list[int] = holes.room.tolist()
         self.object_number: list[int] = holes.object_number.tolist()
@@ -149,6 +163,19 @@ class Template:
         except HoleOverflowError:
             packed = _padded(content, deflate.deflate_compress(content, _BEST_LEVEL), room)
         return hole, self._cipher.seal(self.object_number[hole], packed)
+
+    def kept(self, hole: int) -> Arrays:
+        """What was kept for an image hole, read from the disk each time."""
+        length, offset = int(self._holes.kept_length[hole]), int(self._holes.kept_offset[hole])
+        return unspooled(os.pread(self._descriptor, length, offset), self._cipher)
+
+    def room(self, hole: int) -> int:
+        return self._room[hole]
+
+    def image_filling(self, hole: int, coded: bytes) -> Filling:
+        if len(coded) != self._room[hole]:
+            raise HoleOverflowError
+        return hole, self._cipher.seal(self.object_number[hole], coded)
 
     def object_filling(self, hole: int, body: bytes) -> Filling:
         if len(body) > self._room[hole]:
