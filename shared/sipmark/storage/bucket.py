@@ -1,14 +1,20 @@
 """Objects in S3. The endpoint and the credentials come from the usual AWS settings."""
 
 import errno
+import mimetypes
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from functools import partial
 from pathlib import Path
+from posixpath import splitext
 from typing import Any
 
 from sipmark.errors import UnavailableError
 
 SCHEME = "s3://"
+
+_without_conditions: set[str] = set()  # buckets that answered `If-None-Match` with 501
 
 
 @contextmanager
@@ -34,13 +40,55 @@ def _reaching(url: str) -> Iterator[Any]:
         raise UnavailableError(f"Cannot reach {url}: {error}", remedy) from error
 
 
+def _address(url: str) -> dict[str, str]:
+    bucket, _, key = url.removeprefix(SCHEME).partition("/")
+    return {"Bucket": bucket, "Key": key}
+
+
+def _http_status(error: OSError) -> int | None:
+    """Of the answer that s3fs made this error from."""
+    answer = getattr(error.__cause__, "response", None) or {}
+    status: int | None = answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return status
+
+
 def kind(url: str) -> str | None:
     """ "file", "directory", or None where there is nothing."""
     try:
         with _reaching(url) as s3:
-            return str(s3.info(url)["type"])
+            about = s3.info(url)
     except FileNotFoundError:
         return None
+    if about["type"] == "file" and not about["size"]:
+        # Some tools stand for a folder with an empty object of its name.
+        with suppress(PermissionError):
+            if any(_listing(url.rstrip("/") + "/")):
+                return "directory"
+    return str(about["type"])
+
+
+def state(url: str) -> tuple[int, datetime, str]:
+    """An object's size, the time when it was written, and its ETag."""
+    with _reaching(url) as s3:
+        head = s3.call_s3("head_object", **_address(url))
+    return head["ContentLength"], head["LastModified"], head["ETag"]
+
+
+def read(url: str, etag: str, start: int, stop: int) -> bytes | None:
+    """Only these bytes are fetched. None if the object no longer has that ETag."""
+    from fsspec.asyn import sync
+
+    async def fetch(s3: Any) -> bytes | None:
+        answer = await s3._call_s3("get_object", Range=f"bytes={start}-{stop - 1}", **_address(url))
+        async with answer["Body"]:
+            content: bytes = await answer["Body"].read()
+        # A service that ignores the range sends everything.
+        part = content if "ContentRange" in answer else content[start:stop]
+        return part if answer["ETag"] == etag else None
+
+    with _reaching(url) as s3:
+        part: bytes | None = sync(s3.loop, fetch, s3)
+    return part
 
 
 def download(url: str, file: Path) -> None:
@@ -53,12 +101,32 @@ def upload(file: Path, url: str, *, replace: bool) -> bool:
     # Not every S3 service honours a conditional write, so look first as well.
     if not replace and kind(url) == "file":
         return False
-    try:
-        with _reaching(url) as s3:
-            s3.put_file(str(file), url, mode="overwrite" if replace else "create")
-    except FileExistsError:
-        return False
+    bucket = _address(url)["Bucket"]
+    with _reaching(url) as s3:
+        put = partial(s3.put_file, str(file), url, ContentType=_content_type(url))
+        if not replace and bucket not in _without_conditions:
+            try:
+                put(mode="create")
+                return True
+            except OSError as error:
+                if isinstance(error, FileExistsError) or _http_status(error) == 412:
+                    return False
+                if _http_status(error) != 501:
+                    raise
+        put(mode="overwrite")
+    if not replace:
+        _without_conditions.add(bucket)
     return True
+
+
+def writes_conditionally(url: str) -> bool:
+    """False once this process has had to write to the URL's bucket without `If-None-Match`."""
+    return _address(url)["Bucket"] not in _without_conditions
+
+
+def _content_type(url: str) -> str:
+    """By the object's name, as the local file is a draft with a name of its own."""
+    return mimetypes.types_map.get(splitext(url)[1].lower(), "application/octet-stream")
 
 
 def remove(url: str) -> None:
@@ -67,9 +135,36 @@ def remove(url: str) -> None:
 
 
 def children(url: str) -> list[tuple[str, bool]]:
-    """The names directly below a prefix, each with whether it is a prefix itself."""
-    prefix = url.removeprefix(SCHEME).rstrip("/") + "/"
-    with _reaching(url) as s3:
-        entries = s3.ls(url, detail=True)
-    named = ((entry["name"].removeprefix(prefix), entry["type"]) for entry in entries)
-    return [(name, kind == "directory") for name, kind in named if name and "/" not in name]
+    """The names directly below a prefix, each with whether it is a prefix itself.
+
+    A key may hold `//`, which is a folder with no name. What lies in it counts as lying here,
+    with a name that starts with a slash.
+    """
+    listed = list(_listing(url.rstrip("/") + "/"))
+    folders = {name for name, is_folder, _ in listed if is_folder}
+    return [
+        (name, is_folder)
+        for name, is_folder, size in listed
+        if is_folder or size or name not in folders
+    ]
+
+
+def _listing(url: str) -> Iterator[tuple[str, bool, int]]:
+    """Name, whether it is a prefix, and size. s3fs would drop the slashes that a key repeats."""
+    bucket, prefix = _address(url).values()
+    asked = {"Bucket": bucket, "Prefix": prefix, "Delimiter": "/"}
+    while True:
+        with _reaching(url) as s3:
+            page = s3.call_s3("list_objects_v2", **asked)
+        for entry in page.get("Contents", []):
+            if name := entry["Key"].removeprefix(prefix):
+                yield name, False, entry["Size"]
+        for entry in page.get("CommonPrefixes", []):
+            if name := entry["Prefix"].removeprefix(prefix).removesuffix("/"):
+                yield name, True, 0
+            else:
+                for below, is_folder, size in _listing(f"{url}/"):
+                    yield f"/{below}", is_folder, size
+        if not page.get("IsTruncated"):
+            return
+        asked["ContinuationToken"] = page["NextContinuationToken"]
