@@ -23,8 +23,9 @@ from sipmark.index.fingerprints import master_fingerprints
 from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
-from sipmark.ledger.models.provenance import Copy, Fingerprint
-from sipmark.ledger.provenance import masters
+from sipmark.ledger.models.page_index import LEVELS
+from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger.provenance import masters, page_index
 from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.runtime.settings import Settings
@@ -116,8 +117,10 @@ def run(folder: Path, pages: int, copies: int) -> bool:
                 add_title(system, db, reset_title(model, chance))
                 indexed += TITLE_PAGES
             db.exec_driver_sql(f"PRAGMA cache_size = {usual}")
+        while page_index.merge_some(system.ledger):
+            pass
         with system.ledger.read() as db:
-            rows = db.scalar(sa.select(sa.func.count()).select_from(Fingerprint))
+            rows = sum(db.scalar(sa.select(sa.func.count()).select_from(t)) for t in LEVELS)
         times = [seconds_to_trace(system, picture, leaked["number"]) for picture in pictures]
         medians.append(statistics.median(times))
         print(

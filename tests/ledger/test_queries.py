@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.ledger.provenance import copies, masters
+from sipmark.ledger.provenance import copies, masters, page_index
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
@@ -43,7 +43,7 @@ def test_the_page_index_is_written_once_and_keeps_every_bit(ledger, enter):
     with ledger.write() as db:
         masters.index_pages(db, 1, CURRENT_FORMAT, "Title\0", 3, {0: [top, 5, 5], 2: [5, 0]})
         masters.index_pages(db, 1, CURRENT_FORMAT, "Second", 3, {1: [7]})
-        found = masters.postings(db, [top, top - 1, 0, *range(5, 50_000)])
+        found = page_index.postings(db, [top, top - 1, 0, *range(5, 50_000)])
     assert sorted((print_, page) for print_, _, page in found) == [(0, 2), (5, 0), (5, 2), (top, 0)]
     assert next(copies.every(ledger, copies.matching()))["title"] == "Title\\x00"
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from sipmark_scheduler.operations.service import Service
 
 _HOLD_SECONDS = 15
+_MERGE_IDLE_SECONDS = 1.0
+_MERGE_PAUSE_SECONDS = 0.05  # lets SQLite's other writers have a turn
 
 
 @contextmanager
@@ -74,6 +76,7 @@ class Stack:
         if self._dispatcher is None:
             self._dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
             self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._maintain))
+            self.start("index", self._merge_index)
         else:
             self._dispatcher.batch = batch
             self.broker.announce()
@@ -130,6 +133,17 @@ class Stack:
             closed = recovery.closed_after_a_claim(db, self._own_batches)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self.system.store.cache)
+
+    def _merge_index(self) -> None:
+        """Here and not in the scheduler, as an installation need not have one."""
+        from sipmark.ledger.provenance import page_index
+
+        pause = _MERGE_IDLE_SECONDS
+        while not self.stopping.wait(pause):
+            pause = _MERGE_IDLE_SECONDS
+            with suppress(UnavailableError):  # the dispatcher reports it
+                if page_index.merge_some(self.system.ledger):
+                    pause = _MERGE_PAUSE_SECONDS
 
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sipmark.codec.key import Key
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import keys, masters
+from sipmark.ledger.provenance import keys, masters, page_index
 from sipmark.methods.formats import FORMATS, Format
 from sipmark.pdf.layout import Layout
 from sipmark.runtime.keyring import Keyring
@@ -41,7 +41,7 @@ class LedgerCatalogue:
 
     def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
         with self.ledger.read() as db:
-            return [Posting(*row) for row in masters.postings(db, fingerprints)]
+            return [Posting(*row) for row in page_index.postings(db, fingerprints)]
 
     def layouts(self, master: str) -> Mapping[Format, Layout]:
         return {format: self._layout(master, format) for format in self._formats(master)}

@@ -31,8 +31,8 @@ class System:
                 f"Cannot make the home folder {home}: {error.strerror}",
                 "Set SIPMARK_HOME to a folder that you can write to.",
             ) from error
-        ledger = Ledger(settings.database_url or home / "ledger.sqlite3")
         store = Store(settings.store or str(home / "store"), home / "cache")
+        ledger = Ledger(settings.database_url or home / "ledger.sqlite3", store.root)
         return cls(settings, ledger, Keyring(home / "keys"), store)
 
     @classmethod

@@ -18,6 +18,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from sipmark.errors import UnavailableError, UsageError
+from sipmark.ledger import store_places
 
 Connection = sa.Connection  # for type hints outside the ledger
 
@@ -46,9 +47,12 @@ def current_time(db: Connection) -> datetime:
 
 
 class Ledger:
-    """A database, named by URL or by the path of an SQLite file. Safe across threads and forks."""
+    """A database, named by URL or by the path of an SQLite file. Safe across threads and forks.
 
-    def __init__(self, where: str | Path) -> None:
+    `store` is the root that places in the store are relative to.
+    """
+
+    def __init__(self, where: str | Path, store: str | None = None) -> None:
         url = _url(where)
         self.is_sqlite = url.get_backend_name() == "sqlite"
         self.name = url.database if self.is_sqlite else url.set(query={}).render_as_string()
@@ -59,6 +63,8 @@ class Ledger:
             self.engine = sa.create_engine(url, connect_args=timeouts, pool_pre_ping=True)
             sa.event.listen(self.engine, "connect", _set_up_postgresql)
         self.engine.hide_parameters = True  # they hold recipients' names
+        if store:
+            store_places.set_root(self.engine.dialect, store)
         _ledgers.add(self)
 
     @contextmanager

@@ -16,6 +16,7 @@ from sipmark.ledger import models
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.base import AnyText, Base
+from sipmark.ledger.store_places import JsonWithPlaces, Place
 from sipmark.storage import places
 
 # Nothing depends on what these say. The paths of other people's copies are not among them.
@@ -74,7 +75,8 @@ def _tables_with_text() -> list[sa.Table]:
 
 
 def _text_columns(table: sa.Table) -> list[sa.Column[Any]]:
-    texts = (column for column in table.c if isinstance(column.type, AnyText | sa.String | sa.JSON))
+    kinds = AnyText | Place | sa.String | sa.JSON | JsonWithPlaces
+    texts = (column for column in table.c if isinstance(column.type, kinds))
     return [column for column in texts if column.name not in _VOCABULARY]
 
 

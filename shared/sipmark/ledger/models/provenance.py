@@ -1,4 +1,4 @@
-"""Who got what: keys, masters, their page index, and copies."""
+"""Who got what: keys, masters and copies."""
 
 from datetime import datetime
 from typing import Any
@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
 from sipmark.ledger.models.base import AnyText, Base, Id
+from sipmark.ledger.store_places import Place
 from sipmark.ledger.values import now
 
 
@@ -35,17 +36,6 @@ class Master(Base):
     pages: Mapped[int | None]
 
 
-class Fingerprint(Base):
-    """The page index. It is by far the longest table, so a row is its key and nothing more."""
-
-    __tablename__ = "fingerprints"
-    __table_args__ = ({"sqlite_with_rowid": False},)
-
-    fingerprint: Mapped[int] = mapped_column(sa.BigInteger, primary_key=True)
-    master_id: Mapped[int] = mapped_column(primary_key=True)
-    page: Mapped[int] = mapped_column(primary_key=True)
-
-
 class Copy(Base):
     """A copy that was ordered. No other table names a recipient, but for a trace's matches."""
 
@@ -56,7 +46,7 @@ class Copy(Base):
     # These are empty if the order was refused before it had a master, a number or a place.
     number: Mapped[int | None] = mapped_column(sa.BigInteger, unique=True)
     master_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey("masters.id"), index=True)
-    output: Mapped[str | None]
+    output: Mapped[str | None] = mapped_column(Place)
     place: Mapped[str | None]  # a hash of `output`, equal for names that any disk may confuse
 
     recipient: Mapped[str | None] = mapped_column(index=True)

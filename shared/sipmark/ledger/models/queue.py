@@ -9,6 +9,7 @@ from sqlalchemy.orm import Mapped, mapped_column
 from sipmark.jobs.contracts import Status
 from sipmark.ledger.models.base import Base, Id
 from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.store_places import JsonWithPlaces
 from sipmark.ledger.values import now
 
 
@@ -43,14 +44,14 @@ class Job(Base):
     priority: Mapped[int] = mapped_column(sa.SmallInteger)
     copy_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Copy.id), index=True)
     master_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Master.id))
-    request: Mapped[dict[str, Any] | None]
+    request: Mapped[dict[str, Any] | None] = mapped_column(JsonWithPlaces)
     # A caller's idempotency key, and a hash of what was asked under it.
     key: Mapped[str | None] = mapped_column(unique=True)
     key_digest: Mapped[str | None]
 
     status: Mapped[str] = mapped_column(default=Status.QUEUED)
     reason: Mapped[str | None]
-    result: Mapped[dict[str, Any] | None]
+    result: Mapped[dict[str, Any] | None] = mapped_column(JsonWithPlaces)
 
     # By the database's clock. Queued: not before. Sent: when it was. Running: the lease's end.
     due_at: Mapped[float] = mapped_column(default=0)
@@ -76,7 +77,7 @@ class StreamRequest(Base):
     key: Mapped[str | None]  # kept only while an answer is owed, as it may name a person
     entry: Mapped[str]  # the stream's id for the latest of them
     job_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Job.id), index=True)
-    answer: Mapped[dict[str, Any] | None]  # as it was first given
+    answer: Mapped[dict[str, Any] | None] = mapped_column(JsonWithPlaces)  # as it was first given
     owed: Mapped[int] = mapped_column(index=True)
     created_at: Mapped[datetime] = mapped_column(default=now)
 

@@ -1,14 +1,13 @@
-"""Masters, and the index from a page's fingerprints to its master."""
+"""Masters, and the copies that each has."""
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import Connection, select
 
 from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.provenance import page_index
 from sipmark.methods.formats import FORMATS, Format
 from sipmark.tracing.catalogue import IssuedCopy
 
@@ -60,38 +59,8 @@ def index_pages(
     known, bit = sa.func.coalesce(Master.formats, 0), 1 << format.version - 1
     new = sa.update(Master).where(Master.id == master_id, known.bitwise_and(bit) == 0)
     described = new.values(formats=known + bit, title=title and title[:500], pages=pages)
-    if not db.execute(described).rowcount:
-        return
-    # The database unpacks the lists itself, several times faster than binding row by row.
-    if db.dialect.name == "sqlite":
-        db.exec_driver_sql(
-            "INSERT OR IGNORE INTO fingerprints (fingerprint, master_id, page)"
-            " SELECT print.value, ?, page.key"
-            " FROM json_each(?) AS page, json_each(page.value) AS print ORDER BY 1",
-            (master_id, json.dumps(prints)),
-        )
-    else:
-        db.exec_driver_sql(
-            "INSERT INTO fingerprints (fingerprint, master_id, page)"
-            " SELECT DISTINCT print::bigint, %s, page.key::integer"
-            " FROM json_each(%s::json) AS page, json_array_elements_text(page.value) AS print"
-            " ORDER BY 1 ON CONFLICT DO NOTHING",
-            (master_id, json.dumps(prints)),
-        )
-
-
-def postings(db: Connection, fingerprints: Sequence[int]) -> Sequence[Any]:
-    """Rows of fingerprint, master's hash and page."""
-    wanted = json.dumps(sorted({int(fingerprint) for fingerprint in fingerprints}))
-    query = (
-        "SELECT fingerprint, sha256, page FROM fingerprints JOIN masters ON masters.id = master_id"
-    )
-    if db.dialect.name == "sqlite":
-        query += " WHERE fingerprint IN (SELECT value FROM json_each(?))"
-    else:
-        query += " WHERE fingerprint = ANY(%s::bigint[])"
-        wanted = "{" + wanted[1:-1] + "}"
-    return db.exec_driver_sql(query, (wanted,)).all()
+    if db.execute(described).rowcount:
+        page_index.add(db, master_id, prints)
 
 
 def copy_numbers(db: Connection, sha256: str, format: Format) -> dict[str, list[int]]:
