@@ -13,6 +13,7 @@ from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_n
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 from sipmark.methods.method import Method, OpenMaster, Plan, Tag
+from sipmark.pdf.naming import Names
 from sipmark.pdf.opening import entry, own_entry, unused_name
 from sipmark.pdf.template import Filling, Template
 from sipmark.pdf.viewing import VIEWER_ERRORS
@@ -21,7 +22,9 @@ _NODES = TAG_LENGTH + 2
 # /PieceInfo must be dated, and a real date would tell when the master was taken in.
 _DATE = "D:20000101000000Z"
 _REFERENCE = re.compile(r"(\d+) \d+ R")
-_HEADS = re.compile(rf"/G ?\[((?: ?\d+ \d+ R){{{TAG_FRAMES}}}) ?\]")
+_HEADS = re.compile(rf"/(?:G|[\w-]*\d) ?\[((?: ?\d+ \d+ R){{{TAG_FRAMES}}}) ?\]")
+# No entry that PDF defines for a page ends in a digit.
+_ADDED_ENTRY = re.compile(r"[\w-]*\d", re.ASCII)
 _KIDS = re.compile(r"/Kids ?\[[^\]]*\]")
 _ANCHOR_DEPTH = 3
 _MOST_ANCHORS = 256
@@ -30,34 +33,22 @@ Heads = tuple[int, ...]  # the object at which each frame's chain begins
 
 
 class Graph(Method):
+    """Format 1 writes it under fixed names. The reader takes either format."""
+
     carrier = "references between the objects inside the file"
 
     def install(self, master: OpenMaster) -> Plan:
-        pdf = master.pdf
-        reference = len(f"{2 * len(pdf.objects) + 4 * len(pdf.pages) + 200} 0 R ")
-        holes = np.zeros((TAG_FRAMES, _NODES), int)
-        heads = []
-        for frame in range(TAG_FRAMES):
-            below: list[Object] = []
-            for node in range(_NODES):
-                added = pdf.make_indirect(Dictionary(K=Array(below)))
-                # A node may refer to all those below it; the header also closes the graph.
-                most = node + (node == _NODES - 1)
-                holes[frame, node] = master.holes.object_hole(
-                    added, len("<</K[]>>") + most * reference
-                )
-                below = [added]
-            heads += below
-        _anchor(master, pdf.make_indirect(Dictionary(G=Array(heads))))
-        return {"holes": holes}
+        holder, plan = _add_chains(master, "/G", "/K")
+        _anchor(master, holder)
+        return plan
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+        label = str(plan.get("label", "/K")).encode()
         for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
             names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
             for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):
-                yield template.object_filling(
-                    hole, b"<</K[%b]>>" % b" ".join(names[node] for node in lower)
-                )
+                listed = b" ".join(names[node] for node in lower)
+                yield template.object_filling(hole, b"<<%b[%b]>>" % (label, listed))
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         return any(tag.number == number for tag in self.read_objects(copy, (), [key]))
@@ -77,7 +68,44 @@ class Graph(Method):
                 yield from (Tag(found[0].id, found[1], page) for page in anchored)
 
 
+class UnlabelledGraph(Graph):
+    """Format 2 takes every name from the document's habits, so that no search finds all copies."""
+
+    def install(self, master: OpenMaster) -> Plan:
+        pdf, names = master.pdf, Names(master.pdf, master.sha256)
+        name = names.new("/Properties")
+        holder, plan = _add_chains(master, names.new("/Properties"), names.new("/Font"))
+        # Each rewriter drops a different one of these three.
+        pdf.Root.Pages[name] = holder
+        for page in pdf.pages:
+            page.obj[name] = holder
+            own_entry(own_entry(page.obj, "/Resources"), "/Properties")[name] = holder
+        return plan
+
+
 GRAPH = Graph()
+UNLABELLED_GRAPH = UnlabelledGraph()
+
+
+def _add_chains(master: OpenMaster, heads_label: str, label: str) -> tuple[Object, Plan]:
+    """Add a chain of objects for each frame, and the object that lists their heads."""
+    pdf = master.pdf
+    reference = len(f"{2 * len(pdf.objects) + 4 * len(pdf.pages) + 200} 0 R ")
+    holes = np.zeros((TAG_FRAMES, _NODES), int)
+    heads = []
+    for frame in range(TAG_FRAMES):
+        below: list[Object] = []
+        for node in range(_NODES):
+            added = pdf.make_indirect(Dictionary({label: Array(below)}))
+            # A node may refer to all those below it; the header also closes the graph.
+            most = node + (node == _NODES - 1)
+            holes[frame, node] = master.holes.object_hole(
+                added, len(f"<<{label}[]>>") + most * reference
+            )
+            below = [added]
+        heads += below
+    holder = pdf.make_indirect(Dictionary({heads_label: Array(heads)}))
+    return holder, {"holes": holes, "label": np.array(label)}
 
 
 def _anchor(master: OpenMaster, holder: Object) -> None:
@@ -107,7 +135,9 @@ def _heads_of_tree(document: pymupdf.Document) -> set[Heads]:
 def _heads_of_page(document: pymupdf.Document, index: int) -> set[Heads]:
     page = document.page_xref(index)
     texts = [document.xref_get_key(page, path)[1] for path in ("PieceInfo", "Resources/Properties")]
-    return _heads(document, texts, _ANCHOR_DEPTH)
+    found = _heads(document, texts, _ANCHOR_DEPTH)
+    added = filter(_ADDED_ENTRY.fullmatch, document.xref_get_keys(page))
+    return found | _heads(document, [document.xref_get_key(page, key)[1] for key in added], 1)
 
 
 def _read(document: pymupdf.Document, heads: Heads, keys: Sequence[Key]) -> tuple[Key, int] | None:

@@ -8,9 +8,9 @@ from pikepdf import Pdf
 from sipmark.errors import RefusedError
 
 
-def save_alike(pdf: Pdf, target: Path) -> None:
+def save_alike(pdf: Pdf, target: Path, least_version: str = "", linearize: bool = False) -> None:
     """Rewrite the whole file, with its version, linearization, encryption and metadata."""
-    version = pdf.pdf_version.encode()
+    version = max(pdf.pdf_version, least_version).encode()
     if pdf.is_encrypted and not _keep_cipher(pdf):
         version = max(version, b"1.6")
     if "/Size" not in pdf.trailer:
@@ -22,7 +22,7 @@ def save_alike(pdf: Pdf, target: Path) -> None:
         pdf.save(
             file,
             fix_metadata_version=False,
-            linearize=pdf.is_linearized,
+            linearize=linearize or pdf.is_linearized,
             encryption=pdf.is_encrypted or None,
             deterministic_id=not pdf.is_encrypted,
         )

@@ -71,6 +71,7 @@ class TemplateBuilder:
     def __init__(self, pdf: Pdf, salt: str, scratch: Path | None = None) -> None:
         """`salt` is any text that the document does not hold, such as its own hash."""
         self.pdf = pdf
+        self.least_version = ""  # of PDF, for what has been added
         # It sorts before every ordinary key, so it follows the object's number in the saved file.
         self._marker = f"/!{salt[:12]}"
         self._rooms: list[int] = []  # 0 for an object that is not a stream
@@ -105,10 +106,10 @@ class TemplateBuilder:
         self._rooms.append(room)
         return len(self._rooms) - 1
 
-    def save(self, target: Path) -> Holes:
+    def save(self, target: Path, linearize: bool = False) -> Holes:
         """Save the PDF, and find each hole in the saved bytes by its marker."""
         with zero_filled(self.pdf, self._images):
-            save_alike(self.pdf, target)
+            save_alike(self.pdf, target, self.least_version, linearize)
         holes = np.zeros((3, len(self._rooms)), np.int64)
         marker = re.compile(b" 0 obj\n<< (%b (\\d+))" % self._marker.encode())
         with target.open("r+b") as file, mmap.mmap(file.fileno(), 0) as saved:

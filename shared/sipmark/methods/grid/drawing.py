@@ -1,4 +1,4 @@
-"""Drawing the grid. Its tile is one form that all pages share, so a copy fills a single hole."""
+"""Drawing format 1's grid, in white and pale grey. Its tile is one form that all pages share."""
 
 from collections.abc import Iterator
 from functools import cache

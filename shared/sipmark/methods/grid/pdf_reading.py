@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Ints
+from sipmark.arrays import Floats, Ints
 from sipmark.codec.frames import GridCode
 from sipmark.codec.key import Key
 from sipmark.methods.grid.tiles import MARKS, REPEATS, SIDE, SPECKS_A_CELL, grid_code
@@ -18,22 +18,32 @@ _SHIFTS_TRIED = 4
 
 def read(page: pymupdf.Page, keys: Sequence[Key]) -> set[tuple[Key, int]]:
     """The numbers on this page, of which a sheet of several pages may have several."""
-    size = MARKS * REPEATS**2
     grids = [
-        series[first : first + size]
+        grid
         for series in pale_rectangles(page, _FEWEST_MARKS)
-        for first in range(0, len(series) - _FEWEST_MARKS + 1, size)
+        for grid in _pieces(series, MARKS * REPEATS**2)
     ]
     found = set()
-    for rectangles in grids[:_MOST_GRIDS]:
-        places = lattice_cells(rectangles, SPECKS_A_CELL)
-        if len(places) >= _FEWEST_MARKS:
-            folded = np.unique((places - places.min(axis=0)) % SIDE @ [SIDE, 1])
-            if _FEWEST_MARKS <= len(folded) <= MARKS:
-                found |= {
-                    (key, number) for key in keys if (number := _number(grid_code(key), folded))
-                }
+    for grid in grids[:_MOST_GRIDS]:
+        # Format 1 draws the tile four times. Format 2 draws it once, so these may be four pages.
+        tiles = _pieces(grid, MARKS) if len(grid) > MARKS else []
+        found |= _numbers(grid, keys) or {each for tile in tiles for each in _numbers(tile, keys)}
     return found
+
+
+def _pieces(series: Floats, size: int) -> list[Floats]:
+    firsts = range(0, len(series) - _FEWEST_MARKS + 1, size)
+    return [series[first : first + size] for first in firsts]
+
+
+def _numbers(rectangles: Floats, keys: Sequence[Key]) -> set[tuple[Key, int]]:
+    places = lattice_cells(rectangles, SPECKS_A_CELL)
+    if len(places) < _FEWEST_MARKS:
+        return set()
+    folded = np.unique((places - places.min(axis=0)) % SIDE @ [SIDE, 1])
+    if not _FEWEST_MARKS <= len(folded) <= MARKS:
+        return set()
+    return {(key, number) for key in keys if (number := _number(grid_code(key), folded))}
 
 
 def _number(code: GridCode, folded: Ints) -> int | None:

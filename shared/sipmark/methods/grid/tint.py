@@ -1,10 +1,14 @@
 """Which pages get marks that show in a picture, for want of word gaps, and where they may lie."""
 
+from enum import Enum, auto
+
 import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
+from sipmark.methods.method import OpenMaster
+from sipmark.pdf.conformance import Painting, PaintingFinder, allowance, save_depth
 from sipmark.pdf.layout import Box
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.viewing import covered_share, page_matrix, upright
@@ -13,6 +17,14 @@ _ENOUGH_GAPS = 80
 _BACKGROUND = 0.25  # of the page's area
 _CELL_PIXELS = 10
 _WHITE = 254
+_MOST_PAGES_NAMED = 8
+
+
+class Layer(Enum):
+    """Where a tint lies, seen from the page's own content."""
+
+    BENEATH = auto()
+    ON_TOP = auto()
 
 
 def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
@@ -30,6 +42,41 @@ def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
         for index in (poor & (survey.layout.word_counts == 0))[1:-1].nonzero()[0].tolist():
             tinted[index + 1] = covered_share(upright(master, index + 1), "image") > 0.8
     return tinted
+
+
+def tint_layers(master: OpenMaster) -> dict[int, Layer]:
+    """The pages that need a transparent tint and can take one. The others get a remark."""
+    wanted = set(master.survey.layout.tinted.nonzero()[0].tolist()) - master.marked_in_images
+    allowed, finder = allowance(master.pdf), PaintingFinder()
+
+    def layer_or_obstacle(index: int) -> Layer | str:
+        if not allowed.transparency_by_level:
+            return "the file's PDF/A or PDF/X level allows no transparency"
+        page = master.pdf.pages[index].obj
+        painting = finder.of(page)
+        if Painting.SPOT_INKS in painting:
+            return "it would add a black plate to spot inks"
+        if Painting.BLENDS not in painting and not has_background(upright(master.view, index)):
+            return Layer.BENEATH
+        if Painting.OVERPRINTS in painting:
+            return "it would change how inks overprint"
+        if master.survey.open_saves[index] is None:
+            return "nothing can safely be drawn over the content"
+        if allowed.most_saves and save_depth(page) >= allowed.most_saves:
+            return "the content is nested as deeply as PDF/A allows"
+        return Layer.ON_TOP
+
+    found = {index: layer_or_obstacle(index) for index in sorted(wanted)}
+    for obstacle in dict.fromkeys(each for each in found.values() if isinstance(each, str)):
+        pages = _in_words([index + 1 for index, each in found.items() if each == obstacle])
+        master.remarks.append(f"Left out the tint on {pages}: {obstacle}.")
+    return {index: each for index, each in found.items() if isinstance(each, Layer)}
+
+
+def _in_words(pages: list[int]) -> str:
+    if len(pages) > _MOST_PAGES_NAMED:
+        return f"{len(pages)} pages, from {pages[0]} to {pages[-1]}"
+    return f"page{'s' * (len(pages) > 1)} {', '.join(map(str, pages))}"
 
 
 def has_background(page: pymupdf.Page) -> bool:
