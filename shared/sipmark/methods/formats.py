@@ -65,8 +65,8 @@ FORMAT_2 = Format(
     version=2,
     method_parts=(
         ("spacing", Part("sipmark.methods.spacing:SPACING")),
-        ("grid", Part("sipmark.methods.grid:GRID")),
-        ("graph", Part("sipmark.methods.graph:GRAPH")),
+        ("grid", Part("sipmark.methods.grid:TRANSPARENT_GRID")),
+        ("graph", Part("sipmark.methods.graph:UNLABELLED_GRAPH")),
     ),
     gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
     tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),

@@ -9,7 +9,7 @@ import pymupdf
 from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
 from sipmark.imaging.transforms import transformed
-from sipmark.methods.grid import drawing, pdf_reading
+from sipmark.methods.grid import drawing, pdf_reading, transparent_drawing
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix, grid_code
 from sipmark.methods.method import Measurement, Method, Overlay, Plan, Tag
 from sipmark.pdf.layout import Layout, PageLayout
@@ -57,4 +57,12 @@ class Grid(Method):
         )
 
 
+class TransparentGrid(Grid):
+    """Format 2's, which shows on no colour of paper."""
+
+    install = staticmethod(transparent_drawing.install)
+    fill = staticmethod(transparent_drawing.fill)
+
+
 GRID = Grid()
+TRANSPARENT_GRID = TransparentGrid()

@@ -46,7 +46,7 @@ def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
 
 def tint_layers(master: OpenMaster) -> dict[int, Layer]:
     """The pages that need a transparent tint and can take one. The others get a remark."""
-    wanted = set(master.survey.layout.tinted.nonzero()[0].tolist()) - master.marked_in_images
+    wanted = master.survey.layout.tinted.nonzero()[0].tolist()
     allowed, finder = allowance(master.pdf), PaintingFinder()
 
     def layer_or_obstacle(index: int) -> Layer | str:
@@ -66,7 +66,7 @@ def tint_layers(master: OpenMaster) -> dict[int, Layer]:
             return "the content is nested as deeply as PDF/A allows"
         return Layer.ON_TOP
 
-    found = {index: layer_or_obstacle(index) for index in sorted(wanted)}
+    found = {index: layer_or_obstacle(index) for index in wanted}
     for obstacle in dict.fromkeys(each for each in found.values() if isinstance(each, str)):
         pages = _in_words([index + 1 for index, each in found.items() if each == obstacle])
         master.remarks.append(f"Left out the tint on {pages}: {obstacle}.")
