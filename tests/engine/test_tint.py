@@ -1,12 +1,19 @@
-"""Marks on pages without gaps show a little, and only by the means that a file's level allows."""
+"""Format 1's tint shows a little, and only by the means that a file's level allows."""
 
 import numpy as np
 import pikepdf
 import pytest
 from pikepdf import Dictionary, Name
 
+from sipmark.methods.formats import FORMAT_1
 from tests.support import looks
+from tests.support.library import Library
 from tests.support.traps import add_page, build, text
+
+
+@pytest.fixture
+def library(tmp_path):
+    return Library(tmp_path / "library", format=FORMAT_1)
 
 
 def scan(declare=lambda pdf: None, content="q 612 0 0 792 0 0 cm /Scan Do Q"):
