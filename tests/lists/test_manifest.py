@@ -9,7 +9,7 @@ HEADINGS = "source;recipient;number;methods\n"
 
 def read(folder, text):
     (folder / "orders.csv").write_text(text, encoding="utf-8")
-    return read_manifest(folder / "orders.csv")
+    return read_manifest(folder / "orders.csv").rows
 
 
 def test_every_column_is_read(tmp_path):
@@ -22,7 +22,9 @@ def test_every_column_is_read(tmp_path):
         ",s3://shop/b.pdf,again,,,\n",
     )
     assert rows == [
-        ManifestRow(4, str(tmp_path / "books/a.pdf"), "007", 42, ("grid", "graph"), "0012"),
+        ManifestRow(
+            4, str(tmp_path / "books/a.pdf"), "007", 42, ("grid", "graph"), "0012", {"Note": "rush"}
+        ),
         ManifestRow(5, "s3://shop/b.pdf"),
         ManifestRow(6, "/srv/c.PDF", "reader-1", 2**53 - 1),
     ]
@@ -38,7 +40,9 @@ def test_a_number_may_be_grouped(tmp_path, typed):
     [
         ("a.pdf;reader-1", "no column has the heading 'source'"),
         ("source;reader\na.pdf;r", "row 1: no column has the heading 'recipient'"),
-        ("source;recipient;isbn;doi\na.pdf;r", "row 1: the columns 'isbn' and 'doi'"),
+        ("source;recipient;number;Number\na.pdf;r", "row 1: the columns 'number' and 'Number'"),
+        ("source;recipient;keep_images\na.pdf;r;maybe", "row 2: 'maybe' is neither yes nor no"),
+        (HEADINGS + "a.pdf;a@example.org, b@example.org", "row 2: .* has 2 addresses"),
         (HEADINGS, "no rows below"),
         (HEADINGS + ";r", "row 2: the source is empty"),
         (HEADINGS + "a.pdf;r;1.000", "row 2: '1.000' is not clearly a whole number"),
@@ -56,13 +60,40 @@ def test_what_is_unclear_is_refused_with_row_and_cause(tmp_path, text, complaint
         read(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    ("headings", "identifier", "columns"),
+    [
+        ("Order ID,Note", "1", {"Note": "2"}),
+        ("order_number,Note", "1", {"Note": "2"}),
+        ("isbn,order", "2", {"isbn": "1"}),
+        ("isbn,doi", "1", {"doi": "2"}),
+        ("Order ID,ISBN", "2", {"Order ID": "1"}),  # as release 0.1.0 recorded it
+    ],
+)
+def test_every_reference_is_kept(tmp_path, headings, identifier, columns):
+    [row] = read(tmp_path, f"source,recipient,{headings}\na.pdf,r,1,2")
+    assert (row.identifier, row.columns) == (identifier, columns)
+
+
+def test_a_title_that_is_ordered_twice_is_two_copies(tmp_path):
+    rows = read(tmp_path, "source,recipient,order\na.pdf,r,1\na.pdf,r,2\na.pdf,r,2\nb.pdf,r,2")
+    assert [(row.row, row.has_namesake) for row in rows] == [(2, True), (3, True), (5, False)]
+
+
+def test_a_row_may_have_options_of_its_own(tmp_path):
+    text = "source,recipient,Keep images,stamp,stamp_pages\na.pdf,r,Yes,For {recipient},first"
+    [row] = read(tmp_path, text)
+    assert (row.keep_images, row.stamp, row.stamp_pages) == (True, "For {recipient}", "first")
+    assert row.columns == {}
+
+
 def test_a_merged_cell_speaks_for_each_of_its_rows(tmp_path):
     book = openpyxl.Workbook()
     for row in [["source", "recipient", "isbn"], ["a.pdf", "r", 9783161484100], ["b.pdf"]]:
         book.active.append(row)
     book.active.merge_cells("B2:B3")
     book.save(tmp_path / "orders.xlsx")
-    assert read_manifest(tmp_path / "orders.xlsx") == [
+    assert read_manifest(tmp_path / "orders.xlsx").rows == [
         ManifestRow(2, str(tmp_path / "a.pdf"), "r", identifier="9783161484100"),
         ManifestRow(3, str(tmp_path / "b.pdf"), "r"),
     ]

@@ -17,7 +17,11 @@ TABLE = 'order,recipient\n1,Bücherei Süd\n2,007\n3,"Café, Nîmes"\n'
 def read(folder, content, name="list.csv"):
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_recipients(path)
+    return names_in(path)
+
+
+def names_in(path):
+    return [person.name for person in read_recipients(path).recipients]
 
 
 def workbook(folder, rows, change=lambda sheet: None):
@@ -89,9 +93,12 @@ def test_a_stray_zero_byte_does_not_pass_for_utf16(tmp_path, encoding, ending):
         ("950", ["台北圖書館"]),
     ],
 )
-def test_a_code_page_is_recognised_and_reported(tmp_path, caplog, code_page, names):
+def test_a_code_page_is_recognised_and_reported(tmp_path, code_page, names):
     assert read(tmp_path, "\n".join(names).encode(f"cp{code_page}"), "list.txt") == names
-    assert f"Windows-{code_page}: row 1 is {names[0]!r}" in caplog.text
+    assert (
+        f"Windows-{code_page}: row 1 is {names[0]!r}"
+        in read_recipients(tmp_path / "list.txt").remarks[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -136,7 +143,7 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
 
     day = datetime.date(2024, 5, 1)
     rows = [["Orders"], [], [None, "RECIPIENT", "day"], [None, NAMES[0], day], [None, 7], [1, 12.0]]
-    assert read_recipients(workbook(tmp_path, rows, change)) == [NAMES[0], "007", "12"]
+    assert names_in(workbook(tmp_path, rows, change)) == [NAMES[0], "007", "12"]
 
 
 @pytest.mark.parametrize(
@@ -146,6 +153,21 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
 def test_a_cell_that_the_spreadsheet_spoiled_is_refused(tmp_path, value, complaint):
     with pytest.raises(UsageError, match=f"row 2: .*{complaint}"):
         read_recipients(workbook(tmp_path, [["recipient"], [value]]))
+
+
+def test_a_date_in_another_column_is_kept_and_a_lost_value_is_remarked_on(tmp_path):
+    rows = [["recipient", "Sent", "Card"], ["a", datetime.date(2024, 3, 1), 10**16]]
+    found = read_recipients(workbook(tmp_path, rows))
+    assert found.recipients[0].columns == {"Sent": "2024-03-01"}
+    assert "'Card' is not kept in row 2" in found.remarks[0]
+
+
+def test_a_bold_first_cell_may_be_a_heading(tmp_path):
+    def embolden(sheet):
+        sheet["A1"].font = openpyxl.styles.Font(bold=True)
+
+    with pytest.raises(UsageError, match="'Wave two' looks like a heading"):
+        read_recipients(workbook(tmp_path, [["Wave two"], ["Anna"]], embolden))
 
 
 def test_two_sheets_of_recipients_are_refused(tmp_path):

@@ -52,5 +52,5 @@ def _line(copy: output.Row) -> Iterator[tuple[object, ...]]:
     where = copy["output"] if copy["status"] in ("marked", "queued") else copy["reason"]
     if copy["replaced"]:
         where = f"{where} (since replaced by another edition)"
-    names = ("status", "number", "recipient", "identifier")
-    yield *(copy[name] for name in names), marked, copy["source"], where
+    who = copy["status"], copy["number"], output.recipient_of(copy), copy["identifier"]
+    yield *who, marked, copy["source"], where

@@ -15,6 +15,7 @@ _EXAMPLES = """\b
 Examples:
   sipmark mark book.pdf --out copies/ --to reader-1 --to reader-2
   sipmark mark catalogue/ --out s3://shop/copies --recipients readers.csv
+  sipmark mark book.pdf --out copies/ --to reader-1 --stamp "Licensed to {recipient}"
   sipmark mark --manifest orders.xlsx --out copies/
 """
 _HEADINGS = ("Status", "Number", "Recipient", "Methods", "File")
@@ -35,6 +36,10 @@ def mark(
         Path | None,
         typer.Option(metavar="FILE", help="A name per line, or a table with a recipient column."),
     ] = None,
+    column: Annotated[
+        str | None,
+        typer.Option(metavar="HEADING", help="The list's column of names. Default: recipient."),
+    ] = None,
     manifest: Annotated[
         Path | None,
         typer.Option(
@@ -47,6 +52,17 @@ def mark(
     ] = None,
     number: Annotated[
         int | None, typer.Option(metavar="N", help="The number for one copy. Default: random.")
+    ] = None,
+    stamp: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT",
+            help="A visible line, with any {recipient}, {identifier}, {date} or list's column.",
+        ),
+    ] = None,
+    stamp_pages: Annotated[
+        str | None,
+        typer.Option(metavar="PAGES", help="all, first, last, or such as 1-3,7. Default: all."),
     ] = None,
     password_file: options.PasswordFile = None,
     break_signatures: Annotated[
@@ -75,14 +91,16 @@ def mark(
     if manifest and (sources or to or recipients or number is not None):
         cause = "--manifest names the sources, recipients and numbers itself"
         raise UsageError(cause, "Give it alone, with --out.")
+    if column is not None and not (manifest or recipients):
+        raise UsageError("--column chooses a column of a list", "Give --recipients or --manifest.")
+    given = order_validation.checked_number(number)
+    common = CopyRequest(
+        None, given, chosen, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages
+    )
     if manifest:
-        wanted = plan.for_manifest(manifest, CopyRequest(methods=chosen, keep_images=keep_images))
+        wanted = plan.for_manifest(manifest, common, column)
     elif sources:
-        given = order_validation.checked_number(number)
-        names = plan.recipient_names(to, recipients)
-        copy_requests = [
-            CopyRequest(name, given, chosen, keep_images=keep_images) for name in names
-        ]
+        copy_requests = plan.for_recipients(to or (), recipients, column, common)
         wanted = plan.for_sources(sources, copy_requests, folder, str(settings.home))
     else:
         raise UsageError("There is nothing to mark", "Name a PDF or a folder, or give --manifest.")

@@ -33,6 +33,12 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def recipient_of(copy: Row) -> str | None:
+    """The name, with the other columns of its list."""
+    columns = "; ".join(f"{name}: {value}" for name, value in copy.get("columns", {}).items())
+    return f"{copy['recipient'] or ''} ({columns})".lstrip() if columns else copy["recipient"]
+
+
 def minute(iso: str | None) -> str | None:
     """A time from the JSON, as tables show it."""
     return iso and iso[:16].replace("T", " ")

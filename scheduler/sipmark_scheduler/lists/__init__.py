@@ -1,6 +1,17 @@
 """Lists of recipients and manifests, read as people and spreadsheets save them."""
 
-from sipmark_scheduler.lists.manifest import ManifestRow, read_manifest
-from sipmark_scheduler.lists.recipients import read_recipients
+from sipmark_scheduler.lists.cells import ColumnNeededError
+from sipmark_scheduler.lists.manifest import Manifest, ManifestRow, read_manifest
+from sipmark_scheduler.lists.people import Recipient
+from sipmark_scheduler.lists.recipients import RecipientList, read_list, read_recipients
 
-__all__ = ["ManifestRow", "read_manifest", "read_recipients"]
+__all__ = [
+    "ColumnNeededError",
+    "Manifest",
+    "ManifestRow",
+    "Recipient",
+    "RecipientList",
+    "read_list",
+    "read_manifest",
+    "read_recipients",
+]

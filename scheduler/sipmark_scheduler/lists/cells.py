@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from sipmark.errors import UsageError
+
+ADDRESS = re.compile(r'(?<![^\s<>(),;:"/|])[^\s@<>(),;:"/|]+@[\w-]+(?:\.[\w-]+)+')
 
 # Spaces of every kind, and the invisible characters that pasting leaves around a value.
 _PADDING = re.compile(r"\A[\s\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060]*")
@@ -21,6 +22,7 @@ class Garbled:
 
     cause: str
     remedy: str
+    shown: str = ""  # if that will do for a column that is only kept
 
 
 Cell = str | Garbled
@@ -30,13 +32,22 @@ Cell = str | Garbled
 class Row:
     number: int  # as the editor or spreadsheet shows it
     cells: list[Cell]
+    is_bold: bool = False
 
     @property
     def filled(self) -> list[int]:
         return [column for column, cell in enumerate(self.cells) if cell]
 
+    @property
+    def texts(self) -> list[str]:
+        """Of the filled cells that have text."""
+        return [cell for cell in self.cells if cell and isinstance(cell, str)]
+
+    def cell(self, column: int | None) -> Cell:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
     def text(self, column: int | None) -> str:
-        cell = self.cells[column] if column is not None and column < len(self.cells) else ""
+        cell = self.cell(column)
         if isinstance(cell, Garbled):
             raise RowError(self.number, cell.cause, cell.remedy)
         if any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in cell):
@@ -54,15 +65,23 @@ class RowError(UsageError):
         self.row = row
 
 
+class ColumnNeededError(RowError):
+    """The list does not say which column has the names. One of `headings` may."""
+
+    def __init__(self, row: int, cause: str, remedy: str, headings: list[str]) -> None:
+        super().__init__(row, cause, remedy)
+        self.headings = headings
+
+
 @contextmanager
-def errors_located_in(path: Path) -> Iterator[None]:
+def errors_located_in(name: str) -> Iterator[None]:
     """Start each complaint about a list with its file and row."""
     try:
         yield
-    except RowError as error:
-        raise UsageError(f"{path}, row {error.row}: {error.cause}", error.remedy) from None
     except UsageError as error:
-        raise UsageError(f"{path}: {error.cause}", error.remedy) from None
+        where = f"{name}, row {error.row}" if isinstance(error, RowError) else name
+        error.cause = f"{where}: {error.cause}"
+        raise
 
 
 def cell_of(text: str) -> Cell:

@@ -5,13 +5,10 @@ out code pages first, and statistics only choose among those that are left.
 """
 
 import codecs
-import logging
 import re
 from itertools import groupby, islice, pairwise
 
 from sipmark_scheduler.lists.cells import RowError, quoted
-
-log = logging.getLogger(__name__)
 
 # UTF-32 comes first, as its mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -62,9 +59,9 @@ _SUSPECT_WESTERN = re.compile(r"[ðþýÐÞÝ]|[øæ]\b|\bÈ[a-z]|[aeou]è|è[ai
 _MOST_WORDS = 2000
 
 
-def text_of(raw: bytes) -> str:
-    """The text, with every kind of line end as a newline."""
-    text = _decode(raw)
+def text_of(raw: bytes, remarks: list[str]) -> str:
+    """The text, with every kind of line end as a newline. A guess is added to `remarks`."""
+    text = _decode(raw, remarks)
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         cause = "there is a zero byte, so this is not text"
@@ -74,7 +71,7 @@ def text_of(raw: bytes) -> str:
     return re.sub(r"(?m)^```\w*$", "", text)
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, remarks: list[str]) -> str:
     encoding = _marked_encoding(raw)
     try:
         return raw.decode(encoding or "utf-8")
@@ -82,7 +79,7 @@ def _decode(raw: bytes) -> str:
         row = len((raw[: error.start].decode(encoding or "utf-8", "replace") + ".").splitlines())
         if encoding or _has_utf8_lines(raw):
             raise RowError(row, "the text changes its encoding here", _SAVE_AS_UTF8) from None
-        return _from_code_page(raw, row)
+        return _from_code_page(raw, row, remarks)
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -123,7 +120,7 @@ def _has_utf8_lines(raw: bytes) -> bool:
     return len(passing) * 4 > len(lines)
 
 
-def _from_code_page(raw: bytes, row: int) -> str:
+def _from_code_page(raw: bytes, row: int, remarks: list[str]) -> str:
     readings = _code_page_readings(raw)
     if not readings:
         raise RowError(row, "the text is in no encoding that can be recognised", _SAVE_AS_UTF8)
@@ -133,9 +130,9 @@ def _from_code_page(raw: bytes, row: int) -> str:
         row, (one, other) = next((n, p) for n, p in enumerate(pairs, 1) if p[0] != p[1])
         cause = f"the file names no encoding, so this may be {quoted(one)} or {quoted(other)}"
         raise RowError(row, cause, _SAVE_AS_UTF8)
-    log.warning(
-        "The list is not in UTF-8 and was read as Windows-%s: row %d is %s. If that is wrong: %s",
-        *(code_page.removeprefix("cp"), row, quoted(text.splitlines()[row - 1]), _SAVE_AS_UTF8),
+    remarks.append(
+        f"The list is not in UTF-8 and was read as Windows-{code_page.removeprefix('cp')}:"
+        f" row {row} is {quoted(text.splitlines()[row - 1])}. If that is wrong: {_SAVE_AS_UTF8}"
     )
     return text
 

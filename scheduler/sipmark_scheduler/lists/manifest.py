@@ -2,15 +2,19 @@
 
 import os
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.methods.formats import METHODS
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
-from sipmark_scheduler.lists.recipients import recipient_in
-from sipmark_scheduler.lists.tables import Table, read_table
+from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading
+from sipmark_scheduler.lists.people import OtherColumns, name_in, namesakes, remark_on
+from sipmark_scheduler.lists.tables import Table, content_of, read_table
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.I)
 # A lone 1,234 or 1.234 is a fraction in half the world, so those two need a second group.
@@ -18,6 +22,9 @@ _WHOLE_NUMBER = re.compile(
     r"\+?(?P<digits>\d+|\d{1,3}(?:[\s'’_]\d{3})+|\d{1,3}(?:(?:,\d{3}){2,}|(?:\.\d{3}){2,}))"
     r"(?:[.,]00?)?"
 )
+# In order of rank. The others are kept as columns.
+_IDENTIFIERS = ("identifier", "order", "isbn", "doi", *ORDER_HEADINGS)
+_YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0")
 
 
 @dataclass(frozen=True)
@@ -28,48 +35,74 @@ class ManifestRow:
     number: int | None = None
     methods: tuple[str, ...] | None = None
     identifier: str | None = None  # the publisher's own: an ISBN, a DOI, an order
+    columns: dict[str, str] = field(default_factory=dict, hash=False)  # the others, by heading
+    keep_images: bool | None = None
+    stamp: str | None = None
+    stamp_pages: str | None = None
+    has_namesake: bool = False  # another row has the same source and recipient
 
 
 @dataclass(frozen=True)
-class _Columns:
-    source: int | None
+class Manifest:
+    rows: list[ManifestRow]
+    column: str | None  # the heading of the recipients
+    identifier_column: str | None
+    remarks: list[str]
+
+
+class _Columns(NamedTuple):
     recipient: int | None
+    identifier: int | None
+    source: int | None
     number: int | None
     methods: int | None
-    identifier: int | None
+    keep_images: int | None
+    stamp: int | None
+    stamp_pages: int | None
 
 
-def read_manifest(path: Path | str) -> list[ManifestRow]:
-    """The copies that a manifest orders. Raises `UsageError` with the row and the cause."""
-    with errors_located_in(path := Path(path)):
-        table = read_table(path, "source")
-        columns = _columns(table)
+def read_manifest(path: Path | str, column: str | None = None) -> Manifest:
+    """The copies that a manifest orders. Raises `UsageError` with the row and the cause.
+
+    `column` is the heading of the recipients, if that is not `recipient`.
+    """
+    with errors_located_in(str(path)):
+        table = read_table(content_of(Path(path)), str(path), "source")
+        columns = _columns(table, column or "recipient")
         if not table.rows:
             raise UsageError(
                 "the manifest has no rows below its headings", "Add one for each copy."
             )
-        folder = path.absolute().parent
-        return _each_once([_order(row, columns, folder) for row in table.rows])
+        folder, others = Path(path).absolute().parent, OtherColumns(table.headings, columns)
+        rows = _each_once([_order(row, columns, others, folder) for row in table.rows])
+        groups = namesakes((row.row, (row.source, row.recipient)) for row in rows)
+        shared = {number for group in groups for number in group}
+        what = "Rows with one source and recipient but other details each get a copy of their own"
+        return Manifest(
+            [replace(row, has_namesake=row.row in shared) for row in rows],
+            table.heading_of(columns.recipient),
+            table.heading_of(columns.identifier),
+            table.remarks + others.remarks + remark_on(groups, what),
+        )
 
 
-def _columns(table: Table) -> _Columns:
+def _columns(table: Table, recipients: str) -> _Columns:
     if table.headings is None:
         remedy = "Start the manifest with the headings 'source' and 'recipient'."
         raise UsageError("no column has the heading 'source'", remedy)
-    if (recipient := table.column("recipient")) is None:
-        remedy = "Add one, and leave its cell empty for a copy with no recipient."
-        raise RowError(table.headings.number, "no column has the heading 'recipient'", remedy)
-    if (identifier := table.column("identifier")) is None:
-        identifier = table.column("identifier", "isbn", "doi", "order")
-    source, number, methods = map(table.column, ("source", "number", "method"))
-    return _Columns(source, recipient, number, methods, identifier)
+    if (recipient := table.column(heading(recipients))) is None:
+        raise table.lacks(recipients)
+    table.column("identifier")  # there may be only one
+    names = ("source", "number", "method", "keep image", "stamp", "stamp page")
+    identifier = table.first_column(*_IDENTIFIERS, but=recipient)
+    return _Columns(recipient, identifier, *map(table.column, names))
 
 
-def _order(row: Row, columns: _Columns, folder: Path) -> ManifestRow:
+def _order(row: Row, columns: _Columns, others: OtherColumns, folder: Path) -> ManifestRow:
     if not (source := row.text(columns.source)):
         raise RowError(row.number, "the source is empty", "Fill it in or remove the row.")
     located = _located(source, folder)
-    recipient = recipient_in(row, columns.recipient) or None
+    recipient = name_in(row, columns.recipient) or None
     # A missing PDF is refused later, by itself. This is a total or a note below the table.
     if not (recipient or "/" in source or ".pdf" in source.lower() or os.path.lexists(located)):
         cause = f"{quoted(source)} is not a PDF or folder, and the row has no recipient"
@@ -81,6 +114,10 @@ def _order(row: Row, columns: _Columns, folder: Path) -> ManifestRow:
         _number(row.text(columns.number), row.number),
         _methods(row.text(columns.methods), row.number),
         row.text(columns.identifier) or None,
+        others.of(row),
+        _yes_or_no(row.text(columns.keep_images), row.number),
+        row.text(columns.stamp) or None,
+        row.text(columns.stamp_pages) or None,
     )
 
 
@@ -116,16 +153,30 @@ def _methods(text: str, row: int) -> tuple[str, ...] | None:
     return tuple(method for method in METHODS if method in named) or None
 
 
+def _yes_or_no(text: str, row: int) -> bool | None:
+    if text and text.casefold() not in _YES + _NO:
+        cause = f"{quoted(text)} is neither yes nor no"
+        raise RowError(row, cause, "Write yes or no under keep_images, or leave the cell empty.")
+    return text.casefold() in _YES if text else None
+
+
 def _each_once(orders: list[ManifestRow]) -> list[ManifestRow]:
     """Drop rows that repeat another, and refuse those that contradict one."""
-    by_copy: dict[tuple[str, str | None], ManifestRow] = {}
+    by_copy: dict[Hashable, ManifestRow] = {}
     by_number: dict[int, ManifestRow] = {}
     for order in orders:
-        first = by_copy.setdefault((order.source, order.recipient), order)
-        if replace(order, row=first.row) != first:
+        first = by_copy.setdefault(_identity(order), order)
+        if replace(order, row=first.row, columns=first.columns) != first:
             cause = f"row {first.row} has the same source and recipient, but other details"
-            raise RowError(order.row, cause, "A recipient gets one copy of a source: keep one row.")
+            remedy = "Keep one row, or give each an identifier of its own for two copies."
+            raise RowError(order.row, cause, remedy)
         if order.number and (owner := by_number.setdefault(order.number, first)) is not first:
             cause = f"the number {order.number} is already in row {owner.row}"
             raise RowError(order.row, cause, "Give each copy its own number.")
     return list(by_copy.values())
+
+
+def _identity(order: ManifestRow) -> Hashable:
+    # Any column may tell people of one name apart. With no name, only an address is a person.
+    details = order.columns.items() if order.recipient else addresses_in(order.columns)
+    return order.source, order.recipient, order.identifier, frozenset(details)

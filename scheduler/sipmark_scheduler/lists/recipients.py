@@ -1,53 +1,137 @@
-"""A list of recipients: one name a line, or a table with a `recipient` column."""
+"""A list of recipients: one name a line, or a table with a column of names."""
 
 import re
-import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
-from sipmark_scheduler.lists.tables import Table, heading, read_table
+from sipmark.ledger.provenance.placing import addresses_in
+from sipmark_scheduler.lists.cells import (
+    ADDRESS,
+    ColumnNeededError,
+    Row,
+    RowError,
+    errors_located_in,
+    quoted,
+)
+from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading, likely_heading, parts_of
+from sipmark_scheduler.lists.people import OtherColumns, Recipient, name_in, namesakes, remark_on
+from sipmark_scheduler.lists.tables import Table, content_of, read_table
 
-_ADD_HEADING = "Give the column of names the heading 'recipient'."
-_OTHER_HEADINGS = frozenset(
-    {"name", "full name", "first name", "last name", "email", "e mail", "email addres", "id"}
-    | {"customer", "reader", "buyer", "user", "username", "recipient name", "recipient_name"}
+# One entry of a mail program's line of addresses, with or without a name before it.
+_MAILBOX = re.compile(
+    rf'\s*((?:"[^"]*"\s*|[^<>@,;"]*)<{ADDRESS.pattern}>|{ADDRESS.pattern})[\s,;]*'
 )
 
 
-def read_recipients(path: Path | str) -> list[str]:
-    """The names in the list's order, each once. Raises `UsageError` with the row and the cause."""
-    with errors_located_in(path := Path(path)):
-        table = read_table(path, "recipient")
+@dataclass(frozen=True)
+class RecipientList:
+    """A list, and how it was read."""
+
+    recipients: list[Recipient]  # in the list's order, each once
+    column: str | None  # the heading of the names
+    identifier_column: str | None
+    headings: list[str]
+    remarks: list[str]
+
+
+def read_recipients(path: Path | str, column: str | None = None) -> RecipientList:
+    with errors_located_in(str(path)):
+        content = content_of(Path(path))
+    return read_list(content, str(path), column)
+
+
+def read_list(content: bytes, name: str, column: str | None = None) -> RecipientList:
+    """`name` is the file's, and `column` the heading of the names if that is not `recipient`.
+
+    Raises `UsageError` with the row and the cause, or `ColumnNeededError` if `column` may help.
+    """
+    with errors_located_in(name):
+        table = read_table(content, name, wanted := heading(column or "recipient"))
         if not table.rows:
             raise UsageError("the list names no recipient", "Put one name on each line.")
-        column = table.column("recipient") if table.headings else _only_column(table)
-        names = []
-        for row in table.rows:
-            if not (name := recipient_in(row, column)):
-                raise RowError(
-                    row.number, "the recipient is empty", "Fill it in or remove the row."
-                )
-            names.append(name)
-        if re.fullmatch(r"(grand )?totals?:?", names[-1], re.I):
-            cause = f"{quoted(names[-1])} looks like a total, not a recipient"
-            raise RowError(table.rows[-1].number, cause, "Remove the row.")
-        return list(dict.fromkeys(names))
+        if table.headings:
+            return _from_table(table, table.column(wanted))
+        if column:
+            raise table.lacks(column)
+        table = _one_name_a_row(table)
+        return _from_table(table, _only_column(table))
 
 
-def recipient_in(row: Row, column: int | None) -> str:
-    """A name in one spelling, however its accents and spaces were typed."""
-    return re.sub(r"\s", " ", unicodedata.normalize("NFC", row.text(column)))
+def _from_table(table: Table, column: int | None) -> RecipientList:
+    identifier = table.first_column("identifier", "order", *ORDER_HEADINGS, but=column)
+    others = OtherColumns(table.headings, (column, identifier))
+    people: dict[Hashable, tuple[int, Recipient]] = {}
+    repeats: list[list[int]] = []
+    for row in table.rows:
+        if not (name := name_in(row, column)):
+            raise RowError(row.number, "the recipient is empty", "Fill it in or remove the row.")
+        order = others.text(row, identifier, table.heading_of(identifier) or "")
+        person = Recipient(name, order or None, others.of(row))
+        number, first = people.setdefault(_identity(person), (row.number, person))
+        if first != person:
+            repeats.append([number, row.number])
+    if re.fullmatch(r"(grand )?totals?:?", name, re.I):
+        cause = f"{quoted(name)} looks like a total, not a recipient"
+        raise RowError(table.rows[-1].number, cause, "Remove the row.")
+
+    groups = namesakes((number, person.name) for number, person in people.values())
+    shared = {number for group in groups for number in group}
+    return RecipientList(
+        [replace(person, has_namesake=number in shared) for number, person in people.values()],
+        table.heading_of(column),
+        table.heading_of(identifier),
+        table.headings.texts if table.headings else [],
+        table.remarks
+        + others.remarks
+        + remark_on(groups, "Rows with one name but other details each get a copy of their own")
+        + remark_on(repeats, "Rows with one name and address get one copy, as the first says"),
+    )
+
+
+def _identity(person: Recipient) -> Hashable:
+    """Rows are one person if their addresses agree or, with no address, all their columns."""
+    addresses = frozenset(addresses_in({**person.columns, "": person.name}))
+    return person.name, person.identifier, addresses or tuple(person.columns.items())
+
+
+def _one_name_a_row(table: Table) -> Table:
+    """Addresses as a mail program lists them: with commas between them, on one line or wrapped."""
+    lines = [", ".join(row.texts) for row in table.rows]
+    if len(lines) == 1 or all(line.endswith((",", ";")) for line in lines[:-1]):
+        found = [_mailboxes(line) for line in lines]
+        if all(found) and (count := sum(map(len, found))) > 1:
+            pairs = zip(table.rows, found, strict=True)
+            rows = [Row(row.number, [name]) for row, names in pairs for name in names]
+            remark = f"The list was read as {count:,} addresses, each a recipient."
+            return Table(None, rows, [*table.remarks, remark])
+    if len(lines) == 1 and len(table.rows[0].filled) == 1 and re.search(r",.*,|;", lines[0]):
+        cause = f"{quoted(lines[0])} may be several people, who would share one copy"
+        remedy = "Put one name on each line. If it is one, put the heading 'recipient' above it."
+        raise RowError(table.rows[0].number, cause, remedy)
+    return table
+
+
+def _mailboxes(line: str) -> list[str]:
+    """All of the line's entries, or none if it holds anything else."""
+    entries, at = [], 0
+    while entry := _MAILBOX.match(line, at):
+        entries.append(entry[1].strip())
+        at = entry.end()
+    return entries if at == len(line) else []
 
 
 def _only_column(table: Table) -> int:
-    first = table.rows[0]
-    column = first.filled[0]
-    for row in table.rows:
-        if row.filled != [column]:
-            cause = "there are several columns, and none has the heading 'recipient'"
-            raise RowError(row.number, cause, _ADD_HEADING)
-    if _OTHER_HEADINGS.intersection(map(heading, re.split("[,;|]", first.text(column)))):
-        cause = f"{quoted(first.text(column))} looks like a heading, not a recipient"
-        raise RowError(first.number, cause, _ADD_HEADING)
+    column = table.rows[0].filled[0]
+    if any(row.filled != [column] for row in table.rows):
+        raise table.lacks("recipient")
+    if row := likely_heading(table.rows, column):
+        headings = list(filter(None, parts_of(text := row.text(column)))) or [text]
+        remedy = (
+            f"If it is one, give --column {quoted(headings[0])}."
+            " If not, put the heading 'recipient' in the first row."
+        )
+        cause = f"{quoted(text)} looks like a heading, not a recipient"
+        raise ColumnNeededError(row.number, cause, remedy, headings)
     return column

@@ -2,19 +2,17 @@
 
 import csv
 import io
-import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 from sipmark.errors import UsageError
 from sipmark_scheduler.lists import decoding, workbooks
-from sipmark_scheduler.lists.cells import Cell, Row, RowError, cell_of, trimmed
-
-log = logging.getLogger(__name__)
+from sipmark_scheduler.lists.cells import ColumnNeededError, Row, RowError, cell_of, quoted, trimmed
+from sipmark_scheduler.lists.headings import heading
 
 _MOST_BYTES = 256 * 2**20
 _MOST_TITLE_ROWS = 30
@@ -23,7 +21,7 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF",
     b"{\\rtf": "formatted text",
 }
-_SUFFIX_DELIMITERS = {".csv": ",;\t", ".tsv": "\t"}
+_SUFFIX_DELIMITERS = {".csv": ",;\t"}
 _DELIMITERS = ",;\t|"
 
 _DECLARATION = re.compile(r'\A"?sep=([^\n"])"?[,;\t ]*\n', re.I)
@@ -33,6 +31,7 @@ _DECLARATION = re.compile(r'\A"?sep=([^\n"])"?[,;\t ]*\n', re.I)
 class Table:
     headings: Row | None  # None when no row has the wanted heading
     rows: list[Row]
+    remarks: list[str] = field(default_factory=list)
 
     def column(self, *names: str) -> int | None:
         """The one column with any of these headings."""
@@ -45,35 +44,51 @@ class Table:
             raise RowError(self.headings.number, cause, "Rename all but one of them.")
         return found[0] if found else None
 
+    def first_column(self, *names: str, but: int | None) -> int | None:
+        """The column of the first of these headings that the table has."""
+        cells = enumerate(self.headings.cells if self.headings else ())
+        columns = {heading(cell): at for at, cell in reversed(list(cells)) if at != but}
+        return next((columns[name] for name in names if name in columns), None)
 
-def heading(cell: Cell) -> str:
-    """A heading without its case, its plural or the punctuation around it."""
-    words = re.findall(r"\w+", cell.casefold().removesuffix("(s)")) if isinstance(cell, str) else []
-    return " ".join(words).removesuffix("s")
+    def heading_of(self, column: int | None) -> str | None:
+        cell = self.headings.cell(column) if self.headings else None
+        return cell if cell and isinstance(cell, str) else None
+
+    def lacks(self, wanted: str) -> ColumnNeededError:
+        """The complaint that the names' column is not found, with the headings to choose from."""
+        row = self.headings or max(self.rows[:_MOST_TITLE_ROWS], key=lambda row: len(row.filled))
+        cause = f"no column has the heading {quoted(wanted)}"
+        if self.headings is None and len(row.filled) > 1:
+            cause = f"there are several columns, and none has the heading {quoted(wanted)}"
+        remedy = (
+            "Name the column of recipients with --column, or give it the heading 'recipient'."
+            f" This row has {', '.join(map(quoted, row.texts[:12])) or 'no text'}."
+        )
+        return ColumnNeededError(row.number, cause, remedy, row.texts)
 
 
-def read_table(path: Path, wanted: str) -> Table:
-    """The rows below the one that has the heading `wanted`, or all rows if none has."""
-    raw = _read(path)
-    if raw.startswith(b"PK\x03\x04"):
-        return _from_sheets(workbooks.visible_sheets(raw), wanted)
-    return _from_text(
-        decoding.text_of(raw), _SUFFIX_DELIMITERS.get(path.suffix.lower(), ""), wanted
-    )
-
-
-def _read(path: Path) -> bytes:
+def content_of(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
+            return file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise UsageError(f"cannot read the list ({error.strerror})", "Check its path.") from error
+
+
+def read_table(raw: bytes, name: str, wanted: str) -> Table:
+    """The rows below the one that has the heading `wanted`, or all rows if none has."""
     if len(raw) > _MOST_BYTES:
         raise UsageError("the list is larger than 256 MB", "Split it.")
     for magic, kind in _OTHER_FORMATS.items():
         if raw.startswith(magic):
             raise UsageError(f"this is {kind}", "Save the list as text, CSV, TSV or XLSX.")
-    return raw
+    if raw.startswith(b"PK\x03\x04"):
+        return _from_sheets(workbooks.visible_sheets(raw), wanted)
+    remarks: list[str] = []
+    # Cells that are pasted from a spreadsheet have tabs between them.
+    delimiters = _SUFFIX_DELIMITERS.get(Path(name).suffix.lower(), "\t")
+    table = _from_text(decoding.text_of(raw, remarks), delimiters, wanted)
+    return replace(table, remarks=remarks + table.remarks)
 
 
 def _from_sheets(sheets: Mapping[str, list[Row]], wanted: str) -> Table:
@@ -97,7 +112,7 @@ def _from_text(text: str, usual_delimiters: str, wanted: str) -> Table:
     if table.headings is None:
         for delimiter in declared or usual_delimiters:
             rows = list(_split_rows(text, delimiter))
-            if any(len(row.cells) > 1 for row in rows):
+            if any(len(row.cells if delimiter != "\t" else row.filled) > 1 for row in rows):
                 return Table(None, rows)
     return table
 
@@ -119,11 +134,13 @@ def _below_headings(all_rows: Iterable[Row], wanted: str) -> Table:
     if headings is None:
         return Table(None, rows)
     above = [row for row in rows if row.number < headings.number]
+    remarks = []
     if above and len(headings.filled) == 1:
         # In a single column, nothing but this heading tells a title from a name.
-        log.warning("The list's rows above the heading in row %d are left out.", headings.number)
+        remarks.append(f"The list's rows above the heading in row {headings.number} are left out.")
     # Joined exports repeat their headings.
-    return Table(headings, [row for row in rows[len(above) :] if row.cells != headings.cells])
+    below = [row for row in rows[len(above) :] if row.cells != headings.cells]
+    return Table(headings, below, remarks)
 
 
 def _without_overflow(table: Table) -> Table:

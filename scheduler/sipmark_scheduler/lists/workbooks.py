@@ -12,6 +12,7 @@ from sipmark_scheduler.lists.cells import Cell, Garbled, Row, cell_of, rounded
 
 _MOST_INFLATED_BYTES = 256 * 2**20
 _EXACT_BELOW = 10**15  # spreadsheets keep 15 digits
+_MOST_BOLD_ROWS = 100  # only a heading's weight matters
 _AS_TEXT = "Format the column as text and enter its values again."
 
 
@@ -47,16 +48,19 @@ def _stored(sheet: Any) -> dict[tuple[int, int], Any]:
 
 def _rows(sheet: Any, results: Any) -> list[Row]:
     values: defaultdict[int, dict[int, Cell]] = defaultdict(dict)
+    bold = set()
     for (row, column), cell in _stored(sheet).items():
         if shown := _shown(cell, results.cell(row, column)):
             values[row][column] = shown
+            if row < _MOST_BOLD_ROWS and cell.font.b:
+                bold.add(row)
     for merged in sheet.merged_cells.ranges:
         # A cell merged downward speaks for each of its rows.
         if shown := values.get(merged.min_row, {}).get(merged.min_col, ""):
             for row in values.keys() & range(merged.min_row, merged.max_row + 1):
                 values[row][merged.min_col] = shown
     return [
-        Row(number, [cells.get(column, "") for column in range(1, max(cells) + 1)])
+        Row(number, [cells.get(column, "") for column in range(1, max(cells) + 1)], number in bold)
         for number, cells in sorted(values.items())
     ]
 
@@ -74,8 +78,9 @@ def _shown(cell: Any, result: Any) -> Cell:
             return str(truth).upper()
         case int(number) | float(number):
             return _number(number, cell.number_format)
-        case _:
-            return Garbled(f"the spreadsheet has made {cell.coordinate} a date or time", _AS_TEXT)
+        case moment:
+            cause = f"the spreadsheet has made {cell.coordinate} a date or time"
+            return Garbled(cause, _AS_TEXT, str(moment).removesuffix(" 00:00:00"))
 
 
 def _number(number: float, number_format: str) -> Cell:

@@ -11,6 +11,7 @@ from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue.results import JobReport
 from sipmark.storage import places
+from sipmark_scheduler.operations.mark.sources import spelled_as_stored
 
 
 def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterator[Json]:
@@ -25,7 +26,7 @@ def source_condition(db: Connection, given: str) -> dict[str, Any]:
     It is read as a path or folder, a file's name, a master's hash, and last as a file that has
     since been moved or renamed, which its bytes still tell.
     """
-    place = places.locate(given)
+    place = spelled_as_stored(places.locate(given))
     readings: list[dict[str, Any]] = [{"source": place}, {"source": given}, {"master": given}]
     for condition in readings:
         if copies.exist(db, copies.matching(**condition)):

@@ -12,6 +12,7 @@ from sipmark.jobs.contracts import Json
 from sipmark.ledger.provenance.placing import choices
 from sipmark.storage import places
 from sipmark.storage.safe_names import recipient_folder, safe_part
+from sipmark_scheduler.operations.mark.sources import spelled_as_stored
 from sipmark_scheduler.operations.service import Service
 from sipmark_scheduler.streams.roots import Roots
 
@@ -79,7 +80,8 @@ def order(service: Service, roots: Roots, given: Json, job_key: str) -> int:
         request = _EITHER.validate_python(given)
     except ValidationError as error:
         raise _refusal(error.errors()[0]) from None
-    source = roots.file(request.source)
+    # Another spelling of its accents is another path, and so is checked too.
+    source = roots.file(spelled_as_stored(roots.file(request.source)))
     if isinstance(request, _Extract):
         return service.trace([source], key=job_key)
     out = roots.folder(request.out)

@@ -79,8 +79,9 @@ def order_of(request: CopyRequest, source: str, master: StoredMaster | None, out
 
 def _folder_apart(request: CopyRequest) -> str:
     """Namesakes do not share a folder, as a folder is what gets sent to a person."""
-    # An address outlasts the other columns, which may change between exports of a list.
-    telling = sorted(addresses_in(request.columns)) or sorted(request.columns.values())
+    # An address outlasts the other columns, but rows of one list may differ in those alone.
+    addresses = () if request.has_namesake else addresses_in(request.columns)
+    telling = sorted(addresses or map("=".join, request.columns.items()))
     return namesake_folder(request.recipient or "", json.dumps([request.identifier, telling]))
 
 

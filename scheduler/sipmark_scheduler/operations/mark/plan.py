@@ -1,10 +1,16 @@
 """What a `mark` command asks for: checked in full first, then recorded a few orders at a time."""
 
+import logging
+import re
 import time
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 from itertools import chain, islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import Priority
@@ -13,10 +19,18 @@ from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.queue import batches
+from sipmark.stamping import wording
 from sipmark.storage import places
+from sipmark_scheduler.operations.mark import stamps
 from sipmark_scheduler.operations.mark.order_validation import check_text
 from sipmark_scheduler.operations.mark.orders import CopyRequest
-from sipmark_scheduler.operations.mark.sources import Source, identity, walk
+from sipmark_scheduler.operations.mark.passed_over import PassedOver
+from sipmark_scheduler.operations.mark.sources import Source, identity, spelled_as_stored, walk
+
+if TYPE_CHECKING:
+    from sipmark_scheduler.lists import Manifest, ManifestRow, RecipientList
+
+log = logging.getLogger(__name__)
 
 Plan = Iterator[tuple[Source, Sequence[CopyRequest]]]
 
@@ -30,7 +44,7 @@ def for_sources(
     sources: Sequence[str], copy_requests: Sequence[CopyRequest], out: str, home: str
 ) -> Plan:
     """Every requested copy of every PDF among the sources."""
-    roots = list(dict.fromkeys(map(places.locate, sources)))
+    roots = list(dict.fromkeys(spelled_as_stored(places.locate(given)) for given in sources))
     for root in roots:
         if not places.exists(root):
             raise UsageError(f"There is no {root}", "Name a PDF, or a folder of them.")
@@ -40,50 +54,108 @@ def for_sources(
                 "Choose another --out; a folder inside the source will do.",
             )
 
-    def files() -> Iterator[Source]:
-        return (source for root in roots for source in walk(root, skip=(out, home)))
+    def files(passed_over: PassedOver) -> Iterator[Source]:
+        for root in roots:
+            yield from walk(root, skip=(out, home), passed_over=passed_over)
 
-    if not (first := list(islice(files(), 2))):
+    def planned() -> Plan:
+        passed_over = PassedOver()
+        yield from ((source, copy_requests) for source in files(passed_over))
+        _report(passed_over.remarks())
+
+    if not (first := list(islice(files(unused := PassedOver()), 2))):
+        _report(unused.remarks())
         raise UsageError(f"There is no PDF in {', '.join(roots)}", "Name a folder that has some.")
     if copy_requests[0].number is not None and len(first) * len(copy_requests) > 1:
         raise UsageError(
             "--number can be given to one copy only",
             "Name one PDF and at most one recipient, or list the numbers in a --manifest.",
         )
-    return ((source, copy_requests) for source in files())
+    return planned()
 
 
-def for_manifest(manifest: Path, common: CopyRequest) -> Plan:
+def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None) -> Plan:
     """The rows of a manifest. As with files named on the command line, a copy keeps its name."""
     from sipmark_scheduler.lists import read_manifest
 
-    by_source = defaultdict(list)
-    for row in read_manifest(manifest):
+    read = read_manifest(manifest, column)
+    _report(read.remarks)
+    by_source, located = defaultdict(list), cache(spelled_as_stored)
+    for row in read.rows:
         try:
-            check_text(recipient=row.recipient, identifier=row.identifier)
-            place = places.locate(row.source)
-            if places.is_folder(place):
+            if places.is_folder(place := located(places.locate(row.source))):
                 raise UsageError(f"{place} is a folder", "Give each PDF a row of its own.")
+            by_source[place].append(_manifest_request(read, row, common))
         except UsageError as error:
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
-        own = row.recipient, row.number, row.methods or common.methods, row.identifier
-        by_source[place].append(CopyRequest(*own, keep_images=common.keep_images))
-    return (
-        (Source(place, (places.name(place),)), copy_requests)
-        for place, copy_requests in by_source.items()
-    )
+    return ((Source(place, (places.name(place),)), wanted) for place, wanted in by_source.items())
 
 
-def recipient_names(named: Sequence[str] | None, file: Path | None) -> list[str | None]:
-    """Each name once. With none, there is one copy with no recipient."""
-    names = list(named or ())
+def for_recipients(
+    named: Sequence[str], file: Path | None, column: str | None, common: CopyRequest
+) -> list[CopyRequest]:
+    """A request for each recipient. With none, there is one copy with no recipient."""
+    listed = []
     if file:
         from sipmark_scheduler.lists import read_recipients
 
-        names += read_recipients(file)
-    for name in names:
+        read = read_recipients(file, column)
+        _report(read.remarks)
+        listed = requests_for(read, common)
+    # A name is the same however its accents were typed, and the list says more about it.
+    names: dict[str, str | None] = {each.recipient or "": None for each in listed}
+    for name in named:
         check_text(recipient=name)
-    return [*dict.fromkeys(names)] or [None]
+        names.setdefault(unicodedata.normalize("NFC", name), name)
+        if len(set(re.findall(r"[^\s,;<]+@[^\s,;>]+", name))) > 1:
+            log.warning("%r is one recipient. Repeat --to to give each a copy.", name)
+    others = [name for name in names.values() if name] if names else [None]
+    return [stamps.checked(replace(common, recipient=name)) for name in others] + listed
+
+
+def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest]:
+    """A checked request for each recipient of a list, with the options of `common`."""
+    requests = (
+        replace(
+            common,
+            recipient=person.name,
+            identifier=person.identifier or common.identifier,
+            columns=person.columns,
+            has_namesake=person.has_namesake,
+        )
+        for person in read.recipients
+    )
+    return [_listed(request, read) for request in requests]
+
+
+def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest) -> CopyRequest:
+    stamp = row.stamp or common.stamp
+    request = CopyRequest(
+        row.recipient,
+        row.number,
+        row.methods or common.methods,
+        row.identifier,
+        row.columns,
+        common.keep_images if row.keep_images is None else row.keep_images,
+        stamp,
+        row.stamp_pages or common.stamp_pages if stamp else None,
+        has_namesake=row.has_namesake,
+    )
+    return _listed(request, read)
+
+
+def _listed(request: CopyRequest, read: "Manifest | RecipientList") -> CopyRequest:
+    """A stamp may call the recipient and the identifier by their headings in the list."""
+    check_text(recipient=request.recipient, identifier=request.identifier)
+    own = {read.column: "recipient", read.identifier_column: "identifier"}
+    names = {heading: name for heading, name in own.items() if heading}
+    stamp = request.stamp and wording.renamed(request.stamp, names)
+    return stamps.checked(replace(request, stamp=stamp, listed=True))
+
+
+def _report(remarks: Iterable[str]) -> None:
+    for remark in remarks:
+        log.warning("%s", remark)
 
 
 def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Select, and_, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, and_, func, or_, select
 from sqlalchemy.orm import aliased
 
 from sipmark.jobs.contracts import NUMBERS, OPEN, Json, Kind, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
+from sipmark.ledger.values import spellings
 
 COLUMNS = (
     Copy.source,
@@ -91,16 +92,20 @@ def matching(
     if number is not None:
         found = found.where(Copy.number == (number if number in NUMBERS else 0))
     if recipient is not None:
-        found = found.where(Copy.recipient == recipient)
+        found = found.where(Copy.recipient.in_(spellings(recipient)))
     if identifier is not None:
-        found = found.where(Copy.identifier == identifier)
+        found = found.where(Copy.identifier.in_(spellings(identifier)))
     if master is not None:
         found = found.where(Master.sha256 == master)
     if source is not None:
-        folder = source.rstrip("/")
-        below = and_(Copy.source > f"{folder}/", Copy.source < f"{folder}0")  # "0" follows "/"
-        found = found.where(or_(Copy.source == source, Copy.source_name == source, below))
+        found = found.where(or_(*map(_is_from, spellings(source))))
     return found
+
+
+def _is_from(source: str) -> ColumnElement[bool]:
+    folder = source.rstrip("/")
+    below = and_(Copy.source > f"{folder}/", Copy.source < f"{folder}0")  # "0" follows "/"
+    return or_(Copy.source == source, Copy.source_name == source, below)
 
 
 def exist(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> bool:
