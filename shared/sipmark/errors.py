@@ -18,6 +18,14 @@ class SipmarkError(Exception):
 class RefusedError(SipmarkError):
     """This document or request cannot be served as it is, so trying again is of no use."""
 
+    kind: str | None = None  # a word for programs, which a refused job keeps as `refusal`
+
+
+class MarkedMasterError(RefusedError):
+    """A master is, or was made from, an issued copy. The message may say which."""
+
+    kind = "marked-master"
+
 
 class UsageError(SipmarkError):
     """The command, its settings or its list cannot be understood."""

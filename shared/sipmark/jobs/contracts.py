@@ -16,6 +16,8 @@ class Kind(StrEnum):
     EXTRACT = "extract"
     AUDIT_COPY = "audit-copy"
     AUDIT_MASTER = "audit-master"
+    PREPARE = "prepare"  # an uploaded master, ahead of its first copy
+    REMAKE = "remake"  # a copy that is no longer in the store, for a download
 
 
 class Priority(IntEnum):
@@ -38,6 +40,7 @@ class Status(StrEnum):
     CANCELLED = "cancelled"
 
     MARKED = "marked"
+    READY = "ready"  # of a prepared master
 
     TRACED = "traced"
     INCONCLUSIVE = "inconclusive"

@@ -53,6 +53,7 @@ class Settings(EnvironmentSettings):
     outage_retries: int = Field(20, ge=0)
     window: int = Field(128, ge=1)
     cache_mb: int = Field(4096, ge=0)
+    keep_days: float | None = Field(None, ge=0, le=36_500)
 
     password: SecretStr | None = None
     password_file: Path | None = None

@@ -1,4 +1,7 @@
-"""Who may use the HTTP service. Only hashes of secrets are stored."""
+"""Who may use the HTTP service, and who fetched what. Only hashes of secrets are stored.
+
+A `token_id` of 0 means the operator, who has no row in `tokens`.
+"""
 
 from datetime import datetime
 
@@ -6,6 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
 from sipmark.ledger.models.base import Base, Id
+from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.values import now
 
 
@@ -21,6 +25,10 @@ class Token(Base):
     scopes: Mapped[tuple[str, ...]]
     created_at: Mapped[datetime] = mapped_column(default=now)
     revoked_at: Mapped[datetime | None]
+    own_masters: Mapped[bool] = mapped_column(server_default=sa.false())  # only what it uploaded
+    rate: Mapped[int | None]  # requests a minute
+    # Tokens from before paths were hidden keep seeing them.
+    sees_paths: Mapped[bool] = mapped_column(server_default=sa.true())
 
 
 class SignIn(Base):
@@ -31,3 +39,42 @@ class SignIn(Base):
     digest: Mapped[str] = mapped_column(primary_key=True)  # of its cookie
     token_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Token.id))  # empty: the operator
     expires_at: Mapped[float]
+
+
+class Upload(Base):
+    """A token has sent a master's bytes, and so owns it."""
+
+    __tablename__ = "uploads"
+
+    token_id: Mapped[int] = mapped_column(Id, primary_key=True, autoincrement=False)
+    master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Master.id), primary_key=True)
+
+
+class Link(Base):
+    """A download link. Its address is signed, not stored."""
+
+    __tablename__ = "links"
+    __table_args__ = ({"sqlite_autoincrement": True},)
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    copy_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Copy.id), index=True)
+    token_id: Mapped[int] = mapped_column(Id)
+    of_order: Mapped[bool]  # the one that the copy's job shows
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    expiry: Mapped[int] = mapped_column(sa.BigInteger)  # in seconds since 1970, as it is signed
+    most_downloads: Mapped[int | None]
+    # In whole files. A part counts as its share, so a resumed download counts once.
+    downloads: Mapped[float] = mapped_column(default=0)
+    revoked_at: Mapped[datetime | None]
+
+
+class Download(Base):
+    """A copy was fetched by a token, or through a link that the token made."""
+
+    __tablename__ = "downloads"
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    copy_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Copy.id), index=True)
+    token_id: Mapped[int] = mapped_column(Id)
+    kind: Mapped[str]  # "file", "zip" or "link"
+    created_at: Mapped[datetime] = mapped_column(default=now)

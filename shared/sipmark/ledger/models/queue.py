@@ -24,6 +24,7 @@ class Batch(Base):
     label: Mapped[str]
     key: Mapped[str | None] = mapped_column(unique=True)  # for a batch that must start only once
     created_at: Mapped[datetime] = mapped_column(default=now)
+    token_id: Mapped[int | None] = mapped_column(Id)  # who started it over HTTP; 0 is the operator
     cancelled_at: Mapped[datetime | None]
     # Until then a command's own workers, which may know passwords, have it to themselves.
     held_until: Mapped[float | None] = mapped_column(index=True)
