@@ -130,7 +130,7 @@ def _create_case_tables() -> None:
         sa.Column("token_id", ID),
         sa.Column("note", sa.Text),
         sa.Column("status", sa.Text),
-        sa.Column("job_id", ID, sa.ForeignKey("jobs.id")),
+        sa.Column("job_id", ID, sa.ForeignKey("jobs.id"), index=True),
         _made_at(),
     )
     op.create_table(

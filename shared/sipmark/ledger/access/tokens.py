@@ -24,6 +24,7 @@ class Scope(StrEnum):
     # Apart from READ, because whoever holds another's copy can leak it in their name.
     DOWNLOAD = "download"
     METRICS = "metrics"
+    MANAGE = "manage"  # change the titles, batches, copies, links and cases of others
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,20 @@ class Caller:
     name: str
     scopes: frozenset[Scope]
     digest: str = field(default="", repr=False)
+    own_masters: bool = False  # it may use only the masters that it uploaded
+    rate: int | None = None  # requests a minute
+    sees_paths: bool = True
 
     def may(self, *any_of: Scope) -> bool:
         return not self.scopes.isdisjoint(any_of)
 
+    def may_change(self, owner: int | None) -> bool:
+        """Whether it may change something that belongs to this token."""
+        return owner == self.id or self.may(Scope.MANAGE)
+
 
 OPERATOR = Caller(0, "operator", frozenset(Scope))  # who has SIPMARK_API_TOKEN
+_BEYOND_OWN = frozenset({Scope.TRACE, Scope.READ, Scope.DOWNLOAD, Scope.MANAGE})
 
 
 def new_secret() -> str:
@@ -51,7 +60,7 @@ def digest_of(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def create(db: Connection, name: str, scopes: Collection[Scope]) -> Json:
+def create(db: Connection, name: str, scopes: Collection[Scope], **limits: object) -> Json:
     """The new token with its secret, which is never seen again. Needs `alone="tokens"`."""
     if not re.fullmatch(r"\w[\w.@-]{0,63}", name):
         raise UsageError(f"{name!r} cannot name a token", "Use up to 64 letters, digits and .@-_")
@@ -59,7 +68,21 @@ def create(db: Connection, name: str, scopes: Collection[Scope]) -> Json:
         raise UsageError(f"There is already a token named {name}", "Choose another name.")
     secret, ordered = new_secret(), tuple(scope.value for scope in Scope if scope in scopes)
     db.execute(insert(Token).values(name=name, scopes=ordered, digest=digest_of(secret)))
-    return _describe(_named(db, name)) | {"token": secret}
+    return limit(db, name, **{"sees_paths": Scope.READ in scopes} | limits) | {"token": secret}
+
+
+def limit(db: Connection, name: str, **limits: object) -> Json:
+    """Set any of `own_masters`, `rate` and `sees_paths`."""
+    token = _named(db, name)
+    if limits.get("own_masters") and (wide := _BEYOND_OWN.intersection(token.scopes)):
+        cause = f"A token with the scope {min(wide)} cannot be limited to its own masters"
+        raise UsageError(cause, "That scope covers every copy. Make a token without it.")
+    if limits.get("sees_paths") is False and Scope.READ in token.scopes:
+        cause = "A token with the scope read always sees paths"
+        raise UsageError(cause, "Make a token without that scope.")
+    if limits:
+        db.execute(update(Token).where(Token.id == token.id).values(limits))
+    return _describe(_named(db, name))
 
 
 def renew(db: Connection, name: str) -> Json:
@@ -107,7 +130,10 @@ def sign_out(db: Connection, digests: Collection[str]) -> None:
 
 def _caller(db: Connection, condition: ColumnElement[bool]) -> Caller | None:
     row = db.execute(select(Token).where(condition, Token.revoked_at.is_(None))).first()
-    return Caller(row.id, row.name, frozenset(map(Scope, row.scopes)), row.digest) if row else None
+    if row is None:
+        return None
+    limits = row.own_masters, row.rate, row.sees_paths
+    return Caller(row.id, row.name, frozenset(map(Scope, row.scopes)), row.digest, *limits)
 
 
 def _named(db: Connection, name: str) -> Any:
@@ -127,6 +153,9 @@ def _describe(token: Any) -> Json:
     return {
         "name": token.name,
         "scopes": list(token.scopes),
+        "own_masters": token.own_masters,
+        "rate": token.rate,
+        "sees_paths": token.sees_paths,
         "created_at": token.created_at.isoformat(timespec="seconds"),
         "revoked_at": token.revoked_at and token.revoked_at.isoformat(timespec="seconds"),
     }

@@ -35,7 +35,7 @@ class CaseEntry(Base):
     token_id: Mapped[int | None] = mapped_column(Id)
     note: Mapped[str | None]
     status: Mapped[str | None]
-    job_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Job.id))
+    job_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Job.id), index=True)
     created_at: Mapped[datetime] = mapped_column(default=now)
 
 

@@ -1,0 +1,1 @@
+"""Leaks that were traced: their cases, and the copies that they name."""
