@@ -6,6 +6,7 @@ from zipfile import BadZipFile, ZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json, Outcome, Status
+from sipmark.ledger.provenance import retention
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
@@ -19,6 +20,8 @@ def audit_copy(context: WorkerContext, lease: Lease) -> Outcome:
         with places.local_file(lease.output) as file:
             finding = _examine(context, lease, file)
     except (FileNotFoundError, NotADirectoryError):
+        if _is_made_on_demand(context, lease):
+            return Outcome(Status.INTACT, "It is not stored, and is made again for a download.")
         finding = Outcome(Status.MISSING, "There is no file at its place.")
     except OSError as error:
         finding = Outcome(Status.UNREADABLE, f"Cannot read it: {error.strerror}.")
@@ -30,6 +33,14 @@ def audit_copy(context: WorkerContext, lease: Lease) -> Outcome:
         raise
     except (SipmarkError, OSError) as error:
         return _unrepaired(finding, error)
+
+
+def _is_made_on_demand(context: WorkerContext, lease: Lease) -> bool:
+    """Unless copies are to be kept for good, a download makes up for one that is gone."""
+    with context.system.ledger.read() as db:
+        ordered = retention.owner(db, lease.number) is not None
+        kept = retention.is_kept(db, lease.number)
+    return ordered and (not kept or context.system.settings.keep_days is not None)
 
 
 def _examine(context: WorkerContext, lease: Lease, file: Path) -> Outcome:

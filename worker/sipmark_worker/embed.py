@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sipmark.errors import RefusedError, SipmarkError
 from sipmark.jobs.contracts import Made, Outcome, Status
-from sipmark.ledger.provenance import copies
+from sipmark.ledger.provenance import copies, retention
 from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import disk, places
@@ -15,6 +15,21 @@ from sipmark_worker.context import WorkerContext
 
 
 def embed(context: WorkerContext, lease: Lease) -> Outcome:
+    if is_kept(context, lease):
+        return put_in_place(context, lease)
+    with drafted(context, lease) as (_, made):
+        return Outcome(Status.MARKED, made=made)
+
+
+def is_kept(context: WorkerContext, lease: Lease) -> bool:
+    """False for a copy in the store that is made anew for each download, or whose time is up."""
+    if not lease.output.startswith(context.system.store.place("copies", "")):
+        return True
+    with context.system.ledger.read() as db:
+        return retention.is_kept(db, lease.number)
+
+
+def put_in_place(context: WorkerContext, lease: Lease) -> Outcome:
     if lease.sha256 and lease.methods and digest_at(lease.output) == lease.sha256:
         return Outcome(Status.MARKED, made=Made(lease.sha256, lease.methods, lease.left_out))
     with drafted(context, lease) as (draft, made):

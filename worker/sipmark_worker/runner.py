@@ -11,8 +11,9 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Json, Kind, Outcome, Status
+from sipmark.jobs.contracts import Json, Kind, Outcome, Status, refusal_of
 from sipmark.jobs.retry import retry_outages
+from sipmark.ledger.cases import leaks
 from sipmark.ledger.queue import leases, recovery
 from sipmark.ledger.queue.leases import Lease, Turn
 from sipmark.ledger.values import now
@@ -22,6 +23,7 @@ from sipmark.storage.drafts import discard_drafts
 from sipmark_worker.audit import audit_copy, audit_master
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import embed
+from sipmark_worker.on_demand import prepare_master, remake_copy
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +53,8 @@ _HANDLERS: dict[str, Callable[[WorkerContext, Lease], Outcome]] = {
     Kind.EXTRACT: _trace_files,
     Kind.AUDIT_COPY: audit_copy,
     Kind.AUDIT_MASTER: audit_master,
+    Kind.PREPARE: prepare_master,
+    Kind.REMAKE: remake_copy,
 }
 
 
@@ -91,7 +95,7 @@ class Runner:
         settings = self._system.settings
         match error:
             case RefusedError():
-                return Outcome(Status.REFUSED, str(error))
+                return refusal_of(error)
             case MemoryError():
                 return Outcome(Status.REFUSED, out_of_memory(settings.memory_mb))
             case UnavailableError() if lease.outages < settings.outage_retries:
@@ -123,6 +127,7 @@ class Runner:
     def _record(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
+            leaks.record(db, counted)
             leases.hand_back(db, unstarted)
             closed = recovery.finish(db, counted)
         for output, job, claims in closed:

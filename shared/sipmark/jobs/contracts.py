@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from typing import Any
 
+from sipmark.errors import RefusedError
+
 Json = dict[str, Any]
 
 NUMBERS = range(1, 2**53)  # every JSON reader holds these exactly
@@ -77,3 +79,7 @@ class Outcome:
     reason: str | None = None
     result: Json | None = None
     made: Made | None = None
+
+
+def refusal_of(error: RefusedError) -> Outcome:
+    return Outcome(Status.REFUSED, str(error), {"refusal": error.kind} if error.kind else None)

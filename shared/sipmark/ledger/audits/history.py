@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, select, true
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import Json, Status
+from sipmark.jobs.contracts import OPEN, Json, Kind, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.provenance import Copy, Master
@@ -44,6 +44,34 @@ def summary(db: Connection, audit: int) -> Json:
     if row is None:
         raise UsageError(f"No audit {audit} has ended", "`sipmark audits` lists those that have.")
     return _summary(row)
+
+
+def problems(summary: Json) -> dict[str, int]:
+    """How many copies and masters were found not intact, and how many found files were traced."""
+    fine = Status.INTACT, "unchecked"
+    copies, masters = (
+        sum(count for status, count in summary[subject].items() if status not in fine)
+        for subject in ("copies", "masters")
+    )
+    return {"copy": copies, "master": masters, "found": summary["found"].get(Status.TRACED, 0)}
+
+
+def latest_checks(db: Connection, numbers: Collection[int]) -> dict[int, Json]:
+    """By number, what the latest audit that reached each of these copies found."""
+    done = Job.kind == Kind.AUDIT_COPY, Job.status.not_in((*OPEN, Status.CANCELLED))
+    jobs = select(Copy.number, Job.batch_id, Job.status, Job.reason, Job.result, Job.finished_at)
+    jobs = jobs.join_from(Copy, Job).where(Copy.number.in_(numbers), *done).order_by(Job.id)
+    undone = Status.FAILED, Status.REFUSED
+    return {
+        job.number: {
+            "audit": job.batch_id,
+            "at": job.finished_at.isoformat(timespec="seconds"),
+            "status": str(Status.UNREADABLE if job.status in undone else job.status),
+            "reason": job.reason,
+            "repaired": bool((job.result or {}).get("repaired")),
+        }
+        for job in db.execute(jobs)
+    }
 
 
 def findings(

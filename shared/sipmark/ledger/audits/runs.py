@@ -7,11 +7,12 @@ from datetime import datetime
 from sqlalchemy import Connection, delete, func, insert, literal, null, select, update
 
 from sipmark.jobs.contracts import Kind, Priority
-from sipmark.ledger.audits import findings
+from sipmark.ledger.audits import findings, history
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Schedule
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.provenance import retention
 from sipmark.ledger.queue import batches, requests, results
 
 NIGHTLY = "nightly audit"
@@ -68,7 +69,7 @@ def _add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
     in_place = Copy.sha256.is_not(None), Copy.output.is_not(None), Copy.replaced_at.is_(None)
     for subjects in (
         masters.where(Master.formats.is_not(None)).order_by(Master.id),
-        issued.where(*in_place).order_by(Copy.id),
+        issued.where(*in_place, retention.AUDITED).order_by(Copy.id),
     ):
         db.execute(insert(Job).from_select(names, subjects))
 
@@ -82,6 +83,8 @@ def close_ended(ledger: Ledger) -> None:
             if batch in _unclosed(db) and results.first_open(db, batch) is None:
                 changes = _close(db, batch)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
+                if any((found := history.problems(history.summary(db, batch))).values()):
+                    log.warning("An audit has findings", extra={"audit": batch, "findings": found})
 
 
 def unreported(db: Connection) -> list[int]:

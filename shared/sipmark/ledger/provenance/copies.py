@@ -27,6 +27,7 @@ COLUMNS = (
     Copy.format_version,
     Copy.marked_at,
     Copy.replaced_at,
+    Copy.retired_at,
     Copy.left_out,
     Master.sha256.label("master"),
     Master.title,
@@ -34,7 +35,7 @@ COLUMNS = (
 
 
 def describe(row: Any, status: str, reason: str | None) -> Json:
-    """A row of COLUMNS, in the light of an embed job's status."""
+    """A row of COLUMNS and an embed job's `result`, in the light of that job's status."""
     if status in OPEN:
         status = Status.QUEUED
     elif status == Status.CANCELLED:
@@ -58,7 +59,8 @@ def describe(row: Any, status: str, reason: str | None) -> Json:
         "format_version": row.format_version,
         "marked_at": row.marked_at.isoformat(timespec="seconds") if marked else None,
         "replaced": row.replaced_at is not None,
-    }
+        "retired": row.retired_at is not None,
+    } | ((row.result or {}) if refused else {})
 
 
 @cache
@@ -68,7 +70,7 @@ def query() -> Select[*tuple[Any, ...]]:
     latest = select(embed.id).where(embed.copy_id == Copy.id, embed.kind == Kind.EMBED)
     latest_id = latest.order_by(embed.id.desc()).limit(1).correlate(Copy).scalar_subquery()
     return (
-        select(Copy.id, *COLUMNS, Job.status, Job.reason)
+        select(Copy.id, *COLUMNS, Job.status, Job.reason, Job.result)
         .outerjoin(Master, Master.id == Copy.master_id)
         .outerjoin(Job, and_(Copy.sha256.is_(None), Job.id == latest_id))
     )

@@ -7,8 +7,16 @@ from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
-from sipmark.errors import RefusedError
-from sipmark.jobs.contracts import MOST_TEXT_BYTES, NUMBERS, Json, Kind, Priority, Status
+from sipmark.errors import MarkedMasterError, RefusedError
+from sipmark.jobs.contracts import (
+    MOST_TEXT_BYTES,
+    NUMBERS,
+    Json,
+    Kind,
+    Priority,
+    Status,
+    refusal_of,
+)
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import keys, masters
@@ -76,7 +84,7 @@ class _OrderRecorder:
 
     def enter(self, order: Order) -> tuple[Any, Json]:
         """The order's copy, whose id comes later if it is new, and the values of its job."""
-        job: Json = dict.fromkeys(("master_id", "reason", "request", "finished_at"))
+        job: Json = dict.fromkeys(("master_id", "reason", "result", "request", "finished_at"))
         try:
             copy = self._copy_for(order)
         except RefusedError as error:
@@ -85,6 +93,7 @@ class _OrderRecorder:
             return unplaced, job | {
                 "status": Status.REFUSED,
                 "reason": reason,
+                "result": refusal_of(error).result,
                 "finished_at": now(),
             }
         if copy.source != storable(order.source):
@@ -102,7 +111,7 @@ class _OrderRecorder:
             raise RefusedError("It has no master")
         if number := self._issued.get(order.master.sha256):
             # Its copies would carry both numbers, and so accuse the first recipient too.
-            raise RefusedError(f"It is itself copy {number}", "Mark its master instead.")
+            raise MarkedMasterError(f"It is itself copy {number}", "Mark its master instead.")
         master_id = self._master_ids[order.master.sha256]
         among = self._places_for(order, master_id)
         if earlier := self._places.earlier(among, master_id, order.recipient):

@@ -1,5 +1,6 @@
 """The results of jobs, as the JSON that the commands print."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -61,6 +62,11 @@ def problems(db: Connection, batch: int, most: int) -> list[JobReport]:
     return sorted(map(_report, found), key=lambda report: report.id)
 
 
+def done_among(db: Connection, jobs: Collection[int]) -> list[int]:
+    statuses = db.execute(select(Job.id, Job.status).where(Job.id.in_(jobs)))
+    return [job for job, status in statuses if status not in OPEN]
+
+
 def first_open(db: Connection, batch: int) -> int | None:
     """The id of the batch's first job that is not done."""
     firsts = db.execute(_FIRST_OPEN, {"batch": batch}).one()
@@ -69,9 +75,11 @@ def first_open(db: Connection, batch: int) -> int | None:
 
 def _report(row: Any) -> JobReport:
     kind = Kind(row.kind)
-    if kind == Kind.EMBED:
+    if kind in (Kind.EMBED, Kind.REMAKE):
         # A copy that is ordered again may be ordered from another path.
         result = copies.describe(row, row.status, row.reason) | (row.request or {})
+    elif kind == Kind.PREPARE:
+        result = _preparation(row)
     else:
         result = _trace(row) if kind == Kind.EXTRACT else _finding(row)
     if row.status not in OPEN:
@@ -80,11 +88,20 @@ def _report(row: Any) -> JobReport:
     return JobReport(row.id, kind, row.key, "running" if running else "queued", result)
 
 
+def verdict_of(status: str) -> str:
+    """An extract job's status, as a trace gives it."""
+    return str(Status.QUEUED if status in OPEN else Status.ERROR if status in _NOT_DONE else status)
+
+
+def _preparation(row: Any) -> Json:
+    about = {"master": row.master, "source": row.master_source}
+    return about | {"status": row.status, "reason": row.reason} | (row.result or {})
+
+
 def _trace(row: Any) -> Json:
-    status = Status.QUEUED if row.status in OPEN else row.status
     return {
         "file": row.request["name"],
-        "status": str(Status.ERROR if status in _NOT_DONE else status),
+        "status": verdict_of(row.status),
         "reason": row.reason,
         "matches": [],
     } | (row.result or {})

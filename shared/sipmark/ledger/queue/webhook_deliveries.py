@@ -21,7 +21,7 @@ from sqlalchemy import (
     update,
 )
 
-from sipmark.jobs.contracts import OPEN, Status
+from sipmark.jobs.contracts import OPEN, Kind, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Delivery, Job, Receiver
@@ -119,7 +119,8 @@ def _at_try(webhook: DueWebhook, tries: int) -> ColumnElement[bool]:
 
 def _new_jobs(receiver: str) -> Select[int]:
     last = select(Receiver.last_job_id).where(Receiver.digest == receiver).scalar_subquery()
-    return select(Job.id).where(Job.batch_id.is_(None), Job.id > last)
+    asked_for = Job.batch_id.is_(None), Job.kind.in_((Kind.EMBED, Kind.EXTRACT))
+    return select(Job.id).where(*asked_for, Job.id > last)
 
 
 def _new_audits(receiver: str) -> Select[int]:

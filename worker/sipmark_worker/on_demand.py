@@ -1,0 +1,45 @@
+"""Jobs for the HTTP service: prepare an uploaded master, and make a copy again for a download."""
+
+from dataclasses import replace
+
+from sipmark.errors import MarkedMasterError, RefusedError
+from sipmark.jobs.contracts import Outcome, Status, refusal_of
+from sipmark.ledger.provenance import retention, uploads
+from sipmark.ledger.queue import leases
+from sipmark.ledger.queue.leases import Lease
+from sipmark.methods.formats import CURRENT_FORMAT
+from sipmark.storage import disk, places
+from sipmark_worker.context import WorkerContext
+from sipmark_worker.embed import put_in_place
+
+
+def prepare_master(context: WorkerContext, lease: Lease) -> Outcome:
+    # Whether to break a signature is for each order to say.
+    usual = replace(
+        lease, format_version=CURRENT_FORMAT.version, break_signatures=True, keep_images=False
+    )
+    try:
+        with context.system.ledger.read() as db:
+            if number := uploads.number_of_copy(db, lease.master):
+                raise MarkedMasterError(f"It is itself copy {number}", "Mark its master instead.")
+        context.stencils.get(usual)
+    except RefusedError as error:
+        _withdraw(context, lease, refusal_of(error))
+        raise
+    return Outcome(Status.READY)
+
+
+def _withdraw(context: WorkerContext, lease: Lease, refusal: Outcome) -> None:
+    store = context.system.store
+    with context.system.ledger.write(alone="orders") as db:
+        held = leases.still_held(db, [lease])
+        if held and uploads.withdraw(db, lease.master_id, refusal.reason or "", refusal.result):
+            places.remove(place := store.master(lease.master))
+            disk.discard(store.cache / places.name(place))
+
+
+def remake_copy(context: WorkerContext, lease: Lease) -> Outcome:
+    """It keeps its number and format. Its time in the store starts anew."""
+    with context.system.ledger.write() as db:
+        retention.set_kept(db, lease.number)
+    return put_in_place(context, lease)
