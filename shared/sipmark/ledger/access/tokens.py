@@ -48,7 +48,8 @@ class Caller:
 
 
 OPERATOR = Caller(0, "operator", frozenset(Scope))  # who has SIPMARK_API_TOKEN
-_BEYOND_OWN = frozenset({Scope.TRACE, Scope.READ, Scope.DOWNLOAD, Scope.MANAGE})
+_STAFF = frozenset({Scope.TRACE, Scope.READ, Scope.MANAGE})  # scopes that no shop has
+_BEYOND_OWN = _STAFF | {Scope.DOWNLOAD}
 
 
 def new_secret() -> str:
@@ -68,7 +69,8 @@ def create(db: Connection, name: str, scopes: Collection[Scope], **limits: objec
         raise UsageError(f"There is already a token named {name}", "Choose another name.")
     secret, ordered = new_secret(), tuple(scope.value for scope in Scope if scope in scopes)
     db.execute(insert(Token).values(name=name, scopes=ordered, digest=digest_of(secret)))
-    return limit(db, name, **{"sees_paths": Scope.READ in scopes} | limits) | {"token": secret}
+    is_staff = not _STAFF.isdisjoint(scopes)
+    return limit(db, name, **{"sees_paths": is_staff} | limits) | {"token": secret}
 
 
 def limit(db: Connection, name: str, **limits: object) -> Json:
@@ -77,8 +79,8 @@ def limit(db: Connection, name: str, **limits: object) -> Json:
     if limits.get("own_masters") and (wide := _BEYOND_OWN.intersection(token.scopes)):
         cause = f"A token with the scope {min(wide)} cannot be limited to its own masters"
         raise UsageError(cause, "That scope covers every copy. Make a token without it.")
-    if limits.get("sees_paths") is False and Scope.READ in token.scopes:
-        cause = "A token with the scope read always sees paths"
+    if limits.get("sees_paths") is False and (wide := _STAFF.intersection(token.scopes)):
+        cause = f"A token with the scope {min(wide)} always sees paths"
         raise UsageError(cause, "Make a token without that scope.")
     if limits:
         db.execute(update(Token).where(Token.id == token.id).values(limits))
