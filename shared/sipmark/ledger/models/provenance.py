@@ -34,6 +34,11 @@ class Master(Base):
     formats: Mapped[int | None] = mapped_column("format_version")
     title: Mapped[str | None]
     pages: Mapped[int | None]
+    # The editions of a title share these:
+    identifier: Mapped[str | None] = mapped_column(index=True)  # such as an ISBN
+    renamed: Mapped[bool] = mapped_column(server_default=sa.false())  # a user has set `title`
+    first_edition_id: Mapped[int | None] = mapped_column(Id, index=True)  # empty for the first
+    job_id: Mapped[int | None] = mapped_column(Id)  # the latest to prepare it after an upload
 
 
 class Copy(Base):
@@ -74,3 +79,8 @@ class Copy(Base):
     marked_at: Mapped[datetime | None]
     # When a later edition took its place. It still traces, but is no longer audited.
     replaced_at: Mapped[datetime | None]
+    retired_at: Mapped[datetime | None]  # likewise, once a user has said that it is delivered
+
+    # Of a copy that was ordered over HTTP:
+    token_id: Mapped[int | None] = mapped_column(Id, index=True)  # by whom; 0 is the operator
+    kept_since: Mapped[datetime | None] = mapped_column(index=True)  # empty: it is not in the store

@@ -1,13 +1,15 @@
 """Masters, and the copies that each has."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import Connection, select
 
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.provenance import page_index
+from sipmark.ledger.values import storable
 from sipmark.methods.formats import FORMATS, Format
 from sipmark.tracing.catalogue import IssuedCopy
 
@@ -35,7 +37,28 @@ def record(db: Connection, masters: Iterable[StoredMaster]) -> dict[str, int]:
     if new := [vars(master) for sha256, master in by_hash.items() if sha256 not in ids]:
         added = db.execute(sa.insert(Master).returning(Master.sha256, Master.id), new)
         ids |= {row.sha256: row.id for row in added}
+        _join_editions(db, new, ids)
     return ids
+
+
+def _join_editions(db: Connection, new: Sequence[dict[str, Any]], ids: dict[str, int]) -> None:
+    """New content at a known path is a new edition. An upload has a name, but no path."""
+    paths = {master["source"] for master in new if "/" in master["source"]}
+    at_paths = select(Master).where(Master.source.in_(paths)).order_by(Master.id.desc())
+    earliest = {row.source: row for row in db.execute(at_paths)} if paths else {}
+    for master in new:
+        earlier, own = earliest.get(storable(master["source"])), ids[master["sha256"]]
+        if earlier and earlier.id != own:
+            db.execute(sa.update(Master).where(Master.id == own).values(as_edition_of(earlier)))
+
+
+def as_edition_of(other: Any) -> dict[str, Any]:
+    """What a master takes over from a row of the title that it joins."""
+    shared = {
+        "first_edition_id": other.first_edition_id or other.id,
+        "identifier": other.identifier,
+    }
+    return shared | ({"title": other.title, "renamed": True} if other.renamed else {})
 
 
 def formats_in(bits: int | None) -> tuple[Format, ...]:
@@ -58,7 +81,8 @@ def index_pages(
     """Record a prepared master with the fingerprints of each page, unless another worker has."""
     known, bit = sa.func.coalesce(Master.formats, 0), 1 << format.version - 1
     new = sa.update(Master).where(Master.id == master_id, known.bitwise_and(bit) == 0)
-    described = new.values(formats=known + bit, title=title and title[:500], pages=pages)
+    name = sa.case((Master.renamed, Master.title), else_=title and storable(title[:500]))
+    described = new.values(formats=known + bit, title=name, pages=pages)
     if db.execute(described).rowcount:
         page_index.add(db, master_id, prints)
 

@@ -15,6 +15,7 @@ from sipmark.ledger.models.cases import Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.provenance.masters import as_edition_of
 from sipmark.ledger.values import now
 
 _FIRST = func.coalesce(Master.first_edition_id, Master.id)
@@ -83,9 +84,7 @@ def join(db: Connection, sha256: str, other: str) -> None:
     if db.scalar(select(Master.id).where(_of_titles([own]), settled).limit(1)):
         raise RefusedError("This file is already an edition of another title", "Check the file.")
     title = db.execute(select(Master).where(Master.id == first)).one()
-    shared: Json = {"first_edition_id": first, "identifier": title.identifier}
-    shared |= {"title": title.title, "renamed": True} if title.renamed else {}
-    db.execute(update(Master).where(Master.sha256 == sha256).values(shared))
+    db.execute(update(Master).where(Master.sha256 == sha256).values(as_edition_of(title)))
 
 
 def _first_of(db: Connection, sha256: str) -> Any:
