@@ -8,7 +8,7 @@ from pikepdf import Dictionary, Name
 from sipmark.errors import RefusedError
 from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, prepare
 from sipmark.methods.formats import METHODS
-from sipmark.methods.spacing import embedding
+from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf import template
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.viewing import live_words, view_pdf
@@ -117,7 +117,7 @@ def test_line_ends_stay_and_words_move_little(library, master):
     ends = (np.diff(old.line, prepend=-1) > 0) | (np.diff(old.line, append=10**6) > 0)
 
     assert moves[ends].max() < 1e-3
-    assert embedding.STEP < moves.max() <= embedding.MOST_MOVE + 1e-3
+    assert MOST_MOVE / 2 < moves.max() <= MOST_MOVE + 1e-3
 
 
 @pytest.mark.parametrize(

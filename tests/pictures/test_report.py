@@ -38,7 +38,9 @@ def test_a_picture_is_shown_on_its_master_with_the_gaps_that_agree(leak, saved):
     assert f"This came from copy {leak.number}" in text
     assert f"Page 1 of {file.name}, beside page 2 of the master" in text
     assert likeness(html) > 0.9
-    measured, agreeing = map(int, re.search(r"Of (\d+) measured gaps, (\d+)", text).groups())
+    measured, agreeing = map(
+        int, re.search(r"Of (\d+) measured steps of gaps, (\d+)", text).groups()
+    )
     assert agreeing > 0.95 * measured > 300
     for each in (file, leak.master):
         assert hashlib.sha256(each.read_bytes()).hexdigest() in text

@@ -6,7 +6,7 @@ Everything here is part of the mark format, which docs/mark-format.md describes.
 import hmac
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -23,6 +23,10 @@ TAG_BITS = TAG_FRAMES * _FRAME_BITS - NUMBER_BITS
 GAP_LENGTH = 3
 # A short title spreads its gaps thinly over this many, as a frame's first cells say the most.
 _FEWEST_GAP_FRAMES = 256
+# Format 2 gives each gap a whole frame, whose rank is the gap's level.
+LEVELS = involutions.count(GAP_LENGTH)
+# Frames are drawn by the block, so scoring a page costs the same however long its title is.
+_BLOCK_FRAMES = 1024
 
 
 def _keyed_bits(key: Key, purpose: str, value: int, bits: int) -> int:
@@ -31,7 +35,17 @@ def _keyed_bits(key: Key, purpose: str, value: int, bits: int) -> int:
 
 def keyed_order(key: Key, purpose: str, count: int) -> Ints:
     """A shuffle of range(count) that does not depend on any library's random generator."""
-    return np.frombuffer(key.draw(purpose, count, 8 * count), "<u8").argsort(kind="stable")
+    return _order(key.draw(purpose, count, 8 * count))
+
+
+def _order(drawn: bytes) -> Ints:
+    return np.frombuffer(drawn, "<u8").argsort(kind="stable")
+
+
+def _two_bit_ranks(streams: bytes, count: int, places: Ints) -> Ints:
+    """(count, places): the pairs of bits at these places of `count` equally long streams."""
+    packed = np.frombuffer(streams, np.uint8).reshape(count, -1).take(places >> 2, axis=1)
+    return packed >> (2 * (places & 3)).astype(np.uint8) & 3
 
 
 def _tagged_ranks(key: Key, number: int) -> list[int]:
@@ -79,7 +93,7 @@ class Code(ABC):
     """
 
     frame: Ints  # by cell
-    spot: Ints  # by cell: its place in its frame's 1D form
+    spot: Ints  # by cell: its place in its frame's pattern
 
     @abstractmethod
     def patterns(self) -> Bools:
@@ -114,8 +128,54 @@ class GapCode(Code):
         """Each frame takes two bits from the number's keyed byte stream."""
         length = int(frames.max()) // 4 + 1
         stream = b"".join(self._key.draw("frames", number, length) for number in numbers)
-        packed = np.frombuffer(stream, np.uint8).reshape(-1, length).take(frames >> 2, axis=1)
-        return packed >> (2 * (frames & 3)).astype(np.uint8) & 3
+        return _two_bit_ranks(stream, len(numbers), frames)
+
+
+class LevelCode(Code):
+    """A title's word gaps, each with a frame of its own. The frame's rank is the gap's level.
+
+    A gap has three cells: cell 3g + k is marked if gap g is above level k. So three weights can
+    give each of the four levels any score. Only the master's key and the copies' seeds are used.
+    """
+
+    def __init__(self, key: Key, master: str, gap_count: int) -> None:
+        self._key = key
+        self._gap_frames = _gap_frames(key.of_master(master), gap_count)
+
+    @cached_property
+    def frame(self) -> Ints:  # type: ignore[override]
+        return self._gap_frames.repeat(LEVELS - 1)
+
+    @cached_property
+    def spot(self) -> Ints:  # type: ignore[override]
+        return np.tile(np.arange(LEVELS - 1), len(self._gap_frames))
+
+    def patterns(self) -> Bools:
+        return np.tri(LEVELS, LEVELS - 1, -1, bool)
+
+    def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
+        block, place = np.divmod(frames, _BLOCK_FRAMES)
+        needed = np.bincount(block).nonzero()[0]
+        blocks, length = needed.tolist(), _BLOCK_FRAMES // 4
+        seeds = map(self._key.of_copy, numbers)
+        streams = b"".join([seed.draw("frames", each, length) for seed in seeds for each in blocks])
+        places = needed.searchsorted(block) * _BLOCK_FRAMES + place
+        return _two_bit_ranks(streams, len(numbers), places)
+
+    def levels(self, number: int) -> Ints:
+        """(gaps,): each gap's level in this copy."""
+        levels: Ints = self.drawn([number], self._gap_frames)[0]
+        return levels
+
+
+@lru_cache(maxsize=8)
+def _gap_frames(master_key: Key, gap_count: int) -> Ints:
+    """Each gap's frame: the gaps of a block take its frames in a keyed order."""
+    orders = [
+        block * _BLOCK_FRAMES + _order(master_key.draw("gaps", block, 8 * _BLOCK_FRAMES))
+        for block in range(gap_count // _BLOCK_FRAMES + 1)
+    ]
+    return np.concatenate(orders)[:gap_count]
 
 
 class GridCode(Code):

@@ -64,7 +64,7 @@ FORMAT_1 = Format(
 FORMAT_2 = Format(
     version=2,
     method_parts=(
-        ("spacing", Part("sipmark.methods.spacing:SPACING")),
+        ("spacing", Part("sipmark.methods.spacing:SPACING_2")),
         ("grid", Part("sipmark.methods.grid:TRANSPARENT_GRID")),
         ("graph", Part("sipmark.methods.graph:UNLABELLED_GRAPH")),
     ),

@@ -1,58 +1,118 @@
-"""Frames in word gaps: a marked gap grows a little, and its run of gaps gives that back."""
+"""Frames in word gaps: some gaps grow a little, and their run of gaps gives that back.
 
+In format 1 a gap is marked or plain. In format 2 it has one of four levels.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pymupdf
 
-from sipmark.arrays import Floats
-from sipmark.codec.frames import Code
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.codec.frames import LEVELS, Code, GapCode, LevelCode
 from sipmark.codec.key import Key
-from sipmark.methods.method import Measurement, Method, Overlay
+from sipmark.methods.method import (
+    SAMPLE_KEY,
+    SAMPLE_NUMBER,
+    CannotCarryError,
+    Measurement,
+    Method,
+    OpenMaster,
+    Overlay,
+    Plan,
+)
 from sipmark.methods.spacing import embedding
-from sipmark.methods.spacing.text_reading import STEP, gap_growth
+from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_levels
+from sipmark.methods.spacing.mark_weights import weigh_marks
+from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
+from sipmark.methods.spacing.text_reading import UNCHANGED, gap_growth
 from sipmark.pdf.layout import Layout, PageLayout, Words
+from sipmark.pdf.template import Filling, Template
 
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered
 
-# In ems. Gaps that vary less than this are as in the master, but for a rewriter's rounding.
-_UNCHANGED = STEP / 8
+_gap_code = lru_cache(maxsize=8)(GapCode)
 
 
 class Spacing(Method):
-    """A cell is a gap, by its title-wide index."""
+    """What the formats share: words are moved, and found again, in the same way."""
 
     carrier = "the widths of the gaps between words"
-    install = staticmethod(embedding.install)
-    fill = staticmethod(embedding.fill)
-    reads_back = staticmethod(embedding.reads_back)
+    fewest_gaps: int  # fewer could never name a copy within the false-match bound
+
+    @abstractmethod
+    def levels(self, plan: Plan, key: Key, number: int) -> Ints | Bools:
+        """By title-wide gap: its level in this copy."""
+
+    @abstractmethod
+    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
+        """By title-wide gap: how far the word after it moves along its line, in user space."""
+
+    @abstractmethod
+    def weigh_picture(self, layout: PageLayout, moves: Floats, variance: Floats) -> Measurement:
+        """From the words' measured moves, as `picture_reading` gives them."""
+
+    @abstractmethod
+    def weigh_text(self, layout: PageLayout, gaps: Ints, growth: Floats) -> Measurement:
+        """From the growth of some of the page's gaps, as `text_reading` gives it."""
+
+    def install(self, master: OpenMaster) -> Plan:
+        if (count := master.survey.layout.gap_count) < self.fewest_gaps:
+            raise CannotCarryError(f"it has {count} usable word gaps, and needs {self.fewest_gaps}")
+        plan = plan_moves(master)
+        return plan | embedding.install(master, self.moves(plan, SAMPLE_KEY, SAMPLE_NUMBER))
+
+    def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+        return embedding.fill(plan, template, self.moves(plan, key, number))
+
+    def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        return embedding.reads_back(plan, copy, self.levels(plan, key, number))
 
     def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement:
         gaps, growth = gap_growth(layout, words, matrix)
-        changed = len(gaps) and np.sqrt(np.mean(growth**2)) > _UNCHANGED
-        return Measurement(layout.first_gap + gaps, np.clip(growth, -STEP, STEP) * changed)
+        cells, weights = self.weigh_text(layout, gaps, growth)
+        changed = len(gaps) and np.sqrt(np.mean(growth**2)) > UNCHANGED
+        return Measurement(cells, weights * changed)
 
     def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement:
         # OpenCV is slow to load, and marking never needs it.
-        from sipmark.methods.spacing.picture_reading import read_gaps
+        from sipmark.methods.spacing.picture_reading import moves_by_pixels
 
-        return Measurement(*read_gaps(view, layout))
+        return self.weigh_picture(layout, *moves_by_pixels(view, layout))
 
     def measure_word_boxes(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement:
-        from sipmark.methods.spacing.picture_reading import read_gaps_unseen
+        from sipmark.methods.spacing.picture_reading import moves_by_boxes
 
-        return Measurement(*read_gaps_unseen(words, matrix, layout))
+        return self.weigh_picture(layout, *moves_by_boxes(words, matrix, layout))
+
+
+class MarkSpacing(Spacing):
+    """Format 1. A cell is a gap, by its title-wide index."""
+
+    fewest_gaps = 64
+
+    def levels(self, plan: Plan, key: Key, number: int) -> Bools:
+        return _gap_code(key, len(plan["room"])).marks(number)
+
+    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
+        return mark_moves(plan, self.levels(plan, key, number))
+
+    def weigh_picture(self, layout: PageLayout, moves: Floats, variance: Floats) -> Measurement:
+        return Measurement(*weigh_marks(layout, moves, variance))
+
+    def weigh_text(self, layout: PageLayout, gaps: Ints, growth: Floats) -> Measurement:
+        return Measurement(layout.first_gap + gaps, np.clip(growth, -MARK_STEP, MARK_STEP))
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
-        return embedding.gap_code(key, layout.gap_count)
+        return _gap_code(key, layout.gap_count)
 
     def overlay(self, layout: PageLayout, measurement: Measurement) -> Overlay:
-        before = layout.gaps[measurement.cells - layout.first_gap]
-        left, right = layout.words.end[before], layout.words.start[before + 1]
-        along = (right - left) / (np.linalg.norm(right - left, axis=1, keepdims=True) + 1e-9)
-        up = along @ np.array([[0, 1], [-1, 0]]) * layout.words.em[before, None]
         return Overlay(
-            np.stack([left - up / 6, right - up / 6, right + up * 0.7, left + up * 0.7], axis=1),
+            _gap_outlines(layout, measurement.cells, 0, 1),
             measurement.weights > 0,
             "gaps",
             "Orange gaps measure as widened; blue ones do not.",
@@ -61,4 +121,58 @@ class Spacing(Method):
         )
 
 
-SPACING = Spacing()
+class LevelSpacing(Spacing):
+    """Format 2. A cell is one of the three steps between a gap's four levels."""
+
+    fewest_gaps = 32
+
+    def levels(self, plan: Plan, key: Key, number: int) -> Ints:
+        return gap_levels(plan, key, number)
+
+    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
+        return word_moves(plan, key, number)
+
+    def weigh_picture(self, layout: PageLayout, moves: Floats, variance: Floats) -> Measurement:
+        return _steps(layout, *weigh_levels(layout, moves, variance))
+
+    def weigh_text(self, layout: PageLayout, gaps: Ints, growth: Floats) -> Measurement:
+        return _steps(layout, *weigh_live_levels(layout, gaps, growth))
+
+    def code(self, key: Key, master: str, layout: Layout) -> Code:
+        return LevelCode(key, master, layout.gap_count)
+
+    def overlay(self, layout: PageLayout, measurement: Measurement) -> Overlay:
+        gap, step = np.divmod(measurement.cells, LEVELS - 1)
+        bottom, top = (np.c_[step + rise] / (LEVELS - 1) for rise in (0, 1))
+        return Overlay(
+            _gap_outlines(layout, gap, bottom, top),
+            measurement.weights > 0,
+            "steps of gaps",
+            "A gap has three steps. The orange ones measure as widened; blue ones do not.",
+            "steps were widened in this copy.",
+            shows_plain=True,
+        )
+
+
+def _steps(layout: PageLayout, gaps: Ints, scores: Floats) -> Measurement:
+    """From the (gaps, levels) scores of some of a page's gaps to weights on their cells."""
+    cells = np.add.outer((layout.first_gap + gaps) * (LEVELS - 1), np.arange(LEVELS - 1))
+    return Measurement(cells.ravel(), np.diff(scores, axis=1).ravel())
+
+
+def _gap_outlines(
+    layout: PageLayout, gaps: Ints, bottom: float | Floats, top: float | Floats
+) -> Floats:
+    """(gaps, 4, 2): each title-wide gap, between two shares of its line's height."""
+    before = layout.gaps[gaps - layout.first_gap]
+    words = layout.words
+    along = (words.end - words.start)[before]
+    along = along / (np.linalg.norm(along, axis=1, keepdims=True) + 1e-9) * words.em[before, None]
+    # Text without spaces has gaps of no width.
+    left, right = words.end[before] - along / 20, words.start[before + 1] + along / 20
+    up = along @ np.array([[0, 1], [-1, 0]])
+    low, high = (up * (0.87 * share - 0.17) for share in (bottom, top))
+    return np.stack([left + low, right + low, right + high, left + high], axis=1)
+
+
+SPACING, SPACING_2 = MarkSpacing(), LevelSpacing()

@@ -1,20 +1,16 @@
-"""Measuring a picture's word gaps against the master's.
+"""Measuring how far each word of a picture has moved from its place in the master.
 
-A word's error enters the gaps on both its sides, and a marked gap narrows the others of its run.
-So each run is solved as a whole, by expectation propagation: every gap gets the odds that its
-run's measurements give it, allowing for what is believed of the others. Whether a gap is in fact
-marked in any copy plays no part.
+Both ways give, by word, the move along the line in ems and its variance. The variance is right
+only in proportion, and is infinite for a word that was not found.
 """
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints
+from sipmark.arrays import Floats
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.patches import shifts
 from sipmark.imaging.registration import Registered
 from sipmark.imaging.transforms import transformed
-from sipmark.methods.spacing.text_reading import STEP
-from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
 
 # In ems: a word's box about its baseline, and how far it is looked for.
@@ -22,22 +18,12 @@ _BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07
 _REACH = 0.22
 _ALIKE = 0.5
 
-_SHARE = 1 / 3  # of the gaps that a copy marks
-_SPREAD = _SHARE * (1 - _SHARE)
-_LONGEST_RUN = 40
-_ROUNDS = 4
-_POOLED = 0.48  # of the variance that one copy gives its gaps
-# Variances, in squared steps.
-_UNSEEN = 1e4
-_LEAST_NOISE = 0.08**2
-_MODEL_ERROR = 0.2**2  # narrow gaps take smaller steps, and pooled copies give part of one
 
-
-def read_gaps(view: Registered, layout: PageLayout) -> tuple[Ints, Floats]:
+def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Floats]:
     """Find each word of the master's page in the picture by its pixels."""
     wanted = np.union1d(layout.gaps, layout.gaps + 1)
     if not len(wanted):
-        return np.empty(0, int), np.empty(0)
+        return np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
     words = layout.words[wanted]
     along = _directions(words) * words.em[:, None]
     up = along @ np.array([[0, 1], [-1, 0]])
@@ -54,10 +40,10 @@ def read_gaps(view: Registered, layout: PageLayout) -> tuple[Ints, Floats]:
     good = found.likeness > _ALIKE
     moves[wanted] = (found.moves * em).sum(axis=1) / squared
     variance[wanted[good]] = (found.variance[good] * em[good] ** 2).sum(axis=1) / squared[good] ** 2
-    return weigh_gaps(layout, moves, variance)
+    return moves, variance
 
 
-def read_gaps_unseen(found: Words, matrix: Floats, layout: PageLayout) -> tuple[Ints, Floats]:
+def moves_by_boxes(found: Words, matrix: Floats, layout: PageLayout) -> tuple[Floats, Floats]:
     """Without the master's pixels, go by the middles of words. Letters' side bearings blur this."""
     words = layout.words
     own_ends, landed = word_ends(words), transformed(np.linalg.inv(matrix), word_ends(found))
@@ -68,94 +54,10 @@ def read_gaps_unseen(found: Words, matrix: Floats, layout: PageLayout) -> tuple[
     moves[own] = (start + end) / 2 / words.em[own]
     # A word that seems too wide or too narrow has an end that is wrong.
     variance[own] = 0.03**2 + (stretch - np.median(stretch)) ** 2 / 4 if len(own) else 0
-    return weigh_gaps(layout, moves, variance)
+    return moves, variance
 
 
 def _directions(words: Words) -> Floats:
     spans = (words.end - words.start).astype(float)
     lengths = np.linalg.norm(spans, axis=1, keepdims=True)
     return np.where(lengths > 0, spans / (lengths + 1e-12), [1, 0])
-
-
-def weigh_gaps(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[Ints, Floats]:
-    """Title-wide gap indexes and their weights.
-
-    `moves` are in ems along the line, by word. Their `variance` need only be right in proportion,
-    and is infinite for a word that was not found.
-    """
-    before, after = layout.gaps, layout.gaps + 1
-    growth = (moves[after] - moves[before]) / STEP
-    measured = np.isfinite(variance[before] + variance[after]) & (abs(growth) < 4)
-    if measured.sum() < 2:
-        return np.empty(0, int), np.empty(0)
-    noise = variance * _noise_scale(layout, moves / STEP, variance) + _LEAST_NOISE
-    pooled = _pooled(growth[measured], (noise[before] + noise[after])[measured])
-    weights = np.zeros(len(growth))
-    run = run_starts(layout.gaps).cumsum()
-    for gaps in np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1):
-        for part in np.array_split(gaps, 1 + len(gaps) // _LONGEST_RUN):
-            if measured[part].sum() > 1:
-                words = np.append(before[part], after[part[-1]])
-                own_noise = np.minimum(noise[words], _UNSEEN)
-                weights[part] = _run_weights(growth[part], own_noise, measured[part], pooled)
-    cells = np.flatnonzero(measured)
-    return layout.first_gap + cells, weights[cells]
-
-
-def _noise_scale(layout: PageLayout, steps: Floats, variance: Floats) -> float:
-    """The factor that turns the words' relative `variance` into squared steps.
-
-    A run's first and last words never move, so any movement measured between them is noise.
-    """
-    begins = run_starts(layout.gaps)
-    first, last = layout.gaps[begins], layout.gaps[np.roll(begins, -1)] + 1
-    both = variance[first] + variance[last]
-    ratios = ((steps[last] - steps[first]) ** 2 / both)[np.isfinite(both)]
-    # A guess at the noise counts as two runs, for pictures that show few whole ones.
-    guess = 0.3**2 / np.median(variance[np.isfinite(variance)])
-    chi_square_median = 0.455
-    scale = np.median(ratios) / chi_square_median if len(ratios) else guess
-    return float((len(ratios) * scale + 2 * guess) / (len(ratios) + 2))
-
-
-def _pooled(growth: Floats, noise: Floats) -> bool:
-    """Whether the page looks like an average of several copies, whose gaps vary less than one's."""
-    signal = np.average(
-        np.minimum(growth**2, 1 + 9 * noise) - noise, weights=(noise + _SPREAD) ** -2
-    )
-    return bool(signal < _POOLED * _SPREAD)
-
-
-def _run_weights(growth: Floats, noise: Floats, measured: Bools, pooled: bool) -> Floats:
-    """(n,): for each gap of one run, the log likelihood ratio that it is marked.
-
-    `growth` (in steps) and `measured` are (n,); `noise` is the (n + 1,) variance of the words. The
-    model is growth = marks - mean(marks) + error, since a run keeps its length. Each round
-    estimates every mark under normal priors on the others, then updates those priors from the fact
-    that a mark is 0 or 1. That is untrue of pooled copies, which get one round and a linear
-    weight.
-    """
-    count = len(growth)
-    differences = np.diff(np.eye(count + 1), axis=0)
-    centring = np.eye(count) - 1 / count
-    errors = differences * noise @ differences.T + np.diag(
-        np.where(measured, _MODEL_ERROR, _UNSEEN)
-    )
-    # Before any measurement, each gap is a marked one by chance.
-    mean, spread = np.full(count, _SHARE), np.full(count, _SPREAD)
-    for _ in range(_ROUNDS):
-        gain = centring @ np.linalg.inv(centring * spread @ centring + errors)
-        precision = (gain * centring).sum(axis=1) + 1e-12
-        estimate = mean + gain @ (growth - centring @ mean) / precision
-        variance = np.maximum(1 / precision - spread, 1e-3)
-        if pooled:
-            odds = (estimate.clip(-0.5, 1.5) - _SHARE) / variance
-            break
-        odds = (estimate.clip(-0.5, 1.5) - 0.5) / variance
-        belief = 1 / (1 + (1 / _SHARE - 1) * np.exp(-odds.clip(-30, 30)))
-        # The normal prior (the "site") that would give this belief, as a precision and a mean.
-        site_prec = np.maximum(1 / (belief * (1 - belief) + 0.02) - 1 / variance, 1 / _SPREAD)
-        site_mean = (belief * (site_prec + 1 / variance) - estimate / variance) / site_prec
-        mean, spread = (mean + site_mean.clip(-0.2, 1.2)) / 2, (spread + 1 / site_prec) / 2
-    weights: Floats = odds
-    return weights

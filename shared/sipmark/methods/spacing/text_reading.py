@@ -7,8 +7,9 @@ from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
 
 # In ems.
-STEP = 0.04  # by which a marked gap is wider than a plain one
 _SAME_WORD = 0.2  # a found word this near to a master's word is that word
+_MOST_GROWTH = 0.08  # a gap that differs by more was changed by something else
+UNCHANGED = 0.005  # gaps that vary less are as in the master, but for a rewriter's rounding
 
 
 def gap_growth(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, Floats]:
@@ -23,7 +24,7 @@ def gap_growth(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, 
     seen = abs(moved) < _SAME_WORD * words.em
     before, after = master.gaps, master.gaps + 1
     growth = (moved[after] - moved[before]).real / words.em[before]
-    gaps = (seen[before] & seen[after] & (abs(growth) < 2 * STEP)).nonzero()[0]
+    gaps = (seen[before] & seen[after] & (abs(growth) < _MOST_GROWTH)).nonzero()[0]
     return gaps, centred_in_runs(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
 
 

@@ -1,0 +1,71 @@
+"""From the levels of a copy's gaps to how far each word moves.
+
+A gap grows by its level less the mean level of its run, in steps. So a run keeps its length, and
+its first and last words stay where they are. A run takes a smaller step where it must.
+"""
+
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
+from sipmark.codec.frames import LevelCode
+from sipmark.codec.key import Key
+from sipmark.methods.method import OpenMaster, Plan
+from sipmark.pdf.gaps import run_starts
+
+# In ems.
+MARK_STEP = 0.04  # format 1: between a plain gap and a marked one
+LEVEL_STEP = 0.02  # format 2: between two levels
+MOST_MOVE = 0.09
+
+
+def plan_moves(master: OpenMaster) -> Plan:
+    """What `word_moves` needs, from the survey's gaps. They need not have slots."""
+    survey = master.survey
+    layout = survey.layout
+    page = np.arange(len(layout)).repeat(layout.gap_counts)
+    runs = (run_starts(layout.gaps) | changes(page)).nonzero()[0]
+    em = np.minimum.reduceat(survey.gap_em, runs)
+    return {
+        "master": np.frombuffer(bytes.fromhex(master.sha256), np.uint8),
+        "run_length": np.diff(runs, append=layout.gap_count).astype(np.int32),
+        "run_em": em,
+        "most_move": (MOST_MOVE * em).astype(np.float32),
+        "room": survey.gap_room.astype(np.float32),
+    }
+
+
+def gap_levels(plan: Plan, key: Key, number: int) -> Ints:
+    """(gaps,): each gap's level in a copy of format 2."""
+    return LevelCode(key, plan["master"].tobytes().hex(), len(plan["room"])).levels(number)
+
+
+def word_moves(plan: Plan, key: Key, number: int) -> Floats:
+    """(gaps,): in format 2, how far the word after each gap moves along its line, in user space."""
+    growth, first = _growth(plan, gap_levels(plan, key, number))
+    fitting = np.minimum.reduceat(plan["room"] / np.maximum(abs(growth), 1e-6), first)
+    return _moves(plan, growth, first, np.minimum(LEVEL_STEP * plan["run_em"], fitting))
+
+
+def mark_moves(plan: Plan, marks: Bools) -> Floats:
+    """The same in format 1, where no gap changes by more than one step."""
+    growth, first = _growth(plan, marks)
+    full = (MARK_STEP * plan["run_em"]).astype(np.float32)
+    return _moves(plan, growth, first, np.minimum(full, np.minimum.reduceat(plan["room"], first)))
+
+
+def _growth(plan: Plan, levels: Ints | Bools) -> tuple[Floats, Ints]:
+    """By how many steps each gap grows, and the first gap of each run."""
+    length = plan["run_length"]
+    first = length.cumsum() - length
+    return levels - (np.add.reduceat(levels.astype(float), first) / length).repeat(length), first
+
+
+def _moves(plan: Plan, growth: Floats, first: Ints, step: Floats) -> Floats:
+    """Add up the growth along each run, whose `step` shrinks if a word would go too far."""
+    begins = np.zeros(len(growth), bool)
+    begins[first] = True
+    steps = sums_before(growth, begins) + growth
+    furthest = np.maximum(np.maximum.reduceat(abs(steps), first), 1)
+    step = np.minimum(step, plan["most_move"] / furthest)
+    moves: Floats = steps * step.repeat(plan["run_length"])
+    return moves
