@@ -15,7 +15,7 @@ def ledger(system):
 
 
 @pytest.fixture
-def enter(ledger):
+def enter(system, ledger):
     """Record a batch of copies of one title, which no file stands behind. Gives the jobs."""
 
     def record(count=1, title="a", priority=Priority.CATALOGUE, hold=0):
@@ -23,6 +23,8 @@ def enter(ledger):
         master = StoredMaster(hashlib.sha256(title.encode()).hexdigest(), 1, source)
         wanted = [Order(source, master, f"/out/{n}/{title}.pdf", f"r{n}") for n in range(count)]
         with ledger.write(alone="orders") as db:
-            return orders.record(db, wanted, priority, batches.start(db, "mark", title, hold=hold))
+            return orders.record(
+                db, system.keyring, wanted, priority, batches.start(db, "mark", title, hold=hold)
+            )
 
     return record

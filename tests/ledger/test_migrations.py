@@ -9,6 +9,7 @@ from alembic.script import ScriptDirectory
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError
+from sipmark.installation.sealing import seal_old_records
 from sipmark.ledger import schema
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import copies
@@ -42,6 +43,7 @@ def test_a_filled_ledger_goes_down_and_up_again(system, tmp_path):
 
     schema.migrate(ledger, first)
     assert schema.migrate(ledger) == (first, later[-1] if later else first)
+    seal_old_records(ledger, system.keyring, again=True)
     assert list(copies.every(ledger, copies.matching())) == before
     assert {finding["status"] for finding in audit(system)} == {"intact"}
 

@@ -22,7 +22,7 @@ def order(system: System, sources: list[Path], out: Path, *copy_requests: CopyRe
         o for file, each in wanted for o in orders_for(system.store, file, each, folder, False)
     )
     batch = start_batch(system.ledger, "test")
-    list(record_batch(system.ledger, batch, orders))
+    list(record_batch(system, batch, orders))
     return batch
 
 

@@ -140,7 +140,7 @@ def test_a_batch_cut_short_while_it_is_recorded_stands_as_cancelled(system, book
     with book.open("rb") as content:
         master = StoredMaster(*system.store.add_master(content), str(book))
     wanted = (Order(str(book), master, str(out / f"{n}.pdf"), f"reader-{n}") for n in range(2000))
-    assert list(record_batch(system.ledger, batch, wanted)) == []
+    assert list(record_batch(system, batch, wanted)) == []
     with system.ledger.read() as db:
         summary = batches.summary(db, batch)
     assert (summary["state"], list(summary["counts"])) == ("cancelled", ["cancelled"])

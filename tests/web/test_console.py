@@ -84,7 +84,7 @@ def test_a_batch_moves_on_without_a_reload(server, page):
     page.evaluate("window.sameDocument = true")
     unread = Order("/books/a.pdf", None, "/out/a.pdf", refusal="Cannot read <it>.")
     with system.ledger.write(alone="orders") as db:
-        orders.record(db, [unread], Priority.CATALOGUE, batch)
+        orders.record(db, system.keyring, [unread], Priority.CATALOGUE, batch)
     expect(page.locator("main")).to_contain_text("1 of 1 done")
     expect(page.locator("tbody")).to_contain_text("Cannot read <it>.")
     assert page.evaluate("window.sameDocument")

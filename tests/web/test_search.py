@@ -28,7 +28,7 @@ def ledger(system):
             sha256 = hashlib.sha256(title.encode()).hexdigest()
             master = StoredMaster(sha256, 1, f"/books/{len(title)}-letters.pdf")
             order = Order(master.source, master, f"/{number}", recipient, number, None, identifier)
-            orders.record(db, [order], Priority.ORDER)
+            orders.record(db, system.keyring, [order], Priority.ORDER)
             masters.index_pages(
                 db, masters.record(db, [master])[sha256], CURRENT_FORMAT, title, 1, {}
             )

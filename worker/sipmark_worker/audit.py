@@ -6,7 +6,8 @@ from zipfile import BadZipFile, ZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json, Outcome, Status
-from sipmark.ledger.provenance import retention
+from sipmark.ledger.audits import runs
+from sipmark.ledger.provenance import retention, seals
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
@@ -16,6 +17,9 @@ from sipmark_worker.embed import digest_at, drafted, publish_over
 
 
 def audit_copy(context: WorkerContext, lease: Lease) -> Outcome:
+    with context.system.ledger.read() as db:
+        if fault := seals.fault(db, context.system.keyring, lease.number):
+            return Outcome(Status.ALTERED, fault)
     try:
         with places.local_file(lease.output) as file:
             finding = _examine(context, lease, file)
@@ -87,6 +91,10 @@ def _unrepaired(finding: Outcome, error: Exception) -> Outcome:
 
 
 def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
+    if lease.batch:
+        runs.add_altered_records(
+            context.system.ledger, context.system.keyring, lease.batch, lease.master_id
+        )
     store = context.system.store
     digest = digest_at(store.master(lease.master))
     damaged_layouts = [

@@ -28,6 +28,7 @@ def register(app: typer.Typer) -> None:
     key.command("list")(list_keys)
     key.command()(new)
     key.command()(rotate)
+    key.command()(seal)
     app.add_typer(key, name="key", help="List the marking keys, or change to a new one.")
 
 
@@ -60,6 +61,18 @@ def rotate(
     key_id = rotate_key(system, to)
     _show(system, as_json, only=key_id)
     output.remark("Back this file up now, and keep the earlier ones: their copies need them.")
+
+
+def seal() -> None:
+    """Seal every record that has no seal, and so trust it as it stands.
+
+    sipmark does this by itself, once. Run it only after restoring a ledger from before seals.
+    """
+    from sipmark.installation.sealing import seal_old_records
+
+    system = options.open_system(with_key=True)
+    count = seal_old_records(system.ledger, system.keyring, again=True)
+    output.remark(f"Sealed {output.plural(count, 'record')}.")
 
 
 def _show(system: "System", as_json: bool, only: str | None = None) -> None:

@@ -15,7 +15,16 @@ Row = Mapping[str, Any]
 _COLOURS = {
     "green": ("marked", "traced", "intact", "done"),
     "yellow": ("queued", "open", "inconclusive", "unmarked", "rewritten", "cancelled"),
-    "red": ("refused", "failed", "error", "swapped", "stripped", "unreadable", "missing"),
+    "red": (
+        "refused",
+        "failed",
+        "error",
+        "swapped",
+        "stripped",
+        "unreadable",
+        "missing",
+        "altered",
+    ),
 }
 _COLOUR_OF = {status: colour for colour, statuses in _COLOURS.items() for status in statuses}
 _PAGE = 1000

@@ -91,12 +91,16 @@ def migrate(
     from sipmark.installation.system import System
     from sipmark.ledger import schema
 
-    ledger = System.at(options.for_command()).ledger
+    system = System.at(options.for_command())
+    ledger = system.ledger
     with ledger.read() as db:
         if schema.is_earlier(to, schema.revision(db)) and not lose_data:
             cause = f"A downgrade to {to} deletes the data of later revisions"
             raise UsageError(cause, "Back up the ledger, then add --lose-data.")
     before, after = schema.migrate(ledger, to)
+    if schema.is_earlier(after, before):
+        # The seals may be gone, and an upgrade must then make them again.
+        system.keyring.discard_sealed_notes()
     moved = {"ledger": ledger.name, "from": before, "to": after}
     output.show([moved], as_json, ("Ledger", "From", "To"), lambda row: [list(row.values())])
 

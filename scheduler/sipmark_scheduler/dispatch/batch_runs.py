@@ -103,7 +103,7 @@ def run_marking(
     if wait:
         stack.dispatch(batch)
     total = 0
-    for total in record_batch(stack.system.ledger, batch, orders):
+    for total in record_batch(stack.system, batch, orders):
         stack.service.announce()
         progress(0, total)
     for done, report in enumerate((follow if wait else leave)(stack, batch), 1):

@@ -1,8 +1,10 @@
-"""Listing the marking keys, and changing to a new one."""
+"""Listing the marking keys, changing to a new one, and signing with them."""
 
 from collections.abc import Iterator
 
 from sipmark.errors import UsageError
+from sipmark.evidence.checkpoints import as_text
+from sipmark.installation.sealing import make_checkpoint
 from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.provenance import keys
@@ -36,3 +38,13 @@ def rotate_key(system: System, to: str | None) -> str:
                 raise UsageError(f"The key {key_id} was retired", "Rotate to a new one.")
             keys.make_current(db, key_id)
     return key_id
+
+
+def checkpoint_of(system: System) -> Json:
+    made = make_checkpoint(system.ledger, system.keyring)
+    return {
+        "checkpoint": str(made),
+        "records": made.records,
+        "made_at": made.made_at,
+        "signer": as_text(made.signer),
+    }

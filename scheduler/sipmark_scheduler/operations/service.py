@@ -84,7 +84,9 @@ class Service:
         request: list[object] = ["copy", master, recipient, chosen, identifier, break_signatures]
         request += wanted.later_options()
         return self._record_once(
-            key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0]
+            key,
+            request,
+            lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
         )
 
     def mark_file(
@@ -121,7 +123,9 @@ class Service:
         folder = output_folder(out)
         [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
         return self._record_once(
-            key, request, lambda db: orders.record(db, [order], Priority.ORDER)[0]
+            key,
+            request,
+            lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
         )
 
     def trace(

@@ -1,12 +1,13 @@
 """The ledger, keyring and store, as tracing wants to see them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 from sipmark.codec.key import Key
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import keys, masters, page_index
+from sipmark.ledger.provenance import keys, masters, page_index, seals
 from sipmark.methods.formats import FORMATS, Format
 from sipmark.pdf.layout import Layout
 from sipmark.runtime.keyring import Keyring
@@ -62,4 +63,5 @@ class LedgerCatalogue:
 
     def copy(self, number: int) -> IssuedCopy | None:
         with self.ledger.read() as db:
-            return masters.issued_copy(db, int(number)) if 0 < number < 2**63 else None
+            copy = masters.issued_copy(db, int(number)) if 0 < number < 2**63 else None
+            return copy and replace(copy, fault=seals.fault(db, self._keyring, copy.number))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from sipmark.errors import UnavailableError
+from sipmark.installation.sealing import seal_old_records
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import schema
 from sipmark.ledger.database import Ledger
@@ -49,6 +50,7 @@ class System:
         schema.bring_up_to_date(system.ledger)
         if with_key:
             system.keyring.get(system._current_key_id())
+            seal_old_records(system.ledger, system.keyring)
         return system
 
     def _current_key_id(self) -> str:

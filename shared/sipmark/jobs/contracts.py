@@ -55,6 +55,7 @@ class Status(StrEnum):
     STRIPPED = "stripped"
     UNREADABLE = "unreadable"
     MISSING = "missing"
+    ALTERED = "altered"  # of a copy's record
     DAMAGED = "damaged"  # of a stored master
 
 

@@ -18,6 +18,14 @@ class Keyring:
     def path(self, key_id: str) -> Path:
         return self.folder / f"{key_id}.key"
 
+    def sealed_note(self, key_id: str) -> Path:
+        """An empty file, there once this key's records have their seals."""
+        return self.folder / f"{key_id}.sealed"
+
+    def discard_sealed_notes(self) -> None:
+        for key_id in self.ids():
+            disk.discard(self.sealed_note(key_id))
+
     def create(self) -> Key:
         """Make a new key. It is on disk before anything can be marked with it."""
         key = Key.generate()

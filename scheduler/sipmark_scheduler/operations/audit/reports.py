@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
+from sipmark.installation.sealing import make_checkpoint
 from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.audits import history, runs
@@ -87,13 +88,18 @@ def export(ledger: Ledger, audit: int, out: str, *, with_intact: bool) -> list[J
 
 def conclude_ended(system: System) -> None:
     """Record the findings of every audit that has ended, and put its reports in the store."""
-    runs.close_ended(system.ledger)
+    runs.close_ended(system.ledger, lambda: _checkpoint(system))
     with system.ledger.read() as db:
         unreported = runs.unreported(db)
     for audit in unreported:
         store(system, audit)
         with system.ledger.write() as db:
             runs.set_reported(db, audit)
+
+
+def _checkpoint(system: System) -> str | None:
+    """None on a machine that only reads the ledger, and so has no key."""
+    return str(make_checkpoint(system.ledger, system.keyring)) if system.keyring.ids() else None
 
 
 def store(system: System, audit: int) -> None:

@@ -23,6 +23,7 @@ _CHECKS: dict[str | None, dict[str, Check]] = {
     "scheduler": _COMPONENTS | {"scheduler": activity.own_scheduler},
     None: _COMPONENTS
     | {"scheduler": activity.scheduler, "workers": activity.workers, "jobs": activity.jobs}
+    | {"seals": components.sealed_records}
     | {"audits": activity.audits, "streams": activity.streams},
 }
 

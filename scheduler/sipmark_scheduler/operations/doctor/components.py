@@ -10,14 +10,16 @@ from typing import Literal, NamedTuple
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError
+from sipmark.installation.sealing import log_is_unbroken
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.ledger import schema
-from sipmark.ledger.provenance import keys, search
+from sipmark.ledger.provenance import keys, seals, search
 from sipmark.storage import places
 from sipmark_scheduler.embedded.servers import Embedded
 
 _LITTLE_SPACE = 1 << 30
+_RECORDS_CHECKED = 20_000  # an audit checks them all
 
 
 class CheckResult(NamedTuple):
@@ -74,6 +76,27 @@ def key(system: System) -> CheckResult:
             remedy = f"Run `chmod 600 {shlex.quote(str(path))}`, and consider `sipmark key rotate`."
             return warning(f"Other users may read {path}", remedy)
     return ok(f"{needed[0]} marks" + (f", and {len(needed) - 1} retired" if needed[1:] else ""))
+
+
+def sealed_records(system: System) -> CheckResult:
+    if not has_tables(system):
+        return ok("There are no records to check yet")
+    with system.ledger.read() as db:
+        waiting = seals.keys_from_before_seals(db)
+    if any(old and not system.keyring.sealed_note(key).exists() for key, old in waiting.items()):
+        return warning("Older records have no seals yet", "Run `sipmark key seal`.")
+    altered, gone = seals.recent_faults(system.ledger, system.keyring, _RECORDS_CHECKED)
+    remedy = "Find out who changed the ledger, and restore it from a backup."
+    if altered:
+        detail = (
+            f"Records that are altered or have no seal: {len(altered):,}, such as copy {altered[0]}"
+        )
+        return failed(detail, f"{remedy} If it is from before seals, run `sipmark key seal`.")
+    if gone:
+        return failed(f"Sealed records that are missing from the ledger: {gone:,}", remedy)
+    if not log_is_unbroken(system.ledger):
+        return failed("The sealed records are not those of the latest checkpoint", remedy)
+    return ok("The newest records are as they were sealed, and none is missing")
 
 
 def store(system: System) -> CheckResult:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sipmark.errors import UsageError
+from sipmark.installation.system import System
 from sipmark.jobs.contracts import Priority
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.database import Ledger
@@ -164,37 +165,37 @@ def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:
         return batches.start(db, "mark", label, hold=hold)
 
 
-def record_batch(ledger: Ledger, batch: int, wanted: Iterable[Order]) -> Iterator[int]:
+def record_batch(system: System, batch: int, wanted: Iterable[Order]) -> Iterator[int]:
     """Give the number of jobs so far after each step. Stops if the batch is cancelled."""
     rest = iter(wanted)
     first = list(islice(rest, _MOST_IN_AN_ORDER + 1))
     priority = Priority.ORDER if len(first) <= _MOST_IN_AN_ORDER else Priority.CATALOGUE
     total = 0
     for chunk in _chunks(chain(first, rest)):
-        if not _record(ledger, batch, chunk, priority, total):
+        if not _record(system, batch, chunk, priority, total):
             return
         total += len(chunk)
         yield total
 
 
 def _record(
-    ledger: Ledger, batch: int, chunk: list[Order], priority: Priority, before: int
+    system: System, batch: int, chunk: list[Order], priority: Priority, before: int
 ) -> bool:
     tries = 0
 
     def attempt() -> bool:
         nonlocal tries
         tries += 1
-        with ledger.write(alone="orders") as db:
+        with system.ledger.write(alone="orders") as db:
             # The last try may have gone through, though its answer was lost.
             if tries == 1 or batches.size(db, batch) == before:
-                orders.record(db, chunk, priority, batch)
+                orders.record(db, system.keyring, chunk, priority, batch)
             if cancelled := batches.is_cancelled(db, batch):
                 # These jobs show that the batch was cut short, even if all before them are done.
                 batches.call_off(db, [batch])
         return not cancelled
 
-    return attempt() if ledger.is_sqlite else retry_outages(attempt)
+    return attempt() if system.ledger.is_sqlite else retry_outages(attempt)
 
 
 def _chunks(wanted: Iterable[Order]) -> Iterator[list[Order]]:

@@ -21,7 +21,16 @@ _SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
 _TONES = {
     "good": ("marked", "traced", "intact", "done", "repaired", "resolved"),
     "odd": ("inconclusive", "rewritten", "refused"),
-    "bad": ("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
+    "bad": (
+        "failed",
+        "error",
+        "swapped",
+        "stripped",
+        "unreadable",
+        "missing",
+        "damaged",
+        "altered",
+    ),
     "busy": ("queued", "running", "open"),
 }
 _TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}

@@ -19,7 +19,7 @@ _NOT_DONE = (Status.FAILED, Status.REFUSED)
 _PROBLEMS = (
     *_NOT_DONE,
     *(Status.REWRITTEN, Status.SWAPPED, Status.STRIPPED),
-    *(Status.UNREADABLE, Status.MISSING, Status.DAMAGED),
+    *(Status.UNREADABLE, Status.MISSING, Status.DAMAGED, Status.ALTERED),
 )
 _COLUMNS = [
     *("audit_id", "subject", "master_id", "copy_id"),

@@ -171,6 +171,7 @@ def _summary(audit: Any) -> Json:
         "masters": audit.counts.get("master", {}),
         "found": audit.counts.get("found", {}),
         "changes": audit.changes,
+        "checkpoint": audit.checkpoint,
     }
 
 

@@ -1,7 +1,7 @@
 """Starting audits, and closing those whose jobs are done. Any number of processes may do both."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from sqlalchemy import Connection, delete, func, insert, literal, null, select, update
@@ -12,8 +12,9 @@ from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Schedule
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
-from sipmark.ledger.provenance import retention
+from sipmark.ledger.provenance import retention, seals
 from sipmark.ledger.queue import batches, requests, results
+from sipmark.runtime.keyring import Keyring
 
 NIGHTLY = "nightly audit"
 
@@ -74,14 +75,25 @@ def _add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
         db.execute(insert(Job).from_select(names, subjects))
 
 
-def close_ended(ledger: Ledger) -> None:
+def add_altered_records(ledger: Ledger, keyring: Keyring, batch: int, master_id: int) -> None:
+    """Give a job to each altered record of a master that has none, as its file is not audited."""
+    has_job = select(Job.id).where(Job.copy_id == Copy.id, Job.batch_id == batch).exists()
+    if altered := list(seals.faults(ledger, keyring, Copy.master_id == master_id, ~has_job)):
+        job = insert(Job).values(kind=Kind.AUDIT_COPY, priority=Priority.AUDIT.value)
+        with ledger.write() as db:
+            of_master = job.values(batch_id=batch, master_id=master_id)
+            db.execute(of_master, [{"copy_id": copy.id} for copy in altered])
+
+
+def close_ended(ledger: Ledger, make_checkpoint: Callable[[], str | None]) -> None:
     """Record the findings of every audit that has ended."""
     with ledger.read() as db:
         ended = [batch for batch in _unclosed(db) if results.first_open(db, batch) is None]
+    checkpoint = make_checkpoint() if ended else None
     for batch in ended:
         with ledger.write(alone="audits") as db:
             if batch in _unclosed(db) and results.first_open(db, batch) is None:
-                changes = _close(db, batch)
+                changes = _close(db, batch, checkpoint)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
                 if any((found := history.problems(history.summary(db, batch))).values()):
                     log.warning("An audit has findings", extra={"audit": batch, "findings": found})
@@ -119,7 +131,7 @@ def _unclosed(db: Connection) -> list[int]:
     return sorted(db.scalars(select(Batch.id).where(Batch.kind == "audit", ~closed)))
 
 
-def _close(db: Connection, audit: int) -> dict[str, int]:
+def _close(db: Connection, audit: int, checkpoint: str | None) -> dict[str, int]:
     batch = db.execute(select(Batch).where(Batch.id == audit)).one()
     # A cancelled audit did not check everything, so no audit is compared with it.
     previous = db.scalar(select(func.max(Audit.id)).where(Audit.id < audit, ~Audit.cancelled))
@@ -135,6 +147,7 @@ def _close(db: Connection, audit: int) -> dict[str, int]:
             cancelled=any("unchecked" in statuses for statuses in counts.values()),
             counts=counts,
             changes={},
+            checkpoint=checkpoint,
         )
     )
     changes = findings.record_findings(db, audit, previous)

@@ -9,6 +9,7 @@ from sipmark.jobs.contracts import OPEN, Kind, Status
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
+from sipmark.ledger.provenance import seals
 from sipmark.ledger.values import now
 from sipmark.storage.store import Store
 
@@ -30,6 +31,7 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
     if copies := copies_of(db, name):
         _close_jobs(db, name)
         _erase_own_masters(db, name)
+        seals.forget(db, select(Copy.id).where(Copy.recipient.in_(name.forms)))
         erased = [_erased(copy, name, store) for copy in copies]
         db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
     return copies
@@ -76,6 +78,7 @@ def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
         "copy": copy.id,
         "recipient": None,
         "identifier": None,  # an order's number leads to the person as surely as the name
+        "list_columns": None,
         "output": copy.output if stays else None,
         "place": copy.place if stays else None,
         "source": name.without(copy.source),

@@ -23,6 +23,7 @@ class Audit(Base):
     cancelled: Mapped[bool]
     counts: Mapped[dict[str, Any]]  # by subject, then by status
     changes: Mapped[dict[str, Any]]  # how many findings there are of each change
+    checkpoint: Mapped[str | None]  # of the sealed records, when it ended
     reported: Mapped[bool] = mapped_column(default=False)  # its reports are in the store
 
 

@@ -19,6 +19,8 @@ class KeyRecord(Base):
     id: Mapped[str] = mapped_column(primary_key=True)
     created_at: Mapped[datetime] = mapped_column(default=now)
     retired_at: Mapped[datetime | None]  # empty for the one key that marks new copies
+    # Empty for a key from before seals, until its copies' records are sealed.
+    sealed: Mapped[bool | None] = mapped_column(default=True)
 
 
 class Master(Base):

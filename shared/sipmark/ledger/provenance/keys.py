@@ -25,7 +25,10 @@ def make_current(db: Connection, key_id: str) -> None:
 
 def records(db: Connection) -> dict[str, Any]:
     """By id, newest first, each with `created_at` and `retired_at`."""
-    newest = select(KeyRecord).order_by(KeyRecord.created_at.desc())
+    # The doctor reads these from a ledger of any revision.
+    newest = select(KeyRecord.id, KeyRecord.created_at, KeyRecord.retired_at).order_by(
+        KeyRecord.created_at.desc()
+    )
     return {record.id: record for record in db.execute(newest)}
 
 

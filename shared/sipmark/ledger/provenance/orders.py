@@ -19,11 +19,12 @@ from sipmark.jobs.contracts import (
 )
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
-from sipmark.ledger.provenance import keys, masters
+from sipmark.ledger.provenance import keys, masters, seals
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.placing import Holder, Places, addresses_in, choices, never_written
 from sipmark.ledger.values import now, storable
 from sipmark.methods.formats import CURRENT_FORMAT
+from sipmark.runtime.keyring import Keyring
 from sipmark.stamping import wording
 from sipmark.storage import places
 
@@ -51,20 +52,24 @@ class Order:
 
 
 def record(
-    db: Connection, orders: Sequence[Order], priority: Priority, batch: int | None = None
+    db: Connection,
+    keyring: Keyring,
+    orders: Sequence[Order],
+    priority: Priority,
+    batch: int | None = None,
 ) -> list[int]:
     """Record a few hundred orders, within `ledger.write(alone="orders")`. Gives the jobs' ids."""
-    book = _OrderRecorder(db, orders)
-    entries = [book.enter(order) for order in orders]
-    book.insert_new_copies()
+    recorder = _OrderRecorder(db, keyring, orders)
+    entries = [recorder.enter(order) for order in orders]
+    recorder.insert_new_copies()
     common = {"kind": Kind.EMBED, "priority": priority.value, "batch_id": batch}
     jobs = [common | job | {"copy_id": copy.id} for copy, job in entries]
     return sorted(db.scalars(insert(Job).returning(Job.id), jobs))
 
 
 class _OrderRecorder:
-    def __init__(self, db: Connection, orders: Sequence[Order]) -> None:
-        self._db = db
+    def __init__(self, db: Connection, keyring: Keyring, orders: Sequence[Order]) -> None:
+        self._db, self._keyring = db, keyring
         self._key_id = keys.current(db)
         stored = [order.master for order in orders if order.master]
         self._master_ids = masters.record(db, stored)
@@ -105,6 +110,7 @@ class _OrderRecorder:
             rows = [row for _, row in self._new.values()]
             for added in self._db.execute(insert(Copy).returning(Copy.id, Copy.number), rows):
                 self._new[added.number][0].id = added.id
+            seals.add(self._db, self._keyring, [c.id for c, _ in self._new.values() if c.id])
 
     def _copy_for(self, order: Order) -> Holder:
         if order.master is None:
@@ -170,7 +176,7 @@ class _OrderRecorder:
         if copy.id is not None:
             self._places.in_hand.add(copy.id)
             if changes:
-                self._db.execute(update(Copy).where(Copy.id == copy.id).values(changes))
+                seals.change(self._db, self._keyring, copy.id, changes)
 
     def _may_change(self, copy: Holder) -> bool:
         if copy.id is None or copy.sha256 or copy.id in self._places.in_hand:
