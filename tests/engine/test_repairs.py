@@ -2,9 +2,9 @@
 
 import re
 
+import pymupdf
 import pytest
 
-from sipmark.errors import RefusedError
 from sipmark.methods.formats import METHODS
 from tests.support import looks
 from tests.support.traps import add_page, build, text
@@ -46,11 +46,14 @@ def flawed(path, damage):
     return path
 
 
-def test_a_repair_that_would_lose_a_page_is_refused(library, tmp_path):
+def test_a_page_that_is_listed_twice_is_shown_twice(library, tmp_path):
     twice = swap(rb"/Count 3 /Kids \[ (\d+ 0 R)", rb"/Count 4 /Kids [ \1 \1")
 
-    with pytest.raises(RefusedError, match="lose a page"):
-        library.mark(flawed(tmp_path / "master.pdf", twice))
+    _, copy = library.mark(flawed(tmp_path / "master.pdf", twice))
+
+    with pymupdf.open(copy) as document:
+        first, second, *others = (page.get_text().split() for page in document)
+    assert (first, len(others)) == (second, 2)
 
 
 @pytest.mark.parametrize("flaw", FLAWS)

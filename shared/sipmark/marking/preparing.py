@@ -2,7 +2,11 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+
+from pikepdf import Pdf
 
 from sipmark.arrays import Ints
 from sipmark.errors import RefusedError
@@ -10,11 +14,11 @@ from sipmark.marking.stencil import MarkPolicy
 from sipmark.marking.stencil_file import Notes, append_notes
 from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.pdf.layout import Layout
-from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal, title_of
-from sipmark.pdf.refusals import damaged
+from sipmark.pdf.opening import is_dynamic_form, is_signed, signed_refusal, title_of
+from sipmark.pdf.rewriting import Original, rewrite
 from sipmark.pdf.survey import survey
 from sipmark.pdf.template import TemplateBuilder
-from sipmark.pdf.viewing import has_page, view_pdf
+from sipmark.pdf.viewing import view_pdf
 
 
 @dataclass(frozen=True)
@@ -27,34 +31,54 @@ class Prepared:
     pages: int
 
 
+class _Written(NamedTuple):
+    notes: Notes
+    layout: Layout
+    title: str | None
+    password: str
+
+
 def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
     """Write the master's stencil, or refuse the master."""
-    with open_pdf(master, policy.passwords) as (pdf, password):
-        if (signed := is_signed(pdf)) and not policy.break_signatures:
-            raise signed_refusal()
-        if "/Collection" in pdf.Root:
-            cause = "The file is a portfolio, whose documents would go out unmarked"
-            raise RefusedError(cause, "Mark its documents one by one.")
-        found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
-        with view_pdf(master, [password]) as view:
-            # Saving corrects a page tree's wrong count, but must not drop what a viewer finds.
-            if view.page_count > (pages := len(found.layout)) and has_page(view, pages):
-                raise damaged("repairing it would lose a page")
-            layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
-            with master.open("rb") as file:
-                sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-            holes = TemplateBuilder(pdf, sha256, stencil.parent)
-            opened = OpenMaster(
-                sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
-            )
-            plans = _install(opened, policy)
-        notes = Notes(holes.save(stencil), plans, opened.remarks, pages, signed, pdf.is_encrypted)
-        append_notes(stencil, notes)
-        # What a password hides stays out of the ledger.
-        title = None if password else title_of(pdf)
-    return Prepared(
-        layout, policy.format.fingerprints.load()(layout, master, password), title, pages
-    )
+    write = partial(_write_template, master, stencil, policy)
+    done = rewrite(master, stencil, policy.passwords, write, lossless=policy.format.lossless)
+    notes, layout, title, password = done.result
+    append_notes(stencil, replace(notes, remarks=done.remarks + notes.remarks))
+    fingerprints = policy.format.fingerprints.load()(layout, master, password)
+    return Prepared(layout, fingerprints, title, notes.pages)
+
+
+def _write_template(
+    master: Path, stencil: Path, policy: MarkPolicy, original: Original
+) -> _Written:
+    pdf, password = original.pdf, original.password
+    if (signed := is_signed(pdf)) and not policy.break_signatures:
+        raise signed_refusal()
+    _refuse_wrappers(pdf, policy)
+    found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
+    with view_pdf(master, [password]) as view:
+        layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
+        with master.open("rb") as file:
+            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+        holes = TemplateBuilder(pdf, sha256, stencil.parent)
+        opened = OpenMaster(
+            sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
+        )
+        plans = _install(opened, policy)
+    saved = holes.save(stencil, original.linearized)
+    notes = Notes(saved, plans, opened.remarks, len(layout), signed, pdf.is_encrypted)
+    # What a password hides stays out of the ledger.
+    return _Written(notes, layout, None if password else title_of(pdf), password)
+
+
+def _refuse_wrappers(pdf: Pdf, policy: MarkPolicy) -> None:
+    """In these files, the pages are only a cover for what the recipient reads."""
+    if "/Collection" in pdf.Root:
+        cause = "The file is a portfolio, whose documents would go out unmarked"
+        raise RefusedError(cause, "Mark its documents one by one.")
+    if policy.format.lossless and is_dynamic_form(pdf):
+        cause = "The file is a dynamic XFA form, which Acrobat would show unmarked"
+        raise RefusedError(cause, "Print it to a plain PDF, and mark that.")
 
 
 def _install(master: OpenMaster, policy: MarkPolicy) -> dict[str, Plan]:

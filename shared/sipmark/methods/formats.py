@@ -39,6 +39,9 @@ class Format:
     gap_rules: Part["GapRules"]
     tinted_pages: Part[Callable[["Survey", "Document"], "Bools"]]
     fingerprints: Part[Callable[["Layout", Path, str], tuple["Ints", "Ints"]]]
+    # Whether a master is mended or refused if its copies would lose something. A format that was
+    # released without this must go on making the copies and layouts that it made.
+    lossless: bool = True
 
     @property
     def method_names(self) -> tuple[str, ...]:
@@ -59,6 +62,7 @@ FORMAT_1 = Format(
     gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
     tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),
     fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
+    lossless=False,
 )
 
 FORMAT_2 = Format(

@@ -9,7 +9,7 @@ from pikepdf import Array, Pdf
 
 from sipmark.codec import forms
 from sipmark.codec.sip import CodecError, Permutation
-from sipmark.pdf.conformance import allowance, calibrated_grey
+from sipmark.pdf.conformance import allowance, calibrated_rgb
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.drawings import pale_rectangles
 from sipmark.pdf.opening import own_entry, unused_name
@@ -39,8 +39,8 @@ def embed(pdf: Pdf, sip: Permutation) -> None:
     if not allowance(pdf).device_grey:
         spaces = own_entry(own_entry(page, "/Resources"), "/ColorSpace")
         name = unused_name("XXc", [spaces])
-        spaces[name] = calibrated_grey()
-        colour = f"{name} cs {_GREY} sc"
+        spaces[name] = calibrated_rgb()
+        colour = f"{name} cs {_GREY} {_GREY} {_GREY} sc"
     # What is drawn first hides nothing, and needs no trust in the state that the page leaves.
     marks = pdf.make_stream(f"/Artifact BMC q {colour}\n{specks}f Q EMC\n".encode())
     page.Contents = Array([marks, *content_streams(page)])

@@ -4,6 +4,7 @@ import filecmp
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from sipmark.codec import sip
@@ -13,6 +14,7 @@ from sipmark.methods.formats import check_method
 from sipmark.paper import graph, grid, spacing
 from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
 from sipmark.pdf.page_limits import check_page_limits
+from sipmark.pdf.rewriting import Original, rewrite
 from sipmark.pdf.saving import save_alike
 from sipmark.pdf.survey import survey
 from sipmark.pdf.viewing import view_pdf
@@ -46,15 +48,19 @@ class _Algorithm:
 
     def write(self, source: Path, draft: Path, number: int) -> None:
         permutation = sip.encode(number)
+
+        def embed_and_save(place: float, original: Original) -> None:
+            pdf = original.pdf
+            if self.method == "spacing":
+                spacing.embed(pdf, survey(pdf, source.stat().st_size), permutation, place)
+            elif self.method == "grid":
+                grid.embed(pdf, permutation)
+            else:
+                graph.embed(pdf, permutation, self.rpg)
+            save_alike(pdf, draft, linearize=original.linearized)
+
         for place in _PLACES if self.method == "spacing" else _PLACES[:1]:
-            with open_pdf(source, self.passwords) as (pdf, _):
-                if self.method == "spacing":
-                    spacing.embed(pdf, survey(pdf, source.stat().st_size), permutation, place)
-                elif self.method == "grid":
-                    grid.embed(pdf, permutation)
-                else:
-                    graph.embed(pdf, permutation, self.rpg)
-                save_alike(pdf, draft)
+            rewrite(source, draft, self.passwords, partial(embed_and_save, place))
             if self.read(draft) == {number}:
                 return
         raise RefusedError(

@@ -1,5 +1,6 @@
 """Opening a PDF with pikepdf or refusing it, and getting at its objects whatever their damage."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -13,6 +14,8 @@ from sipmark.errors import RefusedError
 from sipmark.pdf import limits
 from sipmark.pdf.refusals import check_file, check_page_count, damaged, needs_password
 
+_DYNAMIC_XFA = re.compile(rb"<dynamicRender\s*>\s*required")
+
 pikepdf.settings.set_qpdf_limits(
     parser_max_nesting=limits.MOST_OBJECT_DEPTH,
     flate_max_memory=limits.MOST_STREAM_BYTES,
@@ -22,15 +25,20 @@ pikepdf.settings.set_qpdf_limits(
 
 
 @contextmanager
-def open_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[tuple[Pdf, str]]:
-    """Give the document and the password that opened it. Damage met later is a refusal too."""
+def open_pdf(
+    path: Path, passwords: Sequence[str] = (), mended: BinaryIO | None = None
+) -> Iterator[tuple[Pdf, str]]:
+    """Give the document and the password that opened it. Damage met later is a refusal too.
+
+    `mended` is read in the file's place.
+    """
     ends_well = check_file(path)
     try:
-        pdf, password = unlock(path, passwords)
+        pdf, password = unlock(mended or path, passwords)
         with pdf:
             # A repair of a cut file succeeds by dropping what is gone, and readers would notice.
             if not ends_well and pdf.get_warnings():
-                raise damaged("it is truncated")
+                raise damaged("it is truncated, so a copy would lose its end")
             check_page_count(len(pdf.pages))
             yield pdf, password
     except (pikepdf.PikepdfError, RecursionError) as error:
@@ -68,6 +76,18 @@ def is_signed(pdf: Pdf) -> bool:
         if isinstance(value, Dictionary) and "/ByteRange" in value:
             return True
         waiting += members(field.get("/Kids"))
+    return False
+
+
+def is_dynamic_form(pdf: Pdf) -> bool:
+    """Whether Acrobat lays the document out anew from its XFA, and ignores its pages."""
+    if (xfa := entry(pdf.Root, "/AcroForm").get("/XFA")) is None:
+        return False
+    if pdf.Root.get("/NeedsRendering") is True:  # type: ignore[comparison-overlap]
+        return True
+    with suppress(pikepdf.PikepdfError):
+        packets = (each for each in members(xfa) or [xfa] if isinstance(each, pikepdf.Stream))
+        return any(_DYNAMIC_XFA.search(packet.read_bytes()) for packet in packets)
     return False
 
 

@@ -1,7 +1,7 @@
 """The checks and refusals that marking and tracing share. They load no PDF library."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +15,14 @@ _MOST_PADDING = 1 << 20  # that a transfer may have added after the end
 
 class OverLimitError(RefusedError):
     """The file may be sound, but is past one of the limits."""
+
+
+class DamagedError(RefusedError):
+    """A parser cannot read the file, or not all of it."""
+
+
+class PasswordNeededError(RefusedError):
+    """No password that was tried opens the file."""
 
 
 def check_file(path: Path) -> bool:
@@ -57,9 +65,19 @@ def too_large(how: str) -> RefusedError:
 
 
 def damaged(cause: str) -> RefusedError:
-    return RefusedError(f"The PDF is damaged: {cause}", "Export or fetch it again.")
+    return DamagedError(f"The PDF is damaged: {cause}", "Export or fetch it again.")
+
+
+def would_lose(parts: Iterable[str]) -> RefusedError:
+    *first, last = sorted(parts)
+    return damaged(f"a copy would lose {', '.join(first)}{' and ' * bool(first)}{last}")
+
+
+def encrypted_in_part() -> RefusedError:
+    cause = "The file is encrypted only in part, which a copy could not keep"
+    return RefusedError(cause, "Encrypt all of it, or none.")
 
 
 def needs_password(tried: Sequence[str]) -> RefusedError:
     cause = "None of the given passwords opens the file" if tried else "The file needs a password"
-    return RefusedError(cause, "Give it with --password-file.")
+    return PasswordNeededError(cause, "Give it with --password-file.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pikepdf import Pdf
 
-from sipmark.errors import RefusedError
+from sipmark.pdf.refusals import encrypted_in_part
 
 
 def save_alike(pdf: Pdf, target: Path, least_version: str = "", linearize: bool = False) -> None:
@@ -38,8 +38,7 @@ def _keep_cipher(pdf: Pdf) -> bool:
     if encryption.V < 4:
         return True
     if "none" in (encryption.stream_method.name, encryption.string_method.name):
-        cause = "The file is encrypted only in part, which a copy could not keep"
-        raise RefusedError(cause, "Encrypt all of it, or none.")
+        raise encrypted_in_part()
     settings.Length = 8 * len(encryption.encryption_key)
     if encryption.stream_method.name != "rc4":
         return True

@@ -40,6 +40,7 @@ def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Docu
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):
                 raise needs_password(passwords)
+            _find_page_tree(document)
             check_page_count(document.page_count)
             yield document
     except VIEWER_ERRORS as error:
@@ -47,6 +48,21 @@ def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Docu
         raise damaged(cause.rpartition(": ")[2]) from error
     finally:
         pymupdf.TOOLS.reset_mupdf_warnings()
+
+
+def _find_page_tree(document: pymupdf.Document) -> None:
+    """Other viewers show a page that stands in place of its tree. The file is not changed."""
+    if document.page_count:
+        return
+    catalog = document.pdf_catalog()
+    if document.xref_get_key(catalog, "Pages/Type")[1] != "/Page":
+        return
+    kind, tree = document.xref_get_key(catalog, "Pages/Parent")
+    if kind != "xref":
+        page, number = document.xref_get_key(catalog, "Pages")[1], document.get_new_xref()
+        document.update_object(number, f"<</Type/Pages/Count 1/Kids[{page}]>>")
+        document.xref_set_key(int(page.split()[0]), "Parent", tree := f"{number} 0 R")
+    document.xref_set_key(catalog, "Pages", tree)
 
 
 def has_page(document: pymupdf.Document, index: int) -> bool:
