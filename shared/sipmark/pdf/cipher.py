@@ -1,4 +1,4 @@
-"""The encryption of single streams, as the PDF standard security handler does it."""
+"""The encryption of single streams and strings, as the PDF standard security handler does it."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class StreamCipher:
         if not self.method.startswith("aes"):
             return self._apply(number, data, b"", forward=True)
         # Drawn from the data, so that making a copy twice gives the same bytes.
-        iv = hashlib.sha256(self._key(number) + data).digest()[:_BLOCK]
+        iv = hashlib.sha256(self._key(number) + number.to_bytes(4) + data).digest()[:_BLOCK]
         padding = _BLOCK - len(data) % _BLOCK
         return iv + self._apply(number, data + bytes([padding]) * padding, iv, forward=True)
 
@@ -38,6 +38,15 @@ class StreamCipher:
             return self._apply(number, data, b"", forward=False)
         padded = self._apply(number, data[_BLOCK:], data[:_BLOCK], forward=False)
         return padded[: -padded[-1]]
+
+    def resealed(self, number: int, data: bytes) -> bytes:
+        """The same content with the AES vector that `seal` draws. Other data stays as it is."""
+        if len(data) % _BLOCK or len(data) < 2 * _BLOCK:
+            return data
+        last = self._apply(number, data[-_BLOCK:], data[-2 * _BLOCK : -_BLOCK], forward=False)
+        if not last[-1] or not last.endswith(last[-1:] * last[-1]):
+            return data
+        return self.seal(number, self.unseal(number, data))
 
     def _key(self, number: int) -> bytes:
         if self.method == "aesv3":
