@@ -11,6 +11,7 @@ from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
+import pikepdf
 from sqlalchemy import func, select
 
 from sipmark.jobs.contracts import Status
@@ -93,12 +94,16 @@ FAULTS = [
     Deployment.restart_redis,
     Deployment.restart_postgres,
 ]
+WITH_ENCRYPTED_MASTERS = {Deployment.kill_children, Deployment.kill_worker}
 
 
 def mark_through(deployment, fault, batch, folder):
     """One title's copies, with the fault let loose as soon as the first of them appears."""
     sipmark, out = deployment.sipmark, folder / "out"
     title = prose_pdf(folder / f"title-{batch}.pdf", pages=12, seed=batch)
+    if fault in WITH_ENCRYPTED_MASTERS:
+        with pikepdf.open(title, allow_overwriting_input=True) as pdf:
+            pdf.save(title, encryption=pikepdf.Encryption(owner="owner"))
     # A waiting `mark` dispatches for itself, which would hide the loss of the scheduler.
     wait = ["--no-wait"] if fault == Deployment.kill_scheduler else []
     names = readers(folder, COPIES // len(FAULTS))
@@ -106,6 +111,10 @@ def mark_through(deployment, fault, batch, folder):
     while not (out / "reader-0" / title.name).exists():
         assert wait or mark.process.poll() is None, mark.stderr
         time.sleep(0.002)
+    if fault in WITH_ENCRYPTED_MASTERS:
+        # Whoever takes over prepares the master anew, as a worker on another machine would.
+        for stencil in sipmark.system.store.cache.glob("*.stencil"):
+            stencil.unlink()
     fault(deployment, deployment.busy_children())
     ran = mark.wait()
     assert ran.code == 0, ran.stdout + ran.stderr

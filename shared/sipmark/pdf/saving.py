@@ -15,7 +15,7 @@ from sipmark.pdf.refusals import encrypted_in_part
 _OBJECT = re.compile(rb"\n(\d+) 0 obj\n(.*)(\nstream\n)?")
 _LENGTH = re.compile(rb".*/Length (\d+)")
 _AES_STRING = re.compile(rb"<([0-9a-f]{64,})>")
-_STATIC_ID = re.compile(rb"/ID \[<[0-9a-f]*><(31415926535897932384626433832795)>\]")
+_TRAILER = re.compile(rb"<(31415926535897932384626433832795)>\](?: /Encrypt (\d+) 0 R)?")
 
 
 def save_alike(pdf: Pdf, target: Path, least_version: str = "", linearize: bool = False) -> None:
@@ -56,12 +56,13 @@ def _written_cipher(pdf: Pdf) -> StreamCipher:
 
 def _remove_randomness(saved: mmap.mmap, cipher: StreamCipher) -> None:
     """Derive from the content what qpdf draws at random: AES vectors, and the file's second id."""
-    at = 0
+    trailers = [(found.span(1), found[2]) for found in _TRAILER.finditer(saved)]
+    in_the_clear, at = {int(settings) for _, settings in trailers if settings}, 0
     while cipher.method != "rc4" and (found := _OBJECT.search(saved, at)):
         number, entries, at = int(found[1]), found[2], found.end()
         length = int(stated[1]) if found[3] and (stated := _LENGTH.match(entries)) else 0
         data, at = saved[at : at + length], at + length
-        if b"/Type /XRef" in entries or b"/Filter /Standard" in entries:
+        if b"/Type /XRef" in entries or number in in_the_clear:
             continue
         for string in _AES_STRING.finditer(saved, *found.span(2)):
             sealed = bytes.fromhex(string[1].decode())
@@ -69,7 +70,7 @@ def _remove_randomness(saved: mmap.mmap, cipher: StreamCipher) -> None:
         if not (b"/Type /Metadata" in entries and b"xmlns" in data):  # it may be in the clear
             saved[at - length : at] = cipher.resealed(number, data)
     digest = hashlib.sha256(saved).hexdigest()[:32].encode()
-    for span in [found.span(1) for found in _STATIC_ID.finditer(saved)]:
+    for span, _ in trailers:
         saved[slice(*span)] = digest
 
 
