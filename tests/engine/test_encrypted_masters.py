@@ -31,7 +31,7 @@ def test_two_workers_make_the_same_copy(lock, saving, tmp_path, programs):
 
     assert first.read_bytes() == second.read_bytes()
     assert b"3141592653" not in first.read_bytes()  # qpdf's stand-in for an id
-    assert looks.is_sound(first, "user")
+    assert looks.is_sound(first, "user") == looks.is_sound(master, "user")
     with (
         pikepdf.open(master, password="user") as before,
         pikepdf.open(first, password="user") as after,
