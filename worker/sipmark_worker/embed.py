@@ -9,6 +9,7 @@ from sipmark.jobs.contracts import Made, Outcome, Status
 from sipmark.ledger.provenance import copies, retention
 from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
+from sipmark.stamping.line import typeset
 from sipmark.storage import disk, places
 from sipmark.storage.drafts import discard_drafts, draft_of
 from sipmark_worker.context import WorkerContext
@@ -48,13 +49,14 @@ def digest_at(place: str) -> str | None:
 def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]:
     """The finished copy under a hidden name, which is gone at the end of the block."""
     system = context.system
+    stamp = typeset(lease.stamp) if lease.stamp else None
     stencil, key = context.stencils.get(lease), system.keyring.get(lease.key_id)
     discard_drafts(lease.output, lease.job, lease.claim - 1, system.store.cache)
     draft = draft_of(lease.output, lease.job, lease.claim, system.store.cache)
     context.unsynced |= disk.make_folder(draft.parent)
     try:
         try:
-            sha256 = stencil.write_copy(key, lease.number, draft)
+            sha256 = stencil.write_copy(key, lease.number, draft, stamp)
         except SipmarkError:
             context.stencils.discard(lease)
             raise

@@ -1,5 +1,6 @@
 """Prepared masters: made once for all workers that share a home, and kept open in each."""
 
+import hashlib
 import logging
 import os
 import time
@@ -45,6 +46,7 @@ class Stencils:
             lease.break_signatures,
             lease.format,
             lease.keep_images,
+            lease.stamp_pages if lease.stamp else None,
         )
         wanted = lease.master, policy
         if wanted in self._failures:
@@ -85,6 +87,9 @@ class Stencils:
     def _path(self, lease: Lease) -> Path:
         methods = "+".join(lease.asked_methods or ["all"])
         options = "-keep-images" if lease.keep_images else ""
+        if lease.stamp:
+            pages = hashlib.sha256(str(lease.stamp_pages).encode()).hexdigest()
+            options += f"-stamp-{pages[:16]}"
         name = f"{lease.master}-v{lease.format_version}-{methods}{options}.stencil"
         return self._system.store.cache / name
 

@@ -19,6 +19,7 @@ from sipmark.pdf.rewriting import Original, rewrite
 from sipmark.pdf.survey import survey
 from sipmark.pdf.template import TemplateBuilder
 from sipmark.pdf.viewing import view_pdf
+from sipmark.stamping import drawing as stamp_drawing
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,10 @@ def _write_template(
         opened = OpenMaster(
             sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
         )
+        stamp = stamp_drawing.install(opened, policy.stamp_pages) if policy.stamp_pages else {}
         plans = _install(opened, policy)
     saved = holes.save(stencil, original.linearized)
-    notes = Notes(saved, plans, opened.remarks, len(layout), signed, pdf.is_encrypted)
+    notes = Notes(saved, plans, opened.remarks, len(layout), signed, pdf.is_encrypted, stamp)
     # What a password hides stays out of the ledger.
     return _Written(notes, layout, None if password else title_of(pdf), password)
 

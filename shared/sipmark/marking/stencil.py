@@ -3,6 +3,7 @@
 import hashlib
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Self
 
@@ -14,6 +15,8 @@ from sipmark.pdf.cipher import StreamCipher
 from sipmark.pdf.opening import signed_refusal, unlock
 from sipmark.pdf.template import Template
 from sipmark.pdf.viewing import view_pdf
+from sipmark.stamping import drawing as stamp_drawing
+from sipmark.stamping.line import Line
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class MarkPolicy:
     break_signatures: bool = False
     format: Format = CURRENT_FORMAT
     keep_images: bool = False
+    stamp_pages: str | None = None  # those with room for a stamp, whose text each copy gives
 
     def __post_init__(self) -> None:
         for name in self.methods or ():
@@ -53,14 +57,17 @@ class Stencil:
         template = Template(file.fileno(), length, notes.holes, cipher)
         return cls(file, template, notes, password, policy.format)
 
-    def write_copy(self, key: Key, number: int, target: Path) -> str:
+    def write_copy(self, key: Key, number: int, target: Path, stamp: Line | None = None) -> str:
         """Write the copy to the disk, read each method back from it, and give its SHA-256."""
         fillings = (
             each
             for _, method, plan in self._plans
             for each in method.fill(plan, self._template, key, number)
         )
-        self._template.write(target, fillings)
+        if (stamp is None) != (not self._notes.stamp):
+            raise ValueError("A stencil with room for a stamp needs one, and no other takes one")
+        stamped = stamp_drawing.fill(self._notes.stamp, self._template, stamp) if stamp else ()
+        self._template.write(target, chain(fillings, stamped))
         with view_pdf(target, [self._password]) as copy:
             if copy.is_repaired or copy.page_count != self._notes.pages:
                 raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")

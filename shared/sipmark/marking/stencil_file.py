@@ -8,7 +8,7 @@ import io
 import json
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -38,10 +38,11 @@ class Notes:
     pages: int
     signed: bool
     encrypted: bool
+    stamp: Plan = field(default_factory=dict)
 
 
 def append_notes(template: Path, notes: Notes) -> None:
-    groups = {"holes": vars(notes.holes)} | notes.plans
+    groups = {"holes": vars(notes.holes), "stamp": notes.stamp} | notes.plans
     facts = [notes.remarks, notes.pages, notes.signed, notes.encrypted]
     heading = {"facts": facts, "arrays": {name: list(group) for name, group in groups.items()}}
     with template.open("r+b") as file:
@@ -71,7 +72,8 @@ def read_notes(file: BinaryIO) -> tuple[int, Notes]:
         group: {name: np.lib.format.read_array(file) for name in names}
         for group, names in heading["arrays"].items()
     }
-    return int(footer[1]), Notes(Holes(**groups.pop("holes")), groups, *heading["facts"])
+    holes, stamp = Holes(**groups.pop("holes")), groups.pop("stamp", {})
+    return int(footer[1]), replace(Notes(holes, groups, *heading["facts"]), stamp=stamp)
 
 
 def _tail(file: BinaryIO) -> bytes:

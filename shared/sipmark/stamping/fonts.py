@@ -67,7 +67,9 @@ def is_invisible(character: str) -> bool:
 def font_for(letter: str, previous: Font | None) -> Font:
     """For a character with its marks. Punctuation that scripts share follows the `previous`."""
     # Any glyph for a private or lost character would be the wrong one.
-    is_text = not any(unicodedata.category(c) in ("Co", "Cc") or c in "\ufffc\ufffd" for c in letter)
+    is_text = not any(
+        unicodedata.category(c) in ("Co", "Cc") or c in "\ufffc\ufffd" for c in letter
+    )
     for font in _candidates(previous) if is_text else ():
         if font.has(letter):
             return font
@@ -87,7 +89,7 @@ def _candidates(previous: Font | None) -> Iterator[Font]:
 def _bundled(script: int) -> Font | None:
     try:
         found = pymupdf.Font(script=script)
-    except VIEWER_ERRORS:
+    except (*VIEWER_ERRORS, AttributeError):  # which is how PyMuPDF says that there is none
         return None
     if found.name not in _by_name:
         _by_name[found.name] = Font(found.buffer)

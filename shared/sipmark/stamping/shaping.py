@@ -60,7 +60,7 @@ def _clusters(run: Run, font: Font) -> Iterator[tuple[Cluster, int]]:
         text, glyphs, advance, width = run.text[start : ends[start]], [], 0, 0
         for info, position in group:
             if not info.codepoint:
-                cause = f"No font can show {ascii(text)} of the stamp"
+                cause = f"No font can show {text!a} of the stamp"
                 raise RefusedError(cause, "Spell it another way.")
             glyphs.append((info.codepoint, advance + position.x_offset, position.y_offset))
             advance += position.x_advance

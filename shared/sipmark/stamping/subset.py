@@ -64,8 +64,8 @@ def font_program(name: str, clusters: Sequence[Cluster]) -> bytes:
             + _entry(b"\x11", glyphs_at)
             + _entry(b"\x0c\x24", dictionaries_at)
         )
-        lists = [name.encode()], [top], [b"Adobe", b"Identity"], []  # the last is of subroutines
-        return b"\x01\x00\x04\x04" + b"".join(map(_index, lists))
+        lists = [name.encode()], [top], [b"Adobe", b"Identity"]
+        return b"\x01\x00\x04\x04" + b"".join(map(_index, lists)) + _index([])  # no subroutines
 
     def dictionaries(private_at: int) -> bytes:
         return _index([_entry(b"\x12", len(private), private_at)])

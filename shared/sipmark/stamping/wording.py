@@ -8,10 +8,13 @@ from datetime import date
 from sipmark.errors import RefusedError, UsageError
 
 ALL_PAGES = "all"
+# What stands between these two is ordered by itself, and leaves the order of the rest alone.
+ISOLATE, ISOLATE_END = "\u2068", "\u2069"
 
 _PART = re.compile(r"(?P<escaped>\{\{|\}\})|\{(?P<name>[^{}]*)\}|[{}]")
 _RANGE = re.compile(r"([1-9][0-9]{0,6})(?:-([1-9][0-9]{0,6}))?")
 _MOST_RANGES = 50
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def placeholder(heading: str) -> str:
@@ -36,14 +39,32 @@ def expanded(
     """The line as it is shown. It is made in one pass, so a value's own braces stay as they are."""
     own = {"recipient": recipient, "identifier": identifier, "date": day.isoformat()}
     values = {placeholder(name): value for name, value in {**columns, **own}.items() if value}
-    for part in _parts(stamp):
+    for part in _parts(_plain(stamp)):
         if part["name"] is not None and placeholder(part["name"]) not in values:
             known = ", ".join(f"{{{name}}}" for name, value in {**own, **columns}.items() if value)
             whose = f"the copy for {recipient!r}" if recipient else "this copy"
             cause = f"The stamp has {part[0][:60]}, but {whose} has no such value"
             raise UsageError(cause, f"Give it one, or choose from {known}.")
-    line = _PART.sub(lambda p: p[0][0] if p["escaped"] else values[placeholder(p["name"])], stamp)
-    return unicodedata.normalize("NFC", " ".join(line.split()))
+
+    def filled(before: str = "", after: str = "") -> str:
+        def value(part: re.Match[str]) -> str:
+            if part["escaped"]:
+                return part[0][0]
+            return before + _plain(values[placeholder(part["name"] or "")]) + after
+
+        return _PART.sub(value, _plain(stamp))
+
+    # Otherwise an Arabic name would draw the date after it into its own direction.
+    return filled(ISOLATE, ISOLATE_END) if has_right_to_left(line := filled()) else line
+
+
+def has_right_to_left(text: str) -> bool:
+    return any(unicodedata.bidirectional(character) in ("R", "AL") for character in text)
+
+
+def _plain(text: str) -> str:
+    """On one line, and with no character that would reorder the text around it."""
+    return unicodedata.normalize("NFC", _CONTROLS.sub("", " ".join(text.split())))
 
 
 def _parts(stamp: str) -> Iterator[re.Match[str]]:
