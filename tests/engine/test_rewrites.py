@@ -13,8 +13,7 @@ KEEP_REFERENCES = {
     "overlaid",
     "Unicode maps removed",
 }
-# These leave no live text to measure, and once the grid names a copy its pixels are not read.
-GRID_ALONE = {"text to outlines", "cropped to a corner"}
+NOTHING_OF_THE_TITLE = "cropped to a corner"
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +30,13 @@ def leak(tmp_path_factory):
 def test_one_page_names_its_copy_and_the_masters_names_nobody(route, leak, tmp_path, programs):
     library, number, marked, clean = leak
     methods = METHODS if route in KEEP_REFERENCES else ("spacing", "grid")
-    if "stripped" in route or route in GRID_ALONE:
-        methods = ("grid",) if route in GRID_ALONE else ("spacing",)
+    if "stripped" in route:
+        methods = ("spacing",)
 
-    assert library.named(REWRITES[route](marked, tmp_path / "marked.pdf")) == {number: methods}
+    verdict = library.trace(REWRITES[route](marked, tmp_path / "marked.pdf"))
+
+    found = {m.number: m.methods for m in verdict.matches}, [lead.number for lead in verdict.leads]
+    assert found == (({}, [number]) if route == NOTHING_OF_THE_TITLE else ({number: methods}, []))
     assert library.named(REWRITES[route](clean, tmp_path / "clean.pdf")) == {}
 
 
@@ -80,7 +82,8 @@ def test_a_master_made_from_a_copy_does_not_accuse_that_copys_recipient(library,
     buyer, sold = library.mark(proof)
 
     assert list(library.named(sold)) == [buyer]
-    assert list(library.named(proof)) == [proofreader]
+    assert [lead.number for lead in library.trace(proof).leads] == [proofreader]
+    assert library.named(proof) == {}
 
 
 def test_a_bundle_of_two_titles_names_both_copies(library, master, tmp_path):

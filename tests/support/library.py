@@ -8,7 +8,40 @@ from sipmark.codec.key import Key
 from sipmark.marking import MarkPolicy, Stencil, prepare
 from sipmark.methods.formats import CURRENT_FORMAT, FORMATS
 from sipmark.tracing.catalogue import IssuedCopy, Posting
+from sipmark.tracing.history import History
 from sipmark.tracing.trace import trace
+from sipmark.tracing.verdict import MasterPage
+
+
+class LibraryHistory(History):
+    def __init__(self, library):
+        self.library = library
+        self.earlier = {}  # by number: the masters that were there when it was issued
+        self.searched, self.shown, self.kept = {}, defaultdict(set), defaultdict(dict)
+
+    def may_carry(self, master, number):
+        return master not in self.earlier.get(number, self.library.files)
+
+    def unsearched(self, number):
+        later = (master for master in self.library.files if self.may_carry(master, number))
+        return [master for master in later if self.next_page(master) is not None]
+
+    def next_page(self, master):
+        return self.searched.get(master, 0)
+
+    def keep_search(self, master, next_page, found):
+        self.searched[master] = next_page
+        for page, shown in found:
+            self.shown[shown].add(MasterPage(master, page))
+
+    def reproductions(self, master):
+        return {shown.page: own for shown, own in self.shown.items() if shown.master == master}
+
+    def scores(self, number):
+        return self.kept[number]
+
+    def keep_scores(self, number, scores):
+        self.kept[number] |= scores
 
 
 class Library:
@@ -19,6 +52,7 @@ class Library:
         self.key = Key(self.random.randbytes(32))
         self.index = defaultdict(list)
         self.prepared, self.files, self.stencils, self.copies = defaultdict(dict), {}, {}, {}
+        self.history = LibraryHistory(self)
 
     def add(self, source, **policy):
         """Take a master in, and give its id."""
@@ -51,6 +85,7 @@ class Library:
         self.copies[number] = IssuedCopy(
             number, master, self.key.id, policy.format, stencil.methods
         )
+        self.history.earlier[number] = set(self.files)
         return number, target
 
     def add_innocents(self, source, count):
@@ -62,7 +97,7 @@ class Library:
             )
 
     def trace(self, *files, **options):
-        return trace(files, self, **options)
+        return trace(files, self, **{"history": self.history} | options)
 
     def named(self, *files, **options):
         """The numbers that a trace names, each with the methods that name it."""

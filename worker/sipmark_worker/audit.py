@@ -1,16 +1,20 @@
 """Audit jobs: check an issued copy or a stored master, and repair it if asked to."""
 
+import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.installation.history import LedgerHistory
 from sipmark.jobs.contracts import Json, Outcome, Status
 from sipmark.ledger.audits import runs
-from sipmark.ledger.provenance import retention, seals
+from sipmark.ledger.provenance import inheritance, retention, seals
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import places
 from sipmark.tracing.catalogue import IssuedCopy
+from sipmark.tracing.master_search import search_master
 from sipmark.tracing.trace import holds_mark, trace
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import digest_at, drafted, publish_over
@@ -59,11 +63,18 @@ def _examine(context: WorkerContext, lease: Lease, file: Path) -> Outcome:
             return Outcome(
                 Status.INTACT, "Same bytes. Its mark was not read, for want of a password."
             )
-    verdict = trace([file], context.catalogue, passwords=context.passwords)
-    if others := [match.number for match in verdict.matches if match.number != lease.number]:
+    verdict = trace(
+        [file], context.catalogue, passwords=context.passwords,
+        render_seconds=context.system.settings.render_budget,
+        history=LedgerHistory(context.system.ledger),
+    )  # fmt: skip
+    # A mark that names nobody is still there. Only one that its own master has is no change.
+    leads = {lead.number for lead in verdict.leads if lease.master not in lead.carriers}
+    carried = leads | {match.number for match in verdict.matches}
+    if others := sorted(carried - {lease.number}):
         reason = f"It carries the mark of copy {', '.join(map(str, others))}."
         return Outcome(Status.SWAPPED, reason, {"carries": others})
-    if verdict.matches:
+    if carried:
         return Outcome(Status.REWRITTEN, "Its bytes have changed, but it carries its own mark.")
     if verdict.status == "error":
         return Outcome(Status.UNREADABLE, verdict.reason)
@@ -109,6 +120,7 @@ def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
     elif damaged_layouts:
         finding = Outcome(Status.DAMAGED, "The master's layout is missing or damaged.")
     else:
+        _search_master(context, lease.master)
         return Outcome(Status.INTACT)
     if not lease.request:
         return finding
@@ -120,6 +132,18 @@ def audit_master(context: WorkerContext, lease: Lease) -> Outcome:
     except (SipmarkError, OSError) as error:
         return _unrepaired(finding, error)
     return replace(finding, result={"repaired": True})
+
+
+def _search_master(context: WorkerContext, master: str) -> None:
+    """Look for other masters' pages in it now, so that no trace has to wait for that."""
+    with context.system.ledger.read() as db:
+        if not inheritance.awaits_search(db, master):
+            return
+    deadline = time.monotonic() + context.system.settings.render_budget
+    history = LedgerHistory(context.system.ledger)
+    # Another master's lost file is a finding of its own, and the next audit goes on from here.
+    with suppress(UnavailableError):
+        search_master(master, context.catalogue, history, context.passwords, deadline)
 
 
 def _is_sound_archive(place: str) -> bool:

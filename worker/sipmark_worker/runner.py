@@ -39,8 +39,9 @@ def _trace_files(context: WorkerContext, lease: Lease) -> Outcome:
         masters=request["masters"],
         passwords=context.passwords,
         report=request["report"],
+        render_seconds=context.system.settings.render_budget,
     )
-    result: Json = {"matches": list(found.matches)}
+    result: Json = found.findings()
     if found.report is not None:
         store = context.system.store
         result["report"] = store.place("reports", f"trace-{lease.job}.html")

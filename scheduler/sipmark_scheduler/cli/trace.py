@@ -1,6 +1,5 @@
 """`sipmark trace`."""
 
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -34,39 +33,51 @@ def trace(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Write the evidence for one leak.")
     ] = None,
+    render_seconds: Annotated[
+        float | None,
+        typer.Option(metavar="N", min=0, help="Time for a leak's pages that are pictures."),
+    ] = None,
     password_file: options.PasswordFile = None,
     concurrency: options.Concurrency = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Name the copies that found PDFs or pictures came from.
 
-    A FILE may be a folder, too. The chance of naming the wrong copy is under one in a billion.
+    A FILE may be a folder, a ZIP or a CBZ, too.
+    The chance of naming the wrong copy is under one in a billion.
     """
     from sipmark_scheduler.operations import leaks as tracing
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
+    if render_seconds is not None:
+        settings = settings.with_render_seconds(render_seconds)
     found = tracing.found_files(files)
     leaks = [found] if together else [[file] for file in found]
     if report:
         tracing.check_report(report, len(leaks))
     verdicts = tracing.trace_leaks(settings, leaks, source or (), report=bool(report))
     reports: list[str] = []
+    statuses: set[str] = set()
 
     def rows() -> Iterator[output.Row]:
         with output.progress("Tracing", as_json) as advance:
             for done, verdict in enumerate(verdicts, 1):
                 advance(done, len(leaks))
                 reports.extend(filter(None, [verdict.report]))
-                fields = {"status": verdict.status, "reason": verdict.reason}
+                statuses.add(verdict.status)
                 for file in leaks[done - 1]:
-                    yield {"file": file, **fields, "matches": verdict.matches}
+                    own = verdict.files.get(file, verdict)
+                    yield {
+                        "file": file,
+                        "status": own.status,
+                        "reason": own.reason,
+                    } | own.findings()
 
-    counts: Counter[str] = Counter()
-    output.show(output.counted(rows(), counts), as_json, _HEADINGS, _lines)
+    output.show(rows(), as_json, _HEADINGS, _lines)
     if report and reports:
         tracing.write_report(report, reports[0])
         output.remark(f"The evidence is in {report}.")
-    raise typer.Exit(0 if set(counts) == {"traced"} else 1)
+    raise typer.Exit(0 if statuses == {"traced"} else 1)
 
 
 def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
@@ -74,5 +85,9 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
         bound = f"< {max(match['false_match'] * 1.05, 1e-99):.1e}"  # rounded up
         file = f"{row['file']}: a copy of {match['source']}"
         yield row["status"], match["number"], match["recipient"], match["methods"], bound, file
-    if not row["matches"]:
-        yield row["status"], None, None, None, None, f"{row['file']}: {row['reason']}"
+    if row["reason"]:
+        status = None if row["matches"] else row["status"]
+        yield status, None, None, None, None, f"{row['file']}: {row['reason']}"
+    for lead in row["leads"]:
+        if lead["reason"] not in (row["reason"] or ""):
+            yield "set aside", lead["number"], None, None, None, f"{row['file']}: {lead['reason']}"

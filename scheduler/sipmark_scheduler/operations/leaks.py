@@ -28,8 +28,10 @@ def trace_leaks(
     system.ledger.close()  # no connection may be shared with the forked processes
 
     def trace(leak: Sequence[str]) -> Extraction:
-        passwords = settings.passwords()
-        return extract(catalogue, leak, masters=masters, passwords=passwords, report=report)
+        return extract(
+            catalogue, leak, masters=masters, passwords=settings.passwords(), report=report,
+            render_seconds=settings.render_budget,
+        )  # fmt: skip
 
     return trace_each(leaks, trace, settings)
 

@@ -24,7 +24,8 @@ WORKING_SIDE = 30_000
 
 _FORMATS = ("PNG", "JPEG", "WEBP", "TIFF", "GIF", "BMP", "AVIF")
 _SIGNATURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"GIF8")
-_BRANDS = (b"ftypavif", b"ftypheic", b"ftypheix", b"ftypmif1")
+_HEIF_BRANDS = (b"ftypheic", b"ftypheix", b"ftypheim", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+_BRANDS = (b"ftypavif", *_HEIF_BRANDS)
 _PAGE_SIDE = 2400  # pixels along a found page that has no resolution of its own
 
 
@@ -40,23 +41,25 @@ def is_picture(path: Path) -> bool:
     return head.startswith(_SIGNATURES) or webp or bitmap or head[4:12] in _BRANDS
 
 
-def load_pictures(path: Path) -> Iterator[Bytes]:
-    """Each page of the file, upright as its EXIF data say."""
-    import PIL.Image
+def count_pictures(path: Path) -> int:
+    """The file's pages. Further frames, but in TIFF, are animations, previews or depth maps."""
+    pages = 1
+    with _errors_as_refusals(), _opened(path) as opened:
+        while opened.format == "TIFF" and _seek_page(opened, pages):
+            pages += 1
+    return pages
 
-    with _errors_as_refusals():
-        opened = PIL.Image.open(path, formats=_FORMATS)
-    with opened:
-        # The further frames of other formats are animations, previews or depth maps.
-        pages = 1
-        with _errors_as_refusals():
-            while opened.format == "TIFF" and _seek_page(opened, pages):
-                pages += 1
-        for page in range(pages):
-            with _errors_as_refusals():
-                opened.seek(page)
-                picture = _decoded(opened)
-            yield picture
+
+def load_picture(path: Path, page: int = 0) -> Bytes:
+    """One page of the file, upright as its EXIF data say."""
+    with _errors_as_refusals(), _opened(path) as opened:
+        if page:
+            opened.seek(page)
+        return _decoded(opened)
+
+
+def load_pictures(path: Path) -> Iterator[Bytes]:
+    return (load_picture(path, page) for page in range(count_pictures(path)))
 
 
 def render_page(page: "pymupdf.Page") -> Bytes:
@@ -75,6 +78,19 @@ def render_page(page: "pymupdf.Page") -> Bytes:
     scale /= max(1, _oversize(width * scale, height * scale))
     pixmap = page.get_pixmap(matrix=pymupdf.Matrix(scale, scale), colorspace=pymupdf.csGRAY)
     return np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
+
+
+def _opened(path: Path) -> "Image":
+    import PIL.Image
+
+    with path.open("rb") as file:
+        brand = file.read(12)[4:]
+    if brand not in _HEIF_BRANDS:
+        return PIL.Image.open(path, formats=_FORMATS)
+    import pillow_heif
+
+    pillow_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
+    return PIL.Image.open(path, formats=("HEIF", "AVIF"))
 
 
 @contextmanager

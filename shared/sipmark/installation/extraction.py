@@ -1,13 +1,18 @@
 """Trace found files, and put the ledger's names to the verdict."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.provenance import copies
 from sipmark.storage import places
+
+if TYPE_CHECKING:
+    from sipmark.tracing.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -16,6 +21,19 @@ class Extraction:
     reason: str | None = None
     matches: tuple[Json, ...] = ()
     report: str | None = None  # the evidence, as HTML
+    leads: tuple[Json, ...] = ()
+    pages: int = 0
+    pages_examined: int = 0
+    files: Mapping[str, "Extraction"] = field(default_factory=dict)  # each one's own part of it
+
+    def findings(self) -> Json:
+        """The fields of a trace's row, after its file, status and reason."""
+        return {
+            "matches": list(self.matches),
+            "leads": list(self.leads),
+            "pages": self.pages,
+            "pages_examined": self.pages_examined,
+        }
 
 
 def extract(
@@ -25,8 +43,10 @@ def extract(
     masters: Collection[str] | None = None,
     passwords: tuple[str, ...] = (),
     report: bool = False,
+    render_seconds: float = math.inf,
 ) -> Extraction:
     """Weigh the files at these places as one leak."""
+    from sipmark.installation.history import LedgerHistory
     from sipmark.tracing.trace import trace
 
     with ExitStack() as downloads:
@@ -35,7 +55,10 @@ def extract(
         except OSError as error:
             cause = f"Cannot read {error.filename}: {error.strerror}"
             return Extraction(Status.ERROR, f"{cause}. Check the path and its permissions.")
-        verdict = trace(paths, catalogue, masters=masters, passwords=passwords)
+        verdict = trace(
+            paths, catalogue, masters=masters, passwords=passwords, render_seconds=render_seconds,
+            history=LedgerHistory(catalogue.ledger),
+        )  # fmt: skip
         with catalogue.ledger.read() as db:
             records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
         html = None
@@ -44,17 +67,32 @@ def extract(
 
             labelled = {number: _labelled(record) for number, record in records.items()}
             html = evidence_report(paths, verdict, catalogue, labelled, passwords=passwords)
+    by_file = {
+        file: _extraction(verdict.files[path], records)
+        for file, path in zip(files, paths, strict=True)
+    }
+    return replace(_extraction(verdict, records), report=html, files=by_file)
+
+
+def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:
     matches = tuple(
         {
             "number": match.number,
             **{name: records[match.number][name] for name in ("recipient", "source", "identifier")},
             "methods": list(match.methods),
             "false_match": float(match.false_match),
-            "pages": [int(page) for page in match.pages],
+            "pages": list(match.pages),
         }
         for match in verdict.matches
     )
-    return Extraction(Status(verdict.status), verdict.reason, matches, html)
+    leads = tuple(
+        {"number": lead.number, "reason": lead.reason, "pages": list(lead.pages)}
+        for lead in verdict.leads
+    )
+    return Extraction(
+        Status(verdict.status), verdict.reason, matches, None, leads, len(verdict.pages),
+        verdict.pages_examined,
+    )  # fmt: skip
 
 
 _LABELS = {

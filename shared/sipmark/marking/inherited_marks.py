@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from sipmark.errors import RefusedError
+from sipmark.errors import MarkedMasterError
 from sipmark.marking.preparing import Prepared
-from sipmark.pdf.viewing import view_pdf
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.found_pdf import FoundPdf, Search
-from sipmark.tracing.judging import Observations, judge
-from sipmark.tracing.trace import spread
+from sipmark.tracing.examining import Examiner
+from sipmark.tracing.judging import present_marks
+from sipmark.tracing.pages import pages_of, spread
+from sipmark.tracing.unpacking import FoundFile
 
 _MOST_PROBES = 20_000
 _FAMILIAR_SHARE = 0.3  # of a page's fingerprints
@@ -20,26 +20,30 @@ _PAGES_READ, _PAGES_RENDERED = 4, 2
 def refuse_if_marked(
     master: Path, prepared: Prepared, catalogue: Catalogue, passwords: Sequence[str]
 ) -> None:
-    """Trace a sample of the pages that could be a copy's: those the index knows, and pictures."""
+    """Trace a sample of the pages that could be a copy's: those the index knows, and pictures.
+
+    This is an early warning. What the sample misses is found when a trace would name someone.
+    """
     pictures = prepared.layout.tinted.nonzero()[0].tolist()
-    suspects = [
-        spread(pages, _PAGES_READ)[0] for pages in (_familiar(prepared, catalogue), pictures)
-    ]
-    if not any(suspects):
-        return
-    seen = Observations()
-    with view_pdf(master, passwords) as document:
-        found = FoundPdf(master, document, Search(catalogue, None, passwords), seen)
-        found.read_objects()
-        for index in {*suspects[0], *suspects[1]}:
-            found.read_page(index)
+    sample = {
+        index
+        for suspects in (_familiar(prepared, catalogue), pictures)
+        for index in spread(suspects)[:_PAGES_READ]
+    }
+    examiner = Examiner(catalogue, passwords)
+    with FoundFile(master, passwords) as file:
+        every = pages_of(file)
+        # Attachments go into every copy as they are.
+        attached = [page for page in every if page.part.first_page and page.index < _PAGES_READ]
+        pages = [page for page in every if page.place.page in sample or page in attached]
+        examiner.read_live(pages)
+        tagged = any(tag.master for page in pages for tag in page.tags)
         # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.
-        wordless = prepared.layout.word_counts == 0
-        if not seen.tags and wordless.mean() > 0.5:
-            for index in spread(found.pictorial, _PAGES_RENDERED)[0]:
-                found.read_pixels(index)
-    if judge(seen, catalogue):
-        raise RefusedError(
+        if not tagged and (prepared.layout.word_counts == 0).mean() > 0.5:
+            for page in spread([page for page in pages if page.may_picture_text])[:_PAGES_RENDERED]:
+                examiner.read_pixels(page)
+    if tagged or present_marks((r for page in pages for r in page.readings), catalogue)[0]:
+        raise MarkedMasterError(
             "It carries the mark of an issued copy, so its copies would accuse that recipient too",
             "Mark the original instead; `sipmark trace` says which copy this is.",
         )

@@ -1,5 +1,6 @@
 """What the operator may set, each as an environment variable that starts with SIPMARK_."""
 
+import math
 import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -48,6 +49,7 @@ class Settings(EnvironmentSettings):
     concurrency: int = Field(default_factory=_cores, ge=1, le=512)
     lease_seconds: float = Field(30, gt=0)
     job_seconds: float = Field(600, gt=0)
+    render_seconds: float = Field(60, ge=0)
     memory_mb: int = Field(4096, ge=256)
     attempts: int = Field(5, ge=1)
     outage_retries: int = Field(20, ge=0)
@@ -105,6 +107,18 @@ class Settings(EnvironmentSettings):
         if "\0" in text:
             raise UsageError("The password file is not UTF-8 text", "Save it as UTF-8.")
         return tuple(dict.fromkeys(line for line in text.split("\n") if line))
+
+    @property
+    def render_budget(self) -> float:
+        """A trace must end, with a verdict, before its job runs out of time."""
+        return min(self.render_seconds, self.job_seconds / 2)
+
+    def with_render_seconds(self, seconds: float) -> Self:
+        """These settings with so much time for rendering, and a job's limit raised to allow it."""
+        if not math.isfinite(seconds):
+            raise UsageError("--render-seconds must be a number of seconds", "Give one like 3600.")
+        job_seconds = max(self.job_seconds, 2 * seconds)
+        return self.model_copy(update={"render_seconds": seconds, "job_seconds": job_seconds})
 
     def with_passwords_read(self) -> Self:
         """These settings with the password file read in, as it may be a pipe that reads once."""

@@ -1,9 +1,10 @@
 """What tracing asks of the ledger and the store. A master is named by its SHA-256, in hex."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 from sipmark.methods.formats import Format
 
@@ -50,6 +51,29 @@ class Catalogue(Protocol):
         """The numbers of the master's copies in a format, by the id of the key that marked them."""
 
     def copy(self, number: int) -> IssuedCopy | None: ...
+
+
+class IndexView:
+    """A catalogue whose index leaves out some masters, and notes which pages it was asked about."""
+
+    def __init__(self, catalogue: Catalogue, hidden: Collection[str] = ()) -> None:
+        self._catalogue, self._hidden = catalogue, hidden
+        self.hits: Counter[tuple[str, int]] = Counter()  # by master and page
+
+    @property
+    def masters(self) -> set[str]:
+        return {master for master, _ in self.hits}
+
+    def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
+        rows = [r for r in self._catalogue.postings(fingerprints) if r.master not in self._hidden]
+        self.hits.update((row.master, row.page) for row in rows)
+        return rows
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._catalogue, name)
+
+    def as_catalogue(self) -> Catalogue:
+        return cast(Catalogue, self)
 
 
 def newest_layout(catalogue: Catalogue, master: str) -> "Layout":

@@ -1,117 +1,167 @@
-"""From readings and tagged numbers to the copies that may be named."""
+"""Weighing what was read: which copies' marks are present, and on which pages.
+
+Whether a mark that is present may name anyone is decided in `naming`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.codec.frames import TAG_BITS, Code
+from sipmark.codec.key import Key
 from sipmark.methods.formats import Format
-from sipmark.methods.method import Tag
-from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.catalogue import Catalogue, IssuedCopy
 from sipmark.tracing.scoring import Evidence, score_copies
-from sipmark.tracing.verdict import MOST_FALSE_MATCH, Match, Ranking, Reading
+from sipmark.tracing.verdict import MOST_FALSE_MATCH, Ranking, Reading
 
 # No file within the limits makes the readers check as many as 2**32 tags.
 TAG_FALSE_MATCH = 2.0 ** (32 - TAG_BITS)
+_TAGS_SHARE = 1e-3  # of the allowed chance
 _WORTH_BOUNDING = 4  # standard deviations
+_CLEAR = 1e-3
+_MOST_SCORES = 1 << 24  # held at once
 
 
-@dataclass
-class Observations:
-    """All that the files of one leak have shown so far."""
+class Trials:
+    """One method's readings of one master, against all copies that one key made in one format.
 
-    tags: set[tuple[str, Tag]] = field(default_factory=set)  # each with its method's name
-    readings: list[Reading] = field(default_factory=list)
-    pictured: set[Path] = field(default_factory=set)  # files of which only pixels could be read
-    refusals: list[str] = field(default_factory=list)  # why pages were passed over
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """Some readings, taken together, against all copies that one key made of one master."""
-
-    readings: tuple[Reading, ...]
-    evidence: Evidence
-    numbers: Sequence[int]
-    scores: Floats
-
-
-def judge(seen: Observations, catalogue: Catalogue, share: float = 1) -> list[Match]:
-    """Every copy that passes the bound, the surest first.
-
-    A trace that judges more than once gives each time a `share` of the allowed chance.
+    Each reading is a trial, which finds those who mixed their pages. All together are one more,
+    which finds a faint mark.
     """
-    found = [*_scored(seen.readings, catalogue, share), *_tagged(seen.tags, catalogue)]
-    by_number = defaultdict(list)
-    for match in found:
-        by_number[match.number].append(match)
-    order = dict.fromkeys(name for format in catalogue.formats() for name in format.method_names)
-    merged = (_merged(matches, order) for matches in by_number.values())
-    return sorted(merged, key=lambda match: (match.false_match, match.number))
+
+    def __init__(self, code: Code, readings: Sequence[Reading], numbers: Sequence[int]) -> None:
+        self.code, self.readings, self.numbers = code, readings, numbers
+        self.evidence = [self.pooled([reading]) for reading in readings]
+        if len(readings) > 1:
+            self.evidence.append(self.pooled(readings))
+
+    def pooled(self, readings: Sequence[Reading]) -> Evidence:
+        cells, weights = zip(*(reading.measurement for reading in readings), strict=True)
+        return Evidence(self.code, np.concatenate(cells), np.concatenate(weights))
+
+    def passing(self, chances: int) -> Iterator["Presence"]:
+        """The copies that pass the bound in any trial."""
+        batch = max(1, _MOST_SCORES // len(self.evidence))
+        for first in range(0, len(self.numbers), batch):
+            numbers = self.numbers[first : first + batch]
+            scores = score_copies(self.code, self.evidence, numbers)
+            for copy in np.flatnonzero(scores.max(axis=0) > _WORTH_BOUNDING).tolist():
+                whole = scores if len(numbers) == len(self.numbers) else None
+                presence = Presence(self, first + copy, scores[:, copy].copy(), chances, whole)
+                if presence.passes_any_trial():
+                    yield presence
 
 
-def _tagged(tags: set[tuple[str, Tag]], catalogue: Catalogue) -> Iterator[Match]:
-    copies = {number: catalogue.copy(number) for number in {tag.number for _, tag in tags}}
-    for method, tag in tags:
-        if (copy := copies[tag.number]) and copy.key_id == tag.key_id:
-            pages = () if tag.page is None else (tag.page + 1,)
-            yield Match(tag.number, copy.master, (method,), TAG_FALSE_MATCH, pages)
+@dataclass(eq=False)
+class Presence:
+    """One copy's scores in these trials."""
+
+    trials: Trials
+    copy: int  # its place among their numbers
+    scores: Floats  # by trial
+    chances: int
+    all_scores: Floats | None  # (trials, copies), if they were few enough to keep
+    _chances: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def number(self) -> int:
+        return int(self.trials.numbers[self.copy])
+
+    def chance(self, trial: int) -> float:
+        """That one given unrelated copy scores as high."""
+        if trial not in self._chances:
+            self._chances[trial] = float(self.trials.evidence[trial].chance(self.scores[trial]))
+        return self._chances[trial]
+
+    def bound(self, chance: float) -> float:
+        """The union bound: every copy in every trial is a chance to be wrong."""
+        return self.chances * chance / (1 - _TAGS_SHARE)
+
+    def passes(self, trial: int) -> bool:
+        worth_it = self.scores[trial] > _WORTH_BOUNDING
+        return bool(worth_it and self.bound(self.chance(trial)) <= MOST_FALSE_MATCH)
+
+    def passes_any_trial(self) -> bool:
+        return any(self.passes(trial) for trial in (-self.scores).argsort().tolist())
+
+    @cached_property
+    def passes_pooled(self) -> bool:
+        return self.passes(-1)
+
+    @cached_property
+    def positive(self) -> list[int]:
+        return [at for at in range(len(self.trials.readings)) if self.scores[at] > 0]
+
+    @cached_property
+    def clear(self) -> list[int]:
+        """The readings that show the mark, though perhaps too faintly to name anyone alone."""
+        return [at for at in self.positive if self.chance(at) * len(self.scores) <= _CLEAR]
+
+    @property
+    def in_favour(self) -> list[int]:
+        """The readings that could help to name the copy."""
+        return self.positive if self.passes_pooled else self.clear
+
+    def pooled_bound(self, chosen: Sequence[int]) -> float:
+        """The bound for some of the readings together.
+
+        They were chosen with the key, so they are no trial of their own. They can only take away
+        from the trial of all readings, which the union bound has counted.
+        """
+        whole = self.chance(-1)
+        if len(chosen) < len(self.trials.readings):
+            evidence = self.trials.pooled([self.trials.readings[at] for at in chosen])
+            score = score_copies(self.trials.code, [evidence], [self.number])[0, 0]
+            whole = max(whole, float(evidence.chance(score)))
+        return self.bound(whole)
+
+    def ranking(self, chosen: Sequence[int]) -> Ranking:
+        readings = tuple(self.trials.readings[at] for at in chosen)
+        is_a_trial = len(chosen) in (1, len(self.trials.readings))
+        if is_a_trial and self.all_scores is not None:
+            scores = self.all_scores[chosen[0] if len(chosen) == 1 else -1]
+        else:
+            evidence = [self.trials.pooled(readings)]
+            (scores,) = score_copies(self.trials.code, evidence, self.trials.numbers)
+        return Ranking(float(scores[self.copy]), np.delete(scores, self.copy), readings)
 
 
-def _scored(readings: Sequence[Reading], catalogue: Catalogue, share: float) -> Iterator[Match]:
-    trials = list(_trials(readings, catalogue))
-    # The union bound: every copy in every trial is a chance to be wrong. Tags take a sliver.
-    chances = sum(len(trial.numbers) for trial in trials) / (share * (1 - 1e-3))
-    for trial in trials:
-        for copy in (trial.scores > _WORTH_BOUNDING).nonzero()[0].tolist():
-            false_match = chances * float(trial.evidence.chance(trial.scores[copy]))
-            if false_match <= MOST_FALSE_MATCH:
-                first = trial.readings[0]
-                ranking = Ranking(
-                    float(trial.scores[copy]), np.delete(trial.scores, copy), trial.readings
-                )
-                pages = (first.found_page + 1,) if len(trial.readings) == 1 else ()
-                yield Match(
-                    trial.numbers[copy],
-                    first.placement.master,
-                    (first.method,),
-                    false_match,
-                    pages,
-                    ranking,
-                )
+def present_marks(readings: Iterable[Reading], catalogue: Catalogue) -> tuple[list[Presence], int]:
+    """Every copy whose mark passes the bound, and over how many chances that was taken."""
+    keys = {key.id: key for key in catalogue.keys()}  # noqa: SIM118
+    every = [
+        Trials(_code(catalogue, keys[key_id], master, format, method), own, numbers)
+        for (master, format, method), own in _by_code(readings).items()
+        for key_id, numbers in catalogue.numbers(master, format).items()
+        if key_id in keys and len(numbers)
+    ]
+    chances = sum(len(trials.evidence) * len(trials.numbers) for trials in every)
+    return [presence for trials in every for presence in trials.passing(chances)], chances
 
 
-def _trials(readings: Sequence[Reading], catalogue: Catalogue) -> Iterator[_Trial]:
-    by_master: dict[tuple[str, Format, str], list[Reading]] = defaultdict(list)
+def presence_of(
+    copy: IssuedCopy, readings: Iterable[Reading], catalogue: Catalogue
+) -> Iterator[Presence]:
+    """One given copy's scores by each method, however low."""
+    for key in (key for key in catalogue.keys() if key.id == copy.key_id):  # noqa: SIM118
+        for (master, format, method), own in _by_code(readings).items():
+            if (master, format) == (copy.master, copy.format):
+                trials = Trials(_code(catalogue, key, master, format, method), own, [copy.number])
+                scores = score_copies(trials.code, trials.evidence, trials.numbers)
+                yield Presence(trials, 0, scores[:, 0], len(trials.evidence), scores)
+
+
+def _code(catalogue: Catalogue, key: Key, master: str, format: Format, method: str) -> Code:
+    return format.methods[method].code(key, master, catalogue.layouts(master)[format])
+
+
+def _by_code(readings: Iterable[Reading]) -> dict[tuple[str, Format, str], list[Reading]]:
+    grouped = defaultdict(list)
     for reading in readings:
         if reading.shows_marks:
-            by_master[reading.placement.master, reading.format, reading.method].append(reading)
-    keys = {key.id: key for key in catalogue.keys()}  # noqa: SIM118
-    for (master, format, method), own in by_master.items():
-        # Each page by itself finds those who mixed their pages; all together find a faint mark.
-        groups = [(reading,) for reading in own] + ([tuple(own)] if len(own) > 1 else [])
-        for key_id, numbers in catalogue.numbers(master, format).items():
-            if key := keys.get(key_id):
-                code = format.methods[method].code(key, master, catalogue.layouts(master)[format])
-                evidence = [_evidence(code, group) for group in groups]
-                scores = score_copies(code, evidence, numbers)
-                for group, each, row in zip(groups, evidence, scores, strict=True):
-                    yield _Trial(group, each, numbers, row)
-
-
-def _evidence(code: Code, readings: Sequence[Reading]) -> Evidence:
-    cells, weights = zip(*(reading.measurement for reading in readings), strict=True)
-    return Evidence(code, np.concatenate(cells), np.concatenate(weights))
-
-
-def _merged(matches: list[Match], order: Iterable[str]) -> Match:
-    methods = tuple(name for name in order if any(name in match.methods for match in matches))
-    pages = tuple(sorted({page for match in matches for page in match.pages}))
-    rankings = [match.ranking for match in matches if match.ranking]
-    ranking = max(rankings, key=lambda ranking: ranking.score, default=None)
-    false_match = min(match.false_match for match in matches)
-    return Match(matches[0].number, matches[0].master, methods, false_match, pages, ranking)
+            grouped[reading.placement.master, reading.format, reading.method].append(reading)
+    return grouped

@@ -1,17 +1,26 @@
 """What a trace measures, and what it concludes."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from sipmark.arrays import Floats
+from sipmark.codec.key import KEY_BYTES
 from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
 
 # A copy is named only if an unrelated one fits as well with at most this chance.
 MOST_FALSE_MATCH = 1e-9
+# The chance of guessing the key. No mark can be surer than that.
+LEAST_FALSE_MATCH = 2.0 ** (-8 * KEY_BYTES)
 
 Status = Literal["traced", "inconclusive", "unmarked", "error"]
+
+
+class MasterPage(NamedTuple):
+    master: str
+    page: int  # from 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +30,10 @@ class Placement:
     master: str
     page: int  # from 0
     matrix: Floats  # 3 by 3, from the master page's user space to the found coordinates
+
+    @property
+    def master_page(self) -> MasterPage:
+        return MasterPage(self.master, self.page)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +61,59 @@ class Ranking:
     readings: tuple[Reading, ...]
 
 
+class PagePlace(NamedTuple):
+    """A found page. Those of an archive's members, or of a PDF's attachments, are counted on."""
+
+    file: Path
+    page: int  # from 0
+
+
+@dataclass(frozen=True)
+class CountedPage:
+    """A found page that counts towards a match, and the master's page that it shows."""
+
+    file: Path
+    page: int  # from 0
+    master_page: int  # from 0
+    methods: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Match:
     number: int
     master: str
     methods: tuple[str, ...]  # those that name this copy, each by itself
     false_match: float
-    pages: tuple[int, ...] = ()  # of the found file, from 1
+    counted: tuple[CountedPage, ...] = ()
+    chances: int = 0  # copies times trials: what the bound of a measurement was multiplied by
     ranking: Ranking | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def pages(self) -> tuple[int, ...]:
+        """Of the found file, from 1."""
+        return page_numbers(self.counted)
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A mark that was found and set aside. It names nobody."""
+
+    number: int
+    reason: str
+    places: tuple[PagePlace, ...]
+    carriers: frozenset[str] = frozenset()  # the masters that already have this mark
+
+    @property
+    def pages(self) -> tuple[int, ...]:
+        """Of the found file, from 1."""
+        return page_numbers(self.places)
+
+
+@dataclass(frozen=True)
+class PageVerdict:
+    place: PagePlace
+    examined: bool
+    shows: tuple[MasterPage, ...]
 
 
 @dataclass(frozen=True)
@@ -63,3 +121,15 @@ class Verdict:
     status: Status
     reason: str | None = None
     matches: tuple[Match, ...] = ()
+    leads: tuple[Lead, ...] = ()
+    pages: tuple[PageVerdict, ...] = field(default=(), repr=False)
+    # Each file's own part of the verdict, with only the matches that it adds to.
+    files: Mapping[Path, "Verdict"] = field(default_factory=dict, repr=False)
+
+    @property
+    def pages_examined(self) -> int:
+        return sum(page.examined for page in self.pages)
+
+
+def page_numbers(places: Iterable[CountedPage | PagePlace]) -> tuple[int, ...]:
+    return tuple(sorted({place.page + 1 for place in places}))

@@ -13,6 +13,7 @@ from sipmark.jobs.contracts import Json, Kind, Status
 from sipmark.ledger.audits.history import STANDING, Change
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.queue import Job
+from sipmark.ledger.queue.results import NOT_EXAMINED
 
 _SUBJECTS = {Kind.EXTRACT: "found", Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}
 _NOT_DONE = (Status.FAILED, Status.REFUSED)
@@ -100,9 +101,12 @@ def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
 
 
 def _found_file(job: Any, earlier: Any) -> Json:
-    matches = (job.result or {}).get("matches", [])
+    result = job.result or {}
+    matches = result.get("matches", [])
     status = Status.ERROR if job.status in _NOT_DONE else job.status
     carries = json.dumps(sorted(match["number"] for match in matches)) if matches else None
+    leads = (lead["reason"] for lead in result.get("leads", []))
+    set_aside = [reason for reason in leads if reason not in (job.reason or "")]
     if earlier is None:
         change = Change.NEW
     else:
@@ -113,8 +117,10 @@ def _found_file(job: Any, earlier: Any) -> Json:
         "status": status,
         "before": earlier and earlier.status,
         "change": change,
-        "reason": job.reason or " ".join(map(_evidence, matches)) or None,
+        "reason": " ".join(filter(None, [*map(_evidence, matches), job.reason, *set_aside]))
+        or None,
         "carries": carries,
+        "examined": {name: result.get(name, unknown) for name, unknown in NOT_EXAMINED.items()},
     }
 
 

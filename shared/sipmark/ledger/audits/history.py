@@ -189,4 +189,4 @@ def _finding(row: Any, copies: dict[int, Json]) -> Json:
         "source": row.source or row.master_source,
         "carries": [copies[number] for number in _carried(row) if number in copies],
         "reason": row.reason,
-    }
+    } | (row.examined or {})

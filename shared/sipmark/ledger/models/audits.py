@@ -49,6 +49,7 @@ class Finding(Base):
     change: Mapped[str]
     reason: Mapped[str | None]
     carries: Mapped[str | None]  # a JSON list of the numbers read from a swapped or found file
+    examined: Mapped[dict[str, Any] | None]  # a found file's pages, pages_examined and leads
 
 
 class Schedule(Base):

@@ -12,6 +12,8 @@ from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import copies
 
 PAGE = 500
+# Of a trace that has no verdict, or one from before these fields existed.
+NOT_EXAMINED: Json = {"leads": [], "pages": 0, "pages_examined": 0}
 _NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
 _NO_PROBLEM = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
 PROBLEMS = tuple(status for status in Status if status not in _NO_PROBLEM)
@@ -104,6 +106,7 @@ def _trace(row: Any) -> Json:
         "status": verdict_of(row.status),
         "reason": row.reason,
         "matches": [],
+        **NOT_EXAMINED,
     } | (row.result or {})
 
 

@@ -4,24 +4,23 @@ import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from sipmark.arrays import Bools, Floats
-from sipmark.errors import RefusedError
 from sipmark.imaging.filters import resized, warped
-from sipmark.imaging.loading import is_picture, load_pictures, render_page
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
 from sipmark.methods.method import Overlay
 from sipmark.pdf.layout import PageLayout
-from sipmark.pdf.page_limits import check_page_limits
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.page_limits import pages_over_limit
+from sipmark.tracing.examining import picture_of
+from sipmark.tracing.pages import FoundPage
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.pictures.reading import PicturePlacement
+from sipmark.tracing.unpacking import FoundFile
 from sipmark.tracing.verdict import Match, Reading
 
 _MOST_EXHIBITS = 3
@@ -124,16 +123,20 @@ class Exhibits:
 
     def _found(self, file: Path, index: int) -> tuple[Floats, Floats] | None:
         """The page as the trace saw it, and the matrix there from the coordinates of its text."""
-        try:
-            if is_picture(file):
-                return next(islice(load_pictures(file), index, None)).astype(np.float32), np.eye(3)
-            check_page_limits(file, [index], self._passwords)
-            with view_pdf(file, self._passwords) as document:
-                picture = render_page(page := document[index])
-                scale = (picture.size / abs(page.rect)) ** 0.5
-                return picture.astype(np.float32), scaling(scale, -0.5, -0.5)
-        except RefusedError:
-            return None
+        with FoundFile(file, self._passwords) as found:
+            part = found.part_with(index)
+            page = FoundPage(found, part, index - part.first_page)
+            if part.refusal or not (part.is_picture or self._is_within_limits(page)):
+                return None
+            if (picture := picture_of(page)) is None:
+                return None
+            if part.is_picture:
+                return picture.astype(np.float32), np.eye(3)
+            scale = (picture.size / abs(found.document(part.path)[page.index].rect)) ** 0.5
+            return picture.astype(np.float32), scaling(scale, -0.5, -0.5)
+
+    def _is_within_limits(self, page: FoundPage) -> bool:
+        return not pages_over_limit(page.part.path, [page.index], self._passwords)
 
 
 def shown_name(file: Path) -> str:

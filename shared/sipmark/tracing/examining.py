@@ -1,0 +1,167 @@
+"""Examining a found page: which masters' pages it shows, and what every method reads on it."""
+
+from collections.abc import Collection, Iterator, Sequence
+from functools import cache
+from itertools import groupby
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Bytes
+from sipmark.errors import RefusedError
+from sipmark.imaging.loading import load_picture, render_page
+from sipmark.methods.method import Tag
+from sipmark.pdf.layout import Words
+from sipmark.pdf.page_limits import pages_over_limit
+from sipmark.pdf.viewing import VIEWER_ERRORS, covered_share, live_words, upright
+from sipmark.tracing.catalogue import Catalogue, IndexView
+from sipmark.tracing.locating import locate
+from sipmark.tracing.pages import FoundPage, FoundTag
+from sipmark.tracing.recognition import FEW_WORDS, words_in_place, words_suffice
+from sipmark.tracing.verdict import Placement, Reading
+
+# Shares of a page under images.
+_ILLUSTRATED, _SCANNED = 0.1, 0.8
+_DAMAGED = "A page of the PDF is damaged. Fetch the file again."
+
+
+class Examiner:
+    """`masters` narrows the search for a page's master. Those in `hidden` are never found."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        passwords: Sequence[str],
+        masters: Collection[str] | None = None,
+        hidden: Collection[str] = (),
+    ) -> None:
+        self.catalogue, self.passwords, self.masters = catalogue, passwords, masters
+        self._hidden = hidden
+        self._keys = catalogue.keys()
+        self._copy = cache(catalogue.copy)
+        # Formats may share a method, which is then asked once.
+        self._methods = {
+            method: name for each in catalogue.formats() for name, method in each.methods.items()
+        }
+
+    def read_live(self, pages: Sequence[FoundPage]) -> None:
+        """Read all that needs no rendering on the pages of PDFs: objects, drawings and text."""
+        for (file, part), group in groupby(pages, lambda page: (page.file, page.part)):
+            if part.is_picture or part.refusal:
+                continue
+            by_index = {page.index: page for page in group}
+            try:
+                # A page past the limits is passed over, or adding one would be a way to escape.
+                refusals = pages_over_limit(part.path, by_index, self.passwords)
+                document = file.document(part.path)
+            except RefusedError as error:
+                for page in by_index.values():
+                    page.refusal = str(error)
+                continue
+            self._read_objects(document, by_index)
+            for index, page in by_index.items():
+                if index in refusals:
+                    page.refusal = str(refusals[index])
+                    continue
+                try:
+                    self._read_page(upright(document, index), page)
+                except VIEWER_ERRORS:
+                    page.refusal = _DAMAGED  # One broken page says nothing of the others.
+
+    def read_pixels(self, page: FoundPage) -> list[Reading]:
+        """Look for the masters' pages in the page as it is shown, and measure them."""
+        # OpenCV is slow to load, and most found PDFs never need it.
+        from sipmark.tracing.pictures.reading import read_picture
+
+        if (picture := picture_of(page)) is None:
+            return []
+        index = IndexView(self.catalogue, self._hidden)
+        readings = read_picture(
+            picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
+            masters=self.masters, passwords=self.passwords,
+        )  # fmt: skip
+        page.readings += readings
+        page.sighted |= {reading.placement.master_page for reading in readings}
+        page.indexed_masters |= index.masters
+        page.pixels_read = page.examined = True
+        return readings
+
+    def _read_objects(self, document: pymupdf.Document, pages: dict[int, FoundPage]) -> None:
+        for method, name in self._methods.items():
+            for tag in method.read_objects(document, pages, self._keys):
+                found = self._found_tag(name, tag)
+                for page in pages.values() if tag.page is None else [pages[tag.page]]:
+                    page.tags.add(found)
+
+    def _found_tag(self, method: str, tag: Tag) -> FoundTag:
+        copy = self._copy(tag.number)
+        master = copy.master if copy and copy.key_id == tag.key_id else None
+        return FoundTag(method, tag.number, master, of_file=tag.page is None)
+
+    def _read_page(self, shown: pymupdf.Page, page: FoundPage) -> None:
+        for method, name in self._methods.items():
+            page.tags |= {self._found_tag(name, tag) for tag in method.read_page(shown, self._keys)}
+        page.words = words = live_words(shown)
+        tagged = {tag.master for tag in page.tags if tag.master}
+        index = IndexView(self.catalogue, self._hidden)
+        masters = None if self.masters is None else {*self.masters, *tagged}
+        page.placements = locate(words, index.as_catalogue(), masters)
+        page.indexed_masters |= index.masters
+        page.sighted |= {placement.master_page for placement in page.placements}
+        self._recognise(page, words)
+        for placement in page.placements:
+            if self.masters is None or placement.master in self.masters:
+                page.readings += self._measure(placement, words, page)
+        _look_for_pictures(shown, page, len(words))
+        page.examined = not page.may_picture_text
+
+    def _recognise(self, page: FoundPage, words: Words) -> None:
+        explained = np.zeros(len(words), bool)
+        for master in {placement.master for placement in page.placements}:
+            # The pages of one title on a sheet count together.
+            own = [placement for placement in page.placements if placement.master == master]
+            in_place = np.zeros(len(words), bool)
+            for layout in self.catalogue.layouts(master).values():
+                for each in own:
+                    in_place |= words_in_place(layout.page(each.page).words, words, each.matrix)
+            if words_suffice(int(in_place.sum()), len(words)):
+                page.recognised |= {placement.master_page for placement in own}
+                page.known_by_words = True
+            explained |= in_place
+        page.foreign_words = int((~explained).sum())
+
+    def _measure(self, placement: Placement, words: Words, page: FoundPage) -> Iterator[Reading]:
+        for format, layout in self.catalogue.layouts(placement.master).items():
+            own = layout.page(placement.page)
+            for name, method in format.methods.items():
+                if measured := method.measure_text(own, words, placement.matrix):
+                    yield Reading(format, name, placement, measured, *page.place)
+
+
+def picture_of(page: FoundPage) -> Bytes | None:
+    """The page as it is shown, or None if it cannot be."""
+    try:
+        if page.part.is_picture:
+            return load_picture(page.part.path, page.index)
+        return render_page(page.file.document(page.part.path)[page.index])
+    except RefusedError as error:
+        page.refusal = str(error)
+    except VIEWER_ERRORS:
+        page.refusal = _DAMAGED
+    return None
+
+
+def _look_for_pictures(shown: pymupdf.Page, page: FoundPage, words: int) -> None:
+    """Decide whether the page's pixels may say more than its live text."""
+    if words < FEW_WORDS:
+        painted = any(not kind.endswith("-text") for kind, _ in shown.get_bboxlog())
+        page.may_picture_text = page.is_picture = painted
+    else:
+        covered = covered_share(shown, "image")
+        page.is_picture = covered > _SCANNED
+        # A known page's figures are its master's, but text over a scan may be only its OCR layer.
+        page.may_picture_text = covered > (_SCANNED if page.known_by_words else _ILLUSTRATED)
+    measured = [reading for reading in page.readings if len(reading.measurement.cells)]
+    # Live text that stands just as in a master is no OCR layer, so pixels would add nothing.
+    if page.known_by_words and not all(reading.shows_marks for reading in measured):
+        page.may_picture_text = page.is_picture = False

@@ -1,0 +1,120 @@
+"""Whether a found page really shows a master's page, since a tag can outlive the content.
+
+Enough words decide by themselves. A page with few is compared with the master's by its pixels.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pymupdf
+
+from sipmark.arrays import Bools, Floats
+from sipmark.errors import UnavailableError
+from sipmark.imaging.alignment import counterparts, word_ends
+from sipmark.imaging.rendering import render_master
+from sipmark.imaging.transforms import scaling, transformed
+from sipmark.pdf.layout import Words
+from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.pictures.masters import MasterPages
+from sipmark.tracing.verdict import MasterPage
+
+# Fewer words may be only a running head, a caption or a stamp.
+FEW_WORDS = 40
+_MANY_WORDS = 120
+_SIDE = 640  # pixels along a page's longer side
+_KEPT_PAGES = 256
+
+
+def words_in_place(own: Words, found: Words, matrix: Floats) -> Bools:
+    """By found word: whether the master's page, laid over them by `matrix`, has it too."""
+    in_place = np.zeros(len(found), bool)
+    if len(own) and len(found):
+        landed = transformed(np.linalg.inv(matrix), word_ends(found))
+        in_place[counterparts(word_ends(own), landed, own.em)[1]] = True
+    return in_place
+
+
+def words_suffice(in_place: int, found: int) -> bool:
+    """A title's small print around someone else's text is not the title."""
+    return in_place >= _MANY_WORDS or in_place >= max(FEW_WORDS, found / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """A page in small, as a viewer shows it."""
+
+    levels: Floats
+    to_pixels: Floats  # from the coordinates that placements use for this page
+
+    @classmethod
+    def of_found(cls, page: pymupdf.Page) -> "Look":
+        scale = _SIDE / max(page.rect.width, page.rect.height, 1)
+        pixmap = page.get_pixmap(matrix=pymupdf.Matrix(scale, scale), colorspace=pymupdf.csGRAY)
+        levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
+        return cls(levels.astype(np.float32), scaling(scale, -0.5, -0.5))
+
+    @cached_property
+    def is_blank(self) -> bool:
+        from sipmark.imaging.likeness import is_blank
+
+        return is_blank(self.levels)
+
+
+class MasterLooks:
+    """Compares found pages with the masters' pages, each of which is rendered once."""
+
+    def __init__(self, master_pages: MasterPages) -> None:
+        self._master_pages = master_pages
+        self._look = lru_cache(_KEPT_PAGES)(self._render)
+
+    def opens(self, master: str) -> bool:
+        try:
+            return self._master_pages.page(master, 0) is not None
+        except UnavailableError:
+            return False  # A tag and a layout still name a copy whose master the store has lost.
+
+    def shows(
+        self, found: Look, page: MasterPage, matrix: Floats | None = None, *, strict: bool = False
+    ) -> bool:
+        """Without a matrix, the master's page is taken to fill the found one, in any of four turns.
+
+        `strict` is for a page with text of its own, which must then be the master's in nearly all.
+        """
+        # OpenCV is slow to load, and most found PDFs never need it.
+        from sipmark.imaging.likeness import is_same_page, whole_page_fits
+
+        if (own := self._look(page)) is None:
+            return False
+        if found.is_blank or own.is_blank:
+            # A blank page is any title's, so it can stand only for a title that is all blank.
+            return found.is_blank and self._is_all_blank(page.master)
+        fits: Iterable[Floats] = (
+            whole_page_fits(own.levels, found.levels)
+            if matrix is None
+            else [found.to_pixels @ matrix @ np.linalg.inv(own.to_pixels)]
+        )
+        return any(is_same_page(own.levels, found.levels, fit, strict=strict) for fit in fits)
+
+    def pages_around(self, guess: MasterPage) -> Iterator[MasterPage]:
+        """All pages of the master, the nearest first."""
+        pages = len(newest_layout(self._master_pages.catalogue, guess.master))
+        for index in sorted(range(pages), key=lambda index: abs(index - guess.page)):
+            yield MasterPage(guess.master, index)
+
+    def _is_all_blank(self, master: str) -> bool:
+        counts = newest_layout(self._master_pages.catalogue, master).word_counts
+        wordiest = MasterPage(master, int(counts.argmax()))
+        return all(look and look.is_blank for look in map(self._look, self.pages_around(wordiest)))
+
+    def _render(self, page: MasterPage) -> Look | None:
+        layout = newest_layout(self._master_pages.catalogue, page.master)
+        left, bottom, right, top = box = layout.page(page.page).box
+        try:
+            if (shown := self._master_pages.page(*page)) is None:
+                return None
+            return Look(*render_master(shown, box, _SIDE / max(right - left, top - bottom)))
+        except VIEWER_ERRORS:
+            return None

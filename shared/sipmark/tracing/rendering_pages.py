@@ -1,0 +1,171 @@
+"""The costly part of examining, within a time budget: the pages that have to be rendered."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import groupby, islice, zip_longest
+
+import numpy as np
+
+from sipmark.arrays import Floats
+from sipmark.pdf.viewing import VIEWER_ERRORS, page_matrix, upright
+from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.examining import Examiner, picture_of
+from sipmark.tracing.pages import FoundPage, spread
+from sipmark.tracing.recognition import FEW_WORDS, Look, MasterLooks, words_in_place
+from sipmark.tracing.verdict import MasterPage, Reading
+
+_NEAR_PAGES = 3
+_MOST_SEARCHED = 3  # found pages, for each master
+
+
+class PageRenderer:
+    """Recognises the pages that carry a tag, and reads those that are pictures."""
+
+    def __init__(self, examiner: Examiner, looks: MasterLooks, deadline: float) -> None:
+        self._examiner, self._looks, self._deadline = examiner, looks, deadline
+        self._last: dict[tuple[object, str], int] = {}  # by part and master: how far pages moved
+
+    def render(self, pages: Sequence[FoundPage]) -> None:
+        """Every file gets one page, however short the time. The rest go round the files."""
+        waiting = [page for page in pages if _needs_rendering(page)]
+        for page in waiting:
+            page.examined = False
+        by_file = [spread(list(own)) for _, own in groupby(waiting, lambda page: page.file)]
+        for turn, pages_of_turn in enumerate(zip_longest(*by_file)):
+            for page in filter(None, pages_of_turn):
+                if not turn or self._has_time():
+                    self.render_page(page)
+        for master in sorted({master for page in waiting for master in _unrecognised(page)}):
+            self._search(master, pages)
+
+    def render_page(self, page: FoundPage) -> None:
+        wanted = _unrecognised(page)
+        if look := _look(page) if wanted else None:
+            for master in wanted:
+                self._recognise(page, look, master, self._likely_pages(page, master))
+        page.examined = not page.refusal
+        if page.part.is_picture or (page.may_picture_text and not self._is_as_issued(page)):
+            page.examined = False
+            readings = self._examiner.read_pixels(page)
+            if look:
+                self._recognise_sighted(page, look, readings)
+
+    def _has_time(self) -> bool:
+        return time.monotonic() < self._deadline
+
+    def _is_as_issued(self, page: FoundPage) -> bool:
+        """Whether its own tag and its content agree, and no text was turned into a picture."""
+        tagged = {tag.master for tag in page.tags if not tag.of_file}
+        found_words = len(page.words or ())
+        return any(
+            found_words >= FEW_WORDS or self._has_little_text(shown)
+            for shown in page.recognised
+            if shown.master in tagged
+        )
+
+    def _has_little_text(self, page: MasterPage) -> bool:
+        own = newest_layout(self._examiner.catalogue, page.master).page(page.page)
+        return own.tinted or len(own.words) < 2 * FEW_WORDS
+
+    def _guess(self, page: FoundPage, master: str) -> MasterPage:
+        return MasterPage(master, page.index + self._last.get((page.part, master), 0))
+
+    def _likely_pages(
+        self, page: FoundPage, master: str
+    ) -> Iterator[tuple[MasterPage, Floats | None]]:
+        for placement in page.placements:
+            if placement.master == master:
+                yield placement.master_page, placement.matrix
+        for near in islice(self._looks.pages_around(self._guess(page, master)), _NEAR_PAGES):
+            yield near, None
+
+    def _recognise(
+        self,
+        page: FoundPage,
+        look: Look,
+        master: str,
+        candidates: Iterator[tuple[MasterPage, Floats | None]],
+    ) -> None:
+        strict = page.foreign_words >= FEW_WORDS or page.known_by_words
+        for candidate, matrix in candidates:
+            if (
+                self._looks.shows(look, candidate, matrix, strict=strict)
+                if self._looks.opens(master)
+                else self._has_the_words(page, candidate, matrix)
+            ):
+                page.sighted.add(candidate)
+                page.recognised.add(candidate)
+                self._last[page.part, master] = candidate.page - page.index
+                return
+
+    def _has_the_words(self, page: FoundPage, candidate: MasterPage, matrix: Floats | None) -> bool:
+        """A master that does not open has only its layout, so a few words must do, if all agree."""
+        own = newest_layout(self._examiner.catalogue, candidate.master).page(candidate.page).words
+        if page.words is None or len(own) < 4:
+            return False
+        if matrix is None:
+            matrix = page_matrix(upright(page.file.document(page.part.path), page.index))
+        in_place = words_in_place(own, page.words, matrix).sum()
+        return bool(in_place >= 0.8 * max(len(own), len(page.words)))
+
+    def _recognise_sighted(self, page: FoundPage, look: Look, readings: list[Reading]) -> None:
+        """Try the places at which the reader of pictures has laid the masters' pages."""
+        from sipmark.imaging.filters import resized
+
+        placements = {each.placement.master_page: each.placement.matrix for each in readings}
+        wanted = _unrecognised(page) & {sighted.master for sighted in placements}
+        if not wanted or (picture := picture_of(page)) is None:
+            return
+        # Twice as fine, as a master's page may fill only a part of it.
+        factor = min(1, 2 * max(look.levels.shape) / max(picture.shape))
+        fine = Look(*resized(picture.astype(np.float32), factor))
+        for master in wanted:
+            own = (entry for entry in placements.items() if entry[0].master == master)
+            self._recognise(page, fine, master, own)
+
+    def _search(self, master: str, pages: Sequence[FoundPage]) -> None:
+        """For a tag that has no page yet: compare a few found pages with all of its master's."""
+        tagged = [page for page in pages if any(tag.master == master for tag in page.tags)]
+        numbers = {tag.number for page in tagged for tag in page.tags if tag.master == master}
+        for page in tagged:
+            if page.pages_of(master):
+                numbers -= {tag.number for tag in page.tags}
+        lost = [
+            page
+            for page in spread(tagged)
+            if numbers & {tag.number for tag in page.tags} and not page.known_by_words
+        ]
+        lost.sort(key=lambda page: page.foreign_words >= FEW_WORDS)
+        looks = ((page, look) for page in lost if (look := _look(page)) and not look.is_blank)
+        for page, look in islice(looks, _MOST_SEARCHED):
+            around = self._looks.pages_around(self._guess(page, master))
+            self._recognise(
+                page, look, master, ((each, None) for each in around if self._has_time())
+            )
+            if not page.pages_of(master) and page.may_picture_text and self._has_time():
+                named = Examiner(self._examiner.catalogue, self._examiner.passwords, [master])
+                self._recognise_sighted(page, look, named.read_pixels(page))
+            if page.pages_of(master) or not self._has_time():
+                return
+
+
+def _unrecognised(page: FoundPage) -> set[str]:
+    """The masters that the page's tags name, and that it may yet turn out to show."""
+    placed = {placement.master for placement in page.placements}
+    # Another title's text is worth comparing only if the tag is the page's own, not the file's.
+    tags = (t for t in page.tags if not (page.known_by_words and t.of_file) or t.master in placed)
+    return {tag.master for tag in tags if tag.master and not page.pages_of(tag.master)}
+
+
+def _needs_rendering(page: FoundPage) -> bool:
+    if page.refusal:
+        return False
+    return page.part.is_picture or page.may_picture_text or bool(_unrecognised(page))
+
+
+def _look(page: FoundPage) -> Look | None:
+    with suppress(*VIEWER_ERRORS):
+        if not page.refusal:
+            return Look.of_found(upright(page.file.document(page.part.path), page.index))
+    return None
