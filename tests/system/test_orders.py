@@ -88,6 +88,24 @@ def test_a_file_that_sipmark_did_not_write_is_never_replaced(system, book, out):
     assert (out / "book.pdf").read_text() == "my notes"
 
 
+@pytest.mark.parametrize(("added", "status"), [(b"", "marked"), (b"% a note\n", "refused")])
+def test_an_earlier_attempt_with_other_bytes_is_known_by_its_mark(
+    added, status, system, book, out, monkeypatch
+):
+    move_in = places.move_in
+
+    def after_another_worker(draft, place, *, replace):
+        if not replace:
+            Path(place).write_bytes(draft.read_bytes().replace(b"%PDF-1", b"%PDF-2") + added)
+        return move_in(draft, place, replace=replace)
+
+    monkeypatch.setattr(places, "move_in", after_another_worker)
+    [result] = mark(system, [book], out)
+
+    assert result["status"] == status
+    assert (places.sha256(out / "book.pdf") == result["sha256"]) == (status == "marked")
+
+
 def test_a_deleted_copy_comes_back_the_same_even_from_a_moved_master(system, book, out):
     [first] = mark(system, [book], out, CopyRequest("r"))
     content = Path(first["output"]).read_bytes()

@@ -12,6 +12,7 @@ from sipmark.ledger.queue.leases import Lease
 from sipmark.stamping.line import typeset
 from sipmark.storage import disk, places
 from sipmark.storage.drafts import discard_drafts, draft_of
+from sipmark.tracing.catalogue import IssuedCopy
 from sipmark_worker.context import WorkerContext
 
 
@@ -89,7 +90,24 @@ def _meet_occupant(context: WorkerContext, lease: Lease, draft: Path, made: Made
             f"{lease.output} has changed since sipmark wrote it",
             "`sipmark audit --repair` makes it again, and keeps what it replaces.",
         )
+    elif _is_earlier_attempt(context, lease, draft, made):
+        publish_over(context, lease, draft)
     else:
         raise RefusedError(
             f"{lease.output} exists, and is not this copy", "Move it away, or choose another --out."
         )
+
+
+def _is_earlier_attempt(context: WorkerContext, lease: Lease, draft: Path, made: Made) -> bool:
+    """Whether the file has this job's mark, in the other bytes that another release may make.
+
+    It must have the draft's size too, as a file that someone has edited still has its mark.
+    """
+    # Tracing is slow to load, and few jobs get here.
+    from sipmark.tracing.trace import holds_mark
+
+    copy = IssuedCopy(lease.number, lease.master, lease.key_id, lease.format, made.methods)
+    with suppress(OSError, RefusedError), places.local_file(lease.output) as file:
+        same_size = file.stat().st_size == draft.stat().st_size
+        return same_size and holds_mark(file, copy, context.catalogue, context.passwords)
+    return False
