@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, ranges
-from sipmark.imaging.transforms import refitted, similarity, transformed
+from sipmark.imaging.transforms import is_plausible_view, refitted, similarity, transformed
 from sipmark.pdf.layout import Words
 
 NEAR = 0.35  # ems by which a word's ends may miss those of its counterpart
 _MOST_MISSES = 4
 _MOST_PAIRS = 600
 _MOST_ALIGNMENTS = 16
-_MOST_DISTORTION = 3
 _LEAST_SHARE = 0.25  # of the master's words that lie where words were found
 
 
@@ -124,20 +123,11 @@ def _verify_fit(
             return None
         pairs = master_ends[own].reshape(-1, 2), found_ends[other].reshape(-1, 2)
         matrix = refitted(matrix, *pairs, perspective=perspective)
-    if not _is_plausible_view(matrix, master_ends[own, 0]):
+    if not is_plausible_view(matrix, master_ends[own, 0]):
         return None
     low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
     in_view = ((master_ends >= low) & (master_ends <= high)).all(axis=(1, 2))
     return Alignment(matrix, np.unique(other)) if len(own) >= _LEAST_SHARE * in_view.sum() else None
-
-
-def _is_plausible_view(matrix: Floats, points: Floats) -> bool:
-    """Whether a camera could give this matrix. One that crushes the page makes any words agree."""
-    depths = points @ matrix[2, :2] + matrix[2, 2]
-    middle = points.mean(axis=0)
-    slopes = matrix[:2, :2] - np.outer(transformed(matrix, middle), matrix[2, :2])
-    even = (abs(depths / depths.mean() - 1) < 0.6).all()
-    return bool(even and np.linalg.cond(slopes) < _MOST_DISTORTION)
 
 
 def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:

@@ -4,6 +4,8 @@ import numpy as np
 
 from sipmark.arrays import Floats
 
+_MOST_DISTORTION = 3
+
 
 def transformed(matrix: Floats, points: Floats) -> Floats:
     """Where the matrix takes these points, which have x and y along their last axis."""
@@ -21,6 +23,15 @@ def scale_at(matrix: Floats, point: Floats) -> float:
     """How much the matrix magnifies lengths about this point."""
     depth = matrix[2, :2] @ point + matrix[2, 2]
     return float(np.sqrt(abs(np.linalg.det(matrix) / depth**3)))
+
+
+def is_plausible_view(matrix: Floats, points: Floats) -> bool:
+    """Whether a camera could give this matrix. One that crushes the page makes any words agree."""
+    depths = points @ matrix[2, :2] + matrix[2, 2]
+    middle = points.mean(axis=0)
+    slopes = matrix[:2, :2] - np.outer(transformed(matrix, middle), matrix[2, :2])
+    even = (abs(depths / depths.mean() - 1) < 0.6).all()
+    return bool(even and np.linalg.cond(slopes) < _MOST_DISTORTION)
 
 
 def similarity(sources: Floats, targets: Floats, *, mirrored: bool) -> Floats:

@@ -1,15 +1,16 @@
 """The rows that a master adds to the page index."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pymupdf
 
 from sipmark.arrays import Floats, Ints, changes, ranges
-from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words
+from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
 from sipmark.index.strips import strip_fingerprints, strip_tops, thumbnail
-from sipmark.pdf.layout import Layout, Words
+from sipmark.pdf.layout import Box, Layout, PageLayout, Words
 from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
 
 PHRASES_A_PAGE = 48
@@ -17,39 +18,90 @@ SPARSE_PAGE = 24  # words
 # A running head would otherwise bring every page of the book to each look-up.
 MOST_PAGES_A_FINGERPRINT = 32
 _PAGES_AT_ONCE = 100
+_WORDS_A_PHRASE = 8  # so that three lines hold several
+_FEWEST_GAPS = 20  # a picture of an untinted page with fewer would say next to nothing
+_FEWEST_FEATURES = 32
+
+Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands for
 
 
-def master_fingerprints(layout: Layout, master: Path, password: str) -> tuple[Ints, Ints]:
-    """Fingerprints, and the page (from 0) that each stands for. No pair comes twice."""
+def master_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
+    """Format 1: a fixed number of phrases for each page, and the strips of tinted pages."""
+    rows = list(_drawn(layout, np.flatnonzero(layout.tinted), master, password, _strips))
+    for words, pages in _batches(layout):
+        sparse = layout.word_counts[pages] < SPARSE_PAGE
+        rows += [
+            _best_phrases(LONG, words, pages),
+            _best_phrases(SHORT, words[sparse], pages[sparse]),
+        ]
+    return _deduplicate_and_cap(rows)
+
+
+def dense_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
+    """Format 2: phrases in step with a page's length, and features where phrases will not do.
+
+    Only the pages that need features are rendered.
+    """
+    wanted = np.flatnonzero([_needs_features(layout.page(index)) for index in range(len(layout))])
+    rows = list(_drawn(layout, wanted, master, password, _features))
+    for pieces, piece_pages in _batches(layout):
+        words, firsts = unbroken(pieces, piece_pages)
+        pages = piece_pages[firsts]
+        sparse = np.bincount(pages)[pages] < SPARSE_PAGE
+        rows += [
+            _best_phrases(LONG, words, pages, dense=True),
+            _best_phrases(SHORT, words[sparse], pages[sparse]),
+        ]
+    return _deduplicate_and_cap(rows)
+
+
+def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:
+    """The words of some pages at a time, with the page of each."""
     pages = np.arange(len(layout)).repeat(layout.word_counts)
-    rows = list(_strips(layout, master, password))
     for first in range(0, len(layout), _PAGES_AT_ONCE):
         part = slice(*pages.searchsorted([first, first + _PAGES_AT_ONCE]))
-        words, page = layout.words[part], pages[part]
-        sparse = layout.word_counts[page] < SPARSE_PAGE
-        rows += [
-            _best_phrases(LONG, words, page),
-            _best_phrases(SHORT, words[sparse], page[sparse]),
-        ]
-    fingerprints, pages = (np.concatenate(column) for column in zip(*rows, strict=True))
-    return _deduplicate_and_cap(fingerprints, pages)
+        yield layout.words[part], pages[part]
 
 
-def _strips(layout: Layout, master: Path, password: str) -> Iterator[tuple[Ints, Ints]]:
-    """Only tinted pages are rendered, as pictures of the others are found by their words."""
-    if not layout.tinted.any():
+def _needs_features(page: PageLayout) -> bool:
+    return page.tinted or (len(page.gaps) >= _FEWEST_GAPS and is_uniform(page.words))
+
+
+def _drawn(
+    layout: Layout,
+    pages: Ints,
+    master: Path,
+    password: str,
+    fingerprints_of: Callable[[pymupdf.Page, Box], Ints],
+) -> Iterator[Rows]:
+    if not len(pages):
         return
     with view_pdf(master, [password]) as document:
-        for index in np.flatnonzero(layout.tinted).tolist():
+        for index in pages.tolist():
             # A page that cannot be drawn cannot be pictured either.
             with suppress(*VIEWER_ERRORS):
-                small, _ = thumbnail(document[index], layout.page(index).box)
-                fingerprints, _ = strip_fingerprints(small, strip_tops(small))
+                fingerprints = fingerprints_of(document[index], layout.page(index).box)
                 yield fingerprints, np.full(len(fingerprints), index)
 
 
-def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, Ints]:
-    """Fingerprints and their pages, for up to PHRASES_A_PAGE phrases spread over each page.
+def _strips(page: pymupdf.Page, box: Box) -> Ints:
+    small, _ = thumbnail(page, box)
+    return strip_fingerprints(small, strip_tops(small))[0]
+
+
+def _features(page: pymupdf.Page, box: Box) -> Ints:
+    """A nearly blank page has too few features to count on, and gets strips as well."""
+    # OpenCV is slow to load, and most titles never need it.
+    from sipmark.index.features import feature_fingerprints, page_features
+
+    fingerprints = feature_fingerprints(page_features(page, box))
+    if len(fingerprints) < _FEWEST_FEATURES:
+        return np.append(fingerprints, _strips(page, box))
+    return fingerprints
+
+
+def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints, *, dense: bool = False) -> Rows:
+    """Up to PHRASES_A_PAGE phrases spread over each page, or more on a long page if `dense`.
 
     `pages` is by word. Each page's phrases are cut into equal stretches, and each stretch gives
     the one with the lowest cost, which is the one most likely to be recognised in a picture.
@@ -64,10 +116,13 @@ def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints) -> tuple[Ints, 
     page = pages[phrases[:, 0]]
     counts = np.bincount(page)
     place = ranges(np.zeros_like(counts), counts)
-    begins = changes(page * PHRASES_A_PAGE + place * PHRASES_A_PAGE // counts[page])
+    stretches = np.maximum(PHRASES_A_PAGE, counts // _WORDS_A_PHRASE * dense)
+    begins = changes(page) | changes(place * stretches[page] // counts[page])
     # One minimum finds both the least cost and the first phrase that has it.
     ranks = costs << 32 | np.arange(len(costs))
     best = np.minimum.reduceat(ranks, np.flatnonzero(begins)) & 0xFFFFFFFF
+    if dense:
+        best = best[varied(shapes[best])]
     return phrasing.fingerprints(shapes[best]), page[best]
 
 
@@ -93,8 +148,9 @@ def _break_costs(words: Words, next_word: Ints) -> Ints:
     return np.where(after.line == words.line, 12 * odd, np.where(wraps, 12, 40))
 
 
-def _deduplicate_and_cap(fingerprints: Ints, pages: Ints) -> tuple[Ints, Ints]:
+def _deduplicate_and_cap(rows: list[Rows]) -> Rows:
     """Sort the rows, drop repeats, and keep only the first pages of a common fingerprint."""
+    fingerprints, pages = (np.concatenate(column) for column in zip(*rows, strict=True))
     order = np.lexsort((pages, fingerprints))
     order = order[changes(fingerprints[order]) | changes(pages[order])]
     fingerprints, pages = fingerprints[order], pages[order]

@@ -4,16 +4,55 @@ Widths survive marking, rewriting and photography, and need neither text nor fon
 here are part of the stored index, and the arithmetic rounds the same way on every machine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints, changes
+from sipmark.arrays import Bools, Floats, Ints, changes
+from sipmark.index.signs import KIND_SHIFT
 from sipmark.pdf.layout import Words
 
-KIND_SHIFT = 56  # the bits above say which kind of fingerprint this is
 _UNCERTAIN_WORDS = 5  # how many of a phrase's words are also tried at the neighbouring level
 _LINES_AHEAD = 12  # enough for the columns of several pages side by side
+_FEWEST_WIDTHS = 3  # in a varied phrase
+# In ems.
+_TOUCHING = 0.12
+_LONG_WORD = 9
+_TEXT_A_WIDTH = 9  # prose brings a new width of word every 4 or 5
+_SAMPLED_WORDS = 300
+
+
+def unbroken(words: Words, pages: Ints | None = None) -> tuple[Words, Ints]:
+    """The words as a reader sees them, and the index of each one's first piece.
+
+    A layout cuts text without spaces into pieces that touch, and they are joined again here.
+    """
+    begins = changes(words.line) if pages is None else changes(words.line) | changes(pages)
+    across, up = abs(words.start[1:] - words.end[:-1]).T
+    begins[1:] |= across + up > _TOUCHING * words.em[1:]
+    firsts = np.flatnonzero(begins)
+    if len(firsts) == len(words):
+        return words, firsts
+    return replace(words[firsts], end=words.end[np.roll(begins, -1)]), firsts
+
+
+def is_uniform(words: Words) -> bool:
+    """Whether a picture's word widths could not tell this page from others.
+
+    So it is with text that has no spaces, with scripts whose letters are all equally wide, and
+    with tables of figures.
+    """
+    whole, _ = unbroken(words)
+    whole = whole[:: 1 + len(whole) // _SAMPLED_WORDS]
+    widths = np.nan_to_num(np.hypot(*(whole.end - whole.start).T) / (whole.em + 1e-9), posinf=0)
+    length, distinct = widths.sum(), len(np.unique((widths * 100).round()))
+    return bool(widths[widths > _LONG_WORD].sum() > length / 4 or length > _TEXT_A_WIDTH * distinct)
+
+
+def varied(shapes: Floats) -> Bools:
+    """Which phrases have several widths. Dot leaders and columns of figures are alike everywhere."""
+    several: Bools = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
+    return several
 
 
 def next_words(words: Words, pages: Ints | None = None) -> Ints:

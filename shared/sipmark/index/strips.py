@@ -12,13 +12,13 @@ import pymupdf
 from sipmark.arrays import Floats, Ints
 from sipmark.imaging.rendering import render_master, shown_width
 from sipmark.imaging.transforms import scaling
-from sipmark.index.phrases import KIND_SHIFT
+from sipmark.index.signs import sign_fingerprints, sign_probes
 from sipmark.pdf.layout import Box
 
 WIDTH, HEIGHT = 192, 64  # pixels
 _STEP = 16
 _ZOOM = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
-_FIRST_KIND = 2
+_KINDS = np.array([2, 3])
 _KEYS, _BITS = 2, 30  # fingerprints for each strip, and bits in each
 _FREQUENCIES = 8  # each way
 _UNCERTAIN_BITS = 4
@@ -57,25 +57,14 @@ def strip_tops(small: Floats) -> Ints:
 def strip_fingerprints(small: Floats, tops: Ints) -> tuple[Ints, Ints]:
     """The fingerprints of the strips at these rows, and the row of each."""
     coefficients, tops = _coefficients(small, tops)
-    return _pack_signs(coefficients).ravel(), tops.repeat(_KEYS)
+    return sign_fingerprints(coefficients, _KINDS).ravel(), tops.repeat(_KEYS)
 
 
 def strip_probes(small: Floats) -> tuple[Ints, Ints]:
-    """The fingerprints to look up for a strip at every row of `small`, and the row of each.
-
-    Noise may flip the signs of the weakest coefficients, so all their combinations are tried.
-    """
+    """The fingerprints to look up for a strip at every row of `small`, and the row of each."""
     coefficients, tops = _coefficients(small, np.arange(len(small) - HEIGHT + 1))
-    doubtful = 1 << abs(coefficients).argsort(axis=2)[..., :_UNCERTAIN_BITS]
-    choices = np.arange(1 << _UNCERTAIN_BITS) >> np.arange(_UNCERTAIN_BITS)[:, None] & 1
-    probes = _pack_signs(coefficients)[..., None] ^ doubtful @ choices
+    probes = sign_probes(coefficients, _KINDS, _UNCERTAIN_BITS)
     return probes.ravel(), tops.repeat(_KEYS << _UNCERTAIN_BITS)
-
-
-def _pack_signs(coefficients: Floats) -> Ints:
-    """(strips, keys) fingerprints: one bit for each coefficient's sign, and the kind above."""
-    signs: Ints = (coefficients > 0) @ (1 << np.arange(_BITS, dtype=np.int64))
-    return signs + (_FIRST_KIND + np.arange(_KEYS, dtype=np.int64) << KIND_SHIFT)
 
 
 def _coefficients(small: Floats, tops: Ints) -> tuple[Floats, Ints]:

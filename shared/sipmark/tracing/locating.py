@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Ints
 from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
-from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words
+from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words, unbroken, varied
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.verdict import Placement
@@ -19,7 +19,6 @@ PICTURE_NOISE = 0.035
 
 MOST_PLACEMENTS = 64
 _MOST_FALSE_LEADS = 12
-_FEWEST_WIDTHS = 3  # in a varied phrase
 _FEWEST_VARIED = 16
 _MOST_PROBES = 60_000
 # Another edition's page, or a repeated one, counts if it explains this share of what the best does.
@@ -27,9 +26,9 @@ _RIVAL_SHARE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class _Find:
+class Find:
     placement: Placement
-    words: Ints  # the found words that it explains
+    explained: Ints  # the found words, or features, that have a counterpart in the page
 
 
 def locate(
@@ -54,16 +53,23 @@ def _locate(
     words: Words, catalogue: Catalogue, masters: Collection[str] | None, pictured: bool
 ) -> list[Placement]:
     finds = _search(LONG, words, catalogue, masters, pictured, [])
-    unexplained = len(words) - max((len(find.words) for find in finds), default=0)
+    unexplained = len(words) - max((len(find.explained) for find in finds), default=0)
     if not pictured and unexplained >= max(SHORT.length, len(words) // 10):
         finds = _search(SHORT, words, catalogue, masters, pictured, finds)
-    finds.sort(key=lambda find: -len(find.words))
-    most = np.zeros(len(words))
+    return best_placements(finds, len(words))
+
+
+def best_placements(finds: list[Find], count: int, share: float = _RIVAL_SHARE) -> list[Placement]:
+    """Drop the pages that explain less than `share` of what a rival does. The best come first.
+
+    `count` is how many words or features were found.
+    """
+    most = np.zeros(count)
     placements = []
-    for find in finds:
-        if len(find.words) >= _RIVAL_SHARE * np.median(most[find.words]):
+    for find in sorted(finds, key=lambda find: -len(find.explained)):
+        if len(find.explained) >= share * np.median(most[find.explained]):
             placements.append(find.placement)
-            most[find.words] = np.maximum(most[find.words], len(find.words))
+            most[find.explained] = np.maximum(most[find.explained], len(find.explained))
     return placements[:MOST_PLACEMENTS]
 
 
@@ -73,16 +79,14 @@ def _search(
     catalogue: Catalogue,
     masters: Collection[str] | None,
     pictured: bool,
-    known: list[_Find],
-) -> list[_Find]:
+    known: list[Find],
+) -> list[Find]:
     """Add to the known finds by following the index's leads, the strongest first."""
     noise = PICTURE_NOISE if pictured else LIVE_NOISE
     phrases = phrasing.phrases(next_words(words))
     shapes = phrasing.shapes(words, phrases)
-    # Dot leaders and columns of figures are alike everywhere, and count only if nothing else does.
-    varied = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
-    if varied.sum() > _FEWEST_VARIED:
-        phrases, shapes = phrases[varied], shapes[varied]
+    if (telling := varied(shapes)).sum() > _FEWEST_VARIED:
+        phrases, shapes = phrases[telling], shapes[telling]
     probes, probed = phrasing.probes(shapes, noise)
     thinned = slice(None, None, 1 + len(probes) // _MOST_PROBES)
     probes, phrases = probes[thinned], phrases[probed[thinned]]
@@ -90,22 +94,22 @@ def _search(
     placed = {(find.placement.master, find.placement.page) for find in known}
     best_votes = np.zeros(len(words))
     for find in known:
-        best_votes[find.words] = np.inf
+        best_votes[find.explained] = np.inf
     false_leads = 0
-    for master, page, hits in _leads(probes, catalogue, masters):
+    for master, page, hits in index_leads(probes, catalogue, masters):
         middles = phrases[np.isin(probes, hits), phrasing.length // 2]
         if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
             continue
         fits: list[Alignment] = []
         for layout in catalogue.layouts(master).values():
-            own = layout.page(page).words
+            own, _ = unbroken(layout.page(page).words)
             own_phrases = phrasing.phrases(next_words(own))
             ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
             shared = own_phrases[ours], phrases[probe]
             if fits := list(alignments(own, words, shared, perspective=pictured)):
                 break
         for fit in fits:
-            finds.append(_Find(Placement(master, page, fit.matrix), fit.found))
+            finds.append(Find(Placement(master, page, fit.matrix), fit.found))
             best_votes[fit.found] = np.maximum(best_votes[fit.found], len(hits))
         false_leads += not fits
         if false_leads == _MOST_FALSE_LEADS or len(finds) >= MOST_PLACEMENTS:
@@ -122,7 +126,7 @@ def _shared(fingerprints: Ints, probes: Ints) -> tuple[Ints, Ints]:
     return ours[rarest], probe[rarest]
 
 
-def _leads(
+def index_leads(
     probes: Ints, catalogue: Catalogue, masters: Collection[str] | None
 ) -> Iterator[tuple[str, int, list[int]]]:
     """Pages with the fingerprints of theirs that were probed. A rare one weighs more."""

@@ -1,71 +1,148 @@
-"""The last resort when the user names the master: compare the picture with its pages one by one."""
+"""Finding the masters' pages in a picture by its local features."""
 
 from collections.abc import Collection, Iterator
+from itertools import islice
 
 import cv2
 import numpy as np
 
-from sipmark.arrays import Bytes, Floats
+from sipmark.arrays import Bools, Bytes, Floats, Ints
+from sipmark.imaging.features import TERMS, Features, find_features
 from sipmark.imaging.filters import resized
-from sipmark.imaging.rendering import render_master
+from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
+from sipmark.index.features import Pictured, feature_probes, lengths_of, page_features
+from sipmark.methods.formats import FORMAT_1
+from sipmark.pdf.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import newest_layout
-from sipmark.tracing.pictures.by_words import Sighting
+from sipmark.tracing.locating import Find, best_placements, index_leads
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
-MOST_PAGES = 300
-_PAGE_PIXELS, _PICTURE_PIXELS = 600_000, 1_200_000
-_FEATURES = 2500
-_FEWEST_AGREEING, _CONVINCING = 15, 150
-_MOST_TRIED = 3
+MOST_PAGES = 300  # that are compared one by one
+_PICTURE_PIXELS = 450_000
+_MOST_LENGTHS = 6
+_FOUND_AN_OCTAVE = 700
+_MOST_PROBED = 700
+_MOST_LEADS, _MOST_FALSE_LEADS = 12, 4
+_ALIKE = 0.7  # correlation of two looks
+_NEAR = 3  # pixels
+_FEWEST_AGREEING = 6
+_LEAST_SHARE = 0.08  # of the page's features in view
+_CONVINCING_SHARE = 0.5
+# Slides of one deck share much, so a rival page must be nearly as good as the best.
+_RIVAL_SHARE = 0.85
 
 
-def sight_features(
-    picture: Bytes, master_pages: MasterPages, masters: Collection[str] | None
-) -> Iterator[list[Sighting]]:
-    """The pages that share the most features with the picture, the best first."""
-    if not masters:
-        return
-    small, shrink = resized(
-        picture.astype(np.float32), min(1, (_PICTURE_PIXELS / picture.size) ** 0.5)
-    )
-    places, looks = _features(small)
-    layouts = {master: newest_layout(master_pages.catalogue, master) for master in sorted(masters)}
-    pages = [(master, index) for master, layout in layouts.items() for index in range(len(layout))]
-    # The index finds pages with words by itself, so the others are likelier to be wanted.
-    pages.sort(key=lambda page: not layouts[page[0]].tinted[page[1]])
-    found = []
-    for master, index in pages[: MOST_PAGES if len(places) >= _FEWEST_AGREEING else 0]:
-        if (shown := master_pages.page(master, index)) is None:
+def picture_features(picture: Bytes, pixels: int = _PICTURE_PIXELS) -> Pictured:
+    lengths = min(lengths_of(*picture.shape), _MOST_LENGTHS)
+    factor = min(1.5, (pixels * lengths / picture.size) ** 0.5)
+    small, shrink = resized(picture.astype(np.float32), factor)
+    return Pictured(find_features(small, round(_FOUND_AN_OCTAVE * lengths)), shrink, lengths)
+
+
+def place_features(
+    picture: Pictured, master_pages: MasterPages, masters: Collection[str] | None
+) -> list[Placement]:
+    """The pages that the index leads to and whose features are in the picture, the best first."""
+    probes = feature_probes(picture.features[: round(_MOST_PROBED * picture.lengths)])
+    finds: list[Find] = []
+    best_votes = np.zeros(len(picture.features))
+    false_leads = 0
+    for master, index, hits in index_leads(probes.ravel(), master_pages.catalogue, masters):
+        probed = np.flatnonzero(np.isin(probes, hits).any(axis=1))
+        if len(hits) < 0.5 * np.median(best_votes[probed]):
             continue
-        left, bottom, right, top = box = layouts[master].page(index).box
-        own, matrix = render_master(
-            shown, box, (_PAGE_PIXELS / (right - left) / (top - bottom)) ** 0.5
-        )
-        agreeing, fit = _fit(*_features(own), places, looks)
-        if agreeing >= _FEWEST_AGREEING:
-            found.append((agreeing, Placement(master, index, np.linalg.inv(shrink) @ fit @ matrix)))
-        if agreeing >= _CONVINCING and agreeing > len(places) / 4:
+        if compared := _compare(picture, master_pages, master, index):
+            find, _ = compared
+            finds.append(find)
+            shown = _within(picture.features.places, picture.features.places[find.explained])
+            best_votes[shown] = np.maximum(best_votes[shown], len(hits))
+        false_leads += not compared
+        if false_leads == _MOST_FALSE_LEADS or len(finds) == _MOST_LEADS:
             break
-    for _, placement in sorted(found, key=lambda entry: -entry[0])[:_MOST_TRIED]:
-        yield [Sighting(placement)]
+    return best_placements(finds, len(picture.features), _RIVAL_SHARE)
 
 
-def _features(levels: Floats) -> tuple[Floats, Floats]:
-    points, looks = cv2.SIFT.create(_FEATURES).detectAndCompute(levels.astype(np.uint8), None)
-    return np.array([point.pt for point in points]), np.asarray(looks, np.float32)
+def place_one_by_one(
+    picture: Pictured, master_pages: MasterPages, masters: Collection[str]
+) -> list[Placement]:
+    """Compare the picture with each page of these masters that the index has no features of."""
+    finds = []
+    for master, index in islice(_unindexed_pages(master_pages, masters), MOST_PAGES):
+        if compared := _compare(picture, master_pages, master, index):
+            find, share = compared
+            finds.append(find)
+            if share > _CONVINCING_SHARE:
+                break
+    return best_placements(finds, len(picture.features), _RIVAL_SHARE)
 
 
-def _fit(own: Floats, own_looks: Floats, places: Floats, looks: Floats) -> tuple[int, Floats]:
-    """How many features agree on one perspective, and that perspective."""
+def _unindexed_pages(
+    master_pages: MasterPages, masters: Collection[str]
+) -> Iterator[tuple[str, int]]:
+    """The tinted pages of masters that have only format 1. All others are found by the index."""
+    for master in sorted(masters):
+        layouts = master_pages.catalogue.layouts(master)
+        if list(layouts) == [FORMAT_1]:
+            yield from ((master, index) for index in layouts[FORMAT_1].tinted.nonzero()[0].tolist())
+
+
+def _compare(
+    picture: Pictured, master_pages: MasterPages, master: str, index: int
+) -> tuple[Find, float] | None:
+    """Where the page lies in the picture, and the share of its features there that agree."""
+    if len(picture.features) < _FEWEST_AGREEING:
+        return None
+    if (shown := master_pages.page(master, index)) is None:
+        return None
+    try:
+        page = page_features(shown, newest_layout(master_pages.catalogue, master).page(index).box)
+    except VIEWER_ERRORS:
+        return None
+    if (fit := _fit(page.features, picture.features)) is None:
+        return None
+    matrix, explained = fit
+    landed = transformed(matrix, page.features.places)
+    corner = picture.features.places.max(axis=0)
+    share = len(explained) / max(_within(landed, np.array([[0, 0], corner])).sum(), 1)
+    if share < _LEAST_SHARE:
+        return None
+    placement = Placement(master, index, np.linalg.inv(picture.matrix) @ matrix @ page.matrix)
+    return Find(placement, explained), share
+
+
+def _fit(own: Features, found: Features) -> tuple[Floats, Ints] | None:
+    """The matrix on which most pairs of like features agree, and the found ones of those pairs.
+
+    RANSAC finds an affine matrix from the pairs that prefer each other. All like pairs that lie
+    near it then refine it, and give it perspective if they are many.
+    """
     if len(own) < _FEWEST_AGREEING:
-        return 0, np.eye(3)
-    nearest = cv2.BFMatcher().knnMatch(looks, own_looks, k=2)
-    # One pair for each of the page's features, or a map of everything to one point would win.
-    pairs = {a.trainIdx: a.queryIdx for a, b in nearest if a.distance < 0.8 * b.distance}
-    if len(pairs) < _FEWEST_AGREEING:
-        return 0, np.eye(3)
-    fit, agreeing = cv2.findHomography(
-        own[list(pairs)], places[list(pairs.values())], cv2.USAC_MAGSAC, 3
+        return None
+    likeness = own.looks.astype(np.float32) @ found.looks.T.astype(np.float32) / TERMS
+    likest = likeness.argmax(axis=1)
+    mutual = likeness.argmax(axis=0)[likest] == np.arange(len(own))
+    ours = np.flatnonzero(mutual & (likeness.max(axis=1) > _ALIKE))
+    if len(ours) < _FEWEST_AGREEING:
+        return None
+    affine, _ = cv2.estimateAffine2D(
+        own.places[ours], found.places[likest[ours]], ransacReprojThreshold=3 * _NEAR
     )
-    return (0, np.eye(3)) if fit is None else (int(agreeing.sum()), np.asarray(fit, float))
+    if affine is None or not abs(np.linalg.det(affine[:, :2])) > 1e-3:
+        return None
+    matrix = np.vstack([affine, [0, 0, 1]])
+    ours, theirs = np.nonzero(likeness > _ALIKE - 0.1)
+    sources, targets = own.places[ours], found.places[theirs]
+    for slack in (3, 3, 2, 1, 0.7):
+        near = np.linalg.norm(transformed(matrix, sources) - targets, axis=1) < slack * _NEAR
+        if len(np.unique(theirs[near])) < _FEWEST_AGREEING:
+            return None
+        matrix = refitted(matrix, sources[near], targets[near], perspective=near.sum() > 20)
+    plausible = np.linalg.det(matrix) > 0 and is_plausible_view(matrix, sources[near])
+    return (matrix, np.unique(theirs[near])) if plausible else None
+
+
+def _within(points: Floats, bounds: Floats) -> Bools:
+    """Which of the (n, 2) points lie in the bounding box of the others."""
+    inside: Bools = ((points >= bounds.min(axis=0)) & (points <= bounds.max(axis=0))).all(axis=1)
+    return inside

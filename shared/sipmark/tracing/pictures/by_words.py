@@ -32,15 +32,22 @@ def sight_words(
 ) -> Iterator[list[Sighting]]:
     """What each way of looking at the picture finds, if anything. The usual ways come first."""
     for ink, orientation in _looks(picture):
-        level, matrix = levelled(ink, orientation)
-        text, back = Text(level), np.linalg.inv(matrix)
-        for cut in CUTS:
-            upright = text.words(cut)
-            for words in (upright, _upside_down(upright)):
-                if placements := locate(words, catalogue, masters, pictured=True):
-                    start, end = (transformed(back, ends) for ends in (words.start, words.end))
-                    found = replace(words, start=start, end=end)
-                    yield [Sighting(replace(p, matrix=back @ p.matrix), found) for p in placements]
+        yield _sightings(*levelled(ink, orientation), catalogue, masters)
+
+
+def _sightings(
+    level: Floats, matrix: Floats, catalogue: Catalogue, masters: Collection[str] | None
+) -> list[Sighting]:
+    """The pages in levelled ink, to which the matrix leads from the picture."""
+    text, back = Text(level), np.linalg.inv(matrix)
+    for cut in CUTS:
+        upright = text.words(cut)
+        for words in (upright, _upside_down(upright)):
+            if placements := locate(words, catalogue, masters, pictured=True):
+                start, end = (transformed(back, ends) for ends in (words.start, words.end))
+                found = replace(words, start=start, end=end)
+                return [Sighting(replace(p, matrix=back @ p.matrix), found) for p in placements]
+    return []
 
 
 def _looks(picture: Bytes) -> Iterator[tuple[Floats, Orientation]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 from sipmark.arrays import Bytes
@@ -10,7 +10,7 @@ from sipmark.imaging.registration import register
 from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.pictures.by_features import sight_features
+from sipmark.tracing.pictures.by_features import picture_features, place_features, place_one_by_one
 from sipmark.tracing.pictures.by_outline import sight_strips
 from sipmark.tracing.pictures.by_words import Sighting, sight_words
 from sipmark.tracing.pictures.masters import MasterPages
@@ -39,12 +39,7 @@ def read_picture(
     if min(picture.shape) < _SMALLEST_SIDE:
         return []
     with MasterPages(catalogue, passwords) as master_pages:
-        attempts = chain(
-            islice(sight_words(picture, catalogue, masters), _MOST_ATTEMPTS),
-            islice(sight_strips(picture, master_pages, masters), _MOST_ATTEMPTS),
-            sight_features(picture, master_pages, masters),
-        )
-        for sightings in attempts:
+        for sightings in _attempts(picture, master_pages, masters):
             readings = [
                 Reading(*measured, file, found_page)
                 for sighting in sightings[:_MOST_PAGES]
@@ -53,6 +48,20 @@ def read_picture(
             if readings:
                 return readings
     return []
+
+
+def _attempts(
+    picture: Bytes, master_pages: MasterPages, masters: Collection[str] | None
+) -> Iterator[list[Sighting]]:
+    """What each way of looking finds, which may be nothing. The likeliest and cheapest is first."""
+    by_words = sight_words(picture, master_pages.catalogue, masters)
+    yield from islice(by_words, 1)
+    features = picture_features(picture)
+    yield [Sighting(placement) for placement in place_features(features, master_pages, masters)]
+    yield from by_words
+    yield from islice(sight_strips(picture, master_pages, masters), _MOST_ATTEMPTS)
+    if masters:
+        yield [Sighting(p) for p in place_one_by_one(features, master_pages, masters)]
 
 
 def _measured(

@@ -1,0 +1,146 @@
+"""Local features: spots of a picture that are found again however it is turned, sized or lit.
+
+A spot is an extreme of the difference of Gaussians, as in SIFT. What lies around it is described
+by signed numbers, so that their signs can serve as a key of the page index. OpenCV's descriptors
+have no such signs, and may change between its releases. The constants here are part of the stored
+index.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import cv2
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.imaging.filters import blurred
+
+_FINEST = 1.6  # pixels: the blur at which an octave begins
+_LEVELS = 3  # in an octave
+_FAINTEST = 0.6  # grey levels
+_MOST_ELONGATION = 8
+_REACH = 10  # the radius of what is described, in sizes of the spot
+_RINGS, _SPOKES = 10, 24
+# For each number of waves around the spot, how many patterns there are along its radius.
+_PATTERNS = {1: 5, 2: 5, 3: 5, 4: 5, 5: 4, 6: 4}
+TERMS = 2 * (sum(_PATTERNS.values()) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    places: Floats  # (n, 2), in pixels
+    sizes: Floats  # in pixels
+    strengths: Floats  # less for a spot whose place or direction is in doubt
+    looks: Floats  # (n, TERMS), each with a mean square of 1
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, which: slice | Ints | Bools) -> "Features":
+        return Features(*(column[which] for column in vars(self).values()))
+
+
+def find_features(levels: Floats, most: int) -> Features:
+    """Up to `most` features from each octave of a grey picture, the strongest first."""
+    parts = [Features(np.empty((0, 2)), np.empty(0), np.empty(0), np.empty((0, TERMS)))]
+    for step, stack in _octaves(levels):
+        places, level, strengths = _spots(stack, most)
+        sizes = _FINEST * 2 ** (level / _LEVELS)
+        looks, clearness = _looks(_surroundings(stack, places, level, sizes), np.sign(strengths))
+        parts.append(Features(places * step, sizes * step, abs(strengths) ** 0.5 * clearness, looks))
+    found = Features(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+    return found[np.argsort(-found.strengths, kind="stable")]
+
+
+def _octaves(levels: Floats) -> Iterator[tuple[int, list[Floats]]]:
+    """For each halving of the picture: the size of its pixels, and ever more blurred versions."""
+    image, step = blurred(levels, (_FINEST**2 - 0.5**2) ** 0.5), 1
+    while min(image.shape) > _REACH * _FINEST:
+        stack = [image]
+        for level in range(_LEVELS + 2):
+            blur = _FINEST * 2 ** (level / _LEVELS)
+            stack.append(blurred(stack[-1], blur * (4 ** (1 / _LEVELS) - 1) ** 0.5))
+        yield step, stack
+        image, step = np.ascontiguousarray(stack[_LEVELS][::2, ::2]), step * 2
+
+
+def _spots(stack: list[Floats], most: int) -> tuple[Floats, Floats, Floats]:
+    """The (n, 2) places, and the (n,) levels and signed strengths, of one octave's best spots.
+
+    A quadratic through each extreme and its neighbours gives the fractions of a pixel and of a
+    level. Its weakest curvature is the strength, as a spot on an edge could slide along it.
+    """
+    changes = np.diff(stack, axis=0)
+    heights = abs(changes)
+    peaks = []
+    for at in range(1, _LEVELS + 1):
+        around = cv2.dilate(heights[at - 1 : at + 2].max(axis=0), np.ones((3, 3), np.uint8))
+        y, x = np.nonzero((heights[at] >= np.maximum(around, _FAINTEST))[4:-4, 4:-4])
+        peaks.append(np.stack([x + 4, y + 4, np.full(len(x), at)], axis=1))
+    points = np.concatenate(peaks)
+    sign = np.sign(changes[tuple(points.T[::-1])])
+
+    def beside(offset: Ints) -> Floats:
+        return np.asarray(sign * changes[tuple((points + offset).T[::-1])], float)
+
+    axes = np.eye(3, dtype=int)
+    slopes = np.stack([beside(a) - beside(-a) for a in axes], axis=1) / 2
+    curves = np.empty((len(points), 3, 3))
+    for i, a in enumerate(axes):
+        curves[:, i, i] = 2 * beside(0 * a) - beside(a) - beside(-a) + 1e-6
+        for j, b in enumerate(axes[:i]):
+            twist = beside(a - b) + beside(b - a) - beside(a + b) - beside(-a - b)
+            curves[:, i, j] = curves[:, j, i] = twist / 4
+    weak, strong = np.linalg.eigvalsh(curves[:, :2, :2]).T
+    strengths = weak * (_FINEST * 2 ** (points[:, 2] / _LEVELS)) ** 2
+    round_enough = (weak * _MOST_ELONGATION > strong) & (np.linalg.det(curves) > 1e-9)
+    best = np.flatnonzero(round_enough)
+    best = best[np.argsort(-strengths[best], kind="stable")[:most]]
+    exact = points[best] + np.linalg.solve(curves[best], slopes[best, :, None])[..., 0].clip(-1, 1)
+    return exact[:, :2], exact[:, 2], (sign * strengths)[best]
+
+
+def _surroundings(stack: list[Floats], places: Floats, level: Floats, sizes: Floats) -> Floats:
+    """(n, rings, spokes): the detail around each spot that is about as coarse as the spot itself.
+
+    Anything coarser would be much the same for all spots near one edge, and changes with the light.
+    """
+    radii = (np.arange(_RINGS) + 0.5) / _RINGS * _REACH
+    pattern = np.outer(radii, np.exp(2j * np.pi * np.arange(_SPOKES) / _SPOKES)).ravel()
+    points = (places @ np.array([1, 1j]))[:, None] + sizes[:, None] * pattern
+    maps = points.astype(np.complex64).view(np.float32).reshape(len(places), len(pattern), 2)
+    samples, nearest = np.empty(points.shape), level.round().astype(int)
+    for at in np.unique(nearest).tolist():
+        detail = stack[at] - blurred(stack[at], 2 * _FINEST * 2 ** (at / _LEVELS))
+        samples[nearest == at] = cv2.remap(
+            detail, maps[nearest == at], None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE
+        )
+    return samples.reshape(-1, _RINGS, _SPOKES)
+
+
+def _looks(surroundings: Floats, signs: Floats) -> tuple[Floats, Floats]:
+    """The (n, TERMS) looks, and from 0 to 1 how clear the direction is that each was turned to.
+
+    A look is the lowest terms of a Fourier series around the spot and along its radius. It is
+    turned so that the heaviest side comes first, and a light spot counts as its dark negative.
+    """
+    waves = np.fft.rfft(surroundings * signs[:, None, None], axis=2)
+    terms = np.hstack([waves[..., order] @ _radial_basis(order).T for order in _PATTERNS])
+    heaviest = terms[:, :1]
+    orders = np.repeat(list(_PATTERNS), list(_PATTERNS.values()))
+    turned = (terms * np.exp(-1j * np.angle(heaviest) * orders))[:, 1:]
+    looks = np.hstack([turned.real, turned.imag])
+    spread = np.sqrt((looks**2).mean(axis=1, keepdims=True)) + 1e-9
+    return looks / spread, np.minimum(abs(heaviest) / spread / 2, 1)[:, 0] ** 2
+
+
+@cache
+def _radial_basis(order: int) -> Floats:
+    """(patterns, rings): orthogonal polynomials, as Zernike's are, that fade towards the rim."""
+    radii = (np.arange(_RINGS) + 0.5) / _RINGS
+    weights = np.sqrt(radii * (1 - radii**2))
+    powers = radii[:, None] ** (min(order, 2) + np.arange(_PATTERNS[order]))
+    basis, scales = np.linalg.qr(powers * weights[:, None])
+    patterns: Floats = (basis * np.sign(np.diag(scales))).T * weights
+    return patterns
