@@ -48,7 +48,9 @@ def find_features(levels: Floats, most: int) -> Features:
         places, level, strengths = _spots(stack, most)
         sizes = _FINEST * 2 ** (level / _LEVELS)
         looks, clearness = _looks(_surroundings(stack, places, level, sizes), np.sign(strengths))
-        parts.append(Features(places * step, sizes * step, abs(strengths) ** 0.5 * clearness, looks))
+        parts.append(
+            Features(places * step, sizes * step, abs(strengths) ** 0.5 * clearness, looks)
+        )
     found = Features(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
     return found[np.argsort(-found.strengths, kind="stable")]
 

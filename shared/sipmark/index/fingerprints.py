@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Floats, Ints, changes, ranges
+from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
 from sipmark.index.strips import strip_fingerprints, strip_tops, thumbnail
-from sipmark.pdf.layout import Box, Layout, PageLayout, Words
+from sipmark.pdf.layout import Box, Layout, Words
 from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
 
 PHRASES_A_PAGE = 48
@@ -20,6 +20,8 @@ MOST_PAGES_A_FINGERPRINT = 32
 _PAGES_AT_ONCE = 100
 _WORDS_A_PHRASE = 8  # so that three lines hold several
 _FEWEST_GAPS = 20  # a picture of an untinted page with fewer would say next to nothing
+_UNIFORM_TITLE = 1 / 3  # of its marked pages
+_PHRASES_FOR_LIVE_TEXT = 16
 _FEWEST_FEATURES = 32
 
 Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands for
@@ -28,11 +30,12 @@ Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands
 def master_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     """Format 1: a fixed number of phrases for each page, and the strips of tinted pages."""
     rows = list(_drawn(layout, np.flatnonzero(layout.tinted), master, password, _strips))
+    most = np.full(len(layout), PHRASES_A_PAGE)
     for words, pages in _batches(layout):
         sparse = layout.word_counts[pages] < SPARSE_PAGE
         rows += [
-            _best_phrases(LONG, words, pages),
-            _best_phrases(SHORT, words[sparse], pages[sparse]),
+            _best_phrases(LONG, words, pages, most),
+            _best_phrases(SHORT, words[sparse], pages[sparse], most),
         ]
     return _deduplicate_and_cap(rows)
 
@@ -40,17 +43,24 @@ def master_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
 def dense_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     """Format 2: phrases in step with a page's length, and features where phrases will not do.
 
-    Only the pages that need features are rendered.
+    Only tinted and uniform pages are rendered.
     """
-    wanted = np.flatnonzero([_needs_features(layout.page(index)) for index in range(len(layout))])
-    rows = list(_drawn(layout, wanted, master, password, _features))
+    uniform = _uniform_pages(layout)
+    rows = list(
+        _drawn(layout, np.flatnonzero(layout.tinted | uniform), master, password, _features)
+    )
+    most = np.where(
+        uniform,
+        _PHRASES_FOR_LIVE_TEXT,
+        np.maximum(PHRASES_A_PAGE, layout.word_counts // _WORDS_A_PHRASE),
+    )
     for pieces, piece_pages in _batches(layout):
         words, firsts = unbroken(pieces, piece_pages)
         pages = piece_pages[firsts]
         sparse = np.bincount(pages)[pages] < SPARSE_PAGE
         rows += [
-            _best_phrases(LONG, words, pages, dense=True),
-            _best_phrases(SHORT, words[sparse], pages[sparse]),
+            _best_phrases(LONG, words, pages, most, only_varied=True),
+            _best_phrases(SHORT, words[sparse], pages[sparse], most),
         ]
     return _deduplicate_and_cap(rows)
 
@@ -63,8 +73,19 @@ def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:
         yield layout.words[part], pages[part]
 
 
-def _needs_features(page: PageLayout) -> bool:
-    return page.tinted or (len(page.gaps) >= _FEWEST_GAPS and is_uniform(page.words))
+def _uniform_pages(layout: Layout) -> Bools:
+    """The pages with marks that word widths would not find in a picture.
+
+    In ordinary prose, the few tables and listings are not worth rendering, and do not count.
+    """
+    marked = layout.tinted | (layout.gap_counts >= _FEWEST_GAPS)
+    uniform, unspaced = np.zeros((2, len(layout)), bool)
+    for index in np.flatnonzero(marked).tolist():
+        pieces = layout.page(index).words
+        words, _ = unbroken(pieces)
+        uniform[index] = is_uniform(words)
+        unspaced[index] = len(pieces) - len(words) >= _FEWEST_GAPS
+    return uniform | unspaced if uniform.sum() > _UNIFORM_TITLE * marked.sum() else unspaced
 
 
 def _drawn(
@@ -100,8 +121,10 @@ def _features(page: pymupdf.Page, box: Box) -> Ints:
     return fingerprints
 
 
-def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints, *, dense: bool = False) -> Rows:
-    """Up to PHRASES_A_PAGE phrases spread over each page, or more on a long page if `dense`.
+def _best_phrases(
+    phrasing: Phrasing, words: Words, pages: Ints, most: Ints, *, only_varied: bool = False
+) -> Rows:
+    """Phrases spread over each page. `most` says by page how many.
 
     `pages` is by word. Each page's phrases are cut into equal stretches, and each stretch gives
     the one with the lowest cost, which is the one most likely to be recognised in a picture.
@@ -116,12 +139,11 @@ def _best_phrases(phrasing: Phrasing, words: Words, pages: Ints, *, dense: bool 
     page = pages[phrases[:, 0]]
     counts = np.bincount(page)
     place = ranges(np.zeros_like(counts), counts)
-    stretches = np.maximum(PHRASES_A_PAGE, counts // _WORDS_A_PHRASE * dense)
-    begins = changes(page) | changes(place * stretches[page] // counts[page])
+    begins = changes(page) | changes(place * most[page] // counts[page])
     # One minimum finds both the least cost and the first phrase that has it.
     ranks = costs << 32 | np.arange(len(costs))
     best = np.minimum.reduceat(ranks, np.flatnonzero(begins)) & 0xFFFFFFFF
-    if dense:
+    if only_varied:
         best = best[varied(shapes[best])]
     return phrasing.fingerprints(shapes[best]), page[best]
 

@@ -42,15 +42,14 @@ def is_uniform(words: Words) -> bool:
     So it is with text that has no spaces, with scripts whose letters are all equally wide, and
     with tables of figures.
     """
-    whole, _ = unbroken(words)
-    whole = whole[:: 1 + len(whole) // _SAMPLED_WORDS]
-    widths = np.nan_to_num(np.hypot(*(whole.end - whole.start).T) / (whole.em + 1e-9), posinf=0)
+    some = words[:: 1 + len(words) // _SAMPLED_WORDS]
+    widths = np.nan_to_num(np.hypot(*(some.end - some.start).T) / (some.em + 1e-9), posinf=0)
     length, distinct = widths.sum(), len(np.unique((widths * 100).round()))
     return bool(widths[widths > _LONG_WORD].sum() > length / 4 or length > _TEXT_A_WIDTH * distinct)
 
 
 def varied(shapes: Floats) -> Bools:
-    """Which phrases have several widths. Dot leaders and columns of figures are alike everywhere."""
+    """Which phrases have several widths. Dot leaders and rows of figures are alike everywhere."""
     several: Bools = (np.diff(np.sort(shapes), axis=1) > 0.5).sum(axis=1) >= _FEWEST_WIDTHS - 1
     return several
 
