@@ -6,7 +6,7 @@ import subprocess
 import cv2
 import numpy as np
 import pymupdf
-from PIL import Image, ImageDraw, ImageFilter, ImageOps
+from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 
 from tests.support.programs import require
 
@@ -96,3 +96,70 @@ def averaged(pages):
     return Image.fromarray(
         np.mean([np.asarray(page) for page in pages], axis=0).round().astype("u1")
     )
+
+
+def _levels(page):
+    return np.asarray(page, np.float32)
+
+
+def stamp(page):
+    """A site's name in heavy, half transparent letters, over and over across the page."""
+    layer, size = Image.new("L", page.size), page.width // 9
+    for top in range(0, page.height, 3 * size // 2):
+        ImageDraw.Draw(layer).text((0, top), "free-pdf.example", 140, font_size=size, stroke_width=5)
+    cover = layer.rotate(-35, Image.Resampling.BICUBIC)
+    return jpeg(screenshot(Image.composite(Image.new("L", page.size, 70), page, cover), 120))
+
+
+def copier(page):
+    """Streaks both ways and specks of toner, on blotchy paper."""
+    chance, (width, height) = np.random.default_rng(2), page.size
+    paper = cv2.resize(chance.uniform(0.75, 1, (height // 12, width // 12)), page.size)
+    for at in chance.integers(width, size=30):
+        paper[:, at : at + chance.integers(2, 9)] *= chance.uniform(0.35, 0.8)
+    for at in chance.integers(height, size=8):
+        paper[at : at + chance.integers(2, 12)] *= chance.uniform(0.5, 0.8)
+    paper[cv2.dilate((chance.random(paper.shape) < 3e-4).astype(np.uint8), None) > 0] = 0.2
+    return jpeg(scan(Image.fromarray((_levels(page) * paper).astype(np.uint8)), -1), 60)
+
+
+def folded(page):
+    """Folded in six and opened again: each panel tilts its own way, and the creases are dark."""
+    width, height = page.size
+    down, across = np.mgrid[:height, :width].astype(np.float32)
+    ridge, pleat = abs(across / width - 0.5), abs((3 * down / height) % 2 - 1)
+    sheet = cv2.remap(_levels(page), across + 14 * pleat, down + 40 * ridge, 1, borderValue=255)
+    crease = np.minimum(ridge * width, np.minimum(pleat, 1 - pleat) * height / 3)
+    light = (0.9 - 0.12 * (across > width / 2) - 0.1 * pleat) * (1 - 0.6 * np.exp(-crease / 4))
+    return jpeg(_noisy(cv2.GaussianBlur(sheet, (0, 0), 0.9) * light, 5))
+
+
+def monitor(page):
+    """A photo of a screen, whose grid of pixels beats against the camera's."""
+    lit = _levels(screenshot(page, 110)).repeat(3, axis=0).repeat(3, axis=1)
+    lit[::3] *= 0.6
+    lit[:, ::3] *= 0.5
+    view = np.array([[0.62, 0.03, 20], [-0.02, 0.63, 60], [1e-5, 2e-5, 1]])
+    size = [round(side * 0.66) for side in lit.shape[::-1]]
+    return jpeg(_noisy(cv2.warpPerspective(lit, view, size, borderValue=20) + 15, 4))
+
+
+def open_book(page):
+    """Bulging from a dark gutter, towards which the letters narrow, with the back showing through."""
+    width, height = page.size
+    down, across = np.mgrid[:height, :width].astype(np.float32)
+    near = np.exp(-4 * across / width)
+    sheet = _levels(page) * (0.85 + 0.15 * cv2.blur(_levels(page)[::-1, ::-1], (5, 5)) / 255)
+    sources = across - 0.1 * width * near, down + 0.12 * near * (down - 0.6 * height)
+    bent = cv2.remap(sheet, *sources, 1, borderValue=240)
+    return jpeg(_noisy(cv2.GaussianBlur(bent, (0, 0), 1) * (0.85 - 0.5 * near**2), 5))
+
+
+def highlighted(page):
+    """Studied with a highlighter and a pen."""
+    chance, marks = np.random.default_rng(3), Image.new("L", page.size, 255)
+    for width, level in [(34, 160)] * 25 + [(3, 70)] * 15:
+        left, top = chance.uniform(0, [page.width / 2, page.height])
+        stroke = (left, top, left + page.width / 2, top + chance.normal(0, 8))
+        ImageDraw.Draw(marks).line(stroke, level, width)
+    return jpeg(screenshot(ImageChops.multiply(page, marks), 130))

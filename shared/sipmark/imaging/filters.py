@@ -1,10 +1,15 @@
 """The few operations on whole pictures that every step needs. Pixel centres are whole numbers."""
 
+from typing import TypeVar, cast
+
 import cv2
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
 from sipmark.imaging.transforms import scale_at, scaling, transformed
+
+# Bytes are several times quicker, where their precision will do.
+Levels = TypeVar("Levels", Floats, Bytes)
 
 
 def blurred(image: Floats, across: float, down: float | None = None) -> Floats:
@@ -12,29 +17,36 @@ def blurred(image: Floats, across: float, down: float | None = None) -> Floats:
     return np.asarray(cv2.GaussianBlur(image, (0, 0), sigmaX=across, sigmaY=sigma_y), np.float32)
 
 
-def dilated(image: Floats, width: float, height: float) -> Floats:
+def dilated(image: Levels, width: float, height: float) -> Levels:
     """The greatest value in a box around each pixel."""
-    return np.asarray(cv2.dilate(image, _box(width, height)), np.float32)
+    return cast(Levels, cv2.dilate(image, _box(width, height)))
 
 
-def closed(image: Floats, width: float, height: float) -> Floats:
+def eroded(image: Levels, width: float, height: float) -> Levels:
+    """The least value in a box around each pixel."""
+    return cast(Levels, cv2.erode(image, _box(width, height)))
+
+
+def closed(image: Levels, width: float, height: float) -> Levels:
     """Morphological closing: fill the dips into which a box of this size does not fit."""
-    return np.asarray(cv2.morphologyEx(image, cv2.MORPH_CLOSE, _box(width, height)), np.float32)
+    return eroded(dilated(image, width, height), width, height)
 
 
-def opened(image: Floats, width: float, height: float) -> Floats:
+def opened(image: Levels, width: float, height: float) -> Levels:
     """Morphological opening: keep only the ridges into which a box of this size fits."""
-    return np.asarray(cv2.morphologyEx(image, cv2.MORPH_OPEN, _box(width, height)), np.float32)
+    return dilated(eroded(image, width, height), width, height)
 
 
 def _box(width: float, height: float) -> Bytes:
     return np.ones((int(height) | 1, int(width) | 1), np.uint8)
 
 
-def resized(image: Floats, factor: float) -> tuple[Floats, Floats]:
+def resized(image: Floats | Bytes, factor: float) -> tuple[Floats, Floats]:
     """The image scaled, and the matrix from its old pixels to its new."""
     height, width = image.shape
     size = max(1, round(width * factor)), max(1, round(height * factor))
+    if size == (width, height):
+        return np.asarray(image, np.float32), np.eye(3)
     method = cv2.INTER_AREA if factor < 1 else cv2.INTER_LINEAR
     across, down = size[0] / width, size[1] / height
     matrix = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
@@ -57,20 +69,3 @@ def framed(matrix: Floats, points: Floats, margin: float) -> tuple[Floats, tuple
     low, high = landed.min(axis=0) - margin, landed.max(axis=0) + margin
     width, height = np.ceil(high - low).astype(int).tolist()
     return scaling(1, *-low) @ matrix, (width, height)
-
-
-def ink_of(picture: Bytes | Floats, stroke: float) -> Floats:
-    """How much darker than the paper about it each pixel is, from 0 to 1.
-
-    This evens out the light. Whatever is broader than `stroke` pixels, such as a desk or a
-    viewer's frame, counts as paper.
-    """
-    levels = picture.astype(np.float32)
-    factor = min(1, 12 / stroke)
-    small, _ = resized(levels, factor)
-    paper = closed(blurred(small, 0.6), stroke * factor, stroke * factor)
-    height, width = picture.shape
-    full = np.asarray(cv2.resize(paper, (width, height)), np.float32)
-    # The floor keeps the noise of dark surroundings from passing for ink.
-    ink: Floats = (full - levels) / np.maximum(full, 0.4 * float(paper.max()) + 1)
-    return ink.clip(0, 1, out=ink)

@@ -7,12 +7,13 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.filters import blurred, dilated, framed, opened, resized, warped
+from sipmark.imaging.filters import blurred, dilated, opened, resized, warped
 from sipmark.imaging.transforms import scaling, transformed
 from sipmark.imaging.words import EM, find_lines
 
 _PREVIEW_PIXELS = 5_000_000
 _MOST_PIXELS = 14_000_000
+_MARGIN = 12 * EM  # around the words that showed the orientation
 _FEWEST_BLOBS = 6
 
 
@@ -24,6 +25,10 @@ class Orientation:
     em: float  # in pixels, roughly
     places: Floats  # where its words are
 
+    def is_like(self, other: "Orientation") -> bool:
+        """Whether levelling would make the same of both."""
+        return bool(abs(np.sin(self.angle - other.angle)) < 0.1 and 0.7 < self.em / other.em < 1.4)
+
 
 def orientations(ink: Floats) -> Iterator[Orientation]:
     """Guesses at the direction and size of the text in (height, width) ink, the likeliest first.
@@ -34,8 +39,8 @@ def orientations(ink: Floats) -> Iterator[Orientation]:
     small, shrink = resized(ink, min(1, (_PREVIEW_PIXELS / ink.size) ** 0.5))
     smooth = (blurred(small, 0.7) * 255).astype(np.uint8)
     level, _ = cv2.threshold(smooth, 0, 1, cv2.THRESH_OTSU)
-    solid = smooth > max(0.7 * level, 12)
-    _, lengths, breadths, _ = _blobs(solid.astype(np.uint8))
+    solid = (smooth > max(0.7 * level, 12)).astype(np.uint8)
+    _, lengths, breadths, _ = _blobs(solid)
     letters = (breadths >= 3) & (breadths < min(small.shape) / 4) & (lengths < 15 * breadths)
     if letters.sum() < _FEWEST_BLOBS:
         return
@@ -43,7 +48,7 @@ def orientations(ink: Floats) -> Iterator[Orientation]:
 
     # Letters that are run together make words, which are longer than they are high.
     for reach in (0.3 * letter + 1, 0.12 * letter, 0.7 * letter + 1):
-        joined = dilated(solid.astype(np.float32), reach, reach).astype(np.uint8)
+        joined = dilated(solid, reach, reach)
         places, lengths, breadths, angles = _blobs(joined)
         breadths -= (int(reach) | 1) - 1
         is_word = (lengths > 2.2 * breadths) & (breadths > 0.6 * letter) & (breadths < 5 * letter)
@@ -80,19 +85,27 @@ def levelled(ink: Floats, orientation: Orientation) -> tuple[Floats, Floats]:
 
 def _warp(ink: Floats, matrix: Floats, places: Floats) -> tuple[Floats, Floats]:
     """Warp the area around the (n, 2) `places`, within the size limits. Also gives the matrix."""
-    shifted, (width, height) = framed(matrix, places, 12 * EM)
-    if (excess := max((width * height / _MOST_PIXELS) ** 0.5, max(width, height) / 30_000)) > 1:
-        shifted, (width, height) = framed(scaling(1 / excess) @ matrix, places, 12 * EM / excess)
+    height, width = ink.shape
+    corners = np.array([[0, 0], [width, 0], [0, height], [width, height]])
+    words, whole = transformed(matrix, places), transformed(matrix, corners)
+    area = np.array([words.min(axis=0) - _MARGIN, words.max(axis=0) + _MARGIN])
+    if (corners @ matrix[2, :2] + matrix[2, 2] > 0).all():
+        area = area.clip(whole.min(axis=0) - EM, whole.max(axis=0) + EM)
+    sides = area[1] - area[0]
+    excess = max(1, (sides.prod() / _MOST_PIXELS) ** 0.5, sides.max() / 30_000)
+    shifted = scaling(1 / excess) @ scaling(1, *-area[0]) @ matrix
+    width, height = np.ceil(sides / excess).astype(int).tolist()
     return _without_ruled_lines(warped(ink, shifted, (width, height))), shifted
 
 
 def _without_ruled_lines(ink: Floats) -> Floats:
     """Remove long straight strokes: a table's would join its lines, and an underline its words."""
-    upright = opened(dilated(ink, 5, 1), 1, 2.5 * EM)
-    level = opened(dilated(ink, 1, 3), 7 * EM, 1)
+    coarse = np.asarray(cv2.convertScaleAbs(ink, alpha=255), np.uint8)
+    upright = opened(dilated(coarse, 5, 1), 1, 2.5 * EM)
+    level = opened(dilated(coarse, 1, 3), 7 * EM, 1)
     # Blurred text is a faint rule itself, and is left alone.
-    rules = np.maximum(upright, level * (level > 0.6 * dilated(ink, 1, 0.5 * EM)))
-    return np.maximum(ink - rules, 0)
+    level *= level > cv2.convertScaleAbs(dilated(coarse, 1, 0.5 * EM), alpha=0.6)
+    return np.multiply(cv2.subtract(coarse, np.maximum(upright, level)), np.float32(1 / 255))
 
 
 def _perspective_correction(middles: Floats, slopes: Floats, lengths: Floats) -> Floats:

@@ -18,7 +18,9 @@ LIVE_NOISE = 0.004
 PICTURE_NOISE = 0.035
 
 MOST_PLACEMENTS = 64
-_MOST_FALSE_LEADS = 12
+_MOST_FALSE_LEADS, _FEW_FALSE_LEADS = 12, 4
+_MANY_WORDS = 150
+_FEWEST_SHARED = 2  # phrases, of all that the page has
 _FEWEST_VARIED = 16
 _MOST_PROBES = 60_000
 # Another edition's page, or a repeated one, counts if it explains this share of what the best does.
@@ -95,6 +97,8 @@ def _search(
     best_votes = np.zeros(len(words))
     for find in known:
         best_votes[find.explained] = np.inf
+    # A picture of many words leads to its page by many phrases, and so among the first.
+    patience = _FEW_FALSE_LEADS if pictured and len(words) > _MANY_WORDS else _MOST_FALSE_LEADS
     false_leads = 0
     for master, page, hits in index_leads(probes, catalogue, masters):
         middles = phrases[np.isin(probes, hits), phrasing.length // 2]
@@ -105,6 +109,8 @@ def _search(
             own, _ = unbroken(layout.page(page).words)
             own_phrases = phrasing.phrases(next_words(own))
             ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
+            if pictured and len(ours) < _FEWEST_SHARED:
+                continue
             shared = own_phrases[ours], phrases[probe]
             if fits := list(alignments(own, words, shared, perspective=pictured)):
                 break
@@ -112,7 +118,7 @@ def _search(
             finds.append(Find(Placement(master, page, fit.matrix), fit.found))
             best_votes[fit.found] = np.maximum(best_votes[fit.found], len(hits))
         false_leads += not fits
-        if false_leads == _MOST_FALSE_LEADS or len(finds) >= MOST_PLACEMENTS:
+        if false_leads == patience or len(finds) >= MOST_PLACEMENTS:
             break
     return finds
 

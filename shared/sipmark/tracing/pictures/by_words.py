@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.filters import blurred, ink_of, resized
+from sipmark.imaging.cleaning import darkness_of_detail, ink_of, ink_under_dirt
 from sipmark.imaging.levelling import Orientation, levelled, orientations
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Text
@@ -16,7 +16,7 @@ from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.locating import locate
 from sipmark.tracing.verdict import Placement
 
-_DETAIL_PIXELS = 2_000_000
+_DOUBTFUL_DARKNESS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +51,26 @@ def _sightings(
 
 
 def _looks(picture: Bytes) -> Iterator[tuple[Floats, Orientation]]:
-    stroke = max(15, picture.size**0.5 / 60)
-    # Letters are thinner than what lies between them, so they skew the fine detail their way.
-    small, _ = resized(picture.astype(np.float32), min(1, (_DETAIL_PIXELS / picture.size) ** 0.5))
-    detail = small - blurred(small, 4)
-    negative = (detail * detail * detail).sum() > 0
-    ink = ink_of(255 - picture if negative else picture, stroke)
-    for orientation in orientations(ink):
-        yield ink, orientation
-    ink = ink_of(picture if negative else 255 - picture, stroke)
-    for orientation in islice(orientations(ink), 1):
-        yield ink, orientation
+    """Ink, and how its text may lie. A guess that was already tried on that ink is left out."""
+    darkness = darkness_of_detail(picture)
+    positive = picture if darkness > 0 else 255 - picture
+    ink = ink_of(positive)
+    guesses = _distinct(orientations(ink))
+    yield from ((ink, guess) for guess in islice(guesses, 1))
+    clean = ink_under_dirt(positive)
+    yield from ((clean, guess) for guess in _distinct(orientations(clean)))
+    yield from ((ink, guess) for guess in guesses)
+    if abs(darkness) < _DOUBTFUL_DARKNESS:
+        ink = ink_of(255 - positive)
+        yield from ((ink, guess) for guess in islice(orientations(ink), 1))
+
+
+def _distinct(guesses: Iterator[Orientation]) -> Iterator[Orientation]:
+    tried: list[Orientation] = []
+    for guess in guesses:
+        if not any(guess.is_like(other) for other in tried):
+            tried.append(guess)
+            yield guess
 
 
 def _upside_down(words: Words) -> Words:

@@ -1,0 +1,65 @@
+"""Telling a picture's ink from its paper, its light and its dirt."""
+
+import cv2
+import numpy as np
+
+from sipmark.arrays import Bytes, Floats
+from sipmark.imaging.filters import blurred, closed, eroded, resized
+
+_DETAIL_PIXELS = 2_000_000
+# In sides of a square as large as the picture.
+_BROAD, _STROKE, _GRAIN = 1 / 60, 1 / 170, 1 / 2200
+_STREAK_DOWN, _STREAK_ACROSS = 1 / 30, 1 / 12
+_FAINT = 0.25  # of the ink of a letter's stroke
+
+
+def darkness_of_detail(picture: Bytes) -> float:
+    """Above 0 for dark letters on light paper, below for a negative, and near 0 if in doubt.
+
+    Letters are thinner than what lies between them, so they skew the fine detail their way.
+    """
+    small, _ = resized(picture, min(1, (_DETAIL_PIXELS / picture.size) ** 0.5))
+    detail = (blurred(small, 4) - small).ravel()
+    squares = detail * detail
+    return float(squares @ detail / (squares @ abs(detail) + 1e-9))
+
+
+def ink_of(picture: Bytes) -> Floats:
+    """How much darker than the paper about it each pixel is, from 0 to 1.
+
+    This evens out the light. Whatever is broad, such as a desk or a viewer's frame, counts as
+    paper.
+    """
+    broad = max(15, picture.size**0.5 * _BROAD)
+    factor = min(1, 12 / broad)
+    small, _ = resized(picture, factor)
+    paper = closed(blurred(small, 0.6), broad * factor, broad * factor)
+    return _against(np.asarray(cv2.resize(paper, picture.shape[::-1]), np.float32), picture)
+
+
+def ink_under_dirt(picture: Bytes) -> Floats:
+    """As `ink_of`, but only what has the shape of small letters counts. Large type is lost.
+
+    A stamp, a stain or a highlighter's trace is broader than their strokes. A streak, a fold or a
+    pen's line is longer than they are. Grain, moire and print from the back are fainter.
+    """
+    side = picture.size**0.5
+    smooth = np.asarray(cv2.GaussianBlur(picture, (0, 0), max(0.5, side * _GRAIN)), np.uint8)
+    stroke = max(7, side * _STROKE)
+    # Widening a streak allows for a page that lies a little askew.
+    paper = np.minimum.reduce([
+        closed(smooth, stroke, stroke),
+        closed(eroded(smooth, 3, 1), 1, max(4 * stroke, side * _STREAK_DOWN)),
+        closed(eroded(smooth, 1, 3), max(10 * stroke, side * _STREAK_ACROSS), 1),
+    ])  # fmt: skip
+    ink = _against(paper.astype(np.float32), smooth)
+    ink -= _FAINT * np.quantile(ink[::3, ::3], 0.997)
+    return ink.clip(0, 1, out=ink)
+
+
+def _against(paper: Floats, picture: Bytes) -> Floats:
+    # The floor keeps the noise of dark surroundings from passing for ink.
+    light = np.maximum(paper, 0.4 * float(paper.max()) + 1)
+    ink: Floats = paper - picture
+    ink /= light
+    return ink.clip(0, 1, out=ink)
