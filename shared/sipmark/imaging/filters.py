@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.transforms import scale_at, scaling, transformed
+from sipmark.imaging.transforms import scale_at, transformed
 
 # Bytes are several times quicker, where their precision will do.
 Levels = TypeVar("Levels", Floats, Bytes)
@@ -61,11 +61,3 @@ def warped(image: Floats, matrix: Floats, size: tuple[int, int], outside: float 
         matrix = matrix @ np.linalg.inv(shrink)
     moved = cv2.warpPerspective(image, matrix, size, flags=cv2.INTER_LINEAR, borderValue=outside)
     return np.asarray(moved, np.float32)
-
-
-def framed(matrix: Floats, points: Floats, margin: float) -> tuple[Floats, tuple[int, int]]:
-    """The matrix shifted so that the points land in a frame, and that frame's size."""
-    landed = transformed(matrix, points)
-    low, high = landed.min(axis=0) - margin, landed.max(axis=0) + margin
-    width, height = np.ceil(high - low).astype(int).tolist()
-    return scaling(1, *-low) @ matrix, (width, height)

@@ -8,7 +8,7 @@ import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
 from sipmark.imaging.filters import blurred, resized
-from sipmark.imaging.patches import shifts
+from sipmark.imaging.patches import LEAST_SEEN, shifts
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import refitted, scale_at, transformed
 from sipmark.pdf.layout import PageLayout
@@ -16,8 +16,11 @@ from sipmark.pdf.layout import PageLayout
 # MuPDF places glyphs to a quarter of a pixel in type below 24 pixels, and more coarsely above.
 _EM = 23
 _FEWEST_PIXELS, _MOST_PIXELS = 700_000, 9_000_000
+_SPARE = 0.04  # of the picture
 _TILE = 56
-_MOST_TILES, _FEWEST_TILES = 260, 5
+_STEPS = 4  # places for a tile along its own side
+_MOST_TILES, _ROOMY, _FEWEST_TILES = 260, 60, 5
+_NEARLY_BLANK = 40  # tiles, which then overlap
 _REACH = 14
 _MOST_ROUNDS = 6
 _ALIKE = 0.6
@@ -40,7 +43,11 @@ def register(
     picture: Bytes, page: pymupdf.Page, layout: PageLayout, matrix: Floats
 ) -> Registered | None:
     """Start from a matrix that is right to half an em. None if the picture shows something else."""
-    master, to_pixels = render_master(page, layout.box, _scale(layout))
+    if (part := _part_in_view(picture, layout, matrix)) is None:
+        return None
+    master, to_pixels = render_master(page, layout.box, _scale(layout, part), part)
+    if min(master.shape) < _TILE:
+        return None
     onward = matrix @ np.linalg.inv(to_pixels)
     middle = np.array(master.shape[::-1]) / 2
     fineness = scale_at(onward, middle)
@@ -58,11 +65,26 @@ def register(
     return None
 
 
-def _scale(layout: PageLayout) -> float:
+def _part_in_view(picture: Bytes, layout: PageLayout, matrix: Floats) -> Floats | None:
+    """The low and the high corner of what the picture can show of the page, with some to spare."""
+    height, width = picture.shape
+    box, back = np.reshape(layout.box, (2, 2)), np.linalg.inv(matrix)
+    corners = np.array([[0, 0], [width, 0], [0, height], [width, height]], float)
+    depths = corners @ back[2, :2] + back[2, 2]
+    if depths.min() * depths.max() <= 0:
+        return box  # the horizon is in view
+    landed = transformed(back, corners)
+    spare = _SPARE * np.ptp(landed, axis=0).max()
+    part: Floats = np.clip([landed.min(axis=0) - spare, landed.max(axis=0) + spare], *box)
+    return part if (part[0] < part[1]).all() else None
+
+
+def _scale(layout: PageLayout, part: Floats) -> float:
     left, bottom, right, top = layout.box
-    area = (right - left) * (top - bottom)
+    least = (_FEWEST_PIXELS / (right - left) / (top - bottom)) ** 0.5
+    most = (_MOST_PIXELS / (part[1] - part[0]).prod()) ** 0.5
     wanted = _EM / float(np.median(layout.words.em[layout.gaps])) if len(layout.gaps) else 0
-    return float(np.clip(wanted, (_FEWEST_PIXELS / area) ** 0.5, (_MOST_PIXELS / area) ** 0.5))
+    return float(np.clip(wanted, least, most))
 
 
 def _fitted(
@@ -76,7 +98,7 @@ def _fitted(
     mesh = np.stack(np.meshgrid(columns, rows), axis=-1)
     laid, seen = _laid(levels, onward, np.zeros_like(mesh), master.shape)
     tiles = _tiles(master, seen)
-    if tinted and len(tiles) < 2 * _FEWEST_TILES:
+    if tinted and len(tiles) < _NEARLY_BLANK:
         # A nearly blank page has nothing to be laid by, and its grid needs no great exactness.
         return (laid, seen, onward) if seen.any() else None
     centres = (tiles[:, :2] + tiles[:, 2:] - 1) / 2
@@ -100,18 +122,27 @@ def _fitted(
 
 
 def _tiles(master: Floats, seen: Bools) -> Ints:
-    """Boxes that are in view and have edges both ways, from all over the page."""
-    rows, columns = (side // _TILE for side in master.shape)
+    """Boxes that are in view and have edges both ways, from all over the page.
 
-    def by_tile(values: Floats | Bools) -> Floats:
-        whole = values[: rows * _TILE, : columns * _TILE].reshape(rows, _TILE, columns, _TILE)
-        means: Floats = whole.mean(axis=(1, 3), dtype=np.float32)
-        return means
+    They overlap only where there is too little room without, as in a picture of a few lines.
+    """
+    step = _TILE // _STEPS
+    rows, columns = (side // step for side in master.shape)
+
+    def by_tile(values: Floats) -> Floats:
+        whole = values[: rows * step, : columns * step]
+        means = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
+        windows = np.lib.stride_tricks.sliding_window_view(means, (_STEPS, _STEPS))
+        return np.asarray(windows.mean(axis=(2, 3)), np.float32)
 
     down, across = (by_tile(abs(np.gradient(master, axis=axis))) for axis in (0, 1))
-    row, column = np.nonzero((np.minimum(down, across) > 0.6) & (by_tile(seen) > 0.999))
-    chosen = np.random.default_rng(0).permutation(len(row))[:_MOST_TILES]
-    return np.stack([column, row, column + 1, row + 1], axis=1)[chosen] * _TILE
+    usable = (np.minimum(down, across) > 0.6) & (by_tile(seen.astype(np.float32)) > LEAST_SEEN)
+    corners = np.argwhere(usable)[:, ::-1]
+    apart = corners[(corners % _STEPS == 0).all(axis=1)]
+    if len(apart) < _ROOMY:
+        apart = corners[corners[:, 0] % (_STEPS // 2) == 0]
+    chosen = np.random.default_rng(0).permutation(apart)[:_MOST_TILES] * step
+    return np.hstack([chosen, chosen + _TILE])
 
 
 def _kernel(points: Floats, places: Floats) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Floats
+from sipmark.imaging.transforms import scaling, transformed
 from sipmark.pdf.layout import Box
 
 # From a page's box as a unit square with y up, to the same as shown, with y down.
@@ -15,18 +16,27 @@ _TURNS = {
 }
 
 
-def render_master(page: pymupdf.Page, box: Box, scale: float) -> tuple[Floats, Floats]:
-    """Grey levels at `scale` pixels to a unit of user space, and the matrix to those pixels."""
+def render_master(
+    page: pymupdf.Page, box: Box, scale: float, part: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Grey levels at `scale` pixels to a unit of user space, and the matrix to those pixels.
+
+    `part` is two opposite corners, in user space, of all that is wanted of the page.
+    """
     left, bottom, right, top = box
     width, height = right - left, top - bottom
     to_unit = np.linalg.inv(np.array([[width, 0, left], [0, height, bottom], [0, 0, 1]], float))
     across, down = scale * np.array((height, width) if page.rotation % 180 else (width, height))
     zoom = pymupdf.Matrix(across / page.rect.width, down / page.rect.height)
-    pixmap = page.get_pixmap(matrix=zoom, colorspace=pymupdf.csGRAY)
-    levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
-    to_pixels = np.array([[across, 0, -0.5], [0, down, -0.5], [0, 0, 1]])
     turn = np.array([*_TURNS.get(page.rotation, _TURNS[0]), [0, 0, 1]])
-    return levels.astype(np.float32), to_pixels @ turn @ to_unit
+    to_pixels = np.array([[across, 0, -0.5], [0, down, -0.5], [0, 0, 1]]) @ turn @ to_unit
+    clip = None
+    if part is not None:
+        corners = np.sort(transformed(to_pixels, part) + 0.5, axis=0)
+        clip = pymupdf.Rect(*corners.ravel()) * ~zoom
+    pixmap = page.get_pixmap(matrix=zoom, colorspace=pymupdf.csGRAY, clip=clip)
+    levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
+    return levels.astype(np.float32), scaling(1, -pixmap.x, -pixmap.y) @ to_pixels
 
 
 def shown_width(page: pymupdf.Page, box: Box) -> float:
