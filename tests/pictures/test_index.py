@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from sipmark.imaging.transforms import transformed
-from sipmark.index.fingerprints import MOST_PAGES_A_FINGERPRINT, master_fingerprints
+from sipmark.index.fingerprints import MOST_PAGES_A_FINGERPRINT
+from sipmark.methods.formats import CURRENT_FORMAT, FORMAT_1, FORMAT_2
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.tracing.catalogue import Posting
 from sipmark.tracing.locating import locate
@@ -43,29 +44,31 @@ def shifted(words, x, y=0):
 
 
 class Shelf:
-    def __init__(self, **titles):
-        self.layouts, self.rows, self.opened = {}, [], set()
+    def __init__(self, format=CURRENT_FORMAT, **titles):
+        self.format = format
+        self.prepared, self.rows, self.opened = {}, [], set()
         for name, pages in titles.items():
             layouts = [PageLayout((0, 0, 595, 842), p, np.empty(0, int), 0, False) for p in pages]
-            self.layouts[name] = Layout.of(layouts)
-            rows = zip(*master_fingerprints(self.layouts[name], None, ""), strict=True)
+            self.prepared[name] = Layout.of(layouts)
+            rows = zip(*format.fingerprints.load()(self.prepared[name], None, ""), strict=True)
             self.rows += [Posting(int(key), name, int(page)) for key, page in rows]
 
     def postings(self, fingerprints):
         wanted = set(fingerprints)
         return [row for row in self.rows if row.fingerprint in wanted]
 
-    def layout(self, master):
+    def layouts(self, master):
         self.opened.add(master)
-        return self.layouts[master]
+        return {self.format: self.prepared[master]}
 
     def pages_in(self, words, **options):
         return [(found.master, found.page) for found in locate(words, self, **options)]
 
 
-@pytest.fixture
-def shelf():
-    return Shelf(a=[set_page(0), set_page(1), set_page(2, 2, 3)], b=[set_page(3), set_page(4)])
+@pytest.fixture(params=[FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
+def shelf(request):
+    first, second = [set_page(0), set_page(1), set_page(2, 2, 3)], [set_page(3), set_page(4)]
+    return Shelf(request.param, a=first, b=second)
 
 
 def test_a_page_is_placed_in_any_frame_without_opening_other_masters(shelf):
@@ -123,6 +126,21 @@ def test_a_page_that_recurs_is_indexed_only_so_often():
     shelf = Shelf(forms=[set_page(0)] * 150 + [set_page(1)])
     assert len(set(shelf.rows)) == len(shelf.rows)
     assert {row.page for row in shelf.rows} == {*range(MOST_PAGES_A_FINGERPRINT), 150}
+
+
+def test_three_lines_from_anywhere_on_a_very_long_page_are_found():
+    banner = set_page(1, lines=900)
+    shelf = Shelf(banner=[banner])
+    assert len(shelf.rows) < len(banner) / 7
+    for first in range(0, 9000, 1000):
+        assert shelf.pages_in(banner[first : first + 30], pictured=True) == [("banner", 0)]
+
+
+def test_words_that_a_layout_cuts_into_pieces_are_indexed_whole():
+    words = set_page(0)
+    pieces = words[np.arange(len(words)).repeat(2)]
+    pieces.end[::2] = pieces.start[1::2] = (words.start + words.end) / 2
+    assert Shelf(a=[pieces]).pages_in(words) == [("a", 0)]
 
 
 def test_fingerprints_stay_as_ledgers_have_stored_them(shelf):

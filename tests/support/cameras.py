@@ -106,7 +106,9 @@ def stamp(page):
     """A site's name in heavy, half transparent letters, over and over across the page."""
     layer, size = Image.new("L", page.size), page.width // 9
     for top in range(0, page.height, 3 * size // 2):
-        ImageDraw.Draw(layer).text((0, top), "free-pdf.example", 140, font_size=size, stroke_width=5)
+        ImageDraw.Draw(layer).text(
+            (0, top), "free-pdf.example", 140, font_size=size, stroke_width=5
+        )
     cover = layer.rotate(-35, Image.Resampling.BICUBIC)
     return jpeg(screenshot(Image.composite(Image.new("L", page.size, 70), page, cover), 120))
 
@@ -145,7 +147,7 @@ def monitor(page):
 
 
 def open_book(page):
-    """Bulging from a dark gutter, towards which the letters narrow, with the back showing through."""
+    """Bulging from a dark gutter, where the letters narrow. The back shows through."""
     width, height = page.size
     down, across = np.mgrid[:height, :width].astype(np.float32)
     near = np.exp(-4 * across / width)

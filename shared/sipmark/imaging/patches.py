@@ -36,7 +36,10 @@ def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int
         if not (0 <= left < right - 2 < width - 1 and 0 <= top < bottom - 2 < height - 1):
             continue
         patch = master[top:bottom, left:right]
-        if np.count_nonzero(seen[top:bottom, left:right]) < LEAST_SEEN * patch.size or np.ptp(patch) < 8:
+        if (
+            np.count_nonzero(seen[top:bottom, left:right]) < LEAST_SEEN * patch.size
+            or np.ptp(patch) < 8
+        ):
             continue
         around = padded[top : bottom + 2 * reach, left : right + 2 * reach]
         # Correlation in single precision needs values about zero.

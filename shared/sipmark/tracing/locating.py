@@ -1,14 +1,15 @@
 """Find the masters' pages that lie in a found page's words."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pymupdf
 
 from sipmark.arrays import Ints
 from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
-from sipmark.index.phrases import LONG, SHORT, Phrasing, next_words, unbroken, varied
+from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.verdict import Placement
@@ -25,6 +26,7 @@ _FEWEST_VARIED = 16
 _MOST_PROBES = 60_000
 # Another edition's page, or a repeated one, counts if it explains this share of what the best does.
 _RIVAL_SHARE = 0.6
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +47,46 @@ def locate(
     The words may be in any frame, with their lines from the top down or from the bottom up.
     `pictured` words were measured in a picture: roughly, perhaps in perspective, top down.
     """
-    placements = _locate(words, catalogue, masters, pictured)
-    if placements or pictured:
-        return placements
-    return _locate(words[np.argsort(-words.line, kind="stable")], catalogue, masters, pictured)
+    return best_placements(_finds(words, catalogue, masters, pictured), len(words))
 
 
-def _locate(
-    words: Words, catalogue: Catalogue, masters: Collection[str] | None, pictured: bool
+def locate_page(
+    page: pymupdf.Page,
+    words: Words,
+    catalogue: Catalogue,
+    masters: Collection[str] | None = None,
+    passwords: Sequence[str] = (),
 ) -> list[Placement]:
-    finds = _search(LONG, words, catalogue, masters, pictured, [])
-    unexplained = len(words) - max((len(find.explained) for find in finds), default=0)
-    if not pictured and unexplained >= max(SHORT.length, len(words) // 10):
-        finds = _search(SHORT, words, catalogue, masters, pictured, finds)
-    return best_placements(finds, len(words))
+    """As `locate`, for the live words of an upright page, which is rendered if they will not do.
+
+    Full lines of equally wide letters fit any page that is set alike. So on such a page the words
+    are believed only if nearly all of them are explained.
+    """
+    finds = _finds(words, catalogue, masters, pictured=False)
+    if not is_uniform(words):
+        return best_placements(finds, len(words))
+    placements = best_placements(finds, len(words), _NEARLY_ALL)
+    if any(len(find.explained) >= _NEARLY_ALL * len(words) for find in finds):
+        return placements
+    # OpenCV is slow to load, and most found PDFs never need it.
+    from sipmark.tracing.pictures.by_features import place_live_page
+
+    return place_live_page(page, catalogue, masters, passwords) or placements
+
+
+def _finds(
+    words: Words, catalogue: Catalogue, masters: Collection[str] | None, pictured: bool
+) -> list[Find]:
+    if pictured:
+        return _search(LONG, words, catalogue, masters, pictured, [])
+    for ordered in (words, words[np.argsort(-words.line, kind="stable")]):
+        finds = _search(LONG, ordered, catalogue, masters, pictured, [])
+        unexplained = len(words) - max((len(find.explained) for find in finds), default=0)
+        if unexplained >= max(SHORT.length, len(words) // 10):
+            finds = _search(SHORT, ordered, catalogue, masters, pictured, finds)
+        if finds:
+            break
+    return finds
 
 
 def best_placements(finds: list[Find], count: int, share: float = _RIVAL_SHARE) -> list[Placement]:

@@ -1,10 +1,12 @@
 """Finding the masters' pages in a picture by its local features."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import cv2
 import numpy as np
+import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
 from sipmark.imaging.features import TERMS, Features, find_features
@@ -13,7 +15,7 @@ from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
 from sipmark.index.features import Pictured, feature_probes, lengths_of, page_features
 from sipmark.methods.formats import FORMAT_1
 from sipmark.pdf.viewing import VIEWER_ERRORS
-from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.locating import Find, best_placements, index_leads
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
@@ -27,8 +29,8 @@ _MOST_LEADS, _MOST_FALSE_LEADS = 12, 4
 _ALIKE = 0.7  # correlation of two looks
 _NEAR = 3  # pixels
 _FEWEST_AGREEING = 6
-_LEAST_SHARE = 0.08  # of the page's features in view
-_CONVINCING_SHARE = 0.5
+# Of the page's features in view. A picture is checked again when it is registered.
+_LEAST_SHARE, _LEAST_LIVE_SHARE, _CONVINCING_SHARE = 0.08, 0.2, 0.5
 # Slides of one deck share much, so a rival page must be nearly as good as the best.
 _RIVAL_SHARE = 0.85
 
@@ -40,8 +42,28 @@ def picture_features(picture: Bytes, pixels: int = _PICTURE_PIXELS) -> Pictured:
     return Pictured(find_features(small, round(_FOUND_AN_OCTAVE * lengths)), shrink, lengths)
 
 
+def place_live_page(
+    page: pymupdf.Page,
+    catalogue: Catalogue,
+    masters: Collection[str] | None,
+    passwords: Sequence[str],
+) -> list[Placement]:
+    """The masters' pages that an upright page of a PDF shows, in the coordinates of its words."""
+    width, height = page.rect.width, page.rect.height
+    if not width * height > 0:
+        return []
+    found = page_features(page, (0, 0, width, height))
+    upside_down = np.array([[1, 0, 0], [0, -1, height], [0, 0, 1]])
+    found = replace(found, matrix=found.matrix @ upside_down)
+    with MasterPages(catalogue, passwords) as master_pages:
+        return place_features(found, master_pages, masters, _LEAST_LIVE_SHARE)
+
+
 def place_features(
-    picture: Pictured, master_pages: MasterPages, masters: Collection[str] | None
+    picture: Pictured,
+    master_pages: MasterPages,
+    masters: Collection[str] | None,
+    least_share: float = _LEAST_SHARE,
 ) -> list[Placement]:
     """The pages that the index leads to and whose features are in the picture, the best first."""
     probes = feature_probes(picture.features[: round(_MOST_PROBED * picture.lengths)])
@@ -52,12 +74,13 @@ def place_features(
         probed = np.flatnonzero(np.isin(probes, hits).any(axis=1))
         if len(hits) < 0.5 * np.median(best_votes[probed]):
             continue
-        if compared := _compare(picture, master_pages, master, index):
-            find, _ = compared
+        find, share = _compare(picture, master_pages, master, index)
+        if find and share >= least_share:
             finds.append(find)
             shown = _within(picture.features.places, picture.features.places[find.explained])
             best_votes[shown] = np.maximum(best_votes[shown], len(hits))
-        false_leads += not compared
+        else:
+            false_leads += 1
         if false_leads == _MOST_FALSE_LEADS or len(finds) == _MOST_LEADS:
             break
     return best_placements(finds, len(picture.features), _RIVAL_SHARE)
@@ -69,8 +92,8 @@ def place_one_by_one(
     """Compare the picture with each page of these masters that the index has no features of."""
     finds = []
     for master, index in islice(_unindexed_pages(master_pages, masters), MOST_PAGES):
-        if compared := _compare(picture, master_pages, master, index):
-            find, share = compared
+        find, share = _compare(picture, master_pages, master, index)
+        if find and share >= _LEAST_SHARE:
             finds.append(find)
             if share > _CONVINCING_SHARE:
                 break
@@ -89,24 +112,21 @@ def _unindexed_pages(
 
 def _compare(
     picture: Pictured, master_pages: MasterPages, master: str, index: int
-) -> tuple[Find, float] | None:
+) -> tuple[Find | None, float]:
     """Where the page lies in the picture, and the share of its features there that agree."""
-    if len(picture.features) < _FEWEST_AGREEING:
-        return None
-    if (shown := master_pages.page(master, index)) is None:
-        return None
+    shown = master_pages.page(master, index)
+    if shown is None or len(picture.features) < _FEWEST_AGREEING:
+        return None, 0
     try:
         page = page_features(shown, newest_layout(master_pages.catalogue, master).page(index).box)
     except VIEWER_ERRORS:
-        return None
+        return None, 0
     if (fit := _fit(page.features, picture.features)) is None:
-        return None
+        return None, 0
     matrix, explained = fit
     landed = transformed(matrix, page.features.places)
     corner = picture.features.places.max(axis=0)
     share = len(explained) / max(_within(landed, np.array([[0, 0], corner])).sum(), 1)
-    if share < _LEAST_SHARE:
-        return None
     placement = Placement(master, index, np.linalg.inv(picture.matrix) @ matrix @ page.matrix)
     return Find(placement, explained), share
 
