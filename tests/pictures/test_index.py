@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 from sipmark.imaging.transforms import transformed
-from sipmark.index.fingerprints import MOST_PAGES_A_FINGERPRINT
-from sipmark.methods.formats import CURRENT_FORMAT, FORMAT_1, FORMAT_2
+from sipmark.index.fingerprints import (
+    MOST_PAGES_A_FINGERPRINT,
+    dense_fingerprints,
+    master_fingerprints,
+)
+from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.tracing.catalogue import Posting
 from sipmark.tracing.locating import locate
@@ -44,13 +48,13 @@ def shifted(words, x, y=0):
 
 
 class Shelf:
-    def __init__(self, format=CURRENT_FORMAT, **titles):
-        self.format = format
+    def __init__(self, fingerprints=dense_fingerprints, **titles):
+        self.fingerprints = fingerprints
         self.prepared, self.rows, self.opened = {}, [], set()
         for name, pages in titles.items():
             layouts = [PageLayout((0, 0, 595, 842), p, np.empty(0, int), 0, False) for p in pages]
             self.prepared[name] = Layout.of(layouts)
-            rows = zip(*format.fingerprints.load()(self.prepared[name], None, ""), strict=True)
+            rows = zip(*fingerprints(self.prepared[name], None, ""), strict=True)
             self.rows += [Posting(int(key), name, int(page)) for key, page in rows]
 
     def postings(self, fingerprints):
@@ -59,13 +63,13 @@ class Shelf:
 
     def layouts(self, master):
         self.opened.add(master)
-        return {self.format: self.prepared[master]}
+        return {CURRENT_FORMAT: self.prepared[master]}
 
     def pages_in(self, words, **options):
         return [(found.master, found.page) for found in locate(words, self, **options)]
 
 
-@pytest.fixture(params=[FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
+@pytest.fixture(params=[master_fingerprints, dense_fingerprints], ids=["format 1", "format 2"])
 def shelf(request):
     first, second = [set_page(0), set_page(1), set_page(2, 2, 3)], [set_page(3), set_page(4)]
     return Shelf(request.param, a=first, b=second)
@@ -144,7 +148,9 @@ def test_words_that_a_layout_cuts_into_pieces_are_indexed_whole():
 
 
 def test_fingerprints_stay_as_ledgers_have_stored_them(shelf):
-    assert (len(shelf.rows), sum(row.fingerprint for row in shelf.rows)) == (
-        193,
-        837461066328033217,
-    )
+    stored = {
+        master_fingerprints: (193, 837461066328033217),
+        dense_fingerprints: (192, 834619720500135100),
+    }
+    total = sum(row.fingerprint for row in shelf.rows)
+    assert (len(shelf.rows), total) == stored[shelf.fingerprints]

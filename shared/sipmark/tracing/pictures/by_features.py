@@ -103,11 +103,11 @@ def place_one_by_one(
 def _unindexed_pages(
     master_pages: MasterPages, masters: Collection[str]
 ) -> Iterator[tuple[str, int]]:
-    """The tinted pages of masters that have only format 1. All others are found by the index."""
+    """The tinted pages of masters with only format 1's rows. The index finds all others."""
     for master in sorted(masters):
-        layouts = master_pages.catalogue.layouts(master)
-        if list(layouts) == [FORMAT_1]:
-            yield from ((master, index) for index in layouts[FORMAT_1].tinted.nonzero()[0].tolist())
+        for format, layout in islice(master_pages.catalogue.layouts(master).items(), 1):
+            if format.fingerprints == FORMAT_1.fingerprints:
+                yield from ((master, index) for index in np.flatnonzero(layout.tinted).tolist())
 
 
 def _compare(
