@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
-from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Json, Kind, Outcome, Status, refusal_of
+from sipmark.jobs.contracts import Kind, Outcome, Status, refusal_of
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.cases import leaks
 from sipmark.ledger.queue import leases, recovery
@@ -23,6 +22,7 @@ from sipmark.storage.drafts import discard_drafts
 from sipmark_worker.audit import audit_copy, audit_master
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.embed import embed
+from sipmark_worker.extract import trace_files
 from sipmark_worker.on_demand import prepare_master, remake_copy
 
 log = logging.getLogger(__name__)
@@ -31,27 +31,9 @@ log = logging.getLogger(__name__)
 _BUNDLE_SECONDS = 2
 
 
-def _trace_files(context: WorkerContext, lease: Lease) -> Outcome:
-    request = lease.request or {}
-    found = extract(
-        context.catalogue,
-        request["files"],
-        masters=request["masters"],
-        passwords=context.passwords,
-        report=request["report"],
-        render_seconds=context.system.settings.render_budget,
-    )
-    result: Json = found.findings()
-    if found.report is not None:
-        store = context.system.store
-        result["report"] = store.place("reports", f"trace-{lease.job}.html")
-        store.write(result["report"], found.report.encode(errors="replace"), replace=True)
-    return Outcome(found.status, found.reason, result)
-
-
 _HANDLERS: dict[str, Callable[[WorkerContext, Lease], Outcome]] = {
     Kind.EMBED: embed,
-    Kind.EXTRACT: _trace_files,
+    Kind.EXTRACT: trace_files,
     Kind.AUDIT_COPY: audit_copy,
     Kind.AUDIT_MASTER: audit_master,
     Kind.PREPARE: prepare_master,

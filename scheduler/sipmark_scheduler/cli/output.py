@@ -13,7 +13,7 @@ from sipmark.runtime.logs import printable
 Row = Mapping[str, Any]
 
 _COLOURS = {
-    "green": ("marked", "traced", "intact", "done"),
+    "green": ("marked", "traced", "intact", "done", "verified"),
     "yellow": ("queued", "open", "inconclusive", "unmarked", "rewritten", "cancelled"),
     "red": (
         "refused",
@@ -51,6 +51,10 @@ def recipient_of(copy: Row) -> str | None:
 def minute(iso: str | None) -> str | None:
     """A time from the JSON, as tables show it."""
     return iso and iso[:16].replace("T", " ")
+
+
+def bound(chance: float) -> str:
+    return f"< {max(chance * 1.05, 1e-99):.1e}"  # rounded up
 
 
 def tally(counts: Mapping[str, int]) -> str:

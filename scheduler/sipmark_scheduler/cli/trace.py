@@ -6,12 +6,14 @@ from typing import Annotated
 
 import typer
 
+from sipmark.errors import SipmarkError
 from sipmark_scheduler.cli import options, output
 
 _EXAMPLES = """\b
 Examples:
   sipmark trace found.pdf photo.jpg
-  sipmark trace page-1.png page-2.png --together --report evidence.html
+  sipmark trace page-1.png page-2.png --together --report report.html
+  sipmark trace found.pdf --evidence case.zip
   sipmark trace corner.jpg --source book.pdf
 """
 _HEADINGS = ("Status", "Number", "Recipient", "Methods", "False match", "File")
@@ -31,7 +33,11 @@ def trace(
         typer.Option(metavar="S", help="Search only this master: its file, name or folder."),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write the evidence for one leak.")
+        Path | None, typer.Option(metavar="FILE.html", help="Write a report on one leak.")
+    ] = None,
+    evidence: Annotated[
+        Path | None,
+        typer.Option(metavar="CASE.zip", help="Write an archive that anyone can `verify`."),
     ] = None,
     render_seconds: Annotated[
         float | None,
@@ -46,6 +52,7 @@ def trace(
     A FILE may be a folder, a ZIP or a CBZ, too.
     The chance of naming the wrong copy is under one in a billion.
     """
+    from sipmark.installation.extraction import Extraction
     from sipmark_scheduler.operations import leaks as tracing
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
@@ -55,15 +62,21 @@ def trace(
     leaks = [found] if together else [[file] for file in found]
     if report:
         tracing.check_report(report, len(leaks))
-    verdicts = tracing.trace_leaks(settings, leaks, source or (), report=bool(report))
-    reports: list[str] = []
+    if evidence:
+        from sipmark_scheduler.operations.evidence import check_target
+
+        check_target(evidence, len(leaks))
+    verdicts = tracing.trace_leaks(
+        settings, leaks, source or (), report=bool(report), evidence=evidence
+    )
     statuses: set[str] = set()
+    kept: list[Extraction] = []
 
     def rows() -> Iterator[output.Row]:
         with output.progress("Tracing", as_json) as advance:
             for done, verdict in enumerate(verdicts, 1):
                 advance(done, len(leaks))
-                reports.extend(filter(None, [verdict.report]))
+                kept[:] = [verdict]
                 statuses.add(verdict.status)
                 for file in leaks[done - 1]:
                     own = verdict.files.get(file, verdict)
@@ -74,15 +87,22 @@ def trace(
                     } | own.findings()
 
     output.show(rows(), as_json, _HEADINGS, _lines)
-    if report and reports:
-        tracing.write_report(report, reports[0])
-        output.remark(f"The evidence is in {report}.")
+    if report and kept[0].report:
+        tracing.write_report(report, kept[0].report)
+        output.remark(f"The report is in {report}.")
+    if evidence:
+        if fault := kept[0].evidence_fault:
+            raise SipmarkError(fault)
+        written = f"The evidence is in {evidence}."
+        output.remark(
+            written if kept[0].has_evidence else "Nobody is named, so there is no evidence."
+        )
     raise typer.Exit(0 if statuses == {"traced"} else 1)
 
 
 def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
     for match in row["matches"]:
-        bound = f"< {max(match['false_match'] * 1.05, 1e-99):.1e}"  # rounded up
+        bound = output.bound(match["false_match"])
         file = f"{row['file']}: a copy of {match['source']}"
         yield row["status"], match["number"], match["recipient"], match["methods"], bound, file
     if row["reason"]:

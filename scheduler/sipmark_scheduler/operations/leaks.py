@@ -19,7 +19,12 @@ _REPORT_STAMP = "\n<!-- Written by sipmark trace. -->\n"
 
 
 def trace_leaks(
-    settings: Settings, leaks: Sequence[Sequence[str]], sources: Sequence[str], *, report: bool
+    settings: Settings,
+    leaks: Sequence[Sequence[str]],
+    sources: Sequence[str],
+    *,
+    report: bool,
+    evidence: Path | None = None,
 ) -> Iterator[Extraction]:
     """A verdict for each leak, in order. With `sources`, only their masters are searched."""
     system = System.open(settings)
@@ -30,7 +35,7 @@ def trace_leaks(
     def trace(leak: Sequence[str]) -> Extraction:
         return extract(
             catalogue, leak, masters=masters, passwords=settings.passwords(), report=report,
-            render_seconds=settings.render_budget,
+            evidence=evidence and evidence.absolute(), render_seconds=settings.render_budget,
         )  # fmt: skip
 
     return trace_each(leaks, trace, settings)

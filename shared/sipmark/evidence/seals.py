@@ -98,6 +98,7 @@ class Seal:
                 "master": issue.master,
                 "format": issue.format_version,
                 "key": key.id,
+                "signer": signer_of(key).public.hex(),
                 "person": person_digest(salt, issue.person),
                 "marks": marks_digest(key, issue.master, issue.number),
                 "sealed_at": timestamp(),

@@ -4,8 +4,10 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from sipmark.errors import RefusedError
 from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.provenance import copies
@@ -25,6 +27,8 @@ class Extraction:
     pages: int = 0
     pages_examined: int = 0
     files: Mapping[str, "Extraction"] = field(default_factory=dict)  # each one's own part of it
+    has_evidence: bool = False  # the archive was written
+    evidence_fault: str | None = None  # why not, though a copy is named
 
     def findings(self) -> Json:
         """The fields of a trace's row, after its file, status and reason."""
@@ -43,9 +47,10 @@ def extract(
     masters: Collection[str] | None = None,
     passwords: tuple[str, ...] = (),
     report: bool = False,
+    evidence: Path | None = None,
     render_seconds: float = math.inf,
 ) -> Extraction:
-    """Weigh the files at these places as one leak."""
+    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too."""
     from sipmark.installation.history import LedgerHistory
     from sipmark.tracing.trace import trace
 
@@ -61,17 +66,31 @@ def extract(
         )  # fmt: skip
         with catalogue.ledger.read() as db:
             records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
-        html = None
-        if report:
+        html = fault = None
+        archive = evidence if verdict.matches else None
+        if report or archive:
             from sipmark.tracing.report import evidence_report
 
             labelled = {number: _labelled(record) for number, record in records.items()}
             html = evidence_report(paths, verdict, catalogue, labelled, passwords=passwords)
+        if archive and html:
+            from sipmark.installation.evidence import write_evidence
+
+            try:
+                write_evidence(archive, catalogue, paths, verdict, html, passwords)
+            except RefusedError as error:
+                fault = str(error)
     by_file = {
         file: _extraction(verdict.files[path], records)
         for file, path in zip(files, paths, strict=True)
     }
-    return replace(_extraction(verdict, records), report=html, files=by_file)
+    return replace(
+        _extraction(verdict, records),
+        report=html if report else None,
+        files=by_file,
+        has_evidence=bool(archive and not fault),
+        evidence_fault=fault,
+    )
 
 
 def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:

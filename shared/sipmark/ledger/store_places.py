@@ -14,7 +14,7 @@ from sipmark.ledger.values import storable
 
 PREFIX = "store:"
 # The fields of a job's request or result that hold a place, or a list of places.
-_PLACE_FIELDS = frozenset({"files", "report", "kept"})
+_PLACE_FIELDS = frozenset({"files", "report", "evidence", "kept"})
 
 # Each engine has a dialect object of its own, which is all that a column type is told.
 _roots: "WeakKeyDictionary[sa.Dialect, str]" = WeakKeyDictionary()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -20,7 +20,7 @@ from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.recognition import MasterLooks
 from sipmark.tracing.rendering_pages import PageRenderer
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import PageVerdict, Status, Verdict
+from sipmark.tracing.verdict import PagePlace, PageVerdict, Status, Verdict
 
 # Of the time for rendering, how much more is given to searching later masters.
 _SEARCH_SHARE = 0.25
@@ -35,17 +35,20 @@ def trace(
     passwords: Sequence[str] = (),
     render_seconds: float = math.inf,
     history: History | None = None,
+    only: Container[PagePlace] | None = None,
 ) -> Verdict:
     """Name the copies behind one leak, whose files are weighed together.
 
     `masters` narrows the search for the pages' master. No page is begun that needs rendering once
     `render_seconds` have been spent on such pages. A catalogue of many masters needs its `history`,
-    or only its index can say which of them show a page.
+    or only its index can say which of them show a page. `only` is for checking a verdict again on
+    the pages that it rests on.
     """
     examiner, history = Examiner(catalogue, passwords, masters), history or History()
     with ExitStack() as opened:
         found = [opened.enter_context(FoundFile(file, passwords)) for file in dict.fromkeys(files)]
         pages = [page for file in found for page in pages_of(file)]
+        pages = [page for page in pages if only is None or page.place in only]
         master_pages = opened.enter_context(MasterPages(catalogue, passwords))
         looks = MasterLooks(master_pages)
         examiner.read_live(pages)

@@ -26,7 +26,6 @@ class SealedCopy(NamedTuple):
     issue: Issue
     seal: Seal
     seal_id: int
-    key_id: str
 
 
 def add(db: Connection, keyring: Keyring, copies: Collection[int], *, late: bool = False) -> None:
@@ -88,7 +87,7 @@ def recent_faults(ledger: Ledger, keyring: Keyring, most: int) -> tuple[list[int
 
 def of_copy(db: Connection, number: int) -> SealedCopy:
     row = db.execute(_records(Copy.number == number)).one()
-    return SealedCopy(_issue(row), _seal(row), row.seal_id, row.key_id)
+    return SealedCopy(_issue(row), _seal(row), row.seal_id)
 
 
 def forget(db: Connection, copies: Select[int]) -> None:

@@ -1,0 +1,147 @@
+"""Whoever can write to the ledger, but has no key, cannot make a leak name someone else."""
+
+import pytest
+import sqlalchemy as sa
+
+from sipmark.evidence.checkpoints import Checkpoint
+from sipmark.installation import sealing
+from sipmark.installation.catalogue import LedgerCatalogue
+from sipmark.installation.extraction import extract
+from sipmark.installation.system import System
+from sipmark.ledger import schema
+from sipmark.ledger.audits import history
+from sipmark.ledger.provenance import seals
+from sipmark_scheduler.operations import forget
+from sipmark_scheduler.operations.audit import reports
+from sipmark_scheduler.operations.doctor.components import sealed_records
+from sipmark_scheduler.operations.keys import rotate_key
+from sipmark_scheduler.operations.mark.orders import CopyRequest
+from tests.support.batches import audit, mark
+from tests.support.pdfs import prose_pdf
+
+ANNAS = "(SELECT id FROM copies WHERE recipient = 'anna')"
+BENS = "(SELECT id FROM copies WHERE recipient = 'ben')"
+ALTERATIONS = {
+    "recipient": ["UPDATE copies SET recipient = 'carl' WHERE recipient = 'anna'"],
+    "no recipient": ["UPDATE copies SET recipient = NULL WHERE recipient = 'anna'"],
+    "identifier": ["UPDATE copies SET identifier = 'order-2' WHERE recipient = 'anna'"],
+    "no seal": [f"DELETE FROM seals WHERE copy_id = {ANNAS}"],
+    "no salt": [
+        f"UPDATE seals SET salt = NULL WHERE copy_id = {ANNAS}",
+        "UPDATE copies SET recipient = 'carl' WHERE recipient = 'anna'",
+    ],
+    "another's seal": [
+        f"INSERT INTO seals (copy_id, record, signature, salt) SELECT {ANNAS}, record, signature,"
+        f" salt FROM seals WHERE copy_id = {BENS}",
+        "UPDATE copies SET recipient = 'ben', identifier = NULL WHERE recipient = 'anna'",
+    ],
+    "asks to be sealed again": [
+        f"DELETE FROM seals WHERE copy_id = {ANNAS}",
+        "UPDATE copies SET recipient = 'carl' WHERE recipient = 'anna'",
+        "UPDATE keys SET sealed = NULL",
+    ],
+}
+
+
+def issue(system, tmp_path, *names):
+    book = tmp_path / "book.pdf"
+    requests = [CopyRequest(name) for name in names]
+    return mark(system, [book if book.exists() else prose_pdf(book)], tmp_path / "out", *requests)
+
+
+def alter(system, *statements):
+    with system.ledger.write() as db:
+        for statement in statements:
+            db.execute(sa.text(statement))
+
+
+def trace(system, copy):
+    return extract(LedgerCatalogue(system.ledger, system.keyring, system.store), [copy["output"]])
+
+
+def named(system, copy):
+    return [match["recipient"] for match in trace(system, copy).matches]
+
+
+def altered(system):
+    return [finding["number"] for finding in audit(system) if finding["status"] == "altered"]
+
+
+@pytest.mark.parametrize("alteration", ALTERATIONS)
+def test_an_altered_record_names_nobody_and_is_a_finding(system, tmp_path, alteration):
+    annas, bens = issue(system, tmp_path, "anna", "ben")
+    assert sealed_records(system).status == "ok"
+
+    alter(system, *ALTERATIONS[alteration])
+    System.open(system.settings).ledger.close()
+
+    assert (trace(system, annas).status, named(system, annas)) == ("inconclusive", [])
+    assert named(system, bens) == ["ben"]
+    assert altered(system) == [annas["number"]]
+    assert sealed_records(system).status == "failed"
+
+
+def test_a_record_whose_file_is_not_audited_is_checked_too(system, tmp_path):
+    (annas,) = issue(system, tmp_path, "anna")
+    alter(system, "UPDATE copies SET recipient = 'carl', output = NULL")
+    assert altered(system) == [annas["number"]]
+
+
+def test_ordering_again_seals_an_added_identifier_but_no_alteration(system, tmp_path):
+    annas, bens = issue(system, tmp_path, "anna", "ben")
+    alter(system, f"DELETE FROM seals WHERE copy_id = {BENS}")
+    again = [CopyRequest(name, identifier=f"order-{name}") for name in ("anna", "ben")]
+    mark(system, [tmp_path / "book.pdf"], tmp_path / "out", *again)
+
+    assert [match["identifier"] for match in trace(system, annas).matches] == ["order-anna"]
+    assert named(system, bens) == []
+
+
+def test_a_forgotten_recipient_leaves_a_sound_record_and_no_salt(system, tmp_path):
+    annas, _ = issue(system, tmp_path, "anna", "ben")
+    forget.erase_copies(system, forget.find_person(system, "anna")[0])
+
+    assert named(system, annas) == [None]
+    assert altered(system) == []
+    with system.ledger.read() as db:
+        assert seals.of_copy(db, annas["number"]).seal.salt is None
+
+
+def test_records_from_before_seals_are_sealed_once_and_marked_as_late(system, tmp_path):
+    (annas,) = issue(system, tmp_path, "anna")
+    schema.migrate(system.ledger, "0003")
+    system.keyring.discard_sealed_notes()
+    System.open(system.settings).ledger.close()
+    (bens,) = issue(system, tmp_path, "ben")
+
+    with system.ledger.read() as db:
+        late = [seals.of_copy(db, copy["number"]).seal.fields["late"] for copy in (annas, bens)]
+    assert late == [True, False]
+    assert named(system, annas) == ["anna"]
+
+
+def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_path):
+    issue(system, tmp_path, "anna")
+    rotate_key(system, None)
+    issue(system, tmp_path, "ben")
+    audit(system)
+    reports.conclude_ended(system)
+    with system.ledger.read() as db:
+        (summary,) = history.recent(db, 1)
+    checkpoint = Checkpoint.find_in(reports.html(system.ledger, summary["audit"]))
+    assert (str(checkpoint), checkpoint.records) == (summary["checkpoint"], 2)
+    assert checkpoint.is_genuine
+
+    issue(system, tmp_path, "carl")
+    assert sealing.log_is_unbroken(system.ledger)
+    # Someone who holds the key rewrites a record, and signs it.
+    alter(system, *ALTERATIONS["asks to be sealed again"])
+    sealing.seal_old_records(system.ledger, system.keyring, again=True)
+    assert not checkpoint.begins(sealing.record_tree(system.ledger))
+    assert "checkpoint" in sealed_records(system).detail
+
+
+def test_a_deleted_record_is_noticed(system, tmp_path):
+    issue(system, tmp_path, "anna")
+    alter(system, "DELETE FROM jobs", "DELETE FROM copies")
+    assert "missing" in sealed_records(system).detail
