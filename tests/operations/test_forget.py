@@ -7,6 +7,7 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 
+import pymupdf
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
@@ -27,6 +28,7 @@ from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
 
 PERSON, NAMESAKE = "Zoë <Qxreader>", "Zoë <Qxreader> junior"
+DETAILS = {"identifier": "sale-8841", "columns": {"Email": "qxreader@example.org"}}
 
 
 def kept(system, database_url):
@@ -51,20 +53,21 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         system, out = sipmark.system, tmp_path / "out"
         service, streams = Service(system), Streams(system, redis)
         theirs, other = mark(
-            system, [book], out, CopyRequest(PERSON, identifier="sale-8841"), CopyRequest("b")
+            system, [book], out, CopyRequest(PERSON, **DETAILS), CopyRequest("b")
         )
         own_title = prose_pdf(tmp_path / f"for {PERSON}.pdf", pages=1, seed=1)
         mark(
             system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), CopyRequest(PERSON)
         )
         start_batch(system.ledger, f"books -> out/{PERSON}")
-        stored = service.order_copy(theirs["master"], PERSON)
+        stored = service.order_copy(theirs["master"], PERSON, stamp="For {recipient}")
         (found := tmp_path / "found").mkdir()
         leak = shutil.copy(theirs["output"], found / f"{PERSON}.pdf")
         traced = service.trace([shutil.copy(leak, found / "leak.pdf")], report=True)
         with Path(leak).open("rb") as content:
             upload = system.store.add("found", content, f"/{safe_part(f'{PERSON}.pdf')}")
-        streams.add(f"{PERSON}-1", source=book, out=tmp_path / "shop", recipient=PERSON)
+        stamped = {"recipient": PERSON, "identifier": "sale-8841", "stamp": "{identifier}"}
+        streams.add(f"{PERSON}-1", source=book, out=tmp_path / "shop", **stamped)
         streams.add("case", "extract", source=leak)
         streams.add("astray", source=book, out=f"/elsewhere/{PERSON}")
         streams.add("another", source=book, out=out, recipient="b")
@@ -116,6 +119,51 @@ def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book,
     after = list(copies.every(sipmark.system.ledger, copies.query()))
     assert after == [before[0] | {"recipient": None, "output": None}, *before[1:]]
     assert Path(before[0]["output"]).exists()
+
+
+def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, book, tmp_path):
+    system, service = sipmark.system, Service(sipmark.system)
+    [master] = {copy["master"] for copy in mark(system, [book], tmp_path / "out")}
+    stamps = [
+        ("Anna Lee", "For {recipient}", ""),
+        ("Anna Lee", "For {email}", ""),
+        ("Ben", "For {recipient}, from Anna Lee", "For Ben, from [forgotten]"),
+        ("Anna Lee", "For review", "For review"),
+        ("Anna Lee junior", "For {recipient}", "For Anna Lee junior"),
+    ]
+    columns = {"Email": "al@example.org"}
+    jobs = [service.order_copy(master, to, stamp=text, columns=columns) for to, text, _ in stamps]
+    work(system)
+    made = [service.job(job).result for job in jobs]
+    waiting = service.order_copy(master, "Anna Lee", stamp="For {recipient}")
+
+    [account] = sipmark.rows("forget", "Anna Lee")
+    listed = [copy["number"] for copy in account["stamped"]]
+    assert listed[:3] == [copy["number"] for copy in made[:3]] and len(listed) == 4
+    assert [Path(copy["output"]).exists() for copy in made] == [False] * 3 + [True] * 2
+    work(system)
+    Path(made[0]["output"]).unlink()
+    assert {finding["status"] for finding in audit(system, repair=True)} == {"intact"}
+    for copy, (*_, left) in zip(made, stamps, strict=True):
+        with pymupdf.open(copy["output"]) as view:
+            assert view[0].get_text(clip=(0, 800, 595, 842)).strip() == left
+    assert service.job(waiting).result["status"] == "refused"
+
+
+def test_other_spellings_are_listed_and_left(sipmark, book, tmp_path):
+    address = "anna@example.org"
+    others = ["Anna@Example.org", f"Lee <{address}>", "ánna@example.org"]
+    wanted = [CopyRequest(name) for name in (address, "joanna@example.org", *others)]
+    order(sipmark.system, [book], tmp_path, *wanted, CopyRequest("Ms Lee", columns={"E": address}))
+    ran = sipmark.run("forget", address, "--json")
+    account = json.loads(ran.stdout)
+    assert (len(account["copies"]), account["similar"]) == (1, sorted([*others, "Ms Lee"]))
+    assert "'Anna@Example.org'" in ran.stderr
+    assert copies_for(sipmark.system, "Anna@Example.org")
+
+
+def copies_for(system, recipient):
+    return list(copies.every(system.ledger, copies.matching(recipient=recipient)))
 
 
 def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp_path):

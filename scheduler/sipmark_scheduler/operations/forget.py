@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sipmark.client import RESULTS
@@ -9,9 +10,10 @@ from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.ledger.audits import history
-from sipmark.ledger.erasure import records
+from sipmark.ledger.erasure import records, stamps
 from sipmark.ledger.erasure.mentions import clear_old_pages, erase_mentions
 from sipmark.ledger.erasure.names import Name
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.storage import places
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations.audit import reports
@@ -20,17 +22,34 @@ from sipmark_scheduler.operations.mark.sources import walk
 _PAGE = 1000
 
 
-def find_person(system: System, recipient: str) -> tuple[Name, Sequence[Any]]:
-    """The name to erase, and the person's copies."""
+@dataclass(frozen=True)
+class Person:
+    name: Name
+    copies: Sequence[Any]
+    stamped: Sequence[Any]  # the copies that show the name, whoever has them
+    similar: list[str]  # other recipients who may be the same person
+
+    @property
+    def addresses(self) -> list[str]:
+        """One for each of the people who may have had this name."""
+        each = (addresses_in(copy.list_columns) for copy in self.copies)
+        return sorted({min(addresses) for addresses in each if addresses})
+
+
+def find_person(system: System, recipient: str) -> Person:
     with system.ledger.read() as db:
         name = records.name_among_recipients(db, recipient)
-        return name, records.copies_of(db, name)
+        similar = records.similar_recipients(db, name)
+        return Person(name, records.copies_of(db, name), stamps.showing(db, name), similar)
 
 
-def erase_copies(system: System, name: Name) -> Sequence[Any]:
-    """Gives the copies as they were."""
+def erase_copies(system: System, person: Person) -> Person:
+    """Gives the person with the copies as they were."""
     with system.ledger.write(alone="orders") as db:
-        return records.erase_copies(db, name, system.store)
+        stamped = stamps.showing(db, person.name)
+        copies = records.erase_copies(db, person.name, system.store)
+        stamps.erase(db, stamped, person.name, system.store)
+    return replace(person, copies=copies, stamped=stamped)
 
 
 def erase_the_rest(system: System, name: Name, account: dict[str, Any]) -> None:

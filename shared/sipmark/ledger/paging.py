@@ -6,7 +6,8 @@ from typing import Any, Generic, TypeVar
 
 from sqlalchemy import ColumnElement, Connection, Select, or_
 
-from sipmark.ledger.values import spellings
+from sipmark.ledger.accents import containing_with_accents, unaccented
+from sipmark.ledger.values import storable
 
 T = TypeVar("T")
 
@@ -47,8 +48,8 @@ class Window:
 
 
 def containing(column: Any, text: str) -> ColumnElement[bool]:
-    """Whatever the case. No index serves this."""
-    # A database may fold only ASCII, so other scripts are tried in their usual cases.
-    cases = {text, text.lower(), text.upper(), text.title(), text.capitalize()}
-    forms = {form.encode(errors="replace").lower() for case in cases for form in spellings(case)}
-    return or_(*(column.icontains(form.decode(), autoescape=True) for form in sorted(forms)))
+    """Whatever the case and the accents. No index serves this."""
+    text = storable(text)
+    # A database may fold only the case of ASCII, so that is all that it is asked to do.
+    in_ascii = column.icontains(unaccented(text) or text, autoescape=True)
+    return or_(in_ascii, containing_with_accents(column, text))

@@ -9,6 +9,7 @@ from sipmark.jobs.contracts import MOST_TEXT_BYTES
 from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.provenance.orders import Order
 from sipmark.ledger.provenance.placing import addresses_in
+from sipmark.ledger.values import spellings
 from sipmark.pdf.limits import MOST_FILE_BYTES, in_megabytes
 from sipmark.storage import places
 from sipmark.storage.safe_names import namesake_folder, recipient_folder, safe_part
@@ -61,7 +62,9 @@ def orders_for(
         refusal = str(error)
     parts = [safe_part(part) for part in source.parts]
     for copy_request in copy_requests:
-        folder = [recipient_folder(copy_request.recipient)] if copy_request.recipient else []
+        name = copy_request.recipient or ""
+        folder = [recipient_folder(name)] if name else []
+        respelled = [recipient_folder(form) for form in sorted(spellings(name) - {name})]
         order = order_of(copy_request, source.place, master, places.join(out, *folder, *parts))
         apart = places.join(out, _folder_apart(copy_request), *parts)
         yield replace(
@@ -69,6 +72,7 @@ def orders_for(
             break_signatures=break_signatures,
             refusal=refusal,
             output_apart=apart if copy_request.listed else None,
+            outputs_respelled=tuple(places.join(out, each, *parts) for each in respelled),
         )
 
 

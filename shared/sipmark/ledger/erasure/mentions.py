@@ -28,6 +28,7 @@ _DESCRIPTIVE = {
 }
 # Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
 _VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
+_DERIVED = {"plain_recipient"}  # erased with what it is made from
 _PAGE = 2000
 
 
@@ -77,7 +78,7 @@ def _tables_with_text() -> list[sa.Table]:
 def _text_columns(table: sa.Table) -> list[sa.Column[Any]]:
     kinds = AnyText | Place | sa.String | sa.JSON | JsonWithPlaces
     texts = (column for column in table.c if isinstance(column.type, kinds))
-    return [column for column in texts if column.name not in _VOCABULARY]
+    return [column for column in texts if column.name not in _VOCABULARY | _DERIVED]
 
 
 def _key(table: sa.Table) -> sa.ColumnElement[Any]:

@@ -15,7 +15,9 @@ _WORD = "[0-9A-Za-z\u00c0-\u0dff\u1e00-\u1fff]"
 _FREE_TEXT = frozenset(
     {"key", "name", "file", "files", "source", "output", "title", "reason", "label"}
 )
-_PERSONAL = ("recipient", "identifier", "output")
+_PERSONAL: dict[str, Any] = {"columns": {}} | dict.fromkeys(
+    ("recipient", "identifier", "output", "stamp")
+)
 
 
 class Name:
@@ -55,7 +57,7 @@ class Name:
         if isinstance(recipient := value.get("recipient"), str):
             if recipient not in self.forms:
                 return value  # the record of another's copy has to stay true
-            value = value | {name: None for name in _PERSONAL if name in value}
+            value = value | {name: empty for name, empty in _PERSONAL.items() if name in value}
         return {name: self.without_in_json(item, name) for name, item in value.items()}
 
 

@@ -1,11 +1,13 @@
 """Erasing a person from the records of their own copies."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, case, delete, select, update
 
 from sipmark.jobs.contracts import OPEN, Kind, Status
+from sipmark.ledger.accents import unaccented
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
@@ -23,7 +25,32 @@ def name_among_recipients(db: Connection, recipient: str) -> Name:
 
 def copies_of(db: Connection, name: Name) -> Sequence[Any]:
     columns = select(Copy.id, Copy.number, Copy.output, Copy.place, Copy.source, Copy.source_name)
-    return db.execute(columns.where(Copy.recipient.in_(name.forms)).order_by(Copy.id)).all()
+    theirs = columns.add_columns(Copy.list_columns).where(Copy.recipient.in_(name.forms))
+    return db.execute(theirs.order_by(Copy.id)).all()
+
+
+def similar_recipients(db: Connection, name: Name) -> list[str]:
+    """Others who may be the same person, and are left for the user to decide about.
+
+    Their names differ only in case, accents or spaces, or their columns hold the name.
+    """
+
+    def key(text: str) -> str:
+        return "".join(unaccented(text).casefold().split())
+
+    keys = set(map(key, name.forms))
+
+    def is_alike(text: str) -> bool:
+        return not keys.isdisjoint(map(key, [text, *re.findall("<(.*?)>", text)]))
+
+    others = select(Copy.recipient, Copy.list_columns).where(Copy.recipient.not_in(name.forms))
+    return sorted(
+        {
+            recipient
+            for recipient, columns in db.execute(others)
+            if recipient and any(map(is_alike, [recipient, *(columns or {}).values()]))
+        }
+    )
 
 
 def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
@@ -77,6 +104,7 @@ def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
     return {
         "copy": copy.id,
         "recipient": None,
+        "plain_recipient": None,
         "identifier": None,  # an order's number leads to the person as surely as the name
         "list_columns": None,
         "output": copy.output if stays else None,

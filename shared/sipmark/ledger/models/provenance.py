@@ -57,6 +57,7 @@ class Copy(Base):
     place: Mapped[str | None]  # a hash of `output`, equal for names that any disk may confuse
 
     recipient: Mapped[str | None] = mapped_column(index=True)
+    plain_recipient: Mapped[str | None] = mapped_column(index=True)  # if it has accents to drop
     identifier: Mapped[str | None] = mapped_column(index=True)
     list_columns: Mapped[dict[str, Any] | None]  # the rest of its row in a list, by heading
     # Ordered by bytes, so that all that lies below a folder is one range of the index.

@@ -17,6 +17,7 @@ from sipmark.jobs.contracts import (
     Status,
     refusal_of,
 )
+from sipmark.ledger.accents import unaccented
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import keys, masters, seals
@@ -49,6 +50,8 @@ class Order:
     # Where it goes if `output` is the copy of another person, or order, of the same name.
     output_apart: str | None = None
     has_namesake: bool = False  # in its own list
+    # Where an earlier order put it, if that had the name's accents in another normal form.
+    outputs_respelled: tuple[str, ...] = ()
 
 
 def record(
@@ -78,7 +81,7 @@ class _OrderRecorder:
         self._choices = {
             (output, order.source): choices(output, storable(order.source))
             for order in orders
-            for output in (order.output, order.output_apart)
+            for output in (order.output, order.output_apart, *order.outputs_respelled)
             if order.master and output
         }
         self._places = Places(db, (place for among in self._choices.values() for place in among))
@@ -135,7 +138,9 @@ class _OrderRecorder:
         return copy
 
     def _places_for(self, order: Order, master_id: int) -> dict[str, str]:
-        usual = self._choices[order.output, order.source]
+        spelled = [self._choices[o, order.source] for o in (order.output, *order.outputs_respelled)]
+        used = (among for among in spelled if self._places.earlier(among, master_id, order.recipient))
+        usual = next(used, spelled[0])
         if order.output_apart is None:
             return usual
         apart = self._choices[order.output_apart, order.source]
@@ -198,10 +203,12 @@ class _OrderRecorder:
 
     def _row(self, order: Order) -> Json:
         source = storable(order.source).encode()[:MOST_TEXT_BYTES].decode(errors="ignore")
+        plain = order.recipient and unaccented(order.recipient)
         return {
             "source": source,
             "source_name": places.name(source),
             "recipient": order.recipient,
+            "plain_recipient": None if plain == order.recipient else plain,
             **_details(order),
             "break_signatures": order.break_signatures,
             "key_id": self._key_id,

@@ -1,0 +1,45 @@
+"""Taking a person out of stamps, so that no copy is made again with their name."""
+
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy import Connection, select, update
+
+from sipmark.ledger.erasure.names import Name
+from sipmark.ledger.erasure.records import is_kept_in
+from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger.provenance import retention
+from sipmark.stamping.wording import placeholders_in
+from sipmark.storage import places
+from sipmark.storage.store import Store
+
+
+def showing(db: Connection, name: Name) -> list[Any]:
+    """The copies whose stamp shows the name, or any other detail of the person's own order."""
+    stamped = (
+        select(Copy.id, Copy.number, Copy.output, Copy.recipient, Copy.sha256, Copy.token_id)
+        .add_columns(Copy.stamp, Copy.asked_stamp)
+        .where(Copy.stamp.is_not(None))
+    )
+    return [
+        copy
+        for copy in db.execute(stamped.order_by(Copy.id))
+        if name.is_in(copy.stamp)
+        or (copy.recipient in name.forms and placeholders_in(copy.asked_stamp) - {"date"})
+    ]
+
+
+def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
+    """The person's own copies lose their stamp. Other people's lose only the name."""
+    for copy in copies:
+        left: dict[str, Any] = dict.fromkeys(("stamp", "asked_stamp", "stamp_pages"))
+        if copy.recipient not in name.forms:
+            left = {"stamp": name.without(copy.stamp), "asked_stamp": name.without(copy.asked_stamp)}
+        # The store would go on handing out the name, and can make the copy again without it.
+        if copy.output and is_kept_in(store, copy.output, name):
+            with suppress(FileNotFoundError):
+                places.remove(copy.output)
+            left["kept_since"] = None
+            if copy.sha256 and copy.token_id is None:  # no download would ask for it
+                retention.order_remake(db, copy.number)
+        db.execute(update(Copy).where(Copy.id == copy.id).values(left))

@@ -1,0 +1,188 @@
+"""From lists and folders as people have them, to copies, lookups and verdicts."""
+
+import shutil
+import unicodedata
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from sipmark.errors import UsageError
+from sipmark.ledger import schema
+from sipmark.ledger.paging import Window
+from sipmark.ledger.provenance import orders
+from sipmark.ledger.provenance.search import CopySearch
+from sipmark.ledger.values import now
+from sipmark_scheduler.operations.lookup import find_copies
+from sipmark_scheduler.operations.mark import plan
+from sipmark_scheduler.operations.mark.orders import orders_for
+from sipmark_scheduler.operations.service import Service
+from tests.support.batches import CopyRequest, audit, mark, order, results, work
+from tests.support.pdfs import prose_pdf
+
+COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "Brücke") for form in ("NFC", "NFD"))
+EITHER_WAY = pytest.mark.parametrize(
+    ("stored", "typed"), [(COMPOSED, DECOMPOSED), (DECOMPOSED, COMPOSED)], ids=["nfc", "nfd"]
+)
+
+
+@pytest.fixture
+def local(sipmark):
+    return sipmark.system
+
+
+def by_manifest(system, folder, text, common=None):
+    """Order what `mark --manifest` would, and give each copy as it is queued."""
+    (folder / "orders.csv").write_text(text, encoding="utf-8")
+    wanted = plan.for_manifest(folder / "orders.csv", common or CopyRequest())
+    out, batch = str(folder / "out"), plan.start_batch(system.ledger, "test")
+    each = (o for file, asked in wanted for o in orders_for(system.store, file, asked, out, False))
+    list(plan.record_batch(system, batch, each))
+    return results(system, batch)
+
+
+def numbers(copies):
+    return [copy["number"] for copy in copies]
+
+
+def test_namesakes_get_stamped_copies_that_a_trace_tells_apart(sipmark, book, tmp_path):
+    readers = tmp_path / "readers.csv"
+    readers.write_text("Name,Email,Order ID\nAnna,a@example.org,7\nAnna,b@example.org,7\n")
+    command = "mark", book, "--out", tmp_path / "out", "--recipients", readers
+    assert "--column" in sipmark.run(*command, code=2).stderr
+    stamp = "--stamp", "{name} <{email}>, {order id}", "--stamp-pages", "first"
+    first, second = sipmark.rows(*command, "--column", "Name", *stamp)
+    assert (second["stamp"], second["identifier"]) == ("Anna <b@example.org>, 7", "7")
+    assert Path(first["output"]).parent != Path(second["output"]).parent
+    [verdict] = sipmark.rows("trace", second["output"])
+    [match] = verdict["matches"]
+    assert (match["number"], match["columns"]) == (second["number"], {"Email": "b@example.org"})
+    assert "Anna (Email: b@example.org)" in sipmark.run("lookup").stdout
+
+
+def test_each_person_and_order_keeps_its_copy_from_list_to_list(local, book, tmp_path):
+    def ordered(*rows):
+        lines = ["source,recipient,Email,order,Status", *(f"{book},Anna,{row}" for row in rows)]
+        return numbers(by_manifest(local, tmp_path, "\n".join(lines)))
+
+    [first] = ordered("a@example.org,1,new")
+    assert ordered("A@example.org,1,sent") == [first]
+    [other_person] = ordered("b@example.org,1,new")
+    [other_order] = ordered("a@example.org,2,new")
+    assert len({first, other_person, other_order}) == 3
+    rows = "a@example.org,2,new", "b@example.org,1,new", "a@example.org,1,new"
+    assert ordered(*rows) == [other_order, other_person, first]
+    apart = ordered("c@example.org,3,x", "c@example.org,3,y", "c@example.org,3,z")
+    assert len({first, other_person, other_order, *apart}) == 6
+
+
+def test_a_copy_that_namesakes_once_shared_becomes_neithers(local, book, tmp_path):
+    [shared] = mark(local, [book], tmp_path / "out", CopyRequest("Anna"))
+    text = f"source,recipient,Email\n{book},Anna,a@example.org\n{book},Anna,b@example.org"
+    assert len({shared["number"], *numbers(by_manifest(local, tmp_path, text))}) == 3
+    assert next(find_copies(local.ledger, None, number=shared["number"]))["columns"] == {}
+
+
+def test_a_stamped_copy_is_the_same_bytes_on_another_day(local, book, tmp_path, monkeypatch):
+    text, common = f"source,recipient\n{book},Anna\n{book},\ue000", CopyRequest(stamp="{recipient} {date}")
+    by_manifest(local, tmp_path, text, common)
+    work(local)
+    copy, unprintable = find_copies(local.ledger, None)
+    assert copy["stamp"].startswith("Anna 20")
+    assert unprintable["status"] == "refused" and "No font has" in unprintable["reason"]
+
+    monkeypatch.setattr(orders, "now", lambda: now() + timedelta(days=2))
+    content = Path(copy["output"]).read_bytes()
+    Path(copy["output"]).unlink()
+    shutil.rmtree(local.store.cache)
+    assert by_manifest(local, tmp_path, text, common)[0]["number"] == copy["number"]
+    work(local)
+    assert Path(copy["output"]).read_bytes() == content
+    assert "with another stamp" in by_manifest(local, tmp_path, text)[0]["reason"]
+    assert {finding["status"] for finding in audit(local)} == {"intact"}
+
+
+def test_a_row_without_a_stamps_value_stops_the_manifest(local, book, tmp_path):
+    text = f"source,recipient,Email\n{book},Anna,a@example.org\n{book},Ben,"
+    with pytest.raises(UsageError, match=r"row 3: The stamp has \{email\}, but .*'Ben'"):
+        by_manifest(local, tmp_path, text, CopyRequest(stamp="{email}"))
+
+
+def test_keep_images_has_a_stencil_of_its_own(local, book, tmp_path):
+    by_manifest(local, tmp_path, f"source,recipient,keep_images\n{book},a,yes\n{book},b,")
+    work(local)
+    kept = sorted("keep-images" in file.name for file in local.store.cache.glob("*.stencil"))
+    assert kept == [False, True]
+
+
+def test_a_key_from_before_stamps_still_gives_its_job(local, book, tmp_path):
+    from sipmark.ledger.queue import requests
+
+    job = Service(local).mark_file(str(book), str(tmp_path), "a", key="k")
+    asked = {"recipient": "a", "number": None, "methods": None, "identifier": None}
+    with local.ledger.read() as db:
+        assert requests.job_with_key(db, "k", ["mark", str(book), str(tmp_path), asked, False]) == job
+    with pytest.raises(requests.KeyConflictError):
+        Service(local).mark_file(str(book), str(tmp_path), "a", key="k", stamp="For you")
+
+
+@EITHER_WAY
+def test_a_file_is_found_in_either_normal_form(local, tmp_path, stored, typed):
+    file = prose_pdf(tmp_path / typed / f"{stored}.pdf", pages=1)
+    [copy] = by_manifest(local, tmp_path, f"source,recipient\n{stored}/{typed}.pdf,a")
+    assert (copy["status"], copy["source"]) == ("queued", str(file))
+    mistyped = tmp_path / stored / f"{typed}.pdf"
+    again = results(local, order(local, [mistyped], tmp_path / "out", CopyRequest("a")))
+    assert numbers(again) == [copy["number"]]
+    for source in (f"{typed}.pdf", str(mistyped), str(mistyped.parent)):
+        assert numbers(find_copies(local.ledger, source)) == [copy["number"]]
+
+
+@EITHER_WAY
+def test_a_name_matches_in_either_normal_form(local, book, tmp_path, stored, typed):
+    first, again = (
+        results(local, order(local, [book], tmp_path, CopyRequest(name))) for name in (stored, typed)
+    )
+    assert numbers(first) == numbers(again)
+    assert numbers(find_copies(local.ledger, None, recipient=typed)) == numbers(first)
+    assert len(plan.for_recipients([stored, typed], None, None, CopyRequest())) == 1
+
+
+def test_searches_ignore_accents_in_an_upgraded_ledger_too(system, tmp_path):
+    names = [DECOMPOSED, "Brucke", "Łukasz Nguyễn", "Ἑλένη", unicodedata.normalize("NFD", "がく"), "a.*"]
+    book = prose_pdf(tmp_path / "Café.pdf", pages=1)
+    order(system, [book], tmp_path / "out", *map(CopyRequest, names))
+
+    def found(*text, **how):
+        with system.ledger.read() as db:
+            return [copy["recipient"] for copy in CopySearch(*text, **how).run(db, Window()).items][::-1]
+
+    for _ in range(2):
+        assert found("Brucke") == found(COMPOSED) == found("RÜCK", partial=True) == names[:2]
+        assert found("Lukasz Nguyen") == found("nguyen", partial=True) == [names[2]]
+        assert found("ελενη", partial=True) == [names[3]]
+        assert found("がく") == found("が", partial=True) == [names[4]]
+        assert found(".*", partial=True) == [names[5]]
+        assert found(title="cafe.") == names
+        assert found(recipient="Brucke") == ["Brucke"]
+        schema.migrate(system.ledger, "0003")
+        schema.migrate(system.ledger)
+
+
+def test_nothing_in_a_waste_bin_is_issued(tmp_path, caplog):
+    bins = [".Trashes/501", ".Trash-1000", ".stversions", "#recycle", "$RECYCLE.BIN", "a/@eaDir"]
+    kept = ["Recycling/a.pdf", "a/Trash/a.pdf", "b.pdf"]
+    skipped = ["Trash/files/a.pdf", "Trash/info/a", ".trashed-17-a.pdf", "b.epub", "cover.jpg"]
+    for name in [*(f"{folder}/a.pdf" for folder in bins), *kept, *skipped]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+
+    def found(folder):
+        wanted = plan.for_sources([str(folder)], [CopyRequest()], "/out", "/home")
+        return ["/".join(source.parts) for source, _ in wanted]
+
+    assert found(tmp_path) == kept
+    discarded, other_books = caplog.messages
+    assert "waste bins" in discarded and "and 5 more" in discarded
+    assert "only PDFs" in other_books and "b.epub" in other_books
+    assert found(tmp_path / "#recycle") == ["a.pdf"]  # it was asked for by name
