@@ -52,9 +52,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
     with closing(Sipmark(tmp_path, **settings)) as sipmark:
         system, out = sipmark.system, tmp_path / "out"
         service, streams = Service(system), Streams(system, redis)
-        theirs, other = mark(
-            system, [book], out, CopyRequest(PERSON, **DETAILS), CopyRequest("b")
-        )
+        theirs, other = mark(system, [book], out, CopyRequest(PERSON, **DETAILS), CopyRequest("b"))
         own_title = prose_pdf(tmp_path / f"for {PERSON}.pdf", pages=1, seed=1)
         mark(
             system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), CopyRequest(PERSON)

@@ -84,7 +84,10 @@ def test_a_copy_that_namesakes_once_shared_becomes_neithers(local, book, tmp_pat
 
 
 def test_a_stamped_copy_is_the_same_bytes_on_another_day(local, book, tmp_path, monkeypatch):
-    text, common = f"source,recipient\n{book},Anna\n{book},\ue000", CopyRequest(stamp="{recipient} {date}")
+    text, common = (
+        f"source,recipient\n{book},Anna\n{book},\ue000",
+        CopyRequest(stamp="{recipient} {date}"),
+    )
     by_manifest(local, tmp_path, text, common)
     work(local)
     copy, unprintable = find_copies(local.ledger, None)
@@ -121,7 +124,9 @@ def test_a_key_from_before_stamps_still_gives_its_job(local, book, tmp_path):
     job = Service(local).mark_file(str(book), str(tmp_path), "a", key="k")
     asked = {"recipient": "a", "number": None, "methods": None, "identifier": None}
     with local.ledger.read() as db:
-        assert requests.job_with_key(db, "k", ["mark", str(book), str(tmp_path), asked, False]) == job
+        assert (
+            requests.job_with_key(db, "k", ["mark", str(book), str(tmp_path), asked, False]) == job
+        )
     with pytest.raises(requests.KeyConflictError):
         Service(local).mark_file(str(book), str(tmp_path), "a", key="k", stamp="For you")
 
@@ -141,7 +146,8 @@ def test_a_file_is_found_in_either_normal_form(local, tmp_path, stored, typed):
 @EITHER_WAY
 def test_a_name_matches_in_either_normal_form(local, book, tmp_path, stored, typed):
     first, again = (
-        results(local, order(local, [book], tmp_path, CopyRequest(name))) for name in (stored, typed)
+        results(local, order(local, [book], tmp_path, CopyRequest(name)))
+        for name in (stored, typed)
     )
     assert numbers(first) == numbers(again)
     assert numbers(find_copies(local.ledger, None, recipient=typed)) == numbers(first)
@@ -149,13 +155,22 @@ def test_a_name_matches_in_either_normal_form(local, book, tmp_path, stored, typ
 
 
 def test_searches_ignore_accents_in_an_upgraded_ledger_too(system, tmp_path):
-    names = [DECOMPOSED, "Brucke", "Łukasz Nguyễn", "Ἑλένη", unicodedata.normalize("NFD", "がく"), "a.*"]
+    names = [
+        DECOMPOSED,
+        "Brucke",
+        "Łukasz Nguyễn",
+        "Ἑλένη",
+        unicodedata.normalize("NFD", "がく"),
+        "a.*",
+    ]
     book = prose_pdf(tmp_path / "Café.pdf", pages=1)
     order(system, [book], tmp_path / "out", *map(CopyRequest, names))
 
     def found(*text, **how):
         with system.ledger.read() as db:
-            return [copy["recipient"] for copy in CopySearch(*text, **how).run(db, Window()).items][::-1]
+            return [copy["recipient"] for copy in CopySearch(*text, **how).run(db, Window()).items][
+                ::-1
+            ]
 
     for _ in range(2):
         assert found("Brucke") == found(COMPOSED) == found("RÜCK", partial=True) == names[:2]

@@ -34,7 +34,10 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
     for copy in copies:
         left: dict[str, Any] = dict.fromkeys(("stamp", "asked_stamp", "stamp_pages"))
         if copy.recipient not in name.forms:
-            left = {"stamp": name.without(copy.stamp), "asked_stamp": name.without(copy.asked_stamp)}
+            left = {
+                "stamp": name.without(copy.stamp),
+                "asked_stamp": name.without(copy.asked_stamp),
+            }
         # The store would go on handing out the name, and can make the copy again without it.
         if copy.output and is_kept_in(store, copy.output, name):
             with suppress(FileNotFoundError):

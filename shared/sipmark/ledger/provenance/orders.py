@@ -139,7 +139,9 @@ class _OrderRecorder:
 
     def _places_for(self, order: Order, master_id: int) -> dict[str, str]:
         spelled = [self._choices[o, order.source] for o in (order.output, *order.outputs_respelled)]
-        used = (among for among in spelled if self._places.earlier(among, master_id, order.recipient))
+        used = (
+            among for among in spelled if self._places.earlier(among, master_id, order.recipient)
+        )
         usual = next(used, spelled[0])
         if order.output_apart is None:
             return usual
