@@ -70,7 +70,7 @@ def test_each_person_and_order_keeps_its_copy_from_list_to_list(local, book, tmp
     [other_person] = ordered("b@example.org,1,new")
     [other_order] = ordered("a@example.org,2,new")
     assert len({first, other_person, other_order}) == 3
-    rows = "a@example.org,2,new", "b@example.org,1,new", "a@example.org,1,new"
+    rows = "a@example.org,2,sent", "b@example.org,1,sent", "a@example.org,1,paid"
     assert ordered(*rows) == [other_order, other_person, first]
     apart = ordered("c@example.org,3,x", "c@example.org,3,y", "c@example.org,3,z")
     assert len({first, other_person, other_order, *apart}) == 6

@@ -32,6 +32,7 @@ class CopyRequest:
     stamp_pages: str | None = None
     listed: bool = False  # in a list, where rows of one name may be different people or orders
     has_namesake: bool = False  # in that list
+    has_close_namesake: bool = False  # one with the same identifier and addresses too
 
     def later_options(self) -> list[object]:
         """For the digest of a keyed request, which must stay as it was for those without them."""
@@ -83,9 +84,9 @@ def order_of(request: CopyRequest, source: str, master: StoredMaster | None, out
 
 def _folder_apart(request: CopyRequest) -> str:
     """Namesakes do not share a folder, as a folder is what gets sent to a person."""
-    # An address outlasts the other columns, but rows of one list may differ in those alone.
-    addresses = () if request.has_namesake else addresses_in(request.columns)
-    telling = sorted(addresses or map("=".join, request.columns.items()))
+    # An address outlasts the other columns, so those count only where nothing else differs.
+    every_column = map("=".join, request.columns.items())
+    telling = sorted(every_column if request.has_close_namesake else addresses_in(request.columns))
     return namesake_folder(request.recipient or "", json.dumps([request.identifier, telling]))
 
 

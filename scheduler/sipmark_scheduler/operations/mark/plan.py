@@ -4,7 +4,7 @@ import logging
 import re
 import time
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -19,6 +19,7 @@ from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.ledger.queue import batches
 from sipmark.stamping import wording
 from sipmark.storage import places
@@ -89,7 +90,10 @@ def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None)
             by_source[place].append(_manifest_request(read, row, common))
         except UsageError as error:
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
-    return ((Source(place, (places.name(place),)), wanted) for place, wanted in by_source.items())
+    return (
+        (Source(place, (places.name(place),)), _with_close_namesakes(wanted))
+        for place, wanted in by_source.items()
+    )
 
 
 def for_recipients(
@@ -126,7 +130,7 @@ def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest
         )
         for person in read.recipients
     )
-    return [_listed(request, read) for request in requests]
+    return _with_close_namesakes([_listed(request, read) for request in requests])
 
 
 def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest) -> CopyRequest:
@@ -152,6 +156,15 @@ def _listed(request: CopyRequest, read: "Manifest | RecipientList") -> CopyReque
     names = {heading: name for heading, name in own.items() if heading}
     stamp = request.stamp and wording.renamed(request.stamp, names)
     return stamps.checked(replace(request, stamp=stamp, listed=True))
+
+
+def _with_close_namesakes(requests: list[CopyRequest]) -> list[CopyRequest]:
+    keys = [(r.recipient, r.identifier, frozenset(addresses_in(r.columns))) for r in requests]
+    counts = Counter(keys)
+    return [
+        replace(request, has_close_namesake=True) if counts[key] > 1 else request
+        for request, key in zip(requests, keys, strict=True)
+    ]
 
 
 def _report(remarks: Iterable[str]) -> None:

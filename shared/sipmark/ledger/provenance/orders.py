@@ -50,6 +50,7 @@ class Order:
     # Where it goes if `output` is the copy of another person, or order, of the same name.
     output_apart: str | None = None
     has_namesake: bool = False  # in its own list
+    has_close_namesake: bool = False  # one with the same identifier and addresses too
     # Where an earlier order put it, if that had the name's accents in another normal form.
     outputs_respelled: tuple[str, ...] = ()
 
@@ -244,10 +245,12 @@ def _additions(copy: Holder, order: Order) -> Json:
 
 def _is_anothers(copy: Holder, order: Order) -> bool:
     """Whether a copy under the same name is that of another person, or of another order."""
-    if order.has_namesake:
+    if order.has_close_namesake:
         return (copy.identifier, copy.list_columns or {}) != (order.identifier, order.columns)
-    if copy.identifier and order.identifier and copy.identifier != order.identifier:
-        return True
     # Other columns, such as a status, may change from one export of a list to the next.
     theirs, ours = addresses_in(copy.list_columns), addresses_in(order.columns)
+    if order.has_namesake:  # so a copy that does not say whose it is may be either's
+        return (copy.identifier, theirs) != (order.identifier, ours)
+    if copy.identifier and order.identifier and copy.identifier != order.identifier:
+        return True
     return bool(theirs and ours) and not (theirs <= ours or ours <= theirs)
