@@ -41,6 +41,7 @@ class Match(TypedDict):
     number: int
     recipient: str | None
     identifier: str | None
+    columns: NotRequired[dict[str, str]]
     source: str
     methods: list[str]
     false_match: float

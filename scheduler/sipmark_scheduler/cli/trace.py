@@ -104,7 +104,8 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
     for match in row["matches"]:
         bound = output.bound(match["false_match"])
         file = f"{row['file']}: a copy of {match['source']}"
-        yield row["status"], match["number"], match["recipient"], match["methods"], bound, file
+        recipient = output.recipient_of(match)
+        yield row["status"], match["number"], recipient, match["methods"], bound, file
     if row["reason"]:
         status = None if row["matches"] else row["status"]
         yield status, None, None, None, None, f"{row['file']}: {row['reason']}"

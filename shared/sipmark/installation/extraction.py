@@ -97,7 +97,7 @@ def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:
     matches = tuple(
         {
             "number": match.number,
-            **{name: records[match.number][name] for name in ("recipient", "source", "identifier")},
+            **{name: records[match.number][name] for name in _OF_A_MATCH},
             "methods": list(match.methods),
             "false_match": float(match.false_match),
             "pages": list(match.pages),
@@ -114,10 +114,13 @@ def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:
     )  # fmt: skip
 
 
+_OF_A_MATCH = ("recipient", "source", "identifier", "columns")
 _LABELS = {
     "number": "Number",
     "recipient": "Recipient",
     "identifier": "Identifier",
+    "columns": "From the list",
+    "stamp": "Stamp",
     "title": "Title",
     "source": "Source",
     "output": "Written to",
@@ -131,5 +134,6 @@ _LABELS = {
 
 
 def _labelled(record: Json) -> dict[str, str]:
-    shown = record | {"methods": ", ".join(record["methods"])}
+    columns = "; ".join(f"{heading}: {value}" for heading, value in record["columns"].items())
+    shown = record | {"methods": ", ".join(record["methods"]), "columns": columns}
     return {label: str(shown[name]) for name, label in _LABELS.items() if shown[name]}

@@ -24,6 +24,9 @@ _DESCRIPTIVE = {
     "batches": {"label"},
     "jobs": {"reason", "request", "result"},
     "findings": {"file", "reason"},
+    "cases": {"name", "found_at"},
+    "case_entries": {"note"},
+    "leaks": {"file"},
     "stream_requests": {"key", "answer"},
 }
 # Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.

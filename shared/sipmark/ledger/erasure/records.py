@@ -9,6 +9,7 @@ from sqlalchemy import Connection, bindparam, case, delete, select, update
 from sipmark.jobs.contracts import OPEN, Kind, Status
 from sipmark.ledger.accents import unaccented
 from sipmark.ledger.erasure.names import Name
+from sipmark.ledger.models.access import Download
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import seals
@@ -58,7 +59,9 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
     if copies := copies_of(db, name):
         _close_jobs(db, name)
         _erase_own_masters(db, name)
-        seals.forget(db, select(Copy.id).where(Copy.recipient.in_(name.forms)))
+        theirs = select(Copy.id).where(Copy.recipient.in_(name.forms))
+        seals.forget(db, theirs)
+        db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
         erased = [_erased(copy, name, store) for copy in copies]
         db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
     return copies
