@@ -94,6 +94,7 @@ UNTINTED = {
     "black plate/palette": page_of(
         STAVES, ColorSpace=Dictionary(S=[Name.Indexed, ink("/Orange"), 0, b"\xff"])
     ),
+    "knockout/": lambda pdf: add_page(pdf, SLIDE, Group=Dictionary(S=Name.Transparency, K=True)),
     "overprint/": page_of("/O gs " + SLIDE, ExtGState=Dictionary(O=Dictionary(op=True))),
 }
 

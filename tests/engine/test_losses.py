@@ -146,6 +146,35 @@ def test_is_marked_whole(kind, library, tmp_path):
     assert remarks(master, tmp_path) == remark
 
 
+LINK = "<</Subtype/Link/Rect[0 0 9 9]/Dest[3 0 R/Fit]/Border[0 0 0]>>"
+ODDITIES = {
+    "a link listed twice": ({6: LINK, 7: LINK}, {"page": "/Annots[6 0 R 6 0 R null 7 7 0 R]"}),
+    "a destination in the page tree": (
+        {2: "<</Type/Pages/Kids[3 0 R]/Count 1/Resources<</ProcSet[/PDF]>>>>"},
+        {"catalog": "/OpenAction[2 0 R/Fit]"},
+    ),
+    "resources of the wrong kind": ({}, {"resources": "/XObject[<</A 1>>]/Properties[5 0 R]"}),
+    "names that are no text": (
+        {},
+        {"resources": "/XObject<</#ff#fe1 4 0 R>>", "page": "/#e91 5 0 R"},
+    ),
+    "an empty stream": ({6: stream("~>", "/Filter/ASCII85Decode")}, {"page": "/Thumb 6 0 R"}),
+    "a reference to an object stream": (
+        {6: stream("7 0 <</A 1>>", "/Type/ObjStm/N 1/First 4")},
+        {"catalog": "/Lang 6 0 R"},
+    ),
+    "an unused object with a high number": ({90_000: "<</A 1>>"}, {}),
+}
+
+
+@pytest.mark.parametrize("kind", ODDITIES)
+def test_what_a_rewrite_tidies_is_no_loss(kind, library, tmp_path):
+    more, entries = ODDITIES[kind]
+    number, copy = library.mark(by_hand(tmp_path / "master.pdf", more, **entries))
+
+    assert library.named(copy) == {number: METHODS}
+
+
 def with_a_hole(path):
     """Zeros from the middle of one page's content to the middle of the next."""
     build(path, lambda pdf: [add_page(pdf, text(n)) for n in range(4)], compress_streams=False)

@@ -6,7 +6,8 @@ qpdf does the rewriting, and drops what it cannot read. Only another parser can 
 from collections import Counter, deque
 from collections.abc import Iterator, Set
 from contextlib import suppress
-from itertools import chain, repeat
+from functools import partial
+from itertools import chain, islice, repeat
 from math import inf
 
 import pymupdf
@@ -43,12 +44,12 @@ Pair = tuple[mupdf.PdfObj, mupdf.PdfObj, str]  # an object, its counterpart, and
 
 def unread_objects(view: pymupdf.Document, pdf: Pdf) -> set[int]:
     """The numbers of the objects that MuPDF finds in a file and qpdf does not."""
-    document = mupdf.pdf_specifics(view.this)
+    exists = partial(mupdf.ll_pdf_object_exists, mupdf.pdf_specifics(view.this).m_internal)
     # pikepdf gives numbers and nulls as Python's own values, which have no object number.
     read = {getattr(each, "objgen", (0,))[0] for each in pdf.objects}
     unread = set()
-    for number in range(1, view.xref_length()):
-        if number not in read and mupdf.pdf_object_exists(document, number):
+    for number in filter(exists, range(1, view.xref_length())):
+        if number not in read:
             with suppress(*VIEWER_ERRORS):
                 if pdf.get_object(number, 0) is None and view.xref_object(number) != "null":
                     unread.add(number)
@@ -72,8 +73,8 @@ def losses(
 
 
 def parts_using(view: pymupdf.Document, unread: Set[int]) -> set[str]:
-    """What would be lost with these objects. Often nothing refers to them."""
-    return set(_lost_objects(view, view, unread, inf)) if unread else set()
+    """The first part that would be lost with these objects. Often nothing refers to them."""
+    return set(islice(_lost_objects(view, view, unread, inf), 1)) if unread else set()
 
 
 def _pages(document: pymupdf.Document) -> list[int]:
@@ -106,7 +107,7 @@ def _lost_objects(
                 seen.add(number)
             if number in unread or _is_emptied(old, new):
                 yield part or _OTHER_PARTS
-            elif old.pdf_is_dict() or old.pdf_is_array():
+            elif new.pdf_is_dict() if old.pdf_is_dict() else new.pdf_is_array():
                 waiting.append((old, new, part))
 
 
@@ -123,7 +124,8 @@ def _children(old: mupdf.PdfObj, new: mupdf.PdfObj, part: str) -> Iterator[Pair]
         for index in range(old.pdf_array_len()):
             yield old.pdf_array_get(index), new.pdf_array_get(index), part
         return
-    is_page = old.pdf_dict_gets("Type").pdf_to_name() == "Page"
+    if (kind := old.pdf_dict_gets("Type").pdf_to_name()) == "Pages":
+        return  # what the tree passed on to its pages, they now hold themselves
     for index in range(old.pdf_dict_len()):
         key, value = old.pdf_dict_get_key(index), old.pdf_dict_get_val(index)
         name = key.pdf_to_name()
@@ -134,7 +136,7 @@ def _children(old: mupdf.PdfObj, new: mupdf.PdfObj, part: str) -> Iterator[Pair]
             yield from _listed(name, value, counterpart)
         else:
             yield value, counterpart, within
-    if is_page and not old.pdf_dict_gets("Resources").m_internal:
+    if kind == "Page" and not old.pdf_dict_gets("Resources").m_internal:
         inherited = (each.pdf_dict_gets_inheritable("Resources") for each in (old, new))
         yield next(inherited), next(inherited), part
 

@@ -10,6 +10,7 @@ from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.methods.method import OpenMaster
 from sipmark.pdf.conformance import Painting, PaintingFinder, allowance, save_depth
 from sipmark.pdf.layout import Box
+from sipmark.pdf.opening import entry
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.viewing import covered_share, page_matrix, upright
 
@@ -56,6 +57,8 @@ def tint_layers(master: OpenMaster) -> dict[int, Layer]:
         painting = finder.of(page)
         if Painting.SPOT_INKS in painting:
             return "it would add a black plate to spot inks"
+        if entry(page, "/Group").get("/K") is True:  # type: ignore[comparison-overlap]
+            return "in a knockout group it would erase what lies beneath it"
         if Painting.BLENDS not in painting and not has_background(upright(master.view, index)):
             return Layer.BENEATH
         if Painting.OVERPRINTS in painting:
