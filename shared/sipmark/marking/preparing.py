@@ -13,6 +13,8 @@ from sipmark.errors import RefusedError
 from sipmark.marking.stencil import MarkPolicy
 from sipmark.marking.stencil_file import Notes, append_notes
 from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
+from sipmark.methods.page_images import PageImages
+from sipmark.pdf.conformance import allowance
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.opening import is_dynamic_form, is_signed, signed_refusal, title_of
 from sipmark.pdf.rewriting import Original, rewrite
@@ -59,18 +61,33 @@ def _write_template(
     found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
     with view_pdf(master, [password]) as view:
         layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
+        found, images = replace(found, layout=layout), PageImages()
+        if policy.format.page_images:
+            found, images = policy.format.page_images.load()(
+                found, pdf, view, master.stat().st_size
+            )
         with master.open("rb") as file:
             sha256 = hashlib.file_digest(file, "sha256").hexdigest()
         holes = TemplateBuilder(pdf, sha256, stencil.parent)
-        opened = OpenMaster(
-            sha256, pdf, replace(found, layout=layout), view, holes, policy.keep_images
-        )
+        keep_images = policy.keep_images or not allowance(pdf).changed_images
+        opened = OpenMaster(sha256, pdf, found, view, holes, keep_images, images=images)
         stamp = stamp_drawing.install(opened, policy.stamp_pages) if policy.stamp_pages else {}
         plans = _install(opened, policy)
+        opened.remarks.extend(_remarks_on_images(opened, policy))
     saved = holes.save(stencil, original.linearized)
     notes = Notes(saved, plans, opened.remarks, len(layout), signed, pdf.is_encrypted, stamp)
     # What a password hides stays out of the ledger.
-    return _Written(notes, layout, None if password else title_of(pdf), password)
+    return _Written(notes, found.layout, None if password else title_of(pdf), password)
+
+
+def _remarks_on_images(master: OpenMaster, policy: MarkPolicy) -> list[str]:
+    if policy.keep_images:
+        return []
+    if master.keep_images:
+        return replace(master.images, obstacles={}).remarks("a PDF/X file keeps them as they are")
+    if policy.methods:
+        return master.images.remarks("the chosen methods find too little room in them")
+    return master.images.remarks("too few words were found in them")
 
 
 def _refuse_wrappers(pdf: Pdf, policy: MarkPolicy) -> None:

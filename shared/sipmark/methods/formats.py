@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 from sipmark.errors import UsageError
 
 if TYPE_CHECKING:
+    from pikepdf import Pdf
     from pymupdf import Document
 
     from sipmark.arrays import Bools, Ints
+    from sipmark.methods.image_survey import SurveyedImages
     from sipmark.methods.method import Method
     from sipmark.pdf.gaps import GapRules
     from sipmark.pdf.layout import Layout
@@ -42,6 +44,8 @@ class Format:
     # Whether a master is mended or refused if its copies would lose something. A format that was
     # released without this must go on making the copies and layouts that it made.
     lossless: bool = True
+    # None if the format leaves all images as they are.
+    page_images: Part[Callable[["Survey", "Pdf", "Document", int], "SurveyedImages"]] | None = None
 
     @property
     def method_names(self) -> tuple[str, ...]:
@@ -75,6 +79,7 @@ FORMAT_2 = Format(
     gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
     tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),
     fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
+    page_images=Part("sipmark.methods.image_survey:survey_images"),
 )
 
 FORMATS = {known.version: known for known in (FORMAT_1, FORMAT_2)}

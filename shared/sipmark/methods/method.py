@@ -17,6 +17,7 @@ from pikepdf import Pdf
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
+from sipmark.methods.page_images import PageImages
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.template import Filling, Template, TemplateBuilder
@@ -43,6 +44,7 @@ class OpenMaster:
     holes: TemplateBuilder
     keep_images: bool = False  # no image's pixels may change
     remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
+    images: PageImages = field(default_factory=PageImages)
 
     def read_back_pages(self) -> list[int]:
         """Pages from which to read copies back: first the shortest of those with enough gaps."""

@@ -29,6 +29,7 @@ class Allowance:
     transparency_by_level: bool  # the file may have to become PDF 1.4 for it
     transparency: bool  # in the file's own version
     most_saves: int | None  # how deeply q may nest
+    changed_images: bool  # a file for print keeps its images as they are
 
 
 def allowance(pdf: Pdf) -> Allowance:
@@ -55,7 +56,9 @@ def allowance(pdf: Pdf) -> Allowance:
     version = max(pdf.pdf_version, str(pdf.Root.get("/Version", "")).lstrip("/"))
     by_level = colour_known and b"1" not in parts and not flat_print
     most_saves = _MOST_ARCHIVAL_SAVES if parts else None
-    return Allowance(colour_known, by_level, by_level and version >= "1.4", most_saves)
+    return Allowance(
+        colour_known, by_level, by_level and version >= "1.4", most_saves, not print_level
+    )
 
 
 def has_default_grey(pdf: Pdf) -> bool:

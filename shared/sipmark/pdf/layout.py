@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,10 @@ class PageLayout:
     tinted: bool  # too few gaps for a picture, so it is marked and found by its light and dark
     images: tuple[ImageCells, ...] = ()  # the colour and grey ones of which the page is made
     scanned_gaps: int = 0  # how many of the last gaps lie between words of ink in an image
+
+    def live(self) -> "PageLayout":
+        """With only the gaps of its live text."""
+        return replace(self, gaps=self.gaps[: len(self.gaps) - self.scanned_gaps], scanned_gaps=0)
 
 
 @dataclass(frozen=True)

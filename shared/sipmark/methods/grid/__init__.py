@@ -1,29 +1,39 @@
 """The tagged number's frames as marks in the cells of a grid, on every page."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pymupdf
 
+from sipmark.arrays import Floats
 from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
+from sipmark.codec.spread import IMAGE_CELLS, TILE_CELLS, image_cells
 from sipmark.imaging.transforms import transformed
-from sipmark.methods.grid import drawing, pdf_reading, transparent_drawing
+from sipmark.methods.grid import drawing, pdf_reading, pixels, transparent_drawing
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix, grid_code
-from sipmark.methods.method import Measurement, Method, Overlay, Plan, Tag
+from sipmark.methods.method import Measurement, Method, OpenMaster, Overlay, Plan, Tag
 from sipmark.pdf.layout import Layout, PageLayout
+from sipmark.pdf.template import Filling, Template
 
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered
+
+_SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 
 class Grid(Method):
     """A cell is row * SIDE + column of the tile."""
 
     carrier = "faint marks in a grid over the page"
-    install = staticmethod(drawing.install)
-    fill = staticmethod(drawing.fill)
+
+    def install(self, master: OpenMaster) -> Plan:
+        return drawing.install(master)
+
+    def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+        return drawing.fill(plan, template, key, number)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         tags = self.read_page(copy[int(plan["witness"])], [key])
@@ -36,7 +46,7 @@ class Grid(Method):
         # OpenCV is slow to load, and marking never needs it.
         from sipmark.methods.grid.picture_reading import read_tints
 
-        return Measurement(*read_tints(view, layout.box)) if layout.tinted else None
+        return Measurement(*read_tints(view, layout.box)[:2]) if layout.tinted else None
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return grid_code(key)
@@ -45,9 +55,8 @@ class Grid(Method):
         cells, weights = measurement
         places = np.stack([cells % SIDE, cells // SIDE], axis=1)[:, None, None]
         repeats = SIDE * np.array(list(np.ndindex(REPEATS, REPEATS)))[:, None]
-        square = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
         return Overlay(
-            transformed(cell_matrix(layout.box), places + repeats + square),
+            transformed(cell_matrix(layout.box), places + repeats + _SQUARE),
             # A cell is tinted or not, so one that is only faintly darker is plain.
             weights > max(float(np.quantile(weights, 0.95)) / 3, 0),
             "cells",
@@ -58,10 +67,61 @@ class Grid(Method):
 
 
 class TransparentGrid(Grid):
-    """Format 2's, which shows on no colour of paper."""
+    """Format 2's, which shows on no colour of paper, and lies in the pixels of page images.
 
-    install = staticmethod(transparent_drawing.install)
-    fill = staticmethod(transparent_drawing.fill)
+    The cells of those images follow the tile's.
+    """
+
+    def install(self, master: OpenMaster) -> Plan:
+        plan = pixels.install(master)
+        tinted = master.survey.layout.tinted.copy()
+        tinted[master.images.marked_pages] = False
+        survey = replace(master.survey, layout=replace(master.survey.layout, tinted=tinted))
+        return plan | transparent_drawing.install(replace(master, survey=survey))
+
+    def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+        yield from transparent_drawing.fill(plan, template, key, number)
+        yield from pixels.fill(plan, template, key, number)
+
+    def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        drawn = super().reads_back(plan, copy, key, number)
+        return drawn and pixels.reads_back(plan, copy, key, number)
+
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement | None:
+        if not layout.images:
+            return super().measure_picture(layout, view)
+        from sipmark.methods.grid.picture_reading import read_tints
+        from sipmark.methods.grid.pixel_reading import read_cells
+
+        # A copy whose images had to stay has a tint instead, which shows by being repeated.
+        tile, tints, repeats_agree = read_tints(view, layout.box)
+        return Measurement(*(tile, tints) if repeats_agree else read_cells(view, layout.images))
+
+    def code(self, key: Key, master: str, layout: Layout) -> Code:
+        return pixels.spread_code(key, master) if len(layout.images) else grid_code(key)
+
+    def overlay(self, layout: PageLayout, measurement: Measurement) -> Overlay:
+        if (measurement.cells < TILE_CELLS).all():
+            return super().overlay(layout, measurement)
+        return Overlay(
+            _image_corners(layout)[measurement.cells],
+            measurement.weights > 0,
+            "cells",
+            "Orange cells of the page's images measure darker than their neighbours.",
+            "cells were darkened in this copy.",
+            opacity=0.4,
+        )
+
+
+def _image_corners(layout: PageLayout) -> Floats:
+    """(the code's cells, 4, 2): the outlines of those in this page's images, else zeros."""
+    corners = np.zeros((TILE_CELLS + IMAGE_CELLS, 4, 2))
+    for image in layout.images:
+        places = np.argwhere(np.ones(image.shape))[:, None, ::-1] + _SQUARE
+        blocks = np.minimum(places * [image.run, image.rows], image.blocks[::-1])
+        own = image_cells(image.first, np.arange(image.count))
+        corners[own] = transformed(image.from_blocks(), blocks)
+    return corners
 
 
 GRID = Grid()

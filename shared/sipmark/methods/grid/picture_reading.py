@@ -12,10 +12,11 @@ from sipmark.pdf.layout import Box
 _CELLS = SIDE * REPEATS
 _SAMPLES = 10  # each way in a cell, of which the outermost are left out
 _TINT = 3  # grey levels
+_AGREEING = 1.25  # the power of the sum of the repeats over their own: 1 for noise, and at most 4
 
 
-def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats]:
-    """The cells of the tile that were seen, and how surely each is tinted."""
+def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats, bool]:
+    """The tile's cells that were seen, how surely each is tinted, and if its repeats agree."""
     to_cells = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, _SAMPLES]])
     matrix = view.to_pixels @ cell_matrix(box) @ to_cells
 
@@ -46,10 +47,11 @@ def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats]:
         tile: Floats = values.reshape(REPEATS, SIDE, REPEATS, SIDE).sum(axis=(0, 2)).ravel()
         return tile
 
-    evidence, total = folded(weight * excess.clip(-_TINT, 1.5 * _TINT)), folded(weight)
+    weighed = weight * excess.clip(-_TINT, 1.5 * _TINT)
+    evidence, total = folded(weighed), folded(weight)
     cells = np.flatnonzero(total > 0.01)
     centred = evidence - total * evidence.sum() / (total.sum() + 1e-9)
-    return cells, centred[cells]
+    return cells, centred[cells], bool((centred**2).sum() > _AGREEING * (weighed**2).sum())
 
 
 def _neighbours(cells: Floats) -> Floats:

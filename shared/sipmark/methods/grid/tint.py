@@ -8,6 +8,7 @@ import pymupdf
 from sipmark.arrays import Bools
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.methods.method import OpenMaster
+from sipmark.methods.page_images import pages_in_words
 from sipmark.pdf.conformance import Painting, PaintingFinder, allowance, save_depth
 from sipmark.pdf.layout import Box
 from sipmark.pdf.opening import entry
@@ -18,7 +19,6 @@ _ENOUGH_GAPS = 80
 _BACKGROUND = 0.25  # of the page's area
 _CELL_PIXELS = 10
 _WHITE = 254
-_MOST_PAGES_NAMED = 8
 
 
 class Layer(Enum):
@@ -71,15 +71,9 @@ def tint_layers(master: OpenMaster) -> dict[int, Layer]:
 
     found = {index: layer_or_obstacle(index) for index in wanted}
     for obstacle in dict.fromkeys(each for each in found.values() if isinstance(each, str)):
-        pages = _in_words([index + 1 for index, each in found.items() if each == obstacle])
+        pages = pages_in_words([index + 1 for index, each in found.items() if each == obstacle])
         master.remarks.append(f"Left out the tint on {pages}: {obstacle}.")
     return {index: each for index, each in found.items() if isinstance(each, Layer)}
-
-
-def _in_words(pages: list[int]) -> str:
-    if len(pages) > _MOST_PAGES_NAMED:
-        return f"{len(pages)} pages, from {pages[0]} to {pages[-1]}"
-    return f"page{'s' * (len(pages) > 1)} {', '.join(map(str, pages))}"
 
 
 def has_background(page: pymupdf.Page) -> bool:

@@ -24,7 +24,7 @@ from sipmark.methods.method import (
     Overlay,
     Plan,
 )
-from sipmark.methods.spacing import embedding
+from sipmark.methods.spacing import embedding, scans
 from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_levels
 from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
@@ -64,16 +64,33 @@ class Spacing(Method):
         if (count := master.survey.layout.gap_count) < self.fewest_gaps:
             raise CannotCarryError(f"it has {count} usable word gaps, and needs {self.fewest_gaps}")
         plan = plan_moves(master)
-        return plan | embedding.install(master, self.moves(plan, SAMPLE_KEY, SAMPLE_NUMBER))
+        sample = self.moves(plan, SAMPLE_KEY, SAMPLE_NUMBER)
+        in_scans = scans.install(master, sample)
+        try:
+            in_text = embedding.install(master, sample)
+        except CannotCarryError:
+            if not in_scans:
+                raise
+            in_text = {}
+        if not (in_text or in_scans):
+            raise CannotCarryError("its words are in images that stay as they are")
+        return plan | in_text | in_scans
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-        return embedding.fill(plan, template, self.moves(plan, key, number))
+        moves = self.moves(plan, key, number)
+        yield from embedding.fill(plan, template, moves)
+        yield from scans.fill(plan, template, moves)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        if "scan_holes" in plan and not scans.reads_back(plan, copy, self.moves(plan, key, number)):
+            return False
         return embedding.reads_back(plan, copy, self.levels(plan, key, number))
 
-    def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement:
-        gaps, growth = gap_growth(layout, words, matrix)
+    def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement | None:
+        # The live text of a scan is its OCR layer, which stays where it was.
+        if (layout.images or layout.scanned_gaps) and not len(layout.live().gaps):
+            return None
+        gaps, growth = gap_growth(layout.live(), words, matrix)
         cells, weights = self.weigh_text(layout, gaps, growth)
         changed = len(gaps) and np.sqrt(np.mean(growth**2)) > UNCHANGED
         return Measurement(cells, weights * changed)

@@ -50,7 +50,7 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
         slack = 16 + 4 * int(len(slotted.slots.offset) ** 0.5)
         sample = overwrite(slotted.content(), *spelling)
         holes.append(master.holes.stream_hole(slotted.stream, sample, slack))
-    return plan | {"hole": np.array(holes)} | Layout.of([layout.page(witness)]).to_arrays()
+    return plan | {"hole": np.array(holes)} | Layout.of([layout.page(witness).live()]).to_arrays()
 
 
 def fill(plan: Plan, template: Template, moves: Floats) -> Iterator[Filling]:
@@ -104,7 +104,7 @@ def _read_back_page(master: OpenMaster) -> int:
     live = np.bincount(page_of[slotted[slotted >= 0]], minlength=len(layout))
     pages = [index for index in master.read_back_pages() if live[index]]
     for index in pages[:: max(len(pages) // _PAGES_TRIED, 1)][:_PAGES_TRIED]:
-        page, own = upright(master.view, index), layout.page(index)
+        page, own = upright(master.view, index), layout.page(index).live()
         gaps, growth = gap_growth(own, live_words(page), page_matrix(page))
         if np.count_nonzero(abs(growth) < UNCHANGED) >= max(0.95 * len(gaps), 0.7 * len(own.gaps)):
             return index

@@ -1,0 +1,191 @@
+"""A picture's lighter and darker versions, coded so that a copy can take cells from each."""
+
+import io
+from collections.abc import Iterator
+
+import numpy as np
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+
+from sipmark.arrays import Bools, Bytes, Ints
+from sipmark.methods.page_images import Picture
+from sipmark.pdf.image_holes import Arrays
+from sipmark.pdf.images import jpeg, lossless, samples
+from sipmark.pdf.images.cells import ImageCells
+from sipmark.pdf.images.jpeg import Jpeg
+
+# Grey levels between the versions, the strongest choice first: in a plain block of 8 by 8 pixels,
+# in a busy one, and in one with ink on white paper. Detail hides a change, and ink hides more.
+_STRENGTHS = ((2, 4, 8), (2, 4, 4), (2, 2, 2), (0, 2, 2))
+_MOST_PLAIN_STEP = 4
+_BUSY, _INKED = 24, 128  # from a block's darkest pixel to its lightest
+_DARK_SHARE = 5 / 11
+_MOST_ERROR = 255**2 / 10**4.03  # mean squared: 40 dB, and a little for the luck of a copy
+_MOST_JPEG_GROWTH = 1.2
+_NEW_JPEG_STEPS = (4, 8, 14, 22)
+_NEW_JPEG_GROWTH = 1.8
+_TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kept whole
+_MOST_PALETTE_STEP = 5
+
+
+def both_versions(picture: Picture) -> tuple[Arrays, int]:
+    """What `mixed` needs, and the room for its result."""
+    image, cells = picture.stream, picture.cells
+    length, lightening = len(image.read_raw_bytes()), np.array(samples.lightening(image))
+    if samples.coding(image) == samples.JPEG:
+        opened = samples.open_coded(image)
+        if not isinstance(opened, JpegImageFile):
+            raise samples.UnusableImageError("an image cannot be decoded")
+        own = Jpeg.like(opened)
+        kept = _as_jpeg(own, own.channels_of(opened), samples.levels(image), lightening, cells)
+        if jpeg.room_for(kept) > _MOST_JPEG_GROWTH * length:
+            raise samples.UnusableImageError("a JPEG would grow by more than a fifth")
+        return kept, jpeg.room_for(kept)
+    levels = samples.levels(image)
+    if samples.coding(image) == samples.JPEG_2000 and not _is_lossless(picture, levels):
+        kept = _as_new_jpeg(levels, lightening, cells, length)
+        return kept, jpeg.room_for(kept)
+    palette = samples.palette_of(image)
+    if palette is None:
+        light, dark = next(
+            pair for pair in _versions(levels, lightening, 1) if _error(levels, *pair) < _MOST_ERROR
+        )
+    else:
+        light, dark = _in_palette(levels, palette)
+    kept = {"light": lossless.packed(light), "change": lossless.packed(dark - light)}
+    kept |= {
+        "channels": np.array(len(lightening)),
+        "predictor": np.array(lossless.best_predictor(levels)),
+    }
+    # Cells that alternate cost more than any copy's do.
+    length = len(mixed(kept, cells, np.indices(cells.shape).sum(axis=0).ravel() % 2 == 1, 0))
+    sample = len(mixed(kept, cells, np.random.default_rng(0).random(cells.count) < _DARK_SHARE, 0))
+    return kept, max(length, sample) * 203 // 200 + 1024
+
+
+def mixed(kept: Arrays, cells: ImageCells, dark: Bools, room: int) -> bytes:
+    """The image's stream with these cells dark, made up to `room` bytes."""
+    if "runs" in kept:
+        return jpeg.mixed(kept, dark[cells.of_runs()])
+    channels = int(kept["channels"])
+    shape = cells.height, cells.width * channels
+    light, change = (lossless.unpacked(kept[name], shape) for name in ("light", "change"))
+    by_sample = dark[cells.of_blocks()].repeat(cells.block_width * channels, axis=1)
+    levels = light + change * by_sample.repeat(cells.block_height, axis=0)[: shape[0], : shape[1]]
+    coded = lossless.flate(levels.reshape(cells.height, -1, channels), int(kept["predictor"]))
+    return lossless.padded_flate(coded, room)
+
+
+def _versions(levels: Bytes, lightening: Ints, unit: float) -> Iterator[tuple[Bytes, Bytes]]:
+    """Lighter and darker, at each strength. A block changes by whole `unit`s of grey levels."""
+    used = lightening.nonzero()[0]
+    tone = levels[..., used[len(used) // 2]]
+    tone = tone if lightening.sum() > 0 else ~tone
+    darkest, lightest = (_by_block(tone, extreme) for extreme in (np.minimum, np.maximum))
+    spread = lightest - darkest
+    kind = (spread >= _BUSY).astype(int) + ((spread >= _INKED) & (lightest >= 250))
+    white, black = darkest >= 254, lightest <= 1
+    for strengths in _STRENGTHS:
+        steps = np.array([max(round(each / unit), 1) if each else 0 for each in strengths])
+        steps[0] *= steps[0] * unit <= _MOST_PLAIN_STEP
+        total = steps[kind]
+        # Bare margins stay bare, unless they are most of the page.
+        if (white | black).mean() < 0.5:
+            total[white | black] = 0
+        up = np.where(white, 0, np.where(black, total, total // 2))
+        light, dark = (
+            _shifted(levels, lightening, np.rint(each * unit).astype(np.int16))
+            for each in (up, up - total)
+        )
+        yield light, dark
+
+
+def _by_block(tone: Bytes, extreme: np.ufunc) -> Bytes:
+    rows = extreme.reduceat(tone, np.arange(0, tone.shape[0], 8), axis=0)
+    blocks: Bytes = extreme.reduceat(rows, np.arange(0, tone.shape[1], 8), axis=1)
+    return blocks
+
+
+def _shifted(levels: Bytes, lightening: Ints, by_block: Ints) -> Bytes:
+    change = by_block.repeat(8, axis=1).repeat(8, axis=0)[: levels.shape[0], : levels.shape[1]]
+    shifted = levels.copy()
+    for channel in lightening.nonzero()[0].tolist():
+        shifted[..., channel] = (levels[..., channel] + change * int(lightening[channel])).clip(
+            0, 255
+        )
+    return shifted
+
+
+def _error(master: Bytes, light: Bytes, dark: Bytes) -> float:
+    """The mean squared error of a copy, from every third row, which visits all rows of a block."""
+    misses = [each[::3].astype(np.float32) - master[::3] for each in (light, dark)]
+    squares = [np.square(miss, out=miss).mean() for miss in misses]
+    return float(np.average(squares, weights=[1 - _DARK_SHARE, _DARK_SHARE]))
+
+
+def _as_jpeg(
+    coding: Jpeg, channels: Bytes, master: Bytes, lightening: Ints, cells: ImageCells
+) -> Arrays:
+    """At the greatest strength that is faithful to `master`, the pixels as Pillow decodes them."""
+    if coding.mode == "YCbCr":
+        lightening = lightening * np.array([1, 0, 0], int)
+    # One step of a block's first coefficient is an eighth as many grey levels.
+    unit = max(coding.tables[int(lightening.nonzero()[0][0])][0] / 8, 1)
+    for light, dark in _versions(channels, lightening, unit):
+        kept = coding.both(light, dark, cells.run)
+        whole = (
+            jpeg.mixed(kept, np.full(kept["lengths"].shape[1], each)) for each in (False, True)
+        )
+        decoded = (np.atleast_3d(np.asarray(Image.open(io.BytesIO(each)))) for each in whole)
+        if _error(master, *decoded) < _MOST_ERROR:
+            return kept
+    raise samples.UnusableImageError("an image would lose too much in being coded anew")
+
+
+def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, length: int) -> Arrays:
+    """As finely as fits in under twice the `length`, or else as coarsely as is faithful."""
+    if levels.shape[2] == 4:
+        raise samples.UnusableImageError("an image has colours of an unusual kind")
+    block, kept = (cells.block_width, cells.block_height), None
+    channels = levels
+    if levels.shape[2] == 3:
+        channels = np.asarray(Image.fromarray(levels).convert("YCbCr"))
+    for step in _NEW_JPEG_STEPS:
+        try:
+            kept = _as_jpeg(
+                Jpeg.even(levels.shape[2], block, step), channels, levels, lightening, cells
+            )
+        except samples.UnusableImageError:
+            if kept is None:
+                raise
+            break
+        if jpeg.room_for(kept) <= _NEW_JPEG_GROWTH * length:
+            break
+    assert kept is not None
+    return kept
+
+
+def _is_lossless(picture: Picture, levels: Bytes) -> bool:
+    coded = samples.coded_bytes(picture.stream)
+    # The coding style follows the start of the codestream. Its wavelet is 1 if it is reversible.
+    style = coded.find(b"\xff\x52", coded.find(b"\xff\x4f\xff\x51"))
+    if coded[style + 13 : style + 14] != b"\1":
+        return False
+    return len(lossless.flate(levels, lossless.best_predictor(levels))) < _TRUNCATED * len(coded)
+
+
+def _in_palette(indexes: Bytes, palette: Bytes) -> tuple[Bytes, Bytes]:
+    """Each colour is swapped for a slightly lighter or darker one, where the palette has one."""
+    steps = palette.astype(int) - palette[:, None]
+    tables = np.tile(np.arange(256, dtype=np.uint8), (2, 1))
+    for table, wanted in zip(tables, (1, -2), strict=True):
+        misses = ((steps - wanted) ** 2).mean(axis=2)
+        misses[abs(steps).max(axis=2) > _MOST_PALETTE_STEP] = np.inf
+        table[: len(palette)] = np.where(
+            misses.min(axis=1) < wanted**2, misses.argmin(axis=1), table[: len(palette)]
+        )
+    light, dark = tables[:, indexes]
+    colours = (palette.take(each[..., 0], axis=0, mode="clip") for each in (indexes, light, dark))
+    if (light != dark).mean() < 0.5 or _error(*colours) > _MOST_ERROR:
+        raise samples.UnusableImageError("an image's palette has too few shades")
+    return light, dark

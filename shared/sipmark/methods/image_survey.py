@@ -1,0 +1,143 @@
+"""Finding the pages that are made of images, and adding their cells, words and gaps to the layout.
+
+What is found here is stored and numbers a master's gaps and cells, so it is part of format 2. It
+depends on the master alone, and not on whether an image can in the end be coded anew.
+"""
+
+from collections import Counter
+from dataclasses import replace
+from math import hypot, sqrt
+
+import pymupdf
+from pikepdf import Pdf, Stream
+from PIL.JpegImagePlugin import JpegImageFile
+
+from sipmark.methods.page_images import PageImages, Picture
+from sipmark.pdf.images import samples
+from sipmark.pdf.images.cells import ImageCells
+from sipmark.pdf.images.jpeg import Jpeg
+from sipmark.pdf.images.placement import DrawnImage, drawn_images
+from sipmark.pdf.layout import Box, Layout, PageLayout
+from sipmark.pdf.survey import Survey
+
+# Images must cover this share of a page: the first where it has little live text, else the second.
+_COVER, _COVER_BEHIND_TEXT = 0.4, 0.8
+_MUCH_TEXT = 80  # words
+_IMAGE_TITLE = 4  # one page in so many, at least, is made of images
+_MOST_USES = 2  # an image behind the text of more pages is a backdrop
+_FEWEST_PIXELS = 128 * 128
+_CELLS_A_SIDE = 45  # of a square page
+_MARKER_SHARE = 14  # restart markers may cost one byte in so many
+_LEAST_MARKER_BYTES = 3000  # of an image that is coded anew as JPEG
+# How much a file may grow, beside the other marks: one that is mostly images, and any other.
+_GROWTH, _GROWTH_WITH_TEXT = 0.95, 0.07
+
+SurveyedImages = tuple[Survey, PageImages]
+
+
+def survey_images(
+    survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: int
+) -> SurveyedImages:
+    if not (drawn := _image_pages(survey.layout, pdf, view.page_count)):
+        return survey, PageImages()
+    # OpenCV is slow to load, and only scans need it.
+    from sipmark.methods.scan_survey import ScanSurvey
+
+    has_text = 3 * len(drawn) < 2 * len(survey.layout)
+    growth = _GROWTH_WITH_TEXT if has_text else _GROWTH
+    found = PageImages(pages=list(drawn), spare_bytes=int(file_bytes * growth))
+    scans, pictures, pages = ScanSurvey(survey, view), _Pictures(), []
+    for index in range(len(survey.layout)):
+        page = scans.begin(index)
+        if index in drawn:
+            page = replace(page, tinted=True)
+        for image in drawn.get(index, ()):
+            try:
+                with samples.decoding():
+                    mask = samples.bilevel_mask(image.stream)
+                    if samples.is_bilevel(image.stream) or mask:
+                        page = scans.add(page, index, image, mask)
+                    # Over a background, a masked image holds only the colour of the letters.
+                    if not samples.is_bilevel(image.stream) and not (mask and page.images):
+                        page = pictures.add(page, index, image)
+            except samples.UnusableImageError as error:
+                found.obstacles[index] = str(error)
+        pages.append(page)
+    found.pictures, found.scans = list(pictures.known.values()), scans.found()
+    return scans.finish(Layout.of(pages)), found
+
+
+def _image_pages(layout: Layout, pdf: Pdf, shown_pages: int) -> dict[int, list[DrawnImage]]:
+    """The images of each page that is made of them, or nothing if few of the title's pages are."""
+    drawn: dict[int, list[DrawnImage]] = {}
+
+    def is_made_of(index: int, images: list[DrawnImage]) -> bool:
+        cover = _COVER_BEHIND_TEXT if layout.word_counts[index] >= _MUCH_TEXT else _COVER
+        return sum(image.share_of(layout.page(index).box) for image in images) >= cover
+
+    for index, page in enumerate(pdf.pages[:shown_pages]):
+        images = [image for image in drawn_images(page.obj) if _pixels(image) >= _FEWEST_PIXELS]
+        if images and is_made_of(index, images):
+            drawn[index] = images
+    uses = Counter(key for own in drawn.values() for key in {each.stream.objgen for each in own})
+    for index, images in list(drawn.items()):
+        if layout.word_counts[index]:
+            drawn[index] = [image for image in images if uses[image.stream.objgen] <= _MOST_USES]
+            if not is_made_of(index, drawn[index]):
+                del drawn[index]
+    return drawn if _IMAGE_TITLE * len(drawn) >= len(layout) else {}
+
+
+def _pixels(image: DrawnImage) -> int:
+    """A mask may be much finer than its image."""
+    streams = image.stream, samples.bilevel_mask(image.stream) or image.stream
+    return max(each.get_int("/Width", 0) * each.get_int("/Height", 0) for each in streams)
+
+
+class _Pictures:
+    """An image that is drawn more than once has the same cells each time."""
+
+    def __init__(self) -> None:
+        self.known: dict[tuple[int, int], Picture] = {}
+        self._cell_count = 0
+
+    def add(self, page: PageLayout, index: int, image: DrawnImage) -> PageLayout:
+        if (picture := self.known.get(image.stream.objgen)) is None:
+            picture = Picture(image.stream, _cells(image, page.box, self._cell_count))
+            self.known[image.stream.objgen] = picture
+            self._cell_count += picture.cells.count
+        picture.shares[index] = picture.shares.get(index, 0) + image.share_of(page.box)
+        return replace(page, images=(*page.images, replace(picture.cells, matrix=image.matrix)))
+
+
+def _cells(image: DrawnImage, box: Box, first: int) -> ImageCells:
+    """Square cells, or wide and low ones where a small JPEG could not afford so many markers."""
+    width, height = samples.size_of(image.stream)
+    channels = len(samples.lightening(image.stream))
+    (block_width, block_height), marker_bytes = _blocks(image.stream, channels)
+    a, b, c, d, *_ = image.matrix
+    wide, high = hypot(a, b) * block_width / width, hypot(c, d) * block_height / height
+    side = sqrt((box[2] - box[0]) * (box[3] - box[1])) / _CELLS_A_SIDE
+    across, down = -(-width // block_width), -(-height // block_height)
+    run = round(side / wide)
+    if marker_bytes:
+        run = max(run, -(-across * down * (3 + channels) // marker_bytes))
+    run = max(min(run, across // 2), 1)
+    # The cells' sides are straight if the runs divide a row.
+    run = next((each for each in range(run, 4 * run // 3 + 1) if across % each == 0), run)
+    rows = min(max(round(max(side * side / (run * wide), side / 2) / high), 1), down)
+    return ImageCells(width, height, block_width, block_height, run, rows, first, image.matrix)
+
+
+def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int]:
+    """The size of the image's blocks, and how many bytes its markers may take if it has any."""
+    if samples.coding(image) not in (samples.JPEG, samples.JPEG_2000):
+        return (8, 8), 0
+    opened, length = samples.open_coded(image), len(image.read_raw_bytes())
+    if len(opened.getbands()) != channels:
+        raise samples.UnusableImageError("an image has colours of an unusual kind")
+    if isinstance(opened, JpegImageFile):
+        return Jpeg.like(opened).block, max(length // _MARKER_SHARE, 1)
+    # At under a bit and a half for each pixel, JPEG 2000 has kept no fine detail of colour.
+    coarse = channels == 3 and 16 * length < 3 * opened.width * opened.height
+    return (16, 16) if coarse else (8, 8), max(length // _MARKER_SHARE, _LEAST_MARKER_BYTES)

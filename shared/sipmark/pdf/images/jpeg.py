@@ -1,0 +1,140 @@
+"""Two versions of a picture as JPEG, cut at restart markers so that they can be mixed freely.
+
+Nothing in a run of blocks between two markers depends on the runs before it. So a file that takes
+each run from either version is valid, and making one costs no more than copying it.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+
+from sipmark.arrays import Bools, Bytes, changes
+from sipmark.pdf.image_holes import Arrays
+
+_RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+_FRAME, _SCAN, _COMMENT = (0xC0, 0xC1), 0xDA, 0xFE
+_APPLICATION = range(0xE0, 0xF0)
+_LEAST_COMMENT, _MOST_COMMENT = 4, 0xFFFF
+_SUBSAMPLING = {(8, 8): "4:4:4", (16, 8): "4:2:2", (16, 16): "4:2:0"}
+
+
+@dataclass(frozen=True)
+class Jpeg:
+    """How a picture is coded: in which channels, how finely, and with which metadata."""
+
+    mode: str  # "L", "RGB", "YCbCr", "CMYK" or "YCCK"
+    block: tuple[int, int]  # width and height
+    tables: list[list[int]]  # of quantisation, by channel
+    metadata: bytes | None  # the application segments, which say what the channels mean
+
+    @classmethod
+    def like(cls, picture: JpegImageFile) -> Self:
+        transform = picture.info.get("adobe_transform")
+        names, across, down, tables = zip(*picture.layer, strict=True)
+        mode, block = picture.mode, (8, 8)
+        if mode == "CMYK" and transform == 2:
+            mode = "YCCK"
+        elif mode == "RGB" and (
+            "jfif" in picture.info or (transform != 0 and names[0] != ord("R"))
+        ):
+            mode = "YCbCr"
+            if (across[0], down[0]) != (across[1], down[1]):
+                block = 16, 16 if down[0] > down[1] else 8
+        metadata = b"".join(
+            bytes([0xFF, _APPLICATION[int(name[3:])]]) + (len(body) + 2).to_bytes(2) + body
+            for name, body in picture.applist
+            if name.startswith("APP")
+        )
+        return cls(mode, block, [picture.quantization[table] for table in tables], metadata)
+
+    @classmethod
+    def even(cls, channels: int, block: tuple[int, int], step: int) -> Self:
+        """One step for all frequencies gives the least error for the bytes."""
+        return cls("L" if channels == 1 else "YCbCr", block, [[8] + [step] * 63] * channels, None)
+
+    def channels_of(self, picture: Image.Image) -> Bytes:
+        """(height, width, channels) as they are coded. The picture must not be loaded yet."""
+        if self.mode == "YCbCr":
+            picture.draft("YCbCr", None)
+            return np.asarray(picture.convert("YCbCr"))
+        pixels = np.atleast_3d(np.asarray(picture))
+        if self.mode == "YCCK":
+            colours = Image.fromarray(pixels[..., :3]).convert("YCbCr")
+            return np.dstack((np.asarray(colours), ~pixels[..., 3]))
+        # Pillow inverts four channels, as it reads them and as it writes them.
+        return ~pixels if self.mode == "CMYK" else pixels
+
+    def both(self, first: Bytes, second: Bytes, run: int) -> Arrays:
+        """What `mixed` needs. The two are coded as one tall picture, to share Huffman tables."""
+        height, width, count = first.shape
+        across, down = -(-width // self.block[0]), -(-height // self.block[1])
+        runs = -(-across * down // run)
+        # The second must begin with a run of its own.
+        spare_rows = (-down % (run // int(np.gcd(run, across))) + down) * self.block[1] - height
+        tall = np.concatenate((first, first[-1:].repeat(spare_rows, axis=0), second))
+        mode, coded = "CMYK" if count == 4 else self.mode, io.BytesIO()
+        Image.frombytes(mode, (width, len(tall)), (~tall if count == 4 else tall).data).save(
+            coded, "JPEG", qtables=self.tables, subsampling=_SUBSAMPLING[self.block],
+            optimize=True, restart_marker_blocks=run, keep_rgb=mode == "RGB",
+        )  # fmt: skip
+        segments = list(_segments(whole := coded.getvalue()))
+        parts = _RESTART.split(whole[2 + sum(map(len, segments)) : -2])
+        endings = [bytes([0xFF, 0xD0 + at % 8]) for at in range(runs - 1)] + [b"\xff\xd9"]
+        # The first's last run may hold blocks of the spare rows, so the second's serves both.
+        pieces = list(
+            map(bytes.__add__, [*parts[: runs - 1], parts[-1], *parts[-runs:]], endings * 2)
+        )
+        lengths = np.array([len(piece) for piece in pieces], np.int32).reshape(2, runs)
+        head = b"".join(self._head(segments, height))
+        return {
+            "head": np.frombuffer(head, np.uint8),
+            "runs": np.frombuffer(b"".join(pieces), np.uint8),
+            "lengths": lengths,
+        }
+
+    def _head(self, segments: list[bytes], height: int) -> Iterator[bytes]:
+        yield b"\xff\xd8" + (self.metadata or b"")
+        for segment in segments:
+            if segment[1] in _FRAME:
+                yield segment[:5] + height.to_bytes(2) + segment[7:]
+            elif segment[1] not in _APPLICATION or self.metadata is None:
+                yield segment
+
+
+def room_for(both: Arrays) -> int:
+    """The length of the longest mixture."""
+    return len(both["head"]) + _LEAST_COMMENT + int(both["lengths"].max(axis=0).sum())
+
+
+def mixed(both: Arrays, from_second: Bools) -> bytes:
+    """A JPEG with these runs from the second version. Blank comments bring it to `room_for`."""
+    lengths, runs = both["lengths"], both["runs"].tobytes()
+    ends = lengths.cumsum().reshape(lengths.shape)
+    first = changes(from_second).nonzero()[0]
+    version, last = from_second[first].astype(int), np.append(first[1:], len(from_second)) - 1
+    spans = zip(
+        (ends - lengths)[version, first].tolist(), ends[version, last].tolist(), strict=True
+    )
+    body, head = b"".join([runs[begin:end] for begin, end in spans]), both["head"].tobytes()
+    missing, comments = room_for(both) - len(head) - len(body), b""
+    while missing:
+        size = missing if missing <= _MOST_COMMENT else _MOST_COMMENT - _LEAST_COMMENT
+        comments += bytes([0xFF, _COMMENT]) + (size - 2).to_bytes(2) + b" " * (size - 4)
+        missing -= size
+    scan = len(head) - len(list(_segments(head))[-1])
+    return b"".join((head[:scan], comments, head[scan:], body))
+
+
+def _segments(jpeg: bytes) -> Iterator[bytes]:
+    """Those of the header, up to the one that starts the scan."""
+    at, marker = 2, 0
+    while marker != _SCAN:
+        marker, end = jpeg[at + 1], at + 2 + int.from_bytes(jpeg[at + 2 : at + 4])
+        yield jpeg[at:end]
+        at = end

@@ -1,0 +1,176 @@
+"""Reading an image's samples, as they are before /Decode and the colour space give them meaning."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pikepdf
+import pymupdf
+from pikepdf import Array, Name, Object, Stream
+from PIL import Image
+
+from sipmark.arrays import Bools, Bytes
+from sipmark.pdf.opening import members, numbers
+from sipmark.pdf.viewing import VIEWER_ERRORS
+
+JPEG, JPEG_2000, FAX, JBIG2 = "/DCTDecode", "/JPXDecode", "/CCITTFaxDecode", "/JBIG2Decode"
+# A larger image would take too much memory. A4 at 600 dpi has 35 million pixels.
+MOST_PIXELS = 40_000_000
+_LONGEST_SIDE = 30_000
+_CHANNELS = {"/DeviceGray": 1, "/CalGray": 1, "/DeviceRGB": 3, "/CalRGB": 3, "/DeviceCMYK": 4}
+
+
+class UnusableImageError(Exception):
+    """The image has to stay as it is. The message says why, and starts with "an image"."""
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Whatever a decoder makes of a broken image, it costs only that image."""
+    try:
+        yield
+    except (pikepdf.PikepdfError, OSError, SyntaxError, TypeError, *VIEWER_ERRORS) as error:
+        # A full disk is no fault of the image.
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise UnusableImageError("an image cannot be decoded") from error
+    except Image.DecompressionBombError as error:
+        raise UnusableImageError("an image is too large") from error
+
+
+def size_of(image: Stream) -> tuple[int, int]:
+    width, height = (image.get_int(side, 0) for side in ("/Width", "/Height"))
+    if min(width, height) < 1:
+        raise UnusableImageError("an image cannot be decoded")
+    if width * height > MOST_PIXELS or max(width, height) > _LONGEST_SIDE:
+        raise UnusableImageError("an image is too large")
+    return width, height
+
+
+def _listed(value: Object | None) -> list[Object]:
+    return members(value) if isinstance(value, Array) or value is None else [value]
+
+
+def coding(image: Stream) -> str:
+    """The last filter, which is the one that knows of pixels."""
+    return "".join(map(str, _listed(image.get("/Filter"))[-1:]))
+
+
+def parameters(image: Stream) -> pikepdf.Dictionary:
+    """Those of the last filter."""
+    last = _listed(image.get("/DecodeParms"))[-1:]
+    return last[0] if last and isinstance(last[0], pikepdf.Dictionary) else pikepdf.Dictionary()
+
+
+def coded_bytes(image: Stream) -> bytes:
+    """What the last filter gets. Some producers wrap a JPEG in Flate or ASCII85."""
+    if not (outer := _listed(image.get("/Filter"))[:-1]):
+        return image.read_raw_bytes()
+    with pikepdf.new() as scratch:
+        names = [Name(str(name)) for name in outer]
+        return scratch.make_stream(image.read_raw_bytes(), Filter=names).read_bytes()
+
+
+def set_coding(image: Stream, name: str, **settings: int) -> None:
+    image.Filter = Name(name)
+    if settings:
+        image.DecodeParms = {f"/{setting}": value for setting, value in settings.items()}
+    elif "/DecodeParms" in image:
+        del image["/DecodeParms"]
+
+
+def is_bilevel(image: Object | None) -> bool:
+    return isinstance(image, Stream) and (
+        image.get_bool("/ImageMask", False) or image.get_int("/BitsPerComponent", 0) == 1
+    )
+
+
+def bilevel_mask(image: Stream) -> Stream | None:
+    """In a layered scan, the letters are the mask of an image that holds only their colour."""
+    masks = (image.get("/SMask"), image.get("/Mask"))
+    return next((mask for mask in masks if isinstance(mask, Stream) and is_bilevel(mask)), None)
+
+
+def palette_of(image: Stream) -> Bytes | None:
+    """(colours, channels), if the image has a palette of greys or of RGB."""
+    space = members(image.get("/ColorSpace"))
+    if len(space) != 4 or space[0] != Name.Indexed or (count := _channels(space[1])) not in (1, 3):
+        return None
+    table = space[3].read_bytes() if isinstance(space[3], Stream) else bytes(space[3])
+    colours = min(int(space[2]) + 1, len(table) // count)
+    return np.frombuffer(table, np.uint8, colours * count).reshape(colours, count)
+
+
+def _channels(space: Object | None) -> int:
+    family, *rest = _listed(space) or [Name.Unknown]
+    if family == Name.ICCBased and rest and isinstance(rest[0], Stream):
+        return count if (count := rest[0].get_int("/N", 0)) in (1, 3, 4) else 0
+    return _CHANNELS.get(str(family), 0)
+
+
+def lightening(image: Stream) -> tuple[int, ...]:
+    """What to add to each channel to make a pixel one level lighter."""
+    count = 1 if palette_of(image) is not None else _channels(image.get("/ColorSpace"))
+    if "/ColorSpace" not in image and coding(image) == JPEG_2000:
+        count = len(open_coded(image).getbands())
+    inverted = numbers(image.get("/Decode"), 2 * count) == [1, 0] * count
+    top = 1 if palette_of(image) is None else 255
+    plain = "/Decode" not in image or numbers(image.Decode, 2 * count) == [0, top] * count
+    # Both tie exact values to transparency.
+    mask = image.get("/SMask")
+    keyed = isinstance(image.get("/Mask"), Array) or (isinstance(mask, Stream) and "/Matte" in mask)
+    depth = image.get_int("/BitsPerComponent", 8)
+    if count not in (1, 3, 4) or depth != 8 or keyed or not (plain or (inverted and top == 1)):
+        raise UnusableImageError("an image has colours of an unusual kind")
+    sign = -1 if inverted else 1
+    return (0, 0, 0, -sign) if count == 4 else (sign,) * count
+
+
+def open_coded(image: Stream) -> Image.Image:
+    """A JPEG or JPEG 2000 image, of which only the header is read so far."""
+    opened = Image.open(io.BytesIO(coded_bytes(image)), formats=["JPEG", "JPEG2000"])
+    if opened.size != size_of(image) or opened.mode not in ("L", "RGB", "CMYK"):
+        raise UnusableImageError("an image has colours of an unusual kind")
+    return opened
+
+
+def levels(image: Stream) -> Bytes:
+    """(height, width, channels), for eight bits a channel."""
+    width, height = size_of(image)
+    shape = height, width, len(lightening(image))
+    if coding(image) in (JPEG, JPEG_2000):
+        return np.asarray(open_coded(image)).reshape(shape)
+    plain = image.read_bytes(pikepdf.StreamDecodeLevel.specialized)
+    return np.frombuffer(plain, np.uint8, int(np.prod(shape))).reshape(shape)
+
+
+def bits(view: pymupdf.Document, number: int, width: int, height: int) -> Bools:
+    """(height, width), of the bilevel image with this object number. MuPDF has the decoders."""
+    pymupdf.TOOLS.reset_mupdf_warnings()
+    plain = view.xref_stream(number)
+    # Viewers differ on what they show of a damaged one.
+    if pymupdf.TOOLS.mupdf_warnings():
+        raise UnusableImageError("an image cannot be decoded")
+    rows = np.frombuffer(plain, np.uint8, height * -(-width // 8)).reshape(height, -1)
+    return np.unpackbits(rows, axis=1, count=width).view(bool)
+
+
+def master_bits(image: Stream, view: pymupdf.Document) -> Bools:
+    width, height = size_of(image)
+    columns = parameters(image).get_int("/Columns", 1728) if coding(image) == FAX else width
+    one_channel = "/ColorSpace" not in image or _channels(image.ColorSpace) < 3
+    # The two libraries may have repaired a damaged file in different ways.
+    same = view.xref_stream_raw(image.objgen[0]) == image.read_raw_bytes()
+    if columns != width or not one_channel or not same or coding(image) in (JPEG, JPEG_2000):
+        raise UnusableImageError("an image cannot be decoded")
+    return bits(view, image.objgen[0], width, height)
+
+
+def numbers_of_filled(page: pymupdf.Page, room: int) -> Iterator[int]:
+    """In a copy, the object numbers of the page's images and masks that fill a hole so large."""
+    most_padding = 32  # by AES
+    for number in dict.fromkeys(n for image in page.get_images() for n in image[:2] if n):
+        kind, length = page.parent.xref_get_key(number, "Length")
+        if kind == "int" and 0 <= int(length) - room <= most_padding:
+            yield number
