@@ -3,17 +3,10 @@
 import shutil
 
 from sipmark.ledger import schema
-from sipmark.runtime.settings import Settings
 from sipmark_scheduler.operations.audit.reports import conclude_ended
-from sipmark_scheduler.operations.doctor import run_checks
 from tests.support.batches import audit, mark
-
-
-def faults(command, role=None, **settings):
-    checks = list(run_checks(lambda: Settings.load(**command.settings | settings), role))
-    amiss = [check for check in checks if check["status"] in ("warning", "failed")]
-    assert all(check["remedy"] for check in amiss)
-    return {check["check"]: check["status"] for check in amiss}
+from tests.support.doctor import checks, faults
+from tests.support.waiting import eventually
 
 
 def test_a_new_home_is_sound_and_stays_empty(sipmark):
@@ -55,3 +48,9 @@ def test_a_service_with_nobody_at_work(deployed):
     assert faults(deployed) == {"scheduler": "warning", "workers": "warning"}
     assert faults(deployed, "worker") == {}
     assert faults(deployed, "scheduler") == {"scheduler": "failed"}
+
+
+def test_the_audit_schedule_is_the_schedulers_and_not_the_shells(deployed):
+    assert "02:00 UTC" in (deployed.system and checks(deployed)["audits"]["detail"])
+    deployed.start("scheduler", audit_cron="30 14 * * *", audit_timezone="Asia/Tokyo")
+    eventually(lambda: "05:30 UTC (by the scheduler's" in checks(deployed)["audits"]["detail"])

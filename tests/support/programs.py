@@ -11,6 +11,7 @@ def require(name: str) -> str:
     """The program's path. Without it the test skips, or fails under CI, which installs them all."""
     # Debian keeps PostgreSQL's server programs off the PATH.
     debian = sorted(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"), reverse=True)
+    debian += Path("/usr/sbin").glob(name)
     if path := shutil.which(name) or next(map(str, debian), None):
         return path
     reason = f"{name} is not installed"

@@ -25,10 +25,10 @@ class Postgres:
     def __init__(self, *, durable: bool = False) -> None:
         self._initdb, self._postgres = require("initdb"), require("postgres")
         self.folder = _short_folder()
-        self._user = "nobody" if os.geteuid() == 0 else None  # it will not run as root
+        self.user = "nobody" if os.geteuid() == 0 else None  # it will not run as root
         self._options = [] if durable else ["-F"]
-        if self._user:
-            shutil.chown(self.folder, self._user)
+        if self.user:
+            shutil.chown(self.folder, self.user)
         setup = ["-U", "sipmark", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
         assert self._run(self._initdb, *setup).wait() == 0, (self.folder / "log").read_text()
         self.start()
@@ -37,7 +37,7 @@ class Postgres:
         with (self.folder / "log").open("ab") as log:
             command = [program, "-D", self.folder / "data", *words]
             return subprocess.Popen(
-                command, user=self._user, cwd=self.folder, stdout=log, stderr=log
+                command, user=self.user, cwd=self.folder, stdout=log, stderr=log
             )
 
     def url(self, database: str) -> str:
@@ -60,10 +60,10 @@ class Postgres:
         self._server.send_signal(signal.SIGQUIT)
         self._server.wait()
 
-    def new_database(self) -> str:
+    def new_database(self, encoding: str = "UTF8") -> str:
         name = f"ledger_{secrets.token_hex(4)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
         return self.url(name)
 
     def close(self) -> None:
@@ -71,11 +71,37 @@ class Postgres:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
+class PgBouncer:
+    """In transaction mode, with one connection to the server that all its clients share."""
+
+    def __init__(self, postgres: Postgres) -> None:
+        program, self.folder = require("pgbouncer"), _short_folder()
+        (self.folder / "users").write_text('"sipmark" ""\n')
+        (self.folder / "ini").write_text(
+            f"[databases]\n* = host={postgres.folder}\n"
+            f"[pgbouncer]\nunix_socket_dir = {self.folder}\nlisten_port = 5432\n"
+            "auth_type = trust\nauth_file = users\npool_mode = transaction\ndefault_pool_size = 1\n"
+        )
+        if postgres.user:
+            shutil.chown(self.folder, postgres.user)
+        self._server = subprocess.Popen([program, "-q", "ini"], user=postgres.user, cwd=self.folder)
+        self._behind = str(postgres.folder)
+        eventually((self.folder / ".s.PGSQL.5432").exists)
+
+    def url(self, direct: str) -> str:
+        return direct.replace(self._behind, str(self.folder))
+
+    def close(self) -> None:
+        self._server.kill()
+        self._server.wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
 class Redis:
     """Redis itself where it is installed, and else the Valkey that sipmark brings along."""
 
-    def __init__(self) -> None:
-        self.folder = _short_folder()
+    def __init__(self, *options: object) -> None:
+        self.folder, self._options = _short_folder(), [*map(str, options)]
         self.url = f"redis+socket://{self.folder}/socket"
         self.client = redis.Redis(unix_socket_path=f"{self.folder}/socket")
         self.start()
@@ -86,7 +112,7 @@ class Redis:
         program = shutil.which("redis-server") or get_binary_path()
         options = ["--port", "0", "--unixsocket", self.folder / "socket", "--save", ""]
         self._server = subprocess.Popen(
-            [program, *options], cwd=self.folder, stdout=subprocess.DEVNULL
+            [program, *options, *self._options], cwd=self.folder, stdout=subprocess.DEVNULL
         )
         eventually(self._answers)
 
@@ -113,6 +139,9 @@ class S3:
 
         self._server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
         self._server.start()
+        # Sees each request, and may give a status and a body in place of moto's answer.
+        self.intercept = None
+        self._moto, self._server._server.app = self._server._server.app, self._answer
         endpoint = "http://{}:{}".format(*self._server.get_host_and_port())
         self.environment = {
             "AWS_ENDPOINT_URL": endpoint,
@@ -132,6 +161,13 @@ class S3:
             aws_access_key_id="testing",
             aws_secret_access_key="testing",
         )
+
+    def _answer(self, request, start_response):
+        if answer := self.intercept and self.intercept(request):
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            start_response(answer[0], [("Content-Type", "application/xml")])
+            return [answer[1].encode()]
+        return self._moto(request, start_response)
 
     def new_bucket(self) -> str:
         name = f"bucket-{secrets.token_hex(4)}"

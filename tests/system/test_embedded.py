@@ -13,6 +13,7 @@ from sipmark_scheduler.embedded.stack import running
 from tests.support.batches import files_below, order, readers, summary, work
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import descendants, living
+from tests.support.surroundings import simulate
 from tests.support.waiting import eventually
 
 
@@ -28,14 +29,21 @@ def caught_at_work(command, folder):
     return descendants(command.pid)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill-9"])
+@pytest.mark.parametrize(
+    ("stop", "spawned"),
+    [(signal.SIGINT, False), (signal.SIGKILL, False), (signal.SIGINT, True)],
+    ids=["ctrl-c", "kill-9", "ctrl-c-with-simulated-macos"],
+)
 def test_an_interrupted_batch_leaves_nothing_behind_and_is_finished_by_a_second_run(
-    sipmark, tmp_path, stop
+    sipmark, tmp_path, stop, spawned
 ):
+    if spawned:
+        simulate(sipmark, "spawn")
     sipmark.settings["window"] = 2
     first = start_marking(sipmark, tmp_path, 150)
     family = caught_at_work(first, tmp_path)
-    assert len(family) == 6  # a shell and Valkey; the supervisor, Celery and two children
+    # A shell and Valkey; the supervisor, Celery and two children; a tracker of semaphores.
+    assert len(family) == 6 + spawned
     first.signal_group(stop)
     first.signal_group(signal.SIGCONT)
     ran = first.wait()

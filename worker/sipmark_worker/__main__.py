@@ -4,8 +4,9 @@ import gc
 import json
 import os
 import sys
+from contextlib import suppress
 
-from sipmark.errors import SipmarkError, UsageError
+from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.jobs.retry import START_SECONDS
 from sipmark.runtime.logs import printable, start_logging
 from sipmark.runtime.process_limits import use_one_thread
@@ -18,6 +19,7 @@ def main() -> int:
     use_one_thread()
     gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
     from sipmark.installation.system import System
+    from sipmark.jobs.broker import Broker
     from sipmark.runtime.settings import Settings
     from sipmark_worker.supervisor import Supervisor
 
@@ -31,6 +33,8 @@ def main() -> int:
             raise UsageError("A worker needs a broker", "Set SIPMARK_BROKER_URL.")
         start_logging(settings.log_level, settings.log_format)
         system = System.open(settings, wait_seconds=0 if embedded else START_SECONDS)
+        with suppress(UnavailableError):  # Celery waits for it, but would retry a cluster for ever
+            Broker(settings.broker_url).ping()
         supervisor = Supervisor(system, settings.broker_url, embedded=embedded)
     except SipmarkError as error:
         if not embedded:  # the command meets the same error, and says so itself

@@ -1,20 +1,117 @@
-"""The Celery application, with its one task."""
+"""The Celery process and its pool, with the one task.
+
+Where the platform's way is to spawn, as on macOS, no process is forked: each starts as a fresh
+interpreter, imports this module, and is handed a `Setup`.
+"""
 
 import logging
 import os
+import pickle
 import signal
+import sys
 import warnings
-from typing import Any
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NoReturn
 
-from celery import Celery, bootsteps, signals
+import billiard
+from celery import Celery, bootsteps, current_app, shared_task, signals
 from celery.exceptions import SecurityWarning
 
 from sipmark.installation.system import System
 from sipmark.jobs.broker import TASK, Broker, celery_app
+from sipmark.runtime.logs import start_logging
 from sipmark.runtime.process_limits import die_with, limit_memory
+from sipmark.runtime.settings import Settings
 from sipmark_worker.runner import Runner
 
 log = logging.getLogger(__name__)
+
+_SPAWNED = f"import {__name__} as app; app.serve_spawned()"
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a process needs in order to be part of one worker."""
+
+    settings: Settings
+    broker_url: str
+    name: str
+
+
+def start(setup: Setup) -> int:
+    """Start a Celery process that ends with this one. Gives its id."""
+    parent = os.getpid()
+    if _forks():
+        return os.fork() or _serve(setup, parent)
+    # Through a pipe, as the settings hold passwords.
+    reader, writer = os.pipe()
+    command, stdin = [sys.executable, "-P", "-c", _SPAWNED], (os.POSIX_SPAWN_DUP2, reader, 0)
+    # A pool that is killed leaves its semaphores to billiard, which removes them but complains.
+    environment = {"PYTHONWARNINGS": "ignore:semaphore_tracker", **os.environ}
+    child = os.posix_spawn(command[0], command, environment, file_actions=[stdin])
+    os.close(reader)
+    with os.fdopen(writer, "wb") as pipe:
+        pickle.dump((setup, parent), pipe)
+    return child
+
+
+def serve_spawned() -> NoReturn:
+    _serve(*pickle.load(sys.stdin.buffer))
+
+
+def _forks() -> bool:
+    return bool(billiard.get_start_method() == "fork")
+
+
+def _serve(setup: Setup, supervisor: int) -> NoReturn:
+    """Be the Celery process, until told to stop."""
+    try:
+        signal.set_wakeup_fd(-1)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGCHLD):
+            signal.signal(number, signal.SIG_DFL)
+        die_with(supervisor)
+        _start_logging(setup.settings)
+        # Celery warns of running as root, for the sake of pickle, which is not accepted here.
+        warnings.filterwarnings("ignore", category=SecurityWarning)
+        _build(setup).Worker(
+            hostname=f"sipmark@{setup.name}",
+            concurrency=setup.settings.concurrency,
+            pool_cls="prefork",
+            quiet=True,
+            redirect_stdouts=False,
+            without_gossip=True,
+            without_mingle=True,
+            without_heartbeat=True,
+        ).start()
+    except Exception:
+        log.exception("The Celery process failed")
+        os._exit(1)
+    finally:
+        os._exit(0)
+
+
+def _build(setup: Setup) -> Celery:
+    settings = setup.settings
+    app = celery_app(setup.broker_url)
+    app.conf.update(
+        # The configuration is all that reaches a spawned child.
+        imports=[__name__],
+        sipmark_setup=setup,
+        sipmark_parent=os.getpid(),
+        worker_proc_alive_timeout=60,  # a spawned child first loads its libraries
+        worker_prefetch_multiplier=1,  # what is fetched ahead cannot be overtaken
+        worker_enable_remote_control=False,
+        worker_max_memory_per_child=settings.memory_mb * 1024 // 4,
+        # The supervisor times each job. This catches a child that hangs while it holds none.
+        task_time_limit=2 * settings.job_seconds + 60,
+        worker_cancel_long_running_tasks_on_connection_loss=True,  # concerns only late acks
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+    )
+    app.steps["worker"].add(ReplaceChildrenPromptly)
+    app.set_current()
+    return app
 
 
 class ReplaceChildrenPromptly(bootsteps.StartStopStep):
@@ -26,60 +123,40 @@ class ReplaceChildrenPromptly(bootsteps.StartStopStep):
         hub.call_repeatedly(0.2, worker.pool.maintain_pool)
 
 
-def build(system: System, broker_url: str, name: str) -> Celery:
-    settings = system.settings
-    app = celery_app(broker_url)
-    app.conf.update(
-        worker_prefetch_multiplier=1,  # what is fetched ahead cannot be overtaken
-        worker_enable_remote_control=False,
-        worker_max_memory_per_child=settings.memory_mb * 1024 // 4,
-        # The supervisor times each job. This catches a child that hangs while it holds none.
-        task_time_limit=2 * settings.job_seconds + 60,
-        worker_cancel_long_running_tasks_on_connection_loss=True,  # concerns only late acks
-        broker_connection_retry_on_startup=True,
-        broker_connection_max_retries=None,
-    )
-    app.steps["worker"].add(ReplaceChildrenPromptly)
-    runner = Runner(system, Broker(broker_url), name)
-
-    @app.task(name=TASK, shared=False)
-    def run_jobs(jobs: list[int]) -> None:
-        # systemd and `kill -- -PID` signal every process. Running jobs still get to finish.
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
-        try:
-            runner.run([int(job) for job in jobs])
-        except Exception:
-            # It may still hold jobs. Once it is gone, the supervisor takes them back.
-            log.exception("A worker process stops after an error", extra={"jobs": jobs})
-            os._exit(1)
-        if signal.SIGTERM in signal.sigpending():
-            signal.sigwait({signal.SIGTERM})  # Celery has had it too, and winds down in order
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
-
-    return app
+def _start_logging(settings: Settings) -> None:
+    start_logging(settings.log_level, settings.log_format)
+    logging.getLogger("multiprocessing").handlers = logging.root.handlers[:1]  # the pool's log
 
 
-def serve(app: Celery, system: System, name: str) -> None:
-    """Be the Celery process, until told to stop."""
-    parent = os.getpid()
+@signals.setup_logging.connect
+def _keep_our_logging(**_: object) -> None:
+    """With a receiver for this signal, Celery leaves logging alone."""
 
-    def confine(**_: object) -> None:
-        die_with(parent)
-        limit_memory(system.settings.memory_mb)
 
-    signals.worker_process_init.connect(confine, weak=False)
-    signals.setup_logging.connect(lambda **_: None, weak=False)  # keep ours
-    logging.getLogger("multiprocessing").addHandler(logging.root.handlers[0])  # the pool's log
-    app.set_current()
-    # Celery warns of running as root, for the sake of pickle, which is not accepted here.
-    warnings.filterwarnings("ignore", category=SecurityWarning)
-    app.Worker(
-        hostname=f"sipmark@{name}",
-        concurrency=system.settings.concurrency,
-        pool_cls="prefork",
-        quiet=True,
-        redirect_stdouts=False,
-        without_gossip=True,
-        without_mingle=True,
-        without_heartbeat=True,
-    ).start()
+@signals.worker_process_init.connect
+def _confine_child(**_: object) -> None:
+    settings = current_app.conf["sipmark_setup"].settings
+    die_with(current_app.conf["sipmark_parent"])
+    _start_logging(settings)
+    limit_memory(settings.memory_mb)
+
+
+@cache
+def _runner() -> Runner:
+    setup = current_app.conf["sipmark_setup"]
+    return Runner(System.at(setup.settings), Broker(setup.broker_url), setup.name)
+
+
+@shared_task(name=TASK)
+def run_jobs(jobs: list[int]) -> None:
+    # systemd and `kill -- -PID` signal every process. Running jobs still get to finish.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    try:
+        _runner().run([int(job) for job in jobs])
+    except Exception:
+        # It may still hold jobs. Once it is gone, the supervisor takes them back.
+        log.exception("A worker process stops after an error", extra={"jobs": jobs})
+        os._exit(1)
+    if signal.SIGTERM in signal.sigpending():
+        signal.sigwait({signal.SIGTERM})  # Celery has had it too, and winds down in order
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})

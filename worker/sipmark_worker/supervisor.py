@@ -14,7 +14,7 @@ from pathlib import Path
 from sipmark.errors import UnavailableError
 from sipmark.installation.system import System
 from sipmark.jobs.retry import back_off
-from sipmark.runtime.process_limits import adopt_orphans, die_with
+from sipmark.runtime.process_limits import adopt_orphans
 from sipmark.storage import disk, places
 from sipmark_worker import app
 from sipmark_worker.heartbeat import Heartbeat
@@ -27,12 +27,12 @@ _IDLE_EXIT_SECONDS = 3
 
 
 class Supervisor:
-    """It has one thread and has loaded everything, so a new Celery process is a quick fork."""
+    """It has one thread and has loaded everything, so a new Celery process can be a quick fork."""
 
     def __init__(self, system: System, broker_url: str, *, embedded: bool) -> None:
         self._system = system
         self._name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self._app = app.build(system, broker_url, self._name)
+        self._setup = app.Setup(system.settings, broker_url, self._name)
         self._heartbeat = Heartbeat(system, self._name)
         self._parent_pipe = [sys.stdin.fileno()] if embedded else []
         self._celery: int | None = None
@@ -110,21 +110,8 @@ class Supervisor:
 
     def _start_celery(self) -> None:
         self._system.ledger.close()
-        supervisor, self._started = os.getpid(), time.monotonic()
-        if pid := os.fork():
-            self._celery = pid
-            return
-        try:
-            signal.set_wakeup_fd(-1)
-            for number in (*_STOP_SIGNALS, signal.SIGCHLD):
-                signal.signal(number, signal.SIG_DFL)
-            die_with(supervisor)
-            app.serve(self._app, self._system, self._name)
-        except Exception:
-            log.exception("The Celery process failed")
-            os._exit(1)
-        finally:
-            os._exit(0)
+        self._started = time.monotonic()
+        self._celery = app.start(self._setup)
 
 
 def _trim_cache(system: System) -> None:
@@ -147,10 +134,5 @@ def _trim_cache(system: System) -> None:
 
 
 def _files(folder: Path) -> list[tuple[float, int, Path]]:
-    files = []
-    with suppress(OSError), os.scandir(folder) as entries:
-        for entry in entries:
-            with suppress(FileNotFoundError):
-                if not entry.name.endswith(".lock"):
-                    files.append((entry.stat().st_mtime, entry.stat().st_size, Path(entry.path)))
-    return files
+    files = places.dated_files(str(folder))
+    return [(used, size, Path(path)) for used, size, path in files if not path.endswith(".lock")]

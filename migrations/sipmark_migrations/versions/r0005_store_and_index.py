@@ -1,4 +1,4 @@
-"""Places in the store become relative to it, and the page index gains its smaller levels."""
+"""Places relative to the store, the page index's smaller levels, and what processes share."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -46,6 +46,17 @@ def upgrade() -> None:
         sa.Column("merged_to", sa.BigInteger),
     )
     op.bulk_insert(states, [{"level": level, "size": 0} for level in range(len(LEVELS))])
+    op.create_table(
+        "published_settings",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("settings", sa.JSON, nullable=False),
+    )
+    op.create_table(
+        "preparations",
+        sa.Column("stencil", sa.Text, primary_key=True),
+        sa.Column("job", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=False),
+        sa.Column("claim", sa.Integer, nullable=False),
+    )
 
 
 def downgrade() -> None:
@@ -54,6 +65,8 @@ def downgrade() -> None:
 
     _convert_copies(full, like="store:%")
     _convert_json(full)
+    op.drop_table("preparations")
+    op.drop_table("published_settings")
     op.drop_table("index_levels")
     for name in LEVELS:
         op.execute(

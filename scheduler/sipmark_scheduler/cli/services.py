@@ -121,13 +121,17 @@ def serve(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        from sipmark.jobs.retry import START_SECONDS
         from sipmark_scheduler.dispatch.webhooks import WebhookSettings
         from sipmark_scheduler.embedded.stack import running
         from sipmark_scheduler.web import app
         from sipmark_scheduler.web.settings import WebSettings
 
         web, webhooks = WebSettings.load(), WebhookSettings.load()
-        with app.listen(host, port) as listener, running(settings) as stack:
+        with (
+            app.listen(host, port) as listener,
+            running(settings, wait_seconds=START_SECONDS) as stack,
+        ):
             token = _operator_token(web)
             app.start(stack, listener, web, webhooks, token)
             shown = "" if web.api_token else f"\nToken for this run: {token}"

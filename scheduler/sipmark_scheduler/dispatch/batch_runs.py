@@ -21,6 +21,11 @@ from sipmark_scheduler.operations.mark.plan import Plan, record_batch
 log = logging.getLogger(__name__)
 
 _STALLED_SECONDS = 10
+_NO_WORKER = "No worker is taking jobs. Is `sipmark worker` running?"
+_OWN_WORKERS_IDLE = (
+    "The command's own workers are taking no jobs. "
+    "To see why, run it again with SIPMARK_LOG_LEVEL=debug."
+)
 
 Progress = Callable[[int, int], None]  # takes how many jobs are done, and how many there are
 
@@ -48,6 +53,7 @@ def leave(stack: Stack, batch: int) -> Iterator[JobReport]:
 def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
     """Each of a batch's jobs once it is done, in the order in which they were recorded."""
     after, moved_at, reported = 0, time.monotonic(), set[str | None]([None])
+    patience = _STALLED_SECONDS * (2 if stack.hold else 1)  # its own workers have yet to start
 
     def done_so_far() -> tuple[list[JobReport], int | None]:
         with stack.system.ledger.read() as db:
@@ -64,7 +70,7 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
             continue
         if first_open is None:
             return
-        if time.monotonic() - moved_at > _STALLED_SECONDS:
+        if time.monotonic() - moved_at > patience:
             moved_at = time.monotonic()
             if (why := retry_outages(partial(_why_stalled, stack, first_open))) not in reported:
                 reported.add(why)
@@ -73,14 +79,13 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
 
 
 def _why_stalled(stack: Stack, job: int) -> str | None:
-    if stack.hold:
-        return None  # its own workers share this terminal, and print their own warnings
     with stack.system.ledger.read() as db:
         if (report := results.of_job(db, job)) and report.state != "done":
             if outage := report.result["reason"]:
-                return f"{outage} The workers keep trying."
+                # A command's own workers share this terminal, and have said so.
+                return None if stack.hold else f"{outage} The workers keep trying."
             if not batches.open_jobs(db)["running"]:
-                return "No worker is taking jobs. Is `sipmark worker` running?"
+                return _OWN_WORKERS_IDLE if stack.hold else _NO_WORKER
     return None
 
 

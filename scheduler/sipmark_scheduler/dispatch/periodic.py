@@ -58,6 +58,7 @@ def _answer_requests(stack: Stack) -> None:
 def _run_audits(stack: Stack) -> None:
     """Start the nightly audit, report on every audit that ends, and drop the jobs of old ones."""
     settings, ledger = AuditSettings.load(), stack.system.ledger
+    settings.publish(ledger)
     while not stack.stopping.is_set():
         with ledger.read() as db:
             now = current_time(db)

@@ -1,16 +1,15 @@
 """Redis, used only to wake processes: job ids go to workers, and notifications come back."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis.exceptions import ClusterCrossSlotError, ClusterDownError, MovedError, NoPermissionError
 
 from sipmark.errors import UnavailableError, UsageError
+from sipmark.jobs.broker_url import BrokerUrl
 from sipmark.jobs.contracts import Priority
 
 if TYPE_CHECKING:
@@ -20,26 +19,21 @@ QUEUE = "sipmark-jobs"  # with no colon, which parts it from the priority
 NEWS = "sipmark:news"
 TASK = "sipmark.run_jobs"
 
+_OF_CLUSTERS = (ClusterCrossSlotError, ClusterDownError, MovedError)
+
 
 def celery_app(url: str) -> "Celery":
     """A Celery application with the settings that both ends of the queue must share."""
     from celery import Celery
 
-    if url.startswith("redis+socket://"):
-        url = re.sub(r"(?<=[?&])db=", "virtual_host=", url)
-    elif url.startswith("rediss://") and "ssl_cert_reqs=" not in url:
-        url += f"{'&' if '?' in url else '?'}ssl_cert_reqs=required"  # Celery would check nothing
     app = Celery("sipmark", set_as_current=False, fixups=[])
     app.conf.update(
-        # CELERY_BROKER_URL, set for some other program, would win over plain `broker_url`.
-        broker_read_url=url,
-        broker_write_url=url,
+        BrokerUrl(url).celery_settings(),
         accept_content=["json"],
         task_serializer="json",
         task_default_queue=QUEUE,
         task_ignore_result=True,
         task_publish_retry=False,
-        broker_transport_options={"sep": ":", "socket_connect_timeout": 5, "socket_timeout": 30},
     )
     return app
 
@@ -47,16 +41,7 @@ def celery_app(url: str) -> "Celery":
 class Broker:
     def __init__(self, url: str) -> None:
         self.url = url
-        try:
-            self.redis = redis.Redis.from_url(
-                url.replace("redis+socket://", "unix://", 1).replace("virtual_host=", "db="),
-                socket_connect_timeout=5,
-                socket_timeout=30,
-                retry=Retry(NoBackoff(), 1),
-            )
-        except ValueError:
-            remedy = "Write it like redis://host:6379/0."
-            raise UsageError("SIPMARK_BROKER_URL cannot be understood", remedy) from None
+        self.redis = BrokerUrl(url).client()
 
     @cached_property
     def _celery(self) -> "Celery":
@@ -73,14 +58,23 @@ class Broker:
             raise _unavailable(error) from error
 
     def ping(self) -> None:
+        """Check that Redis answers, and that it can serve all the queues in one command."""
         with self.reaching() as client:
-            client.ping()
+            try:
+                client.exists(*map(_queue, Priority))
+            except redis.ResponseError as error:
+                if isinstance(error, _OF_CLUSTERS) or "cluster mode" in str(error):
+                    raise UsageError(
+                        "Redis is in cluster mode, which sipmark does not support",
+                        "Set SIPMARK_BROKER_URL to a Redis with cluster mode off.",
+                    ) from error
+                raise
 
     def backlog(self) -> dict[Priority, int]:
         """How many messages wait in Redis."""
         with self.reaching() as client, client.pipeline(transaction=False) as pipe:
             for priority in Priority:
-                pipe.llen(f"{QUEUE}:{priority.value}" if priority else QUEUE)
+                pipe.llen(_queue(priority))
             return dict(zip(Priority, pipe.execute(), strict=True))
 
     def send(self, bundles: Iterable[Sequence[int]], priority: Priority) -> None:
@@ -106,7 +100,14 @@ class Broker:
             client.publish(NEWS, "")
 
 
+def _queue(priority: Priority) -> str:
+    return f"{QUEUE}:{priority.value}" if priority else QUEUE
+
+
 def _unavailable(error: Exception) -> UnavailableError:
+    if isinstance(error, NoPermissionError | redis.AuthenticationError):
+        remedy = "Check the user and password in SIPMARK_BROKER_URL, and that user's ACL."
+        return UnavailableError(f"The broker denies access: {error}", remedy)
     return UnavailableError(
         f"Cannot reach the broker: {error}", "Check that Redis runs at SIPMARK_BROKER_URL."
     )

@@ -1,14 +1,11 @@
 """Connections to the ledger, and the few things that SQLite and PostgreSQL do differently."""
 
 import os
-import sqlite3
-import time
 import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +14,10 @@ from sqlalchemy import exc
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
-from sipmark.errors import UnavailableError, UsageError
-from sipmark.ledger import store_places
+from sipmark.errors import SipmarkError, UnavailableError, UsageError
+from sipmark.ledger import postgresql, sqlite, store_places
 
 Connection = sa.Connection  # for type hints outside the ledger
-
-_BUSY_SECONDS = 60
 
 
 class Clock(FunctionElement[float]):
@@ -53,15 +48,8 @@ class Ledger:
     """
 
     def __init__(self, where: str | Path, store: str | None = None) -> None:
-        url = _url(where)
-        self.is_sqlite = url.get_backend_name() == "sqlite"
-        self.name = url.database if self.is_sqlite else url.set(query={}).render_as_string()
-        if self.is_sqlite:
-            self.engine = sa.create_engine(url, creator=partial(_open_sqlite, str(url.database)))
-        else:
-            timeouts = {"connect_timeout": 5, "keepalives_idle": 20, "tcp_user_timeout": 30_000}
-            self.engine = sa.create_engine(url, connect_args=timeouts, pool_pre_ping=True)
-            sa.event.listen(self.engine, "connect", _set_up_postgresql)
+        self.engine, self.name = _engine(where)
+        self.is_sqlite = self.engine.dialect.name == "sqlite"
         self.engine.hide_parameters = True  # they hold recipients' names
         if store:
             store_places.set_root(self.engine.dialect, store)
@@ -79,9 +67,9 @@ class Ledger:
             if self.is_sqlite:
                 # A transaction that read first would fail, not wait, on meeting another writer.
                 db.exec_driver_sql("BEGIN IMMEDIATE")
-            elif alone:
-                lock = zlib.crc32(f"sipmark {alone}".encode())
-                db.execute(sa.select(sa.func.pg_advisory_xact_lock(lock)))
+            else:
+                lock = zlib.crc32(f"sipmark {alone}".encode()) if alone else None
+                postgresql.begin_writing(db, lock)
             yield db
 
     def ping(self) -> None:
@@ -96,7 +84,10 @@ class Ledger:
     def _translating_errors(self) -> Iterator[None]:
         try:
             yield
-        except (exc.IntegrityError, exc.DataError):
+        except (exc.IntegrityError, exc.DataError) as error:
+            if postgresql.is_untranslatable(error):
+                cause = "The ledger's database is not in UTF-8, and cannot hold this text"
+                raise SipmarkError(cause, postgresql.NEEDS_UTF8) from error
             raise
         except (exc.DBAPIError, exc.TimeoutError) as error:
             cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
@@ -108,44 +99,20 @@ class Ledger:
             raise UnavailableError(f"Cannot use the ledger {self.name}: {cause}", remedy) from error
 
 
-def _url(where: str | Path) -> sa.URL:
+def _engine(where: str | Path) -> tuple[sa.Engine, str]:
+    """And its name, which holds no password."""
     if isinstance(where, Path):
-        return sa.URL.create("sqlite", database=str(where))
+        return sqlite.engine_for(str(where)), str(where)
     remedy = "Write it like postgresql://user@host/database or sqlite:////path/ledger.sqlite3."
     try:
+        if postgresql.is_url(where):
+            return postgresql.engine_for(where)
         url = sa.make_url(where)
     except (exc.ArgumentError, ValueError):
         raise UsageError("SIPMARK_DATABASE_URL cannot be understood", remedy) from None
-    if url.get_backend_name() in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg")
     if url.get_backend_name() == "sqlite" and url.database and url.database != ":memory:":
-        return sa.URL.create("sqlite", database=str(Path(url.database).absolute()))
+        return _engine(Path(url.database).absolute())
     raise UsageError("SIPMARK_DATABASE_URL names neither PostgreSQL nor an SQLite file", remedy)
-
-
-def _open_sqlite(path: str) -> sqlite3.Connection:
-    db = sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
-    deadline = time.monotonic() + _BUSY_SECONDS
-    while True:
-        try:
-            db.execute("PRAGMA journal_mode = WAL")
-            break
-        except sqlite3.OperationalError as error:
-            # This one statement does not wait its turn when two processes make the file at once.
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
-    # secure_delete: what is erased from the ledger must not linger in its free pages.
-    for pragma in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
-        db.execute(f"PRAGMA {pragma}")
-    db.execute("PRAGMA cache_size = -16000")
-    return db
-
-
-def _set_up_postgresql(connection: Any, _: object) -> None:
-    # A process frozen in a transaction would otherwise hold its locks for ever.
-    connection.execute("SET idle_in_transaction_session_timeout = '20s'")
-    connection.commit()
 
 
 _ledgers: "weakref.WeakSet[Ledger]" = weakref.WeakSet()

@@ -5,15 +5,31 @@ from sqlalchemy import Connection
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError, UsageError
+from sipmark.ledger import postgresql
 from sipmark.ledger.database import Ledger
 
 EMPTY = "base"
+_FIRST_TABLES = {"keys", "masters", "copies"}
 
 
 def revision(db: Connection) -> str:
-    if not sa.inspect(db).has_table("alembic_version"):
+    tables = set(sa.inspect(db).get_table_names())
+    if "alembic_version" not in tables:
         return EMPTY
-    return db.scalar(sa.text("SELECT version_num FROM alembic_version")) or EMPTY
+    found: str | None = db.scalar(sa.text("SELECT version_num FROM alembic_version"))
+    if found and not tables >= _FIRST_TABLES:
+        raise UnavailableError(
+            "The database's table alembic_version is another program's, not sipmark's",
+            "Give sipmark a database of its own in SIPMARK_DATABASE_URL.",
+        )
+    return found or EMPTY
+
+
+def check_encoding(db: Connection) -> None:
+    """Asked of a new ledger only, so that one which an earlier release made stays in reach."""
+    if encoding := postgresql.other_encoding(db):
+        cause = f"The database's encoding is {encoding}, and sipmark needs UTF-8"
+        raise UnavailableError(cause, postgresql.NEEDS_UTF8)
 
 
 def is_earlier(one: str | None, other: str) -> bool:
@@ -42,6 +58,8 @@ def migrate(ledger: Ledger, to: str | None = None) -> tuple[str, str]:
                 f"The ledger is at revision {found}, which a later release of sipmark made",
                 "Upgrade sipmark.",
             )
+        if found == EMPTY:
+            check_encoding(db)
         if found != target:
             sipmark_migrations.move(db, target, up=is_earlier(found, target))
     return found, target

@@ -8,7 +8,7 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 from posixpath import splitext
-from typing import Any
+from typing import Any, NamedTuple
 
 from sipmark.errors import UnavailableError
 
@@ -141,30 +141,38 @@ def children(url: str) -> list[tuple[str, bool]]:
     with a name that starts with a slash.
     """
     listed = list(_listing(url.rstrip("/") + "/"))
-    folders = {name for name, is_folder, _ in listed if is_folder}
-    return [
-        (name, is_folder)
-        for name, is_folder, size in listed
-        if is_folder or size or name not in folders
-    ]
+    folders = {entry.name for entry in listed if entry.is_folder}
+    real = (entry for entry in listed if entry.is_folder or entry.size or entry.name not in folders)
+    return [(entry.name, entry.is_folder) for entry in real]
 
 
-def _listing(url: str) -> Iterator[tuple[str, bool, int]]:
-    """Name, whether it is a prefix, and size. s3fs would drop the slashes that a key repeats."""
+def dated_objects(url: str) -> list[tuple[float, int, str]]:
+    objects = (entry for entry in _listing(f"{url}/") if not entry.is_folder)
+    return [(entry.written, entry.size, f"{url}/{entry.name}") for entry in objects]
+
+
+class _Entry(NamedTuple):
+    name: str
+    is_folder: bool
+    size: int = 0
+    written: float = 0
+
+
+def _listing(url: str) -> Iterator[_Entry]:
+    """s3fs's own would drop the slashes that a key repeats."""
     bucket, prefix = _address(url).values()
     asked = {"Bucket": bucket, "Prefix": prefix, "Delimiter": "/"}
     while True:
         with _reaching(url) as s3:
             page = s3.call_s3("list_objects_v2", **asked)
-        for entry in page.get("Contents", []):
-            if name := entry["Key"].removeprefix(prefix):
-                yield name, False, entry["Size"]
-        for entry in page.get("CommonPrefixes", []):
-            if name := entry["Prefix"].removeprefix(prefix).removesuffix("/"):
-                yield name, True, 0
+        for found in page.get("Contents", []):
+            if name := found["Key"].removeprefix(prefix):
+                yield _Entry(name, False, found["Size"], found["LastModified"].timestamp())
+        for found in page.get("CommonPrefixes", []):
+            if name := found["Prefix"].removeprefix(prefix).removesuffix("/"):
+                yield _Entry(name, True)
             else:
-                for below, is_folder, size in _listing(f"{url}/"):
-                    yield f"/{below}", is_folder, size
+                yield from (entry._replace(name=f"/{entry.name}") for entry in _listing(f"{url}/"))
         if not page.get("IsTruncated"):
             return
         asked["ContinuationToken"] = page["NextContinuationToken"]

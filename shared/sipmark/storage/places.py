@@ -9,7 +9,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -63,6 +63,18 @@ def children(folder: str) -> list[tuple[str, bool]]:
         return sorted((entry.name, is_folder(entry.path)) for entry in entries)
 
 
+def dated_files(folder: str) -> list[tuple[float, int, str]]:
+    """The time of writing, the size and the place of each file in a folder, if there is one."""
+    if is_remote(folder):
+        return bucket.dated_objects(folder)
+    files = []
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                files.append((entry.stat().st_mtime, entry.stat().st_size, entry.path))
+    return files
+
+
 @contextmanager
 def local_file(place: str) -> Iterator[Path]:
     """The file itself, or a download of it that lasts for the block."""
@@ -100,13 +112,17 @@ def move_in(draft: Path, place: str, *, replace: bool) -> bool:
     return True
 
 
-def put(file: Path, place: str, *, replace: bool = False) -> bool:
-    """Copy a local file to a place, whole and durably. False if the place is taken."""
+def put(file: Path, place: str, *, replace: bool = False, private: bool = False) -> bool:
+    """Copy a local file to a place, whole and durably. False if the place is taken.
+
+    A private file on a disk is never readable by anyone but its owner.
+    """
     if is_remote(place):
         return bucket.upload(file, place, replace=replace)
     target = Path(place)
     changed = disk.make_folder(target.parent)
     with disk.draft_in(target.parent) as draft:
+        draft.touch(0o600 if private else 0o666)
         shutil.copyfile(file, draft)
         disk.sync([draft])
         if not move_in(draft, place, replace=replace):

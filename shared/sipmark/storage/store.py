@@ -11,6 +11,9 @@ from sipmark.errors import UnavailableError
 from sipmark.methods.formats import Format
 from sipmark.storage import bucket, disk, places
 
+# Folders of the store that may be emptied, and that a backup leaves out.
+TRANSIENT = ("incoming", "stencils")
+
 
 class Store:
     """Files below one root, local or in S3. `cache` is a local folder that may be emptied."""

@@ -12,6 +12,8 @@ from pydantic import Field, field_validator
 from pydantic_settings import NoDecode
 
 from sipmark.errors import UsageError
+from sipmark.ledger import published_settings
+from sipmark.ledger.database import Connection, Ledger
 from sipmark.runtime.settings import EnvironmentSettings
 from sipmark.storage import places
 
@@ -54,6 +56,15 @@ class AuditSettings(EnvironmentSettings):
             return tuple(places.locate(one.strip()) for one in folders.split(",") if one.strip())
         except UsageError as error:
             raise ValueError(error.cause) from None
+
+    def publish(self, ledger: Ledger) -> None:
+        """Record the schedule, as that of the scheduler."""
+        schedule = self.model_dump(include={"audit_cron", "audit_timezone"})
+        published_settings.publish(ledger, "audits", schedule)
+
+    def as_published(self, db: Connection) -> "AuditSettings":
+        """These settings with the scheduler's schedule, if one has ever run."""
+        return AuditSettings.load(**self.model_dump() | published_settings.find(db, "audits"))
 
     def next_audit(self, after: datetime) -> datetime | None:
         """In UTC. A time that the clocks skip comes that much later; one they repeat comes once."""

@@ -3,6 +3,8 @@
 import socket
 from datetime import timedelta
 
+from redis import ResponseError
+
 from sipmark.client import REQUESTS
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
@@ -58,8 +60,11 @@ def workers(system: System) -> CheckResult:
             return ok(f"{busy} at work")
     # An idle worker leaves no trace in the ledger, but it waits on Redis for its next job.
     with Broker(url).reaching() as redis:
-        own_database = str(redis.client_info()["db"])
-        clients = [client for client in redis.client_list() if client["db"] == own_database]
+        try:
+            own_database = str(redis.client_info()["db"])
+            clients = [client for client in redis.client_list() if client["db"] == own_database]
+        except ResponseError:  # hosted services deny the command, or remove it
+            return CheckResult("skipped", "None is at work, and Redis does not show idle ones")
     if idle := sum(client["cmd"] == "brpop" for client in clients):
         return ok(f"{idle} waiting for jobs")
     return warning("No worker is listening", "Start `sipmark worker`.")
@@ -88,16 +93,18 @@ def audits(system: System) -> CheckResult:
     with system.ledger.read() as db:
         now, since = current_time(db), runs.served_until(db)
         latest = next(iter(history.recent(db, 1)), None)
-    due = settings.next_audit(since or now)
+        scheduled = settings.as_published(db)
+    due = scheduled.next_audit(since or now)
     if due and due < now - _GRACE:
         remedy = "Start `sipmark scheduler`, or check the last audit with `sipmark status`."
         return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
     if latest and (open_findings := sum(latest["changes"].get(c, 0) for c in history.STANDING)):
         detail = f"Findings of the latest audit: {open_findings:,}"
         return warning(detail, f"See `sipmark audits {latest['audit']}`.")
+    whose = "" if scheduled == settings else " (by the scheduler's settings, not this shell's)"
     if due is None:
-        return ok("The nightly audit is off")
-    return ok(f"A scheduler starts the next at {due:%Y-%m-%d %H:%M} UTC")
+        return ok(f"The nightly audit is off{whose}")
+    return ok(f"A scheduler starts the next at {due:%Y-%m-%d %H:%M} UTC{whose}")
 
 
 def streams(system: System) -> CheckResult:

@@ -5,17 +5,20 @@ import secrets
 import shlex
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+from redis import ResponseError
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError
 from sipmark.installation.sealing import log_is_unbroken
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.ledger import schema
+from sipmark.ledger import postgresql, schema, sqlite
 from sipmark.ledger.provenance import keys, seals, search
-from sipmark.storage import places
+from sipmark.storage import bucket, places
 from sipmark_scheduler.embedded.servers import Embedded
 
 _LITTLE_SPACE = 1 << 30
@@ -53,6 +56,13 @@ def home(system: System) -> CheckResult:
 
 def ledger(system: System) -> CheckResult:
     name, found, known = system.ledger.name, _revision(system), sipmark_migrations.revisions()
+    if not system.ledger.is_sqlite:
+        with system.ledger.read() as db:
+            if found == schema.EMPTY:
+                schema.check_encoding(db)
+            if encoding := postgresql.other_encoding(db):
+                detail = f"{name} is in {encoding}, so some names and titles need UTF-8"
+                return warning(detail, "Back it up, and restore it into a database in UTF-8.")
     if found == known[-1]:
         return ok(f"{name}, at revision {found}")
     if found == schema.EMPTY:
@@ -119,7 +129,8 @@ def store(system: System) -> CheckResult:
         return failed(
             f"Cannot write to {root}: {error.strerror}", "Check the bucket and its policy."
         )
-    return ok(f"{root} can be written")
+    unconditional = "" if bucket.writes_conditionally(root) else ", without conditional writes"
+    return ok(f"{root} can be written{unconditional}")
 
 
 def broker(system: System) -> CheckResult:
@@ -127,9 +138,11 @@ def broker(system: System) -> CheckResult:
         with Embedded(system.settings, with_worker=False) as embedded:
             embedded.wait_for_broker()
         return ok("None is set, and the embedded one starts")
-    with Broker(url).reaching() as redis:
-        about = redis.info()
-    version = str(about["redis_version"])
+    Broker(url).ping()
+    about = _about_redis(Broker(url))
+    if (version := about.get("redis_version")) is None:
+        return ok("Redis answers, but does not tell its version")
+    version = str(version)
     if tuple(map(int, version.split(".")[:2])) < (6, 2):
         return failed(f"Redis {version} is too old for the streams", "Use 6.2 or later.")
     if about.get("maxmemory") and about.get("maxmemory_policy", "").startswith("allkeys"):
@@ -138,7 +151,22 @@ def broker(system: System) -> CheckResult:
     return ok(f"Redis {version}")
 
 
+def _about_redis(broker: Broker) -> dict[str, Any]:
+    """INFO is among the commands that hosted services and ACLs deny. HELLO tells less."""
+    with broker.reaching() as redis:
+        with suppress(ResponseError):
+            return dict(redis.info())
+        with suppress(ResponseError):
+            hello = redis.execute_command("HELLO")  # type: ignore[no-untyped-call]
+            if isinstance(hello, list):
+                hello = dict(zip(hello[::2], hello[1::2], strict=True))
+            return {"redis_version": hello[b"version"].decode()}
+    return {}
+
+
 def _revision(system: System) -> str:
+    if system.ledger.is_sqlite:
+        sqlite.check_version()
     # Connecting would make the file.
     if system.ledger.is_sqlite and not os.path.lexists(file := str(system.ledger.name)):
         if Path(file).parent != system.settings.home and not Path(file).parent.is_dir():

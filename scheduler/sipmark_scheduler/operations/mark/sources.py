@@ -79,6 +79,7 @@ def _below(
         return
     for name, is_folder in children:
         child = places.join(folder, name)
+        name = name.lstrip("/")  # an S3 key may repeat its slashes, which a copy's path does not
         if passed_over and passed_over.takes(child, is_folder):
             continue
         if is_folder:
