@@ -1,4 +1,4 @@
-"""Prepared masters: made once for all workers that share a home, and kept open in each."""
+"""Prepared masters: made once for all workers, and kept open in each."""
 
 import hashlib
 import logging
@@ -27,6 +27,7 @@ from sipmark.marking import (
 from sipmark.methods.formats import Format
 from sipmark.pdf.layout import Layout
 from sipmark.storage import disk, places
+from sipmark_worker.shared_stencils import SharedStencils
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ class Stencils:
         self._system, self._passwords = system, passwords
         self._open: OrderedDict[tuple[str, MarkPolicy], Stencil] = OrderedDict()
         self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
+        self._shared = SharedStencils(system)
 
     def get(self, lease: Lease) -> Stencil:
         policy = MarkPolicy(
@@ -71,6 +73,7 @@ class Stencils:
         while self._open:
             self._open.popitem()[1].close()
         disk.discard(self._path(lease))
+        self._shared.discard(self._path(lease))
 
     def restore_layout(self, lease: Lease, format: Format) -> None:
         with disk.draft_in(self._cache()) as draft:
@@ -97,18 +100,20 @@ class Stencils:
         try:
             if lease.format in lease.prepared_formats and (stencil := self._cached(lease, policy)):
                 return stencil
-            with self._turn_to_prepare(lease):
-                if self._is_indexed(lease) and (stencil := self._cached(lease, policy)):
+            deadline = time.monotonic() + self._system.settings.job_seconds / 2
+            with self._turn_to_prepare(lease, deadline):
+                if stencil := self._made_elsewhere(lease, policy):
                     return stencil
-                return self._prepare(lease, policy)
+                with self._shared.turn_to_prepare(self._path(lease), lease, deadline):
+                    return self._made_elsewhere(lease, policy) or self._prepare(lease, policy)
         except OSError as error:
             raise SipmarkError(
                 f"Cannot prepare it in {self._system.store.cache}: {error.strerror or error}",
                 "Correct that, then run the command again or `sipmark retry`.",
             ) from error
 
-    def _turn_to_prepare(self, lease: Lease) -> AbstractContextManager[None]:
-        deadline = time.monotonic() + self._system.settings.job_seconds / 2
+    def _turn_to_prepare(self, lease: Lease, deadline: float) -> AbstractContextManager[None]:
+        """Among the workers that share this home."""
 
         def at_work(holder: str) -> bool:
             # A frozen holder keeps the lock, but loses its lease.
@@ -125,9 +130,14 @@ class Stencils:
             return Stencil.open(self._path(lease), policy)
         return None
 
-    def _is_indexed(self, lease: Lease) -> bool:
+    def _made_elsewhere(self, lease: Lease, policy: MarkPolicy) -> Stencil | None:
+        """By another process in this home, or on another machine."""
         with self._system.ledger.read() as db:
-            return lease.format in masters.prepared_formats(db, lease.master)
+            if lease.format not in masters.prepared_formats(db, lease.master):
+                return None
+        if stencil := self._cached(lease, policy):
+            return stencil
+        return self._cached(lease, policy) if self._shared.fetch(self._path(lease)) else None
 
     def _master(self, lease: Lease) -> Path:
         store = self._system.store
@@ -156,6 +166,7 @@ class Stencils:
                 retry_outages(lambda: self._index(lease, prepared))
             stencil = Stencil.open(draft, policy)
             draft.replace(self._path(lease))
+        self._shared.publish(self._path(lease))
         log.info("Master prepared", extra={"job": lease.job, "master": lease.master})
         return stencil
 
