@@ -1,50 +1,239 @@
-"""The manual's commands for backup and restore, run as they are written."""
+"""Backups restore whole, anywhere, and a restore overwrites nothing."""
 
-import os
-import re
+import hashlib
+import json
 import shutil
-import subprocess
-import sys
+import stat
 from contextlib import closing
 from pathlib import Path
+from zipfile import ZipFile
 
-from tests.support.batches import CopyRequest, audit, mark, order, results, work
+import pytest
+import sqlalchemy as sa
+
+from sipmark.errors import RefusedError, UnavailableError, UsageError
+from sipmark.installation.system import System
+from sipmark.ledger import schema, transfer
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.models.base import Base
+from sipmark.ledger.queue import batches
+from sipmark.runtime.settings import Settings
+from sipmark.storage import places
+from sipmark_scheduler.operations.backup.restore import restore
+from sipmark_scheduler.operations.backup.save import back_up
+from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.commands import Sipmark
-from tests.support.programs import require
+from tests.support.pdfs import prose_pdf
+from tests.web.serving import Server
 
-MANUAL = Path(__file__).parents[2] / "docs" / "operations.md"
-
-
-def follow(heading, command, path):
-    section = MANUAL.read_text().partition(f"### {heading}\n")[2]
-    script = re.search(r"```sh\n(.*?)```", section, re.DOTALL)[1]
-    settings = {f"SIPMARK_{name.upper()}": str(value) for name, value in command.settings.items()}
-    environment = command.environment | settings | {"PATH": os.pathsep.join(map(str, path))}
-    subprocess.run(["/bin/sh", "-ec", script], env=environment, cwd=command.folder, check=True)
+FIRST_RELEASE = Path(__file__).parents[1] / "release" / "0.1.0"
 
 
-def test_a_restored_installation_traces_repairs_and_goes_on(request, database_url, book, tmp_path):
-    path = [Path(sys.executable).parent, Path(require("tar")).parent, os.environ["PATH"]]
-    kind, old, new = "SQLite", {}, {}
-    if database_url.startswith("postgresql"):
-        path.insert(1, Path(require("pg_dump")).parent)
-        kind, old = "PostgreSQL", {"database_url": database_url}
-        new = {"database_url": request.getfixturevalue("postgres").new_database()}
+def unopened(home, **settings):
+    return System.at(Settings.load(home=home, **settings))
 
-    with closing(Sipmark(tmp_path, **old)) as first:
-        [copy] = mark(
-            first.system, [book], tmp_path / "out", CopyRequest("reader-1", methods=("spacing",))
-        )
-        unfinished = order(first.system, [book], tmp_path / "out", CopyRequest("reader-2"))
-        follow(f"Back up with {kind}", first, path)
-    leak = Path(shutil.move(copy["output"], tmp_path / "leak.pdf"))
-    shutil.rmtree(first.home), book.unlink()
 
-    with closing(Sipmark(tmp_path, home=tmp_path / "restored", **new)) as second:
-        follow(f"Restore with {kind}", second, path)
-        [match] = second.rows("trace", leak)[0]["matches"]
-        assert (match["number"], match["recipient"]) == (copy["number"], "reader-1")
-        work(second.system)
-        assert results(second.system, unfinished)[0]["status"] == "marked"
-        assert {finding["status"] for finding in audit(second.system, repair=True)} == {"intact"}
-        assert Path(copy["output"]).read_bytes() == leak.read_bytes()
+def every_row(ledger):
+    with ledger.read() as db:
+        return {
+            table.name: db.execute(sa.select(table).order_by(*table.primary_key)).all()
+            for table in Base.metadata.sorted_tables
+        }
+
+
+def pack(file, members, **manifest):
+    hashes = {name: hashlib.sha256(content).hexdigest() for name, content in members.items()}
+    manifest = {"format": 1, "created_at": "2026-01-01T00:00:00+00:00", "sha256": hashes} | manifest
+    with ZipFile(file, "w") as archive:
+        for name, content in (members | {"backup.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+    return str(file)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A home with one copy, and its backup."""
+    folder = tmp_path_factory.mktemp("saved")
+    with closing(Sipmark(folder)) as command:
+        book = prose_pdf(folder / "book.pdf", pages=1)
+        mark(command.system, [book], folder / "out", CopyRequest("Zoë"))
+        audit(command.system)
+        with command.system.ledger.write() as db:
+            dropped = batches.start(db, "mark", "dropped")
+            db.execute(sa.text(f"DELETE FROM batches WHERE id = {dropped}"))
+        command.backup = back_up(command.system, str(folder / "backup.zip"))["file"]
+        with ZipFile(command.backup) as archive:
+            command.members = {name: archive.read(name) for name in archive.namelist()[:-1]}
+        yield command
+
+
+def test_a_serving_home_is_restored_elsewhere_into_postgresql_and_s3(
+    sipmark, postgres, s3, book, tmp_path
+):
+    backup, leak = tmp_path / "backup.zip", tmp_path / "leak.pdf"
+    sipmark.settings |= {"concurrency": 1, "audit_cron": "off"}
+    with closing(Server(sipmark)) as server:
+        shop = server.holder_of("order", "trace")
+        copy = shop.buy(master := shop.upload(book), "buyer-1")
+        leak.write_bytes(shop.file(copy))
+        found = {"file": ("leak.pdf", leak.read_bytes())}
+        verdict = shop.result(shop.post("/v1/traces", params={"report": True}, files=found))
+        saving, orders = sipmark.start("backup", backup, "--json"), 1
+        while saving.process.poll() is None:
+            shop.buy(master, f"buyer-{(orders := orders + 1)}")
+    [account] = saving.wait().rows
+    assert (saving.wait().code, account["faults"]) == (0, [])
+    assert stat.S_IMODE(backup.stat().st_mode) == 0o600
+    shutil.rmtree(sipmark.home)
+
+    store = f"s3://{s3.new_bucket()}/store"
+    grown = {"database_url": postgres.new_database(), "store": store, "audit_cron": "off"}
+    with closing(Sipmark(tmp_path / "elsewhere", concurrency=1, **grown)) as moved:
+        moved.environment |= s3.environment
+        assert moved.rows("restore", backup)[0]["copies"] == account["copies"]
+        with closing(Server(moved)) as server:
+            shop = server.client(shop.token)
+            assert shop.file(copy) == leak.read_bytes()
+            assert "buyer-1" in shop.get(verdict["report"]).text
+            [match] = shop.result(shop.post("/v1/traces", files=found))["matches"]
+            assert (match["number"], match["recipient"]) == (copy["number"], "buyer-1")
+            assert shop.buy(master, "a later buyer")["output"].startswith(f"{store}/copies/")
+            # A copy that was being made during the backup is finished, and is in no other's way.
+            assert {row["status"] for row in moved.rows("audit", "--repair")} == {"intact"}
+    assert not sipmark.home.exists()
+
+
+def test_every_value_comes_back_through_postgresql_and_out_again(saved, postgres, tmp_path):
+    grown = unopened(tmp_path / "grown", database_url=postgres.new_database())
+    restore(grown, saved.backup)
+    back = unopened(tmp_path / "back")
+    restore(back, back_up(grown, str(tmp_path / "again.zip"))["file"])
+
+    assert every_row(saved.system.ledger) == every_row(grown.ledger) == every_row(back.ledger)
+    for system in (grown, back):
+        with closing(system.ledger), system.ledger.write() as db:
+            assert batches.start(db, "mark", "next") == 4  # not the id of the one that was dropped
+        restored = {file.name: file.stat().st_mode for file in system.keyring.folder.iterdir()}
+        originals = saved.system.keyring.folder.iterdir()
+        assert restored == {file.name: stat.S_IFREG | 0o600 for file in originals}
+
+
+def test_postgresql_is_saved_as_of_one_moment(deployed, book, tmp_path, monkeypatch):
+    system, insert = deployed.system, transfer._insert
+    unfinished = order(system, [book], tmp_path / "out", CopyRequest("reader"))
+    before = every_row(system.ledger)
+
+    def while_the_service_works(*rows):
+        work(system)
+        insert(*rows)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(transfer, "_insert", while_the_service_works)
+        file = back_up(system, str(tmp_path / "backup.zip"))["file"]
+    assert every_row(system.ledger) != before
+    restore(restored := unopened(tmp_path / "restored"), file)
+    assert every_row(restored.ledger) == before
+    work(restored)
+    assert results(restored, unfinished)[0]["number"] == results(system, unfinished)[0]["number"]
+    assert results(restored, unfinished)[0]["status"] == "marked"
+
+
+def test_a_backup_at_an_earlier_revision_is_brought_up_to_date(installed, tmp_path):
+    home = FIRST_RELEASE / "home"
+    members = {str(Path(f).relative_to(home)): Path(f).read_bytes() for f in files_below(home)}
+    installed.run("restore", pack(tmp_path / "old.zip", members))
+    name, copy = next(iter(json.loads((FIRST_RELEASE / "copies.json").read_text()).items()))
+    [traced] = installed.rows("trace", FIRST_RELEASE / name)
+    assert [match["number"] for match in traced["matches"]] == [copy["number"]]
+
+
+def test_what_is_in_use_is_never_overwritten(saved, installed, book, tmp_path):
+    other = installed.system
+    mark(other, [prose_pdf(tmp_path / "other.pdf", pages=1, seed=3)], tmp_path / "out")
+    before = (
+        every_row(other.ledger),
+        files_below(other.keyring.folder),
+        files_below(installed.home / "store"),
+    )
+    attempts = {
+        "is in use": other,
+        "keys of another": unopened(installed.home, database_url=f"sqlite:///{tmp_path}/new"),
+        "masters of another": unopened(tmp_path / "new-home", store=other.store.root),
+    }
+    for cause, target in attempts.items():
+        with pytest.raises(RefusedError, match=cause):
+            restore(target, saved.backup)
+    assert before == (
+        every_row(other.ledger),
+        files_below(other.keyring.folder),
+        files_below(installed.home / "store"),
+    )
+
+
+def test_an_interrupted_restore_is_finished_by_another(saved, tmp_path, monkeypatch):
+    target = unopened(tmp_path / "home")
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(transfer, "_set_last_id", lambda *_: 1 / 0)
+        restore(target, saved.backup)
+    [layout] = Path(target.store.root).rglob("*.npz")
+    layout.write_bytes(b"changed since")
+    assert restore(target, saved.backup)["kept"] == [str(layout)]
+    assert layout.read_bytes() == b"changed since"
+    assert every_row(target.ledger) == every_row(saved.system.ledger)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["store/../../outside", "{folder}/outside", "keys//outside", "cache/a", "keys/..", "store/"],
+)
+def test_a_name_outside_the_keys_and_the_store_stops_it_all(saved, tmp_path, name):
+    file = pack(tmp_path / "odd.zip", saved.members | {name.format(folder=tmp_path): b"odd"})
+    with pytest.raises(RefusedError, match="outside the keys and the store"):
+        restore(unopened(tmp_path / "home"), file)
+    assert {file for file in files_below(tmp_path) if "ledger.sqlite3" not in file} == {file}
+
+
+def test_damaged_and_later_backups_are_refused(saved, tmp_path):
+    content, ledger = Path(saved.backup).read_bytes(), tmp_path / "later.sqlite3"
+    (tmp_path / "cut.zip").write_bytes(content[:-200])
+    (tmp_path / "changed.zip").write_bytes(content.replace(b"%PDF", b"%FDP"))
+    ledger.write_bytes(saved.members["ledger.sqlite3"])
+    with closing(Ledger(ledger)) as later, later.write() as db:
+        db.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
+    wrong_hashes = dict.fromkeys(saved.members, "0")
+    causes = {
+        tmp_path / "cut.zip": "is damaged",
+        tmp_path / "changed.zip": "is damaged",
+        pack(tmp_path / "hashes.zip", saved.members, sha256=wrong_hashes): "has changed",
+        pack(tmp_path / "format.zip", saved.members, format=2): "later release",
+        pack(tmp_path / "later.zip", {"ledger.sqlite3": ledger.read_bytes()}): "later release",
+    }
+    target = unopened(tmp_path / "home")
+    for file, cause in causes.items():
+        with pytest.raises((RefusedError, UnavailableError), match=cause):
+            restore(target, str(file))
+    with target.ledger.read() as db:
+        assert (schema.revision(db), target.keyring.ids()) == (schema.EMPTY, [])
+
+
+def test_a_backup_that_would_mislead_is_refused_or_says_what_it_lacks(saved, sipmark, tmp_path):
+    file = tmp_path / "backup.zip"
+    with pytest.raises(UsageError, match="nothing to back up"):
+        back_up(unopened(sipmark.home), str(file))
+    restore(system := unopened(sipmark.home), saved.backup)
+    for cause, taken in {
+        "replaces nothing": saved.backup,
+        "inside": system.store.place("a"),
+    }.items():
+        with pytest.raises(UsageError, match=cause):
+            back_up(system, taken)
+
+    [master], [layout] = (Path(system.store.root).rglob(kind) for kind in ("*.pdf", "*.npz"))
+    master.write_bytes(b"rot"), layout.unlink()
+    faults = sipmark.rows("backup", file, code=1)[0]["faults"]
+    assert [fault.split()[-1] for fault in faults] == ["missing", "damaged"]
+
+    places.remove(str(system.keyring.path(system.keyring.ids()[0])))
+    with pytest.raises(UnavailableError, match="key"):
+        back_up(unopened(sipmark.home), str(tmp_path / "keyless.zip"))
+    assert {path.name for path in tmp_path.iterdir()} == {"home", "logs", "backup.zip"}
