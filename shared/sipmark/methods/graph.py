@@ -43,7 +43,7 @@ class Graph(Method):
         return plan
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-        label = str(plan.get("label", "/K")).encode()
+        label = str(plan["label"]).encode()
         for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
             names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
             for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):

@@ -22,7 +22,7 @@ from sipmark.pdf.opening import own_entry
 from sipmark.pdf.template import Filling, Template
 
 _SLACK = 64
-_OPACITY = 0.012  # three grey levels, however a viewer rounds
+_OPACITIES = range(1180, 1330)  # in 100,000ths; all are three grey levels, however a viewer rounds
 _TILE = SIDE * SPECKS_A_CELL  # in specks
 
 
@@ -42,9 +42,7 @@ def install(master: OpenMaster) -> Plan:
     specks, hole = _add_form(master, plan, _specks(plan, SAMPLE_KEY, SAMPLE_NUMBER), [0, side])
     holes, specks_name, tint_name = [hole], names.new("/XObject"), names.new("/XObject")
     if layers:
-        tint, hole = _add_form(master, plan, _tint(plan, SAMPLE_KEY, SAMPLE_NUMBER), [-1, SIDE + 1])
-        faint, clear = plan["states"].tolist()
-        tint.Resources.ExtGState = {faint: Dictionary(ca=_OPACITY), clear: Dictionary(ca=0)}
+        tint, hole = _add_tint(master, plan, names)
         holes.append(hole)
         master.holes.least_version = "1.4"
     tagged = "/StructTreeRoot" in pdf.Root or "/MarkInfo" in pdf.Root
@@ -106,6 +104,15 @@ def _cells(key: Key, number: int) -> list[tuple[int, int]]:
 def _colour(plan: Plan, level: int) -> str:
     space = str(plan["colour_space"])
     return f"{space} cs {level} {level} {level} sc" if space else f"{level} g"
+
+
+def _add_tint(master: OpenMaster, plan: Plan, names: Names) -> tuple[Object, int]:
+    ends = [-1 - names.choice("low", 30), SIDE + 1 + names.choice("high", 30)]
+    form, hole = _add_form(master, plan, _tint(plan, SAMPLE_KEY, SAMPLE_NUMBER), ends)
+    faint, clear = plan["states"].tolist()
+    opacity = _OPACITIES[names.choice("opacity", len(_OPACITIES))] / 100_000
+    form.Resources.ExtGState = {faint: Dictionary(ca=opacity), clear: Dictionary(ca=0)}
+    return form, hole
 
 
 def _add_form(master: OpenMaster, plan: Plan, sample: bytes, ends: list[int]) -> tuple[Object, int]:
