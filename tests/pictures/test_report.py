@@ -35,7 +35,7 @@ def test_a_picture_is_shown_on_its_master_with_the_gaps_that_agree(leak, saved):
     file = saved(screenshot(leak.page).rotate(90, expand=True), "png")
     html = report(leak.library, file, "<script>alert(1)</script>")
     text = words(html)
-    assert f"This came from copy {leak.number}" in text
+    assert "This came from &lt;script&gt;alert(1)&lt;/script&gt;\u2019s copy" in text
     assert f"Page 1 of {file.name}, beside page 2 of the master" in text
     assert likeness(html) > 0.9
     measured, agreeing = map(
@@ -59,9 +59,9 @@ def test_a_turned_pdf_page_is_shown_on_its_master(leak, saved, tmp_path, live):
 
 
 def test_a_copy_named_by_its_tag_has_no_scores(leak):
-    number, copy = leak.library.mark(leak.master, methods=("graph",))
+    _, copy = leak.library.mark(leak.master, methods=("graph",))
     text = words(report(leak.library, copy))
-    assert f"This came from copy {number}" in text
+    assert "This came from reader-2\u2019s copy" in text
     assert "no scores to compare" in text
 
 

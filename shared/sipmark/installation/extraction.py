@@ -72,7 +72,8 @@ def extract(
             from sipmark.tracing.report import evidence_report
 
             labelled = {number: _labelled(record) for number, record in records.items()}
-            html = evidence_report(paths, verdict, catalogue, labelled, passwords=passwords)
+            options = _options(masters, passwords, render_seconds)
+            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
         if archive and html:
             from sipmark.installation.evidence import write_evidence
 
@@ -123,7 +124,6 @@ _LABELS = {
     "stamp": "Stamp",
     "title": "Title",
     "source": "Source",
-    "output": "Written to",
     "marked_at": "Marked at",
     "methods": "Methods",
     "master": "Master's SHA-256",
@@ -136,4 +136,18 @@ _LABELS = {
 def _labelled(record: Json) -> dict[str, str]:
     columns = "; ".join(f"{heading}: {value}" for heading, value in record["columns"].items())
     shown = record | {"methods": ", ".join(record["methods"]), "columns": columns}
+    # The report is handed to others, who need not know the server's folders.
+    shown["source"] = places.name(record["source"])
     return {label: str(shown[name]) for name, label in _LABELS.items() if shown[name]}
+
+
+def _options(
+    masters: Collection[str] | None, passwords: Sequence[str], render_seconds: float
+) -> dict[str, str]:
+    searched = "all" if masters is None else ", ".join(master[:12] for master in sorted(masters))
+    budget = f"{render_seconds:g} s" if math.isfinite(render_seconds) else "no limit"
+    return {
+        "Masters searched": searched,
+        "Time for pictures": budget,
+        "Passwords": "given" if passwords else "none",
+    }

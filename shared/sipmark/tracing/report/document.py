@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from importlib.metadata import version
 from pathlib import Path
 
 import jinja2
@@ -13,7 +14,8 @@ import numpy as np
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.report.exhibits import Exhibits, shown_name
-from sipmark.tracing.verdict import MOST_FALSE_MATCH, Ranking, Verdict
+from sipmark.tracing.report.page_map import KINDS, letter_of, page_list, page_map, ranges
+from sipmark.tracing.verdict import CountedPage, PagePlace, Ranking, Verdict, page_numbers
 
 _BINS = 90
 _LOWEST = -5  # standard deviations
@@ -58,13 +60,18 @@ def evidence_report(
     catalogue: Catalogue,
     records: Mapping[int, Mapping[str, str]],
     passwords: Sequence[str] = (),
+    options: Mapping[str, str] | None = None,
 ) -> str:
-    """`records` holds the ledger's labelled fields for each number that the verdict names."""
+    """`records` holds the ledger's labelled fields for each number that the verdict names.
+
+    Its "Recipient" and "Title" head the report. `options` are those of the trace, labelled too.
+    """
     carriers = {
         name: method.carrier
         for each in catalogue.formats()
         for name, method in each.methods.items()
     }
+    letters = {match.number: letter_of(at) for at, match in enumerate(verdict.matches)}
     with MasterPages(catalogue, passwords) as master_pages:
         exhibits = Exhibits(master_pages, passwords)
         previewed = files[:_MOST_PREVIEWS] if verdict.status != "error" else []
@@ -73,12 +80,16 @@ def evidence_report(
                 "name": shown_name(file),
                 "sha256": _sha256(file),
                 "preview": exhibits.preview(file) if file in previewed else None,
+                "verdict": verdict.files[file],
+                "map": page_map(verdict.files[file], letters),
             }
             for file in files
         ]
         cases = [
             {
                 "match": match,
+                "letter": letters[match.number],
+                "pages": _by_file(match.counted),
                 "record": records.get(match.number, {}),
                 "carriers": {name: carriers[name] for name in match.methods},
                 "chart": score_chart(match.ranking) if match.ranking else None,
@@ -93,10 +104,25 @@ def evidence_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["odds"] = _odds
+    templates.filters |= {"odds": _odds, "ranges": ranges, "page_list": page_list}
     return templates.get_template("evidence.html").render(
-        verdict=verdict, files=found, cases=cases, limit=MOST_FALSE_MATCH, made=datetime.now(UTC)
+        verdict=verdict,
+        files=found,
+        cases=cases,
+        leads=[(lead, _by_file(lead.places)) for lead in verdict.leads],
+        kinds=KINDS,
+        options=options,
+        version=version("sipmark"),
+        made=datetime.now(UTC),
     )
+
+
+def _by_file(places: Sequence[CountedPage | PagePlace]) -> list[tuple[str, tuple[int, ...]]]:
+    files = dict.fromkeys(place.file for place in places)
+    return [
+        (shown_name(file), page_numbers(place for place in places if place.file == file))
+        for file in files
+    ]
 
 
 def _sha256(file: Path) -> str | None:
@@ -109,6 +135,6 @@ def _sha256(file: Path) -> str | None:
 
 def _odds(chance: float) -> str:
     """Rounded so as never to claim more than the bound does."""
-    power = math.floor(-math.log10(max(chance, 1e-300)) + 1e-12)
+    power = math.floor(-math.log10(chance) + 1e-12)
     raised = str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return f"1 in {_POWERS.get(power, f'10{raised}')}"
