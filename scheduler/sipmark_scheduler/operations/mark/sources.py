@@ -20,6 +20,10 @@ FOUND_SUFFIXES = (
     ".gif",
     ".bmp",
     ".avif",
+    ".heic",
+    ".heif",
+    ".zip",
+    ".cbz",
 )
 
 
