@@ -5,7 +5,7 @@ import unicodedata
 from itertools import groupby
 from typing import NamedTuple
 
-from bidi import algorithm  # type: ignore[import-untyped]
+from bidi import algorithm
 
 from sipmark.stamping.wording import ISOLATE, ISOLATE_END, has_right_to_left
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 
 import pymupdf
-import uharfbuzz as hb  # type: ignore[import-untyped]
+import uharfbuzz as hb
 
 from sipmark.errors import RefusedError
 from sipmark.pdf.viewing import VIEWER_ERRORS
