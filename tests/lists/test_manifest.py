@@ -30,7 +30,9 @@ def test_every_column_is_read(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("typed", ["1234567", "1234567.0", "1,234,567", "1.234.567", "1 234 567"])
+@pytest.mark.parametrize(
+    "typed", ["1234567", "1234567.0", "1,234,567", "1.234.567", "1 234 567", "1.2345670E+06"]
+)
 def test_a_number_may_be_grouped(tmp_path, typed):
     assert read(tmp_path, f"{HEADINGS}a.pdf;r;{typed}")[0].number == 1234567
 

@@ -77,6 +77,15 @@ def test_each_person_and_order_keeps_its_copy_from_list_to_list(local, book, tmp
     assert len({first, other_person, other_order, *apart}) == 6
 
 
+def test_namesakes_with_different_titles_share_no_folder(local, book, tmp_path):
+    other = prose_pdf(tmp_path / "other.pdf", pages=1, seed=3)
+    rows = [f"{book},Anna,a@example.org", f"{other},Anna,b@example.org"]
+    copies = by_manifest(local, tmp_path, "\n".join(["source,recipient,Email", *rows]))
+    assert len({Path(copy["output"]).parent for copy in copies}) == 2
+    again = by_manifest(local, tmp_path, "\n".join(["source,recipient,Email", *rows[::-1]]))
+    assert numbers(again) == numbers(copies)[::-1]
+
+
 def test_a_copy_that_namesakes_once_shared_becomes_neithers(local, book, tmp_path):
     [shared] = mark(local, [book], tmp_path / "out", CopyRequest("Anna"))
     text = f"source,recipient,Email\n{book},Anna,a@example.org\n{book},Anna,b@example.org"

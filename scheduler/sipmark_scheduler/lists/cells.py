@@ -12,7 +12,7 @@ ADDRESS = re.compile(r'(?<![^\s<>(),;:"/|])[^\s@<>(),;:"/|]+@[\w-]+(?:\.[\w-]+)+
 
 # Spaces of every kind, and the invisible characters that pasting leaves around a value.
 _PADDING = re.compile(r"\A[\s\ufeff\u200b\u200e\u200f\u202a-\u202e\u2060]*")
-_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.I)
+_SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?E\+(\d{1,3})", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|NUM|NULL|SPILL|DIV/0)!|##+)")
 
 
@@ -86,8 +86,10 @@ def errors_located_in(name: str) -> Iterator[None]:
 
 def cell_of(text: str) -> Cell:
     text = trimmed(text)
-    if _ROUNDED.fullmatch(text):
-        return rounded(text)
+    if number := _SCIENTIFIC.fullmatch(text):
+        decimals, power = number[2] or "", int(number[3])
+        is_whole = power <= len(decimals) and power < 15 and not decimals[power:].strip("0")
+        return number[1] + decimals[:power] if is_whole else rounded(text)
     if _SPREADSHEET_ERROR.fullmatch(text):
         return Garbled(f"the cell has the spreadsheet error {text}", "Correct its formula.")
     # Exports write ="007" to keep a spreadsheet from dropping the zeros.

@@ -33,6 +33,7 @@ class CopyRequest:
     listed: bool = False  # in a list, where rows of one name may be different people or orders
     has_namesake: bool = False  # in that list
     has_close_namesake: bool = False  # one with the same identifier and addresses too
+    needs_own_folder: bool = False  # the name's is that of a namesake, who may get other titles
 
     def later_options(self) -> list[object]:
         """For the digest of a keyed request, which must stay as it was for those without them."""
@@ -64,21 +65,23 @@ def orders_for(
     parts = [safe_part(part) for part in source.parts]
     for copy_request in copy_requests:
         name = copy_request.recipient or ""
-        folder = [recipient_folder(name)] if name else []
-        respelled = [recipient_folder(form) for form in sorted(spellings(name) - {name})]
-        order = order_of(copy_request, source.place, master, places.join(out, *folder, *parts))
+        forms = [name, *sorted(spellings(name) - {name})]
+        folders = [places.join(out, recipient_folder(form)) if form else out for form in forms]
+        outputs = [places.join(folder, *parts) for folder in folders]
         apart = places.join(out, _folder_apart(copy_request), *parts)
+        output, *others = [apart, *outputs] if copy_request.needs_own_folder else outputs
+        order = order_of(copy_request, source.place, master, output)
         yield replace(
             order,
             break_signatures=break_signatures,
             refusal=refusal,
             output_apart=apart if copy_request.listed else None,
-            outputs_respelled=tuple(places.join(out, each, *parts) for each in respelled),
+            earlier_outputs=tuple(others),
         )
 
 
 def order_of(request: CopyRequest, source: str, master: StoredMaster | None, output: str) -> Order:
-    asked = {name: value for name, value in vars(request).items() if name != "listed"}
+    asked = {name: value for name, value in vars(request).items() if name in Order.__annotations__}
     return Order(source, master, output, **asked)
 
 

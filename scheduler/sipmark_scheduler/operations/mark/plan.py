@@ -83,13 +83,18 @@ def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None)
     read = read_manifest(manifest, column)
     _report(read.remarks)
     by_source, located = defaultdict(list), cache(spelled_as_stored)
+    first_addresses: dict[str | None, set[str]] = {}
     for row in read.rows:
         try:
             if places.is_folder(place := located(places.locate(row.source))):
                 raise UsageError(f"{place} is a folder", "Give each PDF a row of its own.")
-            by_source[place].append(_manifest_request(read, row, common))
+            request = _manifest_request(read, row, common)
         except UsageError as error:
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
+        if row.recipient and (addresses := addresses_in(row.columns)):
+            is_another = first_addresses.setdefault(row.recipient, addresses) != addresses
+            request = replace(request, needs_own_folder=is_another)
+        by_source[place].append(request)
     return (
         (Source(place, (places.name(place),)), _with_close_namesakes(wanted))
         for place, wanted in by_source.items()

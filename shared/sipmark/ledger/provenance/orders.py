@@ -51,8 +51,8 @@ class Order:
     output_apart: str | None = None
     has_namesake: bool = False  # in its own list
     has_close_namesake: bool = False  # one with the same identifier and addresses too
-    # Where an earlier order put it, if that had the name's accents in another normal form.
-    outputs_respelled: tuple[str, ...] = ()
+    # Where an earlier order may have put it, such as under another normal form of the name.
+    earlier_outputs: tuple[str, ...] = ()
 
 
 def record(
@@ -82,7 +82,7 @@ class _OrderRecorder:
         self._choices = {
             (output, order.source): choices(output, storable(order.source))
             for order in orders
-            for output in (order.output, order.output_apart, *order.outputs_respelled)
+            for output in (order.output, order.output_apart, *order.earlier_outputs)
             if order.master and output
         }
         self._places = Places(db, (place for among in self._choices.values() for place in among))
@@ -139,7 +139,7 @@ class _OrderRecorder:
         return copy
 
     def _places_for(self, order: Order, master_id: int) -> dict[str, str]:
-        spelled = [self._choices[o, order.source] for o in (order.output, *order.outputs_respelled)]
+        spelled = [self._choices[o, order.source] for o in (order.output, *order.earlier_outputs)]
         used = (
             among for among in spelled if self._places.earlier(among, master_id, order.recipient)
         )
