@@ -12,6 +12,7 @@ from sipmark import paper
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
+from tests.support.stamps import stamped
 
 # From Debian's libpdfbox2-java, libactivation-java and libjaxb-api-java.
 JARS = [
@@ -66,7 +67,8 @@ def test_copies_of_a_pdfa_master_are_pdfa(tmp_path, with_intent):
     if missing := [jar for jar in JARS if not Path(jar).exists()]:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{missing[0]} is not installed")
     master = archival_master(tmp_path, with_intent)
-    files = {"master": master, "issued": Library(tmp_path / "library").mark(master)[1]}
+    _, with_stamp, issued = stamped(Library(tmp_path / "library"), master, "Zoë 山田 محمد")
+    files = {"master": master, "issued": issued, "stamped": with_stamp}
     for method in ("spacing", "grid", "graph"):
         files[method] = tmp_path / f"{method}.pdf"
         paper.embed(master, files[method], 4, method)
