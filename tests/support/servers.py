@@ -21,6 +21,20 @@ def _short_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="sipmark-test-", dir="/tmp"))
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def self_signed(folder: Path) -> tuple[Path, Path]:
+    """A key, and its certificate for 127.0.0.1."""
+    key, certificate = folder / "key", folder / "certificate"
+    request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=test"
+    names = "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate
+    subprocess.run([require("openssl"), *request.split(), *names], check=True, capture_output=True)
+    return key, certificate
+
+
 class Postgres:
     def __init__(self, *, durable: bool = False) -> None:
         self._initdb, self._postgres = require("initdb"), require("postgres")

@@ -1,7 +1,5 @@
 """Redis as hosted services have it: options in the URL, TLS, ACLs and cluster mode."""
 
-import socket
-import subprocess
 from contextlib import closing
 
 import pytest
@@ -12,24 +10,16 @@ from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Priority
 from tests.support.doctor import checks, faults
 from tests.support.programs import require
-from tests.support.servers import Redis
+from tests.support.servers import Redis, free_port, self_signed
 from tests.support.waiting import eventually
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 @pytest.fixture(scope="module")
 def hosted(tmp_path_factory):
     """With a plain port, a TLS port, and a user who may run no dangerous command."""
     require("redis-server")
-    folder, plain, tls = tmp_path_factory.mktemp("tls"), free_port(), free_port()
-    key, certificate = folder / "key", folder / "certificate"
-    request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=broker"
-    names = "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate
-    subprocess.run([require("openssl"), *request.split(), *names], check=True, capture_output=True)
+    plain, tls = free_port(), free_port()
+    key, certificate = self_signed(tmp_path_factory.mktemp("tls"))
     options = "--bind", "127.0.0.1", "--port", plain, "--tls-port", tls, "--tls-auth-clients", "no"
     with closing(Redis(*options, "--tls-cert-file", certificate, "--tls-key-file", key)) as server:
         rules = ["on", ">p@ss/word", "~*", "&*", "+@all", "-@dangerous"]
