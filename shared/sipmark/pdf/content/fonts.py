@@ -1,6 +1,5 @@
 """What moving words needs to know of a font: how wide its glyphs are, and which are blank."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,13 +10,14 @@ import pikepdf
 import pymupdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from sipmark.arrays import Bools, Floats
+from sipmark.arrays import Bools, Bytes, Floats, ranges
+from sipmark.pdf.content import scripts
+from sipmark.pdf.content.cmaps import HEX, MOST_CODE, UNMAPPED, built_in_table, load_cmap, mappings
 from sipmark.pdf.opening import entry, members, numbers
 
 _BLANKS = {0x09, 0x20, 0xA0}
 _BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace"}
-_MOST_CODE = 0xFFFF
-_HEX = rb"<([0-9A-Fa-f]+)>\s*"
+_COLLECTIONS = {"Japan1", "GB1", "CNS1", "Korea1"}  # Adobe's, whose CIDs have known characters
 _TYPICAL_WIDTH = 0.5
 # MuPDF's names for each family's regular, bold, italic and bold italic.
 _FAMILIES = {
@@ -40,7 +40,14 @@ class Font:
     blanks_known: bool = True
     em: float = 1.0
     overread: float = 1.0  # how many times too large a text extractor may take `em` to be
+    leads: Bools | None = None  # by byte, if only some begin a code of two bytes
+    # Of a font that writes downwards, whose `widths` are then heights: how far below the pen
+    # its glyphs have their origin.
+    drop: float | None = None
+    scripts: Bytes | None = None  # by code, as `widths`; None if nothing is known
     blank: Bools = field(init=False)  # by code
+    space_width: float = field(init=False, default=0)
+    blank_guessed: bool = field(init=False, default=False)  # so an extractor sees no space
 
     def __post_init__(self) -> None:
         self.blank = np.zeros(len(self.widths), bool)
@@ -51,23 +58,26 @@ class Font:
             self.widths = self.widths.take(reach, mode="clip")
             self.blank = np.zeros(len(reach), bool)
             self.blank[codes], self.blanks_known = True, True
+            self.space_width = float(self.widths[32 if 32 in codes else codes[0]])
         return self
 
 
 UNMEASURABLE = Font(np.array([np.nan]))
 
 
-def load_font(font: Object | None) -> Font:
+def load_font(font: Object | None, *, any_script: bool = False) -> Font:
+    """Only with `any_script` are vertical fonts and the standard's CJK encodings measured."""
     if not isinstance(font, Dictionary):
         return UNMEASURABLE
     try:
-        return _composite(font) if font.get("/Subtype") == Name.Type0 else _simple(font)
+        load = _composite if font.get("/Subtype") == Name.Type0 else _simple
+        return load(font, any_script)
     except (pikepdf.PikepdfError, TypeError, ValueError, IndexError, OverflowError):
         # Text in a broken font stays where it is.
         return UNMEASURABLE
 
 
-def _simple(font: Dictionary) -> Font:
+def _simple(font: Dictionary, any_script: bool) -> Font:
     encoding = font.get("/Encoding")
     base = encoding if isinstance(encoding, Name) else entry(font, "/Encoding").get("/BaseEncoding")
     names = dict(_differences(entry(font, "/Encoding")))
@@ -93,7 +103,11 @@ def _simple(font: Dictionary) -> Font:
     explained = 32 in names or any(low <= 32 <= high for low, high, _ in unicode_ranges)
     if not renumbered and not explained:
         blanks.append(32)
-    return Font(widths * scale, 1, bool(unicode_ranges), em, overread).learn_blanks(blanks)
+    loaded = Font(widths * scale, 1, bool(unicode_ranges), em, overread)
+    if any_script:
+        # The size of a drawn font is too uncertain to move anything but whole words by it.
+        loaded.scripts = np.full(1, scripts.JOINED, np.uint8) if drawn else _scripts(unicode_ranges)
+    return loaded.learn_blanks(blanks)
 
 
 def _size_by_one_letter(widths: Floats, names: dict[int, str]) -> float:
@@ -115,51 +129,75 @@ def _differences(encoding: Dictionary) -> Iterator[tuple[int, str]]:
             code = int(item)
 
 
-def _composite(font: Dictionary) -> Font:
-    descendant = members(font.get("/DescendantFonts"))[0]
-    if not isinstance(descendant, Dictionary):
+def _composite(font: Dictionary, any_script: bool) -> Font:
+    descendant, encoding = members(font.get("/DescendantFonts"))[0], font.get("/Encoding")
+    cmap = load_cmap(encoding)
+    if not isinstance(descendant, Dictionary) or not cmap or not (cmap.plain or any_script):
         return UNMEASURABLE
-    widths = _cid_widths(descendant) / 1000
-    encoding, code_bytes = font.get("/Encoding"), 2
-    if isinstance(encoding, Stream):
-        cmap = encoding.read_bytes()
-        spaces = b"".join(_sections(cmap, b"codespacerange"))
-        lengths = {len(code) // 2 for code in re.findall(_HEX, spaces)}
-        if lengths not in ({1}, {2}) or b"usecmap" in cmap or re.search(rb"/WMode\s+1", cmap):
-            return UNMEASURABLE
-        code_bytes = lengths.pop()
-        cids = np.zeros(256**code_bytes, int)
-        for low, high, cid in _mappings(cmap, b"cid", rb"(\d+)", 10):
-            cids[low : high + 1] = np.arange(cid, cid + high + 1 - low)
-        widths = widths.take(cids, mode="clip")
-    elif encoding != Name("/Identity-H"):
-        # Vertical writing and the legacy CJK encodings set text that has no word gaps.
-        return UNMEASURABLE
+    drop = None
+    if cmap.vertical:
+        rise, advance = numbers(descendant.get("/DW2"), 2) or (880, -1000)
+        widths, drop = _cid_widths(descendant.get("/W2"), advance, 3) / -1000, rise / 1000
+    else:
+        widths = _cid_widths(descendant.get("/W"), float(descendant.get("/DW", 1000)), 1) / 1000
+    if cmap.cids is not None:
+        widths = np.where(cmap.cids == UNMAPPED, np.nan, widths.take(cmap.cids, mode="clip"))
     unicode_ranges = list(_unicode_ranges(font))
-    return Font(widths, code_bytes, bool(unicode_ranges)).learn_blanks(_blank_codes(unicode_ranges))
+    blanks = _blank_codes(unicode_ranges)
+    loaded = Font(widths, 1 + bool(cmap.leads.any()), bool(unicode_ranges), drop=drop)
+    if cmap.leads.any() and not cmap.leads.all():
+        loaded.leads = cmap.leads
+    if any_script:
+        loaded.scripts = _scripts(unicode_ranges)
+        ordering = str(entry(descendant, "/CIDSystemInfo").get("/Ordering"))
+        if not unicode_ranges and ordering in _COLLECTIONS:
+            characters = built_in_table(f"Adobe-{ordering}-UCS2")
+            if characters is not None:
+                characters = characters if cmap.cids is None else characters[cmap.cids]
+                loaded.scripts = scripts.classes_of(characters)
+                blanks = np.isin(characters, list(_BLANKS)).nonzero()[0].tolist()
+    return loaded.learn_blanks(blanks)
 
 
-def _cid_widths(font: Object) -> Floats:
-    """Widths by CID, from /W. The last entry is the default, for all higher CIDs."""
-    widths = np.full(_MOST_CODE + 2, float(font.get("/DW", 1000)), np.float32)
-    items, highest = iter(members(font.get("/W"))), 0
+def _cid_widths(table: Object | None, default: float, each: int) -> Floats:
+    """Advances by CID, from a /W or /W2, which has `each` numbers for a glyph.
+
+    The last entry is the default, for all higher CIDs.
+    """
+    widths = np.full(MOST_CODE + 2, default, np.float32)
+    items, highest = iter(members(table)), 0
     for first, second in zip(items, items, strict=False):
         low = int(first)
         if isinstance(second, Array):
-            listed = list(map(float, members(second)))
+            listed = list(map(float, members(second)[::each]))
             high = low + len(listed) - 1
             widths[low : high + 1] = listed
         else:
-            high = min(int(second), _MOST_CODE)
-            widths[low : high + 1] = float(next(items, 0))
+            high = min(int(second), MOST_CODE)
+            widths[low : high + 1], *_ = (float(next(items, 0)) for _ in range(each))
         highest = max(highest, high)
     return widths[: highest + 2].copy()
+
+
+def _scripts(unicode_ranges: list[tuple[int, int, int]]) -> Bytes | None:
+    """`Font.scripts`, from the font's Unicode map."""
+    classed = [
+        (low, high + 1 - low, first)
+        for low, high, first in unicode_ranges
+        if low <= high <= MOST_CODE and scripts.FIRST_CLASSED <= first + high - low <= MOST_CODE
+    ]
+    if not classed or sum(length for _, length, _ in classed) > 4 * MOST_CODE:
+        return None
+    low, length, first = np.array(classed).T
+    table = np.zeros((low + length).max() + 1, np.uint8)
+    table[ranges(low, length)] = scripts.classes_of(ranges(first, length))
+    return table
 
 
 def _unicode_ranges(font: Dictionary) -> Iterator[tuple[int, int, int]]:
     """The font's Unicode map: ranges of codes, each with the character of its first."""
     if isinstance(cmap := font.get("/ToUnicode"), Stream):
-        yield from _mappings(cmap.read_bytes(), b"bf", _HEX, 16)
+        yield from mappings(cmap.read_bytes(), b"bf", HEX, 16)
 
 
 def _blank_codes(unicode_ranges: list[tuple[int, int, int]]) -> list[int]:
@@ -170,24 +208,6 @@ def _blank_codes(unicode_ranges: list[tuple[int, int, int]]) -> list[int]:
         for blank in _BLANKS
         if first <= blank <= first + high - low
     ]
-
-
-def _mappings(cmap: bytes, kind: bytes, target: bytes, base: int) -> Iterator[tuple[int, int, int]]:
-    """(first code, last code, target of the first) for a CMap's char and range entries."""
-    for section in _sections(cmap, kind + b"char"):
-        for code, value in re.findall(_HEX + target, section):
-            yield int(code, 16), int(code, 16), int(value, base)
-    for section in _sections(cmap, kind + b"range"):
-        pattern = _HEX + _HEX + rb"(?:%b|\[([^\]]*)\])" % target
-        for low, high, value, listed in re.findall(pattern, section):
-            if value:
-                yield int(low, 16), min(int(high, 16), _MOST_CODE), int(value, base)
-            for code, item in enumerate(re.findall(_HEX, listed) if listed else (), int(low, 16)):
-                yield code, code, int(item, 16)
-
-
-def _sections(cmap: bytes, name: bytes) -> list[bytes]:
-    return [part.partition(b"end" + name)[0] for part in cmap.split(b"begin" + name)[1:]]
 
 
 def _standard_widths(name: str, encoding: str, differences: dict[int, str]) -> Floats:

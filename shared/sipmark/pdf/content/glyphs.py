@@ -4,14 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints, after, changes, ranges, sums_before
+from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes, ranges, sums_before
 from sipmark.pdf.content.fonts import Font
 from sipmark.pdf.content.operators import SHOW_ARRAY, Operators
 from sipmark.pdf.content.shows import Shows
-from sipmark.pdf.content.tokens import ARRAY_CLOSE, ARRAY_OPEN, HEX, LITERAL, NUMBER, Tokens, decode
+from sipmark.pdf.content.tokens import (
+    ARRAY_CLOSE,
+    ARRAY_OPEN,
+    HEX,
+    LITERAL,
+    NUMBER,
+    Tokens,
+    decode,
+    first_of_each_pair,
+)
 from sipmark.pdf.words import WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
+CELL_TOP = 0.88  # ems above the origin of a square glyph
 _MOST_COORDINATE = 1e5
 _FEWEST_GLYPHS = 60
 _WIDEST_SPACE = 0.36  # ems
@@ -24,12 +34,17 @@ class Glyphs:
 
     ink: Ink  # of the `inked` glyphs alone
     inked: Bools  # visible, not blank, and at a known place
+    code: Ints
+    width: Floats  # for a font size of 1
+    space: Bools  # blank, and known to be a space
     offset: Ints  # where it is written in the content
     string: Ints  # the token that holds it
     show: Ints
     placed: Bools  # the first since the pen was placed, so no earlier adjustment moves it
     unit: Floats  # by show: how far an adjustment of -1 moves the pen on the page
     operand: Ints  # by show: the token of its string, or of its array's "["
+    well_formed: Bools  # by show
+    vertical: Bools  # by show: its font writes downwards, so an adjustment of -1 moves back
 
 
 def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
@@ -46,45 +61,65 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     strings, element_show = elements[is_string], np.arange(len(length)).repeat(length)
     string_show = element_show[is_string]
     string_font = shows.font.take(string_show)
-    wide = np.array([font.code_bytes == 2 for font in shows.fonts]).take(string_font)
-    code, offset, counts, broken = _codes(tokens, strings, wide)
+    code, offset, counts, two_bytes, broken = _codes(tokens, strings, shows.fonts, string_font)
     if not len(code):
         return None
     show = string_show.repeat(counts)
     width, blank = _widths_and_blanks(shows.fonts, string_font, counts, code)
+    guessed_before = np.array([font.blank_guessed for font in shows.fonts])[shows.font]
 
-    scale = shows.size * shows.stretch
+    origin, axis, stretch, vertical = _writing_direction(shows)
+    scale = shows.size * stretch
+    # Spacing and adjustments point to the right or up, which is back in a column.
+    forward = np.where(vertical, -1, stretch)
     advance = width * scale.take(show)
     if shows.char_space.any():
-        advance += (shows.char_space * shows.stretch).take(show)
+        advance += (shows.char_space * forward).take(show)
     if shows.word_space.any():
-        spaces = ((code == 32) & ~wide.repeat(counts)).nonzero()[0]
-        advance[spaces] += (shows.word_space * shows.stretch)[show[spaces]]
+        spaces = ((code == 32) & ~two_bytes).nonzero()[0]
+        advance[spaces] += (shows.word_space * forward)[show[spaces]]
     run = (shows.placed == 1).cumsum()
-    moves = operators.values.take(elements) * (scale / -1000).take(element_show)
+    moves = operators.values.take(elements) * (shows.size * forward / -1000).take(element_show)
     moves[is_string] = np.where(broken, np.nan, 0)
-    moves[np.isnan(shows.placed).take(element_show)] = np.nan
+    lost = np.isnan(shows.placed) | (changes(vertical) & (shows.placed == 0))
+    moves[lost.take(element_show)] = np.nan
     pen = _pen(advance, counts, moves, is_string, changes(run.take(element_show)))
 
-    unit = np.hypot(*shows.axis) * abs(scale)
+    unit = np.hypot(*axis) * abs(scale)
     font_em, overread = np.array([(font.em, font.overread) for font in shows.fonts])[shows.font].T
     em = np.maximum(unit, shows.height * abs(shows.size)) * font_em
     shown = (shows.mode < INVISIBLE_MODE) & (unit > 1e-4) & (em < _MOST_COORDINATE)
-    x, y = shows.origin.take(show, axis=1) + pen * shows.axis.take(show, axis=1)
+    x, y = origin.take(show, axis=1) + pen * axis.take(show, axis=1)
     inked = shown.take(show) & ~blank & (width >= 0) & (abs(x) + abs(y) < _MOST_COORDINATE)
     which = inked.nonzero()[0]
     own = show.take(which)
-    angle = np.arctan2(shows.axis[1] * scale, shows.axis[0] * scale)
+    angle = np.arctan2(axis[1] * scale, axis[0] * scale)
     by_show = np.array([angle, unit, em, em * overread]).take(own, axis=1)
     by_show[1] *= width.take(which)
     ink = Ink(x.take(which), y.take(which), *by_show)
     if len(guessed := _guess_blanks(shows.fonts, shows.font.take(own), code.take(which), ink)):
         inked[which[guessed]] = False
         ink = ink[inked.take(which)]
+    space = blank & ~guessed_before.take(show) if guessed_before.any() else blank
     return Glyphs(
-        ink, inked, offset, strings.repeat(counts), show, changes(run.take(show)), unit / 1000,
-        operand - (shows.operator == SHOW_ARRAY),
+        ink, inked, code, width, space, offset, strings.repeat(counts), show,
+        changes(run.take(show)), unit / 1000, operand - (shows.operator == SHOW_ARRAY), length > 0,
+        vertical,
     )  # fmt: skip
+
+
+def _writing_direction(shows: Shows) -> tuple[Floats, Floats, Floats, Bools]:
+    """By show: its origin, axis and stretch in the direction of writing, and whether that is down.
+
+    A column is a line that runs down the left edge of its cells, from the top of the first.
+    """
+    drop = np.array([font.drop for font in shows.fonts], float)[shows.font]
+    if not (vertical := ~np.isnan(drop)).any():
+        return shows.origin, shows.axis, shows.stretch, vertical
+    to_corner = (CELL_TOP - drop) * shows.upward - shows.stretch / 2 * shows.axis
+    origin = np.where(vertical, shows.origin + shows.size * to_corner, shows.origin)
+    axis = np.where(vertical, -shows.upward, shows.axis)
+    return origin, axis, np.where(vertical, 1, shows.stretch), vertical
 
 
 def _widths_and_blanks(
@@ -134,19 +169,46 @@ def _operands(tokens: Tokens, shows: Shows) -> tuple[Ints, Ints]:
     return np.where(is_array, opening + 1, last), count
 
 
-def _codes(tokens: Tokens, strings: Ints, wide: Bools) -> tuple[Ints, Ints, Ints, Bools]:
-    """By glyph, its code and offset; by string, its glyph count and whether half a code is left.
+def _codes(
+    tokens: Tokens, strings: Ints, fonts: list[Font], string_font: Ints
+) -> tuple[Ints, Ints, Ints, Bools, Bools]:
+    """Read the strings as codes of one or two bytes.
 
-    `wide` says, by string, whether its font has two-byte codes.
+    Gives each glyph's code and offset, each string's count of glyphs, which glyphs have two bytes,
+    and which strings end in half a code.
     """
     data, offset, lengths = decode(tokens, strings)
+    wide = np.array([font.code_bytes == 2 for font in fonts]).take(string_font)
     if not wide.any():
-        return data, offset, lengths, wide
-    counts = lengths >> wide
-    two = wide.repeat(counts)
-    at = (lengths.cumsum() - lengths).repeat(counts) + (ranges(counts * 0, counts) << two)
+        return data, offset, lengths, np.zeros(len(data), bool), wide
+    if any(font.leads is not None for font in fonts):
+        at, counts, two, broken = _mixed_codes(data, lengths, fonts, string_font)
+    else:
+        counts, broken = lengths >> wide, wide & (lengths & 1 == 1)
+        two = wide.repeat(counts)
+        at = (lengths.cumsum() - lengths).repeat(counts) + (ranges(counts * 0, counts) << two)
     code = np.where(two, data.take(at).astype(int) << 8, 0) | data.take(at + two)
-    return code, offset.take(at), counts, wide & (lengths & 1 == 1)
+    return code, offset.take(at), counts, two, broken
+
+
+def _mixed_codes(
+    data: Bytes, lengths: Ints, fonts: list[Font], string_font: Ints
+) -> tuple[Ints, Ints, Bools, Bools]:
+    """Where each code begins in `data`, and the last three results of `_codes`.
+
+    In a row of bytes that could each begin a pair, every other one does.
+    """
+    tables = [np.full(256, f.code_bytes == 2) if f.leads is None else f.leads for f in fonts]
+    string = np.arange(len(lengths)).repeat(lengths)
+    could = np.array(tables)[string_font.take(string), data].nonzero()[0]
+    leads = could[first_of_each_pair(could + string[could])]
+    cut_short = leads == lengths.cumsum()[string[leads]] - 1
+    two, begins = np.zeros(len(data), bool), np.ones(len(data), bool)
+    two[leads] = True
+    begins[leads + ~cut_short] = False
+    at = begins.nonzero()[0]
+    broken = np.bincount(string[leads[cut_short]], minlength=len(lengths)) > 0
+    return at, np.bincount(string[at], minlength=len(lengths)), two[at], broken
 
 
 def _guess_blanks(fonts: list[Font], font: Ints, code: Ints, ink: Ink) -> Ints:
@@ -158,7 +220,7 @@ def _guess_blanks(fonts: list[Font], font: Ints, code: Ints, ink: Ink) -> Ints:
     for index in [index for index, each in enumerate(fonts) if not each.blanks_known]:
         own = (font == index).nonzero()[0]
         if len(own) >= _FEWEST_GLYPHS and (blank := _space(fonts[index], code[own], ink[own])) >= 0:
-            fonts[index].learn_blanks([blank])
+            fonts[index].learn_blanks([blank]).blank_guessed = True
             guessed.append(own[code[own] == blank])
     return np.concatenate(guessed)
 

@@ -33,9 +33,13 @@ class Text:
     fresh: list[bool]  # false for a stream that was drawn before, which has its slots already
     parts: Ints  # where each stream begins in `content`, and where one more would
     content: bytes
-    tokens: Tokens
+    operators: Operators
     shows: Shows
     glyphs: Glyphs
+
+    @property
+    def tokens(self) -> Tokens:
+        return self.operators.tokens
 
 
 @dataclass
@@ -55,7 +59,8 @@ def content_streams(page: Object) -> list[Stream]:
 class ContentReader:
     """Reads the pages of one document in turn. A form is read only where it is first drawn."""
 
-    def __init__(self, pdf: Pdf, file_bytes: int) -> None:
+    def __init__(self, pdf: Pdf, file_bytes: int, *, any_script: bool = False) -> None:
+        self._load_font = partial(load_font, any_script=any_script)
         self._layers = Layers(pdf)
         self._fonts: dict[ObjectId, Font] = {}
         self._seen: set[ObjectId] = set()
@@ -119,9 +124,7 @@ class ContentReader:
             shows.mode[hidden[shows.token]] = INVISIBLE_MODE
             if glyphs := place_glyphs(operators, shows):
                 parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
-                found.texts.append(
-                    Text(streams, fresh, parts, content, operators.tokens, shows, glyphs)
-                )
+                found.texts.append(Text(streams, fresh, parts, content, operators, shows, glyphs))
         return states.open_saves if operators.pairs_close else None
 
     def _read_form(
@@ -166,9 +169,9 @@ class ContentReader:
 
     def _font(self, font: Object | None) -> Font:
         if not isinstance(font, Dictionary) or not font.is_indirect:
-            return load_font(font)
+            return self._load_font(font)
         if font.objgen not in self._fonts:
-            self._fonts[font.objgen] = load_font(font)
+            self._fonts[font.objgen] = self._load_font(font)
         return self._fonts[font.objgen]
 
 

@@ -22,7 +22,8 @@ class Shows:
     operator: Ints  # SHOW, SHOW_ARRAY, NEXT_SHOW or SPACED_SHOW
     origin: Floats  # (2, n): the start of the text line, on the page
     axis: Floats  # (2, n): one unit along the text line, on the page
-    height: Floats  # of one unit across it
+    upward: Floats  # (2, n): one unit across it
+    height: Floats  # of that unit, square to the line
     placed: Floats  # 1 if the pen is at `origin`, 0 if it goes on from the last show, else NaN
     chain: Ints  # equal while the text line is only moved, and not set anew
     font: Ints  # indexes into `fonts`
@@ -58,8 +59,8 @@ def find_shows(operators: Operators, states: States) -> Shows:
     origin = le * ctm[:2] + lf * ctm[2:4] + ctm[4:] + across * axis + down * upward
     height = abs(axis[0] * upward[1] - axis[1] * upward[0]) / np.hypot(*axis)
     return Shows(
-        operators.token[show], kind[show], origin, axis, height, _placed(kind, show), chain,
-        states.font(show), states.fonts, numbers[part.SIZE], numbers[part.STRETCH] / 100,
+        operators.token[show], kind[show], origin, axis, upward, height, _placed(kind, show),
+        chain, states.font(show), states.fonts, numbers[part.SIZE], numbers[part.STRETCH] / 100,
         numbers[part.CHAR_SPACE], numbers[part.WORD_SPACE], numbers[part.MODE],
     )  # fmt: skip
 

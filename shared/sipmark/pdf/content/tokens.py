@@ -109,7 +109,7 @@ def _tokenize(content: bytes) -> Tokens | None:
     special = text[at]
 
     slashes = at[special == ord("\\")]
-    escapes = slashes[_first_of_each_pair(slashes)]
+    escapes = slashes[first_of_each_pair(slashes)]
     step = (special == ord("(")).view(np.int8) - (special == ord(")")).view(np.int8)
     if len(escapes):
         following = np.minimum(at.searchsorted(escapes + 1), len(at) - 1)
@@ -141,7 +141,7 @@ def _tokenize(content: bytes) -> Tokens | None:
     return Tokens(text, start, end, kind, escapes, inner)
 
 
-def _first_of_each_pair(offsets: Ints) -> Bools:
+def first_of_each_pair(offsets: Ints) -> Bools:
     """Which of these offsets stand first, third, fifth… in a run of neighbours."""
     index = np.arange(len(offsets))
     begins = np.ones(len(offsets), bool)
@@ -158,7 +158,7 @@ def _hex_strings(angles: Ints, angle: Bytes, literals: Ints) -> tuple[Ints, Ints
     """
     # A "<" opens a string if it is not half of a "<<", and a ">" comes before any other bracket.
     opens = (angle[:-1] == ord("<")).nonzero()[0]
-    opens = opens[_first_of_each_pair(angles[opens]) & (angle[opens + 1] == ord(">"))]
+    opens = opens[first_of_each_pair(angles[opens]) & (angle[opens + 1] == ord(">"))]
     first, last = angles[opens], angles[opens + 1]
     whole = literals.searchsorted(first) == literals.searchsorted(last)
     return first[whole], last[whole]
