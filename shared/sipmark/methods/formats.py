@@ -76,9 +76,9 @@ FORMAT_2 = Format(
         ("grid", Part("sipmark.methods.grid:TRANSPARENT_GRID")),
         ("graph", Part("sipmark.methods.graph:UNLABELLED_GRAPH")),
     ),
-    gap_rules=Part("sipmark.pdf.gaps:WORD_GAPS"),
+    gap_rules=Part("sipmark.pdf.gaps:GAPS_IN_ANY_SCRIPT"),
     tinted_pages=Part("sipmark.methods.grid.tint:tinted_pages"),
-    fingerprints=Part("sipmark.index.fingerprints:master_fingerprints"),
+    fingerprints=Part("sipmark.index.fingerprints:dense_fingerprints"),
     page_images=Part("sipmark.methods.image_survey:survey_images"),
 )
 

@@ -1,6 +1,6 @@
 """Which gaps between words may change without a reader, or a reader's software, noticing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from sipmark.pdf.layout import Box
 from sipmark.pdf.words import ROW_PITCH, WordGeometry
 
 _MOST_NEIGHBOURS = 64
+_EDGE = 0.1  # ems
+_RUBY_SIZE = 0.7  # at most, of its base's
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class GapRules:
     square_glyph: float
     shortest_run: int
     shortest_typewritten_run: int
+    # The rest are as in format 1 unless set.
+    any_script: bool = False  # words are those of `any_script`, and moves are folded into numbers
+    widest_justified: float = 0  # for a gap that is as wide as most in its line
+    most_after_sentence: float = 0  # over the median, for a gap that is not its line's first
+    cut_room: float = 0  # how far the gap between two touching words may change
+    ruby_band: float = 0  # smaller type on a nearer baseline is ruby, if the page has cuts
 
 
 # Text extractors join words that stand closer than 0.15 em.
@@ -36,6 +44,14 @@ WORD_GAPS = GapRules(
     shortest_run=2,
     shortest_typewritten_run=6,
 )
+GAPS_IN_ANY_SCRIPT = replace(
+    WORD_GAPS,
+    any_script=True,
+    widest_justified=1.1,
+    most_after_sentence=2.2,
+    cut_room=0.04,
+    ruby_band=1.3,
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,7 @@ class Gaps:
     """Usable gaps. A run of neighbouring ones has a first and a last word that never move."""
 
     word: Ints  # the word before each gap
-    room: Floats  # how much it may shrink
+    room: Floats  # how much it may change
     em: Floats
 
 
@@ -53,9 +69,17 @@ def run_starts(word: Ints) -> Bools:
 
 
 def usable_gaps(
-    geometry: WordGeometry, owner: Ints, box: Box, rules: GapRules, *, typewritten: bool = False
+    geometry: WordGeometry,
+    owner: Ints,
+    box: Box,
+    rules: GapRules,
+    *,
+    most_room: Floats | None = None,
+    typewritten: bool = False,
 ) -> Gaps:
     """`owner` says which stream shows each word, or is -1 if the word cannot be moved.
+
+    `most_room` is any further limit on each gap's change.
 
     Words of equally wide glyphs are leaders, figures, symbols or code, and stay aligned; unless
     the title is `typewritten` throughout.
@@ -67,18 +91,32 @@ def usable_gaps(
     width = geometry.left[1:] - geometry.right[:-1]
     in_line = words.line[1:] == words.line[:-1]
     room = width - rules.least_gap * np.maximum(geometry.read_em[1:], geometry.read_em[:-1])
-    usable = in_line & (room >= rules.least_room * em) & (width <= rules.widest * em)
-    usable &= width <= rules.most_over_median * _line_medians(width, words.line[1:], usable)
+    cut = geometry.cut[1:]
+    usable = cut | _ordinary(
+        width, em, words.line, in_line & (room >= rules.least_room * em), rules
+    )
+    room[cut] = rules.cut_room * em[cut]
+    if most_room is not None:
+        room = np.minimum(room, most_room)
+        usable &= room >= rules.least_room * em
     usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
 
-    x, y = words.start.T
-    free = (owner >= 0) & (x >= box[0]) & (y >= box[1]) & (x <= box[2]) & (y <= box[3])
-    free &= ~_crowded(geometry, rules)
+    free = (owner >= 0) & _inside(words.start, box, 0)
+    free &= ~_touched(geometry, *_neighbours(geometry, rules.neighbour_band))
     rigid = geometry.glyphs == 1
+    if rules.any_script:
+        rigid &= geometry.widest < rules.square_glyph * words.em
     if not typewritten:
         even = geometry.widest - geometry.narrowest < 0.002 * words.em
         rigid |= even & (geometry.widest < rules.square_glyph * words.em)
-    usable &= free[1:] & free[:-1] & ~(rigid[1:] & rigid[:-1])
+    usable &= free[1:] & free[:-1] & (cut | ~(rigid[1:] & rigid[:-1]))
+    if rules.any_script:
+        # These words may end a run, but not move: Poppler drops a glyph that leaves the page.
+        margin = _EDGE * words.em
+        still = ~(_inside(words.start, box, margin) & _inside(words.end, box, margin))
+        if cut.any():
+            still |= _with_ruby(geometry, rules)
+        usable[1:] &= ~(still[1:-1] & usable[:-1])
 
     word = usable.nonzero()[0]
     run = run_starts(word).cumsum()
@@ -89,6 +127,26 @@ def usable_gaps(
     return Gaps(word, room[word], em[word])
 
 
+def _inside(points: Floats, box: Box, margin: float | Floats) -> Bools:
+    x, y = points.T
+    inside: Bools = np.minimum(x - box[0], y - box[1]) >= margin
+    inside &= np.minimum(box[2] - x, box[3] - y) >= margin
+    return inside
+
+
+def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: GapRules) -> Bools:
+    """Which of the `roomy` gaps are spaces, and not tabs or the gaps between columns."""
+    narrow = roomy & (width <= rules.widest * em)
+    median = _line_medians(width, line[1:], narrow)
+    ordinary = narrow & (width <= rules.most_over_median * median)
+    if rules.most_after_sentence:
+        inner = ~changes(line)[:-1]
+        ordinary |= narrow & inner & (width <= rules.most_after_sentence * median)
+    if (wide := roomy & ~narrow & (width <= rules.widest_justified * em)).any():
+        ordinary |= wide & (abs(width / em - _line_medians(width / em, line[1:], roomy)) < 0.02)
+    return ordinary
+
+
 def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
     """For each gap, the median width of the counted gaps in its line."""
     ranked = np.append(width[counted][np.lexsort((width[counted], line[counted]))], 0)
@@ -97,20 +155,36 @@ def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
     return medians[line]
 
 
-def _crowded(geometry: WordGeometry, rules: GapRules) -> Bools:
-    """Words that something on a nearby baseline touches, which would be left behind."""
+def _neighbours(geometry: WordGeometry, ems: float) -> tuple[Ints, Ints, Floats]:
+    """Each pair of a line and another whose baseline is within `ems`, and a quarter of that."""
     words = geometry.words
     first = changes(words.line).nonzero()[0]
-    last = np.append(first[1:], len(words)) - 1
     level = geometry.turn[first] * ROW_PITCH - geometry.baseline[first]
     order = level.argsort(kind="stable")
-    band = rules.neighbour_band * np.minimum.reduceat(words.em, first)
+    band = ems * np.minimum.reduceat(words.em, first)
     low = level[order].searchsorted(level - band)
     count = np.minimum(level[order].searchsorted(level + band) - low, _MOST_NEIGHBOURS)
     line, other = np.arange(len(first)).repeat(count), order[ranges(low, count)]
     line, other = line[line != other], other[line != other]
+    return line, other, band[line] / 4
 
-    margin = band[line] / 4
+
+def _with_ruby(geometry: WordGeometry, rules: GapRules) -> Bools:
+    """Words that bear ruby or marks of emphasis, and those words themselves."""
+    line, other, _ = _neighbours(geometry, rules.ruby_band)
+    em = np.maximum.reduceat(geometry.words.em, changes(geometry.words.line).nonzero()[0])
+    smaller = em[other] <= _RUBY_SIZE * em[line]
+    base, ruby = line[smaller], other[smaller]
+    # Ruby that only reaches the edge of the next character does not belong to it.
+    margin = np.tile(-0.1 * em[ruby], 2)
+    return _touched(geometry, np.append(base, ruby), np.append(ruby, base), margin)
+
+
+def _touched(geometry: WordGeometry, line: Ints, other: Ints, margin: Floats) -> Bools:
+    """The words of each `line` within `margin` of the `other`, which they would leave behind."""
+    words = geometry.words
+    first = changes(words.line).nonzero()[0]
+    last = np.append(first[1:], len(words)) - 1
     offset = words.line * ROW_PITCH
     begin = (offset + geometry.right).searchsorted(
         line * ROW_PITCH + geometry.left[first[other]] - margin

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import deflate
 import numpy as np
 from pikepdf import Array, Object, Pdf, Stream
 
-from sipmark.arrays import Floats, Ints, after
+from sipmark.arrays import Bytes, Floats, Ints, after
+from sipmark.pdf.any_script import PageWords, leaders, script_words
+from sipmark.pdf.content.folding import FoldedSlots, fold_slots
 from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
@@ -22,10 +25,10 @@ _FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
 
 @dataclass(frozen=True)
 class SlottedStream:
-    """A content stream with slots of zero in it. The document itself is not yet changed."""
+    """A content stream whose slots move nothing yet. The document itself is not yet changed."""
 
     stream: Stream
-    slots: Slots  # they name gaps by title-wide index
+    slots: Slots | FoldedSlots  # they name gaps by title-wide index
     length: int
     kept: bytes
     packed: bool  # a long book's streams would not fit in memory otherwise
@@ -42,7 +45,7 @@ class SlottedStream:
 @dataclass(frozen=True)
 class Survey:
     layout: Layout
-    gap_room: Floats  # by title-wide gap: how much it may shrink
+    gap_room: Floats  # by title-wide gap: how much it may change
     gap_em: Floats
     streams: list[SlottedStream]
     shown_gaps: Ints  # by page, counting those of streams that it shares with an earlier page
@@ -76,23 +79,21 @@ def visible_box(page: Object) -> Box:
 
 def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> tuple[Survey, int]:
     """The survey, and how many gaps the sparse pages would have if the title were typewritten."""
-    reader = ContentReader(pdf, file_bytes)
+    reader = ContentReader(pdf, file_bytes, any_script=rules.any_script)
     pages, all_gaps, shown, open_saves = [], [], [], []
     streams: list[SlottedStream] = []
     gaps_in: dict[ObjectId, int] = {}
     first_gap = typewritten_gaps = kept_bytes = 0
     for page, (box, shown_box) in zip(pdf.pages, _boxes(pdf), strict=True):
         text = reader.read(page.obj)
-        geometry = group_words(Ink.joined([part.glyphs.ink for part in text.texts]))
-        owner, owners = _owners(text, geometry.word_of, len(geometry.words))
-        gaps = usable_gaps(geometry, owner, shown_box, rules, typewritten=typewritten)
+        words = _words(text, rules)
+        geometry = words.geometry
+        owner, owners = _owners(text, words)
+        usable = partial(usable_gaps, geometry, owner, shown_box, rules, most_room=words.room)
+        gaps = usable(typewritten=typewritten)
         if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
-            typewritten_gaps += len(
-                usable_gaps(geometry, owner, shown_box, rules, typewritten=True).word
-            )
-        for slotted in (
-            _slot_page(text, geometry.word_of, gaps, first_gap) if len(gaps.word) else ()
-        ):
+            typewritten_gaps += len(usable(typewritten=True).word)
+        for slotted in _slot_page(text, words, gaps, first_gap, rules) if len(gaps.word) else ():
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
         shown.append(len(gaps.word) + sum(gaps_in.get(stream, 0) for stream in text.repeated))
@@ -124,7 +125,15 @@ def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
     return [(box, shown[content]) for box, content in pages]
 
 
-def _owners(page: PageText, word_of: Ints, words: int) -> tuple[Ints, list[ObjectId]]:
+def _words(page: PageText, rules: GapRules) -> PageWords:
+    if rules.any_script:
+        return script_words(page.texts)
+    geometry = group_words(Ink.joined([text.glyphs.ink for text in page.texts]))
+    none = np.zeros(len(geometry.word_of), bool)
+    return PageWords(geometry, None, none, none)
+
+
+def _owners(page: PageText, words: PageWords) -> tuple[Ints, list[ObjectId]]:
     """For each word, the one fresh stream that shows it, or -1; and those streams."""
     owners: list[ObjectId] = []
     by_glyph = [np.empty(0, int)]
@@ -138,38 +147,45 @@ def _owners(page: PageText, word_of: Ints, words: int) -> tuple[Ints, list[Objec
         )
         whole = (first == last) | (np.array(text.fresh)[first] & np.array(text.fresh)[last])
         by_glyph.append(np.where(whole, index[first], -1).take(text.glyphs.show[text.glyphs.inked]))
-    glyph_owner = np.concatenate(by_glyph)
-    owner = np.zeros(words, int)
+    glyph_owner, word_of = np.concatenate(by_glyph), words.geometry.word_of
+    glyph_owner[words.stuck] = -1
+    owner = np.zeros(len(words.geometry.words), int)
     owner[word_of] = glyph_owner
     owner[word_of[glyph_owner != owner.take(word_of)]] = -1
     return owner, owners
 
 
 def _slot_page(
-    page: PageText, word_of: Ints, gaps: Gaps, first_gap: int
+    page: PageText, words: PageWords, gaps: Gaps, first_gap: int, rules: GapRules
 ) -> Iterator[SlottedStream]:
+    word_of = words.geometry.word_of
     # Only the words inside a run move: those with a usable gap on either side.
     inner = (gaps.word[1:] == gaps.word[:-1] + 1).nonzero()[0]
     gap_before = np.full(word_of.max() + 1, -1)
     gap_before[gaps.word[inner] + 1] = first_gap + inner
     done = 0
     for text in page.texts:
-        count = len(text.glyphs.ink.x)
-        moved = after(-1, gap_before.take(word_of[done : done + count]))
-        done += count
+        own = slice(done, done := done + len(text.glyphs.ink.x))
+        moved = after(-1, gap_before.take(word_of[own]))
         if moved.max() >= 0:
-            # A blank goes along with the glyph before it.
-            yield from _slot_text(
-                text, moved.take(text.glyphs.inked.cumsum()), float(gaps.em.max())
-            )
+            if rules.any_script:
+                leader = leaders(text)
+                word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
+                yield from _by_stream(text, *fold_slots(text, word, stacked, float(gaps.em.min())))
+            else:
+                # A blank goes along with the glyph before it.
+                word = moved.take(text.glyphs.inked.cumsum())
+                yield from _by_stream(text, *insert_slots(text, word, float(gaps.em.max())))
 
 
-def _slot_text(text: Text, word: Ints, em: float) -> Iterator[SlottedStream]:
-    content, parts, slots = insert_slots(text, word, em)
+def _by_stream(
+    text: Text, content: Bytes, parts: Ints, slots: Slots | FoldedSlots
+) -> Iterator[SlottedStream]:
     bounds = slots.offset.searchsorted(parts)
     for index, stream in enumerate(text.streams):
         piece = content[parts[index] : parts[index + 1] - 1]
-        if text.fresh[index] and len(piece) != text.parts[index + 1] - 1 - text.parts[index]:
+        edited = len(piece) != text.parts[index + 1] - 1 - text.parts[index]
+        if text.fresh[index] and (edited or bounds[index] < bounds[index + 1]):
             own = slots[bounds[index] : bounds[index + 1]]
             own = replace(own, offset=own.offset - parts[index])
             yield SlottedStream(stream, own, len(piece), piece.tobytes(), packed=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from math import atan2
 from pathlib import Path
 
@@ -18,6 +19,7 @@ pymupdf.TOOLS.mupdf_display_errors(False)
 pymupdf.TOOLS.mupdf_display_warnings(False)
 
 VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, pymupdf.mupdf.FzErrorBase)
+_FEW_LINES = 8
 _GLYPHS_AS_DRAWN = (
     pymupdf.TEXT_ACCURATE_BBOXES
     | pymupdf.TEXT_IGNORE_ACTUALTEXT
@@ -93,7 +95,15 @@ def _unrotated_size(across: Floats, down: Floats, angle: Floats) -> tuple[Floats
     return (across * cos - down * sin) / determinant, (down * cos - across * sin) / determinant
 
 
-def live_words(page: pymupdf.Page) -> Words:
+@dataclass(frozen=True)
+class LiveWords(Words):
+    """A page's words as a viewer finds them, and every glyph of them."""
+
+    glyphs: Ink  # that are set across
+    column_glyphs: Ink  # that are set only downwards, each at the origin that it would have across
+
+
+def live_words(page: pymupdf.Page) -> LiveWords:
     """The page's words, split by where there is ink, since fonts may not say what is a space."""
     # PyMuPDF's "corrections" would give blanks the height of their font.
     uncorrected = pymupdf.TOOLS.unset_quad_corrections()
@@ -103,28 +113,48 @@ def live_words(page: pymupdf.Page) -> Words:
     finally:
         pymupdf.TOOLS.unset_quad_corrections(uncorrected)
     glyphs: list[float] = []
-    spans: list[tuple[float, float, int, int]] = []
+    spans: list[tuple[float, float, int, int, int]] = []
     fonts: dict[tuple[str, float], int] = {}
+    in_columns = 0
     for block in text["blocks"]:
         for line in block.get("lines", ()):
+            in_columns += _FEW_LINES * line["wmode"] + (not line["spans"])
             angle = atan2(line["dir"][1], line["dir"][0])
             for span in line["spans"]:
                 font = fonts.setdefault((span["font"], span["size"]), len(fonts))
-                spans.append((angle, span["size"], font, len(span["chars"])))
+                spans.append((angle, span["size"], font, line["wmode"], len(span["chars"])))
                 for glyph in span["chars"]:
                     glyphs += glyph["origin"]
                     glyphs += glyph["bbox"]
+    columns = _column_glyphs(page) if in_columns >= _FEW_LINES else Ink.joined([])
     if not glyphs:
-        return group_words(Ink.joined([])).words
+        none = Ink.joined([])
+        return LiveWords(**vars(group_words(none).words), glyphs=none, column_glyphs=columns)
     x, y, left, top, right, bottom = np.array(glyphs).reshape(-1, 6).T
-    angles, em, font_of = np.array(spans)[:, :3].repeat([span[3] for span in spans], axis=0).T
+    angles, em, font_of, mode = np.array(spans)[:, :4].repeat([span[4] for span in spans], axis=0).T
     width, height = _unrotated_size(right - left, bottom - top, angles)
     inked = (height > 0.01 * width) & (width > 0) & (em > 0)
     font_of, width, em = font_of[inked].astype(int), width[inked], em[inked]
     # A Type 3 font's size says nothing of how large its glyphs are.
     typical = (np.bincount(font_of, width) / np.maximum(np.bincount(font_of), 1))[font_of]
     em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
-    return group_words(Ink(x[inked], y[inked], angles[inked], width, em, em)).words
+    ink = Ink(x[inked], y[inked], angles[inked], width, em, em)
+    across = ink[mode[inked] == 0] if in_columns else ink
+    return LiveWords(**vars(group_words(ink).words), glyphs=across, column_glyphs=columns)
+
+
+def _column_glyphs(page: pymupdf.Page) -> Ink:
+    """Glyphs of vertical fonts, and those of no width, which is how Cairo sets a column.
+
+    PyMuPDF's text misplaces the first kind, and leaves the lines of the second empty.
+    """
+    rows = [
+        (*origin, atan2(span["dir"][1], span["dir"][0]), *[span["size"]] * 3)
+        for span in page.get_texttrace()
+        for *_, origin, (left, top, right, bottom) in span["chars"]
+        if span["wmode"] or min(right - left, bottom - top) < 1e-3
+    ]
+    return Ink(*np.array(rows).reshape(-1, 6).T)
 
 
 def covered_share(page: pymupdf.Page, kind: str = "") -> float:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints, after
+from sipmark.arrays import Bools, Floats, Ints, after, changes
 from sipmark.pdf.layout import Words
 
 # In ems: a wider gap separates two words, or two lines; a larger step, two baselines.
 WORD_BREAK = 0.13
 LINE_BREAK = 1.2
 _BASELINE_STEP = 0.08
+# Text without spaces is cut into words of two ems, or of one on a page with fewer glyphs than this.
+_FULL_PAGE = 500
 _TURN_STEP = 0.005  # radians
 # Rows are laid end to end this far apart, so that one sorted array holds them all.
 ROW_PITCH = 1e6
@@ -53,19 +55,24 @@ class WordGeometry:
     widest: Floats  # glyph
     narrowest: Floats
     read_em: Floats
+    first: Ints  # glyph
+    last: Ints
+    cut: Bools  # it touches the word before it
 
 
-def group_words(ink: Ink) -> WordGeometry:
+def group_words(ink: Ink, may_cut: Bools | None = None) -> WordGeometry:
     """Group a page's glyphs with two sorts.
 
     The first, by direction and baseline, gives rows. The second orders each row along its
     direction. A gap wider than WORD_BREAK then starts a word, and one wider than LINE_BREAK a
-    line.
+    line. A long word is cut into short ones, at glyphs that `may_cut` allows to begin one.
     """
     if not len(ink.x):
         none, index = np.empty(0), np.empty(0, int)
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
-        return WordGeometry(words, index, none, none, none, index, index, none, none, none)
+        return WordGeometry(
+            words, index, none, none, none, index, index, none, none, none, index, index, none > 0
+        )
 
     # Adding one radian keeps a half turn from rounding to both -π and π.
     turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
@@ -86,6 +93,9 @@ def group_words(ink: Ink) -> WordGeometry:
     gap = after(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
     gap[1:][row[1:] != row[:-1]] = np.inf
     begins = gap > WORD_BREAK
+    if may_cut is not None and may_cut.any():
+        allowed = may_cut.take(order) & (order == after(-2, order[:-1]) + 1) & (gap > -WORD_BREAK)
+        begins[_cuts(begins, allowed, place, reach, em)] = True
     first = begins.nonzero()[0]
     last = np.append(first[1:], len(order)) - 1
     word_of = np.empty(len(order), int)
@@ -99,5 +109,19 @@ def group_words(ink: Ink) -> WordGeometry:
     return WordGeometry(
         words, word_of, along[head], along[head] + length, across[head], turn[head],
         last - first + 1, np.maximum.reduceat(width, first), np.minimum.reduceat(width, first),
-        np.maximum.reduceat(ink.read_em.take(order), first),
+        np.maximum.reduceat(ink.read_em.take(order), first), head, order[last],
+        gap[first] <= WORD_BREAK,
     )  # fmt: skip
+
+
+def _cuts(begins: Bools, allowed: Bools, place: Floats, reach: Floats, em: Floats) -> Ints:
+    """The first allowed glyph in each stretch of one or two ems from its word's start."""
+    ems = 1 if len(begins) < _FULL_PAGE else 2
+    first = begins.nonzero()[0]
+    glyph = allowed.nonzero()[0]
+    word = first.searchsorted(glyph, "right") - 1
+    stretch = np.floor(((place[glyph] - place[first[word]]) / em[first[word]] + 0.46) / ems)
+    left_over = reach[np.append(first[1:], len(begins))[word] - 1] - place[glyph]
+    chosen = (changes(stretch) | changes(word)) & (stretch > 0) & (left_over > 0.7 * em[glyph])
+    cuts: Ints = glyph[chosen]
+    return cuts

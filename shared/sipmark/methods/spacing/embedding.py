@@ -1,6 +1,7 @@
 """Writing the moves of words into a copy's content streams."""
 
 from collections.abc import Iterator
+from dataclasses import fields
 from itertools import pairwise
 
 import numpy as np
@@ -9,20 +10,21 @@ import pymupdf
 from sipmark.arrays import Bools, Bytes, Floats, Ints
 from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.methods.spacing.text_reading import UNCHANGED, centred_in_runs, gap_growth
-from sipmark.pdf.content.slots import Slots, overwrite
+from sipmark.pdf.content.folding import FoldedSlots
+from sipmark.pdf.content.numbers import moved_offsets
+from sipmark.pdf.content.slots import Slots
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import Layout
 from sipmark.pdf.template import Filling, HoleOverflowError, Template
 from sipmark.pdf.viewing import live_words, page_matrix, upright
 
+Spelling = tuple[Bytes, Ints]  # as a kind of slot gives it, and takes it to write
+
 _PAGES_TRIED = 8
 _STREAMS_AT_ONCE = 128
-_SLOT_COLUMNS = {
-    "offset": "i4",
-    "digits": "i1",
-    "whole": "i1",
-    "word": "i4",
-    "earlier": "i4",
+# Columns that fit in less than the 32 bits that the others take.
+_COLUMN_TYPES = dict.fromkeys(("digits", "whole", "length", "places", "least_places"), "i1") | {
+    "base": "i8",
     "unit": "f4",
 }
 
@@ -38,47 +40,56 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
         return {}
     witness = _read_back_page(master)
     plan: Plan = {"witness": np.array([witness, layout.page(witness).first_gap])}
-    for name, kind in _SLOT_COLUMNS.items():
+    for name in vars(survey.streams[0].slots):
         column = [getattr(slotted.slots, name) for slotted in survey.streams]
-        plan[name] = np.concatenate(column, dtype=kind)
+        plan[name] = np.concatenate(column, dtype=_COLUMN_TYPES.get(name, "i4"))
     plan["slot_count"] = np.array([len(slotted.slots.offset) for slotted in survey.streams])
-    plan["length"] = np.array([slotted.length for slotted in survey.streams])
-    samples = _spellings(plan, sample_moves)
-    holes = []
-    for slotted, spelling in zip(survey.streams, samples, strict=True):
+    holes, sizes = [], []
+    for slotted, (slots, spelling) in zip(
+        survey.streams, _spellings(plan, sample_moves), strict=True
+    ):
         # Several times what the deflated sizes of two copies' streams differ by.
-        slack = 16 + 4 * int(len(slotted.slots.offset) ** 0.5)
-        sample = overwrite(slotted.content(), *spelling)
+        slack = 16 + 4 * int(len(slots.offset) ** 0.5)
+        sample = slots.write(slotted.content(), *spelling)
         holes.append(master.holes.stream_hole(slotted.stream, sample, slack))
-    return plan | {"hole": np.array(holes)} | Layout.of([layout.page(witness).live()]).to_arrays()
+        sizes.append(len(sample))
+        if isinstance(slots, FoldedSlots):
+            # Copies are made from the sample, so the plan says where its numbers are.
+            slots.offset[:] = moved_offsets(slots.offset, slots.length, spelling[1])
+            slots.length[:] = spelling[1]
+    plan |= {"hole": np.array(holes), "size": np.array(sizes)}
+    return plan | Layout.of([layout.page(witness).live()]).to_arrays()
 
 
 def fill(plan: Plan, template: Template, moves: Floats) -> Iterator[Filling]:
     if "hole" not in plan:
         return
-    spellings = _spellings(plan, moves)
-    streams = zip(plan["hole"].tolist(), plan["length"].tolist(), spellings, strict=True)
-    for hole, length, (offsets, characters) in streams:
-        content = overwrite(template.stream_content(hole, length), offsets, characters)
+    streams = zip(
+        plan["hole"].tolist(), plan["size"].tolist(), _spellings(plan, moves), strict=True
+    )
+    for hole, size, (slots, spelling) in streams:
+        sample = template.stream_content(hole, size)
         try:
-            yield template.stream_filling(hole, content)
+            yield template.stream_filling(hole, slots.write(sample, *spelling))
         except HoleOverflowError:
-            # A last resort: zeros, which are the master's spacing, pack smaller than any mark.
-            zeros = np.where(characters < ord("0"), ord(" "), ord("0")).astype(np.uint8)
-            yield template.stream_filling(hole, overwrite(content, offsets, zeros))
+            # A last resort: the master's own spacing packs smaller than any mark.
+            yield template.stream_filling(hole, slots.fill(sample, np.zeros(len(moves) + 1)))
 
 
-def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[Ints, Bytes]]:
-    """What each stream's slots must hold, worked out for many streams at a time."""
-    slots = Slots(**{name: plan[name] for name in _SLOT_COLUMNS})
+def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[Slots | FoldedSlots, Spelling]]:
+    """Each stream's slots and what they must hold, worked out for many streams at a time."""
+    kind = FoldedSlots if "base" in plan else Slots
+    slots = kind(*(plan[column.name] for column in fields(kind)))
     moves = np.append(moves, 0)  # for the words that stay
-    bounds = [0, *plan["slot_count"].cumsum().tolist()]
+    bounds = np.append(0, plan["slot_count"].cumsum())
     for first in range(0, len(bounds) - 1, _STREAMS_AT_ONCE):
         some = bounds[first : first + _STREAMS_AT_ONCE + 1]
-        offsets, characters = slots[some[0] : some[-1]].spell(moves)
-        for begin, end in pairwise(some):
-            own = slice(begin - some[0], end - some[0])
-            yield offsets[own], characters[own]
+        characters, by_slot = slots[some[0] : some[-1]].spell(moves)
+        cuts = some - some[0]
+        # Folded numbers differ in length, and are spelled end to end.
+        ends = np.append(0, by_slot.cumsum())[cuts] if kind is FoldedSlots else cuts
+        for (begin, end), (low, high) in zip(pairwise(cuts), pairwise(ends), strict=True):
+            yield slots[some[0] + begin : some[0] + end], (characters[low:high], by_slot[begin:end])
 
 
 def reads_back(plan: Plan, copy: pymupdf.Document, levels: Ints | Bools) -> bool:
@@ -91,7 +102,7 @@ def reads_back(plan: Plan, copy: pymupdf.Document, levels: Ints | Bools) -> bool
     gaps, growth = gap_growth(layout, live_words(page), page_matrix(page))
     own = levels[first_gap + gaps].astype(float)
     wanted = centred_in_runs(own, run_starts(layout.gaps).cumsum()[gaps])
-    clear = abs(wanted) > 0.3
+    clear = wanted**2 > 0.4 * (wanted**2).sum() / max(len(wanted), 1)
     agreeing = np.count_nonzero(growth[clear] * wanted[clear] > 0)
     return 2 * len(gaps) >= len(layout.gaps) and bool(agreeing >= 0.9 * np.count_nonzero(clear))
 

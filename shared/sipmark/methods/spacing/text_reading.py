@@ -2,41 +2,93 @@
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Floats, Ints, changes, ranges
+from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
+from sipmark.pdf.viewing import LiveWords
+from sipmark.pdf.words import Ink
 
 # In ems.
-_SAME_WORD = 0.2  # a found word this near to a master's word is that word
+_SAME_WORD = 0.2  # a found glyph this near to the start of a master's word begins that word
+_LEAD = 0.04
 _MOST_GROWTH = 0.08  # a gap that differs by more was changed by something else
 UNCHANGED = 0.005  # gaps that vary less are as in the master, but for a rewriter's rounding
+
+_SAME_TURN = 0.05  # radians
+_LONGEST_LINE = 1000  # glyphs
 
 
 def gap_growth(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, Floats]:
     """Which of the page's gaps were found, and by how many ems each exceeds its run's average."""
-    if not len(found) or not len(master.gaps):
+    if not len(master.gaps):
         return np.empty(0, int), np.empty(0)
     words = master.words
-    back = np.column_stack((found.start, np.ones(len(found)))) @ np.linalg.inv(matrix).T
-    places = (back[:, 0] + 1j * back[:, 1]) / back[:, 2]
-    start, end = (points @ np.array([1, 1j]) for points in (words.start, words.end))
-    moved = (_nearest(start, places) - start) * np.exp(-1j * np.angle(end - start))
+    moved = _moves(words, found, np.linalg.inv(matrix))
     seen = abs(moved) < _SAME_WORD * words.em
     before, after = master.gaps, master.gaps + 1
-    growth = (moved[after] - moved[before]).real / words.em[before]
+    along = np.where(seen, moved.real, 0)
+    growth = (along[after] - along[before]) / words.em[before]
     gaps = (seen[before] & seen[after] & (abs(growth) < _MOST_GROWTH)).nonzero()[0]
     return gaps, centred_in_runs(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
 
 
-def _nearest(points: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """For each point the nearest of `among`, all as complex numbers, in batches of bounded size."""
-    x, y = among.real.astype(np.float32), among.imag.astype(np.float32)
-    nearest = []
-    for some in np.array_split(
-        points[:, None].astype(np.complex64), len(points) * len(x) // 2**18 + 1
-    ):
-        nearest.append((abs(some.real - x) + abs(some.imag - y)).argmin(axis=1))
-    return among.take(np.concatenate(nearest))
+def _moves(words: Words, found: Words, back: Floats) -> np.ndarray:
+    """By word, as along + i * across: the way to the found glyph that begins it, if any is near.
+
+    Glyphs are matched and not words, since text without spaces has no words that a viewer sees.
+    """
+    start, end = (points @ np.array([1, 1j]) for points in (words.start, words.end))
+    places, ahead = (_transformed(back, points) for points in _glyph_starts(found))
+    heading = np.exp(1j * np.angle(ahead - places))
+    angle = np.angle(end - start)
+    moved = np.full(len(words), np.inf, complex)
+    turns = np.rint(angle / _SAME_TURN)
+    for turn in np.unique(turns):
+        own = (turns == turn).nonzero()[0]
+        level = np.exp(-1j * np.median(angle[own]))
+        parallel = places[(heading * level).real > 0.9]
+        word, offset = _nearest(start[own] * level, words.em[own], parallel * level)
+        moved[own[word]] = offset
+    return moved
+
+
+def _glyph_starts(found: Words) -> tuple[np.ndarray, np.ndarray]:
+    """Each place where a word could begin, and a point ahead of it, as complex numbers.
+
+    A square glyph could also begin a word that runs down a column, at the top of its cell.
+    """
+    if not isinstance(found, LiveWords):
+        return found.start @ np.array([1, 1j]), found.end @ np.array([1, 1j])
+    across = found.glyphs
+    cells = Ink.joined([across[across.width > 0.8 * across.em], found.column_glyphs])
+    # A viewer's y points down.
+    along, down = np.exp(1j * across.angle), 1j * np.exp(1j * cells.angle)
+    tops = cells.x + 1j * cells.y - CELL_TOP * cells.em * down
+    starts = np.append(across.x + 1j * across.y, tops)
+    return starts, starts + np.append(along, down)
+
+
+def _transformed(matrix: Floats, points: np.ndarray) -> np.ndarray:
+    x, y, w = matrix @ np.stack([points.real, points.imag, np.ones(len(points))])
+    placed: np.ndarray = (x + 1j * y) / w
+    return placed
+
+
+def _nearest(points: np.ndarray, em: Floats, among: np.ndarray) -> tuple[Ints, np.ndarray]:
+    """Which points have one of `among` near them, and the way to the nearest. Lines are level."""
+    among = among[among.imag.argsort(kind="stable")]
+    low, high = (among.imag.searchsorted(points.imag + way * _SAME_WORD * em) for way in (-1, 1))
+    count = np.minimum(high - low, _LONGEST_LINE)
+    point = np.arange(len(points)).repeat(count)
+    along = among.real.take(ranges(low, count)) - points.real.repeat(count)
+    close = (abs(along) < (_SAME_WORD * em).repeat(count)).nonzero()[0]
+    point = point[close]
+    offset = among[low[point] + close - (count.cumsum() - count)[point]] - points[point]
+    # A word's second glyph may stand very near its first, but the glyph before it does not.
+    order = np.lexsort((abs(offset + _LEAD * em[point]), point))
+    best = order[changes(point[order])]
+    return point[best], offset[best]
 
 
 def centred_in_runs(values: Floats, run: Ints) -> Floats:

@@ -19,7 +19,7 @@ _MOST_MOVE = 0.3
 _LINE_MOVE_DIGITS = 4
 
 
-class _Insertions:
+class Insertions:
     """Texts to insert at offsets. Those at one offset keep the order in which they were added."""
 
     def __init__(self) -> None:
@@ -29,9 +29,12 @@ class _Insertions:
     def __len__(self) -> int:
         return sum(map(len, self._offsets))
 
-    def add(self, offsets: Ints, text: bytes) -> None:
+    def add(self, offsets: Ints, text: bytes) -> Ints:
+        """Gives the index of each insertion."""
+        index = np.arange(len(offsets)) + len(self)
         self._offsets.append(offsets)
         self._texts.append(text)
+        return index
 
     def apply(self, text: Bytes, marks: Ints) -> tuple[Bytes, Ints, Ints]:
         """The new text, where each insertion begins in it, and where each of `marks` went."""
@@ -67,8 +70,8 @@ class Slots:
     def __getitem__(self, which: slice | Ints) -> "Slots":
         return Slots(*(column[which] for column in vars(self).values()))
 
-    def spell(self, moves: Floats) -> tuple[Ints, Bytes]:
-        """The offsets and characters, both (slots, 1 + most digits), that fill the slots.
+    def spell(self, moves: Floats) -> tuple[Bytes, Ints]:
+        """The characters and offsets, both (slots, 1 + most digits), that fill the slots.
 
         The word after gap i moves by `moves[i]`. The last of `moves` must be 0, for the index -1.
         A slot holds its word's move less the move that the pen has already made. One with fewer
@@ -86,15 +89,14 @@ class Slots:
             offsets[:, column] = self.offset + place + (place > self.whole)
             characters[:, column] = np.where(place, rest - 10 * higher + ord("0"), sign)
             rest = higher
-        return offsets, characters
+        return characters, offsets
+
+    def write(self, content: bytearray, characters: Bytes, offsets: Ints) -> bytearray:
+        np.frombuffer(content, np.uint8).put(offsets, characters)
+        return content
 
     def fill(self, content: bytearray, moves: Floats) -> bytearray:
-        return overwrite(content, *self.spell(moves))
-
-
-def overwrite(content: bytearray, offsets: Ints, characters: Bytes) -> bytearray:
-    np.frombuffer(content, np.uint8).put(offsets, characters)
-    return content
+        return self.write(content, *self.spell(moves))
 
 
 def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]:
@@ -102,13 +104,13 @@ def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]
 
     Gives the new content, where each of its streams now begins, and the slots.
     """
-    content, edits = np.frombuffer(text.content, np.uint8).copy(), _Insertions()
+    content, edits = np.frombuffer(text.content, np.uint8).copy(), Insertions()
     earlier = np.where(text.glyphs.placed, -1, after(-1, word[:-1]))
     groups = []
     if line_moves := _line_moves(text, word, earlier, em, edits):
         groups.append(line_moves)
         earlier = np.where(text.glyphs.placed, word, earlier)
-    groups += _adjustments(text, word, earlier, em, content, edits)
+    groups.append(_adjustments(text, word, earlier, em, content, edits))
     content, begins, parts = edits.apply(content, text.parts)
     # Until now, a slot's offset has been the index of its insertion.
     index, *columns = map(np.concatenate, zip(*(vars(g).values() for g in groups), strict=True))
@@ -116,21 +118,12 @@ def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]
     return content, parts, slots[slots.offset.argsort(kind="stable")]
 
 
-def _add_zeros(
-    edits: _Insertions, offsets: Ints, around: tuple[bytes, bytes], digits: int, whole: int
-) -> tuple[Ints, Ints, Ints]:
-    """Insert a zero between the two texts of `around` at each offset.
-
-    Returns the first three columns of `Slots`, with insertion indexes in place of offsets.
-    """
-    zero = b" " + b"0" * whole + (b"." + b"0" * (digits - whole) if whole < digits else b"")
-    index = np.arange(len(offsets)) + len(edits)
-    edits.add(offsets, around[0] + zero + around[1])
-    return index, np.full(len(index), digits), np.full(len(index), whole)
+def _zero(digits: int, whole: int) -> bytes:
+    return b" " + b"0" * whole + (b"." + b"0" * (digits - whole) if whole < digits else b"")
 
 
 def _line_moves(
-    text: Text, word: Ints, earlier: Ints, em: float, edits: _Insertions
+    text: Text, word: Ints, earlier: Ints, em: float, edits: Insertions
 ) -> Slots | None:
     """Move the text line along with the first word after each placing, if that saves slots."""
     glyphs, shows = text.glyphs, text.shows
@@ -150,44 +143,51 @@ def _line_moves(
     whole = max(ceil(log10(_MOST_MOVE * em / abs(stride).min())), 0)
     digits = max(_LINE_MOVE_DIGITS, whole + ceil(log10(abs(stride).max() * 1000 / em)))
     offsets = text.tokens.start[glyphs.operand[show]]
-    places = _add_zeros(edits, offsets, (b" ", b" 0 Td "), digits, whole)
-    return Slots(*places, word[glyph], before, stride * 10.0 ** (whole - digits))
+    index = edits.add(offsets, b" " + _zero(digits, whole) + b" 0 Td ")
+    each = np.ones(len(index), int)
+    return Slots(
+        index, each * digits, each * whole, word[glyph], before, stride * 10.0 ** (whole - digits)
+    )
 
 
 def _adjustments(
-    text: Text, word: Ints, earlier: Ints, em: float, content: Bytes, edits: _Insertions
-) -> list[Slots]:
-    """Add a TJ number before each glyph whose word is not the one that the pen has moved for.
-
-    `word` and `earlier` are by glyph. There are three groups of slots: before a string, inside a
-    hex string, and inside a literal one. The last two cut their string in two.
-    """
-    glyphs, tokens = text.glyphs, text.tokens
+    text: Text, word: Ints, earlier: Ints, em: float, content: Bytes, edits: Insertions
+) -> Slots:
+    """Add a TJ number before each glyph whose word is not the one that the pen has moved for."""
     glyph = (word != earlier).nonzero()[0]
-    string, offset, unit = (
-        glyphs.string[glyph],
-        glyphs.offset[glyph],
-        glyphs.unit[glyphs.show[glyph]],
-    )
+    unit = text.glyphs.unit[text.glyphs.show[glyph]]
     unit = np.where(unit > 1e-7, unit, np.inf)
     digits = max(3, len(str(int(_MOST_MOVE * em / unit.min(initial=np.inf)))))
+    index = add_adjustments(text, glyph, _zero(digits, digits), content, edits)
+    widths = np.full(len(index), digits)
+    return Slots(index, widths, widths, word[glyph], earlier[glyph], -unit)
+
+
+def add_adjustments(
+    text: Text, glyph: Ints, number: bytes, content: Bytes, edits: Insertions
+) -> Ints:
+    """Put a TJ `number` before each glyph, one byte into the insertion whose index is returned.
+
+    It goes before a string, or else cuts a hex string or a literal one in two.
+    """
+    glyphs, tokens = text.glyphs, text.tokens
+    string, offset = glyphs.string[glyph], glyphs.offset[glyph]
     _show_as_arrays(text, glyphs.show[glyph], content, edits)
 
     first = changes(glyphs.string)[glyph]
     in_hex = ~first & (tokens.kind[string] == HEX)
     in_literal = ~first & ~in_hex
     offset[first] = tokens.start[string[first]]
-    groups = []
-    for own, around in ((first, (b" ", b"")), (in_hex, (b">", b"<")), (in_literal, (b")", b"("))):
-        places = _add_zeros(edits, offset[own], around, digits, digits)
-        groups.append(Slots(*places, word[glyph[own]], earlier[glyph[own]], -unit[own]))
+    index = np.empty(len(glyph), int)
+    for own, around in ((first, b" %b"), (in_hex, b">%b<"), (in_literal, b")%b(")):
+        index[own] = edits.add(offset[own], around % number)
     # Cutting a string could part a pair of parentheses, so they get escapes.
     if len(inner := tokens.inner_brackets):
         edits.add(inner[np.isin(tokens.start.searchsorted(inner) - 1, string[in_literal])], b"\\")
-    return groups
+    return index
 
 
-def _show_as_arrays(text: Text, show: Ints, content: Bytes, edits: _Insertions) -> None:
+def _show_as_arrays(text: Text, show: Ints, content: Bytes, edits: Insertions) -> None:
     """Rewrite these shows as TJ, the only operator that takes adjustments."""
     show = show[changes(show) & (text.shows.operator[show] != SHOW_ARRAY)]
     if not len(show):

@@ -1,0 +1,183 @@
+"""Words in any script: marks join their bases, columns become lines, and unspaced text is cut.
+
+Chinese, Japanese and Thai have no spaces to vary, so a few characters count as a word, and the
+gap after them starts from nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.pdf.content.folding import can_move_lines
+from sipmark.pdf.content.glyphs import CELL_TOP
+from sipmark.pdf.content.reader import Text
+from sipmark.pdf.content.scripts import may_cut_before
+from sipmark.pdf.extractors import room_between
+from sipmark.pdf.words import Ink, WordGeometry, group_words
+
+# In ems.
+_WIDEST_MARK = 0.02
+_MARK_REACH = 1.5
+_BLANK_REACH = 2.5
+_NEARER = 0.1  # a mark belongs to the glyph before it, unless the next is this much nearer
+_LEAST_CUT_ROOM = 0.03
+_COLUMN_PITCH = (0.85, 1.15)
+_ALIGNED = 0.05
+
+_MOST_PAIRS = 1 << 19  # of blanks and glyphs that are compared
+
+
+@dataclass(frozen=True)
+class PageWords:
+    """A page's words, and what else decides how they may move."""
+
+    geometry: WordGeometry
+    room: Floats | None  # how far extractors let the gap after each word change
+    stacked: Bools  # by inked glyph: set across the page, but one below the other
+    stuck: Bools  # by inked glyph: nothing can move it along its line
+
+
+def script_words(texts: list[Text]) -> PageWords:
+    inks, cuts, stacks, stuck = [], [np.empty(0, bool)], [np.empty(0, bool)], [np.empty(0, bool)]
+    for text in texts:
+        ink, stacked = _with_columns(text.glyphs.ink)
+        if (base := _bases(ink)) is not None:
+            ink, stacked = ink[base], stacked[base]
+        inks.append(ink)
+        stacks.append(stacked)
+        cuts.append(_cuts(text, base, stacked))
+        stuck.append(_stuck(text, base, stacked))
+    geometry = group_words(Ink.joined(inks), np.concatenate(cuts))
+    stacked = np.concatenate(stacks)
+    return PageWords(geometry, _room(texts, geometry, stacked), stacked, np.concatenate(stuck))
+
+
+def leaders(text: Text) -> Ints:
+    """By glyph: the inked glyph that it moves with, counted from 1, or 0 for none.
+
+    A blank goes along with the glyph before it, unless it is placed somewhere else. Then it goes
+    with any glyph that begins there, as PDFium would otherwise sort the two differently.
+    """
+    glyphs, ink = text.glyphs, text.glyphs.ink
+    leader = glyphs.inked.cumsum()
+    blank = (glyphs.placed & glyphs.space & (leader > 0)).nonzero()[0]
+    places = ink.x + 1j * ink.y
+    origin = np.array([1, 1j]) @ text.shows.origin[:, glyphs.show[blank]]
+    far = abs(origin - places[leader[blank] - 1]) > _BLANK_REACH * ink.em[leader[blank] - 1]
+    if not far.any():
+        return leader
+    blank, origin = blank[far], origin[far]
+    apart = abs(origin[: _MOST_PAIRS // len(places), None] - places)
+    nearest, own = apart.argmin(axis=1), np.zeros(len(leader), int)
+    own[blank[: len(apart)]] = (nearest + 1) * (apart.min(axis=1) < _NEARER * ink.em[nearest])
+    own[glyphs.inked] = leader[glyphs.inked]
+    decides = glyphs.inked.copy()
+    decides[blank] = True
+    return own.take(np.maximum.accumulate(np.arange(len(leader)) * decides))
+
+
+def _bases(ink: Ink) -> Ints | None:
+    """By glyph: itself, or for a mark of no width the glyph that bears it. None if it has none."""
+    is_mark = ink.width < _WIDEST_MARK * ink.em
+    if not is_mark.any() or is_mark.all():
+        return None
+    mark, letters = is_mark.nonzero()[0], (~is_mark).nonzero()[0]
+    near = letters.take(letters.searchsorted(mark) - np.array([[1], [0]]), mode="clip")
+    offset = ink.x[mark] - ink.x[near] + 1j * (ink.y[mark] - ink.y[near])
+    offset *= np.exp(-1j * ink.angle[near])
+    apart = abs(offset - offset.real.clip(0, ink.width[near])) / ink.em[near]
+    base = np.arange(len(is_mark))
+    nearest = np.where(apart[1] < apart[0] - _NEARER, near[1], near[0])
+    base[mark] = np.where(apart.min(axis=0) < _MARK_REACH, nearest, mark)
+    return base
+
+
+def _with_columns(ink: Ink) -> tuple[Ink, Bools]:
+    """Turn square glyphs that are drawn one below the other into a line that runs down."""
+    # A font that is only ever stacked may give its glyphs no width.
+    square = (abs(ink.width - ink.em) < 0.1 * ink.em) | (ink.width == 0)
+    stacked = np.zeros(len(square), bool)
+    pair = (square[1:] & square[:-1]).nonzero()[0]
+    step = ink.x[pair + 1] - ink.x[pair] + 1j * (ink.y[pair + 1] - ink.y[pair])
+    step *= np.exp(-1j * ink.angle[pair]) / ink.em[pair]
+    below = (abs(step.real) < _ALIGNED) & (ink.angle[pair] == ink.angle[pair + 1])
+    below &= (-step.imag > _COLUMN_PITCH[0]) & (-step.imag < _COLUMN_PITCH[1])
+    if not below.any():
+        return ink, stacked
+    beside = pair[(abs(step.imag) < _ALIGNED) & (abs(step.real - 1) < 0.3)]
+    if below.sum() > len(beside):
+        # In a text of columns, a glyph on its own is part of one too: ruby interrupts them.
+        stacked |= square
+    else:
+        stacked[pair[below]] = stacked[pair[below] + 1] = True
+    stacked[beside] = stacked[beside + 1] = False
+    rise = CELL_TOP * ink.em * stacked
+    x, y = ink.x - rise * np.sin(ink.angle), ink.y + rise * np.cos(ink.angle)
+    angle, width = ink.angle - np.pi / 2 * stacked, np.where(stacked, ink.em, ink.width)
+    return replace(ink, x=x, y=y, angle=angle, width=width), stacked
+
+
+def _stuck(text: Text, base: Ints | None, stacked: Bools) -> Bools:
+    stuck = stacked & ~_can_move_down(text) if stacked.any() else stacked.copy()
+    if base is not None:
+        # PDFium sorts shows by where they begin. A mark that begins with its base would change
+        # places with it, if their moves were rounded to different scales.
+        ink, show = text.glyphs.ink, text.glyphs.show[text.glyphs.inked]
+        scale = np.hypot(*text.shows.axis)[show]
+        together = np.hypot(ink.x - ink.x[base], ink.y - ink.y[base]) < 0.005 * ink.em
+        stuck |= together & (scale != scale[base])
+    return stuck
+
+
+def _can_move_down(text: Text) -> Bools:
+    """By inked glyph: whether it has a placing to itself that can move it straight down."""
+    glyphs, shows = text.glyphs, text.shows
+    turn = shows.axis[0] * shows.upward[1] - shows.axis[1] * shows.upward[0]
+    upright = turn * np.sign(shows.stretch) > 0.9999 * np.hypot(*shows.axis) * np.hypot(
+        *shows.upward
+    )
+    movable = can_move_lines(text) & upright & ~glyphs.vertical
+    alone: Bools = glyphs.placed & np.append(glyphs.placed[1:], True) & movable[glyphs.show]
+    return alone[glyphs.inked]
+
+
+def _cuts(text: Text, base: Ints | None, stacked: Bools) -> Bools:
+    """By inked glyph: whether a word may begin there, though it touches the one drawn before."""
+    glyphs, fonts = text.glyphs, text.shows.fonts
+    allowed = np.zeros(len(stacked), bool)
+    glyph = np.arange(len(stacked))
+    if base is not None:
+        glyph = glyph[base == glyph]
+    own = glyphs.inked.nonzero()[0][glyph]
+    font, code = text.shows.font[glyphs.show[own]], glyphs.code[own]
+    width = np.where(stacked[glyph], 1, glyphs.width[own])
+    script = np.zeros(len(own), np.uint8)
+    for index, each in enumerate(fonts):
+        if each.scripts is not None:
+            script[font == index] = each.scripts.take(code[font == index], mode="clip")
+    glyph = glyph[may_cut_before(script, font << 16 | code, width)]
+    if len(glyph):
+        ink = glyphs.ink
+        roomy = room_between(text, glyph - 1, glyph) >= _LEAST_CUT_ROOM * ink.em[glyph]
+        # Where the type changes size, Poppler parts words at the least gap.
+        allowed[glyph] = (roomy | stacked[glyph]) & (
+            abs(ink.em[glyph] / ink.em[glyph - 1] - 1) < 1e-6
+        )
+    return allowed
+
+
+def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools) -> Floats:
+    """`PageWords.room`. Extractors make a line of each stacked glyph, wherever it stands."""
+    left, right = geometry.last[:-1], geometry.first[1:]
+    room = np.zeros(len(left))
+    in_line = np.diff(geometry.words.line) == 0
+    begin = 0
+    for text in texts:
+        end = begin + len(text.glyphs.ink.x)
+        own = in_line & (np.minimum(left, right) >= begin) & (np.maximum(left, right) < end)
+        if own.any():
+            room[own] = room_between(text, left[own] - begin, right[own] - begin)
+        begin = end
+    room[stacked[left]] = np.inf
+    return room

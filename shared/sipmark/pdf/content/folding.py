@@ -1,0 +1,237 @@
+"""Slots that are the producer's own numbers, wherever it wrote one between two words.
+
+A move is added to the TJ number before a word, or to the Td or Tm that places it. Only where there
+is none is a number put in. Each is spelled as a producer would, so the length of a stream varies.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes
+from sipmark.pdf.content import operators as op
+from sipmark.pdf.content.numbers import MOST_PLACES, Written, read_numbers, spelled, spliced
+from sipmark.pdf.content.reader import Text
+from sipmark.pdf.content.slots import Insertions, add_adjustments
+from sipmark.pdf.content.tokens import NUMBER
+
+_COARSEST = 0.002  # ems: the most that a 1 in a placing's last decimal may move a word
+_STILL = -1  # the word of a glyph that does not move
+_ALONG, _DOWN = 0, 1  # the two ways to move a text line, in the order of Td's operands
+
+
+@dataclass(frozen=True)
+class FoldedSlots:
+    """One entry for each slot. A word has the index of the gap before it, or -1 if it is fixed."""
+
+    offset: Ints  # of the number in the stream
+    length: Ints
+    base: Ints  # the master's value, in units of the last decimal
+    places: Ints  # how many decimals that is
+    least_places: Ints  # that are written even if they are zeros
+    tick: Ints  # the value changes by multiples of this
+    word: Ints  # that follows the slot
+    earlier: Ints  # whose move the pen has already made
+    unit: Floats  # how far one tick moves the word on the page
+
+    def __getitem__(self, which: slice | Ints) -> "FoldedSlots":
+        return FoldedSlots(*(column[which] for column in vars(self).values()))
+
+    def spell(self, moves: Floats) -> tuple[Bytes, Ints]:
+        """All numbers end to end, and the length of each. `moves` is as for `Slots.spell`."""
+        ticks = np.rint(moves.take(self.word) / self.unit)
+        ticks -= np.rint(moves.take(self.earlier) / self.unit)
+        return spelled(self.base + ticks.astype(int) * self.tick, self.places, self.least_places)
+
+    def write(self, content: bytearray, characters: Bytes, lengths: Ints) -> bytearray:
+        return spliced(content, self.offset, self.length, characters, lengths)
+
+    def fill(self, content: bytearray, moves: Floats) -> bytearray:
+        return self.write(content, *self.spell(moves))
+
+
+def can_move_lines(text: Text) -> Bools:
+    """By show: whether its text line may be moved, as the next placing can take that back."""
+    shows, operators = text.shows, text.operators
+    show = (shows.placed == 1).nonzero()[0]
+    movable = np.zeros(len(shows.token), bool)
+    if all(text.fresh) and len(show):
+        changes_space = (operators.kind >= op.TRANSFORM) & (operators.kind <= op.RESTORE)
+        space = changes_space.cumsum()[operators.token.searchsorted(shows.token[show])]
+        stream = text.parts.searchsorted(text.tokens.start[shows.token[show]], "right")
+        simple = ((shows.operator != op.SPACED_SHOW) & text.glyphs.well_formed)[show]
+        simple &= (np.minimum(np.hypot(*shows.axis), shows.height) > 1e-6)[show]
+        undone = simple[1:] & (np.diff(space) == 0) & (np.diff(stream) == 0)
+        movable[show] = simple & np.append(undone | (np.diff(shows.chain[show]) > 0), True)
+    return movable
+
+
+def fold_slots(
+    text: Text, word: Ints, stacked: Bools, em: float
+) -> tuple[Bytes, Ints, FoldedSlots]:
+    """Find or make a number wherever the pen must move, given the `word` of each glyph.
+
+    `stacked` glyphs move down their column, each by its own placing. `em` is the size of the
+    smallest type that moves. Gives the new content, where its streams now begin, and the slots.
+    """
+    folder = _Folder(text)
+    word = folder.with_leading_blanks(word)
+    if stacked.any():
+        own_line = text.glyphs.placed & folder.movable[text.glyphs.show]
+        word = np.where(stacked & ~own_line, _STILL, word)
+    made = folder.move_lines(word, stacked, em)
+    earlier = np.where(text.glyphs.placed, made, after(_STILL, word[:-1]))
+    folder.move_pen(word, earlier)
+    return folder.finish()
+
+
+class _Folder:
+    """Gathers the slots of one text. Until `finish`, a slot's offset is an insertion's index."""
+
+    def __init__(self, text: Text) -> None:
+        self._text, self._edits = text, Insertions()
+        self._content = np.frombuffer(text.content, np.uint8).copy()
+        self._groups: list[tuple[FoldedSlots, int]] = []  # each with its place in its insertion
+        self.movable = can_move_lines(text)
+
+    def with_leading_blanks(self, word: Ints) -> Ints:
+        """A space goes with the next word instead, if the producer's number stands before it."""
+        glyphs = self._text.glyphs
+        glyph = ((word[1:] != word[:-1]) & glyphs.space[:-1] & ~glyphs.placed[1:]).nonzero()[0]
+        has_number = glyphs.placed[glyph] | (self._number_before(glyph) > 0)
+        glyph = glyph[has_number & (self._number_before(glyph + 1) == 0)]
+        word = word.copy()
+        word[glyph] = word[glyph + 1]
+        return word
+
+    def move_lines(self, word: Ints, stacked: Bools, em: float) -> Ints:
+        """Move text lines with the words that they begin. Gives, by glyph, the word moved for."""
+        glyphs, shows = self._text.glyphs, self._text.shows
+        glyph = glyphs.placed.nonzero()[0]
+        show = (shows.placed == 1).nonzero()[0]
+        line = show.searchsorted(glyphs.show[glyph], "right") - 1
+        glyph, line = glyph[line >= 0], line[line >= 0]
+        first_word, in_stack = np.full(len(show), _STILL), np.zeros(len(show), bool)
+        first_word[line], in_stack[line] = word[glyph], stacked[glyph]
+        runs = in_stack.astype(int)
+        runs[line] |= glyphs.vertical[glyphs.show[glyph]]
+        made = np.full(len(word), _STILL)
+        for way in (_ALONG, _DOWN):
+            wanted = (first_word != _STILL) & (runs == way) & self.movable[show]
+            if wanted.any():
+                moved = self._move_lines(
+                    show, way, np.where(wanted, first_word, _STILL), in_stack, em
+                )
+                made[glyph] = np.maximum(made[glyph], moved[line])
+        return made
+
+    def _move_lines(self, show: Ints, way: int, wanted: Ints, forced: Bools, em: float) -> Ints:
+        """By placed show: the word that its line now moves with, one way.
+
+        A line moves if its placing has a number for that, or if it is `forced`. The move lasts
+        until the line is set anew, so each later placing takes back the one before.
+        """
+        shows = self._text.shows
+        token, scale = self._placing_numbers(show, way)
+        written = self._read(token)
+        moved = np.where(written.plain | forced, wanted, _STILL)
+        earlier = np.where(changes(shows.chain[show]), _STILL, after(_STILL, moved[:-1]))
+        size = np.hypot(*(shows.upward if way else shows.axis))[show]
+        sign = np.sign(-shows.size if way else shows.size * shows.stretch)[show]
+        stride = size * np.where(sign < 0, -1, 1)
+        needed = moved != earlier
+        own = (needed & written.plain).nonzero()[0]
+        self._fold(token[own], moved[own], earlier[own], stride[own] / scale[own], em)
+        if len(new := (needed & ~written.plain).nonzero()[0]):
+            offsets = self._text.tokens.start[self._text.glyphs.operand[show[new]]]
+            index = self._edits.add(offsets, b" 0 0 Td ")
+            self._add_zeros(index, 1 + 2 * way, moved[new], earlier[new], stride[new], em)
+        return moved
+
+    def _placing_numbers(self, show: Ints, way: int) -> tuple[Ints, Floats]:
+        """By show: the token that moves its line this way, or 0; and its change for one unit."""
+        operators = self._text.operators
+        kind = operators.kind
+        placings = ((kind >= op.NEXT_SHOW) & (kind <= op.BEGIN_TEXT)).nonzero()[0]
+        shown = self._text.shows.token[show]
+        last = placings[operators.token[placings].searchsorted(shown, "right") - 1]
+        at, kind = operators.token[last], kind[last]
+        # TD's second operand also sets the leading.
+        relative = (kind == op.MOVE) | ((kind == op.MOVE_AND_LEAD) & (way == _ALONG))
+        x, y = operators.operands(last, 6)[:, 2 * way : 2 * way + 2].T
+        absolute = (kind == op.SET_MATRIX) & ((x == 0) != (y == 0)) & np.isfinite(x + y)
+        token = np.where(relative, at - 2 + way, np.where(absolute, at - 2 + (x == 0), 0))
+        parts, start = self._text.parts, self._text.tokens.start
+        token *= parts.searchsorted(start[token], "right") == parts.searchsorted(
+            start[shown], "right"
+        )
+        return np.maximum(token, 0), np.where(absolute, x + y, 1)
+
+    def move_pen(self, word: Ints, earlier: Ints) -> None:
+        """Give a TJ number to each glyph whose word is not the one that the pen has moved for."""
+        glyphs = self._text.glyphs
+        glyph = (word != earlier).nonzero()[0]
+        token = self._number_before(glyph)
+        plain = self._read(token).plain
+        own, new = glyph[plain], glyph[~plain]
+        stride = np.where(glyphs.unit > 1e-7, glyphs.unit, np.inf) * (2 * glyphs.vertical - 1)
+        holder = self._text.shows.token.searchsorted(token[plain])
+        self._fold(token[plain], word[own], earlier[own], stride[holder], None)
+        index = add_adjustments(self._text, new, b"0", self._content, self._edits)
+        self._add_zeros(index, 1, word[new], earlier[new], stride[glyphs.show[new]], None)
+
+    def _number_before(self, glyph: Ints) -> Ints:
+        """By glyph: the token of the TJ number just before it, or 0. It may end the last show."""
+        glyphs, shows, tokens = self._text.glyphs, self._text.shows, self._text.tokens
+        string, show = glyphs.string[glyph], glyphs.show[glyph]
+        first = (glyph == 0) | (glyphs.string[glyph - 1] != string)
+        arrays = (shows.operator == op.SHOW_ARRAY) & glyphs.well_formed
+        inside = first & arrays[show] & (tokens.kind[string - 1] == NUMBER)
+        ending = np.maximum(shows.token[show - 1] - 2, 0)
+        goes_on = first & (glyphs.show[glyph - 1] == show - 1) & (shows.placed[show] == 0)
+        goes_on &= arrays[show - 1] & (tokens.kind[ending] == NUMBER) & all(self._text.fresh)
+        return np.where(inside, string - 1, ending * goes_on)
+
+    def _read(self, token: Ints) -> Written:
+        written = read_numbers(self._text.tokens, self._text.operators.values, token)
+        return replace(written, plain=written.plain & (token > 0))
+
+    def _fold(
+        self, token: Ints, word: Ints, earlier: Ints, stride: Floats, em: float | None
+    ) -> None:
+        """Make slots of these numbers. A change of 1 in each moves its word by `stride`."""
+        if len(token):
+            written, tokens = self._read(token), self._text.tokens
+            needed = _decimals(stride, em)
+            places = np.maximum(written.places, needed)
+            slots = FoldedSlots(
+                self._edits.add(tokens.start[token], b""), (tokens.end - tokens.start)[token],
+                written.value * 10 ** (places - written.places), places,
+                written.places * written.padded.any(), 10 ** (places - needed),
+                word, earlier, stride / 10**needed,
+            )  # fmt: skip
+            self._groups.append((slots, 0))
+
+    def _add_zeros(
+        self, index: Ints, within: int, word: Ints, earlier: Ints, stride: Floats, em: float | None
+    ) -> None:
+        """Make slots of the zeros that stand `within` these insertions."""
+        zeros, places = np.zeros(len(index), int), _decimals(stride, em)
+        unit = stride / 10**places
+        slots = FoldedSlots(index, zeros + 1, zeros, places, zeros, zeros + 1, word, earlier, unit)
+        self._groups.append((slots, within))
+
+    def finish(self) -> tuple[Bytes, Ints, FoldedSlots]:
+        content, begins, parts = self._edits.apply(self._content, self._text.parts)
+        placed = (replace(slots, offset=begins[slots.offset] + at) for slots, at in self._groups)
+        columns = zip(*(vars(slots).values() for slots in placed), strict=True)
+        slots = FoldedSlots(*map(np.concatenate, columns))
+        return content, parts, slots[slots.offset.argsort(kind="stable")]
+
+
+def _decimals(stride: Floats, em: float | None) -> Ints:
+    """How many a placing needs to move type of this size finely. A TJ number has no `em`."""
+    if em is None:
+        return np.zeros(len(stride), int)
+    needed: Ints = np.ceil(np.log10(abs(stride) / (_COARSEST * em)) - 1e-6).astype(int)
+    return needed.clip(0, MOST_PLACES)

@@ -1,0 +1,99 @@
+"""How far a gap may change before a text extractor would join two words, or part one.
+
+Each extractor puts a space wherever the pen jumps further than some threshold. A gap may move
+freely between the thresholds on either side of it. These are Poppler's and PDFium's; those of
+MuPDF and PDF.js, 0.15 and 0.102 em, lie within the margins of Poppler's.
+"""
+
+import numpy as np
+
+from sipmark.arrays import Floats, Ints
+from sipmark.pdf.content.reader import Text
+
+# In ems.
+_MARGIN = 0.008
+_POPPLER = np.array([[-0.2], [0.1], [0.15]])  # it ends a word, ends a word, writes a space
+_MOST_SHRINKING = 0.05
+_WIDEST_MARK = 0.55
+_LOWEST_BETWEEN_SHOWS, _HIGHEST_BETWEEN_SHOWS = 0.1, 0.2  # of PDFium's thresholds for letters
+# PDFium divides a glyph's width by 2, 4, 5 or 6, according to the class of that width.
+_DIVISORS = np.array([2, 4, 5, 6])
+_CLASSES_IN_SHOW, _CLASSES_BETWEEN_SHOWS = (0.2995, 0.4995, 0.6995), (0.3995, 0.6995, 0.7995)
+_RAISED = np.array([[1.39], [1.488]])  # it takes these two thresholds half as large again
+
+
+def room_between(text: Text, left: Ints, right: Ints) -> Floats:
+    """By how much the gap between each pair of inked glyphs may shrink or grow, on the page."""
+    glyphs, ink = text.glyphs, text.glyphs.ink
+    inked = glyphs.inked.nonzero()[0]
+    before, after = inked[left], inked[right]
+    angle = ink.angle[left]
+    gap = (ink.x[right] - ink.x[left]) * np.cos(angle) + (ink.y[right] - ink.y[left]) * np.sin(
+        angle
+    )
+    gap -= ink.width[left]
+    first, second = glyphs.show[before], glyphs.show[after]
+    unit = 1000 * glyphs.unit
+
+    # A space counts if it is shown with one of the words. A blank of unknown meaning is a letter.
+    following = np.minimum(before + 1, len(glyphs.show) - 1)
+    spaced = glyphs.space[following] & (glyphs.show[following] == first)
+    spaced |= glyphs.space[after - 1] & (glyphs.show[after - 1] == second)
+    unexplained = (after == before + 2) & ~glyphs.space[following] & ~glyphs.inked[following]
+    gap -= np.where(unexplained, glyphs.width[following] * unit[first], 0)
+
+    em = np.maximum(ink.read_em[left], ink.read_em[right])
+    poppler = abs(gap - _POPPLER * em).min(axis=0)
+    pdfium = np.where(
+        first == second,
+        _room_in_show(text, after, gap),
+        _room_between_shows(text, before, after, gap),
+    )
+    room: Floats = np.minimum(poppler, np.where(spaced, np.inf, pdfium)) - _MARGIN * em
+    return np.nan_to_num(room)
+
+
+def _room_in_show(text: Text, glyph: Ints, gap: Floats) -> Floats:
+    """PDFium compares a TJ number with half the font's space, or else with the next glyph."""
+    glyphs, shows = text.glyphs, text.shows
+    show, width = glyphs.show[glyph], glyphs.width[glyph]
+    unit = 1000 * glyphs.unit[show]
+    space = np.array([font.space_width for font in shows.fonts])[shows.font[show]]
+    by_glyph = width / _DIVISORS[np.searchsorted(_CLASSES_IN_SHOW, width)]
+    thresholds = np.stack([by_glyph, np.where((space > 0) & (space < 0.334), space / 2, by_glyph)])
+    low = high = gap / unit
+    if shows.char_space[show].any():
+        # It scales character spacing once too often, and lets a show's tightest kern cancel it.
+        plain = shows.char_space[show] / shows.size[show]
+        scaled = plain * np.sqrt(np.hypot(*shows.axis) * shows.height)[show]
+        bounds = np.stack([glyphs.operand, shows.token], axis=1).ravel()
+        tightest = np.fmax(np.fmax.reduceat(text.operators.values, bounds)[::2][show], 0) / 1000
+        short = np.bincount(glyphs.show)[show] < 3
+        low = low - plain + np.minimum(scaled, tightest)
+        high = (
+            high - plain + np.where(short, scaled, np.minimum(scaled, tightest + _MOST_SHRINKING))
+        )
+    room: Floats = np.maximum(thresholds - high, low - thresholds).min(axis=0) * unit
+    return room
+
+
+def _room_between_shows(text: Text, before: Ints, after: Ints, gap: Floats) -> Floats:
+    """PDFium compares the jump with the wider of the two glyphs."""
+    glyphs = text.glyphs
+    wider = np.where(glyphs.width[before] >= glyphs.width[after], before, after)
+    show, width = glyphs.show[wider], glyphs.width[wider]
+    threshold = width / _DIVISORS[np.searchsorted(_CLASSES_BETWEEN_SHOWS, width)]
+    raised = (abs(threshold * abs(text.shows.size[show]) - _RAISED) < 2e-4).any(axis=0)
+    threshold = threshold * 1000 * glyphs.unit[show]
+    room: Floats = np.minimum(abs(gap - threshold), abs(gap - threshold * np.where(raised, 1.5, 1)))
+    # It takes a mark of no width to be as wide as its ink, which we do not know.
+    unit = 1000 * glyphs.unit[show]
+    marks = glyphs.width[before] < 0.001, glyphs.width[after] < 0.001
+    highest = (_HIGHEST_BETWEEN_SHOWS + _WIDEST_MARK * marks[0]) * unit
+    unsure = np.maximum(_LOWEST_BETWEEN_SHOWS * unit - gap, gap - highest)
+    # It also sorts a line's shows by where they begin, and a show of marks begins where it ends.
+    if marks[0].any():
+        only_marks = np.bincount(glyphs.show, glyphs.width) < 0.001
+        unsure[only_marks[glyphs.show[before]] & (gap < highest)] = 0
+    np.minimum(room, unsure, out=room, where=marks[0] | marks[1])
+    return room
