@@ -115,9 +115,10 @@ def _word_spans(profile: Floats, line: Line, cut: Cut) -> tuple[Floats, Floats]:
 
     Ink begins and ends where the profile crosses the cut's level. Only wide blanks end a word.
     """
-    paper, stroke = np.quantile(profile, [0.04, 0.8])
+    ranked = np.sort(profile)
+    paper, stroke = ranked[len(ranked) // 25], ranked[len(ranked) * 4 // 5]
     paper = min(paper, 0.3 * stroke)
-    excess = np.pad(profile - paper - cut.level * (stroke - paper), 1, constant_values=-1)
+    excess = np.concatenate([[-1], profile - paper - cut.level * (stroke - paper), [-1]])
     before = np.flatnonzero(np.diff(excess > 0))
     edges = before - 1 + excess[before] / (excess[before] - excess[before + 1])
     starts, ends = edges[::2], edges[1::2]

@@ -65,6 +65,16 @@ def dense_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     return _deduplicate_and_cap(rows)
 
 
+def every_phrase(layout: Layout) -> Rows:
+    """All long phrases of a master, which are too many to store."""
+    rows = []
+    for pieces, pages in _batches(layout):
+        words, firsts = unbroken(pieces, pages)
+        phrases = LONG.phrases(next_words(words, pages[firsts]))
+        rows.append((LONG.fingerprints(LONG.shapes(words, phrases)), pages[firsts][phrases[:, 0]]))
+    return _deduplicate_and_cap(rows)
+
+
 def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:
     """The words of some pages at a time, with the page of each."""
     pages = np.arange(len(layout)).repeat(layout.word_counts)

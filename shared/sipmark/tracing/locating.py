@@ -3,15 +3,17 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice, repeat
 
 import numpy as np
 import pymupdf
 
 from sipmark.arrays import Ints
 from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
+from sipmark.index.fingerprints import every_phrase
 from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
 from sipmark.pdf.layout import Words
-from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.catalogue import Catalogue, Posting
 from sipmark.tracing.verdict import Placement
 
 # Standard errors of a word's width, in mean widths.
@@ -21,7 +23,6 @@ PICTURE_NOISE = 0.035
 MOST_PLACEMENTS = 64
 _MOST_FALSE_LEADS, _FEW_FALSE_LEADS = 12, 4
 _MANY_WORDS = 150
-_FEWEST_SHARED = 2  # phrases, of all that the page has
 _FEWEST_VARIED = 16
 _MOST_PROBES = 60_000
 # Another edition's page, or a repeated one, counts if it explains this share of what the best does.
@@ -125,10 +126,15 @@ def _search(
     best_votes = np.zeros(len(words))
     for find in known:
         best_votes[find.explained] = np.inf
-    # A picture of many words leads to its page by many phrases, and so among the first.
-    patience = _FEW_FALSE_LEADS if pictured and len(words) > _MANY_WORDS else _MOST_FALSE_LEADS
+    # A picture of many words shares many phrases with its page, which so comes among the first.
+    many = pictured and len(words) > _MANY_WORDS
+    patience = _FEW_FALSE_LEADS if many else _MOST_FALSE_LEADS
+    fewest_shared = 4 if many else 2 if pictured else 1
     false_leads = 0
-    for master, page, hits in index_leads(probes, catalogue, masters):
+    postings = index_rows(probes, catalogue, masters)
+    if pictured and masters:
+        postings += _unindexed_rows(probes, catalogue, masters)
+    for master, page, hits in index_leads(postings):
         middles = phrases[np.isin(probes, hits), phrasing.length // 2]
         if (master, page) in placed or (len(hits) < 0.3 * best_votes[middles]).all():
             continue
@@ -137,7 +143,7 @@ def _search(
             own, _ = unbroken(layout.page(page).words)
             own_phrases = phrasing.phrases(next_words(own))
             ours, probe = _shared(phrasing.fingerprints(phrasing.shapes(own, own_phrases)), probes)
-            if pictured and len(ours) < _FEWEST_SHARED:
+            if len(ours) < fewest_shared:
                 continue
             shared = own_phrases[ours], phrases[probe]
             if fits := list(alignments(own, words, shared, perspective=pictured)):
@@ -160,18 +166,31 @@ def _shared(fingerprints: Ints, probes: Ints) -> tuple[Ints, Ints]:
     return ours[rarest], probe[rarest]
 
 
-def index_leads(
+def index_rows(
     probes: Ints, catalogue: Catalogue, masters: Collection[str] | None
-) -> Iterator[tuple[str, int, list[int]]]:
-    """Pages with the fingerprints of theirs that were probed. A rare one weighs more."""
-    if not len(probes):
-        return
+) -> list[Posting]:
+    rows = catalogue.postings(np.unique(probes).tolist()) if len(probes) else ()
+    return [row for row in rows if masters is None or row.master in masters]
+
+
+def _unindexed_rows(probes: Ints, catalogue: Catalogue, masters: Collection[str]) -> list[Posting]:
+    """The rows that these masters would have if the index held every phrase, and not just some."""
+    rows: list[Posting] = []
+    for master in masters:
+        for layout in islice(catalogue.layouts(master).values(), 1):
+            fingerprints, pages = every_phrase(layout)
+            hit = np.isin(fingerprints, probes)
+            rows += map(Posting, fingerprints[hit].tolist(), repeat(master), pages[hit].tolist())
+    return rows
+
+
+def index_leads(rows: list[Posting]) -> Iterator[tuple[str, int, list[int]]]:
+    """Each page with its fingerprints, the likeliest page first. A rare fingerprint weighs more."""
     hits: dict[tuple[str, int], list[int]] = defaultdict(list)
     holders: dict[int, int] = defaultdict(int)
-    for fingerprint, master, page in catalogue.postings(np.unique(probes).tolist()):
-        if masters is None or master in masters:
-            hits[master, page].append(fingerprint)
-            holders[fingerprint] += 1
+    for fingerprint, master, page in dict.fromkeys(rows):
+        hits[master, page].append(fingerprint)
+        holders[fingerprint] += 1
     weights = {page: sum(holders[hit] ** -0.5 for hit in sorted(hits[page])) for page in hits}
     for master, page in sorted(hits, key=lambda page: (-weights[page], page)):
         yield master, page, hits[master, page]

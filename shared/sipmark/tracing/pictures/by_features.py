@@ -16,7 +16,7 @@ from sipmark.index.features import Pictured, feature_probes, lengths_of, page_fe
 from sipmark.methods.formats import FORMAT_1
 from sipmark.pdf.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import Catalogue, newest_layout
-from sipmark.tracing.locating import Find, best_placements, index_leads
+from sipmark.tracing.locating import Find, best_placements, index_leads, index_rows
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
@@ -70,7 +70,7 @@ def place_features(
     finds: list[Find] = []
     best_votes = np.zeros(len(picture.features))
     false_leads = 0
-    for master, index, hits in index_leads(probes.ravel(), master_pages.catalogue, masters):
+    for master, index, hits in index_leads(index_rows(probes, master_pages.catalogue, masters)):
         probed = np.flatnonzero(np.isin(probes, hits).any(axis=1))
         if len(hits) < 0.5 * np.median(best_votes[probed]):
             continue

@@ -1,8 +1,7 @@
 """Finding a page without words in a screenshot, by its outline and the strips between its sides."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator
-from itertools import combinations
+from itertools import combinations, islice
 
 import cv2
 import numpy as np
@@ -20,12 +19,13 @@ from sipmark.index.strips import (
     thumbnail,
 )
 from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.locating import index_leads, index_rows
 from sipmark.tracing.pictures.by_words import Sighting
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
 _MOST_EDGES = 6
-_MOST_SPANS = 8  # for the upright picture; half as many for each turn of it
+_UPRIGHT_SPANS, _TURNED_SPANS = 8, 2
 _MOST_LEADS = 6
 _MOST_ROWS = 4 * WIDTH
 _ALIKE = 0.8  # correlation of thumbnails
@@ -37,7 +37,7 @@ def sight_strips(
     """What is found between each pair of edges that could be a page's sides, if anything."""
     turned, turn = picture, np.eye(3)
     for turns in range(4):
-        for left, right in _spans(turned)[: _MOST_SPANS // 2 if turns else _MOST_SPANS]:
+        for left, right in _spans(turned)[: _TURNED_SPANS if turns else _UPRIGHT_SPANS]:
             part = turned[: _MOST_ROWS * (right - left) // WIDTH, left:right]
             small, shrink = resized(part.astype(np.float32), WIDTH / (right - left))
             back = np.linalg.inv(shrink @ scaling(1, -left, 0) @ turn)
@@ -73,16 +73,9 @@ def _placements(
 ) -> list[Placement]:
     """The pages whose strips are in this thumbnail and that look like it, the likest first."""
     probes, _ = strip_probes(small)
-    holders = defaultdict(list)
-    for fingerprint, master, page in master_pages.catalogue.postings(np.unique(probes).tolist()):
-        if masters is None or master in masters:
-            holders[fingerprint].append((master, page))
-    votes: dict[tuple[str, int], float] = defaultdict(float)
-    for pages in holders.values():
-        for holder in pages:
-            votes[holder] += len(pages) ** -0.5
     found = []
-    for master, index in sorted(votes, key=lambda page: (-votes[page], page))[:_MOST_LEADS]:
+    leads = index_leads(index_rows(probes, master_pages.catalogue, masters))
+    for master, index, _ in islice(leads, _MOST_LEADS):
         if (shown := master_pages.page(master, index)) is None:
             continue
         own, matrix = thumbnail(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.locating import locate
 from sipmark.tracing.verdict import Placement
 
+_FEWEST_LOOKS, _MOST_LOOKS = 2, 4
 _DOUBTFUL_DARKNESS = 0.3
+_LEGIBLE_WORDS, _LEGIBLE_SHARE, _WORDS_A_LINE = 100, 0.75, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,47 +32,62 @@ class Sighting:
 def sight_words(
     picture: Bytes, catalogue: Catalogue, masters: Collection[str] | None
 ) -> Iterator[list[Sighting]]:
-    """What each way of looking at the picture finds, if anything. The usual ways come first."""
-    for ink, orientation in _looks(picture):
-        yield _sightings(*levelled(ink, orientation), catalogue, masters)
+    """What each look at the picture finds, which may be nothing. The likeliest look is first.
+
+    Text that was read well and is still not found is not ours, so further looks are spared.
+    """
+    legible = False
+    for count, (ink, orientation) in enumerate(islice(_looks(picture), _MOST_LOOKS), 1):
+        level, matrix = levelled(ink, orientation)
+        text, sightings = Text(level), []
+        for cut in CUTS:
+            words = text.words(cut)
+            legible |= _is_legible(words)
+            sightings = _sightings(words, np.linalg.inv(matrix), catalogue, masters)
+            if sightings or legible:
+                break
+        yield sightings
+        if legible and count >= _FEWEST_LOOKS:
+            return
 
 
 def _sightings(
-    level: Floats, matrix: Floats, catalogue: Catalogue, masters: Collection[str] | None
+    level: Words, back: Floats, catalogue: Catalogue, masters: Collection[str] | None
 ) -> list[Sighting]:
-    """The pages in levelled ink, to which the matrix leads from the picture."""
-    text, back = Text(level), np.linalg.inv(matrix)
-    for cut in CUTS:
-        upright = text.words(cut)
-        for words in (upright, _upside_down(upright)):
-            if placements := locate(words, catalogue, masters, pictured=True):
-                start, end = (transformed(back, ends) for ends in (words.start, words.end))
-                found = replace(words, start=start, end=end)
-                return [Sighting(replace(p, matrix=back @ p.matrix), found) for p in placements]
+    """The pages in a levelled picture's words, from which `back` leads to the picture itself."""
+    for words in (level, _upside_down(level)):
+        if placements := locate(words, catalogue, masters, pictured=True):
+            start, end = (transformed(back, ends) for ends in (words.start, words.end))
+            found = replace(words, start=start, end=end)
+            return [Sighting(replace(p, matrix=back @ p.matrix), found) for p in placements]
     return []
 
 
 def _looks(picture: Bytes) -> Iterator[tuple[Floats, Orientation]]:
-    """Ink, and how its text may lie. A guess that was already tried on that ink is left out."""
+    """Ink without its dirt and then as it is, each with its likeliest orientation; then others."""
     darkness = darkness_of_detail(picture)
     positive = picture if darkness > 0 else 255 - picture
-    ink = ink_of(positive)
-    guesses = _distinct(orientations(ink))
-    yield from ((ink, guess) for guess in islice(guesses, 1))
-    clean = ink_under_dirt(positive)
-    yield from ((clean, guess) for guess in _distinct(orientations(clean)))
-    yield from ((ink, guess) for guess in guesses)
+    tried, others = [], []
+    for find_ink in (ink_under_dirt, ink_of):
+        ink = find_ink(positive)
+        looks = zip(repeat(ink), orientations(ink))
+        others.append(looks)
+        for look in islice(looks, 1):
+            tried.append(look[1])
+            yield look
     if abs(darkness) < _DOUBTFUL_DARKNESS:
         ink = ink_of(255 - positive)
-        yield from ((ink, guess) for guess in islice(orientations(ink), 1))
-
-
-def _distinct(guesses: Iterator[Orientation]) -> Iterator[Orientation]:
-    tried: list[Orientation] = []
-    for guess in guesses:
-        if not any(guess.is_like(other) for other in tried):
+        yield from zip(repeat(ink), islice(orientations(ink), 1))
+    for ink, guess in chain(*reversed(others)):
+        if not any(map(guess.is_like, tried)):
             tried.append(guess)
-            yield guess
+            yield ink, guess
+
+
+def _is_legible(words: Words) -> bool:
+    """Whether the words are many, and most of them stand in lines as running text does."""
+    in_lines = np.bincount(words.line)[words.line] >= _WORDS_A_LINE
+    return bool(len(words) >= _LEGIBLE_WORDS and in_lines.mean() >= _LEGIBLE_SHARE)
 
 
 def _upside_down(words: Words) -> Words:
