@@ -12,7 +12,10 @@ from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.methods.formats import CURRENT_FORMAT
 from sipmark_scheduler.operations.audit.schedule import AuditSettings
 from sipmark_scheduler.operations.audit.start import start_if_due
+from sipmark_scheduler.operations.issuing import order_copy
+from sipmark_scheduler.operations.mark.orders import CopyRequest
 from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.titles import add_master
 
 
 def outputs(ledger, **conditions):
@@ -50,19 +53,23 @@ def test_the_page_index_is_written_once_and_keeps_every_bit(ledger, enter):
 
 def test_one_key_gives_one_job_however_many_ask_at_once(system):
     service = Service(system)
-    master = service.add_master(io.BytesIO(b"%PDF-"), "book.pdf")
+    master, _ = add_master(service, io.BytesIO(b"%PDF-"), "book.pdf")
     with ThreadPoolExecutor(8) as pool:
-        jobs = list(pool.map(lambda n: service.order_copy(master, "r", key=f"k{n % 4}"), range(16)))
+        jobs = list(
+            pool.map(
+                lambda n: order_copy(service, master, CopyRequest("r"), key=f"k{n % 4}"), range(16)
+            )
+        )
     assert jobs == jobs[:4] * 4
     assert len(set(outputs(system.ledger))) == 4
 
     with pytest.raises(KeyConflictError) as conflict:
-        service.order_copy(master, "someone else", key="k0")
+        order_copy(service, master, CopyRequest("someone else"), key="k0")
     assert conflict.value.job == jobs[0]
     with pytest.raises(RefusedError, match="no such master"):
-        service.order_copy("0" * 64, "r")
+        order_copy(service, "0" * 64, CopyRequest("r"))
     with pytest.raises(UsageError, match="more than 2000 bytes"):
-        service.order_copy(master, "r" * 3000)
+        order_copy(service, master, CopyRequest("r" * 3000))
 
 
 def test_schedulers_that_race_start_one_audit(system):

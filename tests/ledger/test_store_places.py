@@ -6,10 +6,15 @@ import json
 import sqlalchemy as sa
 
 from sipmark.ledger import schema
+from sipmark.ledger.access.tokens import OPERATOR
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import results
+from sipmark_scheduler.operations.cases import open_case
+from sipmark_scheduler.operations.issuing import order_copy
+from sipmark_scheduler.operations.mark.orders import CopyRequest
 from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.titles import add_master
 
 HASH = "ab" + "0" * 62
 
@@ -26,10 +31,11 @@ def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
     system, database_url, tmp_path
 ):
     service, root = Service(system), system.store.root
-    service.order_copy(service.add_master(io.BytesIO(b"%PDF"), "book.pdf"), "reader")
+    master, _ = add_master(service, io.BytesIO(b"%PDF-"), "book.pdf")
+    order_copy(service, master, CopyRequest("reader"))
     (lookalike := tmp_path / f"{HASH[:32]}.pdf").write_bytes(b"%PDF too")
     service.mark_file(str(lookalike), str(tmp_path / "copies" / "ab"))
-    trace = service.trace_uploads([("store:a.pdf", io.BytesIO(b"x"))], None, report=True, key="k")
+    trace = open_case(service, OPERATOR, [("store:a.pdf", io.BytesIO(b"x"))], key="k")
     result = {"report": f"{root}/reports/trace-3.html", "kept": f"{root}/replaced/7/ab/{HASH}.pdf"}
     with system.ledger.write() as db:
         db.execute(sa.update(results.Job).where(results.Job.id == trace).values(result=result))

@@ -11,14 +11,19 @@ import pymupdf
 import pytest
 
 from sipmark.jobs.contracts import Made, Outcome, Status
+from sipmark.ledger.access import links
+from sipmark.ledger.access.tokens import OPERATOR
+from sipmark.ledger.cases.records import history
 from sipmark.ledger.erasure import records
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import leases
 from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
+from sipmark_scheduler.operations import cases
 from sipmark_scheduler.operations.audit import reports
 from sipmark_scheduler.operations.audit.start import start_audit
+from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.mark.plan import start_batch
 from sipmark_scheduler.operations.service import Service
 from tests.operations.streams import Streams
@@ -58,7 +63,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
             system, [own_title, tmp_path / "books"], tmp_path / PERSON.upper(), CopyRequest(PERSON)
         )
         start_batch(system.ledger, f"books -> out/{PERSON}")
-        stored = service.order_copy(theirs["master"], PERSON, stamp="For {recipient}")
+        stored = order_copy(service, theirs["master"], CopyRequest(PERSON, stamp="For {recipient}"))
         (found := tmp_path / "found").mkdir()
         leak = shutil.copy(theirs["output"], found / f"{PERSON}.pdf")
         traced = service.trace([shutil.copy(leak, found / "leak.pdf")], report=True)
@@ -70,6 +75,10 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         streams.add("astray", source=book, out=f"/elsewhere/{PERSON}")
         streams.add("another", source=book, out=out, recipient="b")
         streams.serve()
+        noted = {"note": f"Wrote to {PERSON} about sale-8841.", "found_at": f"{PERSON}'s page"}
+        cases.change(system.ledger, OPERATOR, traced, noted)
+        with system.ledger.write() as db:
+            links.record_download(db, theirs["number"], OPERATOR.id, "link", whole=True)
         evidence = service.job(traced).result["report"]
         Path(theirs["output"]).replace(other["output"])
         start_audit(system, found=[str(leak)])
@@ -93,6 +102,9 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         assert (len(account["copies"]), account["left"], account["finished"]) == (6, {}, True)
         work(system)
         assert naming() == set()
+        with system.ledger.read() as db:
+            assert links.downloads_of(db, theirs["number"], 1) == []
+            assert history(db, traced)[-1]["note"] == "Wrote to [forgotten] about [forgotten]."
 
         [match] = service.job(waiting).result["matches"]
         assert (match["number"], match["recipient"]) == (theirs["number"], None)
@@ -130,10 +142,13 @@ def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, b
         ("Anna Lee junior", "For {recipient}", "For Anna Lee junior"),
     ]
     columns = {"Email": "al@example.org"}
-    jobs = [service.order_copy(master, to, stamp=text, columns=columns) for to, text, _ in stamps]
+    jobs = [
+        order_copy(service, master, CopyRequest(to, stamp=text, columns=columns))
+        for to, text, _ in stamps
+    ]
     work(system)
     made = [service.job(job).result for job in jobs]
-    waiting = service.order_copy(master, "Anna Lee", stamp="For {recipient}")
+    waiting = order_copy(service, master, CopyRequest("Anna Lee", stamp="For {recipient}"))
 
     [account] = sipmark.rows("forget", "Anna Lee")
     listed = [copy["number"] for copy in account["stamped"]]

@@ -6,7 +6,10 @@ import signal
 from pathlib import Path
 
 from sipmark.jobs.broker import QUEUE
+from sipmark_scheduler.operations.issuing import order_copy
+from sipmark_scheduler.operations.mark.orders import CopyRequest
 from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.titles import add_master
 from tests.support.batches import readers, size, summary
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import children, descendants, living
@@ -22,9 +25,9 @@ def test_a_shop_orders_a_copy_and_has_it_traced(deployed, tmp_path):
     worker, scheduler = deployed.start("worker"), deployed.start("scheduler")
     service = Service(deployed.system)
     with prose_pdf(tmp_path / "book.pdf").open("rb") as upload:
-        master = service.add_master(upload, "book.pdf")
+        master, _ = add_master(service, upload, "book.pdf")
 
-    job = service.order_copy(master, "buyer-7", key="order-1", identifier="ISBN 1")
+    job = order_copy(service, master, CopyRequest("buyer-7", identifier="ISBN 1"), key="order-1")
     copy = result(service, job)
     assert (copy["status"], copy["methods"]) == ("marked", ["spacing", "grid", "graph"])
     assert Path(copy["output"]).is_relative_to(deployed.home / "store")

@@ -16,6 +16,7 @@ from tests.support.waiting import eventually
 
 OPERATOR_TOKEN = "the-operator-token-of-these-tests"
 AS_BROWSER = {"Accept": "text/html"}
+WAITING = {"Prefer": "wait=110"}
 _TLS = ssl.create_default_context()  # never used, and slow to make for each client
 
 
@@ -25,10 +26,30 @@ class Client(httpx.Client):
         super().__init__(base_url=url, headers=headers, timeout=120, trust_env=False, verify=_TLS)
         self.token, self.name = token, name
 
-    def upload(self, file: Path) -> str:
-        answer = self.post("/v1/masters", files={"file": (file.name, file.read_bytes())})
+    def send_master(self, file: Path, **details: str) -> httpx.Response:
+        files = {"file": (file.name, file.read_bytes())}
+        return self.post("/v1/masters", files=files, data=details, headers=WAITING)
+
+    def upload(self, file: Path, **details: str) -> str:
+        answer = self.send_master(file, **details)
         assert answer.status_code == 201, answer.text
         return answer.json()["id"]
+
+    def checkout(self, master: str, recipient: str, key: str | None = None, **more) -> dict:
+        """The shop's one call. Gives the job."""
+        order = {"master": master, "recipient": recipient, **more}
+        headers = WAITING | ({"Idempotency-Key": key} if key else {})
+        return self.post("/v1/copies", json=order, headers=headers).raise_for_status().json()
+
+    def trace(self, name: str, content: bytes, **fields: str) -> dict:
+        """Gives the job, once it is done."""
+        sent = self.post(
+            "/v1/traces", files={"file": (name, content)}, data=fields, headers=WAITING
+        )
+        return sent.raise_for_status().json()
+
+    def items(self, path: str, **query: object) -> list[dict]:
+        return self.get(path, params=query).raise_for_status().json()["items"]
 
     def order(self, master: str, recipient: str, key: str | None = None, **more) -> httpx.Response:
         order = {"master": master, "recipient": recipient, **more}
@@ -40,7 +61,7 @@ class Client(httpx.Client):
         return eventually(lambda: self.get(job).raise_for_status().json().get("result"))
 
     def buy(self, master: str, recipient: str, **more) -> dict:
-        return self.result(self.order(master, recipient, **more))
+        return self.checkout(master, recipient, **more)["result"]
 
     def file(self, copy: dict) -> bytes:
         return self.get(f"/v1/copies/{copy['number']}/file").raise_for_status().content
@@ -68,10 +89,12 @@ class Server:
         self._clients.append(Client(self.url, token, name))
         return self._clients[-1]
 
-    def holder_of(self, *scopes: str) -> Client:
+    def holder_of(self, *scopes: str, **limits: object) -> Client:
         """A client with a new token."""
         with self.sipmark.system.ledger.write(alone="tokens") as db:
-            made = tokens.create(db, f"token-{secrets.token_hex(4)}", [*map(Scope, scopes)])
+            made = tokens.create(
+                db, f"token-{secrets.token_hex(4)}", [*map(Scope, scopes)], **limits
+            )
         return self.client(made["token"], made["name"])
 
     def revoke(self, holder: Client) -> None:
@@ -97,7 +120,8 @@ class Server:
         for client in self._clients:
             client.close()
         self.started.kill()
-        assert "Traceback" not in self.started.stderr, self.started.stderr
+        errors = [line for line in self.started.stderr.splitlines() if "Traceback" in line]
+        assert not errors, "\n".join(errors).replace("\\n", "\n")
 
 
 def form_token(browser: Client) -> str:

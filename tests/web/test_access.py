@@ -7,31 +7,53 @@ import httpx
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark_scheduler.web import api, console
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.rates import RateLimiter
 from tests.support.waiting import eventually
 from tests.web.serving import AS_BROWSER, OPERATOR_TOKEN, form_token
 
-OPEN = {
-    *("GET /healthz", "GET /sign-in", "POST /sign-in"),
-    *("GET /v1/downloads/{link}", "HEAD /v1/downloads/{link}"),
-}
+OPEN = {"GET /healthz", "GET /sign-in", "POST /sign-in", "GET /v1/downloads/{link}"}
 ADMITTED = {
-    "order": ["POST /v1/masters", "POST /v1/copies"],
-    "order read": ["GET /v1/copies/{number}"],
-    "order download": ["GET /v1/copies/{number}/file", "POST /v1/copies/{number}/links"],
+    "order": [
+        *("POST /v1/masters", "POST /v1/copies", "POST /titles", "POST /titles/{id}/editions"),
+        *("GET /issue", "POST /issue"),
+    ],
+    "order read": [
+        *("GET /v1/masters", "GET /v1/masters/{id}", "GET /v1/titles", "GET /v1/copies"),
+        *("GET /v1/copies/{number}", "GET /v1/copies/{number}/links"),
+        *("GET /v1/copies/{number}/downloads", "GET /titles", "GET /titles/{id}"),
+        *("GET /batches/{id}", "GET /copies/{number}"),
+    ],
+    "order download": [
+        *("GET /v1/copies/{number}/file", "POST /v1/copies/{number}/links"),
+        *("GET /v1/batches/{id}/copies.zip", "POST /v1/batches/{id}/links"),
+        *("POST /copies/{number}/links", "POST /batches/{id}/links"),
+    ],
+    "order manage": [
+        *("PATCH /v1/masters/{id}", "PATCH /v1/copies/{number}", "POST /titles/{id}"),
+        *("POST /v1/batches/{id}/cancel", "POST /v1/batches/{id}/retry"),
+        *("POST /batches/{id}/cancel", "POST /batches/{id}/retry", "POST /batches/{id}/retire"),
+        "POST /copies/{number}/retire",
+    ],
+    "order download manage": ["DELETE /v1/links/{id}", "POST /links/{id}/revoke"],
     "order trace read": ["GET /v1/jobs/{id}"],
-    "trace": ["POST /v1/traces", "POST /traces"],
+    "trace": [
+        *("POST /v1/traces", "POST /v1/cases/{id}/traces"),
+        *("POST /traces", "POST /traces/{id}/again"),
+    ],
+    "trace manage": ["PATCH /v1/cases/{id}", "POST /traces/{id}"],
     "trace read": [
-        *("GET /v1/jobs/{id}/report", "GET /", "GET /traces", "GET /traces/{id}"),
-        "POST /sign-out",
+        *("GET /v1/jobs/{id}/report", "GET /v1/cases", "GET /v1/cases/{id}"),
+        "GET /v1/jobs/{id}/evidence.zip",
+        *("GET /", "GET /traces", "GET /traces/{id}", "POST /sign-out"),
     ],
     "read": [
-        *("GET /v1/copies", "GET /v1/batches", "GET /v1/batches/{id}", "GET /v1/batches/{id}/jobs"),
+        *("GET /v1/batches", "GET /v1/batches/{id}", "GET /v1/batches/{id}/jobs"),
         *("GET /v1/audits", "GET /v1/audits/{id}", "GET /v1/audits/{id}/findings"),
         *("GET /v1/audits/{id}/report", "GET /v1/audits/{id}/report.csv"),
-        *("GET /copies", "GET /copies/{number}", "GET /batches", "GET /batches/{id}"),
-        *("GET /audits", "GET /audits/{id}"),
+        *("GET /copies", "GET /batches", "GET /audits", "GET /audits/{id}"),
     ],
     "metrics": ["GET /metrics"],
     " ".join(Scope): ["GET /openapi.json"],
@@ -41,7 +63,7 @@ SCOPES_OF = {route: scopes.split() for scopes, routes in ADMITTED.items() for ro
 
 def ask(client, route):
     method, path = route.split()
-    return client.request(method, re.sub(r"\{\w+\}", "1", path))
+    return client.request(method, re.sub(r"\{\w+\}", "0", path))
 
 
 def test_every_route_is_accounted_for():
@@ -72,6 +94,52 @@ def test_every_route_refuses_a_token_without_its_scope(server, scope):
     assert max(statuses.values()) < 500
 
 
+def test_head_is_answered_as_get_is(server):
+    for route in (route for route in {*SCOPES_OF, *OPEN} if route.startswith("GET")):
+        for client in (server.operator, server.stranger):
+            got, head = ask(client, route), ask(client, route.replace("GET", "HEAD"))
+            assert (head.status_code, head.content) == (got.status_code, b""), route
+            assert head.headers.get("Content-Type") == got.headers.get("Content-Type")
+
+
+def test_every_form_of_the_console_needs_its_form_token(server):
+    browser = server.signed_in(OPERATOR_TOKEN)
+    for route in (route for route in SCOPES_OF if re.match("POST (?!/v1)", route)):
+        answer = ask(browser, route)
+        assert (answer.status_code, "current sign-in" in answer.text) == (403, True), route
+
+
+def test_a_token_is_held_to_its_rate(server):
+    limited = server.holder_of("order", rate=3)
+    answers = [limited.get("/v1/copies") for _ in range(5)]
+    assert [answer.status_code for answer in answers] == [200, 200, 200, 429, 429]
+    assert 1 <= int(answers[-1].headers["Retry-After"]) <= 60
+    assert answers[-1].json()["error"] == "too_many_requests"
+    assert server.holder_of("order", rate=3).get("/v1/copies").status_code == 200
+
+
+def test_a_rate_frees_up_when_it_said_it_would(monkeypatch):
+    limiter, caller = RateLimiter(), Caller(1, "shop", frozenset(), rate=2)
+
+    def wait_at(seconds):
+        monkeypatch.setattr("sipmark_scheduler.web.rates.monotonic", lambda: seconds)
+        try:
+            limiter.admit(caller)
+        except HttpError as error:
+            return int(error.headers["Retry-After"])
+        return 0
+
+    assert [wait_at(seconds) for seconds in (0, 20, 30, 59.5, 60, 61, 80)] == [
+        0,
+        0,
+        30,
+        1,
+        0,
+        19,
+        0,
+    ]
+
+
 def test_a_shop_learns_nothing_of_anothers_orders(server, shop, master, tmp_path):
     other = server.holder_of("order")
     ordered = other.order(master, "their-buyer")
@@ -79,21 +147,30 @@ def test_a_shop_learns_nothing_of_anothers_orders(server, shop, master, tmp_path
     row = f"/v1/copies/{copy['number']}"
     for answer in (
         *(shop.get(path) for path in (ordered.headers["Location"], row, f"{row}/file")),
+        *(shop.get(path) for path in (f"{row}/links", f"{row}/downloads", row[3:])),
         shop.post(f"{row}/links"),
+        shop.patch(row, json={"retired": True}),
+        shop.delete(f"/v1/links/{other.post(f'{row}/links').json()['id']}"),
         server.holder_of("order", "read").get(f"{row}/file"),
     ):
         assert answer.status_code == 404
-    assert server.holder_of("read").get(row).json() == copy
+    assert shop.items("/v1/copies") == shop.items("/v1/copies", q="their-buyer") == []
+    reader = server.holder_of("read")
+    assert reader.get(row).json() | {"output": None} == copy
+    assert "url" not in reader.get(ordered.headers["Location"]).json()
     assert server.holder_of("download").file(copy) == other.file(copy)
     assert server.stranger.post("/sign-in", data={"token": shop.token}).status_code == 403
 
     (found := tmp_path / "found.pdf").write_bytes(other.file(copy))
-    refused = shop.buy(shop.upload(found), "anyone")
-    assert refused["status"] == "refused"
-    assert str(copy["number"]) not in str(refused)
+    uploaded = shop.send_master(found).json()
+    refused = shop.buy(uploaded["id"], "anyone")
+    assert (refused["status"], refused["refusal"]) == ("refused", "marked-master")
+    told = uploaded, refused, shop.items("/v1/copies"), shop.items("/v1/titles")
+    assert str(copy["number"]) not in str(told)
+    assert str(copy["number"]) in reader.get(f"/v1/masters/{uploaded['id']}").json()["reason"]
 
 
-@pytest.mark.parametrize("path", ["/v1/masters", "/v1/traces", "/traces"])
+@pytest.mark.parametrize("path", ["/v1/masters", "/v1/traces", "/traces", "/titles", "/issue"])
 def test_an_upload_is_refused_before_it_is_read(server, path):
     for token, status in (("wrong", b"401"), (server.holder_of("read").token, b"403")):
         head = (

@@ -1,5 +1,9 @@
 """The console, in a real browser."""
 
+import re
+import zipfile
+from contextlib import closing, contextmanager
+
 import pymupdf
 import pytest
 from playwright.sync_api import expect
@@ -8,13 +12,16 @@ from sipmark.jobs.contracts import Priority
 from sipmark.ledger.provenance import orders
 from sipmark.ledger.provenance.orders import Order
 from sipmark_scheduler.operations.mark.plan import start_batch
+from tests.support.pdfs import prose_pdf
 from tests.web.browsing import chromium
-from tests.web.serving import OPERATOR_TOKEN
+from tests.web.serving import OPERATOR_TOKEN, Server
 
 NAME = '<img src=x onerror="alert(1)"> & <b>reader-2</b>'
-DROP = """bytes => {
+LIST = f"recipient\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"
+DROP = """files => {
     const dataTransfer = new DataTransfer();
-    dataTransfer.items.add(new File([new Uint8Array(bytes)], "<u>shot.png"));
+    for (const [name, bytes] of files)
+        dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
     const drop = new DragEvent("drop", {dataTransfer, bubbles: true, cancelable: true});
     document.querySelector("#drop").dispatchEvent(drop);
 }"""
@@ -27,53 +34,110 @@ def browser():
         yield started
 
 
-@pytest.fixture
-def page(browser, server):
+@contextmanager
+def visiting(browser, url, token):
     """Signed in by keyboard. It must raise no error, break no policy, and ask no other host."""
-    page, amiss = browser.new_page(base_url=server.url), []
+    page, amiss = browser.new_page(base_url=url), []
     page.set_default_timeout(120_000)
     page.on("pageerror", lambda error: amiss.append(error))
     page.on("dialog", lambda dialog: (amiss.append(dialog.message), dialog.dismiss()))
     page.on("console", lambda line: "Security Policy" in line.text and amiss.append(line.text))
-    page.on("request", lambda asked: asked.url.startswith(server.url) or amiss.append(asked.url))
+    page.on("request", lambda asked: asked.url.startswith(url) or amiss.append(asked.url))
     page.goto("/")
     expect(page.get_by_label("Token")).to_be_focused()
-    page.keyboard.type(OPERATOR_TOKEN)
+    page.keyboard.type(token)
     page.keyboard.press("Enter")
-    page.wait_for_url("/traces")
+    expect(page.get_by_role("button", name="Sign out")).to_be_visible()
     yield page
     page.close()
     assert amiss == []
 
 
-def test_a_dropped_screenshot_names_its_recipient(server, page, master):
-    server.operator.buy(master, "reader-1")
-    copy = server.operator.buy(master, NAME)
-    with pymupdf.open(stream=server.operator.file(copy)) as document:
-        screenshot = document[0].get_pixmap(dpi=110, colorspace="gray").tobytes("png")
-    page.evaluate(DROP, list(screenshot))
+@pytest.fixture
+def page(browser, server):
+    with visiting(browser, server.url, OPERATOR_TOKEN) as signed_in:
+        yield signed_in
 
-    expect(page.get_by_role("heading", level=1)).to_have_text("Traced to one copy")
-    expect(page.locator(".name")).to_have_text(NAME)
-    expect(page.locator("main")).to_contain_text("<u>shot.png")
-    evidence = page.frame_locator("iframe").locator("body")
-    expect(evidence).to_contain_text(NAME)
-    expect(evidence).to_contain_text(str(copy["number"]))
-    assert page.locator("main img, main u").count() == 0
 
-    page.get_by_role("link", name=str(copy["number"])).press("Enter")
-    page.get_by_role("link", name="Search for this name").press("Enter")
-    expect(page.get_by_role("searchbox")).to_have_value(NAME)
-    expect(page.locator("td.first")).to_have_text([NAME])
-    page.get_by_role("searchbox").fill("<B>READER")
-    page.keyboard.press("Enter")
-    expect(page.locator(".note")).to_contain_text("<B>READER")
-    expect(page.locator("td.first")).to_have_text([NAME])
+def press(page, role, name):
+    page.locator("main").get_by_role(role, name=name, exact=True).press("Enter")
 
-    page.get_by_role("button", name="Sign out").press("Enter")
-    page.wait_for_url("/sign-in")
-    page.goto("/copies?q=a")
-    assert page.url == f"{server.url}/sign-in?next=%2Fcopies%3Fq%3Da"
+
+def download(page, name):
+    with page.expect_download() as started:
+        press(page, "link", name)
+    return zipfile.ZipFile(started.value.path())
+
+
+def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
+    books = [prose_pdf(tmp_path / f"<u>{seed}.pdf", pages=1, seed=seed) for seed in (1, 2)]
+    with (
+        closing(Server(sipmark, api_token="", concurrency=1)) as server,
+        visiting(browser, server.url, re.search(r"run: (\S+)", server.started.stdout)[1]) as page,
+    ):
+        main = page.locator("main")
+        expect(main).to_contain_text("Add a title")
+        page.evaluate(DROP, [[book.name, list(book.read_bytes())] for book in books])
+        expect(page.locator("tbody .status")).to_have_text(["ready", "ready"])
+
+        press(page, "link", "Issue copies")
+        for book in books:
+            page.get_by_label(book.name).press("Space")
+        page.get_by_label("Paste a list").fill(LIST)
+        page.get_by_label("A visible line").fill("Licensed to {email}")
+        page.keyboard.press("Enter")
+        expect(page.locator(".people li > bdi")).to_have_text(["reader-1", NAME])
+        preview = page.get_by_alt_text("Licensed to one@example.com")
+        expect(preview).not_to_have_js_property("naturalWidth", 0)
+        press(page, "button", "Issue 4 copies")
+
+        expect(main).to_contain_text("4 marked")
+        archive = download(page, "Download the zip")
+        assert len({name.partition("/")[0] for name in archive.namelist()}) == 2
+        with pymupdf.open(stream=archive.read(archive.namelist()[3])) as document:
+            assert "Licensed to two@example.com" in document[0].get_text()
+            screenshot = document[0].get_pixmap(dpi=110, colorspace="gray").tobytes("png")
+
+        page.get_by_role("link", name="Trace", exact=True).press("Enter")
+        page.wait_for_url("/traces")
+        page.evaluate(DROP, [["<u>shot.png", list(screenshot)]])
+        page.get_by_label("Where it was found").fill("<i>a forum")  # and the verdict keeps it
+        expect(page.get_by_role("heading", level=1)).to_have_text("Traced to one copy")
+        expect(page.locator(".name")).to_have_text(NAME)
+        expect(page.frame_locator("iframe").locator("body")).to_contain_text(NAME)
+        page.get_by_label("Add a note").fill("<b>Taken down.\nNo reply.")
+        page.get_by_label("Status").select_option("closed")
+        press(page, "button", "Save")
+        expect(page.locator(".history")).to_contain_text("<b>Taken down.")
+        expect(page.locator(".kicker .status")).to_have_text("closed")
+        evidence = download(page, "Download the evidence")
+        assert screenshot in map(evidence.read, evidence.namelist())
+        assert page.locator("main img, main u, main i, .history b").count() == 0
+
+        page.locator("a.number").press("Enter")
+        for text in ("<u>shot.png", "<i>a forum", "In a zip, by operator", "UTC by operator"):
+            expect(main).to_contain_text(text)
+        press(page, "link", "Search for this name")
+        expect(page.get_by_role("searchbox")).to_have_value(NAME)
+        expect(page.locator("td.first")).to_have_text([NAME, NAME])
+        page.get_by_role("searchbox").fill("<B>READER")
+        page.keyboard.press("Enter")
+        expect(page.locator(".note")).to_contain_text("<B>READER")
+
+        page.get_by_role("button", name="Sign out").press("Enter")
+        page.wait_for_url("/sign-in")
+        page.goto("/copies?q=a")
+        assert page.url == f"{server.url}/sign-in?next=%2Fcopies%3Fq%3Da"
+
+
+def test_an_uploaded_list_stays_in_the_form_while_its_column_is_chosen(page, master):
+    table = {"name": "l.csv", "mimeType": "text/csv", "buffer": b"colour,size\nred,9\nblue,8\n"}
+    page.goto(f"/issue?master={master}")
+    page.get_by_label("Or choose a file").set_input_files(table)
+    press(page, "button", "Check")
+    page.get_by_label("Column of names").select_option("colour")
+    press(page, "button", "Check again")
+    expect(page.locator(".people li > bdi")).to_have_text(["red", "blue"])
 
 
 def test_a_batch_moves_on_without_a_reload(server, page):
@@ -92,11 +156,18 @@ def test_a_batch_moves_on_without_a_reload(server, page):
 
 def test_every_page_fits_a_narrow_screen(server, page, audited):
     [copy] = server.operator.get("/v1/copies", params={"q": "<i>atlas.pdf"}).json()["items"]
+    sold = server.operator.buy(copy["master"], "a")
+    case = server.operator.trace("a.pdf", server.operator.file(sold))["id"]
     page.set_viewport_size({"width": 320, "height": 640})
     for path, text in {
         "/traces": "Drop a PDF",
+        f"/traces/{case}": "Traced to one copy",
+        "/titles": "<i>atlas.pdf",
+        f"/titles/{copy['master']}": "New edition",
+        "/issue": "Paste a list",
         "/copies?q=atlas": "<i>atlas.pdf",
         f"/copies/{copy['number']}": copy["sha256"],
+        f"/copies/{sold['number']}": "Leaks traced to it",
         "/copies/0": "There is no copy 0",
         "/batches": "1 refused",
         f"/batches/{audited['batch']}": "The file is not a PDF",

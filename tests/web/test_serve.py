@@ -7,6 +7,7 @@ from contextlib import closing
 import httpx
 import pytest
 
+from sipmark.storage import places
 from tests.support.processes import descendants, living
 from tests.support.waiting import eventually
 from tests.web.serving import Server
@@ -16,6 +17,7 @@ def test_with_nothing_set_it_shows_a_token_and_leaves_no_process(sipmark, book):
     with closing(Server(sipmark, api_token="", concurrency=1)) as server:
         assert server.url.startswith("http://127.0.0.1:")
         token = re.search(r"Token for this run: (\S+)", server.started.stdout)[1]
+        assert f"open {server.url} and sign in with that token" in server.started.stdout
         operator, browser = server.client(token), server.signed_in(token)
         copy = operator.buy(operator.upload(book), "reader-1")
         link = httpx.URL(operator.link(copy)).path
@@ -35,16 +37,24 @@ def test_with_nothing_set_it_shows_a_token_and_leaves_no_process(sipmark, book):
     eventually(lambda: not living(family))
 
 
-def test_it_serves_from_a_store_in_a_bucket(sipmark, s3, book, tmp_path):
-    (scratch := tmp_path / "scratch").mkdir()
-    sipmark.environment |= s3.environment | {"TMPDIR": str(scratch)}
+def test_it_serves_from_a_store_in_a_bucket(sipmark, s3, book, monkeypatch):
+    sipmark.environment |= s3.environment
+    for name, value in s3.environment.items():
+        monkeypatch.setenv(name, value)
     with closing(Server(sipmark, store=f"s3://{s3.new_bucket()}/store", concurrency=1)) as server:
         operator = server.operator
         copy = operator.buy(operator.upload(book), "reader-1")
         found = {"file": ("found.pdf", operator.file(copy))}
         verdict = operator.result(operator.post("/v1/traces?report=true", files=found))
         assert str(copy["number"]) in operator.get(verdict["report"]).text
-        eventually(lambda: not list(scratch.rglob("copy.pdf")))
+
+        link, content = operator.link(copy), found["file"][1]
+        part = server.stranger.get(link, headers={"Range": "bytes=10-19"})
+        assert (part.content, part.headers["Content-Type"]) == (content[10:20], "application/pdf")
+        places.remove(copy["output"])
+        again = server.stranger.get(link)
+        assert again.content == content
+        assert again.headers["Last-Modified"] == part.headers["Last-Modified"]
 
 
 def test_a_token_is_made_renewed_and_revoked(server, master):
@@ -58,6 +68,13 @@ def test_a_token_is_made_renewed_and_revoked(server, master):
     new = server.client(renewed["token"])
     assert new.order(master, "a", "order-1").json()["id"] == job
     assert [client.get("/traces").status_code for client in (old, browser, new)] == [401, 401, 200]
+
+    [limited] = sipmark.rows("token", "limit", "bookshop", "--rate", 1)
+    assert (limited["rate"], limited["own_masters"]) == (1, False)
+    assert [new.get("/traces").status_code for _ in range(2)] == [200, 429]
+    assert (
+        "scope trace" in sipmark.run("token", "limit", "bookshop", "--own-masters", code=2).stderr
+    )
 
     sipmark.run("token", "revoke", "bookshop")
     assert new.get("/traces").status_code == 401

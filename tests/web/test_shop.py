@@ -9,9 +9,10 @@ from urllib.parse import unquote
 import pikepdf
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
+from sqlalchemy import update
 
+from sipmark.ledger.models.queue import Job
 from tests.support.pdfs import prose_pdf
-from tests.support.waiting import eventually
 
 
 def resaved(content):
@@ -28,7 +29,7 @@ def test_a_copy_is_ordered_downloaded_resaved_and_traced(server, shop, book):
     assert (copy["status"], copy["recipient"]) == ("marked", "buyer-7")
     assert copy["methods"] == ["spacing", "grid", "graph"]
     assert shop.get(f"/v1/copies/{copy['number']}").json() == copy
-    assert server.sipmark.rows("lookup", "--number", copy["number"]) == [copy]
+    assert server.sipmark.rows("lookup", "--number", copy["number"])[0] | {"output": None} == copy
 
     content = shop.file(copy)
     assert hashlib.sha256(content).hexdigest() == copy["sha256"]
@@ -44,7 +45,9 @@ def test_a_copy_is_ordered_downloaded_resaved_and_traced(server, shop, book):
     assert (match["number"], match["recipient"]) == (copy["number"], "buyer-7")
     assert match["false_match"] <= 1e-9
     assert "buyer-7" in rights.get(verdict["report"]).text
-    assert server.holder_of("trace").get(verdict["report"]).status_code == 404
+    assert rights.get(verdict["evidence"]).headers["Content-Type"] == "application/zip"
+    for route in (verdict["report"], verdict["evidence"]):
+        assert server.holder_of("trace").get(route).status_code == 404
     assert "buyer-7" not in server.started.stderr
 
 
@@ -58,41 +61,58 @@ def test_a_key_belongs_to_one_request_of_one_token(server, shop, master):
     assert len({first, others.json()["id"], *keyless}) == 4
 
 
-def test_200_orders_from_20_clients_each_sent_twice_give_200_copies(server, shop, tmp_path):
+def test_200_waiting_orders_from_20_clients_each_sent_twice_give_200_copies(server, shop, tmp_path):
     master = shop.upload(prose_pdf(tmp_path / "seller.pdf", pages=1, seed=3))
     clients = [server.client(shop.token) for _ in range(20)]
 
     def send(at):
         # Two clients send the same twenty orders, so each order races its own repeat.
         sales = range(at // 2 * 20, at // 2 * 20 + 20)
-        answers = {n: clients[at].order(master, f"buyer-{n}", f"sale-{n}") for n in sales}
-        return {n: answer.raise_for_status().json()["id"] for n, answer in answers.items()}
+        return [clients[at].checkout(master, f"buyer-{n}", f"sale-{n}") for n in sales]
 
     with ThreadPoolExecutor(20) as pool:
         jobs = list(pool.map(send, range(20)))
     assert jobs[0::2] == jobs[1::2]
-    assert len({job for sent in jobs for job in sent.values()}) == 200
+    made = [job for sent in jobs[0::2] for job in sent]
+    assert [job["result"]["recipient"] for job in made] == [f"buyer-{n}" for n in range(200)]
+    assert len({job["url"] for job in made}) == 200
 
-    def made():
-        found = server.operator.get("/v1/copies", params={"master": master, "limit": 500})
-        return all(c["status"] != "queued" for c in found.json()["items"]) and found.json()["items"]
-
-    copies = eventually(made)
-    assert sorted(c["recipient"] for c in copies) == sorted(f"buyer-{n}" for n in range(200))
+    copies = server.operator.items("/v1/copies", master=master, limit=500)
+    assert sorted(c["number"] for c in copies) == sorted(job["result"]["number"] for job in made)
     assert len({copy["number"] for copy in copies}) == 200
     for copy in copies:
         assert hashlib.sha256(Path(copy["output"]).read_bytes()).hexdigest() == copy["sha256"]
 
 
-def test_another_recipients_file_is_never_handed_out(server, shop, master):
-    mine, theirs = shop.buy(master, "mine"), shop.buy(master, "theirs")
-    link, own = shop.link(mine), shop.file(mine)
-    Path(mine["output"]).write_bytes(shop.file(theirs))
-    assert "has changed" in server.stranger.get(link).json()["cause"]
-    Path(mine["output"]).unlink()
-    assert shop.get(f"/v1/copies/{mine['number']}/file").status_code == 409
-    Path(mine["output"]).write_bytes(own)
-    assert server.stranger.get(link).content == own
+def test_one_call_gives_a_link_and_no_path(server, shop, master):
+    options = {"identifier": "sale-77", "columns": {"email": "a@example.com"}}
+    job = shop.checkout(master, "Zoë", stamp="For {email}, {identifier}", **options)
+    assert (job["state"], job["result"]["stamp"]) == ("done", "For a@example.com, sale-77")
+    content = server.stranger.get(job["url"]).content
+    assert hashlib.sha256(content).hexdigest() == job["result"]["sha256"]
+    assert shop.get(f"/v1/jobs/{job['id']}").json() == job
+
+    server.holder_of("order").buy(master, "another's", identifier="sale-77")
+    assert shop.items("/v1/copies", identifier="sale-77") == [job["result"]]
+    assert str(server.sipmark.home) not in str(job)
+    earlier_token = server.holder_of("order", sees_paths=True)
+    assert Path(earlier_token.buy(master, "a")["output"]).is_file()
+
+
+def test_waiting_ends_with_the_time(server, shop, master):
+    job = shop.checkout(master, "a")["id"]
+    with server.sipmark.system.ledger.write() as db:
+        db.execute(update(Job).where(Job.id == job).values(status="queued", due_at=1e11))
+    late = shop.get(f"/v1/jobs/{job}", headers={"Prefer": "respond-async, wait=1"})
+    assert late.json() == {"id": job, "kind": "embed", "state": "queued"}
+    assert late.elapsed.total_seconds() >= 1
+
+    with server.sipmark.system.ledger.write() as db:
+        failure = {"status": "failed", "reason": f"Cannot write {server.sipmark.home}/a.pdf."}
+        db.execute(update(Job).where(Job.id == job).values(failure))
+    assert "operator can see why" in shop.get(f"/v1/jobs/{job}").json()["result"]["reason"]
+    with server.sipmark.system.ledger.write() as db:
+        db.execute(update(Job).where(Job.id == job).values(status="marked", reason=None))
 
 
 def test_a_file_name_stays_a_name(shop, tmp_path):
@@ -144,7 +164,9 @@ def test_the_limit_holds_for_a_body_of_no_stated_length(server):
     assert (answer.status_code, answer.json()["error"]) == (413, "too_large")
 
 
-def test_metrics_count_a_refusal_and_time_a_copy(server, shop, master, book, tmp_path):
+def test_metrics_count_a_refusal_time_a_copy_and_tell_of_the_audit(
+    server, shop, master, book, audited, tmp_path
+):
     def sample(name, **labels):
         text = server.holder_of("metrics").get("/metrics").text
         samples = (s for family in text_string_to_metric_families(text) for s in family.samples)
@@ -157,3 +179,6 @@ def test_metrics_count_a_refusal_and_time_a_copy(server, shop, master, book, tmp
     shop.buy(master, "a")
     assert sample("sipmark_job_failures", kind="embed", status="refused") == before + 1
     assert sample("sipmark_job_seconds", kind="embed", quantile="0.5") > 0
+    assert 0 < sample("sipmark_audit_age_seconds") < 3600
+    assert sample("sipmark_audit_findings", subject="copy") >= 1
+    assert sample("sipmark_audit_findings", subject="master") == 0

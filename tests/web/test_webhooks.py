@@ -81,7 +81,9 @@ def test_each_address_hears_once_of_each_job_and_audit(deployed, receiver, book)
     for path in ("/hook", "/second"):
         events = receiver.events(path)
         done = [event["job"] for event in events if event["type"] == "job.done"]
-        assert sorted(done, key=lambda job: job["id"]) == jobs
+        assert sorted(done, key=lambda job: job["id"]) == [
+            {name: value for name, value in job.items() if name != "url"} for job in jobs
+        ]
         [ended] = [event for event in events if event["type"] == "audit.ended"]
         assert (ended["audit"]["audit"], ended["more"]) == (audit, False)
         assert [(f["status"], f["recipient"]) for f in ended["findings"]] == [
@@ -108,7 +110,7 @@ def test_one_that_is_not_accepted_is_sent_again_even_after_a_kill(sipmark, recei
     with closing(Server(sipmark)) as server:
         eventually(lambda: receiver.events() and all_delivered(server))
     assert receiver.events()[0]["job"]["result"] == copy
-    assert {(path, event["id"]) for path, _, _, event in receiver.heard} == {("/hook", "job-1-1")}
+    assert {(path, event["id"]) for path, _, _, event in receiver.heard} == {("/hook", "job-2-1")}
 
 
 def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):

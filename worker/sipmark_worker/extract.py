@@ -9,6 +9,8 @@ from sipmark_worker.context import WorkerContext
 
 def trace_files(context: WorkerContext, lease: Lease) -> Outcome:
     request, store = lease.request or {}, context.system.store
+    settings = context.system.settings
+    asked = request.get("render_seconds", settings.render_budget)
     with disk.draft_in(store.cache) as archive:
         found = extract(
             context.catalogue,
@@ -17,7 +19,7 @@ def trace_files(context: WorkerContext, lease: Lease) -> Outcome:
             passwords=context.passwords,
             report=request["report"],
             evidence=archive if request["report"] else None,
-            render_seconds=context.system.settings.render_budget,
+            render_seconds=min(asked, settings.job_seconds / 2),
         )
         result = found.findings()
         if found.has_evidence:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 from typing import TYPE_CHECKING, Annotated
 
@@ -134,11 +135,18 @@ def serve(
         ):
             token = _operator_token(web)
             app.start(stack, listener, web, webhooks, token)
-            shown = "" if web.api_token else f"\nToken for this run: {token}"
-            print(f"Serving on {app.address_of(listener)}{shown}", flush=True)
+            print(_greeting(app.address_of(listener), web, token), flush=True)
             stack.run_until_interrupted()
     except KeyboardInterrupt:
         log.info("Stopped")
+
+
+def _greeting(address: str, web: "WebSettings", token: str) -> str:
+    shown = [] if web.api_token else [f"Token for this run: {token}"]
+    anywhere = re.sub(r"//(0\.0\.0\.0|\[::\]):", "//localhost:", address)
+    which = "the token in SIPMARK_API_TOKEN" if web.api_token else "that token"
+    how = f"For the console, open {web.public_url or anywhere} and sign in with {which}."
+    return "\n".join([f"Serving on {address}", *shown, how])
 
 
 def _operator_token(web: "WebSettings") -> str:

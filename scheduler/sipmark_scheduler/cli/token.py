@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\b
 Examples:
-  sipmark token create shop --scopes order
-  sipmark token create rights --scopes trace,read
+  sipmark token create shop --scopes order --own-masters --rate 600
+  sipmark token create rights --scopes order,trace,read,download,manage
   sipmark token revoke shop
 
 \b
@@ -24,9 +24,10 @@ Scopes:
   trace     trace found files, and see those verdicts
   read      see every job, copy, recipient, batch and audit
   download  download any copy
+  manage    rename any title, and change any batch, copy, link or case
   metrics   read /metrics
 """
-_HEADINGS = ("Name", "Scopes", "Made (UTC)", "Revoked (UTC)")
+_HEADINGS = ("Name", "Scopes", "Limits", "Made (UTC)", "Revoked (UTC)")
 
 group = typer.Typer(
     help="Make and revoke tokens for the HTTP API and the console.",
@@ -34,6 +35,17 @@ group = typer.Typer(
     no_args_is_help=True,
 )
 Name = Annotated[str, typer.Argument(metavar="NAME", help="Whose it is, such as `shop`.")]
+OwnMasters = Annotated[
+    bool | None,
+    typer.Option("--own-masters/--all-masters", help="Whether it may use only what it uploaded."),
+]
+Rate = Annotated[
+    int | None, typer.Option(metavar="N", min=0, max=10**6, help="Requests a minute; 0 for any.")
+]
+ShowPaths = Annotated[
+    bool | None,
+    typer.Option("--show-paths/--hide-paths", help="Whether a shop sees this server's paths."),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -44,6 +56,9 @@ def register(app: typer.Typer) -> None:
 def create(
     name: Name,
     scopes: Annotated[str, typer.Option(metavar="A,B", help="What it may do.")],
+    own_masters: OwnMasters = None,
+    rate: Rate = None,
+    show_paths: ShowPaths = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Make a token, and show it this once."""
@@ -54,9 +69,26 @@ def create(
         if scope not in list(tokens.Scope):
             remedy = f"Choose from {', '.join(tokens.Scope)}."
             raise UsageError(f"There is no scope {scope!r}", remedy)
+    limits = _limits(own_masters, rate, show_paths)
     with _writing() as db:
-        made = tokens.create(db, name, set(map(tokens.Scope, named)))
+        made = tokens.create(db, name, set(map(tokens.Scope, named)), **limits)
     _show_secret(made, as_json)
+
+
+@group.command()
+def limit(
+    name: Name,
+    own_masters: OwnMasters = None,
+    rate: Rate = None,
+    show_paths: ShowPaths = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Change a token's limits. They hold from its next request."""
+    from sipmark.ledger.access import tokens
+
+    with _writing() as db:
+        limited = tokens.limit(db, name, **_limits(own_masters, rate, show_paths))
+    output.show([limited], as_json, _HEADINGS, _line)
 
 
 @group.command("list")
@@ -91,6 +123,13 @@ def renew(name: Name, as_json: options.AsJson = False) -> None:
     _show_secret(renewed, as_json)
 
 
+def _limits(own_masters: bool | None, rate: int | None, paths: bool | None) -> dict[str, object]:
+    """Those that were given."""
+    given: dict[str, object] = {"own_masters": own_masters, "sees_paths": paths}
+    limits = {name: value for name, value in given.items() if value is not None}
+    return limits if rate is None else limits | {"rate": rate or None}
+
+
 def _writing() -> AbstractContextManager["Connection"]:
     return options.open_system().ledger.write(alone="tokens")
 
@@ -105,4 +144,10 @@ def _show_secret(token: output.Row, as_json: bool) -> None:
 
 def _line(token: output.Row) -> Iterator[tuple[object, ...]]:
     times = (token[name] for name in ("created_at", "revoked_at"))
-    yield token["name"], token["scopes"], *map(output.minute, times)
+    limits = {
+        "own masters": token["own_masters"],
+        f"{token['rate']} a minute": token["rate"],
+        "no paths": not token["sees_paths"],
+    }
+    held = ", ".join(words for words, holds in limits.items() if holds)
+    yield token["name"], token["scopes"], held, *map(output.minute, times)

@@ -22,7 +22,7 @@ from sipmark.ledger.queue import results, webhook_deliveries
 from sipmark.ledger.queue.webhook_deliveries import DueWebhook
 from sipmark.runtime.settings import EnvironmentSettings
 from sipmark_scheduler.embedded.stack import Stack
-from sipmark_scheduler.operations.lookup import job_view
+from sipmark_scheduler.operations.views import job_view
 
 log = logging.getLogger(__name__)
 

@@ -1,15 +1,12 @@
-"""Finding copies, and showing jobs and copies to those outside."""
+"""Finding copies."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access.tokens import OPERATOR, Caller, Scope
+from sipmark.jobs.contracts import Json
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.provenance import copies
-from sipmark.ledger.queue.results import JobReport
 from sipmark.storage import places
 from sipmark_scheduler.operations.mark.sources import spelled_as_stored
 
@@ -34,16 +31,3 @@ def source_condition(db: Connection, given: str) -> dict[str, Any]:
     with suppress(OSError):
         return {"master": places.sha256(place)}
     return {"source": place}
-
-
-def job_view(job: JobReport, caller: Caller = OPERATOR) -> Json:
-    view: Json = {"id": job.id, "kind": job.kind.value, "state": job.state}
-    if job.state != "done":
-        return view
-    result = dict(job.result)
-    if result.get("report"):
-        result["report"] = f"/v1/jobs/{job.id}/report"
-    if result["status"] == Status.REFUSED and not caller.may(Scope.TRACE, Scope.READ):
-        # Else ordering from a found file would be a way to learn its number.
-        result["reason"] = re.sub(r"\b(?:copy|number) \d+", "a marked copy", result["reason"])
-    return view | {"result": result}

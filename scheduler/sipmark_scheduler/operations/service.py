@@ -1,22 +1,19 @@
 """Single jobs and batches, as commands, routes and streams ask for them."""
 
-import secrets
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
-from typing import BinaryIO
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
-from sipmark.errors import RefusedError, UsageError
+from sipmark.errors import UsageError
 from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.contracts import Json, Priority
+from sipmark.ledger.cases import records
 from sipmark.ledger.database import Connection, Ledger
-from sipmark.ledger.provenance import masters, orders, search
-from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.provenance import copies, orders
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import JobReport
-from sipmark.ledger.values import storable
 from sipmark.storage import places
-from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations.mark import stamps
 from sipmark_scheduler.operations.mark.order_validation import (
     check_text,
@@ -25,13 +22,10 @@ from sipmark_scheduler.operations.mark.order_validation import (
 )
 from sipmark_scheduler.operations.mark.orders import (
     CopyRequest,
-    order_of,
     orders_for,
     output_folder,
 )
 from sipmark_scheduler.operations.mark.sources import Source
-
-_MOST_MASTERS = 10  # that one name may match
 
 _LATEST = 20
 _MOST_PROBLEMS = 100
@@ -47,47 +41,7 @@ class Service:
     def __init__(self, system: System, broker: Broker | None = None) -> None:
         self.system = system
         self._broker = broker
-
-    def add_master(self, content: BinaryIO, name: str) -> str:
-        """Keep a master, and give the SHA-256 that names it. Its first order finds any fault."""
-        sha256, size = self.system.store.add_master(content)
-        with self.system.ledger.write(alone="orders") as db:
-            masters.record(db, [StoredMaster(sha256, size, storable(name)[:500])])
-        return sha256
-
-    def order_copy(
-        self,
-        master: str,
-        recipient: str | None,
-        *,
-        key: str | None = None,
-        methods: Sequence[str] | None = None,
-        identifier: str | None = None,
-        break_signatures: bool = False,
-        columns: Mapping[str, str] | None = None,
-        keep_images: bool = False,
-        stamp: str | None = None,
-        stamp_pages: str | None = None,
-    ) -> int:
-        """Order a new copy of a stored master, to be kept in the store. Gives the job's id."""
-        check_text(recipient=recipient, identifier=identifier, key=key)
-        chosen = checked_methods(methods)
-        options = dict(columns or {}), keep_images, stamp, stamp_pages
-        wanted = stamps.checked(CopyRequest(recipient, None, chosen, identifier, *options))
-        with self.system.ledger.read() as db:
-            if (stored := masters.find(db, master)) is None:
-                raise RefusedError("There is no such master", "Upload it first.")
-        name = secrets.token_hex(16)
-        output = self.system.store.place("copies", name[:2], f"{name}.pdf")
-        order = order_of(wanted, stored.source, stored, output)
-        order = replace(order, break_signatures=break_signatures)
-        request: list[object] = ["copy", master, recipient, chosen, identifier, break_signatures]
-        request += wanted.later_options()
-        return self._record_once(
-            key,
-            request,
-            lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
-        )
+        self._write_lock = threading.Lock() if system.ledger.is_sqlite else nullcontext()
 
     def mark_file(
         self,
@@ -122,7 +76,7 @@ class Service:
         file = Source(places.locate(source), (places.name(places.locate(source)),))
         folder = output_folder(out)
         [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
-        return self._record_once(
+        return self.record_once(
             key,
             request,
             lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
@@ -145,21 +99,31 @@ class Service:
         check_text(key=key)
         located = [places.locate(file) for file in files]
         request = requests.extract_request(located, name or located[0], masters, report=report)
-        return self._record_once(key, request, lambda db: requests.add_extract(db, request))
-
-    def trace_uploads(
-        self, files: Sequence[tuple[str, BinaryIO]], source: str | None, *, report: bool, key: str
-    ) -> int:
-        """Store these named files, and order their trace. `source` is part of a master's name."""
-        chosen = self._masters_called(source) if source else None
-        # Each keeps its name below its hash, so that a reason or a report can say which it means.
-        kept = [self.system.store.add("found", file, f"/{safe_part(name)}") for name, file in files]
-        names = ", ".join(name for name, _ in files)
-        return self.trace(kept, name=names, masters=chosen, report=report, key=key)
+        return self.record_once(key, request, lambda db: records.open_case(db, request))
 
     def job(self, job: int) -> JobReport | None:
         with self.system.ledger.read() as db:
             return results.of_job(db, job)
+
+    def copy(self, number: int) -> Json:
+        with self.system.ledger.read() as db:
+            if copy := copies.by_number(db, number):
+                return copy
+        raise UsageError(f"There is no copy {number}", "Check the number.")
+
+    def retry(self, batch: int) -> Json:
+        """Queue a batch's failed and cancelled jobs again, and give its summary."""
+        with self.system.ledger.write() as db:
+            batches.retry(db, batch)
+            summary = batches.summary(db, batch)
+        self.announce()
+        return summary
+
+    @contextmanager
+    def writing(self, alone: str | None = None) -> Iterator[Connection]:
+        """For frequent writes. SQLite lets those who wait sleep, and newcomers pass them."""
+        with self._write_lock, self.system.ledger.write(alone) as db:
+            yield db
 
     def hold(self, batch: int, seconds: float) -> None:
         with self.system.ledger.write() as db:
@@ -170,25 +134,15 @@ class Service:
         if self._broker:
             self._broker.announce()
 
-    def _record_once(
+    def record_once(
         self, key: str | None, request: object, add: Callable[[Connection], int]
     ) -> int:
-        with self.system.ledger.write(alone="orders") as db:
+        with self.writing(alone="orders") as db:
             if job := requests.job_with_key(db, key, request):
                 return job
             requests.set_key(db, job := add(db), key, request)
         self.announce()
         return job
-
-    def _masters_called(self, source: str) -> list[str]:
-        with self.system.ledger.read() as db:
-            found = search.masters_called(db, source, _MOST_MASTERS + 1)
-        if not found:
-            cause = f"No master is called {source[:80]}"
-            raise UsageError(cause, "Give part of its title or name.")
-        if len(found) > _MOST_MASTERS:
-            raise UsageError(f"Over {_MOST_MASTERS} masters match", "Give more of the title.")
-        return found
 
 
 def overview(ledger: Ledger, batch: int | None) -> tuple[list[Json], dict[str, int]]:

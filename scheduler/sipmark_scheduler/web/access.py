@@ -1,16 +1,26 @@
-"""Who may see what. A job belongs to the token that its key names."""
+"""Who may see and change what. What a token orders, issues or traces is its own.
+
+Another's job, copy, batch or case is answered as one that does not exist.
+"""
 
 import secrets
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Annotated
 
 from fastapi import Depends, Request
 
+from sipmark.errors import UsageError
 from sipmark.jobs.contracts import Json
-from sipmark.ledger.access import tokens
+from sipmark.ledger.access import links, tokens
+from sipmark.ledger.access.links import StoredLink
 from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.provenance import copies, search
+from sipmark.ledger.cases import records
+from sipmark.ledger.cases.records import CaseReport
+from sipmark.ledger.provenance import copies, retention, titles
+from sipmark.ledger.queue import batches
 from sipmark.ledger.queue.results import JobReport
+from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import Site
@@ -30,51 +40,95 @@ def require_scope(*any_of: Scope) -> Callable[[Request], Awaitable[Caller]]:
 
 
 Orderer = Annotated[Caller, Depends(require_scope(Scope.ORDER))]
-Tracer = Annotated[Caller, Depends(require_scope(Scope.TRACE))]
+Viewer = Annotated[Caller, Depends(require_scope(Scope.ORDER, Scope.READ))]
+Editor = Annotated[Caller, Depends(require_scope(Scope.ORDER, Scope.MANAGE))]
 Downloader = Annotated[Caller, Depends(require_scope(Scope.ORDER, Scope.DOWNLOAD))]
+Revoker = Annotated[Caller, Depends(require_scope(Scope.ORDER, Scope.DOWNLOAD, Scope.MANAGE))]
+Tracer = Annotated[Caller, Depends(require_scope(Scope.TRACE))]
 Investigator = Annotated[Caller, Depends(require_scope(Scope.TRACE, Scope.READ))]
+CaseEditor = Annotated[Caller, Depends(require_scope(Scope.TRACE, Scope.MANAGE))]
 READERS_ONLY = [Depends(require_scope(Scope.READ))]
-
-
-def key_prefix(token_id: int) -> str:
-    return f"http/token{token_id}/"
 
 
 def job_key(caller: Caller, idempotency_key: str | None) -> str:
     """Hashed, as a shop's key may name its customer."""
     given = secrets.token_hex(32) if idempotency_key is None else idempotency_key
-    return key_prefix(caller.id) + tokens.digest_of(given)
+    return _key_prefix(caller) + tokens.digest_of(given)
+
+
+def owns_job(caller: Caller, job: JobReport) -> bool:
+    return job.key is not None and job.key.startswith(_key_prefix(caller))
+
+
+def only_own(caller: Caller) -> int | None:
+    """The token whose things the caller may list; None for everyone's."""
+    return None if caller.may(Scope.READ) else caller.id
 
 
 def job_for(site: Site, caller: Caller, job_id: int) -> JobReport:
-    """Another's job is answered as one that does not exist."""
     job = site.service.job(job_id)
-    if job is None or not (caller.may(Scope.READ) or _owns(caller, job.key)):
-        raise HttpError(404, f"There is no job {job_id}", "Check the id and the token.")
-    return job
+    if job and (caller.may(Scope.READ) or owns_job(caller, job)):
+        return job
+    with site.ledger.read() as db:
+        case = records.of_job(db, job_id)
+    if job and case and case.token_id == caller.id:  # someone else has traced it again
+        return job
+    raise HttpError(404, f"There is no job {job_id}", "Check the id and the token.")
 
 
 def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -> Json:
     """One that the caller ordered, or with the scope `scope_for_all`, any copy."""
     with site.ledger.read() as db:
         copy = copies.by_number(db, number)
-        if copy and caller.may(scope_for_all):
+        if copy and (caller.may(scope_for_all) or retention.owner(db, number) == caller.id):
             return copy
-        if copy and any(_owns(caller, key) for key in search.keys_of_copy(db, number)):
-            return copy
-    remedy = (
-        "Check the number." if caller.may(scope_for_all) else "Tokens see only their own copies."
-    )
-    raise HttpError(404, f"There is no copy {number}", remedy)
+    raise _not_found(f"copy {number}", caller, scope_for_all)
 
 
-def ordered_by(site: Site, number: int) -> str | None:
-    """The name of the token that ordered a copy, if one did."""
+def batch_for(site: Site, caller: Caller, batch: int, *, scope_for_all: Scope) -> Json:
     with site.ledger.read() as db:
-        keys, names = search.keys_of_copy(db, number), tokens.names(db)
-    owners = (token for token in names for key in keys if key.startswith(key_prefix(token)))
-    return next(map(names.get, owners), None)
+        if caller.may(scope_for_all) or batches.owner(db, batch) == caller.id:
+            with suppress(UsageError):
+                return batches.summary(db, batch)
+    raise _not_found(f"batch {batch}", caller, scope_for_all)
 
 
-def _owns(caller: Caller, key: str | None) -> bool:
-    return key is not None and key.startswith(key_prefix(caller.id))
+def case_for(site: Site, caller: Caller, case_id: int, *, scope_for_all: Scope) -> CaseReport:
+    """By its own id, or by that of any of its traces."""
+    with site.ledger.read() as db:
+        case = records.of_job(db, case_id)
+    if case and (caller.may(scope_for_all) or case.token_id == caller.id):
+        return case
+    raise _not_found(f"case {case_id}", caller, scope_for_all)
+
+
+def link_for(site: Site, caller: Caller, link_id: int) -> StoredLink:
+    """One that the caller may revoke."""
+    with site.ledger.read() as db:
+        link = links.with_id(db, link_id)
+    if link and caller.may_change(link.token_id):
+        return link
+    raise _not_found(f"link {link_id}", caller, Scope.MANAGE)
+
+
+def title_for(site: Site, caller: Caller, master: str) -> Json:
+    """With the editions that the caller may see."""
+    with site.ledger.read() as db:
+        if title := titles.title_of(db, caller, master):
+            return record_view(title, caller)
+    raise _not_found("such master", caller, Scope.READ)
+
+
+def master_for(site: Site, caller: Caller, master: str) -> Json:
+    editions = title_for(site, caller, master)["editions"]
+    return next(dict(edition) for edition in editions if edition["id"] == master)
+
+
+def _key_prefix(caller: Caller) -> str:
+    return f"http/token{caller.id}/"
+
+
+def _not_found(what: str, caller: Caller, scope_for_all: Scope) -> HttpError:
+    only_own = f"Without the scope {scope_for_all}, a token has only its own."
+    remedy = "Check the address." if caller.may(scope_for_all) else only_own
+    return HttpError(404, f"There is no {what}", remedy)

@@ -16,6 +16,8 @@ from sipmark.jobs.contracts import Json
 from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
 from sipmark_scheduler.dispatch.webhooks import WebhookSettings, register_receivers, start_sending
 from sipmark_scheduler.embedded.stack import Stack
+from sipmark_scheduler.operations.delivery import Delivery
+from sipmark_scheduler.operations.waiting import JobWatcher
 from sipmark_scheduler.web import api, console
 from sipmark_scheduler.web.console.rendering import render
 from sipmark_scheduler.web.credentials import Credentials
@@ -45,9 +47,16 @@ def start(
     stack: Stack, listener: socket.socket, web: WebSettings, webhooks: WebhookSettings, token: str
 ) -> None:
     """Serve HTTP, and run the jobs that it orders, in threads of the stack."""
-    site = Site(stack.service, web, webhooks, Credentials(stack.system.ledger, token))
+    watcher = JobWatcher(stack.system.ledger, stack.broker, stack.stopping)
+    delivery, credentials = (
+        Delivery(stack.service, watcher),
+        Credentials(stack.system.ledger, token),
+    )
+    site = Site(stack.service, web, webhooks, credentials, watcher, delivery)
     server = Server(build(site), stack.stopping)
     stack.dispatch()
+    stack.start("watcher", watcher.run)
+    stack.start("discarding", lambda: delivery.discard_old(stack.stopping))
     if stack.system.settings.broker_url:
         # Audits and streams are left to the scheduler, whose settings for them this may lack.
         start_sending(stack, webhooks)
@@ -78,7 +87,8 @@ def build(site: Site) -> FastAPI:
 
 def _error_response(request: Request, error: Exception) -> Response:
     """A failure as JSON for a program, and as a page for a person."""
-    failure = as_http_error(error, known_caller=state_of(request).caller is not None)
+    caller = state_of(request).caller
+    failure = as_http_error(error, with_paths=caller is not None and caller.sees_paths)
     path: str = request.scope["path"]
     for_people = not is_api(request) or path.startswith(DOWNLOADS)
     if not (for_people and "text/html" in request.headers.get("accept", "")):
@@ -88,7 +98,9 @@ def _error_response(request: Request, error: Exception) -> Response:
         back = {"next": f"{path}?{query}" if query else path}
         returning = request.method == "GET" and path != "/"
         return RedirectResponse(f"{SIGN_IN}?{urlencode(back)}" if returning else SIGN_IN, 303)
-    return render(request, "error.html", status=failure.status_code, error=failure)
+    page = render(request, "error.html", status=failure.status_code, error=failure)
+    page.headers.update(failure.headers or {})
+    return page
 
 
 def listen(host: str, port: int) -> socket.socket:

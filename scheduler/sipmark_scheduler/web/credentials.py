@@ -1,20 +1,12 @@
-"""What identifies a caller: a token, a sign-in cookie, or a download link for one copy."""
+"""What identifies a caller: a token, or a sign-in cookie."""
 
 import hmac
-import re
-import time
 
-from sipmark.installation.system import System
-from sipmark.jobs.contracts import Json
 from sipmark.ledger.access import tokens
 from sipmark.ledger.access.tokens import OPERATOR, Caller
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import copies
-from sipmark_scheduler.web.errors import HttpError
 
 COOKIE = "sipmark_sign_in"
-_LINK = re.compile(r"([0-9]{1,16})\.([0-9]{1,16})\.([0-9]{1,16})\.[0-9a-f]{64}")
-_ASK_FOR_LINK = "Ask whoever gave it to you for a new one."
 
 
 class Credentials:
@@ -54,26 +46,3 @@ class Credentials:
 def form_token(cookie: str) -> str:
     """What the console's forms carry. Another site may send the cookie, but cannot read it."""
     return tokens.digest_of(f"form {cookie}")
-
-
-def signed_link(system: System, copy: Json, caller: Caller, expiry: int) -> str:
-    """`number.token.expiry.signature`. It ends early if its token is revoked or renewed."""
-    claim = f"{copy['number']}.{caller.id}.{expiry}"
-    secret = system.keyring.get(copy["key_id"]).draw("download links", 0, 32)
-    return f"{claim}.{hmac.digest(secret, f'{claim}.{caller.digest}'.encode(), 'sha256').hex()}"
-
-
-def copy_of_link(system: System, link: str) -> Json:
-    invalid = HttpError(403, "This link is not valid", _ASK_FOR_LINK)
-    if not (parts := _LINK.fullmatch(link)):
-        raise invalid
-    number, token_id, expiry = map(int, parts.groups())
-    with system.ledger.read() as db:
-        copy, caller = copies.by_number(db, number), tokens.with_id(db, token_id)
-    if copy is None or caller is None or copy["number"] is None:
-        raise invalid
-    if not hmac.compare_digest(link, signed_link(system, copy, caller, expiry)):
-        raise invalid
-    if time.time() >= expiry:
-        raise HttpError(410, "This link has expired", _ASK_FOR_LINK)
-    return copy

@@ -11,6 +11,8 @@ from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.runtime.logs import printable
+from sipmark_scheduler.operations.delivery import NoFileError
+from sipmark_scheduler.operations.titles import NotYoursError
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +26,9 @@ _CODES = {
     409: "conflict",
     410: "expired",
     413: "too_large",
+    416: "range_not_satisfiable",
     422: "refused",
+    429: "too_many_requests",
     500: "internal",
     503: "unavailable",
 }
@@ -34,8 +38,11 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
 class HttpError(HTTPException):
     """As an HTTPException it passes through FastAPI's reading of a body unchanged."""
 
-    def __init__(self, status: int, cause: str, remedy: str = "") -> None:
-        super().__init__(status, printable(cause).rstrip(".") + ".", _HEADERS.get(status))
+    def __init__(
+        self, status: int, cause: str, remedy: str = "", headers: dict[str, str] | None = None
+    ) -> None:
+        detail = printable(cause).rstrip(".") + "."
+        super().__init__(status, detail, headers or _HEADERS.get(status))
         self.remedy = printable(remedy)
 
     def as_json(self) -> Json:
@@ -43,7 +50,7 @@ class HttpError(HTTPException):
         return {"error": code, "cause": self.detail, "remedy": self.remedy}
 
 
-def as_http_error(error: Exception, *, known_caller: bool) -> HttpError:
+def as_http_error(error: Exception, *, with_paths: bool) -> HttpError:
     match error:
         case HttpError():
             return error
@@ -52,11 +59,15 @@ def as_http_error(error: Exception, *, known_caller: bool) -> HttpError:
             return HttpError(409, cause, error.remedy)
         case UnavailableError():
             log.warning("%s", error)
-            if known_caller:
+            if with_paths:
                 return HttpError(503, error.cause, error.remedy)
             return HttpError(
                 503, "The ledger, store or key is unavailable", "Try again in a moment."
             )
+        case NoFileError():
+            return HttpError(409, error.cause, error.remedy)
+        case NotYoursError():
+            return HttpError(403, error.cause, error.remedy)
         case SipmarkError():
             return HttpError(422, error.cause, error.remedy)
         case RequestValidationError():

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sipmark.ledger.access.tokens import Caller
 from sipmark_scheduler.web.credentials import COOKIE, Credentials
 from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.rates import RateLimiter
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,6 @@ SIGN_IN = "/sign-in"
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 SMALL_BODY = 64 << 10
 _PUBLIC_PATHS = ("/healthz", SIGN_IN)
-_SAFE_METHODS = ("GET", "HEAD")
 _SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -40,6 +40,7 @@ class RequestState:
 
     caller: Caller | None = None
     cookie: str | None = None  # if that is how the caller is known
+    is_head: bool = False  # routes see such a request as GET
     most_bytes: int = SMALL_BODY
     limit: str = f"{SMALL_BODY >> 10} KB"
 
@@ -69,10 +70,13 @@ class SecurityMiddleware:
         on_error: Callable[[Request, Exception], Response],
     ) -> None:
         self._app, self._credentials, self._on_error = app, credentials, on_error
+        self._rates = RateLimiter()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if is_head := scope["method"] == "HEAD":
+            scope = {**scope, "method": "GET"}  # the server keeps its own, and so sends no body
         request, started = Request(scope), time.perf_counter()
-        state = request.state.sipmark = RequestState()
+        state = request.state.sipmark = RequestState(is_head=is_head)
         received = status = 0
 
         async def receive_within_limit() -> Message:
@@ -94,7 +98,7 @@ class SecurityMiddleware:
 
         try:
             if scope["path"] not in _PUBLIC_PATHS and not scope["path"].startswith(DOWNLOADS):
-                await run_in_threadpool(self._authenticate, request, state)
+                self._rates.admit(await run_in_threadpool(self._authenticate, request, state))
             await self._app(scope, receive_within_limit, send_with_headers)
         except Exception as error:
             if status:
@@ -102,7 +106,7 @@ class SecurityMiddleware:
             await self._on_error(request, error)(scope, receive, send_with_headers)
         _log(request, status, time.perf_counter() - started)
 
-    def _authenticate(self, request: Request, state: RequestState) -> None:
+    def _authenticate(self, request: Request, state: RequestState) -> Caller:
         remedy = "Send `Authorization: Bearer TOKEN`."
         if header := request.headers.get("authorization"):
             scheme, _, secret = header.partition(" ")
@@ -110,19 +114,20 @@ class SecurityMiddleware:
                 state.caller = self._credentials.of_token(secret.strip())
                 if state.caller is None:
                     raise HttpError(401, "The token is wrong, or has been revoked", remedy)
-                return
+                return state.caller
         # The API changes nothing for a cookie, which a browser might send on another site's behalf.
         cookie = request.cookies.get(COOKIE)
-        if cookie and (request.method in _SAFE_METHODS or not is_api(request)):
+        if cookie and (request.method == "GET" or not is_api(request)):
             state.caller, state.cookie = self._credentials.of_cookie(cookie), cookie
         if state.caller is None:
             raise HttpError(401, "The request has no token", remedy)
+        return state.caller
 
 
 def _log(request: Request, status: int, seconds: float) -> None:
     # The route's pattern, because a path or a query may hold a name or a link's signature.
     route, caller = getattr(request.scope.get("route"), "path", None), state_of(request).caller
     fields = {"method": request.method, "route": route, "status": status}
-    level = logging.DEBUG if request.method in _SAFE_METHODS and status < 400 else logging.INFO
+    level = logging.DEBUG if request.method == "GET" and status < 400 else logging.INFO
     who = caller and caller.name
     log.log(level, "Request", extra=fields | {"caller": who, "ms": round(seconds * 1000)})

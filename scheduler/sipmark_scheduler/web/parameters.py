@@ -1,9 +1,10 @@
 """Parts of a path or a query that the API and the console share."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated
 
-from fastapi import Depends, Path, Query
+from fastapi import Depends, Header, Path, Query
 
 from sipmark.errors import UsageError
 from sipmark.jobs.contracts import NUMBERS, Json
@@ -14,7 +15,11 @@ from sipmark.ledger.queue import batches
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.site import CurrentSite
 
+_MOST_WAIT = 300
+_WAIT = re.compile(r'(?:^|,)\s*wait\s*=\s*"?([0-9]{1,18})"?\s*(?:[,;]|$)', re.I)
+
 Id = Annotated[int, Path(ge=0, le=NUMBERS[-1])]
+MasterId = Annotated[str, Path(pattern="^[0-9a-f]{64}$")]
 Text = Annotated[str | None, Query(max_length=2000)]
 
 
@@ -25,6 +30,17 @@ async def _window(
     limit: Annotated[int, Query(ge=1, le=500)] = 50,
 ) -> Window:
     return Window(cursor, limit)
+
+
+async def _wait(
+    prefer: Annotated[
+        list[str] | None,
+        Header(description=f"`wait=SECONDS`: answer when the work is done, {_MOST_WAIT} at most."),
+    ] = None,
+) -> int | None:
+    """As RFC 7240 has it, a preference that is not understood is passed over."""
+    asked = _WAIT.search(",".join(prefer or ()))
+    return min(int(asked[1]), _MOST_WAIT) if asked else None
 
 
 def _batch(site: CurrentSite, id: Id) -> Json:
@@ -43,6 +59,7 @@ def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) 
         raise HttpError(404, error.cause, "Check the id.") from None
 
 
+Wait = Annotated[int | None, Depends(_wait)]
 Paging = Annotated[Window, Depends(_window)]
 BatchInPath = Annotated[Json, Depends(_batch)]
 AuditInPath = Annotated[Json, Depends(_audit)]

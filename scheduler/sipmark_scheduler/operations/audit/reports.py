@@ -1,11 +1,8 @@
 """An audit's reports, made from the ledger: an HTML page and a CSV table."""
 
-import csv
-import io
-import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -15,11 +12,12 @@ from sipmark.installation.sealing import make_checkpoint
 from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.audits import history, runs
-from sipmark.ledger.audits.history import CHANGES, PAGE, Change
+from sipmark.ledger.audits.history import CHANGES, Change
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import batches
 from sipmark.runtime.logs import printable
 from sipmark.storage import places
+from sipmark_scheduler.operations import spreadsheets
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -56,7 +54,7 @@ def csv_chunks(ledger: Ledger, audit: int, *, with_intact: bool = False) -> Iter
         history.every_finding(ledger, audit, [Change.SAME]),
         history.every_intact(ledger, audit) if with_intact else (),
     )
-    return chain(["\ufeff".encode()], _encoded(chain([_HEADINGS], map(_cells, findings))))
+    return spreadsheets.csv_chunks(chain([_HEADINGS], map(_cells, findings)))
 
 
 def write(ledger: Ledger, audit: int, folder: Path, *, with_intact: bool = False) -> list[Path]:
@@ -114,33 +112,13 @@ def store(system: System, audit: int) -> None:
         ) from error
 
 
-def _safe_cell(value: object) -> str:
-    """Text that no spreadsheet takes for a formula, even one that splits cells at semicolons."""
-    return ";".join(map(_escape_formula, printable("" if value is None else value).split(";")))
-
-
-def _escape_formula(text: str) -> str:
-    if text[:1].isalnum() or text.startswith("/"):
-        return text
-    # Spreadsheets skip blanks and quotes before a sign, and some take its full-width form too.
-    visible = (c for c in text if c != '"' and unicodedata.category(c)[0] not in "ZC")
-    starts_formula = unicodedata.normalize("NFKC", next(visible, " "))[0] in "=+-@"
-    return f"'{text}" if starts_formula else text
-
-
-def _cells(finding: Json) -> list[str]:
+def _cells(finding: Json) -> list[object]:
     carried = finding.get("carries", ())
     flat = finding | {
         "carries": " ".join(str(copy["number"]) for copy in carried),
         "carries_recipient": " | ".join(copy["recipient"] or "" for copy in carried),
     }
-    return [_safe_cell(value) if (value := flat.get(name)) else "" for name in _HEADINGS]
-
-
-def _encoded(lines: Iterator[Iterable[str]]) -> Iterator[bytes]:
-    while page := list(islice(lines, PAGE)):
-        csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL).writerows(page)
-        yield text.getvalue().encode()
+    return [flat.get(name) or "" for name in _HEADINGS]
 
 
 @cache

@@ -2,7 +2,16 @@
 
 from fastapi import APIRouter
 
-from sipmark_scheduler.web.api import audits, copies, jobs, monitoring
+from sipmark_scheduler.web.api import (
+    audits,
+    batches,
+    cases,
+    copies,
+    jobs,
+    links,
+    masters,
+    monitoring,
+)
 from sipmark_scheduler.web.api.schemas import Error
 
 router = APIRouter(
@@ -11,7 +20,5 @@ router = APIRouter(
         503: {"model": Error, "description": "An outage. Send the request again later."},
     }
 )
-for _part in (copies.masters_router, copies.router, jobs.router, jobs.batches_router):
-    router.include_router(_part)
-router.include_router(audits.router)
-router.include_router(monitoring.router)
+for _part in (masters, copies, links, jobs, cases, batches, audits, monitoring):
+    router.include_router(_part.router)

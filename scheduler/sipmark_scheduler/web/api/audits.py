@@ -11,7 +11,7 @@ from sipmark_scheduler.operations.audit import reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.api import schemas
-from sipmark_scheduler.web.api.jobs import AS_HTML
+from sipmark_scheduler.web.downloads import as_file
 from sipmark_scheduler.web.parameters import AuditInPath, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -46,17 +46,13 @@ def list_findings(
         )
 
 
-@router.get("/v1/audits/{id}/report", **AS_HTML)
+@router.get("/v1/audits/{id}/report", **as_file("text/html", "One page."))
 def get_audit_report(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     return downloads.report_page(reports.html(site.ledger, audit["audit"]))
 
 
-@router.get(
-    "/v1/audits/{id}/report.csv",
-    response_class=Response,
-    responses={200: {"content": {"text/csv": {}}, "description": "Every finding."}},
-)
+@router.get("/v1/audits/{id}/report.csv", **as_file("text/csv", "Every finding."))
 def get_audit_table(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     headers = downloads.attachment(f"audit-{audit['audit']}.csv")

@@ -1,92 +1,79 @@
-"""Traces, jobs, and batches: the jobs of one `sipmark mark` or of one audit."""
+"""Single jobs: an order's or a trace's."""
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Query, Response
-from fastapi.responses import HTMLResponse
+from fastapi import APIRouter, Depends, Request, Response
+from starlette.concurrency import run_in_threadpool
 
 from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.access import links
+from sipmark.ledger.access.links import StoredLink
 from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.queue import search
-from sipmark_scheduler.operations.lookup import job_view
-from sipmark_scheduler.web import access, downloads, uploads
-from sipmark_scheduler.web.access import READERS_ONLY, Investigator, Tracer
+from sipmark_scheduler.operations.views import job_view
+from sipmark_scheduler.web import access, downloads, signed_links
+from sipmark_scheduler.web.access import Investigator
 from sipmark_scheduler.web.api import schemas
-from sipmark_scheduler.web.parameters import BatchInPath, Id, Paging, Text
+from sipmark_scheduler.web.downloads import as_file
+from sipmark_scheduler.web.parameters import Id, Wait
 from sipmark_scheduler.web.site import CurrentSite, Site
 
 router = APIRouter(tags=["jobs"])
 
 AS_JOB: dict[str, Any] = {"response_model": schemas.Job, "response_model_exclude_unset": True}
-AS_HTML: dict[str, Any] = {
-    "response_class": Response,
-    "responses": {200: {"content": {HTMLResponse.media_type: {}}, "description": "One page."}},
-}
 _JobViewer = Annotated[Caller, Depends(access.require_scope(Scope.ORDER, Scope.TRACE, Scope.READ))]
-batches_router = APIRouter(tags=["batches"], dependencies=READERS_ONLY)
 
 
-def accepted(site: Site, caller: Caller, job: int, response: Response) -> Json:
-    response.headers["Location"] = f"/v1/jobs/{job}"
-    return job_view(access.job_for(site, caller, job), caller)
-
-
-@router.post(
-    "/v1/traces", status_code=202, openapi_extra=uploads.openapi_body(several=True), **AS_JOB
-)
-def trace(
-    site: CurrentSite,
-    caller: Tracer,
-    form: uploads.Upload,
-    response: Response,
-    report: Annotated[bool, Query(description="Also make the evidence report.")] = False,
-    source: Annotated[
-        str | None, Query(max_length=2000, description="Only this master: id, title or name.")
-    ] = None,
-    idempotency_key: schemas.IdempotencyKey = None,
+async def accepted(
+    site: Site, request: Request, caller: Caller, job: int, wait: int | None, response: Response
 ) -> Json:
-    """Name the copy behind a PDF or picture. Several files count as one leak. Scope: `trace`."""
-    job = uploads.start_trace(site, caller, form, source=source, report=report, key=idempotency_key)
-    return accepted(site, caller, job, response)
+    response.headers["Location"] = f"/v1/jobs/{job}"
+    if wait is not None:
+        response.headers["Preference-Applied"] = f"wait={wait}"
+        await site.wait_for(job, wait)
+    return await run_in_threadpool(_view, site, request, caller, job)
 
 
 @router.get("/v1/jobs/{id}", **AS_JOB)
-def get_job(site: CurrentSite, caller: _JobViewer, id: Id) -> Json:
-    """Scope: `order` or `trace` for the token's own jobs, `read` for any."""
-    return job_view(access.job_for(site, caller, id), caller)
-
-
-@router.get("/v1/jobs/{id}/report", **AS_HTML)
-def get_evidence(site: CurrentSite, caller: Investigator, id: Id) -> Response:
-    """The evidence of a trace. Scope: `trace` for the token's own, `read` for any."""
-    return downloads.evidence(access.job_for(site, caller, id))
-
-
-@batches_router.get("/v1/batches", response_model=schemas.Page[schemas.Batch])
-def search_batches(site: CurrentSite, window: Paging, q: Text = None) -> Json:
-    """Newest first. `q` is any part of the label. Scope: `read`."""
-    with site.ledger.read() as db:
-        return vars(search.find_batches(db, window, q))
-
-
-@batches_router.get("/v1/batches/{id}", response_model=schemas.Batch)
-def get_batch(batch: BatchInPath) -> Json:
-    """Scope: `read`."""
-    return batch
-
-
-@batches_router.get(
-    "/v1/batches/{id}/jobs",
-    response_model=schemas.Page[schemas.Job],
-    response_model_exclude_unset=True,
-)
-def list_jobs(
-    site: CurrentSite,
-    batch: BatchInPath,
-    window: Paging,
-    status: Annotated[list[Status] | None, Query()] = None,
+async def get_job(
+    site: CurrentSite, caller: _JobViewer, id: Id, request: Request, wait: Wait
 ) -> Json:
-    """Oldest first: all, or those with any of these statuses. Scope: `read`."""
+    """Scope: `order` or `trace` for the token's own jobs, `read` for any."""
+    view = await run_in_threadpool(_view, site, request, caller, id)
+    if view["state"] == "done" or not wait:
+        return view
+    await site.wait_for(id, wait)
+    return await run_in_threadpool(_view, site, request, caller, id)
+
+
+@router.get("/v1/jobs/{id}/report", **as_file("text/html", "One page."))
+def get_evidence(site: CurrentSite, caller: Investigator, id: Id) -> Response:
+    """The report of a trace. Scope: `trace` for the token's own, `read` for any."""
+    return downloads.trace_report(access.job_for(site, caller, id))
+
+
+@router.get("/v1/jobs/{id}/evidence.zip", **as_file("application/zip", "For `sipmark verify`."))
+def get_evidence_archive(site: CurrentSite, caller: Investigator, id: Id) -> Response:
+    """What a stranger needs to check the verdict. Scope: as for the report."""
+    return downloads.evidence_archive(access.job_for(site, caller, id))
+
+
+def _view(site: Site, request: Request, caller: Caller, job_id: int) -> Json:
+    job = access.job_for(site, caller, job_id)
+    view = job_view(job, caller)
+    if job.result["status"] == Status.MARKED and access.owns_job(caller, job):
+        link = _link_of_order(site, caller, job.result["number"])
+        if not link.revoked_at:
+            view["url"] = signed_links.url_of(site, request, caller, link)
+    return view
+
+
+def _link_of_order(site: Site, caller: Caller, number: int) -> StoredLink:
+    """One for each order, so that asking again neither lifts its cap nor undoes its revocation."""
     with site.ledger.read() as db:
-        page = search.jobs_of_batch(db, window, batch["batch"], set(status or ()))
-    return {"items": [job_view(job) for job in page.items], "next": page.next}
+        link = links.of_order(db, number, caller.id)
+    if link is None or link.status == "expired":
+        with site.service.writing(alone="links") as db:
+            if link := links.of_order(db, number, caller.id):
+                return links.renew(db, link) if link.status == "expired" else link
+            [link] = links.add(db, [number], caller.id, links.Terms(), of_order=True)
+    return link

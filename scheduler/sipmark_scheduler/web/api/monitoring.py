@@ -1,6 +1,7 @@
 """Health and Prometheus metrics. They come from the ledger, so they cover all workers."""
 
 from collections.abc import Iterator
+from datetime import datetime
 
 from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
@@ -9,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from sipmark.jobs.contracts import Kind, Status
 from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.audits import history
 from sipmark.ledger.database import Connection
 from sipmark.ledger.provenance import keys
 from sipmark.ledger.queue import statistics, webhook_deliveries
@@ -18,6 +20,7 @@ from sipmark_scheduler.web.access import require_scope
 from sipmark_scheduler.web.site import CurrentSite, Site
 
 _LATEST = 1000
+_AUDITS = 100  # among which one that was not cancelled is looked for
 _QUANTILES = (0.5, 0.9, 0.99, 1)
 
 router = APIRouter(tags=["monitoring"])
@@ -34,7 +37,7 @@ class LedgerMetrics(Collector):
             owed = GaugeMetricFamily(
                 "sipmark_webhooks_owed", about, webhook_deliveries.owed(db, receivers)
             )
-            return [*_queue(db), _failures(db), *_times(db), owed]
+            return [*_queue(db), _failures(db), *_times(db), *_audit(db), owed]
 
 
 def _gauge(name: str, about: str, *labels: str) -> GaugeMetricFamily:
@@ -73,6 +76,19 @@ def _times(db: Connection) -> Iterator[Metric]:
             work.add_metric([kind, str(quantile)], worked[at])
             wait.add_metric([kind, str(quantile)], waited[at])
     yield from (work, wait)
+
+
+def _audit(db: Connection) -> Iterator[Metric]:
+    """Both are empty until an audit has run to its end."""
+    age = _gauge("audit_age_seconds", "How long ago the latest whole audit ended.")
+    about = "What it found: copies and masters that were not intact, and traced found files."
+    findings = _gauge("audit_findings", about, "subject")
+    if audit := next((each for each in history.recent(db, _AUDITS) if not each["cancelled"]), None):
+        ended = datetime.fromisoformat(audit["ended_at"])
+        age.add_metric([], max(0, (now() - ended).total_seconds()))
+        for subject, count in history.problems(audit).items():
+            findings.add_metric([subject], count)
+    yield from (age, findings)
 
 
 @router.get("/healthz", openapi_extra={"security": []})

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Generic, Literal, TypeVar
 from fastapi import Header
 from pydantic import BaseModel, ConfigDict, Field
 
+from sipmark.ledger.access.links import DAY, Terms
 from sipmark.methods.formats import METHODS
 
 if TYPE_CHECKING:
@@ -14,7 +15,6 @@ else:
 
 T = TypeVar("T")
 
-_DAY = 24 * 3600
 IdempotencyKey = Annotated[
     str | None,
     Header(min_length=1, max_length=255, description="Makes it safe to send the request again."),
@@ -29,16 +29,40 @@ class _ResponseBody(BaseModel):
     model_config = ConfigDict(extra="allow")  # a later release may add fields
 
 
+class LinkOrder(_RequestBody):
+    seconds: int = Field(default=DAY, ge=1, le=30 * DAY, description="How long it is valid.")
+    downloads: int | None = Field(default=None, ge=1, le=10**6, description="How often at most.")
+
+    def terms(self) -> Terms:
+        return Terms(self.seconds, self.downloads)
+
+
 class Order(_RequestBody):
-    master: str = Field(pattern="^[0-9a-f]{64}$", description="The `id` that its upload gave.")
+    master: str = Field(description="The `id` that its upload gave, or its title's `identifier`.")
     recipient: str | None = Field(description="Who gets the copy; null for no recipient.")
     identifier: str | None = Field(None, description="Your own reference, such as an order's.")
     methods: list[MethodName] | None = Field(None, min_length=1)
     break_signatures: bool = False
+    keep_images: bool = Field(False, description="Leave the pixels of its images as they are.")
+    columns: dict[str, str] = Field({}, description="More about the recipient, by heading.")
+    stamp: str | None = Field(None, description="A visible line, such as `For {recipient}`.")
+    stamp_pages: str | None = Field(None, description="`all`, `first`, `last`, or like `1-3,7`.")
+    link: LinkOrder | None = Field(None, description="The terms of the job's `url`.")
 
 
-class LinkOrder(_RequestBody):
-    seconds: int = Field(default=_DAY, ge=1, le=30 * _DAY, description="How long it is valid.")
+class TitleChange(_RequestBody):
+    title: str = ""
+    identifier: str | None = Field(None, description="Such as an ISBN; null for none.")
+
+
+class CopyChange(_RequestBody):
+    retired: bool = Field(description="Audits pass over a retired copy. It still traces.")
+
+
+class CaseChange(_RequestBody):
+    status: Literal["open", "reported", "closed"] | None = None
+    found_at: str | None = Field(None, description="Where it was found.")
+    note: str | None = Field(None, description="Is added to the history.")
 
 
 class Error(_ResponseBody):
@@ -54,11 +78,41 @@ class Page(_ResponseBody, Generic[T]):
 
 class Master(_ResponseBody):
     id: str = Field(description="The file's SHA-256.")
+    title: str | None
+    identifier: str | None
+    first_edition: str = Field(description="The same for all editions of a title.")
+    source: str
+    pages: int | None
+    size: int
+    created_at: str
+    status: Literal["ready", "preparing", "refused", "failed", "unprepared"]
+    reason: str | None
+    copies: int = Field(description="Without the scope `read`, only the token's own.")
+    leaks: int | None = Field(description="Null without the scope `read`.")
+
+
+class Title(Master):
+    """Its current edition, with the copies and leaks of all."""
+
+    editions: list[Master]
 
 
 class Link(_ResponseBody):
-    url: str
+    id: int
+    status: Literal["valid", "expired", "used up", "revoked"]
     expires_at: str
+    downloads: int | None = Field(description="Its cap.")
+    used: float = Field(description="In whole files.")
+
+
+class NewLink(Link):
+    url: str
+
+
+class Download(_ResponseBody):
+    at: str
+    by: str | None = Field(description="The token that fetched it, or that made the link.")
+    kind: Literal["file", "zip", "link"]
 
 
 class Copy(_ResponseBody):
@@ -74,6 +128,9 @@ class Copy(_ResponseBody):
     master: str | None
     sha256: str | None
     marked_at: str | None
+    columns: dict[str, str]
+    stamp: str | None
+    retired: bool
 
 
 class Match(_ResponseBody):
@@ -82,6 +139,15 @@ class Match(_ResponseBody):
     source: str
     methods: list[str]
     false_match: float
+    pages: list[int] = []
+    columns: dict[str, str] = {}
+
+
+class Lead(_ResponseBody):
+    """A mark that was found and set aside. It names nobody."""
+
+    number: int
+    reason: str
 
 
 class Trace(_ResponseBody):
@@ -89,7 +155,11 @@ class Trace(_ResponseBody):
     status: Literal["traced", "inconclusive", "unmarked", "error"]
     reason: str | None
     matches: list[Match]
-    report: str | None = Field(None, description="The path of the evidence, if it was asked for.")
+    pages: int = 0
+    pages_examined: int = 0
+    leads: list[Lead] = []
+    report: str | None = Field(None, description="The route of the report, if it was asked for.")
+    evidence: str | None = Field(None, description="That of the archive, if a copy is named too.")
 
 
 class Check(_ResponseBody):
@@ -100,11 +170,40 @@ class Check(_ResponseBody):
     reason: str | None
 
 
+class Preparation(_ResponseBody):
+    master: str
+    status: Literal["ready", "refused", "failed"]
+    reason: str | None
+
+
 class Job(_ResponseBody):
     id: int
     kind: str
     state: Literal["queued", "running", "done"]
-    result: Copy | Trace | Check | None = Field(None, description="Present once it is done.")
+    result: Copy | Trace | Check | Preparation | None = Field(None, description="Once it is done.")
+    url: str | None = Field(
+        None, description="A marked copy's link, for the token that ordered it."
+    )
+
+
+class CaseEntry(_ResponseBody):
+    """A note, a change of status, or a trace with its verdict."""
+
+    at: str
+    by: str | None
+    note: str | None
+    status: str | None
+    job: int | None
+    verdict: str | None
+
+
+class Case(_ResponseBody):
+    id: int
+    found_at: str | None
+    status: Literal["open", "reported", "closed"]
+    created_at: str
+    job: Job = Field(description="Its latest trace.")
+    history: list[CaseEntry]
 
 
 class Batch(_ResponseBody):
@@ -127,6 +226,7 @@ class Audit(_ResponseBody):
     masters: dict[str, int]
     found: dict[str, int]
     changes: dict[str, int]
+    checkpoint: str | None
 
 
 class Finding(_ResponseBody):

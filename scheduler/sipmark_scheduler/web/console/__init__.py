@@ -2,8 +2,9 @@
 
 from fastapi import APIRouter, Depends
 
-from sipmark_scheduler.web.console import pages, sign_in
+from sipmark_scheduler.web.console import audits, batches, cases, copies, issue, sign_in, titles
+from sipmark_scheduler.web.console.forms import refuse_other_sites
 
-router = APIRouter(dependencies=[Depends(sign_in.refuse_other_sites)])
-router.include_router(sign_in.router)
-router.include_router(pages.router)
+router = APIRouter(dependencies=[Depends(refuse_other_sites)])
+for _part in (sign_in, titles, issue, batches, copies, cases, audits):
+    router.include_router(_part.router)

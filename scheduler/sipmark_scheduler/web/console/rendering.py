@@ -3,6 +3,7 @@
 import base64
 import hashlib
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlencode
 
 from fastapi import Request, Response
@@ -10,28 +11,25 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
+from sipmark.jobs.contracts import Json
 from sipmark.runtime.logs import printable
 from sipmark.storage import places
+from sipmark_scheduler.operations.cases import MOST_FILES
 from sipmark_scheduler.web.credentials import form_token
 from sipmark_scheduler.web.middleware import state_of
+from sipmark_scheduler.web.uploads import MOST_TITLES
 
 _HERE = Path(__file__).parent
 _STYLE = "".join(file.read_text("utf-8") for file in sorted(_HERE.glob("static/*.css")))
 _SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
 _TONES = {
-    "good": ("marked", "traced", "intact", "done", "repaired", "resolved"),
-    "odd": ("inconclusive", "rewritten", "refused"),
+    "good": ("marked", "traced", "intact", "done", "repaired", "resolved", "ready", "valid"),
+    "odd": ("inconclusive", "rewritten", "refused", "reported"),
     "bad": (
-        "failed",
-        "error",
-        "swapped",
-        "stripped",
-        "unreadable",
-        "missing",
-        "damaged",
-        "altered",
+        *("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
+        *("altered", "leaked"),
     ),
-    "busy": ("queued", "running", "open"),
+    "busy": ("queued", "running", "open", "preparing"),
 }
 _TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
 
@@ -54,7 +52,16 @@ def _as_text(value: object) -> object:
 
 def _power_above(chance: float) -> int:
     """The exponent of a power of ten that the chance does not pass."""
-    return next(power for power in range(-99, 1) if chance <= float(f"1e{power}"))
+    return next(power for power in range(-300, 1) if chance <= float(f"1e{power}"))
+
+
+def title_name(record: Json) -> str:
+    """Of a master or a copy: its file's name, if it has no other."""
+    return record["title"] or places.name(record["source"])
+
+
+def _counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 _templates = Environment(
@@ -67,15 +74,18 @@ _templates = Environment(
     auto_reload=False,
 )
 _templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
+_templates.globals |= {"most_files": MOST_FILES, "most_titles": MOST_TITLES}
 _templates.filters |= {
     "amount": "{:,}".format,
+    "counted": _counted,
     "file_name": places.name,
+    "title_name": title_name,
     "power_above": _power_above,
     "tone": lambda word: _TONE_OF.get(word, "plain"),
 }
 
 
-def render(request: Request, template: str, *, status: int = 200, **context: object) -> Response:
+def render(request: Request, template: str, *, status: int = 200, **context: Any) -> Response:
     def link(**changes: object) -> str:
         """This page's address, with some of its query changed."""
         query = {**request.query_params, **changes}
@@ -87,6 +97,7 @@ def render(request: Request, template: str, *, status: int = 200, **context: obj
         form_token=state.cookie and form_token(state.cookie),
         paged="cursor" in request.query_params,
         link=link,
+        upload_mb=request.app.state.site.settings.upload_mb,
         **context,
     )
     return HTMLResponse(html, status, {"Content-Security-Policy": _POLICY})

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -89,9 +89,12 @@ def of_copy(db: Connection, number: int) -> list[StoredLink]:
     return _found(db, Copy.number == number)
 
 
-def renew(db: Connection, link: int, seconds: int) -> None:
-    """Its address changes with its expiry. Its count stays."""
-    db.execute(update(Link).where(Link.id == link).values(expiry=math.ceil(time.time()) + seconds))
+def renew(db: Connection, link: StoredLink) -> StoredLink:
+    """For as long again. Its address changes with its expiry, and its count stays."""
+    seconds = link.expiry - math.ceil(link.created_at.timestamp())
+    anew: Json = {"created_at": now(), "expiry": math.ceil(time.time()) + max(1, seconds)}
+    db.execute(update(Link).where(Link.id == link.id).values(anew))
+    return replace(link, **anew)
 
 
 def revoke(db: Connection, link: int) -> None:

@@ -28,6 +28,11 @@ def of_copy(db: Connection, number: int, most: int) -> list[Json]:
     return _latest(db, Copy.number == number, most)
 
 
+def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
+    """Those of these copies that have leaked."""
+    return set(db.scalars(select(Copy.number).join(Leak).where(Copy.number.in_(numbers))))
+
+
 def of_masters(db: Connection, hashes: Sequence[str], most: int) -> list[Json]:
     return _latest(db, Master.sha256.in_(hashes), most)
 

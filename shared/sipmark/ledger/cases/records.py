@@ -13,7 +13,7 @@ from sipmark.ledger.models.cases import Case, CaseEntry, Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
-from sipmark.ledger.queue import results
+from sipmark.ledger.queue import requests, results
 from sipmark.ledger.queue.results import JobReport
 
 
@@ -36,18 +36,23 @@ class CaseReport:
 
 
 def open_case(
-    db: Connection, job: int, name: str, token_id: int | None, found_at: str | None
-) -> None:
+    db: Connection, request: Json, token_id: int | None = None, found_at: str | None = None
+) -> int:
+    """With a job for this `requests.extract_request`. Gives the id of both."""
+    job, name = requests.add_extract(db, request), request["name"]
     values = {"id": job, "job_id": job, "token_id": token_id, "name": name, "found_at": found_at}
     db.execute(insert(Case).values(values))
     db.execute(insert(CaseEntry).values(case_id=job, token_id=token_id, job_id=job))
+    return job
 
 
-def add_trace(db: Connection, case: int, job: int, name: str, token_id: int) -> None:
-    """The case then names whom this job names."""
+def add_trace(db: Connection, case: int, request: Json, token_id: int) -> int:
+    """Gives the new job's id. The case then names whom that job names."""
+    job, name = requests.add_extract(db, request), request["name"]
     db.execute(update(Case).where(Case.id == case).values(job_id=job, name=name))
     db.execute(delete(Leak).where(Leak.case_id == case))
     db.execute(insert(CaseEntry).values(case_id=case, token_id=token_id, job_id=job))
+    return job
 
 
 def set_found_at(db: Connection, case: int, found_at: str | None) -> None:
@@ -65,14 +70,10 @@ def add_entry(
         db.execute(insert(CaseEntry).values(entry))
 
 
-def with_id(db: Connection, case: int) -> CaseReport | None:
-    return next(iter(_reports(db, [case])), None)
-
-
 def of_job(db: Connection, job: int) -> CaseReport | None:
     """The case that a trace belongs to, be it the latest or not."""
     case = db.scalar(select(CaseEntry.case_id).where(CaseEntry.job_id == job).limit(1))
-    return with_id(db, case) if case else None
+    return next(iter(_reports(db, [case] if case else [])), None)
 
 
 def history(db: Connection, case: int) -> list[Json]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, case, delete, select, update
@@ -10,9 +11,11 @@ from sipmark.jobs.contracts import OPEN, Kind, Status
 from sipmark.ledger.accents import unaccented
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.models.access import Download
+from sipmark.ledger.models.cases import Case, CaseEntry, Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.provenance import seals
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.ledger.values import now
 from sipmark.storage.store import Store
 
@@ -59,6 +62,7 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
     if copies := copies_of(db, name):
         _close_jobs(db, name)
         _erase_own_masters(db, name)
+        _erase_aliases_in_cases(db, name)
         theirs = select(Copy.id).where(Copy.recipient.in_(name.forms))
         seals.forget(db, theirs)
         db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
@@ -94,6 +98,19 @@ def _erase_own_masters(db: Connection, name: Name) -> None:
     for master in db.execute(select(Master.id, Master.source, Master.title).where(*own)).all():
         plain = name.without_in_json({"source": master.source, "title": master.title})
         db.execute(update(Master).where(Master.id == master.id).values(plain))
+
+
+def _erase_aliases_in_cases(db: Connection, name: Name) -> None:
+    """Notes on a leak may call the person by their order's number, or by their address."""
+    is_theirs = Copy.recipient.in_(name.forms)
+    leaked = select(Leak.case_id, Copy.identifier, Copy.list_columns).join_from(Leak, Copy)
+    for case_id, identifier, columns in db.execute(leaked.where(is_theirs)).all():
+        aliases = [Name(text) for text in (identifier, *addresses_in(columns)) if text]
+        for text, of_case in ((CaseEntry.note, CaseEntry.case_id), (Case.found_at, Case.id)):
+            for old in db.scalars(select(text).where(of_case == case_id, text.is_not(None))).all():
+                new = reduce(lambda words, alias: alias.without(words), aliases, str(old))
+                alike = update(text.class_).where(of_case == case_id, text == old)
+                db.execute(alike.values({text: new}))
 
 
 def is_kept_in(store: Store, output: str, name: Name) -> bool:

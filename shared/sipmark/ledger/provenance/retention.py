@@ -42,7 +42,7 @@ def set_kept(db: Connection, number: int) -> None:
 
 def kept_before(db: Connection, moment: datetime, most: int) -> Sequence[Any]:
     """The number and place of copies that have been in the store since before then."""
-    made = Copy.sha256.is_not(None), Copy.output.is_not(None), Copy.marked_at < moment
+    made = Copy.sha256.is_not(None), Copy.output.is_not(None)
     old = select(Copy.number, Copy.output).where(Copy.kept_since < moment, *made)
     return db.execute(old.order_by(Copy.kept_since).limit(most)).all()
 

@@ -7,10 +7,10 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, func, or_, select, true
 
 from sipmark.jobs.contracts import NUMBERS, Json
+from sipmark.ledger.accents import unaccented
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
-from sipmark.ledger.provenance import copies
+from sipmark.ledger.provenance import copies, titles
 from sipmark.ledger.values import spellings
 
 
@@ -25,6 +25,7 @@ class CopySearch:
     title: str | None = None
     master: str | None = None
     partial: bool = False  # names match by any part too, which reads the whole table
+    token_id: int | None = None  # who ordered them
 
     def run(self, db: Connection, window: Window) -> Page[Json]:
         def load(ids: list[int]) -> Iterable[Json]:
@@ -42,6 +43,8 @@ class CopySearch:
             yield self._named(Copy.identifier, self.identifier)
         if self.title is not None:
             yield _titled(self.title)
+        if self.token_id is not None:
+            yield Copy.token_id == self.token_id
         if self.master is not None:
             of_hash = select(Master.id).where(Master.sha256 == self.master)
             yield Copy.master_id == of_hash.scalar_subquery()
@@ -51,6 +54,8 @@ class CopySearch:
             return [true()]
         columns = Copy.recipient, Copy.identifier, Copy.source_name
         names = [self._named(column, text) for column in columns]
+        plain = unaccented(text)
+        names += [] if self.partial else [Copy.recipient == plain, Copy.plain_recipient == plain]
         readings = [_titled(text), *([or_(*names)] if self.partial else names)]
         if text.isascii() and text.isdigit() and text[0] != "0" and len(text) <= 16:
             readings.append(Copy.number == int(text))
@@ -61,21 +66,15 @@ class CopySearch:
 
 
 def masters_called(db: Connection, text: str, most: int) -> list[str]:
-    """The hashes of masters with this hash, or with this in their title or path."""
-    called = Master.sha256 == text, containing(Master.title, text), containing(Master.source, text)
+    """The hashes of masters with this hash or identifier, or with this in their title or path."""
     prepared = select(Master.sha256).where(Master.formats.is_not(None))
-    return list(db.scalars(prepared.where(or_(*called)).limit(most)))
+    return list(db.scalars(prepared.where(titles.called(text)).limit(most)))
 
 
 def _titled(text: str) -> ColumnElement[bool]:
     title = func.coalesce(Master.title, Master.source)
-    return Copy.master_id.in_(select(Master.id).where(containing(title, text)))
-
-
-def keys_of_copy(db: Connection, number: int) -> list[str]:
-    """The keys under which it was ordered."""
-    keys = select(Job.key).join(Copy, Copy.id == Job.copy_id).where(Copy.number == number)
-    return [key for key in db.scalars(keys) if key]
+    named = or_(containing(title, text), Master.identifier == text)
+    return Copy.master_id.in_(select(Master.id).where(named))
 
 
 def first_and_last_master(db: Connection) -> list[str]:

@@ -24,18 +24,14 @@ _REFUSALS_LISTED = timedelta(days=1)
 
 def find_masters(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
     """Every edition by itself, newest first."""
-    found = select(Master.id).where(_visible(caller), _listed(), _called(text))
+    found = select(Master.id).where(_visible(caller), _listed(), called(text))
     return window.page(db, [found], lambda ids: _editions(db, caller, Master.id.in_(ids)))
 
 
 def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
-    firsts = select(_FIRST).where(_visible(caller), _listed(), _called(text)).correlate(None)
+    firsts = select(_FIRST).where(_visible(caller), _listed(), called(text)).correlate(None)
     found = select(Master.id).where(Master.id.in_(firsts))
     return window.page(db, [found], lambda ids: _titles(db, caller, ids))
-
-
-def master(db: Connection, caller: Caller, sha256: str) -> Json | None:
-    return next(iter(_editions(db, caller, Master.sha256 == sha256)), None)
 
 
 def title_of(db: Connection, caller: Caller, sha256: str) -> Json | None:
@@ -123,7 +119,8 @@ def _listed() -> ColumnElement[bool]:
     return or_(Master.formats.is_not(None), uploaded, and_(Master.job_id.is_(None), untried))
 
 
-def _called(text: str | None) -> ColumnElement[bool]:
+def called(text: str | None) -> ColumnElement[bool]:
+    """Masters with this id or identifier, or with this in their title or path."""
     if not text:
         return true()
     named = (containing(column, text) for column in (Master.title, Master.source))
@@ -150,6 +147,7 @@ def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) ->
     first = Master.__table__.alias()
     rows = db.execute(
         select(Master, first.c.sha256.label("first"), Job.status, Job.reason, Job.result)
+        .add_columns(Master.formats.is_not(None).label("prepared"))
         .join_from(Master, first, first.c.id == _FIRST)
         .outerjoin(Job, Job.id == Master.job_id)
         .where(condition, _visible(caller))
@@ -175,7 +173,7 @@ def _counts(
 
 
 def _edition(row: Any) -> Json:
-    if row.formats is not None:
+    if row.prepared:
         status = str(Status.READY)
     else:
         status = "preparing" if row.status in OPEN else row.status or "unprepared"

@@ -12,9 +12,17 @@ from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.values import now
 
 
-def start(db: Connection, kind: str, label: str, *, key: str | None = None, hold: float = 0) -> int:
+def start(
+    db: Connection,
+    kind: str,
+    label: str,
+    *,
+    key: str | None = None,
+    hold: float = 0,
+    token_id: int | None = None,
+) -> int:
     """A new batch, which for `hold` seconds is kept from every dispatcher but its own."""
-    values = {"kind": kind, "label": label, "key": key}
+    values = {"kind": kind, "label": label, "key": key, "token_id": token_id}
     added = insert(Batch).values(values | {"held_until": Clock() + hold if hold else None})
     return db.execute(added.returning(Batch.id)).scalar_one()
 
@@ -25,6 +33,11 @@ def hold(db: Connection, batch: int, seconds: float) -> None:
 
 def with_key(db: Connection, key: str) -> int | None:
     return db.scalar(select(Batch.id).where(Batch.key == key))
+
+
+def owner(db: Connection, batch: int) -> int | None:
+    """The token that started it, if one did."""
+    return db.scalar(select(Batch.token_id).where(Batch.id == batch))
 
 
 def summary(db: Connection, batch: int) -> Json:

@@ -36,7 +36,12 @@ def set_key(db: Connection, job: int, key: str | None, request: object) -> None:
 
 
 def extract_request(
-    files: list[str], name: str, masters: Collection[str] | None = None, *, report: bool = False
+    files: list[str],
+    name: str,
+    masters: Collection[str] | None = None,
+    *,
+    report: bool = False,
+    render_seconds: int | None = None,
 ) -> Json:
     """What a worker is told of an extract job. `name` is what the result calls the files."""
     return {
@@ -44,7 +49,7 @@ def extract_request(
         "name": storable(name),
         "masters": None if masters is None else sorted(masters),
         "report": report,
-    }
+    } | ({} if render_seconds is None else {"render_seconds": render_seconds})
 
 
 def add_extract(db: Connection, request: Json) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, select, true
 
-from sipmark.jobs.contracts import OPEN, Json, Kind, Priority, Status
+from sipmark.jobs.contracts import Json, Status
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.paging import Page, Window, containing
@@ -31,16 +31,6 @@ def jobs_of_batch(
     wanted = {*statuses, Status.SENT} if Status.QUEUED in statuses else statuses
     sources = [every.where(Job.status == status) for status in wanted] or [every]
     return window.page(db, sources, lambda ids: _reports(db, ids), newest_first=False)
-
-
-def single_traces(db: Connection, window: Window, key_prefix: str | None) -> Page[JobReport]:
-    """The traces that were asked for one by one: all, or those whose key starts so."""
-    traces = select(Job.id).where(Job.priority == Priority.ORDER.value, Job.kind == Kind.EXTRACT)
-    if key_prefix is not None:
-        traces = traces.where(Job.key.startswith(key_prefix, autoescape=True))
-    statuses = (*OPEN, *VERDICTS, Status.FAILED, Status.REFUSED)
-    sources = (traces.where(Job.status == status) for status in statuses)
-    return window.page(db, sources, lambda ids: _reports(db, ids))
 
 
 def _reports(db: Connection, ids: list[int]) -> Iterable[JobReport]:

@@ -3,10 +3,12 @@
 
 const say = (text) => { document.getElementById("notice").textContent = text; };
 
-// Fetch a live page again and again, and swap its content when that has changed.
+// Fetch a live page again and again, and swap the regions that have changed. Forms outside
+// them keep what has been typed.
 async function follow(main) {
-  let shown = main.innerHTML;
-  let pause = 700;
+  const regions = (root) => [...root.querySelectorAll("[data-region]")];
+  const shown = new Map(regions(main).map((region) => [region.id, region.innerHTML]));
+  let pause = 400;
   while (main.hasAttribute("data-live")) {
     await new Promise((resume) => setTimeout(resume, pause));
     if (document.hidden || !getSelection().isCollapsed) continue;
@@ -19,22 +21,25 @@ async function follow(main) {
     say(html ? "" : "The server does not answer. Trying again…");
     if (!html) continue;
     const page = new DOMParser().parseFromString(html, "text/html");
-    const fresh = page.querySelector("main");
-    if (fresh.innerHTML === shown) continue;
-    shown = fresh.innerHTML;
-    swap(main, fresh);
+    for (const fresh of regions(page)) {
+      if (fresh.innerHTML === shown.get(fresh.id)) continue;
+      shown.set(fresh.id, fresh.innerHTML);
+      swap(document.getElementById(fresh.id), fresh);
+    }
+    main.toggleAttribute("data-live", page.querySelector("main").hasAttribute("data-live"));
     if (page.title !== document.title) {
       document.title = document.getElementById("news").textContent = page.title;
     }
   }
 }
 
-function swap(main, fresh) {
-  const focused = main.contains(document.activeElement) && document.activeElement.href;
-  main.replaceChildren(...fresh.childNodes);
-  main.toggleAttribute("data-live", fresh.hasAttribute("data-live"));
-  [...main.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
-  main.querySelectorAll("iframe").forEach(fit);
+function swap(region, fresh) {
+  const aim = (control) => control.href ?? control.form?.getAttribute("action");
+  const focused = region.contains(document.activeElement) && aim(document.activeElement);
+  region.replaceChildren(...fresh.childNodes);
+  const controls = [...region.querySelectorAll("a, button")];
+  controls.find((control) => aim(control) === focused)?.focus({ preventScroll: true });
+  region.querySelectorAll("iframe").forEach(fit);
 }
 
 // A report is as tall as it needs, so that the page has one scroll bar.
@@ -80,4 +85,5 @@ function takeFiles(form) {
 
 document.querySelectorAll("iframe").forEach(fit);
 document.querySelectorAll("#drop").forEach(takeFiles);
+addEventListener("focusin", ({ target }) => target.matches("[data-select]") && target.select());
 follow(document.querySelector("main"));

@@ -1,0 +1,155 @@
+"""Handing out copies' files, making those again that are gone, and discarding old ones."""
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.provenance import retention
+from sipmark.ledger.values import now
+from sipmark.storage import places
+from sipmark.storage.ranges import FileVersion, current_version
+from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.waiting import JobWatcher
+
+log = logging.getLogger(__name__)
+
+_REMAKE_SECONDS = 120
+_TRIES = 3  # another server may discard a file between its making and its reading
+_DISCARDED_AT_ONCE = 200
+_PAUSE_SECONDS = 2
+_REPAIR = "The operator can restore it with `sipmark audit --repair`."
+
+
+class NoFileError(SipmarkError):
+    """The copy's file cannot be handed out."""
+
+
+@dataclass(frozen=True)
+class CopyFile:
+    copy: Json  # its record, which describes these very bytes
+    version: FileVersion
+
+    @property
+    def name(self) -> str:
+        name = places.name(self.copy["source"])
+        return name if name.lower().endswith(".pdf") else f"{name}.pdf"
+
+
+def check_made(copy: Json) -> None:
+    if copy["status"] == Status.QUEUED:
+        raise NoFileError("The copy is not made yet", "Wait until its job is done.")
+    if copy["status"] != Status.MARKED:
+        raise NoFileError("The copy could not be made", "Its job gives the reason.")
+    if copy["output"] is None or copy["replaced"]:
+        raise NoFileError("The copy's file is no longer kept", "Order a new copy.")
+
+
+class Delivery:
+    def __init__(self, service: Service, watcher: JobWatcher) -> None:
+        self._service, self._watcher, self._ledger = service, watcher, service.system.ledger
+        self._keep_days = service.system.settings.keep_days
+        self._readers: Counter[int] = Counter()  # by number
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def opened(self, copy: Json) -> Iterator[CopyFile]:
+        """Only the very bytes that were issued: another's copy would accuse another."""
+        check_made(copy)
+        with self._lock:
+            self._readers.update([number := copy["number"]])
+        try:
+            yield self._verified(copy)
+        finally:
+            with self._lock:
+                self._readers -= Counter([number])
+            if self._keep_days == 0:
+                with suppress(UnavailableError):  # it is discarded in a moment in any case
+                    self._discard_if_ours(copy)
+
+    def read(self, file: CopyFile, start: int, stop: int) -> Iterator[bytes]:
+        """Goes on with the same bytes, made again, if the file is discarded meanwhile."""
+        for tries_left in reversed(range(_TRIES)):
+            try:
+                for piece in file.version.read(start, stop):
+                    start += len(piece)
+                    yield piece
+                return
+            except OSError as error:
+                again = self._verified(file.copy) if tries_left else None
+                if again is None or again.copy["sha256"] != file.copy["sha256"]:
+                    raise NoFileError("The copy's file changed while it was read") from error
+                file = again
+
+    def discard_old(self, stopping: threading.Event) -> None:
+        """Remove from the store the copies whose days are over, until told to stop."""
+        while self._keep_days is not None and not stopping.is_set():
+            gone, before = 0, now() - timedelta(days=self._keep_days)
+            try:
+                with self._ledger.read() as db:
+                    old = retention.kept_before(db, before, _DISCARDED_AT_ONCE)
+                gone = self._discard({copy.number: copy.output for copy in old}, before)
+            except UnavailableError as error:
+                log.warning("%s Waiting for it.", error)
+                stopping.wait(10 * _PAUSE_SECONDS)
+            stopping.wait(0 if gone == _DISCARDED_AT_ONCE else _PAUSE_SECONDS)
+
+    def _verified(self, copy: Json) -> CopyFile:
+        for tries_left in reversed(range(_TRIES + 1)):
+            try:
+                version = current_version(copy["output"])
+                if version.sha256() == copy["sha256"]:
+                    return CopyFile(copy, version)
+                # A copy that another download has just had made again may have new bytes.
+                if (copy := self._service.copy(copy["number"]))["sha256"] == version.sha256():
+                    return CopyFile(copy, version)
+                break
+            except OSError as error:
+                gone = isinstance(error, FileNotFoundError)
+                if not (gone and tries_left and self._is_ours(copy)):
+                    cause = f"The copy's file cannot be read: {error.strerror}"
+                    raise NoFileError(cause, _REPAIR) from error
+                copy = self._make_again(copy["number"])
+        raise NoFileError("The copy's file has changed since it was made", _REPAIR)
+
+    def _make_again(self, number: int) -> Json:
+        with self._service.writing(alone="orders") as db:
+            job = retention.order_remake(db, number)
+        self._service.announce()
+        self._watcher.wait(job, _REMAKE_SECONDS)
+        report = self._service.job(job)
+        if report is None or report.state != "done":
+            raise UnavailableError("The copy is still being made again", "Try again in a moment.")
+        if report.result["status"] != Status.MARKED:
+            raise NoFileError("The copy could not be made again", f"Job {job} gives the reason.")
+        return report.result
+
+    def _is_ours(self, copy: Json) -> bool:
+        """A file in the user's own folder is neither made again nor removed unasked."""
+        with self._ledger.read() as db:
+            return retention.owner(db, copy["number"]) is not None
+
+    def _discard_if_ours(self, copy: Json) -> None:
+        if self._is_ours(copy):
+            self._discard({copy["number"]: copy["output"]}, now())
+
+    def _discard(self, files: dict[int, str], kept_before: datetime) -> int:
+        """The file goes first, so that none is left that the ledger does not know of."""
+        gone = [number for number in files if number not in self._readers]
+        for number in gone:
+            try:
+                places.remove(files[number])
+            except FileNotFoundError:
+                pass
+            except OSError as error:
+                cause = f"Cannot remove {files[number]}: {error.strerror}"
+                raise UnavailableError(cause, "Check the store's permissions.") from error
+        if gone:
+            with self._service.writing() as db:
+                retention.set_discarded(db, gone, kept_before)
+        return len(gone)

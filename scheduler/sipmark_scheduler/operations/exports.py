@@ -1,0 +1,130 @@
+"""A batch's copies for their recipients: as one zip, or as a table of links for a mail merge."""
+
+import io
+import zipfile
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack
+from datetime import datetime
+from itertools import count
+from typing import Any
+
+from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.access import links
+from sipmark.ledger.access.links import StoredLink
+from sipmark.ledger.access.tokens import Caller
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.provenance import copies, retention
+from sipmark.runtime.logs import printable
+from sipmark.storage import places
+from sipmark.storage.safe_names import collision_key, safe_part
+from sipmark_scheduler.operations import spreadsheets
+from sipmark_scheduler.operations.delivery import Delivery, NoFileError
+from sipmark_scheduler.operations.service import Service
+
+_LEFT_OUT = "left out.txt"
+_HEADINGS = ("recipient", "identifier", "title", "number", "link", "expires")
+_CHUNK = 500
+
+
+def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller) -> Iterator[bytes]:
+    """A folder for each person. It is written as it is sent, and is stored nowhere."""
+    names, sink, left_out = _MemberNames(), _Sink(), []
+    with zipfile.ZipFile(sink, "w") as archive:
+        for copy in _copies_of(service.system.ledger, batch):
+            with ExitStack() as stack:
+                try:
+                    file = stack.enter_context(delivery.opened(copy))
+                except NoFileError as error:
+                    left_out.append(printable(f"{copy['recipient']}, {_title(copy)}: {error}"))
+                    continue
+                with service.writing() as db:
+                    links.record_download(db, copy["number"], caller.id, "zip", whole=True)
+                member = zipfile.ZipInfo(names.of(copy, file.name), _zip_time(copy))
+                member.file_size, member.external_attr = file.version.size, 0o644 << 16
+                content = stack.enter_context(archive.open(member, "w"))
+                for piece in delivery.read(file, 0, file.version.size):
+                    content.write(piece)
+                    yield sink.take()
+        if left_out:
+            archive.writestr(_LEFT_OUT, "\r\n".join([*left_out, ""]))
+    yield sink.take()
+
+
+def link_table(
+    ledger: Ledger,
+    batch: int,
+    caller: Caller,
+    terms: links.Terms,
+    address: Callable[[StoredLink], str],
+) -> bytes:
+    """A row, and a new link, for each copy that can be downloaded. The list's columns follow."""
+    made = [
+        copy
+        for copy in _copies_of(ledger, batch)
+        if copy["status"] == Status.MARKED and copy["output"] and not copy["replaced"]
+    ]
+    numbers = [copy["number"] for copy in made]
+    by_number: dict[int, StoredLink] = {}
+    for start in range(0, len(numbers), _CHUNK):
+        with ledger.write() as db:
+            added = links.add(db, numbers[start : start + _CHUNK], caller.id, terms)
+        by_number |= {link.number: link for link in added}
+    others = list(dict.fromkeys(heading for copy in made for heading in copy["columns"]))
+    rows: list[list[object]] = [
+        [*_HEADINGS, *(f"{name} (list)" if name.lower() in _HEADINGS else name for name in others)]
+    ]
+    for copy in made:
+        link = by_number[copy["number"]]
+        own = copy["recipient"], copy["identifier"], _title(copy), copy["number"], address(link)
+        rows.append([*own, link.describe()["expires_at"], *map(copy["columns"].get, others)])
+    return b"".join(spreadsheets.csv_chunks(rows))
+
+
+def _copies_of(ledger: Ledger, batch: int) -> Iterator[Json]:
+    return copies.every(ledger, retention.of_batch(copies.query(), batch))
+
+
+def _title(copy: Json) -> str:
+    return copy["title"] or places.name(copy["source"])
+
+
+def _zip_time(copy: Json) -> Any:
+    return datetime.fromisoformat(copy["marked_at"]).timetuple()[:6]
+
+
+class _MemberNames:
+    """Safe on any disk, and distinct there. Namesakes do not share a folder."""
+
+    def __init__(self) -> None:
+        self._taken = {collision_key(_LEFT_OUT)}
+        self._folders: dict[Hashable, str] = {}
+
+    def of(self, copy: Json, file_name: str) -> str:
+        person = copy["recipient"], copy["identifier"], tuple(copy["columns"].items())
+        if copy["recipient"] is None:
+            person = None, copy["number"], ()
+        if person not in self._folders:
+            self._folders[person] = self._free(safe_part(copy["recipient"] or str(copy["number"])))
+        stem, dot, suffix = safe_part(file_name).rpartition(".")
+        return self._free(f"{self._folders[person]}/{stem}", dot + suffix)
+
+    def _free(self, stem: str, suffix: str = "") -> str:
+        tried = (f"{stem} ({n}){suffix}" if n > 1 else stem + suffix for n in count(1))
+        name = next(name for name in tried if collision_key(name) not in self._taken)
+        self._taken.add(collision_key(name))
+        return name
+
+
+class _Sink(io.RawIOBase):
+    """A file that cannot seek, and gives up what was written to it."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, piece: Any) -> int:
+        self._pieces.append(bytes(piece))
+        return len(piece)
+
+    def take(self) -> bytes:
+        taken, self._pieces = self._pieces, []
+        return b"".join(taken)

@@ -1,0 +1,102 @@
+"""Batches: the jobs of one `sipmark mark`, one list in the console, or one audit."""
+
+from functools import partial
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from sipmark.jobs.contracts import Json, Status
+from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.queue import search
+from sipmark_scheduler.operations import exports
+from sipmark_scheduler.operations.service import cancel
+from sipmark_scheduler.operations.views import job_view
+from sipmark_scheduler.web import access, signed_links
+from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor
+from sipmark_scheduler.web.api import schemas
+from sipmark_scheduler.web.downloads import as_file, attachment
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.middleware import state_of
+from sipmark_scheduler.web.parameters import BatchInPath, Id, Paging, Text
+from sipmark_scheduler.web.site import CurrentSite, Site
+
+router = APIRouter(tags=["batches"])
+
+
+@router.get("/v1/batches", response_model=schemas.Page[schemas.Batch], dependencies=READERS_ONLY)
+def search_batches(site: CurrentSite, window: Paging, q: Text = None) -> Json:
+    """Newest first. `q` is any part of the label. Scope: `read`."""
+    with site.ledger.read() as db:
+        return vars(search.find_batches(db, window, q))
+
+
+@router.get("/v1/batches/{id}", response_model=schemas.Batch, dependencies=READERS_ONLY)
+def get_batch(batch: BatchInPath) -> Json:
+    """Scope: `read`."""
+    return batch
+
+
+@router.get(
+    "/v1/batches/{id}/jobs",
+    response_model=schemas.Page[schemas.Job],
+    response_model_exclude_unset=True,
+    dependencies=READERS_ONLY,
+)
+def list_jobs(
+    site: CurrentSite,
+    batch: BatchInPath,
+    window: Paging,
+    status: Annotated[list[Status] | None, Query()] = None,
+) -> Json:
+    """Oldest first: all, or those with any of these statuses. Scope: `read`."""
+    with site.ledger.read() as db:
+        page = search.jobs_of_batch(db, window, batch["batch"], set(status or ()))
+    return {"items": [job_view(job) for job in page.items], "next": page.next}
+
+
+@router.post("/v1/batches/{id}/cancel", response_model=schemas.Batch)
+def cancel_batch(site: CurrentSite, caller: Editor, id: Id) -> Json:
+    """Cancel its waiting jobs. Scope: `order` for the token's own batches, `manage` for any."""
+    access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    return cancel(site.ledger, id)[1]
+
+
+@router.post("/v1/batches/{id}/retry", response_model=schemas.Batch)
+def retry_batch(site: CurrentSite, caller: Editor, id: Id) -> Json:
+    """Queue its failed and cancelled jobs again. Scope: as for cancelling."""
+    access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    return site.service.retry(id)
+
+
+@router.get("/v1/batches/{id}/copies.zip", **as_file("application/zip", "Its copies."))
+def download_batch(site: CurrentSite, caller: Downloader, id: Id, request: Request) -> Response:
+    """A folder for each recipient. Scope: `order` for its own batches, `download` for any."""
+    _check_ready(site, caller, id)
+    chunks = exports.zip_chunks(site.service, site.delivery, id, caller)
+    body = iter(()) if state_of(request).is_head else chunks
+    return StreamingResponse(body, 200, attachment(f"batch-{id}.zip"), "application/zip")
+
+
+@router.post("/v1/batches/{id}/links", **as_file("text/csv", "A row for each copy."))
+def make_batch_links(
+    site: CurrentSite,
+    caller: Downloader,
+    id: Id,
+    request: Request,
+    order: schemas.LinkOrder | None = None,
+) -> Response:
+    """Its recipients, each with a new link, for a mail merge. Scope: as for the zip."""
+    _check_ready(site, caller, id)
+    address = partial(signed_links.url_of, site, request, caller)
+    terms = (order or schemas.LinkOrder()).terms()
+    table = exports.link_table(site.ledger, id, caller, terms, address)
+    return Response(table, 200, attachment(f"batch-{id}-links.csv"), "text/csv")
+
+
+def _check_ready(site: Site, caller: Caller, id: int) -> None:
+    batch = access.batch_for(site, caller, id, scope_for_all=Scope.DOWNLOAD)
+    if batch["state"] == "open":
+        raise HttpError(409, f"Batch {id} is still running", "Wait until it is done.")
+    if Status.MARKED not in batch["counts"]:
+        raise HttpError(409, f"Batch {id} made no copy", "Check the id.")

@@ -1,0 +1,138 @@
+"""Traces, and the cases that they become."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.cases import records
+from sipmark.ledger.cases.records import CaseReport, CaseStatus
+from sipmark.ledger.database import Connection
+from sipmark_scheduler.operations import cases
+from sipmark_scheduler.operations.views import job_view
+from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web.access import CaseEditor, Investigator, Tracer
+from sipmark_scheduler.web.api import schemas
+from sipmark_scheduler.web.api.jobs import AS_JOB, accepted
+from sipmark_scheduler.web.parameters import Id, Paging, Text, Wait
+from sipmark_scheduler.web.site import CurrentSite
+
+router = APIRouter(tags=["cases"])
+
+_Source = Annotated[
+    str | None,
+    Query(max_length=2000, description="Only this master: id, identifier, title or name."),
+]
+_RenderSeconds = Annotated[
+    int | None,
+    Query(ge=0, le=cases.MOST_RENDER_SECONDS, description="The time for pages without live text."),
+]
+
+
+@router.post(
+    "/v1/traces",
+    status_code=202,
+    openapi_extra=uploads.openapi_body(several=True, found_at="Where it was found."),
+    **AS_JOB,
+)
+async def trace(
+    site: CurrentSite,
+    caller: Tracer,
+    form: uploads.Upload,
+    request: Request,
+    response: Response,
+    wait: Wait,
+    report: Annotated[bool, Query(description="Also make the report and the evidence.")] = False,
+    source: _Source = None,
+    render_seconds: _RenderSeconds = None,
+    idempotency_key: schemas.IdempotencyKey = None,
+) -> Json:
+    """Name the copy behind a PDF, picture or archive. Several files count as one leak.
+
+    The job's id is also that of its case. Scope: `trace`.
+    """
+    job = await run_in_threadpool(
+        cases.open_case,
+        site.service,
+        caller,
+        uploads.files_in(form),
+        key=access.job_key(caller, idempotency_key),
+        source=source,
+        found_at=uploads.text_in(form, "found_at"),
+        report=report,
+        render_seconds=render_seconds,
+    )
+    return await accepted(site, request, caller, job, wait, response)
+
+
+@router.get(
+    "/v1/cases", response_model=schemas.Page[schemas.Case], response_model_exclude_unset=True
+)
+def search_cases(
+    site: CurrentSite,
+    caller: Investigator,
+    window: Paging,
+    q: Text = None,
+    status: CaseStatus | None = None,
+) -> Json:
+    """Newest first. `q` is part of a file's name, a place, a note, or a named copy's record.
+
+    Scope: `trace` for the token's own cases, `read` for any.
+    """
+    with site.ledger.read() as db:
+        page = records.find(db, window, access.only_own(caller), q, status)
+        return {"items": [_view(db, case, caller) for case in page.items], "next": page.next}
+
+
+@router.get("/v1/cases/{id}", response_model=schemas.Case, response_model_exclude_unset=True)
+def get_case(site: CurrentSite, caller: Investigator, id: Id) -> Json:
+    """Scope: `trace` for the token's own cases, `read` for any."""
+    case = access.case_for(site, caller, id, scope_for_all=Scope.READ)
+    with site.ledger.read() as db:
+        return _view(db, case, caller)
+
+
+@router.patch("/v1/cases/{id}", response_model=schemas.Case, response_model_exclude_unset=True)
+def change_case(site: CurrentSite, caller: CaseEditor, id: Id, change: schemas.CaseChange) -> Json:
+    """Add a note, or set the place or status. Scope: `trace` for its own, `manage` for any."""
+    case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    cases.change(site.ledger, caller, case.id, change.model_dump(exclude_unset=True))
+    changed = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    with site.ledger.read() as db:
+        return _view(db, changed, caller)
+
+
+@router.post(
+    "/v1/cases/{id}/traces",
+    status_code=202,
+    openapi_extra=uploads.openapi_body(several=True, required=False),
+    **AS_JOB,
+)
+async def trace_again(
+    site: CurrentSite,
+    caller: Tracer,
+    id: Id,
+    form: uploads.Upload,
+    request: Request,
+    response: Response,
+    wait: Wait,
+    source: _Source = None,
+    render_seconds: _RenderSeconds = None,
+) -> Json:
+    """Trace its stored files again, with any more. Scope: `trace`; for another's, `manage` too."""
+
+    def start() -> int:
+        case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
+        more, key = uploads.files_in(form, required=False), access.job_key(caller, None)
+        return cases.trace_again(
+            site.service, caller, case, more, source, key=key, render_seconds=render_seconds
+        )
+
+    return await accepted(site, request, caller, await run_in_threadpool(start), wait, response)
+
+
+def _view(db: Connection, case: CaseReport, caller: Caller) -> Json:
+    plain = {name: getattr(case, name) for name in ("id", "found_at", "status", "created_at")}
+    return plain | {"job": job_view(case.job, caller), "history": records.history(db, case.id)}

@@ -1,0 +1,80 @@
+"""Uploading masters, and listing and naming titles."""
+
+from fastapi import APIRouter
+from starlette.concurrency import run_in_threadpool
+
+from sipmark.jobs.contracts import Json
+from sipmark.ledger.provenance.titles import find_masters, find_titles
+from sipmark_scheduler.operations import titles
+from sipmark_scheduler.operations.views import record_view
+from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web.access import Editor, Orderer, Viewer
+from sipmark_scheduler.web.api import schemas
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.parameters import MasterId, Paging, Text, Wait
+from sipmark_scheduler.web.site import CurrentSite
+
+router = APIRouter(tags=["masters"])
+
+_USUAL_WAIT = 10
+_DETAILS = {
+    "title": "Its name, in place of the one in the PDF.",
+    "identifier": "Such as an ISBN. If a title has it already, this is its new edition.",
+}
+
+
+@router.post(
+    "/v1/masters",
+    status_code=201,
+    response_model=schemas.Master,
+    openapi_extra=uploads.openapi_body(several=False, required=True, **_DETAILS),
+)
+async def upload_master(
+    site: CurrentSite, caller: Orderer, wait: Wait, form: uploads.Upload
+) -> Json:
+    """Store an unmarked PDF and prepare it. The same bytes give the same id. Scope: `order`."""
+    (name, content), *more = uploads.files_in(form)
+    if more:
+        raise HttpError(422, "The request has more than one file", "Upload one master at a time.")
+    details = {field: text for field in _DETAILS if (text := uploads.text_in(form, field))}
+    master, job = await run_in_threadpool(
+        titles.add_master, site.service, content, name, caller, details
+    )
+    if job:
+        await site.wait_for(job, _USUAL_WAIT if wait is None else wait)
+    return await run_in_threadpool(access.master_for, site, caller, master)
+
+
+@router.get("/v1/masters", response_model=schemas.Page[schemas.Master])
+def search_masters(site: CurrentSite, caller: Viewer, window: Paging, q: Text = None) -> Json:
+    """Newest first. `q` is an id or identifier, or part of a title or file name.
+
+    Scope: `order` for the token's uploads and the titles that have an identifier, `read` for all.
+    """
+    with site.ledger.read() as db:
+        page = find_masters(db, window, caller, q)
+    return {"items": [record_view(master, caller) for master in page.items], "next": page.next}
+
+
+@router.get("/v1/titles", response_model=schemas.Page[schemas.Title])
+def search_titles(site: CurrentSite, caller: Viewer, window: Paging, q: Text = None) -> Json:
+    """The same masters, as the editions of titles."""
+    with site.ledger.read() as db:
+        page = find_titles(db, window, caller, q)
+    return {"items": [record_view(title, caller) for title in page.items], "next": page.next}
+
+
+@router.get("/v1/masters/{id}", response_model=schemas.Master)
+def get_master(site: CurrentSite, caller: Viewer, id: MasterId) -> Json:
+    """Scope: as for the list."""
+    return access.master_for(site, caller, id)
+
+
+@router.patch("/v1/masters/{id}", response_model=schemas.Master)
+def change_title(
+    site: CurrentSite, caller: Editor, id: MasterId, change: schemas.TitleChange
+) -> Json:
+    """Name all its editions. Scope: `order` for the token's own titles, `manage` for any."""
+    access.title_for(site, caller, id)
+    titles.change(site.ledger, caller, id, change.model_dump(exclude_unset=True))
+    return access.master_for(site, caller, id)

@@ -1,0 +1,95 @@
+"""Batches: their progress, cancelling and retrying, and fetching their copies."""
+
+from fastapi import APIRouter, Request, Response
+
+from sipmark.ledger.access import links, tokens
+from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.paging import Window
+from sipmark.ledger.queue import batches, results, search
+from sipmark_scheduler.operations import retiring
+from sipmark_scheduler.operations.views import record_view
+from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor, Viewer
+from sipmark_scheduler.web.api import batches as api
+from sipmark_scheduler.web.api.schemas import LinkOrder
+from sipmark_scheduler.web.console.forms import Form, go_to
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.parameters import Id, Paging
+from sipmark_scheduler.web.site import CurrentSite
+
+router = APIRouter()
+
+_BATCHES_PER_PAGE = 20  # each is counted afresh every second or two
+
+
+@router.get("/batches", dependencies=READERS_ONLY)
+def batches_page(request: Request, site: CurrentSite, window: Paging) -> Response:
+    with site.ledger.read() as db:
+        page = search.find_batches(db, Window(window.cursor, _BATCHES_PER_PAGE), ended_audits=False)
+        waiting = batches.open_jobs(db)
+    return render(request, "batches.html", page=page, waiting=waiting)
+
+
+@router.get("/batches/{id}")
+def batch_page(
+    request: Request,
+    site: CurrentSite,
+    caller: Viewer,
+    id: Id,
+    window: Paging,
+    problems: bool = False,
+) -> Response:
+    batch = access.batch_for(site, caller, id, scope_for_all=Scope.READ)
+    problems = problems or batch["kind"] == "audit"
+    with site.ledger.read() as db:
+        page = search.jobs_of_batch(db, window, id, results.PROBLEMS if problems else ())
+        owner = batches.owner(db, id)
+        started_by = None if owner is None else tokens.names(db).get(owner)
+    own = owner == caller.id and caller.may(Scope.ORDER)
+    return render(
+        request,
+        "batch.html",
+        batch=batch,
+        page=page,
+        rows=[record_view(job.result, caller) for job in page.items],
+        problems=problems,
+        started_by=started_by,
+        may_change=own or caller.may(Scope.MANAGE),
+        may_download=own or caller.may(Scope.DOWNLOAD),
+    )
+
+
+@router.post("/batches/{id}/cancel")
+def cancel_batch(site: CurrentSite, caller: Editor, id: Id, _: Form) -> Response:
+    api.cancel_batch(site, caller, id)
+    return go_to(f"/batches/{id}")
+
+
+@router.post("/batches/{id}/retry")
+def retry_batch(site: CurrentSite, caller: Editor, id: Id, _: Form) -> Response:
+    api.retry_batch(site, caller, id)
+    return go_to(f"/batches/{id}")
+
+
+@router.post("/batches/{id}/retire")
+def retire_batch(site: CurrentSite, caller: Editor, id: Id, form: Form) -> Response:
+    access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    retiring.retire(site.ledger, batch=id, retired="undo" not in form)
+    return go_to(f"/batches/{id}")
+
+
+@router.post("/batches/{id}/links")
+def make_links(
+    request: Request, site: CurrentSite, caller: Downloader, id: Id, form: Form
+) -> Response:
+    return api.make_batch_links(site, caller, id, request, link_order(form))
+
+
+def link_order(form: Form) -> LinkOrder:
+    try:
+        days, cap = (uploads.text_in(form, name) for name in ("days", "downloads"))
+        return LinkOrder(seconds=int(days or 1) * links.DAY, downloads=int(cap) if cap else None)
+    except ValueError:
+        cause = "A link lasts 1 to 30 days, and allows at least one download"
+        raise HttpError(422, cause, "Correct the form.") from None

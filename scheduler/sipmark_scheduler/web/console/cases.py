@@ -1,0 +1,88 @@
+"""Tracing a found file, and keeping its case."""
+
+from fastapi import APIRouter, Request, Response
+
+from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.cases import records
+from sipmark.ledger.cases.records import CaseStatus
+from sipmark.ledger.paging import Window
+from sipmark.ledger.provenance import copies
+from sipmark_scheduler.operations import cases
+from sipmark_scheduler.web import access
+from sipmark_scheduler.web.access import CaseEditor, Investigator, Tracer
+from sipmark_scheduler.web.console.forms import Form, Upload, go_to
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.parameters import Id, Paging, Text
+from sipmark_scheduler.web.site import CurrentSite
+from sipmark_scheduler.web.uploads import files_in, text_in
+
+router = APIRouter()
+
+_CASES_PER_PAGE = 20
+
+
+@router.get("/traces")
+def cases_page(
+    request: Request,
+    site: CurrentSite,
+    caller: Investigator,
+    window: Paging,
+    q: Text = None,
+    status: Text = None,
+) -> Response:
+    text, wanted = (q or "").strip(), next((s for s in CaseStatus if s == status), None)
+    window = Window(window.cursor, _CASES_PER_PAGE)
+    with site.ledger.read() as db:
+        page = records.find(db, window, access.only_own(caller), text, wanted)
+    return render(request, "traces.html", page=page, text=text, wanted=wanted, statuses=CaseStatus)
+
+
+@router.post("/traces")
+def start_trace(site: CurrentSite, caller: Tracer, form: Upload) -> Response:
+    case = cases.open_case(
+        site.service,
+        caller,
+        files_in(form),
+        key=access.job_key(caller, None),
+        source=text_in(form, "source"),
+        found_at=text_in(form, "found_at"),
+    )
+    return go_to(f"/traces/{case}")
+
+
+@router.get("/traces/{id}")
+def case_page(request: Request, site: CurrentSite, caller: Investigator, id: Id) -> Response:
+    case = access.case_for(site, caller, id, scope_for_all=Scope.READ)
+    with site.ledger.read() as db:
+        matches = case.job.result["matches"]
+        named = [(match, copies.by_number(db, match["number"])) for match in matches]
+        entries = records.history(db, case.id)
+    return render(
+        request,
+        "case.html",
+        case=case,
+        named=named,
+        entries=entries,
+        statuses=CaseStatus,
+        may_change=caller.may(Scope.TRACE, Scope.MANAGE) and caller.may_change(case.token_id),
+    )
+
+
+@router.post("/traces/{id}")
+def change_case(site: CurrentSite, caller: CaseEditor, id: Id, form: Form) -> Response:
+    case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    given = {name: text_in(form, name) for name in ("found_at", "note", "status") if name in form}
+    cases.change(site.ledger, caller, case.id, given)
+    return go_to(f"/traces/{case.id}")
+
+
+@router.post("/traces/{id}/again")
+def trace_again(site: CurrentSite, caller: Tracer, id: Id, form: Upload) -> Response:
+    case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
+    more, key = files_in(form, required=False), access.job_key(caller, None)
+    source, seconds = (
+        text_in(form, "source"),
+        cases.MOST_RENDER_SECONDS if "longer" in form else None,
+    )
+    cases.trace_again(site.service, caller, case, more, source, key=key, render_seconds=seconds)
+    return go_to(f"/traces/{case.id}")

@@ -1,0 +1,119 @@
+"""Titles: adding them, naming them, and their editions."""
+
+from fastapi import APIRouter, Request, Response
+
+from sipmark.errors import RefusedError, UsageError
+from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.cases import leaks
+from sipmark.ledger.paging import Window
+from sipmark.ledger.provenance.titles import find_titles, may_change, title_of
+from sipmark_scheduler.operations import titles
+from sipmark_scheduler.operations.views import record_view
+from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web.access import Editor, Orderer, Viewer
+from sipmark_scheduler.web.console.forms import Form, Upload, check_form_token, go_to
+from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.parameters import MasterId, Paging, Text
+from sipmark_scheduler.web.site import CurrentSite, Site
+
+router = APIRouter()
+
+_LEAKS_SHOWN = 50
+
+
+@router.get("/titles")
+def titles_page(
+    request: Request, site: CurrentSite, caller: Viewer, window: Paging, q: Text = None
+) -> Response:
+    return _titles_page(request, site, caller, window, (q or "").strip(), [])
+
+
+@router.post("/titles")
+def add_titles(
+    request: Request, site: CurrentSite, caller: Orderer, form: uploads.TitlesUpload
+) -> Response:
+    """One file that is no PDF does not keep the others out."""
+    refused = []
+    for name, content in uploads.files_in(check_form_token(request, form)):
+        try:
+            titles.add_master(site.service, content, name, caller)
+        except RefusedError as error:
+            refused.append((name, str(error)))
+    return (
+        _titles_page(request, site, caller, Window(), "", refused) if refused else go_to("/titles")
+    )
+
+
+@router.get("/titles/{id}")
+def title_page(request: Request, site: CurrentSite, caller: Viewer, id: MasterId) -> Response:
+    return _title_page(request, site, caller, id)
+
+
+@router.post("/titles/{id}")
+def name_title(
+    request: Request, site: CurrentSite, caller: Editor, id: MasterId, form: Form
+) -> Response:
+    title = access.title_for(site, caller, id)
+    typed = {name: uploads.text_in(form, name) for name in ("title", "identifier")}
+    changed = {name: text for name, text in typed.items() if text != title[name]}
+    try:
+        titles.change(site.ledger, caller, id, changed)
+    except titles.NotYoursError:
+        raise
+    except (RefusedError, UsageError) as error:
+        return _title_page(request, site, caller, id, problem=str(error), typed=typed)
+    return go_to(f"/titles/{id}")
+
+
+@router.post("/titles/{id}/editions")
+def add_edition(site: CurrentSite, caller: Orderer, id: MasterId, form: Upload) -> Response:
+    access.title_for(site, caller, id)
+    for name, content in uploads.files_in(form):
+        added, _ = titles.add_master(site.service, content, name, caller, edition_of=id)
+    return go_to(f"/titles/{id}?added={added}")
+
+
+def _titles_page(
+    request: Request,
+    site: Site,
+    caller: Caller,
+    window: Window,
+    text: str,
+    refused: list[tuple[str, str]],
+) -> Response:
+    with site.ledger.read() as db:
+        page = find_titles(db, window, caller, text)
+    shown = [record_view(title, caller) for title in page.items]
+    status = 422 if refused else 200
+    return render(
+        request, "titles.html", status=status, page=page, titles=shown, text=text, refused=refused
+    )
+
+
+def _title_page(
+    request: Request,
+    site: Site,
+    caller: Caller,
+    master: str,
+    problem: str | None = None,
+    typed: object = None,
+) -> Response:
+    title = access.title_for(site, caller, master)
+    editions = [edition["id"] for edition in title["editions"]]
+    with site.ledger.read() as db:
+        leaked = leaks.of_masters(db, editions, _LEAKS_SHOWN) if caller.may(Scope.READ) else []
+        own = may_change(db, caller, master)
+        # An edition that was refused has left its title, but its reason is still owed.
+        added = title_of(db, caller, request.query_params.get("added", master))
+    refused = record_view(added, caller) if added and added["status"] == "refused" else None
+    return render(
+        request,
+        "title.html",
+        status=422 if problem else 200,
+        title=title,
+        leaks=leaked,
+        own=own,
+        refused=refused,
+        problem=problem,
+        typed=typed or title,
+    )
