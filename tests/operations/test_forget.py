@@ -79,7 +79,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         cases.change(system.ledger, OPERATOR, traced, noted)
         with system.ledger.write() as db:
             links.record_download(db, theirs["number"], OPERATOR.id, "link", whole=True)
-        evidence = service.job(traced).result["report"]
+        evidence, archive = map(service.job(traced).result.get, ("report", "evidence"))
         Path(theirs["output"]).replace(other["output"])
         start_audit(system, found=[str(leak)])
         work(system)
@@ -96,14 +96,17 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
 
         before = naming()
         assert {"ledger", "answers", evidence, upload} < before
+        assert Path(archive).exists()  # compressed, so that a search would not find the name
         assert {Path(name).suffix for name in before if "audit-" in name} == {".html", ".csv"}
 
         [account] = sipmark.rows("forget", PERSON)
         assert (len(account["copies"]), account["left"], account["finished"]) == (6, {}, True)
         work(system)
-        assert naming() == set()
+        assert (naming(), Path(archive).exists()) == (set(), False)
         with system.ledger.read() as db:
             assert links.downloads_of(db, theirs["number"], 1) == []
+            [link] = links.of_copy(db, service.job(stored).result["number"])
+            assert link.status == "revoked"
             assert history(db, traced)[-1]["note"] == "Wrote to [forgotten] about [forgotten]."
 
         [match] = service.job(waiting).result["matches"]

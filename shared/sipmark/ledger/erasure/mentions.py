@@ -32,6 +32,7 @@ _DESCRIPTIVE = {
 # Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
 _VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
 _DERIVED = {"plain_recipient"}  # erased with what it is made from
+_EVIDENCE = frozenset({"report", "evidence"})  # the fields of a trace's result that lead to files
 _PAGE = 2000
 
 
@@ -115,10 +116,11 @@ def _changes(
             mentions.erased[f"{table.name}.{column}"] += 1
         if name.is_in(value):
             mentions.left[f"{table.name}.{column}"] += 1
-    if table.name == "jobs" and changes and "report" in (row["result"] or {}):
-        # Its evidence shows the name. The file goes first, while the row still leads to it.
+    if table.name == "jobs" and changes and (files := _EVIDENCE.intersection(row["result"] or ())):
+        # They show the name. The files go first, while the row still leads to them.
         changes["result"] = dict(changes.get("result", row["result"]))
-        with suppress(FileNotFoundError):
-            places.remove(changes["result"].pop("report"))
+        for file in files:
+            with suppress(FileNotFoundError):
+                places.remove(changes["result"].pop(file))
         mentions.evidence_reports += 1
     return changes

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, case, delete, select, update
 from sipmark.jobs.contracts import OPEN, Kind, Status
 from sipmark.ledger.accents import unaccented
 from sipmark.ledger.erasure.names import Name
-from sipmark.ledger.models.access import Download
+from sipmark.ledger.models.access import Download, Link
 from sipmark.ledger.models.cases import Case, CaseEntry, Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
@@ -66,6 +66,10 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
         theirs = select(Copy.id).where(Copy.recipient.in_(name.forms))
         seals.forget(db, theirs)
         db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
+        # A link that went on working would start a new record of what the person fetches.
+        db.execute(
+            update(Link).where(Link.copy_id.in_(theirs)).values(revoked_at=now(), downloads=0)
+        )
         erased = [_erased(copy, name, store) for copy in copies]
         db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
     return copies

@@ -17,7 +17,7 @@ from sipmark.storage.store import Store
 def showing(db: Connection, name: Name) -> list[Any]:
     """The copies whose stamp shows the name, or any other detail of the person's own order."""
     stamped = (
-        select(Copy.id, Copy.number, Copy.output, Copy.recipient, Copy.sha256, Copy.token_id)
+        select(Copy.id, Copy.number, Copy.output, Copy.recipient, Copy.sha256)
         .add_columns(Copy.stamp, Copy.asked_stamp)
         .where(Copy.stamp.is_not(None))
     )
@@ -42,7 +42,6 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
         if copy.output and is_kept_in(store, copy.output, name):
             with suppress(FileNotFoundError):
                 places.remove(copy.output)
-            left["kept_since"] = None
-            if copy.sha256 and copy.token_id is None:  # no download would ask for it
+            if copy.sha256 and retention.is_kept(db, copy.number):
                 retention.order_remake(db, copy.number)
         db.execute(update(Copy).where(Copy.id == copy.id).values(left))
