@@ -1,6 +1,7 @@
 """Results on stdout, progress and remarks on stderr. Users' text is only ever shown as text."""
 
 import json
+import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -54,7 +55,7 @@ def minute(iso: str | None) -> str | None:
 
 
 def bound(chance: float) -> str:
-    return f"< {max(chance * 1.05, 1e-99):.1e}"  # rounded up
+    return f"< 1e{math.ceil(math.log10(max(chance, 1e-300)))}"  # rounded up, as in the report
 
 
 def tally(counts: Mapping[str, int]) -> str:

@@ -1,11 +1,12 @@
 """Whether two small, clean pictures show the same page, tile by tile."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from sipmark.arrays import Floats
+from sipmark.arrays import Bools, Floats
 from sipmark.imaging.filters import blurred, warped
 from sipmark.imaging.transforms import scaling
 
@@ -13,11 +14,12 @@ _TILE = 32  # pixels
 _INKED = 0.7  # grey levels of detail in a tile, as a root mean square. A tint has less.
 _AGREES = 0.6  # correlation
 _FEWEST_TILES = 6
-_STAMP = 0.1  # of a page's tiles, that may be foreign to it however little it holds
+_FEWEST_WORDS = 6
+STAMP = 0.1  # of a page's tiles, that may be foreign to it however little it holds
 
 
-def is_blank(levels: Floats) -> bool:
-    return not (_by_tile(_detail(levels) ** 2) > _INKED**2).any()
+def inked_share(levels: Floats) -> float:
+    return float((_by_tile(_detail(levels) ** 2) > _INKED**2).mean())
 
 
 def whole_page_fits(own: Floats, found: Floats) -> Iterator[Floats]:
@@ -33,35 +35,64 @@ def whole_page_fits(own: Floats, found: Floats) -> Iterator[Floats]:
     return (fit for _, fit in sorted(fits, key=lambda entry: entry[0]))
 
 
-def is_same_page(own: Floats, found: Floats, matrix: Floats, *, strict: bool) -> bool:
-    """Whether `found` has most of the detail of `own`, and little else.
+@dataclass(frozen=True)
+class Likeness:
+    """Counts of tiles. Only what is in view counts, so a page may be cropped."""
 
-    `matrix` takes the pixels of `own` to those of `found`, but for a shift. Only what is in view
-    counts, so a page may be cropped, or be one of several on a sheet.
+    tiles: int
+    inked: int  # in the own page
+    agreeing: int
+    missing: int
+    foreign: int
+    words: Bools  # for each of the own page's words: whether its tile agrees
+
+    def is_same_page(self, *, strict: bool) -> bool:
+        """Whether the found page has most of the own page's detail and words, and little else."""
+        if self.agreeing < min(_FEWEST_TILES, max(1, 0.6 * self.inked)):
+            return False
+        if self.words.sum() < len(self.words) / 2:
+            return False
+        if strict:
+            return max(self.missing, self.foreign) <= self.agreeing / 9
+        allowed = max(self.agreeing, STAMP * self.tiles)
+        return self.missing <= self.agreeing / 1.5 and self.foreign <= allowed
+
+    def is_same_background(self) -> bool:
+        """Whether the drawing agrees and the words do not, as on a slide's template."""
+        clear = self.agreeing >= max(_FEWEST_TILES, 2 * self.missing)
+        return bool(clear and len(self.words) >= _FEWEST_WORDS and self.words.mean() < 0.2)
+
+
+def likenesses(own: Floats, found: Floats, matrix: Floats, words: Floats) -> Iterator[Likeness]:
+    """As `matrix` lays the pixels of `own` on those of `found`, and then after the best shift.
+
+    `words` has the (n, 2) places of the words in `own`.
     """
     size, back = (own.shape[1], own.shape[0]), np.linalg.inv(matrix)
     ours = _detail(own)
-    if _agree(ours, found, back, strict):
-        return True
+    yield _likeness(ours, found, back, words)
     (x, y), _ = cv2.phaseCorrelate(ours, _detail(warped(found, back, size, 255)))
-    return bool(np.hypot(x, y) > 0.3) and _agree(ours, found, scaling(1, -x, -y) @ back, strict)
+    if np.hypot(x, y) > 0.3:
+        yield _likeness(ours, found, scaling(1, -x, -y) @ back, words)
 
 
-def _agree(ours: Floats, found: Floats, back: Floats, strict: bool) -> bool:
+def _likeness(ours: Floats, found: Floats, back: Floats, words: Floats) -> Likeness:
     size = ours.shape[1], ours.shape[0]
     theirs = _detail(warped(found, back, size, 255))
     in_view = _by_tile(warped(np.ones_like(found), back, size)) > 0.9
     own_power, found_power = _by_tile(ours**2), _by_tile(theirs**2)
     own_ink, found_ink = (power > _INKED**2 for power in (own_power, found_power))
     alike = _by_tile(ours * theirs) > _AGREES * np.sqrt(own_power * found_power)
-    agreeing = int((alike & own_ink & in_view).sum())
-    missing = int((~alike & own_ink & in_view).sum())
-    foreign = int((~alike & found_ink & in_view).sum())
-    if agreeing < min(_FEWEST_TILES, max(1, 0.6 * own_ink.sum())):
-        return False
-    if strict:
-        return max(missing, foreign) <= agreeing / 9
-    return missing <= agreeing / 1.5 and foreign <= max(agreeing, _STAMP * alike.size)
+    tiles = (words[:, ::-1] * alike.shape // ours.shape).astype(int)
+    rows, columns = tiles[((tiles >= 0) & (tiles < alike.shape)).all(axis=1)].T
+    return Likeness(
+        tiles=alike.size,
+        inked=int(own_ink.sum()),
+        agreeing=int((alike & own_ink & in_view).sum()),
+        missing=int((~alike & own_ink & in_view).sum()),
+        foreign=int((~alike & found_ink & in_view).sum()),
+        words=alike[rows, columns][(own_ink & in_view)[rows, columns]],
+    )
 
 
 def _detail(levels: Floats) -> Floats:

@@ -7,7 +7,7 @@ from pathlib import Path
 from sipmark.errors import MarkedMasterError
 from sipmark.marking.preparing import Prepared
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.examining import Examiner
+from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.judging import present_marks
 from sipmark.tracing.pages import pages_of, spread
 from sipmark.tracing.unpacking import FoundFile
@@ -41,7 +41,8 @@ def refuse_if_marked(
         # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.
         if not tagged and (prepared.layout.word_counts == 0).mean() > 0.5:
             for page in spread([page for page in pages if page.may_picture_text])[:_PAGES_RENDERED]:
-                examiner.read_pixels(page)
+                if (picture := picture_of(page)) is not None:
+                    examiner.read_pixels(page, picture)
     if tagged or present_marks((r for page in pages for r in page.readings), catalogue)[0]:
         raise MarkedMasterError(
             "It carries the mark of an issued copy, so its copies would accuse that recipient too",

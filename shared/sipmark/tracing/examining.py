@@ -13,20 +13,25 @@ from sipmark.imaging.loading import load_picture, render_page
 from sipmark.methods.method import Tag
 from sipmark.pdf.layout import Words
 from sipmark.pdf.page_limits import pages_over_limit
-from sipmark.pdf.viewing import VIEWER_ERRORS, covered_share, live_words, upright
+from sipmark.pdf.viewing import VIEWER_ERRORS, live_words, upright
 from sipmark.tracing.catalogue import Catalogue, IndexView
-from sipmark.tracing.locating import locate
+from sipmark.tracing.locating import locate_page
 from sipmark.tracing.pages import FoundPage, FoundTag
 from sipmark.tracing.recognition import FEW_WORDS, words_in_place, words_suffice
 from sipmark.tracing.verdict import Placement, Reading
 
 # Shares of a page under images.
-_ILLUSTRATED, _SCANNED = 0.1, 0.8
+_ILLUSTRATED, _SCANNED = 0.03, 0.8
+_OUTLINED = 200  # filled shapes: enough for a few lines of letters
+_IMAGES = ("fill-image", "fill-imgmask")
 _DAMAGED = "A page of the PDF is damaged. Fetch the file again."
 
 
 class Examiner:
-    """`masters` narrows the search for a page's master. Those in `hidden` are never found."""
+    """`masters` narrows the search for a page's master. Those in `hidden` are never found.
+
+    A `thorough` examiner looks into the figures of a page whose text it knows, too.
+    """
 
     def __init__(
         self,
@@ -34,15 +39,20 @@ class Examiner:
         passwords: Sequence[str],
         masters: Collection[str] | None = None,
         hidden: Collection[str] = (),
+        *,
+        thorough: bool = False,
     ) -> None:
         self.catalogue, self.passwords, self.masters = catalogue, passwords, masters
-        self._hidden = hidden
+        self._hidden, self.thorough = hidden, thorough
         self._keys = catalogue.keys()
         self._copy = cache(catalogue.copy)
-        # Formats may share a method, which is then asked once.
-        self._methods = {
-            method: name for each in catalogue.formats() for name, method in each.methods.items()
+        # Formats may read their tags in the same way, which is then done once.
+        readers = {
+            (type(method).read_objects, type(method).read_page, name): (name, method)
+            for each in catalogue.formats()
+            for name, method in each.methods.items()
         }
+        self._methods = {method: name for name, method in readers.values()}
 
     def read_live(self, pages: Sequence[FoundPage]) -> None:
         """Read all that needs no rendering on the pages of PDFs: objects, drawings and text."""
@@ -68,13 +78,11 @@ class Examiner:
                 except VIEWER_ERRORS:
                     page.refusal = _DAMAGED  # One broken page says nothing of the others.
 
-    def read_pixels(self, page: FoundPage) -> list[Reading]:
+    def read_pixels(self, page: FoundPage, picture: Bytes) -> list[Reading]:
         """Look for the masters' pages in the page as it is shown, and measure them."""
         # OpenCV is slow to load, and most found PDFs never need it.
         from sipmark.tracing.pictures.reading import read_picture
 
-        if (picture := picture_of(page)) is None:
-            return []
         index = IndexView(self.catalogue, self._hidden)
         readings = read_picture(
             picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
@@ -105,14 +113,14 @@ class Examiner:
         tagged = {tag.master for tag in page.tags if tag.master}
         index = IndexView(self.catalogue, self._hidden)
         masters = None if self.masters is None else {*self.masters, *tagged}
-        page.placements = locate(words, index.as_catalogue(), masters)
+        page.placements = locate_page(shown, words, index.as_catalogue(), masters, self.passwords)
         page.indexed_masters |= index.masters
         page.sighted |= {placement.master_page for placement in page.placements}
         self._recognise(page, words)
         for placement in page.placements:
             if self.masters is None or placement.master in self.masters:
                 page.readings += self._measure(placement, words, page)
-        _look_for_pictures(shown, page, len(words))
+        _look_for_pictures(shown, page, len(words), self.thorough)
         page.examined = not page.may_picture_text
 
     def _recognise(self, page: FoundPage, words: Words) -> None:
@@ -151,17 +159,18 @@ def picture_of(page: FoundPage) -> Bytes | None:
     return None
 
 
-def _look_for_pictures(shown: pymupdf.Page, page: FoundPage, words: int) -> None:
+def _look_for_pictures(shown: pymupdf.Page, page: FoundPage, words: int, thorough: bool) -> None:
     """Decide whether the page's pixels may say more than its live text."""
-    if words < FEW_WORDS:
-        painted = any(not kind.endswith("-text") for kind, _ in shown.get_bboxlog())
-        page.may_picture_text = page.is_picture = painted
-    else:
-        covered = covered_share(shown, "image")
-        page.is_picture = covered > _SCANNED
-        # A known page's figures are its master's, but text over a scan may be only its OCR layer.
-        page.may_picture_text = covered > (_SCANNED if page.known_by_words else _ILLUSTRATED)
     measured = [reading for reading in page.readings if len(reading.measurement.cells)]
-    # Live text that stands just as in a master is no OCR layer, so pixels would add nothing.
-    if page.known_by_words and not all(reading.shows_marks for reading in measured):
-        page.may_picture_text = page.is_picture = False
+    # A known page's figures are its master's, and text that stands just as there is no OCR layer.
+    known = page.known_by_words and not thorough
+    if known and not all(reading.shows_marks for reading in measured):
+        return
+    painted = [(kind, box) for kind, box in shown.get_bboxlog() if not kind.endswith("-text")]
+    images = (pymupdf.Rect(box) & shown.rect for kind, box in painted if kind in _IMAGES)
+    covered = sum(box.get_area() for box in images) / max(shown.rect.get_area(), 1)
+    page.is_picture = covered > _SCANNED or (words < FEW_WORDS and bool(painted))
+    shapes = sum(kind == "fill-path" for kind, _ in painted)
+    page.may_picture_text = page.is_picture or (
+        not known and (covered > _ILLUSTRATED or shapes > _OUTLINED)
+    )

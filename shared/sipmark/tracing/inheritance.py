@@ -12,6 +12,7 @@ from functools import cache
 
 from sipmark.arrays import Bytes
 from sipmark.imaging.loading import render_page
+from sipmark.index.phrases import unbroken
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import IndexView, IssuedCopy, newest_layout
 from sipmark.tracing.examining import Examiner, picture_of
@@ -111,7 +112,7 @@ class Inheritance:
 
     def _with_words(self, words: Words) -> set[MasterPage]:
         """A master that has only some of the words is found once the better ones are hidden."""
-        hidden, found = {self._copy.master}, set()
+        hidden, found, words = {self._copy.master}, set(), unbroken(words)[0]
         while True:
             index = IndexView(self._catalogue, hidden)
             more = {placement.master_page for placement in locate(words, index.as_catalogue())}

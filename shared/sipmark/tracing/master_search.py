@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from sipmark.errors import SipmarkError
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.examining import Examiner
+from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.history import History
 from sipmark.tracing.judging import presence_of
 from sipmark.tracing.pages import FoundPage, pages_of
@@ -33,14 +33,15 @@ def mark_scores(
     copy, scores = catalogue.copy(number), {}
     if copy is None:
         return {}
-    examiner = Examiner(catalogue, passwords, [copy.master])
+    examiner = Examiner(catalogue, passwords, [copy.master], thorough=True)
     with ExitStack() as opened:
         pages = [p for p in _pages(master, catalogue, passwords, opened) if p.place.page in indexes]
         examiner.read_live(pages)
         for page in pages:
             score = TAG_SCORE * any(tag.number == number for tag in page.tags)
-            if not score and not page.refusal and (page.may_picture_text or page.part.is_picture):
-                examiner.read_pixels(page)
+            pictured = not page.refusal and (page.may_picture_text or page.part.is_picture)
+            if pictured and not score and (picture := picture_of(page)) is not None:
+                examiner.read_pixels(page, picture)
             if score or page.examined:
                 measured = [
                     each.scores.max() for each in presence_of(copy, page.readings, catalogue)
@@ -58,7 +59,7 @@ def search_master(
     """
     if (first := history.next_page(master)) is None:
         return True
-    examiner = Examiner(catalogue, passwords, hidden=[master])
+    examiner = Examiner(catalogue, passwords, hidden=[master], thorough=True)
     with ExitStack() as opened:
         pages = _pages(master, catalogue, passwords, opened)
         if not pages or pages[0].part.refusal:

@@ -14,6 +14,7 @@ from sipmark.tracing.catalogue import Catalogue, IssuedCopy
 from sipmark.tracing.inheritance import Inheritance
 from sipmark.tracing.judging import TAG_FALSE_MATCH, Presence, present_marks
 from sipmark.tracing.pages import FoundPage
+from sipmark.tracing.recognition import FEW_WORDS
 from sipmark.tracing.verdict import (
     LEAST_FALSE_MATCH,
     MOST_FALSE_MATCH,
@@ -32,7 +33,7 @@ _NO_COPY = (
 _NO_TITLE = "The mark of copy {number} is there, but no page with it was recognised as its title's."
 _NO_PASSWORD = " If the title's master has a password, give it with --password-file."
 _OTHERS_PAGES = (
-    "The mark of copy {number} is in the file's structure, but the pages carry other copies' marks."
+    "The mark of copy {number} is in the file, but the pages' content did not come from that copy."
 )
 _INHERITED = (
     "The mark of copy {number} is on a page that master {master:.12} has too, with the same mark. "
@@ -66,10 +67,9 @@ def name_copies(
     for page in pages:
         for number in {tag.number for tag in page.tags}:
             marks[number].tagged.append(page)
-    bearers: dict[FoundPage, set[int]] = defaultdict(set)
     for number, mark in marks.items():
-        for page in mark.own_pages(number):
-            bearers[page].add(number)
+        for presence, page in mark.measured_pages():
+            page.measured[number] = presence.trials.readings[0]
 
     findings = Findings()
     for number, mark in sorted(marks.items()):
@@ -82,7 +82,7 @@ def name_copies(
         elif copy.fault:
             findings.leads.append(Lead(number, copy.fault, _places(mark.all_pages())))
         else:
-            case = _Case(copy, mark, inheritance := inheritance_of(copy), bearers)
+            case = _Case(copy, mark, inheritance := inheritance_of(copy))
             if match := case.match(chances):
                 findings.matches.append(match)
                 findings.unsearched.update(inheritance.unsearched)
@@ -102,20 +102,13 @@ class _Mark:
     def page_of(self, reading: Reading) -> FoundPage:
         return self.by_place[PagePlace(reading.file, reading.found_page)]
 
-    def measured_pages(self) -> Iterator[FoundPage]:
+    def measured_pages(self, *, faint: bool = False) -> Iterator[tuple[Presence, FoundPage]]:
         for presence in self.presences:
-            for at in presence.clear or presence.positive:
-                yield self.page_of(presence.trials.readings[at])
-
-    def own_pages(self, number: int) -> Iterator[FoundPage]:
-        """Those that carry the mark themselves, rather than by the file that they are in."""
-        yield from self.measured_pages()
-        for page in self.tagged:
-            if any(tag.number == number and not tag.of_file for tag in page.tags):
-                yield page
+            for at in presence.clear or (presence.positive if faint else ()):
+                yield presence, self.page_of(presence.trials.readings[at])
 
     def all_pages(self) -> list[FoundPage]:
-        return [*self.tagged, *self.measured_pages()]
+        return [*self.tagged, *(page for _, page in self.measured_pages(faint=True))]
 
 
 class _Sign(NamedTuple):
@@ -128,17 +121,10 @@ class _Sign(NamedTuple):
 class _Case:
     """What speaks for and against naming one copy."""
 
-    def __init__(
-        self,
-        copy: IssuedCopy,
-        mark: _Mark,
-        inheritance: Inheritance,
-        bearers: dict[FoundPage, set[int]],
-    ) -> None:
+    def __init__(self, copy: IssuedCopy, mark: _Mark, inheritance: Inheritance) -> None:
         self._copy, self._mark, self._inheritance = copy, mark, inheritance
         self._titled = [page for page in mark.tagged if page.pages_of(copy.master)]
-        # A file's tag says nothing of a page that was put into the file from another copy.
-        self._tagged = [p for p in self._titled if not bearers[p] or copy.number in bearers[p]]
+        self._tagged = [page for page in self._titled if not _is_from_elsewhere(page, copy)]
         self._aside: dict[tuple[str, bool], list[FoundPage]] = defaultdict(list)
         self._counted: dict[tuple[PagePlace, int], set[str]] = defaultdict(set)
         self._bounds: dict[str, float] = {}
@@ -231,7 +217,12 @@ class _Case:
             if self._is_set_aside(self._mark.page_of(readings[at]), float(scores[at]), method)
         }
         # Every other page is pooled, those that speak against the copy too.
-        rest = [at for at, each in enumerate(readings) if self._mark.page_of(each) not in aside]
+        rest = [
+            at
+            for at, reading in enumerate(readings)
+            if (page := self._mark.page_of(reading)) not in aside
+            and reading.placement.master_page not in page.backgrounds
+        ]
         if not rest:
             return
         best = max(rest, key=lambda at: scores[at])
@@ -257,9 +248,35 @@ class _Case:
             self._counted[place, reading.placement.page].add(method)
 
 
+def _is_from_elsewhere(page: FoundPage, copy: IssuedCopy) -> bool:
+    """Whether the copy's tag is only on the file or the sheet, and the content is not its own."""
+    if copy.number in page.measured:
+        return False
+    # Its own mark would have been measured, as another copy's was.
+    if any(
+        reading.placement.master == copy.master and reading.method in copy.methods
+        for reading in page.measured.values()
+    ):
+        return True
+    on_page = {tag.number for tag in page.tags if not tag.of_file}
+    if copy.number in on_page:
+        return False
+    as_in_master = any(
+        (reading.placement.master, reading.format) == (copy.master, copy.format)
+        and reading.method in copy.methods
+        and len(reading.measurement.cells) >= FEW_WORDS
+        and not reading.shows_marks
+        for reading in page.readings
+    )
+    return bool(on_page or page.measured or as_in_master)
+
+
 def _index_vouches_for(page: FoundPage) -> bool:
-    """Whether every master that has this page is found by its words."""
-    return page.known_by_words and not page.pixels_read and not page.is_picture
+    """Whether every master that has this page is found by its words.
+
+    Text without any tag may have been recognised from a picture, which a master can have instead.
+    """
+    return page.known_by_words and bool(page.tags) and not page.may_picture_text
 
 
 def _places(pages: Iterable[FoundPage]) -> tuple[PagePlace, ...]:

@@ -30,9 +30,11 @@ class FoundPage:
 
     tags: set[FoundTag] = field(default_factory=set)
     readings: list[Reading] = field(default_factory=list)
+    measured: dict[int, Reading] = field(default_factory=dict)  # by number: its mark is clear here
     # The masters' pages that seem to lie on it, and those among them that it surely shows.
     sighted: set[MasterPage] = field(default_factory=set)
     recognised: set[MasterPage] = field(default_factory=set)
+    backgrounds: set[MasterPage] = field(default_factory=set)  # sighted without their words
 
     words: Words | None = None  # its live text
     placements: list[Placement] = field(default_factory=list)  # in its live text

@@ -6,20 +6,25 @@ Enough words decide by themselves. A page with few is compared with the master's
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Bools, Floats
+from sipmark.arrays import Bools, Bytes, Floats
 from sipmark.errors import UnavailableError
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
+from sipmark.index.phrases import unbroken
 from sipmark.pdf.layout import Words
 from sipmark.pdf.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import newest_layout
 from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import MasterPage
+
+if TYPE_CHECKING:
+    from sipmark.imaging.likeness import Likeness
 
 # Fewer words may be only a running head, a caption or a stamp.
 FEW_WORDS = 40
@@ -30,7 +35,7 @@ _KEPT_PAGES = 256
 
 def words_in_place(own: Words, found: Words, matrix: Floats) -> Bools:
     """By found word: whether the master's page, laid over them by `matrix`, has it too."""
-    in_place = np.zeros(len(found), bool)
+    in_place, own = np.zeros(len(found), bool), unbroken(own)[0]
     if len(own) and len(found):
         landed = transformed(np.linalg.inv(matrix), word_ends(found))
         in_place[counterparts(word_ends(own), landed, own.em)[1]] = True
@@ -56,11 +61,18 @@ class Look:
         levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
         return cls(levels.astype(np.float32), scaling(scale, -0.5, -0.5))
 
-    @cached_property
-    def is_blank(self) -> bool:
-        from sipmark.imaging.likeness import is_blank
+    @classmethod
+    def of_picture(cls, picture: Bytes) -> "Look":
+        """Twice as fine, as a master's page may fill only a part of it."""
+        from sipmark.imaging.filters import resized
 
-        return is_blank(self.levels)
+        return cls(*resized(picture.astype(np.float32), min(1, 2 * _SIDE / max(picture.shape))))
+
+    @cached_property
+    def inked_share(self) -> float:
+        from sipmark.imaging.likeness import inked_share
+
+        return inked_share(self.levels)
 
 
 class MasterLooks:
@@ -84,19 +96,38 @@ class MasterLooks:
         `strict` is for a page with text of its own, which must then be the master's in nearly all.
         """
         # OpenCV is slow to load, and most found PDFs never need it.
-        from sipmark.imaging.likeness import is_same_page, whole_page_fits
+        from sipmark.imaging.likeness import STAMP
 
         if (own := self._look(page)) is None:
             return False
-        if found.is_blank or own.is_blank:
+        if not own.inked_share:
             # A blank page is any title's, so it can stand only for a title that is all blank.
-            return found.is_blank and self._is_all_blank(page.master)
+            return found.inked_share <= STAMP and not strict and self._is_all_blank(page.master)
+        alike = self._likenesses(found, page, matrix) if found.inked_share else ()
+        return any(likeness.is_same_page(strict=strict) for likeness in alike)
+
+    def shows_only_background(self, found: Look, page: MasterPage, matrix: Floats) -> bool:
+        """Whether the master's drawing is clearly there, and its words clearly are not."""
+        alike = self._likenesses(found, page, matrix)
+        best = max(alike, key=lambda likeness: likeness.agreeing, default=None)
+        return best is not None and best.is_same_background()
+
+    def _likenesses(
+        self, found: Look, page: MasterPage, matrix: Floats | None
+    ) -> Iterator["Likeness"]:
+        from sipmark.imaging.likeness import likenesses, whole_page_fits
+
+        if (own := self._look(page)) is None:
+            return
+        words = newest_layout(self._master_pages.catalogue, page.master).page(page.page).words
+        middles = transformed(own.to_pixels, (words.start + words.end) / 2)
         fits: Iterable[Floats] = (
             whole_page_fits(own.levels, found.levels)
             if matrix is None
             else [found.to_pixels @ matrix @ np.linalg.inv(own.to_pixels)]
         )
-        return any(is_same_page(own.levels, found.levels, fit, strict=strict) for fit in fits)
+        for fit in fits:
+            yield from likenesses(own.levels, found.levels, fit, middles)
 
     def pages_around(self, guess: MasterPage) -> Iterator[MasterPage]:
         """All pages of the master, the nearest first."""
@@ -107,7 +138,8 @@ class MasterLooks:
     def _is_all_blank(self, master: str) -> bool:
         counts = newest_layout(self._master_pages.catalogue, master).word_counts
         wordiest = MasterPage(master, int(counts.argmax()))
-        return all(look and look.is_blank for look in map(self._look, self.pages_around(wordiest)))
+        looks = map(self._look, self.pages_around(wordiest))
+        return all(look and not look.inked_share for look in looks)
 
     def _render(self, page: MasterPage) -> Look | None:
         layout = newest_layout(self._master_pages.catalogue, page.master)

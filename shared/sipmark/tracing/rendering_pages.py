@@ -1,11 +1,11 @@
 """The costly part of examining, within a time budget: the pages that have to be rendered."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby, islice, zip_longest
-
-import numpy as np
+from functools import cache
+from itertools import islice, zip_longest
 
 from sipmark.arrays import Floats
 from sipmark.pdf.viewing import VIEWER_ERRORS, page_matrix, upright
@@ -13,7 +13,7 @@ from sipmark.tracing.catalogue import newest_layout
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.pages import FoundPage, spread
 from sipmark.tracing.recognition import FEW_WORDS, Look, MasterLooks, words_in_place
-from sipmark.tracing.verdict import MasterPage, Reading
+from sipmark.tracing.verdict import MasterPage
 
 _NEAR_PAGES = 3
 _MOST_SEARCHED = 3  # found pages, for each master
@@ -27,12 +27,18 @@ class PageRenderer:
         self._last: dict[tuple[object, str], int] = {}  # by part and master: how far pages moved
 
     def render(self, pages: Sequence[FoundPage]) -> None:
-        """Every file gets one page, however short the time. The rest go round the files."""
+        """Take pages in turn from each file, and in it from each set of pages with the same tags.
+
+        So a few pages from another copy are not lost among many. Each set gets one page, however
+        short the time.
+        """
         waiting = [page for page in pages if _needs_rendering(page)]
         for page in waiting:
             page.examined = False
-        by_file = [spread(list(own)) for _, own in groupby(waiting, lambda page: page.file)]
-        for turn, pages_of_turn in enumerate(zip_longest(*by_file)):
+        alike = defaultdict(list)
+        for page in waiting:
+            alike[page.file, frozenset(page.tags)].append(page)
+        for turn, pages_of_turn in enumerate(zip_longest(*map(spread, alike.values()))):
             for page in filter(None, pages_of_turn):
                 if not turn or self._has_time():
                     self.render_page(page)
@@ -47,15 +53,15 @@ class PageRenderer:
         page.examined = not page.refusal
         if page.part.is_picture or (page.may_picture_text and not self._is_as_issued(page)):
             page.examined = False
-            readings = self._examiner.read_pixels(page)
-            if look:
-                self._recognise_sighted(page, look, readings)
+            self._read_pixels(page, self._examiner)
 
     def _has_time(self) -> bool:
         return time.monotonic() < self._deadline
 
     def _is_as_issued(self, page: FoundPage) -> bool:
         """Whether its own tag and its content agree, and no text was turned into a picture."""
+        if self._examiner.thorough:
+            return False
         tagged = {tag.master for tag in page.tags if not tag.of_file}
         found_words = len(page.words or ())
         return any(
@@ -109,20 +115,26 @@ class PageRenderer:
         in_place = words_in_place(own, page.words, matrix).sum()
         return bool(in_place >= 0.8 * max(len(own), len(page.words)))
 
-    def _recognise_sighted(self, page: FoundPage, look: Look, readings: list[Reading]) -> None:
-        """Try the places at which the reader of pictures has laid the masters' pages."""
-        from sipmark.imaging.filters import resized
-
-        placements = {each.placement.master_page: each.placement.matrix for each in readings}
-        wanted = _unrecognised(page) & {sighted.master for sighted in placements}
-        if not wanted or (picture := picture_of(page)) is None:
+    def _read_pixels(self, page: FoundPage, examiner: Examiner) -> None:
+        """Read the page as a picture, and compare it with the masters' pages that lie in it."""
+        if (picture := picture_of(page)) is None:
             return
-        # Twice as fine, as a master's page may fill only a part of it.
-        factor = min(1, 2 * max(look.levels.shape) / max(picture.shape))
-        fine = Look(*resized(picture.astype(np.float32), factor))
-        for master in wanted:
+        readings = examiner.read_pixels(page, picture)
+        placements = {each.placement.master_page: each.placement.matrix for each in readings}
+        look = cache(lambda: Look.of_picture(picture))
+        for master in _unrecognised(page) & {sighted.master for sighted in placements}:
             own = (entry for entry in placements.items() if entry[0].master == master)
-            self._recognise(page, fine, master, own)
+            self._recognise(page, look(), master, own)
+        for sighted, matrix in placements.items():
+            if self._has_a_tint(sighted) and self._looks.shows_only_background(
+                look(), sighted, matrix
+            ):
+                page.backgrounds.add(sighted)
+
+    def _has_a_tint(self, page: MasterPage) -> bool:
+        """Unlike a mark in words or images, a tint stays when the page's text is replaced."""
+        own = newest_layout(self._examiner.catalogue, page.master).page(page.page)
+        return own.tinted and not own.images and len(own.words) > 0
 
     def _search(self, master: str, pages: Sequence[FoundPage]) -> None:
         """For a tag that has no page yet: compare a few found pages with all of its master's."""
@@ -137,7 +149,7 @@ class PageRenderer:
             if numbers & {tag.number for tag in page.tags} and not page.known_by_words
         ]
         lost.sort(key=lambda page: page.foreign_words >= FEW_WORDS)
-        looks = ((page, look) for page in lost if (look := _look(page)) and not look.is_blank)
+        looks = ((page, look) for page in lost if (look := _look(page)) and look.inked_share)
         for page, look in islice(looks, _MOST_SEARCHED):
             around = self._looks.pages_around(self._guess(page, master))
             self._recognise(
@@ -145,7 +157,7 @@ class PageRenderer:
             )
             if not page.pages_of(master) and page.may_picture_text and self._has_time():
                 named = Examiner(self._examiner.catalogue, self._examiner.passwords, [master])
-                self._recognise_sighted(page, look, named.read_pixels(page))
+                self._read_pixels(page, named)
             if page.pages_of(master) or not self._has_time():
                 return
 

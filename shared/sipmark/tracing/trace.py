@@ -86,7 +86,7 @@ def _verdict(pages: Sequence[FoundPage], findings: Findings) -> Verdict:
         if findings.unsearched:
             remarks.append(
                 f"Later masters not yet searched for pictures of these pages: "
-                f"{len(findings.unsearched):,}. `sipmark audit` searches them."
+                f"{len(findings.unsearched):,}. `sipmark audit` searches those that it can open."
             )
     elif findings.leads:
         status = "inconclusive"

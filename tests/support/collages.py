@@ -1,0 +1,70 @@
+"""PDFs put together from the pages of others, as editors and leakers do."""
+
+import random
+from contextlib import ExitStack
+
+import pikepdf
+import pymupdf
+
+
+def joined(out, *pages):
+    """Each of `pages` is a file and the index of a page in it."""
+    with ExitStack() as opened, pikepdf.new() as pdf:
+        for file, index in pages:
+            pdf.pages.append(opened.enter_context(pikepdf.open(file)).pages[index])
+        pdf.save(out)
+    return out
+
+
+def snapshot(pdf, index, out, dpi=110, clip=None):
+    with pymupdf.open(pdf) as document:
+        document[index].get_pixmap(dpi=dpi, clip=clip).save(out)
+    return out
+
+
+def flattened(pdf, indexes, out):
+    """These pages, each as one image."""
+    with pymupdf.open(pdf) as document, pymupdf.open() as flat:
+        for page in (document[index] for index in indexes):
+            image = page.get_pixmap(dpi=130, colorspace=pymupdf.csGRAY)
+            sheet = flat.new_page(width=page.rect.width, height=page.rect.height)
+            sheet.insert_image(sheet.rect, pixmap=image)
+        flat.save(out, deflate=True)
+    return out
+
+
+def without_text(pdf, out):
+    with pikepdf.open(pdf) as document:
+        for page in document.pages:
+            steps = pikepdf.parse_content_stream(page)
+            kept = [step for step in steps if str(step.operator) not in ("Tj", "TJ")]
+            page.Contents = document.make_stream(pikepdf.unparse_content_stream(kept))
+        document.save(out)
+    return out
+
+
+def locked(pdf, out, password):
+    with pikepdf.open(pdf) as document:
+        document.save(out, encryption=pikepdf.Encryption(user=password, owner=password))
+    return out
+
+
+def unlocked(pdf, out, password):
+    with pikepdf.open(pdf, password=password) as document:
+        document.save(out)
+    return out
+
+
+def draw_shapes(page, seed, area=None):
+    """A drawing without words."""
+    chance, area = random.Random(seed), area or page.rect
+    for _ in range(60):
+        centre = chance.uniform(area.x0, area.x1), chance.uniform(area.y0, area.y1)
+        page.draw_circle(centre, chance.uniform(6, 30), fill=(chance.uniform(0.3, 0.9),) * 3)
+
+
+def drawing_pdf(out, seed):
+    with pymupdf.open() as document:
+        draw_shapes(document.new_page(), seed)
+        document.save(out)
+    return out
