@@ -45,6 +45,7 @@ def test_a_number_may_be_grouped(tmp_path, typed):
         ("source;recipient;number;Number\na.pdf;r", "row 1: the columns 'number' and 'Number'"),
         ("source;recipient;keep_images\na.pdf;r;maybe", "row 2: 'maybe' is neither yes nor no"),
         (HEADINGS + "a.pdf;a@example.org, b@example.org", "row 2: .* has 2 addresses"),
+        ("", "the manifest is empty"),
         (HEADINGS, "no rows below"),
         (HEADINGS + ";r", "row 2: the source is empty"),
         (HEADINGS + "a.pdf;r;1.000", "row 2: '1.000' is not clearly a whole number"),
@@ -80,6 +81,13 @@ def test_every_reference_is_kept(tmp_path, headings, identifier, columns):
 def test_a_title_that_is_ordered_twice_is_two_copies(tmp_path):
     rows = read(tmp_path, "source,recipient,order\na.pdf,r,1\na.pdf,r,2\na.pdf,r,2\nb.pdf,r,2")
     assert [(row.row, row.has_namesake) for row in rows] == [(2, True), (3, True), (5, False)]
+
+
+def test_repeated_rows_and_rows_for_nobody_get_a_remark(tmp_path):
+    assert len(read(tmp_path, "source,recipient\na.pdf,r\na.pdf,r\nb.pdf,")) == 2
+    alike, nameless = read_manifest(tmp_path / "orders.csv").remarks
+    assert alike.endswith("different orders: rows 2 and 3.")
+    assert nameless.endswith("names nobody: row 4.")
 
 
 def test_a_row_may_have_options_of_its_own(tmp_path):

@@ -31,6 +31,12 @@ def names(*arguments, **options):
         ("氏名", ["山田"]),
         ("Name of school", ["Hill School"]),
         ("subscriber_id", ["s1"]),
+        ("Rezensentinnen", ["Anna"]),
+        ("Compradoras", ["Ana"]),
+        ("Beta readers", ["Anna"]),
+        ("Mailing list", [A]),
+        ("Library", ["City Library"]),
+        ("Column1", ["Anna"]),
         ("Second wave:", ["Anna"]),
         ("Tölvupóstur", [A, B]),
         ("Matrikelnummer", ["1041", "1042"]),
@@ -57,6 +63,9 @@ def test_a_heading_below_a_title_is_noticed():
         ["author", "editor", "reviewer"],
         ["City Library", "Anna", A],
         ["Anna", A],
+        ["Anna Guest", "Ben"],
+        ["Hill School", "Anna"],
+        ["Martin", "Lena"],
         ["name@example.org", "email@example.org"],
         ["Lee, Anna", "Kim, Ben, Jr."],
         ["Lee, Anna"],
@@ -122,3 +131,13 @@ def test_people_of_one_name_are_told_apart():
     apart, together = found.remarks
     assert "copy of their own: rows 2 and 3" in apart
     assert "get one copy" in together and "rows 2 and 4" in together
+
+
+def test_a_repeated_name_gets_a_remark_unless_it_is_surely_one_person():
+    [remark] = read(f"{A}\nAnna Lee\n{A}\nAnna Lee").remarks
+    assert remark.endswith("even if they are different people: rows 2 and 4.")
+
+
+def test_a_fraction_with_an_exponent_has_lost_nothing():
+    found = read("recipient,Price\nAnna,1.250000E+01", "a.csv")
+    assert (found.recipients[0].columns, found.remarks) == ({"Price": "1.250000E+01"}, [])

@@ -113,6 +113,7 @@ def test_a_code_page_is_recognised_and_reported(tmp_path, code_page, names):
         (TABLE + "4,Café, Oslo\n", "row 5: there are more cells than headings"),
         (TABLE + '4,"open\n5,next\n', "row 5: a quotation mark is never closed"),
         (TABLE + '4,"two\nlines"\n', "row 5: .* a line break"),
+        ('recipient\n"two\nlines"', "row 2: a quotation mark is not closed on this line"),
         (TABLE + "4,9.78316E+12\n", "row 5: a spreadsheet has rounded"),
         (TABLE + "4,#N/A\n", "row 5: the cell has the spreadsheet error"),
         (TABLE + "6,Total\n", "row 5: 'Total' looks like a total"),

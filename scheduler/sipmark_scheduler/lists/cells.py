@@ -88,8 +88,9 @@ def cell_of(text: str) -> Cell:
     text = trimmed(text)
     if number := _SCIENTIFIC.fullmatch(text):
         decimals, power = number[2] or "", int(number[3])
-        is_whole = power <= len(decimals) and power < 15 and not decimals[power:].strip("0")
-        return number[1] + decimals[:power] if is_whole else rounded(text)
+        if power > len(decimals) or power >= 15:
+            return rounded(text)
+        return text if decimals[power:].strip("0") else number[1] + decimals[:power]
     if _SPREADSHEET_ERROR.fullmatch(text):
         return Garbled(f"the cell has the spreadsheet error {text}", "Correct its formula.")
     # Exports write ="007" to keep a spreadsheet from dropping the zeros.

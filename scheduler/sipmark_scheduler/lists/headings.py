@@ -37,7 +37,8 @@ _FIELDS = frozenset(
         """name surname forename firstname lastname fullname username login email emailaddress
         address nom prénom courriel adresse vorname nachname kundenname benutzername mailadresse
         nombre apellido correo nome cognome indirizzo naam achternaam emailadres navn namn epost
-        imię nazwisko jméno příjmení név sähköposti isim soyad eposta имя фамилия фио почта
+        epostadress epostadresse emailadresse mailadres mailadress imię nazwisko jméno příjmení
+        név sähköposti sähköpostiosoite isim soyad eposta имя фамилия фио почта
         піб όνομα ονοματεπώνυμο الاسم البريد اسم نام שם नाम ชื่อ 氏名 名前 お名前 宛名 メール
         メールアドレス 姓名 名字 名称 邮箱 电子邮件 電子郵件 이름 성명 이메일
         """
@@ -50,6 +51,12 @@ _ROLES = frozenset(
         pupil participant attendee delegate contact person people employee staff author editor
         journalist critic juror judge licensee patron backer guest teacher company organisation
         organization institution outlet account who to sent send full first last list id mail
+        referee examiner assessor evaluator blogger influencer bookseller retailer agent librarian
+        library school university publisher partner sponsor supporter donor learner trainee
+        instructor lecturer professor applicant candidate registrant invitee addressee receiver
+        kundin kundinnen lehrer schüler gutachter dozent mitarbeiter besteller buchhandlung
+        bibliothek schule élève enseignant stagiaire adhérent bibliothèque école biblioteca
+        estudiante studente suscriptor assinante abbonato socio miembro profesor deelnemer
         destinataire lecteur lectrice relecteur abonné membre acheteur étudiant utilisateur liste
         empfänger empfängerin kunde kunden leser käufer rezensent rezensenten teilnehmer mitglied
         mitglieder abonnent benutzer firma kontakt destinatario destinatari cliente clienti lector
@@ -61,6 +68,10 @@ _ROLES = frozenset(
         """
     )
 )
+# Plural and feminine endings, as in `Rezensentinnen`, `abonnée` and `compradora`.
+_ENDING = re.compile(r"(?<=\w{5})(innen|in|en|n|e|a)$")
+# What a spreadsheet calls a column that has no heading.
+_UNNAMED = re.compile(r"(column|field|spalte|colonne|columna|colonna|coluna|kolom) ?1", re.I)
 
 
 def likely_heading(rows: Sequence[Row], column: int) -> Row | None:
@@ -79,6 +90,8 @@ def likely_heading(rows: Sequence[Row], column: int) -> Row | None:
         is_set_off and bool(others),
         any(_mentions_field(part) for part in parts_of(first)),
         _has_role(first) and not any(map(_has_role, others)),
+        _names_a_group(first) and not any(map(_names_a_group, others)),
+        _UNNAMED.fullmatch(first),
         len(others) > 1 and all(ADDRESS.search(text) for text in others),
         len(others) > 1 and all(map(str.isdigit, others)) and not re.search(r"\d", first),
     )
@@ -102,4 +115,14 @@ def _mentions_field(text: str) -> bool:
 
 
 def _has_role(line: str) -> bool:
-    return any(words and _ROLES.issuperset(words) for words in map(_words, parts_of(line)))
+    return any(words and all(map(_is_role, words)) for words in map(_words, parts_of(line)))
+
+
+def _is_role(word: str) -> bool:
+    return word in _ROLES or _ENDING.sub("", word) in _ROLES
+
+
+def _names_a_group(text: str) -> bool:
+    """As `Beta readers` and `Mailing list` do, but not `Anna Guest` or `Hill School`."""
+    found = re.fullmatch(r"[A-Z][^\d,;|]* ([a-z]+s|list)", text)
+    return found is not None and found[1].rstrip("s") in _ROLES

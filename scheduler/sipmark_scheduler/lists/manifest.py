@@ -74,7 +74,8 @@ def read_manifest(path: Path | str, column: str | None = None) -> Manifest:
                 "the manifest has no rows below its headings", "Add one for each copy."
             )
         folder, others = Path(path).absolute().parent, OtherColumns(table.headings, columns)
-        rows = _each_once([_order(row, columns, others, folder) for row in table.rows])
+        listed = [_order(row, columns, others, folder) for row in table.rows]
+        rows = _each_once(listed)
         groups = namesakes((row.row, (row.source, row.recipient)) for row in rows)
         shared = {number for group in groups for number in group}
         what = "Rows with one source and recipient but other details each get a copy of their own"
@@ -82,14 +83,25 @@ def read_manifest(path: Path | str, column: str | None = None) -> Manifest:
             [replace(row, has_namesake=row.row in shared) for row in rows],
             table.heading_of(columns.recipient),
             table.heading_of(columns.identifier),
-            table.remarks + others.remarks + remark_on(groups, what),
+            table.remarks + others.remarks + remark_on(groups, what) + _doubts(listed),
         )
+
+
+def _doubts(rows: list[ManifestRow]) -> list[str]:
+    """Remarks on rows that are valid, but may be a slip."""
+    alike = namesakes((row.row, _identity(row)) for row in rows)
+    nameless = [[row.row] for row in rows if not (row.recipient or row.identifier or row.number)]
+    return [
+        *remark_on(alike, "Rows that are alike get one copy, even if they are different orders"),
+        *remark_on(nameless, "Rows with no recipient get a copy that names nobody"),
+    ]
 
 
 def _columns(table: Table, recipients: str) -> _Columns:
     if table.headings is None:
         remedy = "Start the manifest with the headings 'source' and 'recipient'."
-        raise UsageError("no column has the heading 'source'", remedy)
+        cause = "no column has the heading 'source'" if table.rows else "the manifest is empty"
+        raise UsageError(cause, remedy)
     if (recipient := table.column(heading(recipients))) is None:
         raise table.lacks(recipients)
     table.column("identifier")  # there may be only one

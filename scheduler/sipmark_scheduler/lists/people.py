@@ -80,4 +80,5 @@ def remark_on(groups: list[list[int]], what: str) -> list[str]:
         for group in groups[:_MOST_NAMED]
     )
     more = f"; and {len(groups) - _MOST_NAMED:,} more" if len(groups) > _MOST_NAMED else ""
-    return [f"{what}: rows {named}{more}."]
+    rows = "rows" if sum(map(len, groups)) > 1 else "row"
+    return [f"{what}: {rows} {named}{more}."]

@@ -64,6 +64,7 @@ def _from_table(table: Table, column: int | None) -> RecipientList:
     others = OtherColumns(table.headings, (column, identifier))
     people: dict[Hashable, tuple[int, Recipient]] = {}
     repeats: list[list[int]] = []
+    unsure: list[list[int]] = []
     for row in table.rows:
         if not (name := name_in(row, column)):
             raise RowError(row.number, "the recipient is empty", "Fill it in or remove the row.")
@@ -72,6 +73,8 @@ def _from_table(table: Table, column: int | None) -> RecipientList:
         number, first = people.setdefault(_identity(person), (row.number, person))
         if first != person:
             repeats.append([number, row.number])
+        elif number != row.number and not (order or _addresses(person)):
+            unsure.append([number, row.number])
     if re.fullmatch(r"(grand )?totals?:?", name, re.I):
         cause = f"{quoted(name)} looks like a total, not a recipient"
         raise RowError(table.rows[-1].number, cause, "Remove the row.")
@@ -86,14 +89,18 @@ def _from_table(table: Table, column: int | None) -> RecipientList:
         table.remarks
         + others.remarks
         + remark_on(groups, "Rows with one name but other details each get a copy of their own")
-        + remark_on(repeats, "Rows with one name and address get one copy, as the first says"),
+        + remark_on(repeats, "Rows with one name and address get one copy, as the first says")
+        + remark_on(unsure, "Rows that are alike get one copy, even if they are different people"),
     )
 
 
 def _identity(person: Recipient) -> Hashable:
     """Rows are one person if their addresses agree or, with no address, all their columns."""
-    addresses = frozenset(addresses_in({**person.columns, "": person.name}))
-    return person.name, person.identifier, addresses or tuple(person.columns.items())
+    return person.name, person.identifier, _addresses(person) or tuple(person.columns.items())
+
+
+def _addresses(person: Recipient) -> frozenset[str]:
+    return frozenset(addresses_in({**person.columns, "": person.name}))
 
 
 def _one_name_a_row(table: Table) -> Table:

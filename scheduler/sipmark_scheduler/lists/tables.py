@@ -180,6 +180,7 @@ def _whole_lines(text: str) -> Iterator[Row]:
         if inside := re.fullmatch(r'"((?:[^"]|"")*)"', line):
             line = inside[1].replace('""', '"')
         elif line.startswith('"') and line.count('"') % 2:
-            raise RowError(number, "a quotation mark is never closed", "Close or remove it.")
+            cause = "a quotation mark is not closed on this line"
+            raise RowError(number, cause, "Close or remove it, and keep each name on one line.")
         if cell := cell_of(line):
             yield Row(number, [cell])
