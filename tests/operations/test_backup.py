@@ -5,6 +5,7 @@ import json
 import shutil
 import stat
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -12,10 +13,11 @@ import pytest
 import sqlalchemy as sa
 
 from sipmark.errors import RefusedError, UnavailableError, UsageError
+from sipmark.installation.sealing import make_checkpoint, record_tree
 from sipmark.installation.system import System
 from sipmark.ledger import schema, transfer
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.base import Base
+from sipmark.ledger.models.base import Base, Moment, Names
 from sipmark.ledger.queue import batches
 from sipmark.runtime.settings import Settings
 from sipmark.storage import places
@@ -24,7 +26,7 @@ from sipmark_scheduler.operations.backup.save import back_up
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
-from tests.web.serving import Server
+from tests.web.serving import WAITING, Server
 
 FIRST_RELEASE = Path(__file__).parents[1] / "release" / "0.1.0"
 
@@ -41,6 +43,30 @@ def every_row(ledger):
         }
 
 
+def fill_empty_tables(db):
+    """With a row that has a value in every column, so that a new table is tried too."""
+    samples = {
+        Moment: datetime(2031, 2, 3, 4, 5, 6, 7, UTC),
+        Names: ("a", "b"),
+        sa.JSON: {"name": ["Zoë", 2**53 - 1]},
+        sa.Boolean: True,
+        sa.Integer: 7,
+        sa.Float: 0.1,
+        sa.LargeBinary: b"\0\xff",
+        sa.Text: "Zoë 山田",
+    }
+
+    def value(column):
+        for reference in column.foreign_keys:
+            return db.scalar(sa.select(reference.column))
+        types = column.type, getattr(column.type, "impl", None)
+        return next(v for each in types for kind, v in samples.items() if isinstance(each, kind))
+
+    for table in Base.metadata.sorted_tables:
+        if not db.execute(sa.select(table)).first():
+            db.execute(table.insert().values({column: value(column) for column in table.c}))
+
+
 def pack(file, members, **manifest):
     hashes = {name: hashlib.sha256(content).hexdigest() for name, content in members.items()}
     manifest = {"format": 1, "created_at": "2026-01-01T00:00:00+00:00", "sha256": hashes} | manifest
@@ -52,7 +78,7 @@ def pack(file, members, **manifest):
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    """A home with one copy, and its backup."""
+    """A home with one copy and a row in every table, and its backup."""
     folder = tmp_path_factory.mktemp("saved")
     with closing(Sipmark(folder)) as command:
         book = prose_pdf(folder / "book.pdf", pages=1)
@@ -61,6 +87,7 @@ def saved(tmp_path_factory):
         with command.system.ledger.write() as db:
             dropped = batches.start(db, "mark", "dropped")
             db.execute(sa.text(f"DELETE FROM batches WHERE id = {dropped}"))
+            fill_empty_tables(db)
         command.backup = back_up(command.system, str(folder / "backup.zip"))["file"]
         with ZipFile(command.backup) as archive:
             command.members = {name: archive.read(name) for name in archive.namelist()[:-1]}
@@ -74,10 +101,21 @@ def test_a_serving_home_is_restored_elsewhere_into_postgresql_and_s3(
     sipmark.settings |= {"concurrency": 1, "audit_cron": "off"}
     with closing(Server(sipmark)) as server:
         shop = server.holder_of("order", "trace")
-        copy = shop.buy(master := shop.upload(book), "buyer-1")
-        leak.write_bytes(shop.file(copy))
+        master = shop.upload(book, title="Tides", identifier="978-3")
+        sale = shop.checkout(master, "buyer-1", stamp="For {recipient}")
+        leak.write_bytes(shop.file(copy := sale["result"]))
         found = {"file": ("leak.pdf", leak.read_bytes())}
-        verdict = shop.result(shop.post("/v1/traces", params={"report": True}, files=found))
+        trace = shop.post("/v1/traces?report=true", files=found, headers=WAITING).json()
+        shop.patch(f"/v1/cases/{trace['id']}", json={"note": "Notice sent."}).raise_for_status()
+        paths = [
+            sale["url"].removeprefix(server.url),
+            trace["result"]["report"],
+            f"/v1/jobs/{trace['id']}/evidence.zip",
+            f"/v1/cases/{trace['id']}",
+            f"/v1/audits/{server.audit()}/report.csv",
+        ]
+        before = [server.operator.get(path).raise_for_status().content for path in paths]
+        checkpoint = make_checkpoint(sipmark.system.ledger, sipmark.system.keyring)
         saving, orders = sipmark.start("backup", backup, "--json"), 1
         while saving.process.poll() is None:
             shop.buy(master, f"buyer-{(orders := orders + 1)}")
@@ -94,12 +132,16 @@ def test_a_serving_home_is_restored_elsewhere_into_postgresql_and_s3(
         with closing(Server(moved)) as server:
             shop = server.client(shop.token)
             assert shop.file(copy) == leak.read_bytes()
-            assert "buyer-1" in shop.get(verdict["report"]).text
-            [match] = shop.result(shop.post("/v1/traces", files=found))["matches"]
+            assert [server.operator.get(path).content for path in paths] == before
+            again = shop.post(f"/v1/cases/{trace['id']}/traces", headers=WAITING)
+            [match] = again.json()["result"]["matches"]
             assert (match["number"], match["recipient"]) == (copy["number"], "buyer-1")
-            assert shop.buy(master, "a later buyer")["output"].startswith(f"{store}/copies/")
+            later = server.operator.buy(master, "a later buyer")
+            assert later["output"].startswith(f"{store}/copies/")
+            assert [title["identifier"] for title in shop.items("/v1/titles")] == ["978-3"]
             # A copy that was being made during the backup is finished, and is in no other's way.
             assert {row["status"] for row in moved.rows("audit", "--repair")} == {"intact"}
+        assert checkpoint.begins(record_tree(moved.system.ledger))
     assert not sipmark.home.exists()
 
 
@@ -116,6 +158,16 @@ def test_every_value_comes_back_through_postgresql_and_out_again(saved, postgres
         restored = {file.name: file.stat().st_mode for file in system.keyring.folder.iterdir()}
         originals = saved.system.keyring.folder.iterdir()
         assert restored == {file.name: stat.S_IFREG | 0o600 for file in originals}
+
+
+def test_every_folder_of_the_store_is_saved_but_drafts_and_stencils(saved, tmp_path):
+    restore(system := unopened(tmp_path / "home"), saved.backup)
+    kept = {"copies/a.pdf", "found/ab/a.png", "replaced/7/a.pdf", "reports/a.zip", "later/a"}
+    for path in kept | {"incoming/a", "stencils/a.stencil", "copies/.a.part"}:
+        system.store.write(system.store.place(path), b"content")
+    with ZipFile(back_up(system, str(tmp_path / "backup.zip"))["file"]) as archive:
+        added = set(archive.namelist()[:-1]) - set(saved.members)
+    assert added == {f"store/{path}" for path in kept}
 
 
 def test_postgresql_is_saved_as_of_one_moment(deployed, book, tmp_path, monkeypatch):

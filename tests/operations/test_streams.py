@@ -8,6 +8,7 @@ from base64 import b64encode
 from contextlib import closing
 from pathlib import Path
 
+import pymupdf
 import pytest
 from sqlalchemy import func, select, update
 
@@ -50,6 +51,16 @@ def test_a_repeated_key_gets_the_first_answer_and_does_no_work(streams, book, tm
     streams.add("bad", source=book, out=tmp_path / "out")
     assert streams.serve()[4:] == [first, refused]
     assert count(streams.system, Job) == 1
+
+
+def test_a_request_may_ask_for_a_stamp(streams, book, tmp_path):
+    order = {"source": book, "out": tmp_path / "out", "recipient": "Zoë", "stamp_pages": "last"}
+    streams.add("unknown", stamp="For {email}", **order)
+    streams.add("stamped", stamp="For {recipient}", **order)
+    unknown, stamped = streams.serve()
+    assert (unknown["status"], "{email}" in unknown["reason"]) == ("refused", True)
+    with pymupdf.open(stamped["output"]) as copy:
+        assert stamped["stamp"] == "For Zoë" and "For Zoë" in copy[-1].get_text()
 
 
 def test_junk_is_answered_and_the_request_behind_it_is_served(streams, book, tmp_path):
