@@ -1,5 +1,8 @@
 """Cases: their notes and status, searching them, and tracing them again."""
 
+import io
+import zipfile
+
 import pymupdf
 
 from tests.support.pdfs import prose_pdf
@@ -40,6 +43,14 @@ def test_a_case_is_noted_found_and_traced_again_without_a_new_upload(server, mas
     assert colleague.patch(case, json={"status": "closed"}).status_code == 404
     assert colleague.post(f"{case}/traces").status_code == 404
     assert server.holder_of("trace").items("/v1/cases") == []
+
+
+def test_an_archive_is_traced_as_it_is_uploaded(server, master):
+    copy, archive = server.operator.buy(master, "zipped"), io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as packing:
+        packing.writestr("folder/book.pdf", server.operator.file(copy))
+    [match] = server.operator.trace("found.zip", archive.getvalue())["result"]["matches"]
+    assert match["number"] == copy["number"]
 
 
 def test_a_refused_trace_leaves_no_file(server):

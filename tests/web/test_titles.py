@@ -37,6 +37,20 @@ def test_a_title_is_ordered_by_its_identifier_in_its_newest_edition(server, shop
     assert (seen["copies"], seen["leaks"]) == (1, None)
 
 
+def test_an_upload_is_also_prepared_for_the_stamps_that_are_being_ordered(
+    server, shop, master, tmp_path
+):
+    def stencils():
+        return set((server.sipmark.home / "cache").glob(f"{new}*.stencil"))
+
+    stamp = {"stamp": "For {recipient}", "stamp_pages": "last"}
+    shop.buy(master, "a", **stamp)
+    new = shop.upload(prose_pdf(tmp_path / "new.pdf", pages=1, seed=27))
+    prepared = stencils()
+    assert shop.buy(new, "a", **stamp)["status"] == shop.buy(new, "a")["status"] == "marked"
+    assert stencils() == prepared
+
+
 def test_a_limited_token_has_only_its_own_masters(server, master, tmp_path):
     limited = server.holder_of("order", own_masters=True)
     theirs = server.operator.upload(prose_pdf(tmp_path / "a.pdf", 1, seed=23), identifier="doi/23")

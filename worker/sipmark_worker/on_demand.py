@@ -1,5 +1,6 @@
 """Jobs for the HTTP service: prepare an uploaded master, and make a copy again for a download."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from sipmark.errors import MarkedMasterError, RefusedError
@@ -26,7 +27,17 @@ def prepare_master(context: WorkerContext, lease: Lease) -> Outcome:
     except RefusedError as error:
         _withdraw(context, lease, refusal_of(error))
         raise
+    _prepare_for_stamps(context, usual)
     return Outcome(Status.READY)
+
+
+def _prepare_for_stamps(context: WorkerContext, usual: Lease) -> None:
+    """Stamps need a stencil of their own. The next order is likely to be like the latest."""
+    with context.system.ledger.read() as db:
+        pages = uploads.latest_stamp_pages(db)
+    if pages:
+        with suppress(RefusedError):  # an order that asks for these pages is told why
+            context.stencils.get(replace(usual, stamp="any", stamp_pages=pages))
 
 
 def _withdraw(context: WorkerContext, lease: Lease, refusal: Outcome) -> None:

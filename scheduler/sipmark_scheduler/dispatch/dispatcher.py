@@ -93,14 +93,15 @@ class Dispatcher:
         self._broker.send(bundles, priority)
 
     def _await_news(self) -> None:
+        earliest = time.monotonic() + _LEAST_PAUSE
         with self._broker.reaching() as client:
             if self._listening is None:
                 self._listening = client.pubsub()
                 self._listening.subscribe(NEWS)
             if self._listening.get_message(timeout=self._interval):
                 self._on_news()
-                # A burst of messages is handled together.
-                time.sleep(_LEAST_PAUSE)
+                # A burst of messages is handled together, but an order after a lull does not wait.
+                time.sleep(max(0, earliest - time.monotonic()))
                 while self._listening.get_message(timeout=0):
                     self._on_news()
 

@@ -1,8 +1,6 @@
 """Cases: tracing uploaded files, tracing them again, and noting what became of a leak."""
 
 import hashlib
-from collections.abc import Sequence
-from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.jobs.contracts import Json
@@ -16,14 +14,12 @@ from sipmark.storage import places
 from sipmark.storage.safe_names import safe_part
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations.mark.order_validation import check_text
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.service import NamedFiles, Service
 
 MOST_FILES = 20  # of one leak
 MOST_RENDER_SECONDS = 24 * 3600  # a worker gives half of a job's time at most
 MOST_NOTE_LETTERS = 10_000
 _MOST_MASTERS = 10  # that one name may match
-
-NamedFiles = Sequence[tuple[str, BinaryIO]]
 
 
 def open_case(

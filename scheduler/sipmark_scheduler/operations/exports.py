@@ -15,15 +15,22 @@ from sipmark.ledger.access.tokens import Caller
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import copies, retention
 from sipmark.runtime.logs import printable
-from sipmark.storage import places
 from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
 from sipmark_scheduler.operations.delivery import Delivery, NoFileError
 from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.views import title_name
 
 _LEFT_OUT = "left out.txt"
 _HEADINGS = ("recipient", "identifier", "title", "number", "link", "expires")
 _CHUNK = 500
+
+
+def check_ready(batch: Json) -> None:
+    if batch["state"] == "open":
+        raise NoFileError(f"Batch {batch['batch']} is still running", "Wait until it is done.")
+    if Status.MARKED not in batch["counts"]:
+        raise NoFileError(f"Batch {batch['batch']} made no copy", "Check the id.")
 
 
 def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller) -> Iterator[bytes]:
@@ -35,7 +42,7 @@ def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller)
                 try:
                     file = stack.enter_context(delivery.opened(copy))
                 except NoFileError as error:
-                    left_out.append(printable(f"{copy['recipient']}, {_title(copy)}: {error}"))
+                    left_out.append(printable(f"{copy['recipient']}, {title_name(copy)}: {error}"))
                     continue
                 with service.writing() as db:
                     links.record_download(db, copy["number"], caller.id, "zip", whole=True)
@@ -75,17 +82,14 @@ def link_table(
     ]
     for copy in made:
         link = by_number[copy["number"]]
-        own = copy["recipient"], copy["identifier"], _title(copy), copy["number"], address(link)
-        rows.append([*own, link.describe()["expires_at"], *map(copy["columns"].get, others)])
+        own = copy["recipient"], copy["identifier"], title_name(copy), copy["number"]
+        of_link = address(link), link.describe()["expires_at"]
+        rows.append([*own, *of_link, *map(copy["columns"].get, others)])
     return b"".join(spreadsheets.csv_chunks(rows))
 
 
 def _copies_of(ledger: Ledger, batch: int) -> Iterator[Json]:
     return copies.every(ledger, retention.of_batch(copies.query(), batch))
-
-
-def _title(copy: Json) -> str:
-    return copy["title"] or places.name(copy["source"])
 
 
 def _zip_time(copy: Json) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.installation.system import System
-from sipmark.jobs.contracts import Priority
+from sipmark.jobs.contracts import Json, Priority, Status
 from sipmark.ledger.access import links
 from sipmark.ledger.access.tokens import OPERATOR, Caller
 from sipmark.ledger.database import Connection
@@ -16,6 +16,7 @@ from sipmark_scheduler.operations.mark import stamps
 from sipmark_scheduler.operations.mark.order_validation import check_text, checked_methods
 from sipmark_scheduler.operations.mark.orders import CopyRequest, order_of
 from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.views import title_name
 
 MOST_COPIES = 10_000  # of one batch, which is recorded whole or not at all
 _CHUNK = 500
@@ -49,24 +50,34 @@ def order_copy(
     return service.record_once(key, request, add)
 
 
-def check_size(titles: int, recipients: int) -> None:
-    if titles * recipients > MOST_COPIES:
-        cause = f"That is {titles * recipients:,} copies, and the limit is {MOST_COPIES:,} at once"
+def is_issuable(master: Json) -> bool:
+    return master["status"] not in (Status.REFUSED, Status.FAILED)
+
+
+def check_batch(chosen: Sequence[Json], recipients: int) -> None:
+    if not chosen:
+        raise UsageError("No title is chosen", "Tick at least one.")
+    if (copies := len(chosen) * recipients) > MOST_COPIES:
+        cause = f"That is {copies:,} copies, and the limit is {MOST_COPIES:,} at once"
         raise UsageError(cause, "Split the list, or use `sipmark mark`.")
+    if unready := next((master for master in chosen if not is_issuable(master)), None):
+        raise RefusedError(f"{title_name(unready)} is not ready", "See why under Titles.")
 
 
 def issue(
     service: Service,
-    chosen: Sequence[str],
+    chosen: Sequence[Json],
     wanted: Sequence[CopyRequest],
     *,
     caller: Caller,
     key: str,
-    label: str,
     break_signatures: bool,
 ) -> int:
     """A batch with each checked request's copy of each master. The same key gives the same."""
-    check_size(len(chosen), len(wanted))
+    check_batch(chosen, len(wanted))
+    others = f" and {len(chosen) - 1} more" if chosen[1:] else ""
+    people = "1 recipient" if len(wanted) == 1 else f"{len(wanted):,} recipients"
+    label = f"{title_name(chosen[0])}{others}, for {people}"
     with service.system.ledger.write(alone="orders") as db:
         if batch := batches.with_key(db, key):
             return batch
@@ -74,7 +85,7 @@ def issue(
         recorder = _Recorder(service.system, db, caller, break_signatures, batch)
         for master in chosen:
             for start in range(0, len(wanted), _CHUNK):
-                recorder.record(master, wanted[start : start + _CHUNK], Priority.CATALOGUE)
+                recorder.record(master["id"], wanted[start : start + _CHUNK], Priority.CATALOGUE)
     service.announce()
     return batch
 

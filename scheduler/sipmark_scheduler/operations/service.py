@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import BinaryIO
 
 from sipmark.errors import UsageError
 from sipmark.installation.system import System
@@ -29,6 +30,8 @@ from sipmark_scheduler.operations.mark.sources import Source
 
 _LATEST = 20
 _MOST_PROBLEMS = 100
+
+NamedFiles = Sequence[tuple[str, BinaryIO]]  # as they were uploaded
 
 
 class Service:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.contracts import Json
+from sipmark.jobs.contracts import Json, Priority
 from sipmark.ledger.access.tokens import OPERATOR, Caller
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.paging import Window
@@ -14,7 +14,7 @@ from sipmark.ledger.provenance.masters import StoredMaster
 from sipmark.ledger.values import storable
 from sipmark.storage import places
 from sipmark_scheduler.operations.mark.order_validation import check_text
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.service import NamedFiles, Service
 
 MOST_LETTERS = 500  # of a name or an identifier
 _HEADER_WITHIN = 4096
@@ -34,6 +34,7 @@ def add_master(
     caller: Caller = OPERATOR,
     details: Json | None = None,
     edition_of: str | None = None,
+    priority: Priority = Priority.ORDER,
 ) -> tuple[str, int | None]:
     """Keep a master. Gives its SHA-256, and the job that prepares it unless it is ready.
 
@@ -46,7 +47,7 @@ def add_master(
     try:
         with system.ledger.write(alone="orders") as db:
             ids = masters.record(db, [StoredMaster(sha256, size, storable(name)[:MOST_LETTERS])])
-            job = uploads.record(db, ids[sha256], caller.id)
+            job = uploads.record(db, ids[sha256], caller.id, priority)
             _place_in_title(db, caller, sha256, details, edition_of)
     except RefusedError:
         with system.ledger.write(alone="orders") as db:
@@ -55,6 +56,18 @@ def add_master(
         raise
     service.announce()
     return sha256, job
+
+
+def add_masters(service: Service, files: NamedFiles, caller: Caller) -> list[tuple[str, str]]:
+    """One file that is no PDF does not keep the others out. Gives the name and reason of each."""
+    # Buyers must not wait while a whole catalogue is prepared.
+    priority, refused = Priority.CATALOGUE if files[1:] else Priority.ORDER, []
+    for name, content in files:
+        try:
+            add_master(service, content, name, caller, priority=priority)
+        except RefusedError as error:
+            refused.append((name, str(error)))
+    return refused
 
 
 def change(ledger: Ledger, caller: Caller, sha256: str, details: Json) -> None:

@@ -21,6 +21,11 @@ def job_view(job: JobReport, caller: Caller = OPERATOR) -> Json:
     return view | {"result": job.result | files}
 
 
+def title_name(record: Json) -> str:
+    """Of a master or a copy: its file's name, if it has no other."""
+    return record["title"] or places.name(record["source"])
+
+
 def record_view(record: Json, caller: Caller) -> Json:
     """Of a copy, a master or a title."""
     shown = dict(record)

@@ -6,9 +6,8 @@ from fastapi import APIRouter, Depends, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access import links
-from sipmark.ledger.access.links import StoredLink
 from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark_scheduler.operations.links import link_of_order
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, signed_links
 from sipmark_scheduler.web.access import Investigator
@@ -61,19 +60,7 @@ def _view(site: Site, request: Request, caller: Caller, job_id: int) -> Json:
     job = access.job_for(site, caller, job_id)
     view = job_view(job, caller)
     if job.result["status"] == Status.MARKED and access.owns_job(caller, job):
-        link = _link_of_order(site, caller, job.result["number"])
+        link = link_of_order(site.service, caller, job.result["number"])
         if not link.revoked_at:
             view["url"] = signed_links.url_of(site, request, caller, link)
     return view
-
-
-def _link_of_order(site: Site, caller: Caller, number: int) -> StoredLink:
-    """One for each order, so that asking again neither lifts its cap nor undoes its revocation."""
-    with site.ledger.read() as db:
-        link = links.of_order(db, number, caller.id)
-    if link is None or link.status == "expired":
-        with site.service.writing(alone="links") as db:
-            if link := links.of_order(db, number, caller.id):
-                return links.renew(db, link) if link.status == "expired" else link
-            [link] = links.add(db, [number], caller.id, links.Terms(), of_order=True)
-    return link

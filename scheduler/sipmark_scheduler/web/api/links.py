@@ -6,7 +6,7 @@ from starlette.concurrency import run_in_threadpool
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.access import links
 from sipmark.ledger.access.tokens import Scope
-from sipmark_scheduler.operations.delivery import check_made
+from sipmark_scheduler.operations import links as linking
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import Downloader, Revoker, Viewer
 from sipmark_scheduler.web.api import schemas
@@ -42,9 +42,8 @@ def make_link(
     order: schemas.LinkOrder | None = None,
 ) -> Json:
     """A link that downloads the copy with no token. Scope: as for the file."""
-    check_made(access.copy_for(site, caller, number, scope_for_all=Scope.DOWNLOAD))
-    with site.service.writing() as db:
-        [link] = links.add(db, [number], caller.id, (order or schemas.LinkOrder()).terms())
+    copy = access.copy_for(site, caller, number, scope_for_all=Scope.DOWNLOAD)
+    link = linking.make_link(site.service, caller, copy, (order or schemas.LinkOrder()).terms())
     return link.describe() | {"url": signed_links.url_of(site, request, caller, link)}
 
 
@@ -59,9 +58,7 @@ def list_links(site: CurrentSite, caller: Viewer, number: Id) -> Json:
 @router.delete("/v1/links/{id}", status_code=204)
 def revoke_link(site: CurrentSite, caller: Revoker, id: Id) -> None:
     """Scope: `order` or `download` for the links that the token made, `manage` for any."""
-    link = access.link_for(site, caller, id)
-    with site.service.writing() as db:
-        links.revoke(db, link.id)
+    linking.revoke_link(site.service, access.link_for(site, caller, id))
 
 
 @router.get("/v1/copies/{number}/downloads", response_model=schemas.Page[schemas.Download])

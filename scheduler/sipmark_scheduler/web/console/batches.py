@@ -2,19 +2,17 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.ledger.access import links, tokens
+from sipmark.ledger.access import tokens
 from sipmark.ledger.access.tokens import Scope
 from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import batches, results, search
 from sipmark_scheduler.operations import retiring
 from sipmark_scheduler.operations.views import record_view
-from sipmark_scheduler.web import access, uploads
+from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor, Viewer
 from sipmark_scheduler.web.api import batches as api
-from sipmark_scheduler.web.api.schemas import LinkOrder
-from sipmark_scheduler.web.console.forms import Form, go_to
+from sipmark_scheduler.web.console.forms import Form, go_to, link_order
 from sipmark_scheduler.web.console.rendering import render
-from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.parameters import Id, Paging
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -84,12 +82,3 @@ def make_links(
     request: Request, site: CurrentSite, caller: Downloader, id: Id, form: Form
 ) -> Response:
     return api.make_batch_links(site, caller, id, request, link_order(form))
-
-
-def link_order(form: Form) -> LinkOrder:
-    try:
-        days, cap = (uploads.text_in(form, name) for name in ("days", "downloads"))
-        return LinkOrder(seconds=int(days or 1) * links.DAY, downloads=int(cap) if cap else None)
-    except ValueError:
-        cause = "A link lasts 1 to 30 days, and allows at least one download"
-        raise HttpError(422, cause, "Correct the form.") from None

@@ -7,7 +7,9 @@ from fastapi import Depends, Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.datastructures import FormData
 
+from sipmark.ledger.access.links import DAY
 from sipmark_scheduler.web import uploads
+from sipmark_scheduler.web.api.schemas import LinkOrder
 from sipmark_scheduler.web.credentials import form_token
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of
@@ -35,6 +37,15 @@ def check_form_token(request: Request, form: FormData) -> FormData:
         if not hmac.compare_digest(given, form_token(cookie).encode()):
             raise HttpError(403, "This form is not from your current sign-in", _REMEDY)
     return form
+
+
+def link_order(form: FormData) -> LinkOrder:
+    try:
+        days, cap = (uploads.text_in(form, name) for name in ("days", "downloads"))
+        return LinkOrder(seconds=int(days or 1) * DAY, downloads=int(cap) if cap else None)
+    except ValueError:
+        cause = "A link lasts 1 to 30 days, and allows at least one download"
+        raise HttpError(422, cause, "Correct the form.") from None
 
 
 def go_to(page: str) -> Response:

@@ -11,10 +11,10 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from sipmark.jobs.contracts import Json
 from sipmark.runtime.logs import printable
 from sipmark.storage import places
 from sipmark_scheduler.operations.cases import MOST_FILES
+from sipmark_scheduler.operations.views import title_name
 from sipmark_scheduler.web.credentials import form_token
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.uploads import MOST_TITLES
@@ -53,11 +53,6 @@ def _as_text(value: object) -> object:
 def _power_above(chance: float) -> int:
     """The exponent of a power of ten that the chance does not pass."""
     return next(power for power in range(-300, 1) if chance <= float(f"1e{power}"))
-
-
-def title_name(record: Json) -> str:
-    """Of a master or a copy: its file's name, if it has no other."""
-    return record["title"] or places.name(record["source"])
 
 
 def _counted(count: int, one: str, many: str = "") -> str:

@@ -32,16 +32,10 @@ def titles_page(
 def add_titles(
     request: Request, site: CurrentSite, caller: Orderer, form: uploads.TitlesUpload
 ) -> Response:
-    """One file that is no PDF does not keep the others out."""
-    refused = []
-    for name, content in uploads.files_in(check_form_token(request, form)):
-        try:
-            titles.add_master(site.service, content, name, caller)
-        except RefusedError as error:
-            refused.append((name, str(error)))
-    return (
-        _titles_page(request, site, caller, Window(), "", refused) if refused else go_to("/titles")
-    )
+    files = uploads.files_in(check_form_token(request, form))
+    if refused := titles.add_masters(site.service, files, caller):
+        return _titles_page(request, site, caller, Window(), "", refused)
+    return go_to("/titles")
 
 
 @router.get("/titles/{id}")

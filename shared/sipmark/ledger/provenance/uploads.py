@@ -13,7 +13,7 @@ from sipmark.ledger.values import now
 from sipmark.methods.formats import CURRENT_FORMAT
 
 
-def record(db: Connection, master_id: int, token_id: int) -> int | None:
+def record(db: Connection, master_id: int, token_id: int, priority: Priority) -> int | None:
     """Gives the job that prepares the master, unless it is ready. Needs `alone="orders"`."""
     mine = Upload.master_id == master_id, Upload.token_id == token_id
     if db.scalar(select(Upload.master_id).where(*mine)) is None:
@@ -23,7 +23,7 @@ def record(db: Connection, master_id: int, token_id: int) -> int | None:
     if CURRENT_FORMAT in formats_in(formats):
         return None
     if status not in OPEN:
-        new = insert(Job).values(kind=Kind.PREPARE, priority=Priority.ORDER.value)
+        new = insert(Job).values(kind=Kind.PREPARE, priority=priority.value)
         job = db.execute(new.values(master_id=master_id).returning(Job.id)).scalar_one()
         db.execute(update(Master).where(Master.id == master_id).values(job_id=job))
     return job
@@ -32,6 +32,11 @@ def record(db: Connection, master_id: int, token_id: int) -> int | None:
 def number_of_copy(db: Connection, sha256: str) -> int | None:
     """If these bytes are an issued copy."""
     return db.scalar(select(Copy.number).where(Copy.sha256 == sha256).limit(1))
+
+
+def latest_stamp_pages(db: Connection) -> str | None:
+    """The pages that the newest copy is stamped on."""
+    return db.scalar(select(Copy.stamp_pages).order_by(Copy.id.desc()).limit(1))
 
 
 def refusal(db: Connection, sha256: str) -> Any:
