@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sipmark.arrays import Bools, Floats, Ints
+from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.extractors import room_between
-from sipmark.pdf.words import Ink, WordGeometry, group_words
+from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, group_words
 
 # In ems.
 _WIDEST_MARK = 0.02
@@ -25,12 +25,10 @@ _LEAST_CUT_ROOM = 0.03
 _COLUMN_PITCH = (0.85, 1.15)
 _ALIGNED = 0.05
 
-_MOST_PAIRS = 1 << 19  # of blanks and glyphs that are compared
-
 
 @dataclass(frozen=True)
-class PageWords:
-    """A page's words, and what else decides how they may move."""
+class BatchWords:
+    """A batch's words, and what else decides how they may move."""
 
     geometry: WordGeometry
     room: Floats | None  # how far extractors let the gap after each word change
@@ -38,43 +36,61 @@ class PageWords:
     stuck: Bools  # by inked glyph: nothing can move it along its line
 
 
-def script_words(texts: list[Text]) -> PageWords:
+def script_words(texts: list[Text]) -> BatchWords:
     inks, cuts, stacks, stuck = [], [np.empty(0, bool)], [np.empty(0, bool)], [np.empty(0, bool)]
     for text in texts:
-        ink, stacked = _with_columns(text.glyphs.ink)
+        ink, stacked = _with_columns(text.glyphs.ink, text.ink_page)
         if (base := _bases(ink)) is not None:
             ink, stacked = ink[base], stacked[base]
         inks.append(ink)
         stacks.append(stacked)
         cuts.append(_cuts(text, base, stacked))
         stuck.append(_stuck(text, base, stacked))
-    geometry = group_words(Ink.joined(inks), np.concatenate(cuts))
+    geometry = group_words(Ink.joined(inks), ink_pages(texts), np.concatenate(cuts))
     stacked = np.concatenate(stacks)
-    return PageWords(geometry, _room(texts, geometry, stacked), stacked, np.concatenate(stuck))
+    return BatchWords(geometry, _room(texts, geometry, stacked), stacked, np.concatenate(stuck))
+
+
+def ink_pages(texts: list[Text]) -> Ints:
+    return np.concatenate([np.empty(0, int), *(text.ink_page for text in texts)])
 
 
 def leaders(text: Text) -> Ints:
     """By glyph: the inked glyph that it moves with, counted from 1, or 0 for none.
 
     A blank goes along with the glyph before it, unless it is placed somewhere else. Then it goes
-    with any glyph that begins there, as PDFium would otherwise sort the two differently.
+    with any show that begins there, as PDFium would otherwise sort the two differently.
     """
-    glyphs, ink = text.glyphs, text.glyphs.ink
+    glyphs, shows, ink = text.glyphs, text.shows, text.glyphs.ink
     leader = glyphs.inked.cumsum()
-    blank = (glyphs.placed & glyphs.space & (leader > 0)).nonzero()[0]
-    places = ink.x + 1j * ink.y
-    origin = np.array([1, 1j]) @ text.shows.origin[:, glyphs.show[blank]]
-    far = abs(origin - places[leader[blank] - 1]) > _BLANK_REACH * ink.em[leader[blank] - 1]
-    if not far.any():
+    blank = (glyphs.placed & ~glyphs.inked).nonzero()[0]
+    blank = blank[leader[blank] > 0]
+    show, before = glyphs.show[blank], leader[blank] - 1
+    (x, y), page = shows.origin[:, show], text.first_page + shows.page[show]
+    far = np.hypot(x - ink.x[before], y - ink.y[before]) > _BLANK_REACH * ink.em[before]
+    if not (far := (far & glyphs.space[blank]) | (page != text.ink_page[before])).any():
         return leader
-    blank, origin = blank[far], origin[far]
-    apart = abs(origin[: _MOST_PAIRS // len(places), None] - places)
-    nearest, own = apart.argmin(axis=1), np.zeros(len(leader), int)
-    own[blank[: len(apart)]] = (nearest + 1) * (apart.min(axis=1) < _NEARER * ink.em[nearest])
-    own[glyphs.inked] = leader[glyphs.inked]
-    decides = glyphs.inked.copy()
-    decides[blank] = True
-    return own.take(np.maximum.accumulate(np.arange(len(leader)) * decides))
+    blank, own = blank[far], _beginning_at(text, page[far], x[far], y[far])
+    following = np.append(glyphs.ink_index, len(leader))[leader[blank]]
+    length = np.minimum(following, np.append(blank[1:], len(leader))) - blank
+    leader[ranges(blank, length)] = own.repeat(length)
+    return leader
+
+
+def _beginning_at(text: Text, page: Ints, x: Floats, y: Floats) -> Ints:
+    """By place: the inked glyph that begins a show there, counted from 1, or 0 for none."""
+
+    def keys(page: Ints, x: Floats, y: Floats) -> Floats:
+        row: Floats = page * ROW_PITCH + np.rint(y)
+        return row * ROW_PITCH + x
+
+    ink, first = text.glyphs.ink, changes(text.glyphs.ink_show).nonzero()[0]
+    known, wanted = keys(text.ink_page[first], ink.x[first], ink.y[first]), keys(page, x, y)
+    order = known.argsort(kind="stable")
+    near = order.take(known[order].searchsorted(wanted) - np.array([[1], [0]]), mode="clip")
+    apart = abs(known[near] - wanted)
+    nearest = first[np.where(apart[0] < apart[1], near[0], near[1])]
+    return np.where(apart.min(axis=0) < _NEARER * ink.em[nearest], nearest + 1, 0)
 
 
 def _bases(ink: Ink) -> Ints | None:
@@ -93,7 +109,7 @@ def _bases(ink: Ink) -> Ints | None:
     return base
 
 
-def _with_columns(ink: Ink) -> tuple[Ink, Bools]:
+def _with_columns(ink: Ink, page: Ints) -> tuple[Ink, Bools]:
     """Turn square glyphs that are drawn one below the other into a line that runs down."""
     # A font that is only ever stacked may give its glyphs no width.
     square = (abs(ink.width - ink.em) < 0.1 * ink.em) | (ink.width == 0)
@@ -106,11 +122,12 @@ def _with_columns(ink: Ink) -> tuple[Ink, Bools]:
     if not below.any():
         return ink, stacked
     beside = pair[(abs(step.imag) < _ALIGNED) & (abs(step.real - 1) < 0.3)]
-    if below.sum() > len(beside):
-        # In a text of columns, a glyph on its own is part of one too: ruby interrupts them.
-        stacked |= square
-    else:
-        stacked[pair[below]] = stacked[pair[below] + 1] = True
+    stacked[pair[below]] = stacked[pair[below] + 1] = True
+    # On a page of columns, a glyph on its own is part of one too: ruby interrupts them.
+    down, across = (
+        np.bincount(page[some], minlength=page[-1] + 1) for some in (pair[below], beside)
+    )
+    stacked |= square & (down > across)[page]
     stacked[beside] = stacked[beside + 1] = False
     rise = CELL_TOP * ink.em * stacked
     x, y = ink.x - rise * np.sin(ink.angle), ink.y + rise * np.cos(ink.angle)
@@ -123,7 +140,7 @@ def _stuck(text: Text, base: Ints | None, stacked: Bools) -> Bools:
     if base is not None:
         # PDFium sorts shows by where they begin. A mark that begins with its base would change
         # places with it, if their moves were rounded to different scales.
-        ink, show = text.glyphs.ink, text.glyphs.show[text.glyphs.inked]
+        ink, show = text.glyphs.ink, text.glyphs.ink_show
         scale = np.hypot(*text.shows.axis)[show]
         together = np.hypot(ink.x - ink.x[base], ink.y - ink.y[base]) < 0.005 * ink.em
         stuck |= together & (scale != scale[base])
@@ -149,7 +166,7 @@ def _cuts(text: Text, base: Ints | None, stacked: Bools) -> Bools:
     glyph = np.arange(len(stacked))
     if base is not None:
         glyph = glyph[base == glyph]
-    own = glyphs.inked.nonzero()[0][glyph]
+    own = glyphs.ink_index[glyph]
     font, code = text.shows.font[glyphs.show[own]], glyphs.code[own]
     width = np.where(stacked[glyph], 1, glyphs.width[own])
     script = np.zeros(len(own), np.uint8)
@@ -168,7 +185,7 @@ def _cuts(text: Text, base: Ints | None, stacked: Bools) -> Bools:
 
 
 def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools) -> Floats:
-    """`PageWords.room`. Extractors make a line of each stacked glyph, wherever it stands."""
+    """`BatchWords.room`. Extractors make a line of each stacked glyph, wherever it stands."""
     left, right = geometry.last[:-1], geometry.first[1:]
     room = np.zeros(len(left))
     in_line = np.diff(geometry.words.line) == 0

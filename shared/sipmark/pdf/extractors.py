@@ -25,8 +25,7 @@ _RAISED = np.array([[1.39], [1.488]])  # it takes these two thresholds half as l
 def room_between(text: Text, left: Ints, right: Ints) -> Floats:
     """By how much the gap between each pair of inked glyphs may shrink or grow, on the page."""
     glyphs, ink = text.glyphs, text.glyphs.ink
-    inked = glyphs.inked.nonzero()[0]
-    before, after = inked[left], inked[right]
+    before, after = glyphs.ink_index[left], glyphs.ink_index[right]
     angle = ink.angle[left]
     gap = (ink.x[right] - ink.x[left]) * np.cos(angle) + (ink.y[right] - ink.y[left]) * np.sin(
         angle

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
-from sipmark.pdf.layout import Box
 from sipmark.pdf.words import ROW_PITCH, WordGeometry
 
 _MOST_NEIGHBOURS = 64
@@ -31,6 +30,9 @@ class GapRules:
     most_after_sentence: float = 0  # over the median, for a gap that is not its line's first
     cut_room: float = 0  # how far the gap between two touching words may change
     ruby_band: float = 0  # smaller type on a nearer baseline is ruby, if the page has cuts
+    # Pages are read together until they have this much content. It is part of a format, since
+    # sums are rounded differently in another batch, and a gap may lie exactly on a limit.
+    batch_bytes: int = 0
 
 
 # Text extractors join words that stand closer than 0.15 em.
@@ -51,6 +53,7 @@ GAPS_IN_ANY_SCRIPT = replace(
     most_after_sentence=2.2,
     cut_room=0.04,
     ruby_band=1.3,
+    batch_bytes=256 << 10,
 )
 
 
@@ -71,7 +74,7 @@ def run_starts(word: Ints) -> Bools:
 def usable_gaps(
     geometry: WordGeometry,
     owner: Ints,
-    box: Box,
+    boxes: Floats,
     rules: GapRules,
     *,
     most_room: Floats | None = None,
@@ -79,7 +82,7 @@ def usable_gaps(
 ) -> Gaps:
     """`owner` says which stream shows each word, or is -1 if the word cannot be moved.
 
-    `most_room` is any further limit on each gap's change.
+    `boxes` are the (pages, 4) visible parts. `most_room` further limits each gap's change.
 
     Words of equally wide glyphs are leaders, figures, symbols or code, and stay aligned; unless
     the title is `typewritten` throughout.
@@ -101,7 +104,9 @@ def usable_gaps(
         usable &= room >= rules.least_room * em
     usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
 
-    free = (owner >= 0) & _inside(words.start, box, 0)
+    box = boxes.T.take(geometry.page, axis=1)
+    from_edge = _from_edge(words.start, box)
+    free = (owner >= 0) & (from_edge >= 0)
     free &= ~_touched(geometry, *_neighbours(geometry, rules.neighbour_band))
     rigid = geometry.glyphs == 1
     if rules.any_script:
@@ -112,10 +117,10 @@ def usable_gaps(
     usable &= free[1:] & free[:-1] & (cut | ~(rigid[1:] & rigid[:-1]))
     if rules.any_script:
         # These words may end a run, but not move: Poppler drops a glyph that leaves the page.
-        margin = _EDGE * words.em
-        still = ~(_inside(words.start, box, margin) & _inside(words.end, box, margin))
+        still = np.minimum(from_edge, _from_edge(words.end, box)) < _EDGE * words.em
         if cut.any():
-            still |= _with_ruby(geometry, rules)
+            has_cuts = np.bincount(geometry.page, geometry.cut) > 0
+            still |= _with_ruby(geometry, rules) & has_cuts[geometry.page]
         usable[1:] &= ~(still[1:-1] & usable[:-1])
 
     word = usable.nonzero()[0]
@@ -127,11 +132,12 @@ def usable_gaps(
     return Gaps(word, room[word], em[word])
 
 
-def _inside(points: Floats, box: Box, margin: float | Floats) -> Bools:
+def _from_edge(points: Floats, box: Floats) -> Floats:
+    """How far each point lies inside its box, which is a column of four numbers."""
     x, y = points.T
-    inside: Bools = np.minimum(x - box[0], y - box[1]) >= margin
-    inside &= np.minimum(box[2] - x, box[3] - y) >= margin
-    return inside
+    near: Floats = np.minimum(x - box[0], y - box[1])
+    np.minimum(near, np.minimum(box[2] - x, box[3] - y), out=near)
+    return near
 
 
 def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: GapRules) -> Bools:

@@ -1,22 +1,22 @@
 """The costly look at a master, taken once: its words, its usable gaps, and slots to move them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import pairwise
 
 import deflate
 import numpy as np
 from pikepdf import Array, Object, Pdf, Stream
 
 from sipmark.arrays import Bytes, Floats, Ints, after
-from sipmark.pdf.any_script import PageWords, leaders, script_words
+from sipmark.pdf.any_script import BatchWords, ink_pages, leaders, script_words
 from sipmark.pdf.content.folding import FoldedSlots, fold_slots
-from sipmark.pdf.content.reader import ContentReader, ObjectId, PageText, Text, content_streams
+from sipmark.pdf.content.reader import Batch, ContentReader, ObjectId, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
 from sipmark.pdf.layout import Box, Layout, PageLayout
 from sipmark.pdf.opening import members, numbers
-from sipmark.pdf.words import Ink, group_words
+from sipmark.pdf.words import Ink, WordGeometry, group_words
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
 _MOST_UNPACKED_BYTES = 64 << 20
@@ -53,9 +53,14 @@ class Survey:
 
 
 def survey(pdf: Pdf, file_bytes: int, rules: GapRules = WORD_GAPS) -> Survey:
-    found, typewritten_gaps = _survey(pdf, file_bytes, rules, typewritten=False)
-    if typewritten_gaps > max(5 * found.layout.gap_count, _FEWEST_GAPS_A_PAGE * len(found.layout)):
-        found, _ = _survey(pdf, file_bytes, rules, typewritten=True)
+    found = _survey(pdf, file_bytes, rules, typewritten=False)
+    layout = found.layout
+    sparse = layout.gap_counts < _FEWEST_GAPS_A_PAGE
+    enough = max(5 * layout.gap_count, _FEWEST_GAPS_A_PAGE * len(layout))
+    if layout.word_counts[sparse].sum() > enough:
+        typewritten = _survey(pdf, file_bytes, rules, typewritten=True)
+        if typewritten.layout.gap_counts[sparse].sum() > enough:
+            return typewritten
     return found
 
 
@@ -77,40 +82,48 @@ def visible_box(page: Object) -> Box:
     return box if box[0] < box[2] and box[1] < box[3] else media
 
 
-def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> tuple[Survey, int]:
-    """The survey, and how many gaps the sparse pages would have if the title were typewritten."""
+def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> Survey:
     reader = ContentReader(pdf, file_bytes, any_script=rules.any_script)
-    pages, all_gaps, shown, open_saves = [], [], [], []
+    boxes, shown_boxes = zip(*_boxes(pdf), strict=True)
+    pages: list[PageLayout] = []
     streams: list[SlottedStream] = []
     gaps_in: dict[ObjectId, int] = {}
-    first_gap = typewritten_gaps = kept_bytes = 0
-    for page, (box, shown_box) in zip(pdf.pages, _boxes(pdf), strict=True):
-        text = reader.read(page.obj)
-        words = _words(text, rules)
-        geometry = words.geometry
-        owner, owners = _owners(text, words)
-        usable = partial(usable_gaps, geometry, owner, shown_box, rules, most_room=words.room)
-        gaps = usable(typewritten=typewritten)
-        if len(gaps.word) < _FEWEST_GAPS_A_PAGE:
-            typewritten_gaps += len(usable(typewritten=True).word)
-        for slotted in _slot_page(text, words, gaps, first_gap, rules) if len(gaps.word) else ():
+    all_gaps, shown, open_saves = [], [], []
+    first_gap = kept_bytes = 0
+    for batch in reader.batches((page.obj for page in pdf.pages), rules.batch_bytes):
+        own = slice(len(pages), len(pages) + len(batch.open_saves))
+        words = _words(batch, rules)
+        owner, owners = _owners(batch, words)
+        gaps = usable_gaps(
+            words.geometry, owner, np.array(shown_boxes[own]), rules,
+            most_room=words.room, typewritten=typewritten,
+        )  # fmt: skip
+        for slotted in _slotted(batch, words, gaps, first_gap, rules) if len(gaps.word) else ():
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
-        shown.append(len(gaps.word) + sum(gaps_in.get(stream, 0) for stream in text.repeated))
-        gaps_in |= {
-            owners[index]: count
-            for index, count in enumerate(np.bincount(owner[gaps.word]))
-            if count
-        }
-        pages.append(PageLayout(box, geometry.words, gaps.word, first_gap, tinted=False))
+        by_page = _by_page(words.geometry, gaps, boxes[own], first_gap)
+        for page, repeated in zip(by_page, batch.repeated, strict=True):
+            pages.append(page)
+            shown.append(len(page.gaps) + sum(gaps_in.get(stream, 0) for stream in repeated))
+            counts = np.bincount(owner[gaps.word[page.first_gap - first_gap :][: len(page.gaps)]])
+            gaps_in |= {owners[index]: counts[index] for index in counts.nonzero()[0]}
         all_gaps.append(gaps)
-        open_saves.append(text.open_saves)
+        open_saves += batch.open_saves
         first_gap += len(gaps.word)
     room = np.concatenate([gaps.room for gaps in all_gaps])
     em = np.concatenate([gaps.em for gaps in all_gaps])
-    return Survey(
-        Layout.of(pages), room, em, streams, np.array(shown), open_saves
-    ), typewritten_gaps
+    return Survey(Layout.of(pages), room, em, streams, np.array(shown), open_saves)
+
+
+def _by_page(
+    geometry: WordGeometry, gaps: Gaps, boxes: Sequence[Box], first_gap: int
+) -> Iterator[PageLayout]:
+    word_bounds = geometry.page.searchsorted(np.arange(len(boxes) + 1))
+    bounds = np.column_stack((word_bounds, gaps.word.searchsorted(word_bounds))).tolist()
+    for box, ((word, gap), (last_word, last_gap)) in zip(boxes, pairwise(bounds), strict=True):
+        words = geometry.words[word:last_word]
+        words = replace(words, line=words.line - words.line[:1])
+        yield PageLayout(box, words, gaps.word[gap:last_gap] - word, first_gap + gap, tinted=False)
 
 
 def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
@@ -125,28 +138,24 @@ def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
     return [(box, shown[content]) for box, content in pages]
 
 
-def _words(page: PageText, rules: GapRules) -> PageWords:
+def _words(batch: Batch, rules: GapRules) -> BatchWords:
     if rules.any_script:
-        return script_words(page.texts)
-    geometry = group_words(Ink.joined([text.glyphs.ink for text in page.texts]))
-    none = np.zeros(len(geometry.word_of), bool)
-    return PageWords(geometry, None, none, none)
+        return script_words(batch.texts)
+    ink = Ink.joined([text.glyphs.ink for text in batch.texts])
+    none = np.zeros(len(ink.x), bool)
+    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none)
 
 
-def _owners(page: PageText, words: PageWords) -> tuple[Ints, list[ObjectId]]:
+def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
     """For each word, the one fresh stream that shows it, or -1; and those streams."""
     owners: list[ObjectId] = []
     by_glyph = [np.empty(0, int)]
-    for text in page.texts:
-        index = np.where(text.fresh, np.arange(len(text.fresh)) + len(owners), -1)
-        owners += [stream.objgen for stream in text.streams]
+    for text in batch.texts:
         # A show whose operands and operator lie in different streams could not be rewritten whole.
-        first, last = (
-            text.parts.searchsorted(text.tokens.start[token], "right") - 1
-            for token in (np.maximum(text.glyphs.operand, 0), text.shows.token)
-        )
-        whole = (first == last) | (np.array(text.fresh)[first] & np.array(text.fresh)[last])
-        by_glyph.append(np.where(whole, index[first], -1).take(text.glyphs.show[text.glyphs.inked]))
+        first = text.stream_of(np.maximum(text.glyphs.operand, 0))
+        whole = text.fresh[first] & text.fresh[text.show_stream]
+        by_glyph.append(np.where(whole, first + len(owners), -1).take(text.glyphs.ink_show))
+        owners += [stream.objgen for stream in text.streams]
     glyph_owner, word_of = np.concatenate(by_glyph), words.geometry.word_of
     glyph_owner[words.stuck] = -1
     owner = np.zeros(len(words.geometry.words), int)
@@ -155,23 +164,26 @@ def _owners(page: PageText, words: PageWords) -> tuple[Ints, list[ObjectId]]:
     return owner, owners
 
 
-def _slot_page(
-    page: PageText, words: PageWords, gaps: Gaps, first_gap: int, rules: GapRules
+def _slotted(
+    batch: Batch, words: BatchWords, gaps: Gaps, first_gap: int, rules: GapRules
 ) -> Iterator[SlottedStream]:
     word_of = words.geometry.word_of
     # Only the words inside a run move: those with a usable gap on either side.
     inner = (gaps.word[1:] == gaps.word[:-1] + 1).nonzero()[0]
     gap_before = np.full(word_of.max() + 1, -1)
     gap_before[gaps.word[inner] + 1] = first_gap + inner
+    smallest = np.full(len(batch.open_saves), np.inf)
+    np.minimum.at(smallest, words.geometry.page[gaps.word], gaps.em)
     done = 0
-    for text in page.texts:
+    for text in batch.texts:
         own = slice(done, done := done + len(text.glyphs.ink.x))
         moved = after(-1, gap_before.take(word_of[own]))
         if moved.max() >= 0:
             if rules.any_script:
                 leader = leaders(text)
                 word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
-                yield from _by_stream(text, *fold_slots(text, word, stacked, float(gaps.em.min())))
+                em = smallest[text.first_page + text.shows.page]
+                yield from _by_stream(text, *fold_slots(text, word, stacked, em))
             else:
                 # A blank goes along with the glyph before it.
                 word = moved.take(text.glyphs.inked.cumsum())
@@ -182,10 +194,9 @@ def _by_stream(
     text: Text, content: Bytes, parts: Ints, slots: Slots | FoldedSlots
 ) -> Iterator[SlottedStream]:
     bounds = slots.offset.searchsorted(parts)
-    for index, stream in enumerate(text.streams):
-        piece = content[parts[index] : parts[index + 1] - 1]
-        edited = len(piece) != text.parts[index + 1] - 1 - text.parts[index]
-        if text.fresh[index] and (edited or bounds[index] < bounds[index + 1]):
-            own = slots[bounds[index] : bounds[index + 1]]
-            own = replace(own, offset=own.offset - parts[index])
-            yield SlottedStream(stream, own, len(piece), piece.tobytes(), packed=False)
+    edited = (np.diff(parts, axis=0) != np.diff(text.parts, axis=0))[0] | (bounds[0] < bounds[1])
+    for index in (text.fresh & edited).nonzero()[0].tolist():
+        begin, end = parts[:, index]
+        piece, own = content[begin : end - 1].tobytes(), slots[slice(*bounds[:, index])]
+        own = replace(own, offset=own.offset - begin)
+        yield SlottedStream(text.streams[index], own, len(piece), piece, packed=False)

@@ -15,6 +15,7 @@ _BASELINE_STEP = 0.08
 # Text without spaces is cut into words of two ems, or of one on a page with fewer glyphs than this.
 _FULL_PAGE = 500
 _TURN_STEP = 0.005  # radians
+_TURNS = 1260  # more than there are in a circle
 # Rows are laid end to end this far apart, so that one sorted array holds them all.
 ROW_PITCH = 1e6
 
@@ -43,14 +44,15 @@ class Ink:
 
 @dataclass(frozen=True)
 class WordGeometry:
-    """A page's words, with what it takes to judge their gaps. Arrays are by word unless noted."""
+    """Words, with what it takes to judge their gaps. Arrays are by word unless noted."""
 
     words: Words
     word_of: Ints  # by glyph
     left: Floats  # along the line's direction
     right: Floats
     baseline: Floats  # across it
-    turn: Ints  # equal for words of one direction
+    page: Ints  # rising
+    turn: Ints  # equal for words of one page and one direction
     glyphs: Ints
     widest: Floats  # glyph
     narrowest: Floats
@@ -60,10 +62,10 @@ class WordGeometry:
     cut: Bools  # it touches the word before it
 
 
-def group_words(ink: Ink, may_cut: Bools | None = None) -> WordGeometry:
-    """Group a page's glyphs with two sorts.
+def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None) -> WordGeometry:
+    """Group the glyphs of one page, or each on its `page`, with two sorts.
 
-    The first, by direction and baseline, gives rows. The second orders each row along its
+    The first, by page, direction and baseline, gives rows. The second orders each row along its
     direction. A gap wider than WORD_BREAK then starts a word, and one wider than LINE_BREAK a
     line. A long word is cut into short ones, at glyphs that `may_cut` allows to begin one.
     """
@@ -71,13 +73,17 @@ def group_words(ink: Ink, may_cut: Bools | None = None) -> WordGeometry:
         none, index = np.empty(0), np.empty(0, int)
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
         return WordGeometry(
-            words, index, none, none, none, index, index, none, none, none, index, index, none > 0
-        )
+            words, index, none, none, none, index, index, index, none, none, none, index, index,
+            none > 0,
+        )  # fmt: skip
 
-    # Adding one radian keeps a half turn from rounding to both -π and π.
-    turn = np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
-    along, across = ink.x, ink.y
-    if ink.angle.any():
+    page = np.zeros(len(ink.x), int) if page is None else page
+    turn, along, across = page * _TURNS, ink.x, ink.y
+    if not ink.angle.any():
+        turn += round(1.0 / _TURN_STEP)
+    else:
+        # Adding one radian keeps a half turn from rounding to both -π and π.
+        turn += np.rint((ink.angle + 1.0) % (2 * np.pi) / _TURN_STEP).astype(int)
         cos, sin = np.cos(ink.angle), np.sin(ink.angle)
         along, across = ink.x * cos + ink.y * sin, ink.y * cos - ink.x * sin
     level = turn * ROW_PITCH - across
@@ -95,7 +101,8 @@ def group_words(ink: Ink, may_cut: Bools | None = None) -> WordGeometry:
     begins = gap > WORD_BREAK
     if may_cut is not None and may_cut.any():
         allowed = may_cut.take(order) & (order == after(-2, order[:-1]) + 1) & (gap > -WORD_BREAK)
-        begins[_cuts(begins, allowed, place, reach, em)] = True
+        ems = np.where(np.bincount(page) < _FULL_PAGE, 1, 2).take(page.take(order))
+        begins[_cuts(begins, allowed, place, reach, em, ems)] = True
     first = begins.nonzero()[0]
     last = np.append(first[1:], len(order)) - 1
     word_of = np.empty(len(order), int)
@@ -107,20 +114,21 @@ def group_words(ink: Ink, may_cut: Bools | None = None) -> WordGeometry:
     line = (gap[first] > LINE_BREAK).cumsum() - 1
     words = Words(start, start + direction * length[:, None], np.maximum.reduceat(em, first), line)
     return WordGeometry(
-        words, word_of, along[head], along[head] + length, across[head], turn[head],
-        last - first + 1, np.maximum.reduceat(width, first), np.minimum.reduceat(width, first),
-        np.maximum.reduceat(ink.read_em.take(order), first), head, order[last],
-        gap[first] <= WORD_BREAK,
+        words, word_of, along[head], along[head] + length, across[head], page[head],
+        turn[head], last - first + 1, np.maximum.reduceat(width, first),
+        np.minimum.reduceat(width, first), np.maximum.reduceat(ink.read_em.take(order), first),
+        head, order[last], gap[first] <= WORD_BREAK,
     )  # fmt: skip
 
 
-def _cuts(begins: Bools, allowed: Bools, place: Floats, reach: Floats, em: Floats) -> Ints:
-    """The first allowed glyph in each stretch of one or two ems from its word's start."""
-    ems = 1 if len(begins) < _FULL_PAGE else 2
+def _cuts(
+    begins: Bools, allowed: Bools, place: Floats, reach: Floats, em: Floats, ems: Ints
+) -> Ints:
+    """The first allowed glyph in each stretch of so many `ems` from its word's start."""
     first = begins.nonzero()[0]
     glyph = allowed.nonzero()[0]
     word = first.searchsorted(glyph, "right") - 1
-    stretch = np.floor(((place[glyph] - place[first[word]]) / em[first[word]] + 0.46) / ems)
+    stretch = np.floor(((place[glyph] - place[first[word]]) / em[first[word]] + 0.46) / ems[glyph])
     left_over = reach[np.append(first[1:], len(begins))[word] - 1] - place[glyph]
     chosen = (changes(stretch) | changes(word)) & (stretch > 0) & (left_over > 0.7 * em[glyph])
     cuts: Ints = glyph[chosen]

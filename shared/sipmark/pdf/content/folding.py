@@ -55,24 +55,25 @@ def can_move_lines(text: Text) -> Bools:
     shows, operators = text.shows, text.operators
     show = (shows.placed == 1).nonzero()[0]
     movable = np.zeros(len(shows.token), bool)
-    if all(text.fresh) and len(show):
+    if len(show):
         changes_space = (operators.kind >= op.TRANSFORM) & (operators.kind <= op.RESTORE)
         space = changes_space.cumsum()[operators.token.searchsorted(shows.token[show])]
-        stream = text.parts.searchsorted(text.tokens.start[shows.token[show]], "right")
+        stream = text.show_stream[show]
         simple = ((shows.operator != op.SPACED_SHOW) & text.glyphs.well_formed)[show]
         simple &= (np.minimum(np.hypot(*shows.axis), shows.height) > 1e-6)[show]
+        simple &= text.fresh[stream]
         undone = simple[1:] & (np.diff(space) == 0) & (np.diff(stream) == 0)
         movable[show] = simple & np.append(undone | (np.diff(shows.chain[show]) > 0), True)
     return movable
 
 
 def fold_slots(
-    text: Text, word: Ints, stacked: Bools, em: float
+    text: Text, word: Ints, stacked: Bools, em: Floats
 ) -> tuple[Bytes, Ints, FoldedSlots]:
     """Find or make a number wherever the pen must move, given the `word` of each glyph.
 
-    `stacked` glyphs move down their column, each by its own placing. `em` is the size of the
-    smallest type that moves. Gives the new content, where its streams now begin, and the slots.
+    `stacked` glyphs move down their column, each by its own placing. `em` is by show: the smallest
+    type that moves on its page. Gives the new content, its streams' new `parts`, and the slots.
     """
     folder = _Folder(text)
     word = folder.with_leading_blanks(word)
@@ -104,7 +105,7 @@ class _Folder:
         word[glyph] = word[glyph + 1]
         return word
 
-    def move_lines(self, word: Ints, stacked: Bools, em: float) -> Ints:
+    def move_lines(self, word: Ints, stacked: Bools, em: Floats) -> Ints:
         """Move text lines with the words that they begin. Gives, by glyph, the word moved for."""
         glyphs, shows = self._text.glyphs, self._text.shows
         glyph = glyphs.placed.nonzero()[0]
@@ -125,7 +126,7 @@ class _Folder:
                 made[glyph] = np.maximum(made[glyph], moved[line])
         return made
 
-    def _move_lines(self, show: Ints, way: int, wanted: Ints, forced: Bools, em: float) -> Ints:
+    def _move_lines(self, show: Ints, way: int, wanted: Ints, forced: Bools, em: Floats) -> Ints:
         """By placed show: the word that its line now moves with, one way.
 
         A line moves if its placing has a number for that, or if it is `forced`. The move lasts
@@ -141,11 +142,14 @@ class _Folder:
         stride = size * np.where(sign < 0, -1, 1)
         needed = moved != earlier
         own = (needed & written.plain).nonzero()[0]
-        self._fold(token[own], moved[own], earlier[own], stride[own] / scale[own], em)
+        stride_of_own = stride[own] / scale[own]
+        self._fold(token[own], written[own], moved[own], earlier[own], stride_of_own, em[show[own]])
         if len(new := (needed & ~written.plain).nonzero()[0]):
             offsets = self._text.tokens.start[self._text.glyphs.operand[show[new]]]
             index = self._edits.add(offsets, b" 0 0 Td ")
-            self._add_zeros(index, 1 + 2 * way, moved[new], earlier[new], stride[new], em)
+            self._add_zeros(
+                index, 1 + 2 * way, moved[new], earlier[new], stride[new], em[show[new]]
+            )
         return moved
 
     def _placing_numbers(self, show: Ints, way: int) -> tuple[Ints, Floats]:
@@ -161,10 +165,7 @@ class _Folder:
         x, y = operators.operands(last, 6)[:, 2 * way : 2 * way + 2].T
         absolute = (kind == op.SET_MATRIX) & ((x == 0) != (y == 0)) & np.isfinite(x + y)
         token = np.where(relative, at - 2 + way, np.where(absolute, at - 2 + (x == 0), 0))
-        parts, start = self._text.parts, self._text.tokens.start
-        token *= parts.searchsorted(start[token], "right") == parts.searchsorted(
-            start[shown], "right"
-        )
+        token *= self._text.stream_of(token) == self._text.show_stream[show]
         return np.maximum(token, 0), np.where(absolute, x + y, 1)
 
     def move_pen(self, word: Ints, earlier: Ints) -> None:
@@ -172,11 +173,12 @@ class _Folder:
         glyphs = self._text.glyphs
         glyph = (word != earlier).nonzero()[0]
         token = self._number_before(glyph)
-        plain = self._read(token).plain
+        written = self._read(token)
+        plain = written.plain
         own, new = glyph[plain], glyph[~plain]
         stride = np.where(glyphs.unit > 1e-7, glyphs.unit, np.inf) * (2 * glyphs.vertical - 1)
         holder = self._text.shows.token.searchsorted(token[plain])
-        self._fold(token[plain], word[own], earlier[own], stride[holder], None)
+        self._fold(token[plain], written[plain], word[own], earlier[own], stride[holder], None)
         index = add_adjustments(self._text, new, b"0", self._content, self._edits)
         self._add_zeros(index, 1, word[new], earlier[new], stride[glyphs.show[new]], None)
 
@@ -189,7 +191,8 @@ class _Folder:
         inside = first & arrays[show] & (tokens.kind[string - 1] == NUMBER)
         ending = np.maximum(shows.token[show - 1] - 2, 0)
         goes_on = first & (glyphs.show[glyph - 1] == show - 1) & (shows.placed[show] == 0)
-        goes_on &= arrays[show - 1] & (tokens.kind[ending] == NUMBER) & all(self._text.fresh)
+        goes_on &= arrays[show - 1] & (tokens.kind[ending] == NUMBER)
+        goes_on &= self._text.fresh[self._text.show_stream[show - 1]]
         return np.where(inside, string - 1, ending * goes_on)
 
     def _read(self, token: Ints) -> Written:
@@ -197,11 +200,17 @@ class _Folder:
         return replace(written, plain=written.plain & (token > 0))
 
     def _fold(
-        self, token: Ints, word: Ints, earlier: Ints, stride: Floats, em: float | None
+        self,
+        token: Ints,
+        written: Written,
+        word: Ints,
+        earlier: Ints,
+        stride: Floats,
+        em: Floats | None,
     ) -> None:
         """Make slots of these numbers. A change of 1 in each moves its word by `stride`."""
         if len(token):
-            written, tokens = self._read(token), self._text.tokens
+            tokens = self._text.tokens
             needed = _decimals(stride, em)
             places = np.maximum(written.places, needed)
             slots = FoldedSlots(
@@ -213,7 +222,7 @@ class _Folder:
             self._groups.append((slots, 0))
 
     def _add_zeros(
-        self, index: Ints, within: int, word: Ints, earlier: Ints, stride: Floats, em: float | None
+        self, index: Ints, within: int, word: Ints, earlier: Ints, stride: Floats, em: Floats | None
     ) -> None:
         """Make slots of the zeros that stand `within` these insertions."""
         zeros, places = np.zeros(len(index), int), _decimals(stride, em)
@@ -229,7 +238,7 @@ class _Folder:
         return content, parts, slots[slots.offset.argsort(kind="stable")]
 
 
-def _decimals(stride: Floats, em: float | None) -> Ints:
+def _decimals(stride: Floats, em: Floats | None) -> Ints:
     """How many a placing needs to move type of this size finely. A TJ number has no `em`."""
     if em is None:
         return np.zeros(len(stride), int)

@@ -33,6 +33,8 @@ class Glyphs:
     """Glyphs in the order in which they are shown. Arrays are by glyph unless noted."""
 
     ink: Ink  # of the `inked` glyphs alone
+    ink_index: Ints  # which those are
+    ink_show: Ints  # and their shows
     inked: Bools  # visible, not blank, and at a known place
     code: Ints
     width: Floats  # for a font size of 1
@@ -99,10 +101,11 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
     ink = Ink(x.take(which), y.take(which), *by_show)
     if len(guessed := _guess_blanks(shows.fonts, shows.font.take(own), code.take(which), ink)):
         inked[which[guessed]] = False
-        ink = ink[inked.take(which)]
+        kept = inked.take(which)
+        ink, which, own = ink[kept], which[kept], own[kept]
     space = blank & ~guessed_before.take(show) if guessed_before.any() else blank
     return Glyphs(
-        ink, inked, code, width, space, offset, strings.repeat(counts), show,
+        ink, which, own, inked, code, width, space, offset, strings.repeat(counts), show,
         changes(run.take(show)), unit / 1000, operand - (shows.operator == SHOW_ARRAY), length > 0,
         vertical,
     )  # fmt: skip

@@ -29,17 +29,22 @@ class Layers:
         shown = {"/AllOn": all(on), "/AnyOff": not all(on), "/AllOff": not any(on)}
         return bool(on) and not shown.get(str(layer.get("/P")), any(on))
 
-    def hidden_tokens(self, tokens: Tokens, layer_named: Callable[[bytes], Object | None]) -> Bools:
-        """By token: whether it lies in marked content whose layer is off."""
+    def hidden_tokens(
+        self, tokens: Tokens, layer_named: Callable[[int, bytes], Object | None]
+    ) -> Bools:
+        """By token: whether it lies in marked content whose layer, by page and name, is off."""
         hidden = np.zeros(len(tokens.kind), bool)
         if self.off:
             which, codes = tokens.operators()
             marks = np.isin(codes, (*_OPENERS, _END))
-            opened: list[tuple[int, bool]] = []
-            for at, operator in zip(which[marks].tolist(), codes[marks].tolist(), strict=True):
+            which, codes = which[marks], codes[marks]
+            pages = tokens.breaks.searchsorted(which)
+            open_on: dict[int, list[tuple[int, bool]]] = {}
+            for at, operator, page in np.column_stack((which, codes, pages)).tolist():
+                opened = open_on.setdefault(page, [])
                 if operator != _END:
                     tag, name = (_spelling(tokens, max(at - back, 0)) for back in (2, 1))
-                    opened.append((at, tag == b"/OC" and self.hides(layer_named(name))))
+                    opened.append((at, tag == b"/OC" and self.hides(layer_named(page, name))))
                 elif opened and (section := opened.pop())[1]:
                     hidden[section[0] : at] = True
         return hidden

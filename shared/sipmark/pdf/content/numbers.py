@@ -25,6 +25,9 @@ class Written:
     places: Ints
     padded: Bools  # its last decimal is a zero
 
+    def __getitem__(self, which: Bools | Ints) -> "Written":
+        return Written(*(column[which] for column in vars(self).values()))
+
 
 def read_numbers(tokens: Tokens, values: Floats, which: Ints) -> Written:
     """`values` are by token, and `which` are the tokens to read."""

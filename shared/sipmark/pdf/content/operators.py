@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints, after
+from sipmark.arrays import Bools, Floats, Ints, after
 from sipmark.pdf.content.tokens import NAME, Tokens, code
 
 _NAMES = "Tj TJ ' \" Td TD T* Tm BT cm q Q Tf Tc Tw Tz TL Ts Tr Do"
@@ -29,7 +29,8 @@ class Operators:
     token: Ints
     kind: Ints
     values: Floats  # by token; NaN for what is no number, and for operands that are missing
-    pairs_close: bool  # every text object and every piece of marked content is ended
+    page: Ints  # among those that are read together
+    pairs_close: Bools  # by page: every text object and every piece of marked content is ended
 
     @classmethod
     def of(cls, tokens: Tokens) -> Self:
@@ -39,11 +40,16 @@ class Operators:
         is_operand = known.repeat(token - after(-1, token[:-1]))
         values = np.append(tokens.values(is_operand), [np.nan] * _MOST_OPERANDS)
 
-        def count(name: str) -> int:
-            return int(np.count_nonzero(codes == code(name)))
+        firsts = token.searchsorted(tokens.breaks)
+        bounds = np.concatenate(([0], firsts, [len(token)]))
 
-        balanced = count("BT") == count("ET") and count("BMC") + count("BDC") == count("EMC")
-        return cls(tokens, token[known], kind[known], values, balanced)
+        def count(name: str) -> Ints:
+            by_page: Ints = np.diff((codes == code(name)).nonzero()[0].searchsorted(bounds))
+            return by_page
+
+        balanced = (count("BT") == count("ET")) & (count("BMC") + count("BDC") == count("EMC"))
+        page = np.arange(len(balanced)).repeat(np.diff(bounds))
+        return cls(tokens, token[known], kind[known], values, page[known], balanced)
 
     def operands(self, which: Ints, count: int) -> Floats:
         """(len(which), count): the last `count` operands of these operators."""

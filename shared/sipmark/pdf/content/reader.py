@@ -1,14 +1,18 @@
-"""Reading a page's content streams, and those of the forms that it draws."""
+"""Reading pages' content streams, and those of the forms that they draw.
 
-from collections.abc import Iterator
+Several pages can be read as one text. An array operation costs much the same for one page as for
+ten, so that is faster.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pikepdf
 from pikepdf import Dictionary, Name, Object, Pdf, Stream
 
-from sipmark.arrays import Ints
+from sipmark.arrays import Bools, Ints
 from sipmark.pdf import limits
 from sipmark.pdf.content.fonts import Font, load_font
 from sipmark.pdf.content.glyphs import INVISIBLE_MODE, Glyphs, place_glyphs
@@ -16,22 +20,25 @@ from sipmark.pdf.content.layers import Layers
 from sipmark.pdf.content.operators import DRAW, SPACED_SHOW, Operators
 from sipmark.pdf.content.shows import Shows, find_shows
 from sipmark.pdf.content.states import IDENTITY, State, States, multiply
-from sipmark.pdf.content.tokens import Tokens, tokenize
+from sipmark.pdf.content.tokens import PAGE_BREAK, Tokens, tokenize
 from sipmark.pdf.opening import entry, members, numbers
 from sipmark.pdf.refusals import too_large
 
 ObjectId = tuple[int, int]
 _MOST_CACHED_FONTS = 512
 _BYTES_A_DRAW = 200  # even an empty form costs a viewer about as much as this much content
+_MOST_PAGES_AT_ONCE = 64
+_MOST_FORM_BYTES_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
 class Text:
-    """The text of a page's own streams, joined by line ends, or of one form."""
+    """The text of one form, or of some pages' own streams. Line ends join a page's streams."""
 
+    first_page: int  # in its batch; `shows.page` counts on from it
     streams: list[Stream]
-    fresh: list[bool]  # false for a stream that was drawn before, which has its slots already
-    parts: Ints  # where each stream begins in `content`, and where one more would
+    fresh: Bools  # false for a stream that was drawn before, which has its slots already
+    parts: Ints  # (2, streams): where each begins in `content`, and where its line end ends
     content: bytes
     operators: Operators
     shows: Shows
@@ -41,12 +48,48 @@ class Text:
     def tokens(self) -> Tokens:
         return self.operators.tokens
 
+    def stream_of(self, token: Ints) -> Ints:
+        begun: Ints = self.parts[0].searchsorted(self.tokens.start.take(token), "right")
+        return begun - 1
+
+    @cached_property
+    def show_stream(self) -> Ints:
+        return self.stream_of(self.shows.token)
+
+    @cached_property
+    def ink_page(self) -> Ints:
+        """By inked glyph: its page in the batch."""
+        return (self.first_page + self.shows.page).take(self.glyphs.ink_show)
+
 
 @dataclass
-class PageText:
+class Batch:
+    """Pages that were read together. The last two lists are by page."""
+
     texts: list[Text] = field(default_factory=list)
-    repeated: list[ObjectId] = field(default_factory=list)  # streams that were drawn before
-    open_saves: int | None = None  # q operators that the page leaves open; None if unbalanced
+    repeated: list[list[ObjectId]] = field(default_factory=list)  # streams that were drawn before
+    open_saves: list[int | None] = field(default_factory=list)  # q left open; None if unbalanced
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A page's own streams, or a form. One that cannot be read whole has no streams."""
+
+    streams: list[Stream]
+    fresh: list[bool]
+    lengths: list[int]
+    content: bytes
+    resources: Dictionary
+    repeated: list[ObjectId]
+    readable: bool
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    sources: list[_Source]
+    operators: Operators
+    states: States
+    hidden: Bools  # by token
 
 
 def content_streams(page: Object) -> list[Stream]:
@@ -69,76 +112,98 @@ class ContentReader:
         self._drawn = 0
         self._drawn_by: dict[ObjectId, int] = {}
 
-    def read(self, page: Object) -> PageText:
+    def read(self, page: Object) -> Batch:
+        return next(self.batches([page], 0))
+
+    def batches(self, pages: Iterable[Object], least_bytes: int) -> Iterator[Batch]:
+        """Read the pages in batches that have at least so much content, as far as there is any."""
+        waiting: list[_Source] = []
+        for page in pages:
+            waiting.append(self._source(content_streams(page), entry(page, "/Resources")))
+            size = sum(len(source.content) for source in waiting)
+            if size >= least_bytes or len(waiting) >= _MOST_PAGES_AT_ONCE:
+                yield self._read_some(waiting)
+        while waiting:
+            yield self._read_some(waiting)
+
+    @np.errstate(all="ignore")
+    def _read_some(self, waiting: list[_Source]) -> Batch:
+        """Take all the waiting pages, or fewer if their forms would fill the memory."""
         if len(self._fonts) > _MOST_CACHED_FONTS:
             self._fonts.clear()
-        found, self._drawn = PageText(), 0
-        with np.errstate(all="ignore"):
-            resources = entry(page, "/Resources")
-            found.open_saves = self._read(content_streams(page), resources, State(), found, 0)
-        if self._drawn > limits.MOST_DRAWN_BYTES:
-            most = limits.in_megabytes(limits.MOST_DRAWN_BYTES)
-            raise too_large(f"has a page whose forms expand to more than {most}")
-        return found
+        batch, parsed = Batch(), self._parse(waiting[:], State())
+        for index, source in enumerate(waiting):
+            if sum(len(form.content) for form in batch.texts) > _MOST_FORM_BYTES_AT_ONCE:
+                parsed = self._parse(waiting[:index], State())
+                break
+            whole = source.readable and parsed.operators.pairs_close[index]
+            batch.open_saves.append(parsed.states.open_saves[index] if whole else None)
+            batch.repeated.append(source.repeated)
+            self._drawn = len(source.content) + _BYTES_A_DRAW
+            self._read_forms(parsed, index, batch, 1)
+            if self._drawn > limits.MOST_DRAWN_BYTES:
+                most = limits.in_megabytes(limits.MOST_DRAWN_BYTES)
+                raise too_large(f"has a page whose forms expand to more than {most}")
+        batch.texts += _text(parsed, 0)
+        del waiting[: len(parsed.sources)]
+        return batch
 
-    def _read(
-        self,
-        streams: list[Stream],
-        resources: Dictionary,
-        state: State,
-        found: PageText,
-        depth: int,
-    ) -> int | None:
-        if depth > limits.MOST_FORM_DEPTH:
-            raise too_large(f"nests forms more than {limits.MOST_FORM_DEPTH} deep")
-        fresh = [self._is_new(stream, found) for stream in streams]
+    def _source(self, streams: list[Stream], resources: Dictionary) -> _Source:
+        repeated: list[ObjectId] = []
+        fresh = [self._is_new(stream, repeated) for stream in streams]
         pieces = list(self._inflate(streams, fresh))
         if len(pieces) < len(streams):
-            return None
-        content = b"\n".join(pieces)
-        self._drawn += len(content) + _BYTES_A_DRAW
-        if depth and b"BT" not in content and b"Do" not in content:
-            return None  # charts have forms by the thousand
+            return _Source([], [], [], b"", resources, repeated, readable=False)
+        lengths, content = list(map(len, pieces)), b"\n".join(pieces)
+        return _Source(streams, fresh, lengths, content, resources, repeated, readable=True)
 
-        operators = Operators.of(tokenize(content))
-        states = States(
-            operators, state, lambda name: self._font(_resource(resources, "/Font", name))
-        )
-        hidden = self._layers.hidden_tokens(
-            operators.tokens, partial(_resource, resources, "/Properties")
-        )
-        draws = ((operators.kind == DRAW) & ~hidden[operators.token]).nonzero()[0]
+    def _parse(self, sources: list[_Source], state: State) -> _Parsed:
+        def named(category: str, page: int, name: bytes) -> Object | None:
+            return _resource(sources[page].resources, category, name)
+
+        operators = Operators.of(tokenize(*(source.content for source in sources)))
+        states = States(operators, state, lambda *font: self._font(named("/Font", *font)))
+        hidden = self._layers.hidden_tokens(operators.tokens, partial(named, "/Properties"))
+        return _Parsed(sources, operators, states, hidden)
+
+    def _read_forms(self, parsed: _Parsed, index: int, batch: Batch, depth: int) -> None:
+        """Read the forms that one of the sources draws, for the batch's latest page."""
+        operators, resources = parsed.operators, parsed.sources[index].resources
+        low, high = operators.page.searchsorted([index, index + 1])
+        if not len(draws := low + (operators.kind[low:high] == DRAW).nonzero()[0]):
+            return
+        draws = draws[~parsed.hidden[operators.token[draws]]]
         names = operators.names(draws, 1)
         forms = {name: _form(_resource(resources, "/XObject", name)) for name in set(names)}
         for draw, name in zip(draws.tolist(), names, strict=True):
             if (form := forms[name]) is None or self._layers.hides(form.get("/OC")):
                 continue
             if form.objgen in self._seen:
-                found.repeated.append(form.objgen)
+                batch.repeated[-1].append(form.objgen)
                 self._drawn += self._drawn_by.get(form.objgen, 0)
             else:
-                self._read_form(form, resources, states.at(draw), found, depth + 1)
-
-        if (operators.kind <= SPACED_SHOW).any():
-            shows = find_shows(operators, states)
-            shows.mode[hidden[shows.token]] = INVISIBLE_MODE
-            if glyphs := place_glyphs(operators, shows):
-                parts = np.cumsum([0] + [len(piece) + 1 for piece in pieces])
-                found.texts.append(Text(streams, fresh, parts, content, operators, shows, glyphs))
-        return states.open_saves if operators.pairs_close else None
+                drawn = self._drawn
+                self._read_form(form, resources, parsed.states.at(draw), batch, depth)
+                self._drawn_by[form.objgen] = self._drawn - drawn
 
     def _read_form(
-        self, form: Stream, resources: Dictionary, state: State, found: PageText, depth: int
+        self, form: Stream, resources: Dictionary, state: State, batch: Batch, depth: int
     ) -> None:
-        matrix = tuple(numbers(form.get("/Matrix"), 6) or IDENTITY)
+        if depth > limits.MOST_FORM_DEPTH:
+            raise too_large(f"nests forms more than {limits.MOST_FORM_DEPTH} deep")
         own = entry(form, "/Resources") if "/Resources" in form else resources
-        drawn = self._drawn
-        self._read([form], own, replace(state, ctm=multiply(matrix, state.ctm)), found, depth)
-        self._drawn_by[form.objgen] = self._drawn - drawn
+        source = self._source([form], own)
+        self._drawn += len(source.content) + _BYTES_A_DRAW
+        # Charts have forms without text by the thousand.
+        if b"BT" in source.content or b"Do" in source.content:
+            matrix = tuple(numbers(form.get("/Matrix"), 6) or IDENTITY)
+            parsed = self._parse([source], replace(state, ctm=multiply(matrix, state.ctm)))
+            self._read_forms(parsed, 0, batch, depth + 1)
+            batch.texts += _text(parsed, len(batch.repeated) - 1)
 
-    def _is_new(self, stream: Stream, found: PageText) -> bool:
+    def _is_new(self, stream: Stream, repeated: list[ObjectId]) -> bool:
         if stream.objgen in self._seen:
-            found.repeated.append(stream.objgen)
+            repeated.append(stream.objgen)
             return False
         self._seen.add(stream.objgen)
         return True
@@ -173,6 +238,32 @@ class ContentReader:
         if font.objgen not in self._fonts:
             self._fonts[font.objgen] = self._load_font(font)
         return self._fonts[font.objgen]
+
+
+def _text(parsed: _Parsed, first_page: int) -> Iterator[Text]:
+    """The text of the sources, if they show any."""
+    operators, sources = parsed.operators, parsed.sources
+    if not (operators.kind <= SPACED_SHOW).any():
+        return
+    shows = find_shows(operators, parsed.states)
+    shows.mode[parsed.hidden[shows.token]] = INVISIBLE_MODE
+    if glyphs := place_glyphs(operators, shows):
+        parts, begin = [], 0
+        for source in sources:
+            at = begin
+            for length in source.lengths:
+                parts.append((at, at := at + length + 1))
+            begin += len(source.content) + len(PAGE_BREAK)
+        yield Text(
+            first_page,
+            [stream for source in sources for stream in source.streams],
+            np.array([fresh for source in sources for fresh in source.fresh]),
+            np.array(parts).T,
+            PAGE_BREAK.join(source.content for source in sources),
+            operators,
+            shows,
+            glyphs,
+        )
 
 
 def _resource(resources: Dictionary, category: str, name: bytes) -> Object | None:

@@ -6,7 +6,8 @@ import zlib
 from sipmark.pdf.limits import MOST_STREAM_BYTES
 
 _SPACE = rb"\0\t\n\f\r "
-_NEEDS_CARE = re.compile(rb"[()%\\]|(?<![^" + _SPACE + rb")\]>])BI(?=[" + _SPACE + rb"/])")
+# One of ( ) % \, or the operator BI. A pattern that begins with a set is searched for faster.
+_NEEDS_CARE = re.compile(rb"[()%%\\B](?:(?<!B)|(?<![^%b)\]>]B)I(?=[%b/]))" % (_SPACE, _SPACE))
 _FLAT_STRING = re.compile(rb"\((?:[^()\\]++|\\.)*+\)", re.DOTALL)
 _STRING_PART = re.compile(rb"[()]|\\.", re.DOTALL)
 _COMMENT = re.compile(rb"[^\r\n]*")

@@ -20,6 +20,7 @@ class Shows:
 
     token: Ints
     operator: Ints  # SHOW, SHOW_ARRAY, NEXT_SHOW or SPACED_SHOW
+    page: Ints  # among those that are read together
     origin: Floats  # (2, n): the start of the text line, on the page
     axis: Floats  # (2, n): one unit along the text line, on the page
     upward: Floats  # (2, n): one unit across it
@@ -59,9 +60,10 @@ def find_shows(operators: Operators, states: States) -> Shows:
     origin = le * ctm[:2] + lf * ctm[2:4] + ctm[4:] + across * axis + down * upward
     height = abs(axis[0] * upward[1] - axis[1] * upward[0]) / np.hypot(*axis)
     return Shows(
-        operators.token[show], kind[show], origin, axis, upward, height, _placed(kind, show),
-        chain, states.font(show), states.fonts, numbers[part.SIZE], numbers[part.STRETCH] / 100,
-        numbers[part.CHAR_SPACE], numbers[part.WORD_SPACE], numbers[part.MODE],
+        operators.token[show], kind[show], operators.page[show], origin, axis, upward, height,
+        _placed(kind, show), chain, states.font(show), states.fonts, numbers[part.SIZE],
+        numbers[part.STRETCH] / 100, numbers[part.CHAR_SPACE], numbers[part.WORD_SPACE],
+        numbers[part.MODE],
     )  # fmt: skip
 
 

@@ -128,7 +128,7 @@ def _line_moves(
     """Move the text line along with the first word after each placing, if that saves slots."""
     glyphs, shows = text.glyphs, text.shows
     adjustments = np.count_nonzero(word != earlier)
-    if adjustments < 1.5 * np.count_nonzero(changes(word)) or not all(text.fresh):
+    if adjustments < 1.5 * np.count_nonzero(changes(word)) or not text.fresh.all():
         return None
     glyph = glyphs.placed.nonzero()[0]
     show = glyphs.show[glyph]

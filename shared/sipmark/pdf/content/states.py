@@ -51,13 +51,19 @@ def multiply(first: Matrix, then: Matrix) -> Matrix:
 
 
 class States:
-    """The state after each operator. In the methods, `which` holds n operator indexes."""
+    """The state after each operator. In the methods, `which` holds n operator indexes.
+
+    Each page begins with the `start` state, and `font_named` takes a page and a name.
+    """
 
     def __init__(
-        self, operators: Operators, start: State, font_named: Callable[[bytes], Font]
+        self, operators: Operators, start: State, font_named: Callable[[int, bytes], Font]
     ) -> None:
         kind = operators.kind
-        saves, restores, self.open_saves = _pair_saves(kind)
+        saves, restores, self.open_saves = _pair_saves(operators)
+        # A page break acts as a Q whose q stands before everything.
+        breaks = operators.token.searchsorted(operators.tokens.breaks)
+        saves, restores = np.append(saves, 0 * breaks - 1), np.append(restores, breaks)
         # Column 0 stands for the start, so operator i has column i + 1.
         self._setter = _last_setters(kind, saves, restores)
         self._operators, self._start = operators, start
@@ -70,11 +76,15 @@ class States:
             self._ctms.append(multiply(matrix, self._ctms[parent]))
 
         chosen = (kind == op.FONT).nonzero()[0]
-        names = operators.names(chosen, 2)
-        numbering = {name: index for index, name in enumerate(dict.fromkeys(names), 1)}
-        self.fonts = [start.font, *map(font_named, numbering)]
+        named = list(zip(operators.page[chosen].tolist(), operators.names(chosen, 2), strict=True))
+        numbering: dict[tuple[bytes, Font], int] = {}
+        index = {
+            (page, name): numbering.setdefault((name, font_named(page, name)), len(numbering) + 1)
+            for page, name in dict.fromkeys(named)
+        }
+        self.fonts = [start.font, *(font for _, font in numbering)]
         self._font_index = np.zeros(len(kind) + 1, int)
-        self._font_index[chosen + 1] = [numbering[name] for name in names]
+        self._font_index[chosen + 1] = [index[each] for each in named]
 
     def ctm(self, which: Ints) -> Floats:
         """(n, 6): the current transformation matrix."""
@@ -101,20 +111,25 @@ class States:
         return State(ctm, self.fonts[self.font(which)[0]], tuple(self.numbers(which)[:, 0]))
 
 
-def _pair_saves(kind: Ints) -> tuple[Ints, Ints, int | None]:
-    """The indexes of each q and its Q, and how many q stay open (None if a Q has no q).
+def _pair_saves(operators: Operators) -> tuple[Ints, Ints, list[int | None]]:
+    """The indexes of each q and its Q, and by page how many q stay open (None if a Q has no q).
 
     A stable sort by nesting level puts each q directly before its Q.
     """
+    kind = operators.kind
     which = ((kind == op.SAVE) | (kind == op.RESTORE)).nonzero()[0]
     opens = kind[which] == op.SAVE
-    depth = np.where(opens, 1, -1).cumsum()
-    level = depth - opens
+    level = np.where(opens, 1, -1).cumsum() - opens
     order = level.argsort(kind="stable")
     level, opens, which = level[order], opens[order], which[order]
-    pairs = (opens[:-1] & (level[1:] == level[:-1])).nonzero()[0]
-    left_open = len(which) - 2 * len(pairs) if depth.min(initial=0) >= 0 else None
-    return which[pairs], which[pairs + 1], left_open
+    page = operators.page[which]
+    pairs = (opens[:-1] & (level[1:] == level[:-1]) & (page[1:] == page[:-1])).nonzero()[0]
+    saved, restored, paired = (
+        np.bincount(page[some], minlength=len(operators.pairs_close)).tolist()
+        for some in (opens, ~opens, pairs)
+    )
+    counts = zip(saved, restored, paired, strict=True)
+    return which[pairs], which[pairs + 1], [q - n if ends == n else None for q, ends, n in counts]
 
 
 def _last_setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:

@@ -1,7 +1,9 @@
 """Splitting a content stream into tokens and decoding its strings, with arrays, not a loop."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +40,9 @@ _KINDS = np.frombuffer(
 )
 _DIGITS = np.frombuffer(_table(0, {b"%d" % digit: digit for digit in range(10)}), np.uint8)
 _INLINE_IMAGE = re.compile(rb"BI[\0\s/]")
+# It stands between pages that are read together. No string or operand reaches across it, and its
+# BT sets the text line anew.
+PAGE_BREAK = b"\n()BT ET\n"
 _MOST_PLACES = 24
 _POWERS = 10.0 ** np.arange(-_MOST_PLACES, _MOST_PLACES + 1)
 
@@ -57,6 +62,7 @@ class Tokens:
     kind: Bytes
     escapes: Ints  # offsets of the backslashes that begin an escape
     inner_brackets: Ints  # offsets of unescaped parentheses within a string
+    breaks: Ints  # the token of the BT in each PAGE_BREAK
 
     def operators(self) -> tuple[Ints, Ints]:
         """Which tokens are operators, and their codes."""
@@ -90,23 +96,29 @@ class Tokens:
         return values
 
 
-def tokenize(content: bytes) -> Tokens:
-    tokens = None if _INLINE_IMAGE.search(content) else _tokenize(content)
-    tokens = tokens or _tokenize(scrub(content))
+class _Literals(NamedTuple):
+    """Offsets of what the search for literal strings finds."""
+
+    first: Ints
+    last: Ints
+    escapes: Ints
+    inner_brackets: Ints
+    angles: Ints  # angle brackets outside them
+
+
+def tokenize(*pages: bytes) -> Tokens:
+    """The tokens of these contents, joined by PAGE_BREAK."""
+    clean = [scrub(page) if _INLINE_IMAGE.search(page) else page for page in pages]
+    tokens = _tokenize(clean)
+    tokens = tokens or _tokenize([page if _literals(page) else scrub(page) for page in clean])
     assert tokens, "scrubbed content has only whole strings"
     return tokens
 
 
-def _tokenize(content: bytes) -> Tokens | None:
-    """The tokens, or None if the content needs scrubbing first.
-
-    A running count of unescaped parentheses finds the literal strings. With the insides of all
-    strings blanked, a token begins at each non-blank byte that does not continue the one before.
-    """
-    content += b"    "
-    text = np.frombuffer(content, np.uint8)
+def _literals(content: bytes) -> _Literals | None:
+    """The strings that a running count of parentheses finds, or None if scrubbing is needed."""
     at = np.frombuffer(content.translate(_SPECIAL), bool).nonzero()[0]
-    special = text[at]
+    special = np.frombuffer(content, np.uint8).take(at)
 
     slashes = at[special == ord("\\")]
     escapes = slashes[first_of_each_pair(slashes)]
@@ -116,14 +128,28 @@ def _tokenize(content: bytes) -> Tokens | None:
         step[following[at[following] == escapes + 1]] = 0
     depth = step.cumsum()
     outside = (depth == 0) & (step == 0)
-    angles, angle = at[outside], special[outside]
-    if len(at) and (depth[-1] or depth.min() < 0 or ((angle | 2) != ord(">")).any()):
+    if len(at) and (depth[-1] or depth.min() < 0 or (outside & ((special | 2) != ord(">"))).any()):
         return None
     opens, closes = (step == 1) & (depth == 1), (step == -1) & (depth == 0)
-    inner = at[(step != 0) & ~opens & ~closes]
-    first, last = at[opens], at[closes]
+    inner = (step != 0) & ~opens & ~closes
+    return _Literals(at[opens], at[closes], escapes, at[inner], at[outside])
 
-    hex_first, hex_last = _hex_strings(angles, angle, first)
+
+def _tokenize(pages: Sequence[bytes]) -> Tokens | None:
+    """The tokens, or None if a page needs scrubbing first.
+
+    With the insides of all strings blanked, a token begins at each non-blank byte that does not
+    continue the one before.
+    """
+    content = PAGE_BREAK.join(pages) + b"    "
+    if not (literals := _literals(content)):
+        return None
+    text, (first, last, escapes, inner, angles) = np.frombuffer(content, np.uint8), literals
+    breaks = np.cumsum([len(page) + len(PAGE_BREAK) for page in pages])[:-1] - len(b"BT ET\n")
+    if (first.searchsorted(breaks) != last.searchsorted(breaks)).any():
+        return None
+
+    hex_first, hex_last = _hex_strings(angles, text.take(angles), first)
     edges = np.concatenate(([0], first + 1, last + 1, hex_first + 1, hex_last + 1, [len(text)]))
     edges.sort(kind="stable")
     outside_strings = (np.arange(1, len(edges)) & 1).astype(np.uint8).repeat(edges[1:] - edges[:-1])
@@ -138,7 +164,7 @@ def _tokenize(content: bytes) -> Tokens | None:
     end[kind == LITERAL] = last + 1
     hexes = start.searchsorted(hex_first)
     kind[hexes], end[hexes] = HEX, hex_last + 1
-    return Tokens(text, start, end, kind, escapes, inner)
+    return Tokens(text, start, end, kind, escapes, inner, start.searchsorted(breaks))
 
 
 def first_of_each_pair(offsets: Ints) -> Bools:
