@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sipmark.codec.frames import GapCode, GridCode
+from sipmark.codec.frames import GapCode, GridCode, LevelCode
 from sipmark.codec.key import Key
 from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH
@@ -42,6 +42,19 @@ def test_a_million_innocent_copies_stay_under_the_bound():
         assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.01)
     for each, score in zip(evidence[:2], guilty[:2, 0], strict=True):
         assert each.chance(score) * 1_000_000 < MOST_FALSE_MATCH
+
+
+def test_levels_stay_under_the_bound_and_score_alike_in_bulk():
+    code, cells = LevelCode(KEY, "ab" * 32, 3000), np.arange(3 * 900, 3 * 1200)
+    weights = code.marks(LEAKER)[cells] + np.random.default_rng(0).normal(-0.5, 0.3, len(cells))
+    evidence, numbers = Evidence(code, cells, weights), [LEAKER, *range(1, 200_001)]
+
+    (scores,) = score_copies(code, [evidence], numbers)
+
+    assert scores[:50] == pytest.approx(score_copies(code, [evidence], numbers[:50])[0])
+    assert (scores[1:].mean(), scores[1:].std()) == pytest.approx((0, 1), abs=0.01)
+    assert evidence.chance(scores[0]) * len(numbers) < MOST_FALSE_MATCH
+    assert_bound_holds(evidence, scores[1:])
 
 
 def test_the_bound_holds_for_the_grid():

@@ -118,7 +118,8 @@ def test_only_a_checkpoint_that_has_the_record_passes(cases):
 def test_it_discloses_no_key_no_other_copy_and_no_other_page(cases):
     annas, bens = (copy["number"] for copy in cases.copies)
     text = b"".join(data for name, data in members(cases.anna).items() if name.endswith("json"))
-    secrets = cases.key.secret, cases.key.draw("seal", 0, 32), cases.key.of_copy(bens).secret
+    derived = (cases.key.draw(purpose, 0, 32) for purpose in ("seal", "copies"))
+    secrets = cases.key.secret, *derived, cases.key.seeds([bens])
     for hidden in (*(secret.hex() for secret in secrets), str(bens), '"ben"', "carl"):
         assert hidden.encode() not in text
 

@@ -7,10 +7,11 @@ import hmac
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 
-from sipmark.arrays import Bools, Ints
+from sipmark.arrays import Bools, Bytes, Ints
 from sipmark.codec import involutions
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError, Permutation
@@ -25,8 +26,9 @@ GAP_LENGTH = 3
 _FEWEST_GAP_FRAMES = 256
 # Format 2 gives each gap a whole frame, whose rank is the gap's level.
 LEVELS = involutions.count(GAP_LENGTH)
-# Frames are drawn by the block, so scoring a page costs the same however long its title is.
+# Frames are shuffled by the block, so scoring a page costs the same however long its title is.
 _BLOCK_FRAMES = 1024
+PIECE_FRAMES = 64  # in 16 bytes of a copy's stream
 
 
 def _keyed_bits(key: Key, purpose: str, value: int, bits: int) -> int:
@@ -139,8 +141,8 @@ class LevelCode(Code):
     """
 
     def __init__(self, key: Key, master: str, gap_count: int) -> None:
-        self._key = key
-        self._gap_frames = _gap_frames(key.of_master(master), gap_count)
+        self._key, self._master_key = key, key.of_master(master)
+        self._gap_frames = _gap_frames(self._master_key, gap_count)
 
     @cached_property
     def frame(self) -> Ints:  # type: ignore[override]
@@ -154,13 +156,27 @@ class LevelCode(Code):
         return np.tri(LEVELS, LEVELS - 1, -1, bool)
 
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
-        block, place = np.divmod(frames, _BLOCK_FRAMES)
-        needed = np.bincount(block).nonzero()[0]
-        blocks, length = needed.tolist(), _BLOCK_FRAMES // 4
-        seeds = map(self._key.of_copy, numbers)
-        streams = b"".join([seed.draw("frames", each, length) for seed in seeds for each in blocks])
-        places = needed.searchsorted(block) * _BLOCK_FRAMES + place
+        piece, place = np.divmod(frames, PIECE_FRAMES)
+        needed = np.bincount(piece).nonzero()[0]
+        streams = self.pieces(numbers, needed).swapaxes(0, 1).tobytes()
+        places = needed.searchsorted(piece) * PIECE_FRAMES + place
         return _two_bit_ranks(streams, len(numbers), places)
+
+    def pieces(self, numbers: Sequence[int], indexes: Ints) -> Bytes:
+        """(indexes, numbers, 16): pieces of each copy's stream, which has four frames to a byte.
+
+        With the halves a and b of the copy's seed, piece i is H(a ^ i) ^ H(b ^ i), where
+        H(x) = AES(x) ^ x. AES has the master's key, so one call serves all copies, and the
+        feed-forward keeps whoever knows that key from working back to a seed.
+        """
+        halves = np.frombuffer(self._key.seeds(numbers), "<u8").reshape(-1, 2, 2).swapaxes(0, 1)
+        inputs = np.ascontiguousarray(halves)[:, None].repeat(len(indexes), axis=1)
+        inputs[..., 0] ^= indexes.astype("<u8")[:, None]
+        outputs = np.frombuffer(self._master_key.enciphered("frames", inputs.data.cast("B")), "<u8")
+        first, second = outputs.reshape(inputs.shape)
+        pieces = first ^ second
+        pieces ^= halves[0] ^ halves[1]
+        return cast(Bytes, pieces.view(np.uint8))
 
     def levels(self, number: int) -> Ints:
         """(gaps,): each gap's level in this copy."""

@@ -2,8 +2,13 @@
 
 import hashlib
 import secrets
+import sys
+from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 KEY_BYTES = 32
 
@@ -36,6 +41,16 @@ class Key:
         """A key for one master. It can be disclosed, as it says nothing of this key."""
         return Key(self.draw("master", int(sha256[:32], 16), KEY_BYTES))
 
-    def of_copy(self, number: int) -> "Key":
-        """The seed of one copy. It can be disclosed, as it says nothing of any other copy."""
-        return Key(self.draw("copy", number, KEY_BYTES))
+    def seeds(self, numbers: Sequence[int]) -> bytes:
+        """32 bytes for each copy. One can be disclosed, as it says nothing of any other."""
+        blocks = array("Q", [0, 0, 0, 1]) * len(numbers)
+        blocks[0::4] = blocks[2::4] = array("Q", numbers)
+        if sys.byteorder == "big":
+            blocks.byteswap()
+        return self.enciphered("copies", memoryview(blocks).cast("B"))
+
+    def enciphered(self, purpose: str, blocks: bytes | memoryview) -> bytes:
+        """AES of each 16 bytes. Unlike `draw`, it serves a million copies in one call."""
+        # Evidence discloses what a subclass's `draw` is asked for, and must never get this key.
+        secret = Key.draw(self, purpose, 0, KEY_BYTES)
+        return Cipher(algorithms.AES256(secret), modes.ECB()).encryptor().update(blocks)

@@ -15,6 +15,7 @@ from sipmark.pdf.layout import Layout
 from sipmark.tracing.catalogue import IssuedCopy
 
 Draws = dict[tuple[str, int], bytes]
+_SEED = "seed"  # a copy's seed is listed among the draws
 
 
 class _StandIn(Key):
@@ -40,6 +41,10 @@ class _RecordingKey(_StandIn):
         self._draws[purpose, value] = max(drawn, self._draws.get((purpose, value), b""), key=len)
         return drawn
 
+    def seeds(self, numbers: Sequence[int]) -> bytes:
+        (number,) = numbers
+        return self._draws.setdefault((_SEED, number), super().seeds(numbers))
+
 
 class DisclosedKey(_StandIn):
     """It gives the disclosed draws. Any other is unrelated to the real key's."""
@@ -51,6 +56,14 @@ class DisclosedKey(_StandIn):
     def draw(self, purpose: str, value: int, length: int) -> bytes:
         known = self._draws.get((purpose, value), b"")
         return known[:length] if len(known) >= length else super().draw(purpose, value, length)
+
+    def seeds(self, numbers: Sequence[int]) -> bytes:
+        seeds = bytearray(super().seeds(numbers))
+        for (purpose, number), seed in self._draws.items():
+            if purpose == _SEED and number in numbers:
+                at = KEY_BYTES * numbers.index(number)
+                seeds[at : at + KEY_BYTES] = seed
+        return bytes(seeds)
 
 
 def disclose(key: Key, copy: IssuedCopy, layout: Layout) -> list[Json]:

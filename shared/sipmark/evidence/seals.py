@@ -67,7 +67,7 @@ def marks_digest(key: Key, master: str, number: int) -> str:
         key.draw("columns", 33, 8 * 33),
         key.draw("frames", number, 64),
         key.of_master(master).secret,
-        key.of_copy(number).secret,
+        key.seeds([number]),
     )
     return hashlib.sha256(b"".join(drawn)).hexdigest()
 

@@ -83,7 +83,10 @@ class Presence:
 
     def passes(self, trial: int) -> bool:
         worth_it = self.scores[trial] > _WORTH_BOUNDING
-        return bool(worth_it and self.bound(self.chance(trial)) <= MOST_FALSE_MATCH)
+        return bool(worth_it and self._is_within(trial, MOST_FALSE_MATCH / self.bound(1)))
+
+    def _is_within(self, trial: int, most: float) -> bool:
+        return self.trials.evidence[trial].is_within(self.scores[trial], most)
 
     def passes_any_trial(self) -> bool:
         return any(self.passes(trial) for trial in (-self.scores).argsort().tolist())
@@ -99,7 +102,7 @@ class Presence:
     @cached_property
     def clear(self) -> list[int]:
         """The readings that show the mark, though perhaps too faintly to name anyone alone."""
-        return [at for at in self.positive if self.chance(at) * len(self.scores) <= _CLEAR]
+        return [at for at in self.positive if self._is_within(at, _CLEAR / len(self.scores))]
 
     @property
     def in_favour(self) -> list[int]:
@@ -118,6 +121,13 @@ class Presence:
             score = score_copies(self.trials.code, [evidence], [self.number])[0, 0]
             whole = max(whole, float(evidence.chance(score)))
         return self.bound(whole)
+
+    def best_stretch(self) -> float:
+        """The highest score on a part of one reading."""
+        return max(
+            each.best_stretch(self.trials.code.drawn([self.number], each.frames)[0])
+            for each in self.trials.evidence[: len(self.trials.readings)]
+        )
 
     def ranking(self, chosen: Sequence[int]) -> Ranking:
         readings = tuple(self.trials.readings[at] for at in chosen)

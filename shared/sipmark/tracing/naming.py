@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy
@@ -226,13 +227,13 @@ class _Case:
         if not rest:
             return
         best = max(rest, key=lambda at: scores[at])
-        alone = min(
-            (presence.bound(presence.chance(at)) for at in {best, *presence.clear} & {*rest}),
-        )
+        clear = sorted({*presence.clear} & {*rest})
+        sure = islice(filter(presence.passes, clear), 1)
+        alone = min(presence.bound(presence.chance(at)) for at in (best, *sure))
         pooled = presence.pooled_bound(rest) if presence.passes_pooled else math.inf
         if min(alone, pooled) > MOST_FALSE_MATCH:
             return
-        listed = sorted({*presence.clear} & {*rest})
+        listed = clear
         if alone > MOST_FALSE_MATCH:
             # No page is enough alone, so the best of the faint ones are listed until they are.
             for at in sorted({*rest} - {*listed}, key=lambda at: -scores[at]):

@@ -9,17 +9,22 @@ t > 0, Chernoff's inequality gives
 whatever the weights are. Nothing here assumes that the noise is normal.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
-from sipmark.codec.frames import Code
+from sipmark.arrays import Bytes, Floats, Ints
+from sipmark.codec.frames import PIECE_FRAMES, Code, LevelCode
 
 # The values of t that are tried, over the score's standard deviation. Each gives a true bound.
 _T_VALUES = np.geomspace(1, 400, 48)
+_CLEAR_T = 8
 _BATCH_CELLS = 1 << 22
+_MANY_COPIES = 1024
+_MOST_PIECES = 1 << 21  # held at once
+_SHORTEST_STRETCH = 16  # frames
 
 
 class Evidence:
@@ -30,7 +35,8 @@ class Evidence:
 
     def __init__(self, code: Code, cells: Ints, weights: Floats) -> None:
         patterns = code.patterns()
-        self.frames, frame = np.unique(code.frame[cells], return_inverse=True)
+        self.frames, first, frame = np.unique(code.frame[cells], True, return_inverse=True)
+        self._a_cell = cells[first]  # of each frame
         by_spot = np.zeros((len(self.frames), patterns.shape[1]))
         np.add.at(by_spot, (frame, code.spot[cells]), np.nan_to_num(weights, posinf=0, neginf=0))
         table = by_spot @ patterns.T
@@ -45,28 +51,80 @@ class Evidence:
         scores: Floats = self._table.take(drawn + rows).sum(axis=1)
         return scores
 
+    def scores_of_pieces(self, pieces: Bytes, indexes: Ints) -> Floats:
+        """The same from `LevelCode.pieces`, with one look-up for each byte of four frames."""
+        scores = np.zeros(pieces.shape[1])
+        for index, tables in self._by_byte.items():
+            columns = pieces[indexes.searchsorted(index)].T
+            for table, column in zip(tables, columns, strict=True):
+                scores += table.take(column)
+        return scores
+
+    @cached_property
+    def _by_byte(self) -> dict[int, Floats]:
+        """By piece: the (bytes, 256) scores of each value that each of its bytes can have."""
+        tables: dict[int, Floats] = defaultdict(lambda: np.zeros((PIECE_FRAMES // 4, 256)))
+        for frame, row in zip(self.frames.tolist(), self._table, strict=True):
+            piece, place = divmod(frame, PIECE_FRAMES)
+            tables[piece][place // 4] += row[np.arange(256) >> 2 * (place % 4) & 3]
+        return tables
+
     def chance(self, scores: Floats) -> Floats:
         """For each score, an upper bound on the chance that one unrelated copy reaches it."""
         exponent = (self._cumulants - np.multiply.outer(scores, _T_VALUES)).min(axis=-1)
         chances: Floats = np.exp(np.clip(exponent, -700, 0))
         return chances
 
+    def is_within(self, score: float, most: float) -> bool:
+        """Whether `chance(score)` is at most this. One value of t settles a clear case."""
+        t = _T_VALUES[_T_VALUES.searchsorted(_CLEAR_T)]
+        is_clear = self._cumulant(t) - t * score <= np.log(most)
+        return bool(is_clear or self.chance(np.array(score)) <= most)
+
     @cached_property
     def _cumulants(self) -> Floats:
-        """For each t, log mean(exp(t * score)) of an unrelated copy, computed without overflow."""
-        best = self._table.max(axis=1, keepdims=True)
-        below = self._table - best
-        return np.array(
-            [np.log(np.exp(t * below).mean(axis=1)).sum() + t * best.sum() for t in _T_VALUES]
-        )
+        return np.array([self._cumulant(t) for t in _T_VALUES])
+
+    def _cumulant(self, t: float) -> float:
+        """log mean(exp(t * score)) of an unrelated copy, computed without overflow."""
+        best, below = self._below_best
+        return float(np.log(np.exp(t * below).mean(axis=0)).sum() + t * best)
+
+    @cached_property
+    def _below_best(self) -> tuple[float, Floats]:
+        best = self._table.max(axis=1)
+        return float(best.sum()), np.ascontiguousarray(self._table.T) - best
+
+    def best_stretch(self, drawn: Ints) -> float:
+        """One copy's highest score on any stretch of neighbouring cells, such as a paragraph's.
+
+        `drawn` has its patterns for `self.frames`. Without a stretch long enough, it is 0.
+        """
+        order = self._a_cell.argsort()
+        own = self._table[order, drawn[order]]
+        sums, variances = (np.append(0, each.cumsum()) for each in (own, self._table.var(1)[order]))
+        best, length = 0.0, _SHORTEST_STRETCH
+        while length < len(order):
+            spread = np.sqrt(variances[length:] - variances[:-length] + 1e-9)
+            best = max(best, float(((sums[length:] - sums[:-length]) / spread).max()))
+            length *= 2
+        return best
 
 
 def score_copies(code: Code, evidence: Sequence[Evidence], numbers: Sequence[int]) -> Floats:
     """(evidence, numbers): every copy's score on each piece of evidence."""
     frames = np.unique(np.concatenate([each.frames for each in evidence]))
+    scores = np.empty((len(evidence), len(numbers)))
+    if isinstance(code, LevelCode) and len(numbers) >= _MANY_COPIES:
+        indexes = np.unique(frames // PIECE_FRAMES)
+        batch = min(_MOST_PIECES // len(indexes) + 1, 4 * _MANY_COPIES)
+        for first in range(0, len(numbers), batch):
+            pieces = code.pieces(numbers[first : first + batch], indexes)
+            for row, each in zip(scores, evidence, strict=True):
+                row[first : first + batch] = each.scores_of_pieces(pieces, indexes)
+        return scores
     columns = [frames.searchsorted(each.frames) for each in evidence]
     batch = max(_BATCH_CELLS // (int(frames[-1]) + 1), 1)
-    scores = np.empty((len(evidence), len(numbers)))
     for first in range(0, len(numbers), batch):
         drawn = code.drawn(numbers[first : first + batch], frames)
         for row, each, own in zip(scores, evidence, columns, strict=True):

@@ -1,5 +1,6 @@
 """Masters, and the copies that each has."""
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy import Connection, select
 
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.provenance import page_index
+from sipmark.ledger.provenance import keys, page_index
 from sipmark.ledger.values import storable
 from sipmark.methods.formats import FORMATS, Format
 from sipmark.tracing.catalogue import IssuedCopy
@@ -89,13 +90,12 @@ def index_pages(
 
 def copy_numbers(db: Connection, sha256: str, format: Format) -> dict[str, list[int]]:
     """The numbers of a master's copies in one format, by the id of their key."""
-    query = select(Copy.key_id, Copy.number).join(Master).order_by(Copy.id)
-    query = query.where(Master.sha256 == sha256, Copy.format_version == format.version)
-    by_key: dict[str, list[int]] = {}
-    for key_id, number in db.execute(query):
-        if number is not None:
-            by_key.setdefault(key_id, []).append(number)
-    return by_key
+    own = select(Master.id).where(Master.sha256 == sha256).scalar_subquery()
+    # As one text, a million numbers come several times faster than as rows.
+    query = select(sa.func.aggregate_strings(sa.cast(Copy.number, sa.String), ","))
+    query = query.where(Copy.master_id == own, Copy.format_version == format.version)
+    listed = {key: db.scalar(query.where(Copy.key_id == key)) for key in keys.all_ids(db)}
+    return {key: json.loads(f"[{numbers}]") for key, numbers in listed.items() if numbers}
 
 
 def issued_copy(db: Connection, number: int) -> IssuedCopy | None:

@@ -1,6 +1,7 @@
 """Reading the grid from a page's drawings, however it was scaled, shifted, turned or cropped."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pymupdf
@@ -37,7 +38,12 @@ def _pieces(series: Floats, size: int) -> list[Floats]:
 
 
 def _numbers(rectangles: Floats, keys: Sequence[Key]) -> set[tuple[Key, int]]:
-    places = lattice_cells(rectangles, SPECKS_A_CELL)
+    return _numbers_in(rectangles.astype(float).tobytes(), tuple(keys))
+
+
+@lru_cache(maxsize=16)  # most pages of a copy draw the very same rectangles
+def _numbers_in(rectangles: bytes, keys: tuple[Key, ...]) -> set[tuple[Key, int]]:
+    places = lattice_cells(np.frombuffer(rectangles).reshape(-1, 3, 2), SPECKS_A_CELL)
     if len(places) < _FEWEST_MARKS:
         return set()
     folded = np.unique((places - places.min(axis=0)) % SIDE @ [SIDE, 1])

@@ -28,7 +28,7 @@ from sipmark.methods.spacing import embedding, scans
 from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_levels
 from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
-from sipmark.methods.spacing.text_reading import UNCHANGED, gap_growth
+from sipmark.methods.spacing.text_reading import changed_gaps, gap_growth
 from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.pdf.template import Filling, Template
 
@@ -91,9 +91,11 @@ class Spacing(Method):
         if (layout.images or layout.scanned_gaps) and not len(layout.live().gaps):
             return None
         gaps, growth = gap_growth(layout.live(), words, matrix)
+        changed = changed_gaps(layout, gaps, growth)
+        if changed.any():
+            return self.weigh_text(layout, gaps[changed], growth[changed])
         cells, weights = self.weigh_text(layout, gaps, growth)
-        changed = len(gaps) and np.sqrt(np.mean(growth**2)) > UNCHANGED
-        return Measurement(cells, weights * changed)
+        return Measurement(cells, 0 * weights)
 
     def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement:
         # OpenCV is slow to load, and marking never needs it.

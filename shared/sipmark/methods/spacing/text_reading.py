@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints, changes, ranges
+from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
@@ -15,6 +15,7 @@ _LEAD = 0.04
 _MOST_GROWTH = 0.08  # a gap that differs by more was changed by something else
 UNCHANGED = 0.005  # gaps that vary less are as in the master, but for a rewriter's rounding
 
+_TELLING_RUN, _FEWEST_CHANGED = 6, 12  # gaps
 _SAME_TURN = 0.05  # radians
 _LONGEST_LINE = 1000  # glyphs
 
@@ -31,6 +32,18 @@ def gap_growth(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, 
     growth = (along[after] - along[before]) / words.em[before]
     gaps = (seen[before] & seen[after] & (abs(growth) < _MOST_GROWTH)).nonzero()[0]
     return gaps, centred_in_runs(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
+
+
+def changed_gaps(master: PageLayout, gaps: Ints, growth: Floats) -> Bools:
+    """Which of these gaps may carry a mark. A marked paragraph may stand on an unmarked page."""
+    run = run_starts(master.gaps).cumsum()[gaps]
+    count = np.bincount(run)[run]
+    varies = np.sqrt(np.bincount(run, growth**2)[run] / count)
+    if len(gaps) and np.sqrt(np.mean(growth**2)) > UNCHANGED:
+        # In a short run, a copy's gaps may all have one level.
+        return np.asarray((varies > UNCHANGED / 2) | (count < _TELLING_RUN))
+    clear = varies > 2 * UNCHANGED
+    return np.asarray(clear & (clear.sum() >= _FEWEST_CHANGED))
 
 
 def _moves(words: Words, found: Words, back: Floats) -> np.ndarray:
