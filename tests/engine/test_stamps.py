@@ -228,6 +228,15 @@ def test_with_no_margin_it_gets_a_label(library, tmp_path):
     assert after[1:-1, 1:5].min() > 245 and after.min() < 80
 
 
+def test_a_label_goes_where_it_hides_less(library, tmp_path):
+    rules = "".join(f"0 {y} 600 1 re f " for y in range(0, 800, 4))
+    upright_rules = "".join(f"{x} 0 1 800 re f " for x in (*range(0, 150, 9), *range(450, 600, 9)))
+    caption = "".join(f"{x} 0 3 20 re f " for x in range(200, 400, 7))
+    page = page_of(tmp_path, rules + upright_rules + caption)
+    (_, _, _, bottom), _, _ = stamp_in(*stamped(library, page, "Anna")[1:])
+    assert bottom < 20
+
+
 def test_it_shows_on_a_page_after_which_nothing_can_be_drawn(library, tmp_path):
     page = page_of(tmp_path, "Q 0.9 g 0 0 600 800 re f 0 0 1 1 re W n BT (never closed")
     (_, top, _, _), after, _ = stamp_in(*stamped(library, page, "Anna")[1:])

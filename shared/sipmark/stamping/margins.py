@@ -58,7 +58,7 @@ def find_strip(page: pymupdf.Page, box: Box, rotation: int) -> Strip:
     pixel = max(em / _PIXELS_AN_EM, max(width, height) / _MOST_PIXELS_A_SIDE)
     seen = _rendered(page, (box[2] - box[0]) / pixel, turns)
     found = None if seen is None else _free_band(seen)
-    band, start, end, look = found or _label(ceil(width / pixel))
+    band, start, end, look = found or _label(seen, ceil(width / pixel))
 
     # Along the top edge the line is upright too. Along a side it reads upward.
     to_shown, (_, across) = _turned(band.edge % 2, width, height)
@@ -139,10 +139,17 @@ def _longest_stretch(even: Bools) -> tuple[int, int]:
     return int(starts[longest]), int(ends[longest])
 
 
-def _label(columns: int) -> tuple[_Band, int, int, Look]:
-    """At the very bottom, where it covers least."""
-    band, inset = _Band(0, 2, round(STRIP_HEIGHT * _PIXELS_AN_EM)), _SIDE_INSET * _PIXELS_AN_EM
-    return band, inset, columns - inset, Look.ON_A_LABEL
+def _label(seen: Grey | None, columns: int) -> tuple[_Band, int, int, Look]:
+    """At the very bottom, or at the very top if it would hide far less there."""
+    offset, height = 2, round(STRIP_HEIGHT * _PIXELS_AN_EM)
+    edge, inset = 0, _SIDE_INSET * _PIXELS_AN_EM
+    if seen is not None:
+        middle = seen[:, columns // 4 : -(columns // 4)].astype(int)
+        bottom, top = (
+            abs(np.diff(rows[offset : offset + height])).sum() for rows in (middle[::-1], middle)
+        )
+        edge = 2 if 2 * top < bottom else 0
+    return _Band(edge, offset, height), inset, columns - inset, Look.ON_A_LABEL
 
 
 def _rounded_down(ems: float) -> int:
