@@ -27,8 +27,8 @@ _IMAGE_TITLE = 4  # one page in so many, at least, is made of images
 _MOST_USES = 2  # an image behind the text of more pages is a backdrop
 _FEWEST_PIXELS = 128 * 128
 _CELLS_A_SIDE = 45  # of a square page
-_MARKER_SHARE = 14  # restart markers may cost one byte in so many
-_LEAST_MARKER_BYTES = 3000  # of an image that is coded anew as JPEG
+_EDGE_SHARE = 14  # the edges of cells may cost one byte of a JPEG in so many
+_LEAST_EDGE_BYTES = 3000  # of an image that is coded anew as JPEG
 # How much a file may grow, beside the other marks: one that is mostly images, and any other.
 _GROWTH, _GROWTH_WITH_TEXT = 0.95, 0.07
 
@@ -111,33 +111,32 @@ class _Pictures:
 
 
 def _cells(image: DrawnImage, box: Box, first: int) -> ImageCells:
-    """Square cells, or wide and low ones where a small JPEG could not afford so many markers."""
+    """Square cells, or wide and low ones where a short stream could not afford so many edges."""
     width, height = samples.size_of(image.stream)
     channels = len(samples.lightening(image.stream))
-    (block_width, block_height), marker_bytes = _blocks(image.stream, channels)
+    (block_width, block_height), edge_bytes, fewest_across = _blocks(image.stream, channels)
     a, b, c, d, *_ = image.matrix
     wide, high = hypot(a, b) * block_width / width, hypot(c, d) * block_height / height
     side = sqrt((box[2] - box[0]) * (box[3] - box[1])) / _CELLS_A_SIDE
     across, down = -(-width // block_width), -(-height // block_height)
-    run = round(side / wide)
-    if marker_bytes:
-        run = max(run, -(-across * down * (3 + channels) // marker_bytes))
-    run = max(min(run, across // 2), 1)
+    affordable = -(-across * down * (3 + channels) // max(edge_bytes, 1))
+    run = max(min(max(round(side / wide), affordable), across // fewest_across), 1)
     # The cells' sides are straight if the runs divide a row.
     run = next((each for each in range(run, 4 * run // 3 + 1) if across % each == 0), run)
     rows = min(max(round(max(side * side / (run * wide), side / 2) / high), 1), down)
     return ImageCells(width, height, block_width, block_height, run, rows, first, image.matrix)
 
 
-def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int]:
-    """The size of the image's blocks, and how many bytes its markers may take if it has any."""
+def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int, int]:
+    """The size of the blocks, the bytes that cells' edges may cost, and the fewest cells across."""
+    length = len(image.read_raw_bytes())
     if samples.coding(image) not in (samples.JPEG, samples.JPEG_2000):
-        return (8, 8), 0
-    opened, length = samples.open_coded(image), len(image.read_raw_bytes())
+        return (8, 8), length // (2 * _EDGE_SHARE), 8
+    opened = samples.open_coded(image)
     if len(opened.getbands()) != channels:
         raise samples.UnusableImageError("an image has colours of an unusual kind")
     if isinstance(opened, JpegImageFile):
-        return Jpeg.like(opened).block, max(length // _MARKER_SHARE, 1)
+        return Jpeg.like(opened).block, length // _EDGE_SHARE, 2
     # At under a bit and a half for each pixel, JPEG 2000 has kept no fine detail of colour.
     coarse = channels == 3 and 16 * length < 3 * opened.width * opened.height
-    return (16, 16) if coarse else (8, 8), max(length // _MARKER_SHARE, _LEAST_MARKER_BYTES)
+    return (16, 16) if coarse else (8, 8), max(length // _EDGE_SHARE, _LEAST_EDGE_BYTES), 2

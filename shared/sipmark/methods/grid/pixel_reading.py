@@ -51,14 +51,14 @@ def _darkening(view: Registered) -> tuple[Floats, Floats]:
         expected = _through(curve, master)
         for term, factor in zip(terms, fit[len(_KNOTS) :].tolist(), strict=True):
             expected += term * factor
-        floor = expected + 20
-        light = _smooth(trust * floor * (picture + 20), 40) / (_smooth(trust * floor**2, 40) + 1e-3)
+        floor = expected + 4
+        light = _smooth(trust * floor * (picture + 4), 40) / (_smooth(trust * floor**2, 40) + 1e-3)
         light = light.clip(0.2, 5)
-        miss = floor * light - picture - 20
+        miss = floor * light - picture - 4
+        # Glare adds light, and renderers differ in how they turn colours grey.
+        miss -= _smooth(trust * miss, 24) / (_smooth(trust, 24) + 1e-6)
         trust = seen / (_LEAST_NOISE**2 + blurred(miss * miss, 2))
     slope = np.gradient(curve).astype(np.float32)[levels] * light
-    # Where the picture is burnt out, nothing can be seen to change.
-    slope *= (picture < 254.5) | (expected < 254.5) | (master > 250)
     return miss * slope / (slope**2 + 1e-4), trust * slope**2
 
 

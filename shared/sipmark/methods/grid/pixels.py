@@ -13,7 +13,7 @@ from sipmark.arrays import Bools, Bytes
 from sipmark.codec.key import Key
 from sipmark.codec.spread import SpreadCode, image_cells
 from sipmark.methods.grid import shades
-from sipmark.methods.method import OpenMaster, Plan
+from sipmark.methods.method import SAMPLE_KEY, OpenMaster, Plan
 from sipmark.methods.page_images import ENOUGH_AREA, Picture
 from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jpeg, lossless, samples
@@ -27,10 +27,12 @@ _DEVICE_SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}
 def install(master: OpenMaster) -> Plan:
     """Make a hole of each picture. The shortest is read back, as that costs least."""
     holes, rows, witness = [], [], {"pixel_room": np.array(1 << 62)}
-    for picture in () if master.keep_images else master.images.pictures:
+    pictures = [] if master.keep_images else master.images.pictures
+    sample = [spread_code(SAMPLE_KEY, master.sha256).marks(n) for n in (1, 2) if pictures]
+    for picture in pictures:
         amounts = {page: share / ENOUGH_AREA for page, share in picture.shares.items()}
         with master.images.marking(amounts):
-            kept, room = shades.both_versions(picture)
+            kept, room = shades.both_versions(picture, [_dark(picture.cells, m) for m in sample])
             probes = _probes(kept, picture.cells) if room < witness["pixel_room"] else None
             master.images.spend(picture.stream, room)
             _declare(picture, kept)
@@ -69,8 +71,10 @@ def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Fill
         return
     marks = _marks(plan, key, number)
     for hole, row in zip(plan["pixel_holes"].tolist(), plan["pixel_cells"], strict=True):
-        cells = ImageCells.from_row(row)
-        coded = shades.mixed(template.kept(hole), cells, _dark(cells, marks), template.room(hole))
+        cells, kept, room = ImageCells.from_row(row), template.kept(hole), template.room(hole)
+        if len(coded := shades.mixed(kept, cells, _dark(cells, marks), room)) > room:
+            # A last resort: with no dark cells, Flate packs smaller than with any.
+            coded = shades.mixed(kept, cells, np.zeros(cells.count, bool), room)
         yield template.image_filling(hole, coded)
 
 

@@ -28,8 +28,8 @@ _TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kep
 _MOST_PALETTE_STEP = 5
 
 
-def both_versions(picture: Picture) -> tuple[Arrays, int]:
-    """What `mixed` needs, and the room for its result."""
+def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays, int]:
+    """What `mixed` needs, and the room for its result. The samples say which cells are dark."""
     image, cells = picture.stream, picture.cells
     length, lightening = len(image.read_raw_bytes()), np.array(samples.lightening(image))
     if samples.coding(image) == samples.JPEG:
@@ -45,22 +45,10 @@ def both_versions(picture: Picture) -> tuple[Arrays, int]:
     if samples.coding(image) == samples.JPEG_2000 and not _is_lossless(picture, levels):
         kept = _as_new_jpeg(levels, lightening, cells, length)
         return kept, jpeg.room_for(kept)
-    palette = samples.palette_of(image)
-    if palette is None:
-        light, dark = next(
-            pair for pair in _versions(levels, lightening, 1) if _error(levels, *pair) < _MOST_ERROR
-        )
-    else:
-        light, dark = _in_palette(levels, palette)
-    kept = {"light": lossless.packed(light), "change": lossless.packed(dark - light)}
-    kept |= {
-        "channels": np.array(len(lightening)),
-        "predictor": np.array(lossless.best_predictor(levels)),
-    }
-    # Cells that alternate cost more than any copy's do.
-    length = len(mixed(kept, cells, np.indices(cells.shape).sum(axis=0).ravel() % 2 == 1, 0))
-    sample = len(mixed(kept, cells, np.random.default_rng(0).random(cells.count) < _DARK_SHARE, 0))
-    return kept, max(length, sample) * 203 // 200 + 1024
+    kept = _as_flate(levels, lightening, samples.palette_of(image))
+    lengths = [len(mixed(kept, cells, dark, 0)) for dark in sample_copies]
+    # Several times what the lengths of two copies differ by.
+    return kept, max(lengths) * 101 // 100 + 2 * int(np.ptp(lengths)) + 1024
 
 
 def mixed(kept: Arrays, cells: ImageCells, dark: Bools, room: int) -> bytes:
@@ -165,11 +153,23 @@ def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, length: int
     return kept
 
 
+def _as_flate(levels: Bytes, lightening: Ints, palette: Bytes | None) -> Arrays:
+    if palette is None:
+        pairs = _versions(levels, lightening, 1)
+        light, dark = next(pair for pair in pairs if _error(levels, *pair) < _MOST_ERROR)
+    else:
+        light, dark = _in_palette(levels, palette)
+    return {
+        "light": lossless.packed(light),
+        "change": lossless.packed(dark - light),
+        "channels": np.array(len(lightening)),
+        "predictor": np.array(lossless.best_predictor(levels)),
+    }
+
+
 def _is_lossless(picture: Picture, levels: Bytes) -> bool:
     coded = samples.coded_bytes(picture.stream)
-    # The coding style follows the start of the codestream. Its wavelet is 1 if it is reversible.
-    style = coded.find(b"\xff\x52", coded.find(b"\xff\x4f\xff\x51"))
-    if coded[style + 13 : style + 14] != b"\1":
+    if not samples.is_reversible(coded):
         return False
     return len(lossless.flate(levels, lossless.best_predictor(levels))) < _TRUNCATED * len(coded)
 

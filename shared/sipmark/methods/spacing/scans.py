@@ -49,9 +49,7 @@ def _check_colours(scan: Scan, ink: Bools, view: pymupdf.Document) -> None:
     """A mask can only move if the colour behind it goes on beside its letters."""
     if scan.colours is None:
         return
-    samples.size_of(scan.colours)
-    grey = pymupdf.Pixmap(pymupdf.csGRAY, pymupdf.Pixmap(view, scan.colours.objgen[0]))
-    levels = np.frombuffer(grey.samples, np.uint8).reshape(grey.height, grey.width, -1)[..., 0]
+    levels = samples.rough_greys(scan.colours, view)
     places = np.argwhere(ink[::3, ::3]) * 3
 
     def mean_at(shift: Ints) -> float:

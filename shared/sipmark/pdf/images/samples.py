@@ -2,13 +2,14 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pikepdf
 import pymupdf
 from pikepdf import Array, Name, Object, Stream
 from PIL import Image
+from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 
 from sipmark.arrays import Bools, Bytes
 from sipmark.pdf.opening import members, numbers
@@ -18,6 +19,7 @@ JPEG, JPEG_2000, FAX, JBIG2 = "/DCTDecode", "/JPXDecode", "/CCITTFaxDecode", "/J
 # A larger image would take too much memory. A4 at 600 dpi has 35 million pixels.
 MOST_PIXELS = 40_000_000
 _LONGEST_SIDE = 30_000
+_CODESTREAM = b"\xff\x4f\xff\x51"  # how that of JPEG 2000 starts
 _CHANNELS = {"/DeviceGray": 1, "/CalGray": 1, "/DeviceRGB": 3, "/CalRGB": 3, "/DeviceCMYK": 4}
 
 
@@ -30,7 +32,14 @@ def decoding() -> Iterator[None]:
     """Whatever a decoder makes of a broken image, it costs only that image."""
     try:
         yield
-    except (pikepdf.PikepdfError, OSError, SyntaxError, TypeError, *VIEWER_ERRORS) as error:
+    except (
+        pikepdf.PikepdfError,
+        OSError,
+        SyntaxError,
+        TypeError,
+        KeyError,
+        *VIEWER_ERRORS,
+    ) as error:
         # A full disk is no fault of the image.
         if isinstance(error, OSError) and error.errno:
             raise
@@ -129,10 +138,26 @@ def lightening(image: Stream) -> tuple[int, ...]:
 
 def open_coded(image: Stream) -> Image.Image:
     """A JPEG or JPEG 2000 image, of which only the header is read so far."""
-    opened = Image.open(io.BytesIO(coded_bytes(image)), formats=["JPEG", "JPEG2000"])
-    if opened.size != size_of(image) or opened.mode not in ("L", "RGB", "CMYK"):
+    size, coded = size_of(image), coded_bytes(image)
+    opened = Image.open(io.BytesIO(coded), formats=["JPEG", "JPEG2000"])
+    if opened.size != size or (opened.format == "JPEG2000") != (coding(image) == JPEG_2000):
+        raise UnusableImageError("an image cannot be decoded")
+    usual = opened.mode in ("L", "RGB", "CMYK") and palette_of(image) is None
+    if opened.format == "JPEG2000":
+        # Another filter could not keep its other depths or its own profile, and would heed /Decode.
+        eight_bits = coded[coded.find(_CODESTREAM) + 42] == 7
+        has_profile = "/ColorSpace" not in image and b"colr\2" in coded[:1024]
+        usual &= eight_bits and not has_profile
+        usual &= not any(map(float, members(image.get("/Decode"))[::2]))
+    if not usual:
         raise UnusableImageError("an image has colours of an unusual kind")
     return opened
+
+
+def is_reversible(jpeg_2000: bytes) -> bool:
+    """Whether it uses the wavelet that can be lossless, as its coding style says."""
+    style = jpeg_2000.find(b"\xff\x52", jpeg_2000.find(_CODESTREAM))
+    return jpeg_2000[style + 13 : style + 14] == b"\1"
 
 
 def levels(image: Stream) -> Bytes:
@@ -143,6 +168,20 @@ def levels(image: Stream) -> Bytes:
         return np.asarray(open_coded(image)).reshape(shape)
     plain = image.read_bytes(pikepdf.StreamDecodeLevel.specialized)
     return np.frombuffer(plain, np.uint8, int(np.prod(shape))).reshape(shape)
+
+
+def rough_greys(image: Stream, view: pymupdf.Document) -> Bytes:
+    """(rows, columns) of any kind of image. Slow JPEG 2000 is decoded at half its size."""
+    size_of(image)
+    if coding(image) == JPEG_2000:
+        with suppress(OSError, ValueError):
+            opened = Jpeg2KImageFile(io.BytesIO(coded_bytes(image)))
+            opened.reduce = 1
+            opened.load()
+            return np.asarray(opened.convert("L"))
+    grey = pymupdf.Pixmap(pymupdf.csGRAY, pymupdf.Pixmap(view, image.objgen[0]))
+    pymupdf.TOOLS.store_shrink(100)
+    return np.frombuffer(grey.samples, np.uint8).reshape(grey.height, grey.width, -1)[..., 0]
 
 
 def bits(view: pymupdf.Document, number: int, width: int, height: int) -> Bools:
