@@ -69,7 +69,8 @@ def scanned_words(pieces: Pieces) -> ScannedWords | None:
     free = is_text[first] & (np.bincount(word, letter) > 0)
     free &= _stands_clear(pieces, word_boxes, foreign, size)
     free &= ~_crowded(pieces, word_of, line[first], reach)
-    gaps, room = _usable_gaps(space[first], sizes[first], line[first], free)
+    widths = word_boxes[:, 2] - word_boxes[:, 0]
+    gaps, room = _usable_gaps(space[first], widths, sizes[first], line[first], free)
     return ScannedWords(word_boxes, baseline, sizes[first], line[first], word_of, gaps, room, reach)
 
 
@@ -154,10 +155,14 @@ def _crowded(pieces: Pieces, word_of: Ints, line: Ints, reach: int) -> Bools:
     return crowded[:-1]
 
 
-def _usable_gaps(space: Ints, size: Ints, line: Ints, free: Bools) -> tuple[Ints, Ints]:
+def _usable_gaps(
+    space: Ints, width: Ints, size: Ints, line: Ints, free: Bools
+) -> tuple[Ints, Ints]:
     """`space` is the one before each word. A much wider one is a tab or a column."""
     usable = ~changes(line) & (space <= 3 * size)
     usable &= 5 * space <= 9 * _quantiles(space, line, usable, 2)
+    # Lone characters that stand far apart are columns: of vertical text, or of a table.
+    usable[1:] &= np.maximum(width[1:], width[:-1]) > np.minimum(2 * space[1:], 2 * size[1:])
     room = space - np.maximum(size // 3, 2)
     word = (usable[1:] & free[1:] & free[:-1] & (room[1:] >= 1)).nonzero()[0]
     run = changes(word - np.arange(len(word))).cumsum()

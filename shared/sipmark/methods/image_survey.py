@@ -19,15 +19,17 @@ from sipmark.pdf.images.jpeg import Jpeg
 from sipmark.pdf.images.placement import DrawnImage, drawn_images
 from sipmark.pdf.layout import Box, Layout, PageLayout
 from sipmark.pdf.survey import Survey
+from sipmark.pdf.viewing import VIEWER_ERRORS, covered_share, upright
 
 # Images must cover this share of a page: the first where it has little live text, else the second.
 _COVER, _COVER_BEHIND_TEXT = 0.4, 0.8
 _MUCH_TEXT = 80  # words
 _IMAGE_TITLE = 4  # one page in so many, at least, is made of images
 _MOST_USES = 2  # an image behind the text of more pages is a backdrop
-_FEWEST_PIXELS = 128 * 128
+_FEWEST_PIXELS = 64 * 64
 _CELLS_A_SIDE = 45  # of a square page
 _EDGE_SHARE = 14  # the edges of cells may cost one byte of a JPEG in so many
+_PROGRESSIVE_EDGE_SHARE = 22  # such a JPEG also grows by being coded in one scan
 _LEAST_EDGE_BYTES = 3000  # of an image that is coded anew as JPEG
 # How much a file may grow, beside the other marks: one that is mostly images, and any other.
 _GROWTH, _GROWTH_WITH_TEXT = 0.95, 0.07
@@ -38,7 +40,7 @@ SurveyedImages = tuple[Survey, PageImages]
 def survey_images(
     survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: int
 ) -> SurveyedImages:
-    if not (drawn := _image_pages(survey.layout, pdf, view.page_count)):
+    if not (drawn := _image_pages(survey.layout, pdf, view)):
         return survey, PageImages()
     # OpenCV is slow to load, and only scans need it.
     from sipmark.methods.scan_survey import ScanSurvey
@@ -51,12 +53,14 @@ def survey_images(
         page = scans.begin(index)
         if index in drawn:
             page = replace(page, tinted=True)
+            if not drawn[index]:
+                found.obstacles[index] = "they are too small or too many, or lie in the page itself"
         for image in drawn.get(index, ()):
             try:
                 with samples.decoding():
                     mask = samples.bilevel_mask(image.stream)
                     if samples.is_bilevel(image.stream) or mask:
-                        page = scans.add(page, index, image, mask)
+                        page = scans.add(page, index, pdf.pages[index].rotation, image, mask)
                     # Over a background, a masked image holds only the colour of the letters.
                     if not samples.is_bilevel(image.stream) and not (mask and page.images):
                         page = pictures.add(page, index, image)
@@ -67,7 +71,7 @@ def survey_images(
     return scans.finish(Layout.of(pages)), found
 
 
-def _image_pages(layout: Layout, pdf: Pdf, shown_pages: int) -> dict[int, list[DrawnImage]]:
+def _image_pages(layout: Layout, pdf: Pdf, view: pymupdf.Document) -> dict[int, list[DrawnImage]]:
     """The images of each page that is made of them, or nothing if few of the title's pages are."""
     drawn: dict[int, list[DrawnImage]] = {}
 
@@ -75,10 +79,12 @@ def _image_pages(layout: Layout, pdf: Pdf, shown_pages: int) -> dict[int, list[D
         cover = _COVER_BEHIND_TEXT if layout.word_counts[index] >= _MUCH_TEXT else _COVER
         return sum(image.share_of(layout.page(index).box) for image in images) >= cover
 
-    for index, page in enumerate(pdf.pages[:shown_pages]):
+    for index, page in enumerate(pdf.pages[: view.page_count]):
         images = [image for image in drawn_images(page.obj) if _pixels(image) >= _FEWEST_PIXELS]
         if images and is_made_of(index, images):
             drawn[index] = images
+        elif not layout.word_counts[index] and _shows_only_images(view, index):
+            drawn[index] = []
     uses = Counter(key for own in drawn.values() for key in {each.stream.objgen for each in own})
     for index, images in list(drawn.items()):
         if layout.word_counts[index]:
@@ -86,6 +92,14 @@ def _image_pages(layout: Layout, pdf: Pdf, shown_pages: int) -> dict[int, list[D
             if not is_made_of(index, drawn[index]):
                 del drawn[index]
     return drawn if _IMAGE_TITLE * len(drawn) >= len(layout) else {}
+
+
+def _shows_only_images(view: pymupdf.Document, index: int) -> bool:
+    """A viewer also finds the images that cannot be marked: inline ones, and tiny tiles."""
+    try:
+        return covered_share(upright(view, index), "im") >= _COVER_BEHIND_TEXT
+    except VIEWER_ERRORS:
+        return False
 
 
 def _pixels(image: DrawnImage) -> int:
@@ -136,7 +150,8 @@ def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int, int]:
     if len(opened.getbands()) != channels:
         raise samples.UnusableImageError("an image has colours of an unusual kind")
     if isinstance(opened, JpegImageFile):
-        return Jpeg.like(opened).block, length // _EDGE_SHARE, 2
+        share = _PROGRESSIVE_EDGE_SHARE if opened.info.get("progressive") else _EDGE_SHARE
+        return Jpeg.like(opened).block, length // share, 2
     # At under a bit and a half for each pixel, JPEG 2000 has kept no fine detail of colour.
     coarse = channels == 3 and 16 * length < 3 * opened.width * opened.height
     return (16, 16) if coarse else (8, 8), max(length // _EDGE_SHARE, _LEAST_EDGE_BYTES), 2

@@ -9,7 +9,7 @@ from pikepdf import Stream
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.imaging.ink import Pieces, Turn
 from sipmark.imaging.scanned_words import ScannedWords, scanned_words
-from sipmark.methods.page_images import Scan
+from sipmark.methods.page_images import ENOUGH_GAPS, Scan
 from sipmark.pdf.images import samples
 from sipmark.pdf.images.cells import from_pixels
 from sipmark.pdf.images.placement import DrawnImage
@@ -25,6 +25,7 @@ _SHOWN = {
     180: [[-1, 0], [0, 1]],
     270: [[0, -1], [-1, 0]],
 }
+_TURNS = [[1, 0], [0, 1]], [[0, 1], [-1, 0]], [[0, -1], [1, 0]]  # none, then a quarter either way
 
 
 class ScanSurvey:
@@ -45,16 +46,16 @@ class ScanSurvey:
         return page
 
     def add(
-        self, page: PageLayout, index: int, image: DrawnImage, mask: Stream | None
+        self, page: PageLayout, index: int, rotation: int, image: DrawnImage, mask: Stream | None
     ) -> PageLayout:
         """Pages may share a scan, as a spread does. A gap belongs to the first that shows it."""
         stream = mask or image.stream
         size = samples.size_of(stream)
         to_page = from_pixels(image.matrix, *size)
         if stream.objgen not in self._known:
-            shown = np.array(_SHOWN.get(self._view[index].rotation, _SHOWN[0]))
-            turn = Turn.upright(shown @ to_page[:2, :2])
-            self._known[stream.objgen] = self._read(stream, image.stream if mask else None, turn)
+            shown = np.array(_SHOWN.get(rotation % 360, _SHOWN[0])) @ to_page[:2, :2]
+            turns = [Turn.upright(np.array(each) @ shown) for each in _TURNS]
+            self._known[stream.objgen] = self._read(stream, image.stream if mask else None, turns)
         if (known := self._known[stream.objgen]) is None:
             return page
         scan, found, turn = known
@@ -83,11 +84,12 @@ class ScanSurvey:
         )
 
     def _read(
-        self, stream: Stream, colours: Stream | None, turn: Turn
+        self, stream: Stream, colours: Stream | None, turns: list[Turn]
     ) -> tuple[Scan, ScannedWords, Turn] | None:
         bits = samples.master_bits(stream, self._view)
         ink = bool(2 * np.count_nonzero(bits) < bits.size)
-        if (found := scanned_words(Pieces.of(bits == ink).turned(turn))) is None:
+        found, turn = _likeliest_words(Pieces.of(bits == ink), turns)
+        if found is None:
             return None
         along, count = turn.back(1, 1)[:2, 0], len(found.line) + 1
         word_of, unmoved = found.word_of.astype(np.int32), np.full(count, -1, np.int32)
@@ -121,6 +123,20 @@ class ScanSurvey:
         ]
         room, em = np.concatenate(self._rooms), np.concatenate(self._ems)
         return replace(self._survey, layout=layout, gap_room=room, gap_em=em, streams=streams)
+
+
+def _likeliest_words(pieces: Pieces, turns: list[Turn]) -> tuple[ScannedWords | None, Turn]:
+    """By the first turn, unless the text lies on its side: another then finds far more gaps."""
+    best: tuple[ScannedWords | None, Turn] = None, turns[0]
+    most = -1
+    for turn in turns:
+        found = scanned_words(pieces.turned(turn))
+        count = len(found.gaps) if found else 0
+        if most < 0 or count > max(2 * most, ENOUGH_GAPS // 2):
+            best, most = (found, turn), count
+        if most >= ENOUGH_GAPS:
+            break
+    return best
 
 
 def _words(found: ScannedWords, to_page: Floats) -> Words:

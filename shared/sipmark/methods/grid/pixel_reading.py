@@ -7,6 +7,7 @@ from sipmark.arrays import Floats, Ints
 from sipmark.codec.spread import image_cells
 from sipmark.imaging.filters import blurred
 from sipmark.imaging.registration import Registered
+from sipmark.imaging.transforms import transformed
 from sipmark.pdf.images.cells import ImageCells
 
 _KNOTS = np.array([0, 16, 32, 64, 96, 128, 160, 192, 216, 232, 244, 255], np.float32)
@@ -78,10 +79,19 @@ def _smooth(image: Floats, sigma: float) -> Floats:
 def _by_cell(
     view: Registered, darkening: Floats, trust: Floats, image: ImageCells
 ) -> tuple[Ints, Floats]:
+    to_pixels = view.to_pixels @ image.from_blocks()
+    # Only the image's own part of the page is looked at, since a page may have hundreds.
+    corners = transformed(
+        to_pixels, np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * image.blocks[::-1]
+    )
+    ends = corners.min(axis=0), corners.max(axis=0) + 2
+    (left, top), (right, bottom) = np.clip(ends, 0, trust.shape[::-1]).astype(int).tolist()
+    if left >= right or top >= bottom:
+        return np.zeros(0, int), np.zeros(0)
+    darkening, trust = darkening[top:bottom, left:right], trust[top:bottom, left:right]
     centres = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
-    matrix = (view.to_pixels @ image.from_blocks() @ centres)[:2]
-    blocks = (image.of_blocks() + 1).astype(np.float32)
-    size = view.master.shape[1], view.master.shape[0]
+    matrix = np.array([[1, 0, -left], [0, 1, -top]]) @ to_pixels @ centres
+    blocks, size = (image.of_blocks() + 1).astype(np.float32), (right - left, bottom - top)
     labels = np.asarray(cv2.warpAffine(blocks, matrix, size, flags=cv2.INTER_NEAREST), np.int32)
     inside = np.flatnonzero(labels)
     cell, own = labels.take(inside) - 1, trust.take(inside)

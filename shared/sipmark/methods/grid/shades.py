@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from sipmark.arrays import Bools, Bytes, Ints
+from sipmark.arrays import Bools, Bytes, Floats, Ints
 from sipmark.methods.page_images import Picture
 from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jpeg, lossless, samples
@@ -16,7 +16,7 @@ from sipmark.pdf.images.jpeg import Jpeg
 
 # Grey levels between the versions, the strongest choice first: in a plain block of 8 by 8 pixels,
 # in a busy one, and in one with ink on white paper. Detail hides a change, and ink hides more.
-_STRENGTHS = ((2, 4, 8), (2, 4, 4), (2, 2, 2), (0, 2, 2))
+_STRENGTHS = ((2, 4, 8), (2, 4, 6), (2, 4, 4), (2, 2, 2), (0, 2, 2))
 _MOST_PLAIN_STEP = 4
 _BUSY, _INKED = 24, 128  # from a block's darkest pixel to its lightest
 _DARK_SHARE = 5 / 11
@@ -26,6 +26,7 @@ _NEW_JPEG_STEPS = (4, 8, 14, 22)
 _NEW_JPEG_GROWTH = 1.8
 _TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kept whole
 _MOST_PALETTE_STEP = 5
+_QUARTERS = np.tile(np.array([[0, 2], [3, 1]], np.int16), (4, 4))  # a dither over one block
 
 
 def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays, int]:
@@ -37,7 +38,8 @@ def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays,
         if not isinstance(opened, JpegImageFile):
             raise samples.UnusableImageError("an image cannot be decoded")
         own = Jpeg.like(opened)
-        kept = _as_jpeg(own, own.channels_of(opened), samples.levels(image), lightening, cells)
+        channels = own.channels_of(samples.coded_bytes(image))
+        kept = _as_jpeg(own, channels, samples.levels(image), lightening, cells)
         if jpeg.room_for(kept) > _MOST_JPEG_GROWTH * length:
             raise samples.UnusableImageError("a JPEG would grow by more than a fifth")
         return kept, jpeg.room_for(kept)
@@ -47,8 +49,8 @@ def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays,
         return kept, jpeg.room_for(kept)
     kept = _as_flate(levels, lightening, samples.palette_of(image))
     lengths = [len(mixed(kept, cells, dark, 0)) for dark in sample_copies]
-    # Several times what the lengths of two copies differ by.
-    return kept, max(lengths) * 101 // 100 + 2 * int(np.ptp(lengths)) + 1024
+    # More than the lengths of nearly any two copies differ by.
+    return kept, max(lengths) * 201 // 200 + int(np.ptp(lengths)) + 512
 
 
 def mixed(kept: Arrays, cells: ImageCells, dark: Bools, room: int) -> bytes:
@@ -60,14 +62,13 @@ def mixed(kept: Arrays, cells: ImageCells, dark: Bools, room: int) -> bytes:
     light, change = (lossless.unpacked(kept[name], shape) for name in ("light", "change"))
     by_sample = dark[cells.of_blocks()].repeat(cells.block_width * channels, axis=1)
     levels = light + change * by_sample.repeat(cells.block_height, axis=0)[: shape[0], : shape[1]]
-    coded = lossless.flate(levels.reshape(cells.height, -1, channels), int(kept["predictor"]))
-    return lossless.padded_flate(coded, room)
+    return lossless.flate(levels.reshape(cells.height, -1, channels), int(kept["predictor"]), room)
 
 
-def _versions(levels: Bytes, lightening: Ints, unit: float) -> Iterator[tuple[Bytes, Bytes]]:
-    """Lighter and darker, at each strength. A block changes by whole `unit`s of grey levels."""
-    used = lightening.nonzero()[0]
-    tone = levels[..., used[len(used) // 2]]
+def _changes(levels: Bytes, lightening: Ints, unit: float) -> Iterator[tuple[Floats, Floats]]:
+    """At each strength, how much lighter each block is in either version, in whole `unit`s."""
+    is_rgb = len(lightening) == 3
+    tone = np.asarray(Image.fromarray(levels).convert("L")) if is_rgb else levels[..., -1]
     tone = tone if lightening.sum() > 0 else ~tone
     darkest, lightest = (_by_block(tone, extreme) for extreme in (np.minimum, np.maximum))
     spread = lightest - darkest
@@ -81,11 +82,7 @@ def _versions(levels: Bytes, lightening: Ints, unit: float) -> Iterator[tuple[By
         if (white | black).mean() < 0.5:
             total[white | black] = 0
         up = np.where(white, 0, np.where(black, total, total // 2))
-        light, dark = (
-            _shifted(levels, lightening, np.rint(each * unit).astype(np.int16))
-            for each in (up, up - total)
-        )
-        yield light, dark
+        yield up * unit, (up - total) * unit
 
 
 def _by_block(tone: Bytes, extreme: np.ufunc) -> Bytes:
@@ -94,8 +91,11 @@ def _by_block(tone: Bytes, extreme: np.ufunc) -> Bytes:
     return blocks
 
 
-def _shifted(levels: Bytes, lightening: Ints, by_block: Ints) -> Bytes:
-    change = by_block.repeat(8, axis=1).repeat(8, axis=0)[: levels.shape[0], : levels.shape[1]]
+def _shifted(levels: Bytes, lightening: Ints, by_block: Floats) -> Bytes:
+    """A fraction of a level is dithered, so that it shows in the block's mean."""
+    quarters = np.rint(4 * by_block).astype(np.int16).repeat(8, axis=1)[:, None]
+    change = (quarters + np.tile(_QUARTERS, by_block.shape[1])) >> 2
+    change = change.reshape(8 * len(by_block), -1)[: levels.shape[0], : levels.shape[1]]
     shifted = levels.copy()
     for channel in lightening.nonzero()[0].tolist():
         shifted[..., channel] = (levels[..., channel] + change * int(lightening[channel])).clip(
@@ -108,23 +108,26 @@ def _error(master: Bytes, light: Bytes, dark: Bytes) -> float:
     """The mean squared error of a copy, from every third row, which visits all rows of a block."""
     misses = [each[::3].astype(np.float32) - master[::3] for each in (light, dark)]
     squares = [np.square(miss, out=miss).mean() for miss in misses]
-    return float(np.average(squares, weights=[1 - _DARK_SHARE, _DARK_SHARE]))
+    # On the screen, black ink changes all three colours.
+    inks = 4 if master.shape[2] == 4 else 1
+    return inks * float(np.average(squares, weights=[1 - _DARK_SHARE, _DARK_SHARE]))
 
 
 def _as_jpeg(
     coding: Jpeg, channels: Bytes, master: Bytes, lightening: Ints, cells: ImageCells
 ) -> Arrays:
     """At the greatest strength that is faithful to `master`, the pixels as Pillow decodes them."""
-    if coding.mode == "YCbCr":
-        lightening = lightening * np.array([1, 0, 0], int)
+    moved = lightening * np.array([1, 0, 0]) if coding.mode == "YCbCr" else lightening
+    first = int(moved.nonzero()[0][0])
+    step, working_step = coding.tables[first][0], coding.working_tables[first][0]
     # One step of a block's first coefficient is an eighth as many grey levels.
-    unit = max(coding.tables[int(lightening.nonzero()[0][0])][0] / 8, 1)
-    for light, dark in _versions(channels, lightening, unit):
+    for changes in _changes(master, lightening, max(step / 8, 1)):
+        light, dark = (_shifted(channels, moved, each * working_step / step) for each in changes)
         kept = coding.both(light, dark, cells.run)
         whole = (
             jpeg.mixed(kept, np.full(kept["lengths"].shape[1], each)) for each in (False, True)
         )
-        decoded = (np.atleast_3d(np.asarray(Image.open(io.BytesIO(each)))) for each in whole)
+        decoded = (samples.of_picture(Image.open(io.BytesIO(each))) for each in whole)
         if _error(master, *decoded) < _MOST_ERROR:
             return kept
     raise samples.UnusableImageError("an image would lose too much in being coded anew")
@@ -155,7 +158,10 @@ def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, length: int
 
 def _as_flate(levels: Bytes, lightening: Ints, palette: Bytes | None) -> Arrays:
     if palette is None:
-        pairs = _versions(levels, lightening, 1)
+        pairs = (
+            [_shifted(levels, lightening, change) for change in changes]
+            for changes in _changes(levels, lightening, 1)
+        )
         light, dark = next(pair for pair in pairs if _error(levels, *pair) < _MOST_ERROR)
     else:
         light, dark = _in_palette(levels, palette)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pymupdf
+from pikepdf import Stream
 
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.methods.method import OpenMaster, Plan
@@ -47,6 +48,8 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
 
 def _check_colours(scan: Scan, ink: Bools, view: pymupdf.Document) -> None:
     """A mask can only move if the colour behind it goes on beside its letters."""
+    if any(isinstance(scan.stream.get(mask), Stream) for mask in ("/SMask", "/Mask")):
+        raise samples.UnusableImageError("the letters of a scan would move out of their mask")
     if scan.colours is None:
         return
     levels = samples.rough_greys(scan.colours, view)
@@ -136,7 +139,7 @@ def _coded(kept: Arrays, moves: Floats, room: int = 0) -> bytes:
     if kept["coding"] == samples.FAX:
         return lossless.group_4(ink).ljust(room, b"\0")
     rows = np.packbits(ink, axis=1)
-    return lossless.padded_flate(lossless.deflated(rows if kept["ink"] else ~rows), room)
+    return lossless.deflated(rows if kept["ink"] else ~rows, room)
 
 
 def _moved_boxes(kept: Arrays, moves: Floats) -> Ints:

@@ -11,7 +11,7 @@ from sipmark.arrays import Bools, Bytes
 FLATE = "/FlateDecode"
 # PNG's numbers for predicting a sample from nothing, from the left, from above, or from the best.
 _NONE, _LEFT, _ABOVE, _PAETH = 0, 1, 2, 4
-_LEVEL = 6
+_LEVELS = (7, 9)  # the second is slow, and only for what would not fit its room
 _BAND = 64  # rows
 _EMPTY_BLOCK = b"\0\0\0\xff\xff"
 
@@ -32,7 +32,7 @@ def best_predictor(samples: Bytes) -> int:
     return min((_NONE, _LEFT, _ABOVE, _PAETH), key=lambda kind: len(flate(some, kind)))
 
 
-def flate(samples: Bytes, predictor: int) -> bytes:
+def flate(samples: Bytes, predictor: int, room: int = 0) -> bytes:
     """(height, width, channels) as a stream for /Predictor 15."""
     height, width, channels = samples.shape
     framed = np.zeros((height + 1, (width + 1) * channels), np.uint8)
@@ -42,11 +42,18 @@ def flate(samples: Bytes, predictor: int) -> bytes:
     for top in range(0, height, _BAND):
         band = framed[top : top + _BAND + 1]
         rows[top : top + _BAND, 1:] = band[1:, channels:] - _guess(band, channels, predictor)
-    return deflated(rows)
+    return deflated(rows, room)
 
 
-def deflated(rows: Bytes) -> bytes:
-    return bytes(deflate.zlib_compress(rows.tobytes(), _LEVEL))
+def deflated(rows: Bytes, room: int = 0) -> bytes:
+    """A stream of `room` bytes, unless it needs more."""
+    for level in _LEVELS:
+        stream = bytes(deflate.zlib_compress(rows.tobytes(), level))
+        if not room or len(stream) <= room:
+            break
+    # Empty blocks go in front. Up to four bytes are left over, and follow as line ends.
+    blocks = max(room - len(stream), 0) // len(_EMPTY_BLOCK)
+    return (stream[:2] + _EMPTY_BLOCK * blocks + stream[2:]).ljust(room, b"\n")
 
 
 def _guess(band: Bytes, channels: int, predictor: int) -> Bytes:
@@ -58,12 +65,6 @@ def _guess(band: Bytes, channels: int, predictor: int) -> Bytes:
     other = corner + (above - corner) * (off_above <= off_corner)
     guess: Bytes = other + (left - other) * (off_left <= np.minimum(off_above, off_corner))
     return guess
-
-
-def padded_flate(stream: bytes, room: int) -> bytes:
-    """Empty blocks go in front. Up to four bytes are left over, and follow as line ends."""
-    blocks = max(room - len(stream), 0) // len(_EMPTY_BLOCK)
-    return (stream[:2] + _EMPTY_BLOCK * blocks + stream[2:]).ljust(room, b"\n")
 
 
 def group_4(black: Bools) -> bytes:

@@ -10,6 +10,7 @@ import pymupdf
 from pikepdf import Array, Name, Object, Stream
 from PIL import Image
 from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
+from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes
 from sipmark.pdf.opening import members, numbers
@@ -120,20 +121,28 @@ def _channels(space: Object | None) -> int:
 
 def lightening(image: Stream) -> tuple[int, ...]:
     """What to add to each channel to make a pixel one level lighter."""
-    count = 1 if palette_of(image) is not None else _channels(image.get("/ColorSpace"))
-    if "/ColorSpace" not in image and coding(image) == JPEG_2000:
+    space, has_palette = image.get("/ColorSpace"), palette_of(image) is not None
+    count = 1 if has_palette or _is_one_ink(space) else _channels(space)
+    if space is None and coding(image) == JPEG_2000:
         count = len(open_coded(image).getbands())
-    inverted = numbers(image.get("/Decode"), 2 * count) == [1, 0] * count
-    top = 1 if palette_of(image) is None else 255
-    plain = "/Decode" not in image or numbers(image.Decode, 2 * count) == [0, top] * count
+    whole = [0, 255 if has_palette else 1] * count
+    ranges = np.diff(numbers(image.get("/Decode"), 2 * count) or whole)[::2] / max(whole, default=1)
+    sign = -1 if (ranges < 0).all() else 1
+    # A step in a sample must be about a step on the page, and the same way in every channel.
+    even = ranges == 1 if has_palette else (sign * ranges >= 0.5) & (sign * ranges <= 1)
     # Both tie exact values to transparency.
     mask = image.get("/SMask")
     keyed = isinstance(image.get("/Mask"), Array) or (isinstance(mask, Stream) and "/Matte" in mask)
-    depth = image.get_int("/BitsPerComponent", 8)
-    if count not in (1, 3, 4) or depth != 8 or keyed or not (plain or (inverted and top == 1)):
+    if not count or image.get_int("/BitsPerComponent", 8) != 8 or keyed or not even.all():
         raise UnusableImageError("an image has colours of an unusual kind")
-    sign = -1 if inverted else 1
-    return (0, 0, 0, -sign) if count == 4 else (sign,) * count
+    if count == 4:
+        return 0, 0, 0, -sign
+    return (-sign if _is_one_ink(space) else sign,) * count
+
+
+def _is_one_ink(space: Object | None) -> bool:
+    family, inks, *_ = [*members(space), None, None]
+    return family == Name.Separation or (family == Name.DeviceN and len(members(inks)) == 1)
 
 
 def open_coded(image: Stream) -> Image.Image:
@@ -165,9 +174,15 @@ def levels(image: Stream) -> Bytes:
     width, height = size_of(image)
     shape = height, width, len(lightening(image))
     if coding(image) in (JPEG, JPEG_2000):
-        return np.asarray(open_coded(image)).reshape(shape)
+        return of_picture(open_coded(image)).reshape(shape)
     plain = image.read_bytes(pikepdf.StreamDecodeLevel.specialized)
     return np.frombuffer(plain, np.uint8, int(np.prod(shape))).reshape(shape)
+
+
+def of_picture(picture: Image.Image) -> Bytes:
+    """(height, width, channels). Pillow inverts a JPEG's four channels, where a PDF does not."""
+    pixels = np.atleast_3d(np.asarray(picture))
+    return ~pixels if picture.mode == "CMYK" and isinstance(picture, JpegImageFile) else pixels
 
 
 def rough_greys(image: Stream, view: pymupdf.Document) -> Bytes:

@@ -1,0 +1,147 @@
+"""Comics and scans for tests: pictures, the ways in which PDFs hold them, and pages of them."""
+
+import io
+import zlib
+from functools import cache
+
+import numpy as np
+import pikepdf
+import pymupdf
+from pikepdf import Dictionary, Name
+from PIL import Image, ImageDraw, ImageFilter
+
+from sipmark.imaging.ink import Pieces
+from sipmark.pdf.images import jbig2 as jbig2_writer
+from tests.support.traps import add_page, text
+
+WHOLE_PAGE = "612 0 0 792 0 0"
+SCAN_DPI = 200
+_SPACES = {"1": "/DeviceGray", "L": "/DeviceGray", "RGB": "/DeviceRGB", "CMYK": "/DeviceCMYK"}
+
+
+@cache
+def artwork(seed=0, size=(640, 832)):
+    """Outlined shapes on a wash of colour, with a little grain."""
+    chance = np.random.default_rng(seed)
+    wash = Image.fromarray(chance.integers(70, 230, (9, 7, 3), np.uint8))
+    picture = wash.resize(size, Image.Resampling.BICUBIC)
+    draw = ImageDraw.Draw(picture)
+    for _ in range(90):
+        corners = chance.uniform(0, size) + chance.normal(0, size[0] / 20, (5, 2))
+        colour = tuple(chance.integers(40, 240, 3).tolist())
+        draw.polygon(corners.ravel().tolist(), colour, "black", 2)
+    grain = chance.normal(0, 2, (*size[::-1], 1))
+    soft = np.asarray(picture.filter(ImageFilter.GaussianBlur(0.7)))
+    return Image.fromarray((soft + grain).clip(0, 255).astype(np.uint8))
+
+
+@cache
+def printed(seed=0, drawing="", dpi=SCAN_DPI):
+    """A grey picture of a page of text, with whatever `drawing` paints."""
+    with pikepdf.new() as pdf:
+        add_page(pdf, text(seed) + drawing)
+        pdf.save(saved := io.BytesIO())
+    with pymupdf.open(stream=saved) as document:
+        shown = document[0].get_pixmap(dpi=dpi, colorspace=pymupdf.csGRAY)
+    return Image.frombytes("L", (shown.width, shown.height), shown.samples)
+
+
+def bilevel(picture):
+    return picture.point(lambda level: 255 * (level > 150), "1")
+
+
+def _image(picture, coded, coding, **entries):
+    """A function that puts the image into a PDF. So may each of the entries be."""
+    usual = {"Subtype": Name.Image, "Width": picture.width, "Height": picture.height}
+    usual |= {"Filter": Name(coding), "BitsPerComponent": 1 if picture.mode == "1" else 8}
+    usual |= {"ColorSpace": Name(_SPACES.get(picture.mode, "/DeviceGray"))}
+
+    def put(pdf):
+        own = {key: each(pdf) if callable(each) else each for key, each in entries.items()}
+        return pdf.make_stream(coded, **{k: v for k, v in (usual | own).items() if v is not None})
+
+    return put
+
+
+def _saved(picture, kind, **options):
+    picture.save(buffer := io.BytesIO(), kind, **options)
+    return buffer.getvalue()
+
+
+def jpeg(picture, options=(), **entries):
+    coded = _saved(picture, "JPEG", **{"quality": 85} | dict(options))
+    return _image(picture, coded, "/DCTDecode", **entries)
+
+
+def jpeg_2000(picture, options=(), **entries):
+    return _image(picture, _saved(picture, "JPEG2000", **dict(options)), "/JPXDecode", **entries)
+
+
+def flate(picture, **entries):
+    return _image(picture, zlib.compress(picture.tobytes(), 1), "/FlateDecode", **entries)
+
+
+def indexed(picture, **entries):
+    palette = bytes(picture.getpalette())
+    space = [Name.Indexed, Name.DeviceRGB, len(palette) // 3 - 1, palette]
+    return flate(picture, ColorSpace=space, **entries)
+
+
+def fax(picture, group=4, **entries):
+    tiff = _saved(picture, "TIFF", compression=f"group{group}", strip_size=1 << 30)
+    tags = Image.open(io.BytesIO(tiff)).tag_v2
+    coded = tiff[tags[273][0] :][: tags[279][0]]
+    # Pillow codes a picture's white as the fax's black.
+    shape = Dictionary(K=-1 if group == 4 else 0, Columns=picture.width, BlackIs1=True)
+    return _image(picture, coded, "/CCITTFaxDecode", DecodeParms=shape, **entries)
+
+
+def jbig2(picture, **entries):
+    pieces = Pieces.of(~np.asarray(picture))
+    coded, shapes = jbig2_writer.head(picture.size, pieces.shapes(), on_black=False)
+    known = int(shapes.max()) + 1
+    coded += jbig2_writer.placed(2, picture.size, pieces.boxes, shapes, known, on_black=False)
+    return _image(picture, coded, "/JBIG2Decode", **entries)
+
+
+def add_image_page(pdf, *images, after="", **entries):
+    """Each image fills the page, unless it comes in a pair with its matrix."""
+    placed = [each if isinstance(each, tuple) else (each, WHOLE_PAGE) for each in images]
+    content = "".join(f"q {matrix} cm /Im{at} Do Q\n" for at, (_, matrix) in enumerate(placed))
+    page = add_page(pdf, content + after, **entries)
+    page.Resources.XObject = {
+        f"/Im{at}": image(pdf) if callable(image) else image for at, (image, _) in enumerate(placed)
+    }
+    return page
+
+
+def title(*images, **options):
+    """For `build`: a title of one page."""
+    return lambda pdf: add_image_page(pdf, *images, **options)
+
+
+def strips(picture, count, code):
+    """The picture cut into bands, as some scanners and printer drivers write it."""
+    cuts = np.linspace(0, picture.height, count + 1).astype(int).tolist()
+    unit = 792 / picture.height
+    return [
+        (
+            code(picture.crop((0, top, picture.width, bottom))),
+            f"612 0 0 {(bottom - top) * unit:.4f} 0 {792 - bottom * unit:.4f}",
+        )
+        for top, bottom in zip(cuts, cuts[1:], strict=False)
+    ]
+
+
+def extracted(path, page=0, image=0, password=""):
+    """An image as a viewer decodes it, with its /Decode and its palette applied."""
+    with pymupdf.open(path) as document:
+        document.authenticate(password)
+        names = {each[7]: each[0] for each in document[page].get_images()}
+        shown = pymupdf.Pixmap(document, names[f"Im{image}"])
+    return np.frombuffer(shown.samples, np.uint8).reshape(shown.height, shown.width, -1)
+
+
+def decibels(master, copy):
+    error = np.mean((np.asarray(master, np.float32) - np.asarray(copy)) ** 2)
+    return 10 * np.log10(255**2 / max(error, 1e-9))
