@@ -2,21 +2,32 @@
 
 import io
 import zlib
+from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pikepdf
 import pymupdf
+import pypdfium2
 from pikepdf import Dictionary, Name
 from PIL import Image, ImageDraw, ImageFilter
 
 from sipmark.imaging.ink import Pieces
+from sipmark.marking import Stencil
+from sipmark.methods.formats import CURRENT_FORMAT, Part
 from sipmark.pdf.images import jbig2 as jbig2_writer
 from tests.support.traps import add_page, text
 
 WHOLE_PAGE = "612 0 0 792 0 0"
 SCAN_DPI = 200
 _SPACES = {"1": "/DeviceGray", "L": "/DeviceGray", "RGB": "/DeviceRGB", "CMYK": "/DeviceCMYK"}
+# Indexing takes longer than marking, and most tests trace nothing.
+UNINDEXED = replace(CURRENT_FORMAT, fingerprints=Part(f"{__name__}:no_fingerprints"))
+
+
+def no_fingerprints(*_):
+    return np.zeros(0, int), np.zeros(0, int)
 
 
 @cache
@@ -129,7 +140,7 @@ def strips(picture, count, code):
             code(picture.crop((0, top, picture.width, bottom))),
             f"612 0 0 {(bottom - top) * unit:.4f} 0 {792 - bottom * unit:.4f}",
         )
-        for top, bottom in zip(cuts, cuts[1:], strict=False)
+        for top, bottom in pairwise(cuts)
     ]
 
 
@@ -140,6 +151,42 @@ def extracted(path, page=0, image=0, password=""):
         names = {each[7]: each[0] for each in document[page].get_images()}
         shown = pymupdf.Pixmap(document, names[f"Im{image}"])
     return np.frombuffer(shown.samples, np.uint8).reshape(shown.height, shown.width, -1)
+
+
+def in_pdfium(path, width, page=0, password=None):
+    """By the engine of Chrome, which shares no decoder's settings with sipmark."""
+    with pypdfium2.PdfDocument(path, password) as document:
+        scale = (width - 1e-3) / document[page].get_width()
+        return np.asarray(document[page].render(scale).to_pil().convert("RGB"), np.int16)
+
+
+def image_objects(path, password=""):
+    """Each page's images and their masks, as their entries and their coded bytes."""
+    with pikepdf.open(path, password=password) as pdf:
+        drawn = [
+            image for page in pdf.pages for name, image in sorted(page.Resources.XObject.items())
+        ]
+        masks = [image.get(mask) for image in drawn for mask in ("/SMask", "/Mask")]
+        return [
+            ({key: _plain(value) for key, value in image.items()}, image.read_raw_bytes())
+            for image in drawn + masks
+            if isinstance(image, pikepdf.Stream) and image.Subtype == Name.Image
+        ]
+
+
+def _plain(value):
+    if isinstance(value, pikepdf.Array):
+        return [_plain(each) for each in value]
+    if isinstance(value, pikepdf.Stream):
+        return "a stream"
+    return value.unparse(resolved=True) if isinstance(value, pikepdf.Object) else value
+
+
+def remarks(library):
+    """On the library's latest stencil."""
+    *_, ((_, policy), path) = library.stencils.items()
+    with Stencil.open(path, policy) as stencil:
+        return stencil.remarks or ""
 
 
 def decibels(master, copy):

@@ -35,6 +35,7 @@ _ZIGZAG = [
     for row in range(8)[:: 1 if diagonal % 2 else -1]
     if 0 <= diagonal - row < 8
 ]
+_AS_CODED = b"\xff\xee\0\x0eAdobe\0\x64\0\0\0\0\0"  # a segment that forbids converting colours
 _LOW_CONTRAST = 2 / 3
 _LEAST_STEP = 3  # smaller ones cannot be lowered in proportion, and leave little to clip
 
@@ -43,7 +44,7 @@ _LEAST_STEP = 3  # smaller ones cannot be lowered in proportion, and leave littl
 class Jpeg:
     """How a picture is coded: in which channels, how finely, and with which metadata."""
 
-    mode: str  # "L", "RGB", "YCbCr", "CMYK" or "YCCK"
+    mode: str  # "L", "RGB", "YCbCr", or "CMYK" for any four channels
     block: tuple[int, int]  # width and height
     tables: list[list[int]]  # of quantisation, by channel
     metadata: bytes | None  # the application segments, which say what the channels mean
@@ -54,11 +55,7 @@ class Jpeg:
         transform = picture.info.get("adobe_transform")
         names, across, down, tables = zip(*picture.layer, strict=True)
         mode, block = picture.mode, (8, 8)
-        if mode == "CMYK" and transform == 2:
-            mode = "YCCK"
-        elif mode == "RGB" and (
-            "jfif" in picture.info or (transform != 0 and names[0] != ord("R"))
-        ):
+        if mode == "RGB" and ("jfif" in picture.info or (transform != 0 and names[0] != ord("R"))):
             mode = "YCbCr"
             if (across[0], down[0]) != (across[1], down[1]):
                 block = 16, 16 if down[0] > down[1] else 8
@@ -82,24 +79,19 @@ class Jpeg:
 
     def channels_of(self, coded: bytes) -> Bytes:
         """(height, width, channels): the pixels that give the coefficients of this JPEG again."""
-        picture = JpegImageFile(io.BytesIO(coded))
-        _, across, down, slots = zip(*picture.layer, strict=True)
-        if self.contrast < 1:
-            # The last tables before the scan are the ones that count.
-            *_, (scan, _) = _spans(coded)
-            tables = _tables_segment(slots, self.working_tables)
-            picture = JpegImageFile(io.BytesIO(coded[:scan] + tables + coded[scan:]))
-        if self.mode == "YCbCr":
-            picture.draft("YCbCr", None)
-            pixels = np.array(picture.convert("YCbCr"))
-            if (8 * across[0] / across[1], 8 * down[0] / down[1]) == self.block != (8, 8):
-                for channel in (1, 2):
-                    pixels[..., channel] = _unsmoothed(pixels[..., channel], self.block[1] // 8)
-            return pixels
-        pixels = of_picture(picture)
-        if self.mode == "YCCK":
-            colours = Image.fromarray(~pixels[..., :3]).convert("YCbCr")
-            return np.dstack((np.asarray(colours), pixels[..., 3]))
+        _, across, down, slots = zip(*JpegImageFile(io.BytesIO(coded)).layer, strict=True)
+        added = _tables_segment(slots, self.working_tables) if self.contrast < 1 else b""
+        added += _AS_CODED * (self.mode == "CMYK")
+        # The last segments before the scan are the ones that count.
+        *_, (scan, _) = _spans(coded)
+        picture = JpegImageFile(io.BytesIO(coded[:scan] + added + coded[scan:]))
+        if self.mode != "YCbCr":
+            return of_picture(picture)
+        picture.draft("YCbCr", None)
+        pixels = np.array(picture.convert("YCbCr"))
+        if (8 * across[0] / across[1], 8 * down[0] / down[1]) == self.block != (8, 8):
+            for channel in (1, 2):
+                pixels[..., channel] = _unsmoothed(pixels[..., channel], self.block[1] // 8)
         return pixels
 
     def both(self, first: Bytes, second: Bytes, run: int) -> Arrays:
@@ -110,7 +102,7 @@ class Jpeg:
         # The second must begin with a run of its own.
         spare_rows = (-down % (run // int(np.gcd(run, across))) + down) * self.block[1] - height
         tall = np.concatenate((first, first[-1:].repeat(spare_rows, axis=0), second))
-        mode, coded = "CMYK" if count == 4 else self.mode, io.BytesIO()
+        mode, coded = self.mode, io.BytesIO()
         # Pillow inverts four channels as it writes them, too.
         Image.frombytes(mode, (width, len(tall)), (~tall if count == 4 else tall).data).save(
             coded, "JPEG", qtables=self.working_tables, subsampling=_SUBSAMPLING[self.block],
