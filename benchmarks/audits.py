@@ -5,6 +5,7 @@
 The ledger and the checks' outcomes are made by SQL. Prints a Markdown table.
 """
 
+import logging
 import resource
 import sys
 import tempfile
@@ -31,6 +32,7 @@ def row(step: str) -> Iterator[None]:
 
 
 def main(copies: int) -> None:
+    logging.disable(logging.WARNING)  # about the findings
     with tempfile.TemporaryDirectory() as home:
         own = {"home": home, "database_url": f"sqlite:///{home}/ledger", "store": f"{home}/store"}
         system = System.open(Settings.load(**own))

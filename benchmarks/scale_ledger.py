@@ -14,11 +14,15 @@ from sipmark_scheduler.operations.lookup import source_condition
 
 PER_TITLE, PER_BATCH, PER_RECIPIENT = 100, 10_000, 10
 _STRIDE = 7_919_000_003
-_LARGE_TABLES = r"(copies|jobs|masters)"
+_SEAL_BYTES = 423, 64, 16
+_LARGE_TABLES = r"(copies|jobs|masters|seals)"
 
 
 def fill(system: System, count: int) -> None:
-    """`count` copies, each with its job. The last batch is still queued."""
+    """`count` copies, each with its job and a seal. The last batch is still queued.
+
+    The seals have the size of real ones, but would not pass a check.
+    """
     title, batch = f"(n - 1) / {PER_TITLE} + 1", f"(n - 1) / {PER_BATCH} + 1"
     made, readers = f"n <= {count - PER_BATCH}", count // PER_RECIPIENT
     with system.ledger.read() as db:
@@ -60,6 +64,12 @@ def fill(system: System, count: int) -> None:
                 f" INSERT INTO {table} (id, created_at, {', '.join(values)})"
                 f" SELECT n, CURRENT_TIMESTAMP, {', '.join(values.values())} FROM counting"
             )
+        binary = "BLOB" if system.ledger.is_sqlite else "bytea"
+        record, signature, salt = (f"CAST('{'0' * size}' AS {binary})" for size in _SEAL_BYTES)
+        db.exec_driver_sql(
+            "INSERT INTO seals (id, copy_id, record, signature, salt)"
+            f" SELECT id, id, {record}, {signature}, {salt} FROM copies"
+        )
     if not system.ledger.is_sqlite:  # as autovacuum would, within a minute
         with system.ledger.read() as db:
             db.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
