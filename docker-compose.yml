@@ -1,4 +1,4 @@
-# docs/operations.md tells how to make the three secrets and start this.
+# docs/service.md tells how to make the three secrets and start this.
 name: sipmark
 
 x-environment: &environment
@@ -6,6 +6,7 @@ x-environment: &environment
   SIPMARK_DATABASE_URL: postgresql://sipmark@postgres:5432/sipmark
   PGPASSWORD: ${POSTGRES_PASSWORD:?Set it in .env}
   SIPMARK_BROKER_URL: redis://:${REDIS_PASSWORD:?Set it in .env}@redis:6379/0
+  SIPMARK_KEEP_DAYS: ${SIPMARK_KEEP_DAYS:-}
   SIPMARK_WEBHOOK_URLS: ${SIPMARK_WEBHOOK_URLS:-}
   SIPMARK_WEBHOOK_SECRET: ${SIPMARK_WEBHOOK_SECRET:-}
 

@@ -15,6 +15,7 @@ from tests.support.waiting import eventually
 from tests.web.serving import OPERATOR_TOKEN, Server
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "deploy"
+NAMING = "ROLE", "DATABASE", "OWNER"
 
 
 def example(name, replacements):
@@ -44,9 +45,8 @@ def nginx(folder, site):
 def test_a_new_database_is_served_through_the_tls_proxy(sipmark, postgres, book, tmp_path):
     name, port = f"marks_{secrets.token_hex(4)}", free_port()
     psql = require("psql"), "-X", "-v", "ON_ERROR_STOP=1", postgres.url("postgres")
-    subprocess.run(
-        psql, input=example("database.sql", {" marks": f" {name}"}), text=True, check=True
-    )
+    script = example("database.sql", {f"{word} sipmark": f"{word} {name}" for word in NAMING})
+    subprocess.run(psql, input=script, text=True, check=True)
     sipmark.settings["database_url"] = postgres.url(name).replace("sipmark@", f"{name}@")
     public, (key, certificate) = f"https://127.0.0.1:{port}", self_signed(tmp_path)
 
