@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sipmark.errors import MarkedMasterError
 from sipmark.marking.preparing import Prepared
+from sipmark.pdf.layout import Layout
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.judging import present_marks
@@ -39,7 +40,7 @@ def refuse_if_marked(
         examiner.read_live(pages)
         tagged = any(tag.master for page in pages for tag in page.tags)
         # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.
-        if not tagged and (prepared.layout.word_counts == 0).mean() > 0.5:
+        if not tagged and _share_of_pictures(prepared.layout) > 0.5:
             for page in spread([page for page in pages if page.may_picture_text])[:_PAGES_RENDERED]:
                 if (picture := picture_of(page)) is not None:
                     examiner.read_pixels(page, picture)
@@ -48,6 +49,15 @@ def refuse_if_marked(
             "It carries the mark of an issued copy, so its copies would accuse that recipient too",
             "Mark the original instead; `sipmark trace` says which copy this is.",
         )
+
+
+def _share_of_pictures(layout: Layout) -> float:
+    """Of the pages. The words of a scan are ink, or only the text that OCR laid over it."""
+    pictures = layout.word_counts == 0
+    for index in layout.tinted.nonzero()[0].tolist():
+        page = layout.page(index)
+        pictures[index] |= bool(page.images or page.scanned_gaps)
+    return float(pictures.mean())
 
 
 def _familiar(prepared: Prepared, catalogue: Catalogue) -> list[int]:
