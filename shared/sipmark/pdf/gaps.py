@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
-from sipmark.pdf.words import ROW_PITCH, WordGeometry
+from sipmark.pdf.words import ROW_PITCH, WordGeometry, from_edge
 
 _MOST_NEIGHBOURS = 64
 _EDGE = 0.1  # ems
@@ -105,8 +105,8 @@ def usable_gaps(
     usable &= (owner[1:] == owner[:-1]) & (em < 2 * np.minimum(words.em[1:], words.em[:-1]))
 
     box = boxes.T.take(geometry.page, axis=1)
-    from_edge = _from_edge(words.start, box)
-    free = (owner >= 0) & (from_edge >= 0)
+    inside = from_edge(words.start.T, box)
+    free = (owner >= 0) & (inside >= 0)
     free &= ~_touched(geometry, *_neighbours(geometry, rules.neighbour_band))
     rigid = geometry.glyphs == 1
     if rules.any_script:
@@ -117,7 +117,7 @@ def usable_gaps(
     usable &= free[1:] & free[:-1] & (cut | ~(rigid[1:] & rigid[:-1]))
     if rules.any_script:
         # These words may end a run, but not move: Poppler drops a glyph that leaves the page.
-        still = np.minimum(from_edge, _from_edge(words.end, box)) < _EDGE * words.em
+        still = np.minimum(inside, from_edge(words.end.T, box)) < _EDGE * words.em
         if cut.any():
             has_cuts = np.bincount(geometry.page, geometry.cut) > 0
             still |= _with_ruby(geometry, rules) & has_cuts[geometry.page]
@@ -130,14 +130,6 @@ def usable_gaps(
         >= (rules.shortest_typewritten_run if typewritten else rules.shortest_run)
     ]
     return Gaps(word, room[word], em[word])
-
-
-def _from_edge(points: Floats, box: Floats) -> Floats:
-    """How far each point lies inside its box, which is a column of four numbers."""
-    x, y = points.T
-    near: Floats = np.minimum(x - box[0], y - box[1])
-    np.minimum(near, np.minimum(box[2] - x, box[3] - y), out=near)
-    return near
 
 
 def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: GapRules) -> Bools:

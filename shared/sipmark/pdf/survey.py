@@ -94,11 +94,11 @@ def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) ->
         own = slice(len(pages), len(pages) + len(batch.open_saves))
         words = _words(batch, rules)
         owner, owners = _owners(batch, words)
+        visible = np.array(shown_boxes[own])
         gaps = usable_gaps(
-            words.geometry, owner, np.array(shown_boxes[own]), rules,
-            most_room=words.room, typewritten=typewritten,
-        )  # fmt: skip
-        for slotted in _slotted(batch, words, gaps, first_gap, rules) if len(gaps.word) else ():
+            words.geometry, owner, visible, rules, most_room=words.room, typewritten=typewritten
+        )
+        for slotted in _slotted(batch, words, gaps, visible, first_gap, rules):
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
         by_page = _by_page(words.geometry, gaps, boxes[own], first_gap)
@@ -165,8 +165,10 @@ def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
 
 
 def _slotted(
-    batch: Batch, words: BatchWords, gaps: Gaps, first_gap: int, rules: GapRules
+    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int, rules: GapRules
 ) -> Iterator[SlottedStream]:
+    if not len(gaps.word):
+        return
     word_of = words.geometry.word_of
     # Only the words inside a run move: those with a usable gap on either side.
     inner = (gaps.word[1:] == gaps.word[:-1] + 1).nonzero()[0]
@@ -182,8 +184,7 @@ def _slotted(
             if rules.any_script:
                 leader = leaders(text)
                 word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
-                em = smallest[text.first_page + text.shows.page]
-                yield from _by_stream(text, *fold_slots(text, word, stacked, em))
+                yield from _by_stream(text, *fold_slots(text, word, stacked, smallest, boxes))
             else:
                 # A blank goes along with the glyph before it.
                 word = moved.take(text.glyphs.inked.cumsum())

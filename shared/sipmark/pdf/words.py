@@ -62,6 +62,12 @@ class WordGeometry:
     cut: Bools  # it touches the word before it
 
 
+def from_edge(points: Floats, boxes: Floats) -> Floats:
+    """How far each of the (2, n) points lies inside its own one of the (4, n) boxes."""
+    inside: Floats = np.minimum(*np.minimum(points - boxes[:2], boxes[2:] - points))
+    return inside
+
+
 def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None) -> WordGeometry:
     """Group the glyphs of one page, or each on its `page`, with two sorts.
 

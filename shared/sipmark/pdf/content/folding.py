@@ -14,8 +14,10 @@ from sipmark.pdf.content.numbers import MOST_PLACES, Written, read_numbers, spel
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.slots import Insertions, add_adjustments
 from sipmark.pdf.content.tokens import NUMBER
+from sipmark.pdf.words import from_edge
 
 _COARSEST = 0.002  # ems: the most that a 1 in a placing's last decimal may move a word
+_ON_THE_EDGE = 1e-4  # of the page, in its units
 _STILL = -1  # the word of a glyph that does not move
 _ALONG, _DOWN = 0, 1  # the two ways to move a text line, in the order of Td's operands
 
@@ -68,19 +70,20 @@ def can_move_lines(text: Text) -> Bools:
 
 
 def fold_slots(
-    text: Text, word: Ints, stacked: Bools, em: Floats
+    text: Text, word: Ints, stacked: Bools, em: Floats, boxes: Floats
 ) -> tuple[Bytes, Ints, FoldedSlots]:
     """Find or make a number wherever the pen must move, given the `word` of each glyph.
 
-    `stacked` glyphs move down their column, each by its own placing. `em` is by show: the smallest
-    type that moves on its page. Gives the new content, its streams' new `parts`, and the slots.
+    `stacked` glyphs move down their column, each by its own placing. For each page of the batch,
+    `em` is the smallest type that moves, and `boxes` has its visible part. Gives the new content,
+    its streams' new `parts`, and the slots.
     """
-    folder = _Folder(text)
+    folder = _Folder(text, em, boxes)
     word = folder.with_leading_blanks(word)
     if stacked.any():
         own_line = text.glyphs.placed & folder.movable[text.glyphs.show]
         word = np.where(stacked & ~own_line, _STILL, word)
-    made = folder.move_lines(word, stacked, em)
+    made = folder.move_lines(word, stacked)
     earlier = np.where(text.glyphs.placed, made, after(_STILL, word[:-1]))
     folder.move_pen(word, earlier)
     return folder.finish()
@@ -89,8 +92,9 @@ def fold_slots(
 class _Folder:
     """Gathers the slots of one text. Until `finish`, a slot's offset is an insertion's index."""
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: Text, em: Floats, boxes: Floats) -> None:
         self._text, self._edits = text, Insertions()
+        self._em, self._boxes = em[text.first_page :], boxes[text.first_page :]
         self._content = np.frombuffer(text.content, np.uint8).copy()
         self._groups: list[tuple[FoldedSlots, int]] = []  # each with its place in its insertion
         self.movable = can_move_lines(text)
@@ -105,7 +109,7 @@ class _Folder:
         word[glyph] = word[glyph + 1]
         return word
 
-    def move_lines(self, word: Ints, stacked: Bools, em: Floats) -> Ints:
+    def move_lines(self, word: Ints, stacked: Bools) -> Ints:
         """Move text lines with the words that they begin. Gives, by glyph, the word moved for."""
         glyphs, shows = self._text.glyphs, self._text.shows
         glyph = glyphs.placed.nonzero()[0]
@@ -120,13 +124,11 @@ class _Folder:
         for way in (_ALONG, _DOWN):
             wanted = (first_word != _STILL) & (runs == way) & self.movable[show]
             if wanted.any():
-                moved = self._move_lines(
-                    show, way, np.where(wanted, first_word, _STILL), in_stack, em
-                )
+                moved = self._move_lines(show, way, np.where(wanted, first_word, _STILL), in_stack)
                 made[glyph] = np.maximum(made[glyph], moved[line])
         return made
 
-    def _move_lines(self, show: Ints, way: int, wanted: Ints, forced: Bools, em: Floats) -> Ints:
+    def _move_lines(self, show: Ints, way: int, wanted: Ints, forced: Bools) -> Ints:
         """By placed show: the word that its line now moves with, one way.
 
         A line moves if its placing has a number for that, or if it is `forced`. The move lasts
@@ -136,21 +138,41 @@ class _Folder:
         token, scale = self._placing_numbers(show, way)
         written = self._read(token)
         moved = np.where(written.plain | forced, wanted, _STILL)
-        earlier = np.where(changes(shows.chain[show]), _STILL, after(_STILL, moved[:-1]))
+        anew = changes(shows.chain[show])
+        earlier = np.where(anew, _STILL, after(_STILL, moved[:-1]))
         size = np.hypot(*(shows.upward if way else shows.axis))[show]
         sign = np.sign(-shows.size if way else shows.size * shows.stretch)[show]
-        stride = size * np.where(sign < 0, -1, 1)
-        needed = moved != earlier
+        stride, em = size * np.where(sign < 0, -1, 1), self._em[shows.page[show]]
+        nudge = np.zeros(len(show), int)
+        if way == _DOWN:
+            inward = self._inward(show) * (em < np.inf)
+            nudge = inward - np.where(anew, 0, after(0, inward[:-1]))
+        needed = (moved != earlier) | (nudge != 0)
         own = (needed & written.plain).nonzero()[0]
-        stride_of_own = stride[own] / scale[own]
-        self._fold(token[own], written[own], moved[own], earlier[own], stride_of_own, em[show[own]])
+        slots = self._fold(
+            token[own], written[own], moved[own], earlier[own], stride[own] / scale[own], em[own]
+        )
+        slots.base[:] += nudge[own] * slots.tick * np.where(scale[own] < 0, -1, 1)
         if len(new := (needed & ~written.plain).nonzero()[0]):
             offsets = self._text.tokens.start[self._text.glyphs.operand[show[new]]]
             index = self._edits.add(offsets, b" 0 0 Td ")
-            self._add_zeros(
-                index, 1 + 2 * way, moved[new], earlier[new], stride[new], em[show[new]]
-            )
+            at = 1 + 2 * way
+            slots = self._add_zeros(index, at, moved[new], earlier[new], stride[new], em[new])
+            slots.base[:] += nudge[new]
         return moved
+
+    def _inward(self, show: Ints) -> Ints:
+        """By show: 1 or -1 if it stands on the page's edge, and a tick up or down takes it inside.
+
+        Moves in a column cancel only up to rounding, and Poppler drops a glyph that is left
+        outside the page by however little.
+        """
+        shows = self._text.shows
+        origin, boxes = shows.origin[:, show], self._boxes[shows.page[show]].T
+        step = shows.upward[:, show] * _ON_THE_EDGE / np.maximum(shows.height[show], _ON_THE_EDGE)
+        above, below = (from_edge(origin + way * step, boxes) >= 0 for way in (1, -1))
+        inward: Ints = (above.astype(int) - below) * self.movable[show]
+        return inward
 
     def _placing_numbers(self, show: Ints, way: int) -> tuple[Ints, Floats]:
         """By show: the token that moves its line this way, or 0; and its change for one unit."""
@@ -207,28 +229,30 @@ class _Folder:
         earlier: Ints,
         stride: Floats,
         em: Floats | None,
-    ) -> None:
+    ) -> FoldedSlots:
         """Make slots of these numbers. A change of 1 in each moves its word by `stride`."""
-        if len(token):
-            tokens = self._text.tokens
-            needed = _decimals(stride, em)
-            places = np.maximum(written.places, needed)
-            slots = FoldedSlots(
-                self._edits.add(tokens.start[token], b""), (tokens.end - tokens.start)[token],
-                written.value * 10 ** (places - written.places), places,
-                written.places * written.padded.any(), 10 ** (places - needed),
-                word, earlier, stride / 10**needed,
-            )  # fmt: skip
-            self._groups.append((slots, 0))
+        tokens, needed = self._text.tokens, _decimals(stride, em)
+        places, start = np.maximum(written.places, needed), tokens.start[token]
+        slots = FoldedSlots(
+            self._edits.add(start, b""), tokens.end[token] - start,
+            written.value * 10 ** (places - written.places), places,
+            written.places * written.padded.any(), 10 ** (places - needed),
+            word, earlier, stride / 10**needed,
+        )  # fmt: skip
+        self._groups.append((slots, 0))
+        return slots
 
     def _add_zeros(
         self, index: Ints, within: int, word: Ints, earlier: Ints, stride: Floats, em: Floats | None
-    ) -> None:
+    ) -> FoldedSlots:
         """Make slots of the zeros that stand `within` these insertions."""
         zeros, places = np.zeros(len(index), int), _decimals(stride, em)
         unit = stride / 10**places
-        slots = FoldedSlots(index, zeros + 1, zeros, places, zeros, zeros + 1, word, earlier, unit)
+        slots = FoldedSlots(
+            index, zeros + 1, zeros.copy(), places, zeros, zeros + 1, word, earlier, unit
+        )
         self._groups.append((slots, within))
+        return slots
 
     def finish(self) -> tuple[Bytes, Ints, FoldedSlots]:
         content, begins, parts = self._edits.apply(self._content, self._text.parts)
@@ -242,5 +266,6 @@ def _decimals(stride: Floats, em: Floats | None) -> Ints:
     """How many a placing needs to move type of this size finely. A TJ number has no `em`."""
     if em is None:
         return np.zeros(len(stride), int)
-    needed: Ints = np.ceil(np.log10(abs(stride) / (_COARSEST * em)) - 1e-6).astype(int)
+    ticks = np.maximum(abs(stride) / (_COARSEST * em), 1)
+    needed: Ints = np.ceil(np.log10(ticks) - 1e-6).astype(int)
     return needed.clip(0, MOST_PLACES)
