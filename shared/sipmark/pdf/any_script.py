@@ -4,6 +4,7 @@ Chinese, Japanese and Thai have no spaces to vary, so a few characters count as 
 gap after them starts from nothing.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
-from sipmark.pdf.extractors import room_between
+from sipmark.pdf.extractors import close_calls, room_between
 from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, group_words
 
 # In ems.
@@ -24,6 +25,10 @@ _NEARER = 0.1  # a mark belongs to the glyph before it, unless the next is this 
 _LEAST_CUT_ROOM = 0.03
 _COLUMN_PITCH = (0.85, 1.15)
 _ALIGNED = 0.05
+_SAME_PLACE = 0.005
+_WIDE_SPACING = 0.05
+_SLOT_ROUNDING = 0.003  # by which two placed glyphs of one word may move differently
+_SUM_ROUNDING = 5e-5  # by which a viewer may misplace what follows moves that cancel
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,12 @@ class BatchWords:
     room: Floats | None  # how far extractors let the gap after each word change
     stacked: Bools  # by inked glyph: set across the page, but one below the other
     stuck: Bools  # by inked glyph: nothing can move it along its line
+    movable: list[Bools]  # by text and show: its text line may be moved
 
 
 def script_words(texts: list[Text]) -> BatchWords:
     inks, cuts, stacks, stuck = [], [np.empty(0, bool)], [np.empty(0, bool)], [np.empty(0, bool)]
+    movable = []
     for text in texts:
         ink, stacked = _with_columns(text.glyphs.ink, text.ink_page)
         if (base := _bases(ink)) is not None:
@@ -45,10 +52,21 @@ def script_words(texts: list[Text]) -> BatchWords:
         inks.append(ink)
         stacks.append(stacked)
         cuts.append(_cuts(text, base, stacked))
-        stuck.append(_stuck(text, base, stacked))
+        fixed, lines = _kept_from_rounding(text)
+        stuck.append(fixed | (stacked & ~_can_move_down(text, lines)) if stacked.any() else fixed)
+        movable.append(lines)
     geometry = group_words(Ink.joined(inks), ink_pages(texts), np.concatenate(cuts))
-    stacked = np.concatenate(stacks)
-    return BatchWords(geometry, _room(texts, geometry, stacked), stacked, np.concatenate(stuck))
+    stacked, fixed = np.concatenate(stacks), np.concatenate(stuck)
+    for text, begin, end in _spans(texts):
+        fixed[begin + _entangled(text, geometry, begin, end)] = True
+    return BatchWords(geometry, _room(texts, geometry, stacked), stacked, fixed, movable)
+
+
+def _spans(texts: list[Text]) -> Iterator[tuple[Text, int, int]]:
+    """Each text, and where its inked glyphs begin and end among those of all."""
+    end = 0
+    for text in texts:
+        yield text, end, (end := end + len(text.glyphs.ink.x))
 
 
 def ink_pages(texts: list[Text]) -> Ints:
@@ -135,26 +153,55 @@ def _with_columns(ink: Ink, page: Ints) -> tuple[Ink, Bools]:
     return replace(ink, x=x, y=y, angle=angle, width=width), stacked
 
 
-def _stuck(text: Text, base: Ints | None, stacked: Bools) -> Bools:
-    stuck = stacked & ~_can_move_down(text) if stacked.any() else stacked.copy()
-    if base is not None:
-        # PDFium sorts shows by where they begin. A mark that begins with its base would change
-        # places with it, if their moves were rounded to different scales.
-        ink, show = text.glyphs.ink, text.glyphs.ink_show
-        scale = np.hypot(*text.shows.axis)[show]
-        together = np.hypot(ink.x - ink.x[base], ink.y - ink.y[base]) < 0.005 * ink.em
-        stuck |= together & (scale != scale[base])
-    return stuck
+def _kept_from_rounding(text: Text) -> tuple[Bools, Bools]:
+    """Which inked glyphs stay, and which shows' lines may move, so that no close call changes.
+
+    A gap that lies exactly on a threshold is decided by how the sum of all earlier moves is
+    rounded. So nothing moves the text lines before it, or the pen since it was last placed.
+    """
+    glyphs, chain = text.glyphs, text.shows.chain
+    glyph, distance = close_calls(text)
+    fixed, movable = np.zeros(len(glyphs.ink.x), bool), can_move_lines(text)
+    placed_apart = glyphs.ink_show[glyph] != glyphs.ink_show[glyph - 1]
+    fixed[glyph[placed_apart & (distance < _SLOT_ROUNDING)]] = True
+    if len(tied := glyph[distance < _SUM_ROUNDING]):
+        movable &= ~np.isin(chain, chain[glyphs.ink_show.take([tied - 1, tied])])
+        placing = glyphs.placed.cumsum()[glyphs.inked]
+        first = placing.searchsorted(placing[tied - 1])
+        fixed[ranges(first, tied + 1 - first)] = True
+    return fixed, movable
 
 
-def _can_move_down(text: Text) -> Bools:
+def _entangled(text: Text, geometry: WordGeometry, begin: int, end: int) -> Ints:
+    """The text's inked glyphs that PDFium might drop, or put in another order, if they moved.
+
+    It drops a glyph that is drawn over its like, and sorts a line's shows by where they begin.
+    """
+    glyphs, shows, ink = text.glyphs, text.shows, text.glyphs.ink
+    pairs = geometry.overprints - begin
+    under, over = pairs[:, ((pairs >= 0) & (pairs < end - begin)).all(axis=0)]
+    repeated = glyphs.code[glyphs.ink_index[under]] == glyphs.code[glyphs.ink_index[over]]
+    apart = np.hypot(ink.x[under] - ink.x[over], ink.y[under] - ink.y[over])
+    rivals = (apart < _SAME_PLACE * ink.em[over]) & (
+        glyphs.ink_show[under] != glyphs.ink_show[over]
+    )
+    entangled: Ints = over[repeated | rivals]
+    # A show may skip over words by character spacing, which a number put there would count twice.
+    if (spread := abs(shows.char_space) > _WIDE_SPACING * abs(shows.size)).any():
+        show, step = glyphs.ink_show, np.diff(geometry.word_of[begin:end])
+        skips = ((step > 1) & (show[1:] == show[:-1]) & spread[show[1:]]).nonzero()[0]
+        entangled = np.concatenate((entangled, skips, skips + 1))
+    return entangled
+
+
+def _can_move_down(text: Text, movable: Bools) -> Bools:
     """By inked glyph: whether it has a placing to itself that can move it straight down."""
     glyphs, shows = text.glyphs, text.shows
     turn = shows.axis[0] * shows.upward[1] - shows.axis[1] * shows.upward[0]
     upright = turn * np.sign(shows.stretch) > 0.9999 * np.hypot(*shows.axis) * np.hypot(
         *shows.upward
     )
-    movable = can_move_lines(text) & upright & ~glyphs.vertical
+    movable = movable & upright & ~glyphs.vertical
     alone: Bools = glyphs.placed & np.append(glyphs.placed[1:], True) & movable[glyphs.show]
     return alone[glyphs.inked]
 
@@ -189,12 +236,9 @@ def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools) -> Floats:
     left, right = geometry.last[:-1], geometry.first[1:]
     room = np.zeros(len(left))
     in_line = np.diff(geometry.words.line) == 0
-    begin = 0
-    for text in texts:
-        end = begin + len(text.glyphs.ink.x)
+    for text, begin, end in _spans(texts):
         own = in_line & (np.minimum(left, right) >= begin) & (np.maximum(left, right) < end)
         if own.any():
             room[own] = room_between(text, left[own] - begin, right[own] - begin)
-        begin = end
     room[stacked[left]] = np.inf
     return room

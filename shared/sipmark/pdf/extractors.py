@@ -14,6 +14,7 @@ from sipmark.pdf.content.reader import Text
 _MARGIN = 0.008
 _POPPLER = np.array([[-0.2], [0.1], [0.15]])  # it ends a word, ends a word, writes a space
 _MOST_SHRINKING = 0.05
+_NARROWEST_IN_DOUBT, _WIDEST_IN_DOUBT = 0.06, 0.21
 _WIDEST_MARK = 0.55
 _LOWEST_BETWEEN_SHOWS, _HIGHEST_BETWEEN_SHOWS = 0.1, 0.2  # of PDFium's thresholds for letters
 # PDFium divides a glyph's width by 2, 4, 5 or 6, according to the class of that width.
@@ -50,6 +51,29 @@ def room_between(text: Text, left: Ints, right: Ints) -> Floats:
     )
     room: Floats = np.minimum(poppler, np.where(spaced, np.inf, pdfium)) - _MARGIN * em
     return np.nan_to_num(room)
+
+
+def close_calls(text: Text) -> tuple[Ints, Floats]:
+    """Inked glyphs that an extractor only just joins to, parts from or sorts after the one before.
+
+    With each comes how many ems it is from the threshold. Inside a show, PDFium goes by the TJ
+    number alone, which rounding cannot change.
+    """
+    glyphs, ink = text.glyphs, text.glyphs.ink
+    step, em = abs(np.diff(ink.x)) + abs(np.diff(ink.y)), ink.read_em[:-1]
+    rivals = (step < _MARGIN * em).nonzero()[0]
+    rivals = rivals[np.not_equal(*text.shows.chain[glyphs.ink_show.take([rivals, rivals + 1])])]
+    lead = step[rivals] / em[rivals]
+
+    gap = step - ink.width[:-1]
+    left = ((gap > _NARROWEST_IN_DOUBT * em) & (gap < _WIDEST_IN_DOUBT * em)).nonzero()[0]
+    left = left[np.minimum(ink.width[left], ink.width[left + 1]) > 0.001 * em[left]]
+    gap, em = gap[left], em[left]
+    before, after = glyphs.ink_index[left], glyphs.ink_index[left + 1]
+    apart = (glyphs.show[before] != glyphs.show[after]) & (after == before + 1)
+    pdfium = np.where(apart, _room_between_shows(text, before, after, gap), np.inf)
+    distance = np.minimum(abs(gap - _POPPLER[-1] * em), pdfium) / em
+    return np.append(left, rivals) + 1, np.append(distance, lead)
 
 
 def _room_in_show(text: Text, glyph: Ints, gap: Floats) -> Floats:

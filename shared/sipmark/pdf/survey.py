@@ -143,7 +143,7 @@ def _words(batch: Batch, rules: GapRules) -> BatchWords:
         return script_words(batch.texts)
     ink = Ink.joined([text.glyphs.ink for text in batch.texts])
     none = np.zeros(len(ink.x), bool)
-    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none)
+    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, [])
 
 
 def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
@@ -177,14 +177,15 @@ def _slotted(
     smallest = np.full(len(batch.open_saves), np.inf)
     np.minimum.at(smallest, words.geometry.page[gaps.word], gaps.em)
     done = 0
-    for text in batch.texts:
+    for index, text in enumerate(batch.texts):
         own = slice(done, done := done + len(text.glyphs.ink.x))
         moved = after(-1, gap_before.take(word_of[own]))
         if moved.max() >= 0:
             if rules.any_script:
                 leader = leaders(text)
                 word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
-                yield from _by_stream(text, *fold_slots(text, word, stacked, smallest, boxes))
+                folded = fold_slots(text, word, stacked, words.movable[index], smallest, boxes)
+                yield from _by_stream(text, *folded)
             else:
                 # A blank goes along with the glyph before it.
                 word = moved.take(text.glyphs.inked.cumsum())

@@ -12,6 +12,7 @@ from sipmark.pdf.layout import Words
 WORD_BREAK = 0.13
 LINE_BREAK = 1.2
 _BASELINE_STEP = 0.08
+_OVERPRINT = 0.6  # of a glyph's width: the next one covers much of it if it begins within this
 # Text without spaces is cut into words of two ems, or of one on a page with fewer glyphs than this.
 _FULL_PAGE = 500
 _TURN_STEP = 0.005  # radians
@@ -60,6 +61,7 @@ class WordGeometry:
     first: Ints  # glyph
     last: Ints
     cut: Bools  # it touches the word before it
+    overprints: Ints  # (2, n): pairs of glyphs of which the second lies on the first
 
 
 def from_edge(points: Floats, boxes: Floats) -> Floats:
@@ -80,7 +82,7 @@ def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None
         words = Words(np.empty((0, 2)), np.empty((0, 2)), none, index)
         return WordGeometry(
             words, index, none, none, none, index, index, index, none, none, none, index, index,
-            none > 0,
+            none > 0, np.empty((2, 0), int),
         )  # fmt: skip
 
     page = np.zeros(len(ink.x), int) if page is None else page
@@ -113,6 +115,7 @@ def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None
     last = np.append(first[1:], len(order)) - 1
     word_of = np.empty(len(order), int)
     word_of[order] = begins.cumsum() - 1
+    under = (np.diff(place) < _OVERPRINT * width[:-1]).nonzero()[0]
 
     head, length = order[first], reach[last] - place[first]
     start = np.stack((ink.x[head], ink.y[head]), 1)
@@ -123,7 +126,7 @@ def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None
         words, word_of, along[head], along[head] + length, across[head], page[head],
         turn[head], last - first + 1, np.maximum.reduceat(width, first),
         np.minimum.reduceat(width, first), np.maximum.reduceat(ink.read_em.take(order), first),
-        head, order[last], gap[first] <= WORD_BREAK,
+        head, order[last], gap[first] <= WORD_BREAK, order.take([under, under + 1]),
     )  # fmt: skip
 
 

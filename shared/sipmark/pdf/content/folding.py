@@ -70,18 +70,18 @@ def can_move_lines(text: Text) -> Bools:
 
 
 def fold_slots(
-    text: Text, word: Ints, stacked: Bools, em: Floats, boxes: Floats
+    text: Text, word: Ints, stacked: Bools, movable: Bools, em: Floats, boxes: Floats
 ) -> tuple[Bytes, Ints, FoldedSlots]:
     """Find or make a number wherever the pen must move, given the `word` of each glyph.
 
-    `stacked` glyphs move down their column, each by its own placing. For each page of the batch,
-    `em` is the smallest type that moves, and `boxes` has its visible part. Gives the new content,
-    its streams' new `parts`, and the slots.
+    `stacked` glyphs move down their column, each by its own placing. `movable` is by show, and at
+    most `can_move_lines`. For each page of the batch, `em` is the smallest type that moves, and
+    `boxes` has its visible part. Gives the new content, its streams' new `parts`, and the slots.
     """
-    folder = _Folder(text, em, boxes)
+    folder = _Folder(text, movable, em, boxes)
     word = folder.with_leading_blanks(word)
     if stacked.any():
-        own_line = text.glyphs.placed & folder.movable[text.glyphs.show]
+        own_line = text.glyphs.placed & movable[text.glyphs.show]
         word = np.where(stacked & ~own_line, _STILL, word)
     made = folder.move_lines(word, stacked)
     earlier = np.where(text.glyphs.placed, made, after(_STILL, word[:-1]))
@@ -92,12 +92,12 @@ def fold_slots(
 class _Folder:
     """Gathers the slots of one text. Until `finish`, a slot's offset is an insertion's index."""
 
-    def __init__(self, text: Text, em: Floats, boxes: Floats) -> None:
+    def __init__(self, text: Text, movable: Bools, em: Floats, boxes: Floats) -> None:
         self._text, self._edits = text, Insertions()
         self._em, self._boxes = em[text.first_page :], boxes[text.first_page :]
         self._content = np.frombuffer(text.content, np.uint8).copy()
         self._groups: list[tuple[FoldedSlots, int]] = []  # each with its place in its insertion
-        self.movable = can_move_lines(text)
+        self._movable = movable
 
     def with_leading_blanks(self, word: Ints) -> Ints:
         """A space goes with the next word instead, if the producer's number stands before it."""
@@ -122,7 +122,7 @@ class _Folder:
         runs[line] |= glyphs.vertical[glyphs.show[glyph]]
         made = np.full(len(word), _STILL)
         for way in (_ALONG, _DOWN):
-            wanted = (first_word != _STILL) & (runs == way) & self.movable[show]
+            wanted = (first_word != _STILL) & (runs == way) & self._movable[show]
             if wanted.any():
                 moved = self._move_lines(show, way, np.where(wanted, first_word, _STILL), in_stack)
                 made[glyph] = np.maximum(made[glyph], moved[line])
@@ -171,7 +171,7 @@ class _Folder:
         origin, boxes = shows.origin[:, show], self._boxes[shows.page[show]].T
         step = shows.upward[:, show] * _ON_THE_EDGE / np.maximum(shows.height[show], _ON_THE_EDGE)
         above, below = (from_edge(origin + way * step, boxes) >= 0 for way in (1, -1))
-        inward: Ints = (above.astype(int) - below) * self.movable[show]
+        inward: Ints = (above.astype(int) - below) * self._movable[show]
         return inward
 
     def _placing_numbers(self, show: Ints, way: int) -> tuple[Ints, Floats]:
