@@ -22,7 +22,7 @@ def log_of(service):
     return [json.loads(line) for line in service.stderr.splitlines()]
 
 
-def test_simulated_macos_marks_quietly_with_a_password(sipmark, book, tmp_path):
+def test_simulated_macos_marks_traces_and_verifies_quietly_with_a_password(sipmark, book, tmp_path):
     with pymupdf.open(book) as pdf:
         pdf.save(tmp_path / "locked.pdf", encryption=pymupdf.PDF_ENCRYPT_AES_256, user_pw="hush")
     simulate(sipmark, "spawn")
@@ -30,6 +30,10 @@ def test_simulated_macos_marks_quietly_with_a_password(sipmark, book, tmp_path):
         "mark", "locked.pdf", "--out", "out", "--json", password="hush", concurrency=1
     )
     assert ([row["status"] for row in ran.rows], ran.stderr) == (["marked"], "Batch 1: 1 marked.\n")
+    sipmark.settings["password"] = "hush"
+    [traced] = sipmark.rows("trace", "out/locked.pdf", "--evidence", "case.zip")
+    assert [match["number"] for match in traced["matches"]] == [ran.rows[0]["number"]]
+    assert sipmark.rows("verify", "case.zip")[0]["status"] == "verified"
 
 
 def test_simulated_macos_replaces_a_child_and_stops_cleanly(deployed, book, tmp_path):

@@ -13,6 +13,7 @@ from sipmark_scheduler.operations.titles import add_master
 from tests.support.batches import readers, size, summary
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import children, descendants, living
+from tests.support.surroundings import simulate
 from tests.support.waiting import eventually
 
 
@@ -21,7 +22,8 @@ def result(service, job):
     return service.job(job).result
 
 
-def test_a_shop_orders_a_copy_and_has_it_traced(deployed, tmp_path):
+def test_a_shop_orders_a_copy_and_has_it_traced_on_simulated_macos(deployed, tmp_path):
+    simulate(deployed, "spawn")
     worker, scheduler = deployed.start("worker"), deployed.start("scheduler")
     service = Service(deployed.system)
     with prose_pdf(tmp_path / "book.pdf").open("rb") as upload:
@@ -43,7 +45,7 @@ def test_a_shop_orders_a_copy_and_has_it_traced(deployed, tmp_path):
         assert process.wait().code == 0
     logs = [json.loads(line) for line in worker.stderr.splitlines()]
     done = {entry["job"]: entry["status"] for entry in logs if entry["message"] == "Job done"}
-    assert done == {job: "marked", job + 1: "traced"}
+    assert done == {job - 1: "ready", job: "marked", job + 1: "traced"}
     assert "buyer-7" not in worker.stderr + scheduler.stderr
 
 

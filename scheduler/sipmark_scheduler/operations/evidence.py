@@ -1,6 +1,8 @@
 """Checking an evidence archive, and choosing where a new one may go."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from sipmark.errors import UsageError
@@ -22,21 +24,20 @@ def check_target(target: Path, leaks: int) -> None:
 def verify_case(settings: Settings, case: Path, checkpoint_file: Path | None) -> Json:
     """The archive is a stranger's, so it is opened under the same limits as a found file."""
     checkpoint = _checkpoint_in(checkpoint_file) if checkpoint_file else None
-
-    def measure(_: object) -> Extraction:
-        from sipmark.evidence.verifying import verify
-
-        return Extraction(
-            Status.TRACED, None, tuple(verify(case, checkpoint, settings.passwords()))
-        )
-
-    (result,) = trace_each([[str(case)]], measure, settings)
+    (result,) = trace_each([[str(case)]], partial(_measure, settings, checkpoint), settings)
     return {
         "file": str(case),
         "status": "verified" if result.matches else "failed",
         "reason": result.reason,
         "matches": list(result.matches),
     }
+
+
+def _measure(settings: Settings, checkpoint: Checkpoint | None, case: Sequence[str]) -> Extraction:
+    from sipmark.evidence.verifying import verify
+
+    matches = verify(Path(case[0]), checkpoint, settings.passwords())
+    return Extraction(Status.TRACED, None, tuple(matches))
 
 
 def _checkpoint_in(file: Path) -> Checkpoint:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 
 from sipmark.errors import SipmarkError, UsageError
@@ -29,16 +30,29 @@ def trace_leaks(
     """A verdict for each leak, in order. With `sources`, only their masters are searched."""
     system = System.open(settings)
     masters = _masters(system, sources) if sources else None
-    catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
-    system.ledger.close()  # no connection may be shared with the forked processes
-
-    def trace(leak: Sequence[str]) -> Extraction:
-        return extract(
-            catalogue, leak, masters=masters, passwords=settings.passwords(), report=report,
-            evidence=evidence and evidence.absolute(), render_seconds=settings.render_budget,
-        )  # fmt: skip
-
+    system.ledger.close()  # no connection may be shared with forked processes
+    trace = partial(_trace, settings, masters, report, evidence and evidence.absolute())
     return trace_each(leaks, trace, settings)
+
+
+def _trace(
+    settings: Settings,
+    masters: set[str] | None,
+    report: bool,
+    evidence: Path | None,
+    leak: Sequence[str],
+) -> Extraction:
+    return extract(
+        _catalogue(settings), leak, masters=masters, passwords=settings.passwords(), report=report,
+        evidence=evidence, render_seconds=settings.render_budget,
+    )  # fmt: skip
+
+
+@cache
+def _catalogue(settings: Settings) -> LedgerCatalogue:
+    """One for each tracing process, which keeps what it has loaded from leak to leak."""
+    system = System.at(settings)
+    return LedgerCatalogue(system.ledger, system.keyring, system.store)
 
 
 def found_files(given: Sequence[str]) -> list[str]:

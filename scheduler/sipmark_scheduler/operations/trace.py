@@ -1,10 +1,11 @@
-"""Tracing on this machine, with no queue: a forked process for each core, under hard limits."""
+"""Tracing on this machine, with no queue: a process for each core, under hard limits."""
 
 import multiprocessing
 import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -12,6 +13,7 @@ from multiprocessing.process import BaseProcess
 from sipmark.errors import RefusedError, SipmarkError
 from sipmark.installation.extraction import Extraction
 from sipmark.jobs.contracts import Status
+from sipmark.runtime.logs import start_logging
 from sipmark.runtime.process_limits import (
     die_with,
     limit_memory,
@@ -21,13 +23,16 @@ from sipmark.runtime.process_limits import (
 )
 from sipmark.runtime.settings import Settings
 
+# It must be picklable, as a process may be spawned.
+Trace = Callable[[Sequence[str]], Extraction]
+
 _CRASHED = "Reading it crashed the tracer. If the file is not damaged, raise SIPMARK_MEMORY_MB."
 
 
 @dataclass
 class _Tracer:
     process: BaseProcess
-    pipe: "Connection[int, Extraction | SipmarkError]"
+    pipe: "Connection[Sequence[str], Extraction | SipmarkError]"
     leak: int = 0
     deadline: float = 0
 
@@ -39,7 +44,7 @@ class _Tracer:
 
 def trace_each(
     leaks: Sequence[Sequence[str]],
-    trace: Callable[[Sequence[str]], Extraction],
+    trace: Trace,
     settings: Settings,
 ) -> Iterator[Extraction]:
     """The verdicts, in the order of the leaks. A file that crashes or hangs costs only its own."""
@@ -49,9 +54,9 @@ def trace_each(
 
     def assign_next(tracer: _Tracer | None) -> None:
         if (leak := next(waiting, None)) is not None:
-            busy.append(tracer := tracer or _fork(lambda at: trace(leaks[at]), settings))
+            busy.append(tracer := tracer or _start(trace, settings))
             tracer.leak, tracer.deadline = leak, time.monotonic() + settings.job_seconds
-            tracer.pipe.send(leak)
+            tracer.pipe.send(leaks[leak])
         elif tracer:
             tracer.end()
 
@@ -86,27 +91,34 @@ def _collect(tracer: _Tracer, settings: Settings) -> tuple[Extraction, bool]:
     return Extraction(Status.ERROR, reason), False
 
 
-def _fork(trace: Callable[[int], Extraction], settings: Settings) -> _Tracer:
+def _start(trace: Trace, settings: Settings) -> _Tracer:
+    """A fork is quicker, but is unsafe where the platform's own way is to spawn, as on macOS."""
+    spawns = multiprocessing.get_start_method() == "spawn"
+    kind = multiprocessing.context.SpawnProcess if spawns else multiprocessing.context.ForkProcess
     ours, theirs = multiprocessing.Pipe()
-    parent = os.getpid()
-
-    def serve() -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        os.dup2(2, 1)  # what a PDF library prints must not get among the results
-        die_with(parent)
-        limit_memory(settings.memory_mb)
-        while True:
-            theirs.send(_answer(trace, theirs.recv(), settings))
-
-    process = multiprocessing.get_context("fork").Process(target=serve, daemon=True)
+    process = kind(target=_serve, args=(trace, settings, theirs, os.getpid()), daemon=True)
     process.start()
     theirs.close()
     return _Tracer(process, ours)
 
 
-def _answer(
-    trace: Callable[[int], Extraction], leak: int, settings: Settings
-) -> Extraction | SipmarkError:
+def _serve(
+    trace: Trace,
+    settings: Settings,
+    pipe: "Connection[Extraction | SipmarkError, Sequence[str]]",
+    parent: int,
+) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)  # what a PDF library prints must not get among the results
+    die_with(parent)
+    limit_memory(settings.memory_mb)
+    start_logging(settings.log_level, settings.log_format)
+    with suppress(EOFError):  # the command has ended
+        while True:
+            pipe.send(_answer(trace, pipe.recv(), settings))
+
+
+def _answer(trace: Trace, leak: Sequence[str], settings: Settings) -> Extraction | SipmarkError:
     try:
         return trace(leak)
     except RefusedError as error:

@@ -5,10 +5,13 @@ import sys
 
 
 def spawn():
-    """As on macOS: billiard spawns its workers, and forking one would be a fault."""
+    """As on macOS: processes are spawned, and forking one would be a fault."""
+    import multiprocessing
+
     from billiard import context, get_context
 
     context._default_context._default_context = get_context("spawn")
+    multiprocessing.set_start_method("spawn")
     del os.fork
 
 
