@@ -58,10 +58,11 @@ def _tagged_ranks(key: Key, number: int) -> list[int]:
     return [word >> _FRAME_BITS * frame & (1 << _FRAME_BITS) - 1 for frame in range(TAG_FRAMES)]
 
 
-def tagged_frames(key: Key, number: int) -> list[Permutation]:
+@lru_cache(maxsize=1)  # several methods of one copy ask
+def tagged_frames(key: Key, number: int) -> tuple[Permutation, ...]:
     if not 0 < number < 1 << NUMBER_BITS:
         raise CodecError(f"a copy's number lies between 1 and 2**{NUMBER_BITS} - 1")
-    return [involutions.unrank(TAG_LENGTH, rank) for rank in _tagged_ranks(key, number)]
+    return tuple(involutions.unrank(TAG_LENGTH, rank) for rank in _tagged_ranks(key, number))
 
 
 def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
@@ -180,7 +181,9 @@ class LevelCode(Code):
 
     def levels(self, number: int) -> Ints:
         """(gaps,): each gap's level in this copy."""
-        levels: Ints = self.drawn([number], self._gap_frames)[0]
+        every = np.arange(int(self._gap_frames.max(initial=0)) // PIECE_FRAMES + 1)
+        stream = self.pieces([number], every).tobytes()
+        levels: Ints = _two_bit_ranks(stream, 1, self._gap_frames)[0]
         return levels
 
 

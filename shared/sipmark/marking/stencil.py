@@ -14,7 +14,7 @@ from sipmark.methods.formats import CURRENT_FORMAT, Format, check_method
 from sipmark.pdf.cipher import StreamCipher
 from sipmark.pdf.opening import signed_refusal, unlock
 from sipmark.pdf.template import Template
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.viewing import expect_few_pages, view_pdf
 from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import Line
 
@@ -69,6 +69,7 @@ class Stencil:
         stamped = stamp_drawing.fill(self._notes.stamp, self._template, stamp) if stamp else ()
         self._template.write(target, chain(fillings, stamped))
         with view_pdf(target, [self._password]) as copy:
+            expect_few_pages(copy)
             if copy.is_repaired or copy.page_count != self._notes.pages:
                 raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")
             for name, method, plan in self._plans:

@@ -132,7 +132,7 @@ def _move_words(pdf: Pdf, survey: Survey, moves: Floats) -> None:
     moves = np.append(moves, 0)  # for the words that stay
     for slotted in survey.streams:
         if moves[slotted.slots.word].any() or slotted.stream.objgen in together:
-            slotted.stream.write(bytes(slotted.slots.fill(slotted.content(), moves)))
+            slotted.stream.write(slotted.filled(moves))
 
 
 def _too_long(length: int, gaps: int) -> RefusedError:

@@ -38,6 +38,9 @@ class SlottedStream:
             deflate.deflate_decompress(self.kept, self.length) if self.packed else self.kept
         )
 
+    def filled(self, moves: Floats) -> bytes:
+        return self.slots.writer(self.content())(self.slots.spell(moves))  # type: ignore[arg-type]
+
     def pack(self) -> "SlottedStream":
         return replace(self, kept=bytes(deflate.deflate_compress(self.kept, 1)), packed=True)
 

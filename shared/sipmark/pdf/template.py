@@ -7,7 +7,7 @@ import mmap
 import os
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,9 +25,10 @@ _SHORT_CONTENT = 16 << 10
 _ZLIB_OVERHEAD = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
 _MOST_PADDING = 0xFFFF
 _CHUNK = 8 << 20
-_MOST_KEPT_BYTES = 32 << 20
+_MOST_KEPT_BYTES = 16 << 20  # of content, whose writers may take several times as much
 
 Filling = tuple[int, bytes]  # a hole, and what goes into it
+Writer = Callable[..., bytes]  # gives a stream's content for one copy
 
 
 class HoleOverflowError(Exception):
@@ -139,23 +140,24 @@ class Template:
         self._offset: list[int] = holes.offset.tolist()
         self._room: list[int] = holes.room.tolist()
         self.object_number: list[int] = holes.object_number.tolist()
-        self._contents: dict[int, bytearray] = {}
+        self._writers: dict[int, Writer] = {}
         self._spare_memory = _MOST_KEPT_BYTES
 
-    def stream_content(self, hole: int, length: int) -> bytearray:
-        """The `length` bytes with which the hole was made, or as the last caller left them."""
-        if hole in self._contents:
-            return self._contents[hole]
+    def stream_writer(self, hole: int, length: int, make: Callable[[bytearray], Writer]) -> Writer:
+        """What `make` gives for the `length` bytes with which the hole was made. It is kept."""
+        if hole in self._writers:
+            return self._writers[hole]
         sealed = os.pread(
             self._descriptor, self._cipher.sealed_length(self._room[hole]), self._offset[hole]
         )
         packed = self._cipher.unseal(self.object_number[hole], sealed)
         content: bytearray = deflate.zlib_decompress(packed, length + len(packed))
         del content[:-length]
+        writer = make(content)
         if length <= self._spare_memory:
             self._spare_memory -= length
-            self._contents[hole] = content
-        return content
+            self._writers[hole] = writer
+        return writer
 
     def stream_filling(self, hole: int, content: bytes | bytearray) -> Filling:
         room = self._room[hole]

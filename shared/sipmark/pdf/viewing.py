@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pymupdf
+from pymupdf import mupdf
 
 from sipmark.arrays import Floats
 from sipmark.pdf.layout import Words
@@ -18,7 +19,7 @@ from sipmark.pdf.words import Ink, group_words
 pymupdf.TOOLS.mupdf_display_errors(False)
 pymupdf.TOOLS.mupdf_display_warnings(False)
 
-VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, pymupdf.mupdf.FzErrorBase)
+VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, mupdf.FzErrorBase)
 _FEW_LINES = 8
 _GLYPHS_AS_DRAWN = (
     pymupdf.TEXT_ACCURATE_BBOXES
@@ -65,6 +66,11 @@ def _find_page_tree(document: pymupdf.Document) -> None:
         document.update_object(number, f"<</Type/Pages/Count 1/Kids[{page}]>>")
         document.xref_set_key(int(page.split()[0]), "Parent", tree := f"{number} 0 R")
     document.xref_set_key(catalog, "Pages", tree)
+
+
+def expect_few_pages(document: pymupdf.Document) -> None:
+    """MuPDF would otherwise load every page's object to find the first that is asked for."""
+    mupdf.pdf_set_page_tree_cache(mupdf.pdf_specifics(document.this), 0)
 
 
 def has_page(document: pymupdf.Document, index: int) -> bool:

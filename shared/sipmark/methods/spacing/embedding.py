@@ -2,26 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import fields
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Bools, Bytes, Floats, Ints
+from sipmark.arrays import Bools, Floats, Ints
 from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.methods.spacing.text_reading import UNCHANGED, centred_in_runs, gap_growth
 from sipmark.pdf.content.folding import FoldedSlots
-from sipmark.pdf.content.numbers import moved_offsets
 from sipmark.pdf.content.slots import Slots
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import Layout
-from sipmark.pdf.template import Filling, HoleOverflowError, Template
+from sipmark.pdf.template import Filling, HoleOverflowError, Template, Writer
 from sipmark.pdf.viewing import live_words, page_matrix, upright
 
-Spelling = tuple[Bytes, Ints]  # as a kind of slot gives it, and takes it to write
-
 _PAGES_TRIED = 8
-_STREAMS_AT_ONCE = 128
+_STREAMS_AT_ONCE = 64
 # Columns that fit in less than the 32 bits that the others take.
 _COLUMN_TYPES = dict.fromkeys(("digits", "whole", "length", "places", "least_places"), "i1") | {
     "base": "i8",
@@ -45,18 +44,18 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
         plan[name] = np.concatenate(column, dtype=_COLUMN_TYPES.get(name, "i4"))
     plan["slot_count"] = np.array([len(slotted.slots.offset) for slotted in survey.streams])
     holes, sizes = [], []
-    for slotted, (slots, spelling) in zip(
+    for slotted, (own, spelling) in zip(
         survey.streams, _spellings(plan, sample_moves), strict=True
     ):
+        slots = _slots(plan, own)
         # Several times what the deflated sizes of two copies' streams differ by.
         slack = 16 + 4 * int(len(slots.offset) ** 0.5)
-        sample = slots.write(slotted.content(), *spelling)
+        sample = slots.writer(slotted.content())(spelling)
         holes.append(master.holes.stream_hole(slotted.stream, sample, slack))
         sizes.append(len(sample))
         if isinstance(slots, FoldedSlots):
             # Copies are made from the sample, so the plan says where its numbers are.
-            slots.offset[:] = moved_offsets(slots.offset, slots.length, spelling[1])
-            slots.length[:] = spelling[1]
+            slots.follow(spelling)
     plan |= {"hole": np.array(holes), "size": np.array(sizes)}
     return plan | Layout.of([layout.page(witness).live()]).to_arrays()
 
@@ -67,29 +66,34 @@ def fill(plan: Plan, template: Template, moves: Floats) -> Iterator[Filling]:
     streams = zip(
         plan["hole"].tolist(), plan["size"].tolist(), _spellings(plan, moves), strict=True
     )
-    for hole, size, (slots, spelling) in streams:
-        sample = template.stream_content(hole, size)
+    for hole, size, (own, spelling) in streams:
+        write = template.stream_writer(hole, size, partial(_writer, plan, own))
         try:
-            yield template.stream_filling(hole, slots.write(sample, *spelling))
+            yield template.stream_filling(hole, write(spelling))
         except HoleOverflowError:
             # A last resort: the master's own spacing packs smaller than any mark.
-            yield template.stream_filling(hole, slots.fill(sample, np.zeros(len(moves) + 1)))
+            still = _slots(plan, own).spell(np.zeros(len(moves) + 1))
+            yield template.stream_filling(hole, write(still))
 
 
-def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[Slots | FoldedSlots, Spelling]]:
-    """Each stream's slots and what they must hold, worked out for many streams at a time."""
+def _slots(plan: Plan, rows: slice) -> Slots | FoldedSlots:
     kind = FoldedSlots if "base" in plan else Slots
-    slots = kind(*(plan[column.name] for column in fields(kind)))
+    return kind(*(plan[column.name][rows] for column in fields(kind)))
+
+
+def _writer(plan: Plan, rows: slice, content: bytearray) -> Writer:
+    return _slots(plan, rows).writer(content)
+
+
+def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[slice, Any]]:
+    """Each stream's rows of the plan and what they must hold, for many streams at a time."""
     moves = np.append(moves, 0)  # for the words that stay
-    bounds = np.append(0, plan["slot_count"].cumsum())
+    bounds = [0, *plan["slot_count"].cumsum().tolist()]
     for first in range(0, len(bounds) - 1, _STREAMS_AT_ONCE):
         some = bounds[first : first + _STREAMS_AT_ONCE + 1]
-        characters, by_slot = slots[some[0] : some[-1]].spell(moves)
-        cuts = some - some[0]
-        # Folded numbers differ in length, and are spelled end to end.
-        ends = np.append(0, by_slot.cumsum())[cuts] if kind is FoldedSlots else cuts
-        for (begin, end), (low, high) in zip(pairwise(cuts), pairwise(ends), strict=True):
-            yield slots[some[0] + begin : some[0] + end], (characters[low:high], by_slot[begin:end])
+        spelling = _slots(plan, slice(some[0], some[-1])).spell(moves)
+        for begin, end in pairwise(some):
+            yield slice(begin, end), spelling[begin - some[0] : end - some[0]]
 
 
 def reads_back(plan: Plan, copy: pymupdf.Document, levels: Ints | Bools) -> bool:

@@ -4,13 +4,14 @@ A move is added to the TJ number before a word, or to the Td or Tm that places i
 is none is a number put in. Each is spelled as a producer would, so the length of a stream varies.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes
 from sipmark.pdf.content import operators as op
-from sipmark.pdf.content.numbers import MOST_PLACES, Written, read_numbers, spelled, spliced
+from sipmark.pdf.content.numbers import MOST_PLACES, Written, cut_out, read_numbers, spelled
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.slots import Insertions, add_adjustments
 from sipmark.pdf.content.tokens import NUMBER
@@ -39,17 +40,27 @@ class FoldedSlots:
     def __getitem__(self, which: slice | Ints) -> "FoldedSlots":
         return FoldedSlots(*(column[which] for column in vars(self).values()))
 
-    def spell(self, moves: Floats) -> tuple[Bytes, Ints]:
-        """All numbers end to end, and the length of each. `moves` is as for `Slots.spell`."""
+    def spell(self, moves: Floats) -> list[bytes]:
+        """Each slot's number. `moves` is as for `Slots.spell`."""
         ticks = np.rint(moves.take(self.word) / self.unit)
         ticks -= np.rint(moves.take(self.earlier) / self.unit)
         return spelled(self.base + ticks.astype(int) * self.tick, self.places, self.least_places)
 
-    def write(self, content: bytearray, characters: Bytes, lengths: Ints) -> bytearray:
-        return spliced(content, self.offset, self.length, characters, lengths)
+    def writer(self, content: bytearray) -> Callable[[list[bytes]], bytes]:
+        """What puts spelled numbers into this content."""
+        pieces = cut_out(bytes(content), self.offset, self.length)
 
-    def fill(self, content: bytearray, moves: Floats) -> bytearray:
-        return self.write(content, *self.spell(moves))
+        def write(numbers: list[bytes]) -> bytes:
+            pieces[1::2] = numbers
+            return b"".join(pieces)
+
+        return write
+
+    def follow(self, numbers: list[bytes]) -> None:
+        """Say where the slots are in the content that has these numbers."""
+        grown = np.fromiter(map(len, numbers), int, len(numbers)) - self.length
+        self.offset[:] += grown.cumsum() - grown
+        self.length[:] += grown
 
 
 def can_move_lines(text: Text) -> Bools:

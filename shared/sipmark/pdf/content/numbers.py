@@ -4,10 +4,11 @@ A number is a whole `value` and its count of decimal `places`: -2.75 is -275 and
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from sipmark.arrays import Bools, Bytes, Floats, Ints, ranges
+from sipmark.arrays import Bools, Floats, Ints, ranges
 from sipmark.pdf.content.tokens import NUMBER, Tokens
 
 MOST_PLACES = 8
@@ -49,46 +50,31 @@ def read_numbers(tokens: Tokens, values: Floats, which: Ints) -> Written:
     return Written(plain, value, places, (places > 0) & (value % 10 == 0))
 
 
-def spelled(value: Ints, places: Ints, least_places: Ints) -> tuple[Bytes, Ints]:
-    """The numbers' characters end to end, and the length of each.
+def spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
+    """With no leading zeros, and trailing ones only to make up `least_places`.
 
-    There are no leading zeros, and trailing ones only to make up `least_places`. Each number is a
-    column of a table with a row for each place, and the characters that it needs are picked out.
+    Each number is a column of a table with a row for each place. A character that the number does
+    not need is a zero byte, and a last row of blanks keeps the numbers apart.
     """
     most = int(places.max(initial=0))
     rest = abs(value) * _TENS[most - places]
-    rows = 1 + max(len(str(int(rest.max(initial=0)))), most + 1) + 1
-    point = rows - 1 - most
-    table, needed = np.empty((rows, len(value)), np.uint8), np.empty((rows, len(value)), bool)
-    table[0], needed[0], table[point] = ord("-"), value < 0, ord(".")
+    largest = int(rest.max(initial=0))
+    rest = rest.astype(np.min_scalar_type(largest))
+    point = 1 + max(len(str(largest)) - most, 1)
+    table = np.empty((point + most + 2, len(value)), np.uint8)
     has_decimals = np.zeros(len(value), bool)
-    for row in (*range(rows - 1, point, -1), *range(point - 1, 0, -1)):
+    for row in (*range(point + most, point, -1), *range(point - 1, 0, -1)):
         higher = rest // 10
-        digit = rest - 10 * higher
+        digit = (rest - 10 * higher).astype(np.uint8)
         if row > point:
             has_decimals |= (digit > 0) | (row - point <= least_places)
-        table[row], needed[row] = digit + ord("0"), has_decimals if row > point else rest > 0
-        rest = higher
-    needed[point - 1], needed[point] = True, has_decimals
-    return table.T[needed.T], needed.sum(axis=0)
+        needed = has_decimals if row > point else row == point - 1 or rest > 0
+        table[row], rest = (digit + ord("0")) * needed, higher
+    table[0], table[point], table[-1] = ord("-") * (value < 0), ord(".") * has_decimals, ord(" ")
+    return table.T.tobytes().translate(None, b"\0").split()
 
 
-def spliced(
-    content: bytearray, offset: Ints, length: Ints, characters: Bytes, new_length: Ints
-) -> bytearray:
-    """`content` with each span replaced by its share of `characters`. The spans are in order."""
-    old = np.frombuffer(content, np.uint8)
-    result = bytearray(len(old) + len(characters) - int(length.sum()))
-    new = np.frombuffer(result, np.uint8)
-    at = ranges(moved_offsets(offset, length, new_length), new_length)
-    kept, copied = np.ones(len(old), bool), np.ones(len(new), bool)
-    kept[ranges(offset, length)] = copied[at] = False
-    new[copied], new[at] = old[kept], characters
-    return result
-
-
-def moved_offsets(offset: Ints, length: Ints, new_length: Ints) -> Ints:
-    """Where the spans begin once `spliced` has given them their new lengths."""
-    grown = new_length - length
-    moved: Ints = offset + grown.cumsum() - grown
-    return moved
+def cut_out(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
+    """`content` in pieces, of which every second one is a span. The spans are in order."""
+    cuts = [0, *np.c_[offset, offset + length].ravel().tolist(), len(content)]
+    return [content[begin:end] for begin, end in pairwise(cuts)]

@@ -4,6 +4,7 @@ A slot is usually a number in a TJ array. Where a producer places every glyph wi
 own, each glyph would need such a number, so the slot is one extra move (Td) before the word.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, log10
 
@@ -70,8 +71,8 @@ class Slots:
     def __getitem__(self, which: slice | Ints) -> "Slots":
         return Slots(*(column[which] for column in vars(self).values()))
 
-    def spell(self, moves: Floats) -> tuple[Bytes, Ints]:
-        """The characters and offsets, both (slots, 1 + most digits), that fill the slots.
+    def spell(self, moves: Floats) -> Ints:
+        """(slots, 2, 1 + most digits): the offsets and the characters that fill the slots.
 
         The word after gap i moves by `moves[i]`. The last of `moves` must be 0, for the index -1.
         A slot holds its word's move less the move that the pen has already made. One with fewer
@@ -81,7 +82,8 @@ class Slots:
         value -= np.rint(moves.take(self.earlier) / self.unit)
         sign = np.where(value < 0, ord("-"), ord(" ")).astype(np.uint8)
         columns = 1 + int(self.digits.max(initial=0))
-        offsets, characters = (np.empty((len(value), columns), t) for t in (np.int32, np.uint8))
+        spelling = np.empty((len(value), 2, columns), np.int32)
+        offsets, characters = spelling.swapaxes(0, 1)
         offsets[:, 0], characters[:, 0] = self.offset, sign
         rest = abs(value).astype(np.int32)
         for column in range(1, columns):
@@ -89,14 +91,16 @@ class Slots:
             offsets[:, column] = self.offset + place + (place > self.whole)
             characters[:, column] = np.where(place, rest - 10 * higher + ord("0"), sign)
             rest = higher
-        return characters, offsets
+        return spelling
 
-    def write(self, content: bytearray, characters: Bytes, offsets: Ints) -> bytearray:
-        np.frombuffer(content, np.uint8).put(offsets, characters)
-        return content
+    def writer(self, content: bytearray) -> Callable[[Ints], bytes]:
+        """What puts spelled numbers into this content."""
 
-    def fill(self, content: bytearray, moves: Floats) -> bytearray:
-        return self.write(content, *self.spell(moves))
+        def write(spelling: Ints) -> bytes:
+            np.frombuffer(content, np.uint8).put(spelling[:, 0], spelling[:, 1])
+            return bytes(content)
+
+        return write
 
 
 def insert_slots(text: Text, word: Ints, em: float) -> tuple[Bytes, Ints, Slots]:
