@@ -1,6 +1,7 @@
 """Parts of PDF that few masters use, and that marking must not trip over."""
 
 import pikepdf
+import pymupdf
 import pytest
 from pikepdf import Dictionary, Name
 
@@ -47,6 +48,35 @@ def test_a_hidden_layer_is_not_taken_for_the_pages_text(library, tmp_path):
 
     assert len(library.layout(library.copy(number).master).words) == 36 * 11
     assert library.named(copy) == {number: METHODS}
+
+
+def test_a_picture_of_a_hidden_layer_gets_no_advice_that_cannot_help(library, tmp_path):
+    def fill(pdf):
+        layer = pdf.make_indirect(Dictionary(Type=Name.OCG, Name="Answers"))
+        pdf.Root.OCProperties = Dictionary(OCGs=[layer], D=Dictionary(OFF=[layer], Order=[layer]))
+        add_page(pdf, text(1))
+        add_page(pdf, f"/OC /A BDC {text(2)} EMC").Resources.Properties = Dictionary(A=layer)
+
+    _, copy = library.mark(build(tmp_path / "workbook.pdf", fill))
+    with pymupdf.open(copy) as document:
+        document.set_layer_ui_config(0)
+        assert document[1].get_text()
+        document[1].get_pixmap().save(tmp_path / "answers.png")
+    verdict = library.trace(tmp_path / "answers.png")
+
+    assert not verdict.matches
+    assert "--source" not in verdict.reason
+
+
+@pytest.mark.parametrize("number", [b"3.%b", b"%b.5"], ids=["precise", "large"])
+def test_a_number_of_endless_digits_is_rounded(number, library, tmp_path):
+    def fill(pdf):
+        listed = pikepdf.Object.parse(b"[%b]" % (number % (b"1" * 100_000)))
+        add_page(pdf, text(1)).Resources.Odd = listed
+
+    issued, copy = library.mark(build(tmp_path / "master.pdf", fill))
+
+    assert library.named(copy) == {issued: METHODS}
 
 
 def test_both_halves_of_a_split_spread_carry_gaps(library, tmp_path, programs):

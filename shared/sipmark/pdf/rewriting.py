@@ -12,6 +12,7 @@ import pymupdf
 from pikepdf import Pdf
 from pymupdf import mupdf
 
+from sipmark.pdf.long_numbers import shorten_long_numbers
 from sipmark.pdf.losses import A_PAGE, losses, parts_using, unread_objects
 from sipmark.pdf.opening import open_pdf
 from sipmark.pdf.refusals import (
@@ -106,6 +107,7 @@ class _Rewriter(Generic[Result]):
                 # This saves writing in vain.
                 if not self.warned(_BYTES_ARE_GONE) and (lost := parts_using(view, unread)):
                     raise would_lose(lost)
+                shorten_long_numbers(pdf)
             result = self._write(Original(pdf, password, self._linearized))
             if not lossless:
                 # Only now, as reading every object may make qpdf repair the file another way.
