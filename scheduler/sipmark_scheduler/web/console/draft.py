@@ -10,7 +10,7 @@ from fastapi import Depends, Request
 from starlette.datastructures import FormData
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.lists import RecipientList, read_list
+from sipmark_scheduler.lists import ColumnNeededError, RecipientList, read_list
 from sipmark_scheduler.operations.mark.orders import CopyRequest
 from sipmark_scheduler.web import uploads
 from sipmark_scheduler.web.console.forms import check_form_token
@@ -19,6 +19,7 @@ from sipmark_scheduler.web.middleware import state_of
 
 MOST_LIST_MB = 5
 _MOST_FIELDS = 1000
+_LIKELY_COLUMNS = ("full name", "name", "email", "e-mail", "email address", "e-mail address")
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,16 @@ class Draft:
     def read_list(self) -> RecipientList:
         if not self.content.strip():
             raise UsageError("There is no list", "Paste one, or choose a file.")
-        return read_list(self.content, self.file_name or "The list", self.column or None)
+        name = self.file_name or "The list"
+        try:
+            return read_list(self.content, name, self.column or None)
+        except ColumnNeededError as error:
+            # A command must not guess. Here the reading is shown before anything is issued.
+            headings = {heading.casefold(): heading for heading in error.headings}
+            likely = next((headings[each] for each in _LIKELY_COLUMNS if each in headings), None)
+            if self.column or likely is None:
+                raise
+            return read_list(self.content, name, likely)
 
     def common(self) -> CopyRequest:
         stamp, pages = (self.stamp, self.stamp_pages) if self.stamp else (None, None)

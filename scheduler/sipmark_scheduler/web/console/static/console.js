@@ -1,4 +1,4 @@
-// Every page works without this. It adds live progress, dropping and pasting.
+// Every page works without this. It adds live progress, dropping, pasting and ticking all.
 "use strict";
 
 const say = (text) => { document.getElementById("notice").textContent = text; };
@@ -53,12 +53,34 @@ function fit(frame) {
   measure();
 }
 
+// The files in a dropped folder and those below it, without hidden ones.
+async function filesIn(folder) {
+  const found = [], reader = folder.createReader();
+  const next = () => new Promise((give, fail) => reader.readEntries(give, fail));
+  for (let entries; (entries = await next()).length; ) {
+    for (const entry of entries.filter(({ name }) => !name.startsWith("."))) {
+      if (entry.isDirectory) found.push(...(await filesIn(entry)));
+      else found.push(await new Promise((give, fail) => entry.file(give, fail)));
+    }
+  }
+  return found;
+}
+
+async function dropped(items, onlyPdfs) {
+  const each = [...items].map(async (item) => {
+    const entry = item.webkitGetAsEntry();
+    if (!entry?.isDirectory) return item.getAsFile() ?? [];
+    return (await filesIn(entry)).filter(({ name }) => !onlyPdfs || /\.pdf$/i.test(name));
+  });
+  return (await Promise.all(each)).flat();
+}
+
 function takeFiles(form) {
   const input = form.elements.file;
-  const send = (event, files) => {
-    if (!files.length) return;
-    event.preventDefault();
-    input.files = files;
+  const send = (files) => {
+    const chosen = new DataTransfer();
+    for (const file of files) chosen.items.add(file);
+    input.files = chosen.files;
     form.requestSubmit();
   };
   addEventListener("dragover", (event) => {
@@ -66,14 +88,18 @@ function takeFiles(form) {
     form.classList.add("over");
   });
   addEventListener("dragleave", () => form.classList.remove("over"));
-  addEventListener("drop", (event) => {
+  addEventListener("drop", async (event) => {
     event.preventDefault();
     form.classList.remove("over");
-    if (!event.dataTransfer.files.length) say("That is not a file. Save it first, then drop it.");
-    send(event, event.dataTransfer.files);
+    const files = await dropped(event.dataTransfer.items, input.accept).catch(() => []);
+    if (files.length) send(files);
+    else say("There is no file to use in that. Save it as a file first, then drop it.");
   });
-  addEventListener("paste", (event) => send(event, event.clipboardData.files));
-  addEventListener("pageshow", () => say(""));
+  addEventListener("paste", (event) => {
+    if (!event.clipboardData.files.length) return;
+    event.preventDefault();
+    send(event.clipboardData.files);
+  });
   form.addEventListener("submit", (event) => {
     const { mostFiles, mostMb } = form.dataset;
     const size = [...input.files].reduce((sum, file) => sum + file.size, 0);
@@ -83,7 +109,19 @@ function takeFiles(form) {
   });
 }
 
+function tickAll(all) {
+  const boxes = [...all.form.querySelectorAll(".choices input")];
+  const reflect = () => { all.checked = boxes.every((box) => box.checked); };
+  all.parentElement.hidden = false;
+  all.addEventListener("change", () => boxes.forEach((box) => { box.checked = all.checked; }));
+  boxes.forEach((box) => box.addEventListener("change", reflect));
+  reflect();
+}
+
 document.querySelectorAll("iframe").forEach(fit);
 document.querySelectorAll("#drop").forEach(takeFiles);
+document.querySelectorAll("#all").forEach(tickAll);
+addEventListener("submit", ({ target }) => target.dataset.busy && say(target.dataset.busy));
+addEventListener("pageshow", () => say(""));
 addEventListener("focusin", ({ target }) => target.matches("[data-select]") && target.select());
 follow(document.querySelector("main"));
