@@ -2,7 +2,9 @@
 
 import io
 import zipfile
+from html import unescape
 
+import pikepdf
 import pymupdf
 
 from tests.support.pdfs import prose_pdf
@@ -33,6 +35,7 @@ def test_a_case_is_noted_found_and_traced_again_without_a_new_upload(server, mas
     assert again(rights, **more) == ("found.pdf, more.pdf", [copy["number"]], True)
     assert again(operator, **more) == ("found.pdf, more.pdf", [copy["number"]], True)
     assert rights.get(rights.get(case).json()["job"]["result"]["report"]).status_code == 200
+    assert operator.get(f"/traces/{job['id']}").text.count("Its evidence") == 1
     assert rights.post(f"{case}/traces?source={other[:-1]}").status_code == 422
     history = [(e["by"], e["verdict"] or e["status"]) for e in rights.get(case).json()["history"]]
     own = [(rights.name, word) for word in ("traced", "reported", "traced")]
@@ -51,6 +54,17 @@ def test_an_archive_is_traced_as_it_is_uploaded(server, master):
         packing.writestr("folder/book.pdf", server.operator.file(copy))
     [match] = server.operator.trace("found.zip", archive.getvalue())["result"]["matches"]
     assert match["number"] == copy["number"]
+
+
+def test_a_lead_is_shown_once_and_names_nobody(server, master):
+    copy = server.operator.buy(master, "only-the-tag")
+    with pikepdf.open(io.BytesIO(server.operator.file(copy))) as pdf:
+        pdf.pages[0].Contents = pdf.make_stream(b"0 0 100 100 re f")
+        pdf.save(other_content := io.BytesIO())
+    job = server.operator.trace("found.pdf", other_content.getvalue())
+    [lead] = job["result"]["leads"]
+    page = unescape(server.operator.get(f"/traces/{job['id']}").text)
+    assert (page.count(lead["reason"]), "only-the-tag" in page) == (1, False)
 
 
 def test_a_refused_trace_leaves_no_file(server):
@@ -82,6 +96,6 @@ def test_pages_that_were_left_for_want_of_time_are_examined_on_request(server, m
         found = {"file": ("scan.pdf", scan.tobytes())}
     job = operator.post("/v1/traces?render_seconds=0", files=found, headers=WAITING).json()
     assert job["result"]["pages_examined"] < job["result"]["pages"] == 4
-    assert "Take longer" in operator.get(f"/traces/{job['id']}").text
+    assert "not examined.</b>" in operator.get(f"/traces/{job['id']}").text
     operator.post(f"/traces/{job['id']}/again", data={"longer": "on"})
     eventually(lambda: "4 of 4 pages examined" in operator.get(f"/traces/{job['id']}").text)

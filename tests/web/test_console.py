@@ -17,14 +17,7 @@ from tests.web.browsing import chromium
 from tests.web.serving import OPERATOR_TOKEN, Server
 
 NAME = '<img src=x onerror="alert(1)"> & <b>reader-2</b>'
-LIST = f"recipient\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"
-DROP = """files => {
-    const dataTransfer = new DataTransfer();
-    for (const [name, bytes] of files)
-        dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
-    const drop = new DragEvent("drop", {dataTransfer, bubbles: true, cancelable: true});
-    document.querySelector("#drop").dispatchEvent(drop);
-}"""
+LIST = f"Name\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"
 expect.set_options(timeout=120_000)
 
 
@@ -63,6 +56,14 @@ def press(page, role, name):
     page.locator("main").get_by_role(role, name=name, exact=True).press("Enter")
 
 
+def drop(page, path):
+    """As from the desktop, which a script within the page could not do with a folder."""
+    mouse = page.context.new_cdp_session(page)
+    data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
+    for step in ("dragEnter", "dragOver", "drop"):
+        mouse.send("Input.dispatchDragEvent", {"type": step, "x": 200, "y": 200, "data": data})
+
+
 def download(page, name):
     with page.expect_download() as started:
         press(page, "link", name)
@@ -70,14 +71,16 @@ def download(page, name):
 
 
 def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
-    books = [prose_pdf(tmp_path / f"<u>{seed}.pdf", pages=1, seed=seed) for seed in (1, 2)]
+    folder, shot = tmp_path / "catalogue", tmp_path / "<u>shot.png"
+    books = [prose_pdf(folder / f"{n}/<u>{n}.pdf", pages=1, seed=n) for n in (1, 2)]
+    (folder / "notes.txt").write_text("No title.")
     with (
         closing(Server(sipmark, api_token="", concurrency=1)) as server,
         visiting(browser, server.url, re.search(r"run: (\S+)", server.started.stdout)[1]) as page,
     ):
         main = page.locator("main")
         expect(main).to_contain_text("Add a title")
-        page.evaluate(DROP, [[book.name, list(book.read_bytes())] for book in books])
+        drop(page, folder)
         expect(page.locator("tbody .status")).to_have_text(["ready", "ready"])
 
         press(page, "link", "Issue copies")
@@ -96,11 +99,11 @@ def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
         assert len({name.partition("/")[0] for name in archive.namelist()}) == 2
         with pymupdf.open(stream=archive.read(archive.namelist()[3])) as document:
             assert "Licensed to two@example.com" in document[0].get_text()
-            screenshot = document[0].get_pixmap(dpi=110, colorspace="gray").tobytes("png")
+            document[0].get_pixmap(dpi=110, colorspace="gray").save(shot)
 
         page.get_by_role("link", name="Trace", exact=True).press("Enter")
         page.wait_for_url("/traces")
-        page.evaluate(DROP, [["<u>shot.png", list(screenshot)]])
+        drop(page, shot)
         page.get_by_label("Where it was found").fill("<i>a forum")  # and the verdict keeps it
         expect(page.get_by_role("heading", level=1)).to_have_text("Traced to one copy")
         expect(page.locator(".name")).to_have_text(NAME)
@@ -108,10 +111,11 @@ def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
         page.get_by_label("Add a note").fill("<b>Taken down.\nNo reply.")
         page.get_by_label("Status").select_option("closed")
         press(page, "button", "Save")
+        expect(page.get_by_text("Saved.")).to_be_focused()
         expect(page.locator(".history")).to_contain_text("<b>Taken down.")
         expect(page.locator(".kicker .status")).to_have_text("closed")
         evidence = download(page, "Download the evidence")
-        assert screenshot in map(evidence.read, evidence.namelist())
+        assert shot.read_bytes() in map(evidence.read, evidence.namelist())
         assert page.locator("main img, main u, main i, .history b").count() == 0
 
         page.locator("a.number").press("Enter")

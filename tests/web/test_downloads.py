@@ -158,7 +158,8 @@ def test_a_retired_copy_is_left_out_of_audits_and_still_traces(server, master, c
 
     undone = server.sipmark.rows("retire", "--number", copy["number"], "--undo")
     assert (undone, found()) == ([{"retired": False, "copies": 1}], ["unreadable"])
-    assert "An audit has findings" in caplog.text + server.started.stderr
+    logged = caplog.text + str([*map(vars, caplog.records)]) + server.started.stderr
+    assert "An audit has findings" in logged and "copies_not_intact" in logged
     for page in (operator.get(row[3:]).text, operator.get("/copies?q=delivered").text):
         assert ('"status bad">unreadable' in page, '"status good">marked' in page) == (True, False)
     Path(copy["output"]).write_bytes(content)

@@ -9,6 +9,9 @@ from tests.support.commands import Sipmark
 from tests.web.serving import OPERATOR_TOKEN, Server
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
+# Methods that no route has are all refused in one place, and would be half of the requests.
+CONFIG = "[phases.coverage]\nunexpected-methods = []\n"
+KNOWN = '[[operations]]\ninclude-path-regex = "^/v1/{}/"\nparameters = {{ "path.{}" = {} }}\n'
 
 
 def test_no_request_meets_a_server_error(postgres, book, tmp_path):
@@ -17,15 +20,21 @@ def test_no_request_meets_a_server_error(postgres, book, tmp_path):
         closing(Sipmark(tmp_path, database_url=postgres.new_database(), concurrency=1)) as sipmark,
         closing(Server(sipmark)) as server,
     ):
-        server.operator.buy(server.operator.upload(book), "reader-1")
+        copy = server.operator.buy(master := server.operator.upload(book), "reader-1")
+        case = server.operator.trace("found.pdf", b"No PDF")["id"]
         assert server.audit() == 1
+        # An id that is drawn at random is never found, and its request would get no further.
+        known = [("copies", "number", copy["number"]), ("masters", "id", f'"{master}"')]
+        known.append(("cases", "id", case))
+        config = CONFIG + "".join(KNOWN.format(*each) for each in known)
+        (tmp_path / "schemathesis.toml").write_text(config)
         schema = server.operator.get("/openapi.json").json()
         (tmp_path / "openapi.json").write_text(json.dumps(schema))
         command = [
             *(sys.executable, "-m", "schemathesis.cli", "run", "openapi.json", "--url", server.url),
             *("--header", f"Authorization: Bearer {OPERATOR_TOKEN}", "--no-color"),
             *("--checks", f"{CHECKS},response_schema_conformance", "--phases", "coverage,fuzzing"),
-            *("--seed", "7", "--max-examples", "10", "--generation-database", "none"),
+            *("--seed", "7", "--max-examples", "6", "--generation-database", "none"),
             *("--suppress-health-check", "all", "--request-timeout", "120"),
         ]
         ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

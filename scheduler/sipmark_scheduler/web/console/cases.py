@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
+from sipmark.jobs.contracts import Json
 from sipmark.ledger.access.tokens import Scope
 from sipmark.ledger.cases import records
 from sipmark.ledger.cases.records import CaseStatus
@@ -57,12 +58,15 @@ def case_page(request: Request, site: CurrentSite, caller: Investigator, id: Id)
         matches = case.job.result["matches"]
         named = [(match, copies.by_number(db, match["number"])) for match in matches]
         entries = records.history(db, case.id)
+        earlier_evidence = set(records.traces_with_evidence(db, case.id)) - {case.job.id}
     return render(
         request,
         "case.html",
         case=case,
         named=named,
+        remark=_besides_leads(case.job.result),
         entries=entries,
+        earlier_evidence=earlier_evidence,
         statuses=CaseStatus,
         may_change=caller.may(Scope.TRACE, Scope.MANAGE) and caller.may_change(case.token_id),
     )
@@ -73,16 +77,22 @@ def change_case(site: CurrentSite, caller: CaseEditor, id: Id, form: Form) -> Re
     case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
     given = {name: text_in(form, name) for name in ("found_at", "note", "status") if name in form}
     cases.change(site.ledger, caller, case.id, given)
-    return go_to(f"/traces/{case.id}")
+    return go_to(f"/traces/{case.id}#saved")
 
 
 @router.post("/traces/{id}/again")
 def trace_again(site: CurrentSite, caller: Tracer, id: Id, form: Upload) -> Response:
     case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
     more, key = files_in(form, required=False), access.job_key(caller, None)
-    source, seconds = (
-        text_in(form, "source"),
-        cases.MOST_RENDER_SECONDS if "longer" in form else None,
-    )
+    source = text_in(form, "source")
+    seconds = cases.MOST_RENDER_SECONDS if "longer" in form else None
     cases.trace_again(site.service, caller, case, more, source, key=key, render_seconds=seconds)
     return go_to(f"/traces/{case.id}")
+
+
+def _besides_leads(verdict: Json) -> str:
+    """Its reason, without the sentences that the page lists as leads."""
+    remark: str = verdict["reason"] or ""
+    for lead in verdict["leads"]:
+        remark = remark.replace(lead["reason"], "")
+    return remark.strip()

@@ -2,6 +2,8 @@
 
 import base64
 import hashlib
+import re
+from functools import reduce
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -32,6 +34,13 @@ _TONES = {
     "busy": ("queued", "running", "open", "preparing"),
 }
 _TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
+_LOOPBACK = re.compile(r"https?://(localhost|127\.[0-9.]+|\[::1\])(:[0-9]+)?")
+# Reasons are written for the commands, and name their options.
+_ADVICE = {
+    "--render-seconds gives more": "Trace it again with more time",
+    "allow it with --break-signatures": "issue it again and allow that under “More options”",
+    "Give it with --password-file": "The operator can give it to the server with --password-file",
+}
 
 
 def _hash(source: str) -> str:
@@ -55,6 +64,10 @@ def _power_above(chance: float) -> int:
     return next(power for power in range(-300, 1) if chance <= float(f"1e{power}"))
 
 
+def _advice(reason: str) -> str:
+    return reduce(lambda text, words: text.replace(*words), _ADVICE.items(), reason)
+
+
 def _counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
@@ -71,6 +84,7 @@ _templates = Environment(
 _templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
 _templates.globals |= {"most_files": MOST_FILES, "most_titles": MOST_TITLES}
 _templates.filters |= {
+    "advice": _advice,
     "amount": "{:,}".format,
     "counted": _counted,
     "file_name": places.name,
@@ -86,13 +100,14 @@ def render(request: Request, template: str, *, status: int = 200, **context: Any
         query = {**request.query_params, **changes}
         return "?" + urlencode({name: value for name, value in query.items() if value is not None})
 
-    state = state_of(request)
+    state, site = state_of(request), request.app.state.site
     html = _templates.get_template(template).render(
         visitor=state.caller,
         form_token=state.cookie and form_token(state.cookie),
         paged="cursor" in request.query_params,
         link=link,
-        upload_mb=request.app.state.site.settings.upload_mb,
+        upload_mb=site.settings.upload_mb,
+        local_links=bool(_LOOPBACK.fullmatch(site.origin(request))),
         **context,
     )
     return HTMLResponse(html, status, {"Content-Security-Policy": _POLICY})

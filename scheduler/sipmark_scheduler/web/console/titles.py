@@ -56,7 +56,7 @@ def name_title(
         raise
     except (RefusedError, UsageError) as error:
         return _title_page(request, site, caller, id, problem=str(error), typed=typed)
-    return go_to(f"/titles/{id}")
+    return go_to(f"/titles/{id}#saved")
 
 
 @router.post("/titles/{id}/editions")

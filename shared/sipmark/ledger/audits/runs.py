@@ -20,6 +20,8 @@ NIGHTLY = "nightly audit"
 
 log = logging.getLogger(__name__)
 
+_COUNTED = {"copy": "copies_not_intact", "master": "masters_not_intact", "found": "files_traced"}
+
 _DROPPED_AT_ONCE = 5000
 
 
@@ -96,7 +98,8 @@ def close_ended(ledger: Ledger, make_checkpoint: Callable[[], str | None]) -> No
                 changes = _close(db, batch, checkpoint)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
                 if any((found := history.problems(history.summary(db, batch))).values()):
-                    log.warning("An audit has findings", extra={"audit": batch, "findings": found})
+                    counts = {_COUNTED[subject]: count for subject, count in found.items() if count}
+                    log.warning("An audit has findings", extra={"audit": batch, **counts})
 
 
 def unreported(db: Connection) -> list[int]:

@@ -94,6 +94,11 @@ def history(db: Connection, case: int) -> list[Json]:
     ]
 
 
+def traces_with_evidence(db: Connection, case: int) -> list[int]:
+    traces = select(Job.id, Job.result).join_from(CaseEntry, Job).where(CaseEntry.case_id == case)
+    return [job for job, result in db.execute(traces) if "evidence" in (result or {})]
+
+
 def find(
     db: Connection,
     window: Window,

@@ -122,6 +122,11 @@ document.querySelectorAll("iframe").forEach(fit);
 document.querySelectorAll("#drop").forEach(takeFiles);
 document.querySelectorAll("#all").forEach(tickAll);
 addEventListener("submit", ({ target }) => target.dataset.busy && say(target.dataset.busy));
+document.getElementById("back")?.addEventListener("click", (event) => {
+  if (!document.referrer.startsWith(`${location.origin}/`)) return;
+  event.preventDefault();
+  history.back(); // to the form, with what was typed
+});
 addEventListener("pageshow", () => say(""));
 addEventListener("focusin", ({ target }) => target.matches("[data-select]") && target.select());
 follow(document.querySelector("main"));
