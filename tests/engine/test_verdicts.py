@@ -59,7 +59,7 @@ class TestInheritedMarks:
         leaked = collages.unlocked(sold, new(), "shop")
 
         assert outcome(library, leaked) == ({dave: (1, 2)}, {alice: (2,)})
-        assert "cannot be opened" in library.trace(leaked).leads[0].reason
+        assert "cannot be read" in library.trace(leaked).leads[0].reason
         # Its layout shows that the first page is as in the first edition.
         assert library.named(joined(new(), (proof, 0))) == {alice: ("spacing",)}
 
@@ -81,18 +81,70 @@ class TestInheritedMarks:
 
         assert (alice in matches, leads) == (False, {alice: (1,)})
 
-    def test_a_passage_pictured_among_another_titles_text(self, library, master, new):
-        alice, proof = library.mark(master)
-        passage, place = (60, 60, 540, 260), (60, 590, 540, 790)
-        with pymupdf.open(prose_pdf(new(), 1, seed=4)) as review:
-            image = snapshot(proof, 1, new("png"), 200, passage)
-            review[0].insert_image(place, filename=image)
-            review.save(review_file := new(), deflate=True)
-        _, sold = library.mark(review_file)
+    @pytest.mark.parametrize(
+        ("kind", "format"),
+        [
+            *(("text", 1), ("text", 2), ("text in its own page", 2), ("locked text", 2)),
+            *(("picture", 1), ("picture in two editions", 2), ("scan", 2)),
+        ],
+    )
+    def test_a_few_lines_of_a_proof_among_other_text(self, kind, format, library, master, new):
+        alice, proof = library.mark(master, format=FORMATS[format], methods=("spacing",))
+        lines = place = (60, 190, 540, 280)
+        host, index = (master, 1) if "own page" in kind else (prose_pdf(new(), 1, seed=4), 0)
+        if host != master:
+            place = (60, 500, 540, 590)
+        quoted = collages.passage(proof, 1, lines, new())
+        if "text" not in kind:
+            quoted = snapshot(quoted, 0, new("png"), 200, lines)
+        edition = collages.pasted(host, index, place, quoted, lines, new())
+        if kind == "scan":
+            edition = flattened(edition, [0], new(), dpi=200)
+        found = snapshot(edition, 0, new("png"), 150, place)
+        assert list(library.named(found)) == [alice]
 
-        found = snapshot(sold, 0, new("png"), 150, place)
+        if "locked" in kind:
+            library.add(collages.locked(edition, new(), "shop"), passwords=("shop",))
+        else:
+            library.add(edition)
+        if "two editions" in kind:
+            library.add(joined(new(), (edition, 0), (host, 0)))
 
         assert outcome(library, found) == ({}, {alice: (1,)})
+        assert outcome(library, joined(new(), (proof, 0))) == ({alice: (1,)}, {})
+
+    def test_a_proof_attached_to_a_master_from_before_such_were_refused(self, library, master, new):
+        alice, proof = library.mark(master)
+        with pikepdf.open(prose_pdf(new(), 1, seed=4)) as host:
+            host.attachments["proof.pdf"] = proof.read_bytes()
+            host.save(edition := new())
+        dave, sold = library.mark(edition, format=FORMATS[1])
+
+        assert outcome(library, sold) == ({dave: (1,)}, {alice: (2, 3, 4)})
+
+    @pytest.mark.parametrize("fate", ["lost", "replaced"])
+    def test_an_edition_that_is_not_in_the_store_counts_as_carrying_the_mark(
+        self, fate, library, master, new
+    ):
+        alice, proof = library.mark(master)
+        stored = library.files[library.add(joined(new(), (master, 0), (proof, 1)))]
+        stored.unlink()
+        if fate == "replaced":
+            joined(stored, (master, 0), (master, 1))
+
+        assert outcome(library, joined(new(), (proof, 1))) == ({}, {alice: (1,)})
+
+    def test_a_later_title_beside_a_page_does_not_shield_it(self, library, master, new):
+        alice, copy = library.mark(master)
+        library.add(other := flattened(prose_pdf(new(), 1, seed=4), [0], new()))
+        with pymupdf.open() as collage:
+            sheet = collage.new_page(width=1190)
+            for left, source in ((0, copy), (595, other)):
+                with pymupdf.open(source) as document:
+                    sheet.show_pdf_page(pymupdf.Rect(left, 0, left + 595, 842), document, 0)
+            collage.save(found := new())
+
+        assert outcome(library, snapshot(found, 0, new("png"))) == ({alice: (1,)}, {})
 
     def test_a_cover_without_words(self, library, master, new):
         book = joined(new(), (collages.drawing_pdf(new(), 1), 0), (master, 0), (master, 1))

@@ -22,14 +22,42 @@ def snapshot(pdf, index, out, dpi=110, clip=None):
     return out
 
 
-def flattened(pdf, indexes, out):
+def flattened(pdf, indexes, out, dpi=130):
     """These pages, each as one image."""
     with pymupdf.open(pdf) as document, pymupdf.open() as flat:
         for page in (document[index] for index in indexes):
-            image = page.get_pixmap(dpi=130, colorspace=pymupdf.csGRAY)
+            image = page.get_pixmap(dpi=dpi, colorspace=pymupdf.csGRAY)
             sheet = flat.new_page(width=page.rect.width, height=page.rect.height)
             sheet.insert_image(sheet.rect, pixmap=image)
         flat.save(out, deflate=True)
+    return out
+
+
+def passage(pdf, index, box, out):
+    """One page with only the text in this box."""
+    with pymupdf.open(pdf) as document:
+        document.select([index])
+        page, (_, top, _, bottom) = document[0], box
+        for rest in ((0, 0, 9999, top), (0, bottom, 9999, 9999)):
+            page.add_redact_annot(rest, fill=False)
+        page.apply_redactions()
+        document.save(out)
+    return out
+
+
+def pasted(pdf, index, box, source, source_box, out):
+    """One page whose text in `box` gives way to a picture, or to that part of a PDF's page."""
+    with pymupdf.open(pdf) as document:
+        document.select([index])
+        page = document[0]
+        page.add_redact_annot(box, fill=False)
+        page.apply_redactions()
+        if source.suffix == ".pdf":
+            with pymupdf.open(source) as other:
+                page.show_pdf_page(pymupdf.Rect(box), other, 0, clip=source_box)
+        else:
+            page.insert_image(box, filename=source)
+        document.save(out, deflate=True)
     return out
 
 

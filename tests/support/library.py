@@ -7,10 +7,9 @@ from collections import defaultdict
 from sipmark.codec.key import Key
 from sipmark.marking import MarkPolicy, Stencil, prepare
 from sipmark.methods.formats import CURRENT_FORMAT, FORMATS
-from sipmark.tracing.catalogue import IssuedCopy, Posting
+from sipmark.tracing.catalogue import IssuedCopy, MasterPage, Posting
 from sipmark.tracing.history import History
 from sipmark.tracing.trace import trace
-from sipmark.tracing.verdict import MasterPage
 
 
 class LibraryHistory(History):

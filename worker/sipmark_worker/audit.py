@@ -66,7 +66,7 @@ def _examine(context: WorkerContext, lease: Lease, file: Path) -> Outcome:
     verdict = trace(
         [file], context.catalogue, passwords=context.passwords,
         render_seconds=context.system.settings.render_budget,
-        history=LedgerHistory(context.system.ledger),
+        history=LedgerHistory(context.catalogue),
     )  # fmt: skip
     # A mark that names nobody is still there. Only one that its own master has is no change.
     leads = {lead.number for lead in verdict.leads if lease.master not in lead.carriers}
@@ -140,7 +140,7 @@ def _search_master(context: WorkerContext, master: str) -> None:
         if not inheritance.awaits_search(db, master):
             return
     deadline = time.monotonic() + context.system.settings.render_budget
-    history = LedgerHistory(context.system.ledger)
+    history = LedgerHistory(context.catalogue)
     # Another master's lost file is a finding of its own, and the next audit goes on from here.
     with suppress(UnavailableError):
         search_master(master, context.catalogue, history, context.passwords, deadline)

@@ -31,6 +31,7 @@ def upgrade() -> None:
         sa.Column("master_id", ID, sa.ForeignKey("masters.id"), primary_key=True),
         sa.Column("page", sa.Integer, primary_key=True),
         sa.Column("score", sa.Double, nullable=False),
+        sa.Column("seal", sa.LargeBinary, nullable=False),
     )
 
 

@@ -62,7 +62,7 @@ def extract(
             return Extraction(Status.ERROR, f"{cause}. Check the path and its permissions.")
         verdict = trace(
             paths, catalogue, masters=masters, passwords=passwords, render_seconds=render_seconds,
-            history=LedgerHistory(catalogue.ledger),
+            history=LedgerHistory(catalogue),
         )  # fmt: skip
         with catalogue.ledger.read() as db:
             records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
@@ -121,7 +121,7 @@ _LABELS = {
     "recipient": "Recipient",
     "identifier": "Identifier",
     "columns": "From the list",
-    "stamp": "Stamp",
+    "stamp": "Stamp (not sealed)",
     "title": "Title",
     "source": "Source",
     "marked_at": "Marked at",

@@ -3,15 +3,15 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from sipmark.ledger.database import Ledger
+from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.ledger.provenance import inheritance
+from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.history import History
-from sipmark.tracing.verdict import MasterPage
 
 
 class LedgerHistory(History):
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, catalogue: LedgerCatalogue) -> None:
+        self._catalogue, self._ledger = catalogue, catalogue.ledger
 
     def may_carry(self, master: str, number: int) -> bool:
         with self._ledger.read() as db:
@@ -39,11 +39,21 @@ class LedgerHistory(History):
         return by_page
 
     def scores(self, number: int) -> Mapping[MasterPage, float]:
+        """A score that was changed in the ledger is left out, and so is measured again."""
         with self._ledger.read() as db:
             rows = inheritance.scores(db, number)
-        return {MasterPage(master, page): score for master, page, score in rows}
+        return {
+            MasterPage(master, page): score
+            for master, page, score, seal in rows
+            if seal == self._seal(number, MasterPage(master, page), score)
+        }
 
     def keep_scores(self, number: int, scores: Mapping[MasterPage, float]) -> None:
-        if scores:
-            with self._ledger.write() as db:
-                inheritance.record_scores(db, number, scores.items())
+        sealed = {page: (score, self._seal(number, page, score)) for page, score in scores.items()}
+        if sealed:
+            with self._ledger.write(alone="searches") as db:
+                inheritance.record_scores(db, number, sealed)
+
+    def _seal(self, number: int, page: MasterPage, score: float) -> bytes:
+        oldest = self._catalogue.keys()[-1]
+        return oldest.draw(f"score {page.master} {page.page} {score!r}", number, 16)

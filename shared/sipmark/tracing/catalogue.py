@@ -13,6 +13,11 @@ if TYPE_CHECKING:  # the ledger imports this module, and must not load NumPy
     from sipmark.pdf.layout import Layout
 
 
+class MasterPage(NamedTuple):
+    master: str
+    page: int  # from 0
+
+
 class Posting(NamedTuple):
     """One row of the page index."""
 
@@ -58,7 +63,7 @@ class IndexView:
 
     def __init__(self, catalogue: Catalogue, hidden: Collection[str] = ()) -> None:
         self._catalogue, self._hidden = catalogue, hidden
-        self.hits: Counter[tuple[str, int]] = Counter()  # by master and page
+        self.hits: Counter[MasterPage] = Counter()
 
     @property
     def masters(self) -> set[str]:
@@ -66,7 +71,7 @@ class IndexView:
 
     def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
         rows = [r for r in self._catalogue.postings(fingerprints) if r.master not in self._hidden]
-        self.hits.update((row.master, row.page) for row in rows)
+        self.hits.update(MasterPage(row.master, row.page) for row in rows)
         return rows
 
     def __getattr__(self, name: str) -> Any:

@@ -17,12 +17,14 @@ from sipmark.pdf.viewing import VIEWER_ERRORS, live_words, upright
 from sipmark.tracing.catalogue import Catalogue, IndexView
 from sipmark.tracing.locating import locate_page
 from sipmark.tracing.pages import FoundPage, FoundTag
+from sipmark.tracing.passages import locate_passages
 from sipmark.tracing.recognition import FEW_WORDS, words_in_place, words_suffice
 from sipmark.tracing.verdict import Placement, Reading
 
 # Shares of a page under images.
-_ILLUSTRATED, _SCANNED = 0.03, 0.8
+_FIGURE, _ILLUSTRATED, _SCANNED = 0.005, 0.03, 0.8
 _OUTLINED = 200  # filled shapes: enough for a few lines of letters
+_MOST_EDITIONS = 6
 _IMAGES = ("fill-image", "fill-imgmask")
 _DAMAGED = "A page of the PDF is damaged. Fetch the file again."
 
@@ -30,7 +32,8 @@ _DAMAGED = "A page of the PDF is damaged. Fetch the file again."
 class Examiner:
     """`masters` narrows the search for a page's master. Those in `hidden` are never found.
 
-    A `thorough` examiner looks into the figures of a page whose text it knows, too.
+    A `thorough` examiner is for masters. It also looks for short passages, and into the figures of
+    a page whose text it knows.
     """
 
     def __init__(
@@ -83,16 +86,23 @@ class Examiner:
         # OpenCV is slow to load, and most found PDFs never need it.
         from sipmark.tracing.pictures.reading import read_picture
 
-        index = IndexView(self.catalogue, self._hidden)
-        readings = read_picture(
-            picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
-            masters=self.masters, passwords=self.passwords,
-        )  # fmt: skip
-        page.readings += readings
-        page.sighted |= {reading.placement.master_page for reading in readings}
-        page.indexed_masters |= index.masters
+        hidden, found = set(self._hidden), list[Reading]()
+        for _ in range(_MOST_EDITIONS):
+            index = IndexView(self.catalogue, hidden)
+            readings = read_picture(
+                picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
+                masters=self.masters, passwords=self.passwords,
+            )  # fmt: skip
+            found += readings
+            page.index_hits |= index.hits
+            # Another edition of this very page would hide a master that only a part is from.
+            if not (readings and self.thorough and self.masters is None):
+                break
+            hidden = hidden | {reading.placement.master for reading in readings}
+        page.readings += found
+        page.sighted |= {reading.placement.master_page for reading in found}
         page.pixels_read = page.examined = True
-        return readings
+        return found
 
     def _read_objects(self, document: pymupdf.Document, pages: dict[int, FoundPage]) -> None:
         for method, name in self._methods.items():
@@ -114,7 +124,11 @@ class Examiner:
         index = IndexView(self.catalogue, self._hidden)
         masters = None if self.masters is None else {*self.masters, *tagged}
         page.placements = locate_page(shown, words, index.as_catalogue(), masters, self.passwords)
-        page.indexed_masters |= index.masters
+        if self.thorough:
+            page.placements += locate_passages(
+                words, index.as_catalogue(), masters, tuple(page.placements)
+            )
+        page.index_hits |= index.hits
         page.sighted |= {placement.master_page for placement in page.placements}
         self._recognise(page, words)
         for placement in page.placements:
@@ -151,7 +165,8 @@ def picture_of(page: FoundPage) -> Bytes | None:
     try:
         if page.part.is_picture:
             return load_picture(page.part.path, page.index)
-        return render_page(page.file.document(page.part.path)[page.index])
+        picture = render_page(page.file.document(page.part.path)[page.index])
+        return _only_figures(picture, page.figures) if page.figures else picture
     except RefusedError as error:
         page.refusal = str(error)
     except VIEWER_ERRORS:
@@ -167,10 +182,28 @@ def _look_for_pictures(shown: pymupdf.Page, page: FoundPage, words: int, thoroug
     if known and not all(reading.shows_marks for reading in measured):
         return
     painted = [(kind, box) for kind, box in shown.get_bboxlog() if not kind.endswith("-text")]
-    images = (pymupdf.Rect(box) & shown.rect for kind, box in painted if kind in _IMAGES)
-    covered = sum(box.get_area() for box in images) / max(shown.rect.get_area(), 1)
+    to_shares = pymupdf.Matrix(1 / max(shown.rect.width, 1), 1 / max(shown.rect.height, 1))
+    images = [
+        (pymupdf.Rect(box) & shown.rect) * to_shares for kind, box in painted if kind in _IMAGES
+    ]
+    covered = sum(box.get_area() for box in images)
+    outlined = sum(kind == "fill-path" for kind, _ in painted) > _OUTLINED
     page.is_picture = covered > _SCANNED or (words < FEW_WORDS and bool(painted))
-    shapes = sum(kind == "fill-path" for kind, _ in painted)
     page.may_picture_text = page.is_picture or (
-        not known and (covered > _ILLUSTRATED or shapes > _OUTLINED)
+        not known and (covered > (_FIGURE if thorough else _ILLUSTRATED) or outlined)
     )
+    if thorough and any(not (tag.of_file or page.pages_of(tag.master or "")) for tag in page.tags):
+        page.may_picture_text = True  # Another title's page may be drawn on it in small.
+    elif thorough and not (page.is_picture or outlined):
+        page.figures = [box for box in images if not box.is_empty]
+
+
+def _only_figures(picture: Bytes, figures: Sequence[pymupdf.Rect]) -> Bytes:
+    """The live text around a small figure would keep it from being recognised."""
+    height, width = picture.shape
+    kept = np.full_like(picture, 255)
+    boxes = np.rint(np.array(figures) * [width, height, width, height]).astype(int)
+    for left, top, right, bottom in boxes:
+        kept[top:bottom, left:right] = picture[top:bottom, left:right]
+    (left, top), (right, bottom) = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
+    return kept[top : bottom + 1, left : right + 1].copy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from sipmark.tracing.verdict import MasterPage
+from sipmark.tracing.catalogue import MasterPage
 
 
 class History:

@@ -8,25 +8,38 @@ that have it in another way, such as a facsimile, are found by searching the lat
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from functools import cache
+from itertools import product
+
+import numpy as np
+from pymupdf import Rect
 
 from sipmark.arrays import Bytes
+from sipmark.errors import UnavailableError
 from sipmark.imaging.loading import render_page
+from sipmark.imaging.transforms import transformed
 from sipmark.index.phrases import unbroken
 from sipmark.pdf.layout import Words
-from sipmark.tracing.catalogue import IndexView, IssuedCopy, newest_layout
+from sipmark.tracing.catalogue import Catalogue, IndexView, IssuedCopy, MasterPage, newest_layout
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.history import History
 from sipmark.tracing.locating import locate
-from sipmark.tracing.master_search import mark_scores, search_master
+from sipmark.tracing.master_search import (
+    NOT_PLACED,
+    SHARED_FINGERPRINTS,
+    mark_scores,
+    search_master,
+)
 from sipmark.tracing.pages import FoundPage
+from sipmark.tracing.passages import FEWEST_WORDS, locate_passages
 from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.recognition import FEW_WORDS
-from sipmark.tracing.verdict import MasterPage
+from sipmark.tracing.recognition import FEW_WORDS, MasterLooks
+from sipmark.tracing.verdict import Placement
 
 # In standard deviations. Far less than it takes to name someone, as faint pages add up.
 _CARRIED = 3
-_SHARED_FINGERPRINTS = 2
+_OVERLAP = 0.25  # of the smaller page
 
 
 class Inheritance:
@@ -36,11 +49,11 @@ class Inheritance:
         self,
         copy: IssuedCopy,
         examiner: Examiner,
-        master_pages: MasterPages,
+        looks: MasterLooks,
         history: History,
         deadline: float,
     ) -> None:
-        self._copy, self._examiner, self._master_pages = copy, examiner, master_pages
+        self._copy, self._examiner, self._looks = copy, examiner, looks
         self._catalogue, self._history, self._deadline = examiner.catalogue, history, deadline
         self._scores: dict[MasterPage, float | None] = dict(history.scores(copy.number))
         self._reproductions = history.reproductions(copy.master)
@@ -73,14 +86,35 @@ class Inheritance:
 
         `score` is the found page's own. `method` is the one that measured it, unless it is a tag.
         """
-        found = {}
+        found: dict[str, bool] = {}
         for shown in sorted(self._showing[page]):
-            if (own := self._scores.get(shown)) is not None:
+            if (own := self._scores.get(shown)) == NOT_PLACED:
+                if self._lies_on_own_page(page, shown):
+                    found.setdefault(shown.master, False)
+            elif own is not None:
                 if own >= min(_CARRIED, score / 2):
                     found[shown.master] = True
             elif not self._is_unchanged(shown, method):
                 found.setdefault(shown.master, False)
         return found
+
+    def _lies_on_own_page(self, page: FoundPage, shown: MasterPage) -> bool:
+        """Whether the same part of the found page fits both masters, rather than two parts."""
+        placements = {reading.placement for reading in page.readings}
+        ours = [each for each in placements if each.master == self._copy.master]
+        theirs = [each for each in placements if each.master_page == shown]
+        # Placements in pixels and in live text are of different types, and cannot be compared.
+        return any(
+            type(one) is type(other) and _overlap(self._box(one), self._box(other))
+            for one, other in product(ours, theirs)
+        )
+
+    def _box(self, placement: Placement) -> Rect:
+        left, low, right, high = newest_layout(self._catalogue, placement.master).boxes[
+            placement.page
+        ]
+        corners = transformed(placement.matrix, np.array([*product((left, right), (low, high))]))
+        return Rect(*corners.min(axis=0), *corners.max(axis=0))
 
     def _own_pages(self, page: FoundPage) -> list[int]:
         return [shown.page for shown in page.sighted if shown.master == self._copy.master]
@@ -88,7 +122,7 @@ class Inheritance:
     def _known_to_show(self, page: FoundPage) -> set[MasterPage]:
         master = self._copy.master
         found = set(page.sighted)
-        if page.words is not None and any(map(self._may_carry, page.indexed_masters - {master})):
+        if page.words is not None and self._later(page.index_hits.keys() - page.sighted):
             found |= self._with_words(page.words)
         for index in self._own_pages(page):
             found.update(self._reproductions.get(index, ()))
@@ -115,21 +149,23 @@ class Inheritance:
         hidden, found, words = {self._copy.master}, set(), unbroken(words)[0]
         while True:
             index = IndexView(self._catalogue, hidden)
-            more = {placement.master_page for placement in locate(words, index.as_catalogue())}
+            more = {each.master_page for each in _placements(words, index.as_catalogue())}
             found |= more
             hidden = hidden | {shown.master for shown in more}
             if not more or not any(map(self._may_carry, index.masters - hidden)):
                 return found
 
     def _search_later_masters(self) -> None:
-        passwords = self._examiner.passwords
-        self._unsearched = [
-            master
-            for master in self._history.unsearched(self._copy.number)
-            if time.monotonic() > self._deadline
-            or not search_master(master, self._catalogue, self._history, passwords, self._deadline)
-        ]
+        later = self._history.unsearched(self._copy.number)
+        self._unsearched = [master for master in later if not self._search(master)]
         self._reproductions = self._history.reproductions(self._copy.master)
+
+    def _search(self, master: str) -> bool:
+        passwords, deadline = self._examiner.passwords, self._deadline
+        with suppress(UnavailableError):  # the store has lost a master that this one shows
+            if time.monotonic() < deadline:
+                return search_master(master, self._catalogue, self._history, passwords, deadline)
+        return False
 
     def _pictured_in_index(self, page: FoundPage) -> set[MasterPage]:
         """What the index knows of the page's look, among the masters that were not searched."""
@@ -145,8 +181,8 @@ class Inheritance:
             found |= {reading.placement.master_page for reading in readings}
             # A master that does not open cannot be compared, so its fingerprints must do.
             for (master, number), hits in index.hits.items():
-                alike = master in later and hits >= _SHARED_FINGERPRINTS
-                if alike and self._master_pages.page(master, 0) is None:
+                alike = master in later and hits >= SHARED_FINGERPRINTS
+                if alike and not self._looks.opens(master):
                     found.add(MasterPage(master, number))
         return found
 
@@ -164,9 +200,11 @@ class Inheritance:
         for master, index in pages - self._scores.keys():
             unread[master].add(index)
         for master, indexes in unread.items():
-            number, passwords = self._copy.number, self._examiner.passwords
-            scores = mark_scores(master, indexes, number, self._catalogue, passwords)
-            self._history.keep_scores(number, scores)
+            passwords = self._examiner.passwords
+            scores = mark_scores(master, indexes, self._copy, self._catalogue, passwords)
+            # Without the copy's master less can be measured, and a later trace may open it.
+            if self._looks.opens(self._copy.master):
+                self._history.keep_scores(self._copy.number, scores)
             self._scores |= {MasterPage(master, index): None for index in indexes} | scores
 
     def _is_unchanged(self, shown: MasterPage, method: str | None) -> bool:
@@ -182,8 +220,19 @@ class Inheritance:
         own_layout = self._catalogue.layouts(self._copy.master)[own]
         measured = [
             measure(own_layout.page(placement.page), words, placement.matrix)
-            for placement in locate(words, self._catalogue, [self._copy.master])
+            for placement in _placements(words, self._catalogue, [self._copy.master])
         ]
         return bool(measured) and all(
-            each and len(each.cells) >= FEW_WORDS and not each.weights.any() for each in measured
+            each and len(each.cells) >= FEWEST_WORDS and not each.weights.any() for each in measured
         )
+
+
+def _placements(
+    words: Words, catalogue: Catalogue, masters: Collection[str] | None = None
+) -> list[Placement]:
+    pages = locate(words, catalogue, masters)
+    return [*pages, *locate_passages(words, catalogue, masters, pages)]
+
+
+def _overlap(one: Rect, other: Rect) -> bool:
+    return bool((one & other).get_area() > _OVERLAP * min(one.get_area(), other.get_area()))

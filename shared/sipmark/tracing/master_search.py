@@ -1,12 +1,13 @@
 """Reading a master as if it were a found file, to see what it holds of other masters."""
 
+import hashlib
 import math
 import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 
 from sipmark.errors import SipmarkError
-from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.catalogue import Catalogue, IssuedCopy, MasterPage
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.history import History
 from sipmark.tracing.judging import presence_of
@@ -15,39 +16,51 @@ from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.recognition import MasterLooks
 from sipmark.tracing.rendering_pages import PageRenderer
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import MasterPage
 
 # A tag is as sure as the highest score.
 TAG_SCORE = 1000.0
+# The score of a picture in which the copy's title was not found, so that nothing was measured.
+NOT_PLACED = -1000.0
+SHARED_FINGERPRINTS = 2  # make a page a suspect, if its master cannot be opened
+_MOST_SUSPECTS = 8  # on one page
+# In standard deviations: what the best of a page's many stretches gains by chance.
+_MANY_STRETCHES = 1.5
 _PAGES_AT_ONCE = 50
 
 
 def mark_scores(
     master: str,
     indexes: Collection[int],
-    number: int,
+    copy: IssuedCopy,
     catalogue: Catalogue,
     passwords: Sequence[str],
 ) -> dict[MasterPage, float]:
     """How strongly these pages show that copy's mark. One that cannot be read is left out."""
-    copy, scores = catalogue.copy(number), {}
-    if copy is None:
-        return {}
-    examiner = Examiner(catalogue, passwords, [copy.master], thorough=True)
+    examiner, scores = Examiner(catalogue, passwords, [copy.master], thorough=True), {}
     with ExitStack() as opened:
         pages = [p for p in _pages(master, catalogue, passwords, opened) if p.place.page in indexes]
         examiner.read_live(pages)
         for page in pages:
-            score = TAG_SCORE * any(tag.number == number for tag in page.tags)
-            pictured = not page.refusal and (page.may_picture_text or page.part.is_picture)
-            if pictured and not score and (picture := picture_of(page)) is not None:
-                examiner.read_pixels(page, picture)
-            if score or page.examined:
-                measured = [
-                    each.scores.max() for each in presence_of(copy, page.readings, catalogue)
-                ]
-                scores[MasterPage(master, page.place.page)] = float(max([score, *measured]))
+            if (score := _score(page, copy, examiner)) is not None:
+                scores[MasterPage(master, page.place.page)] = score
     return scores
+
+
+def _score(page: FoundPage, copy: IssuedCopy, examiner: Examiner) -> float | None:
+    if any(tag.number == copy.number for tag in page.tags):
+        return TAG_SCORE
+    pictured = not page.refusal and (page.may_picture_text or page.part.is_picture)
+    if pictured and (picture := picture_of(page)) is not None:
+        examiner.read_pixels(page, picture)
+    if not page.examined:
+        return None
+    if pictured and not page.readings:
+        return NOT_PLACED
+    scores = (
+        max(float(each.scores.max()), each.best_stretch() - _MANY_STRETCHES)
+        for each in presence_of(copy, page.readings, examiner.catalogue)
+    )
+    return max(0.0, max(scores, default=0))
 
 
 def search_master(
@@ -74,9 +87,19 @@ def search_master(
                 renderer.render([page])
             searched.append(page)
         done = first + len(searched)
-        found = [(page.place.page, shown) for page in searched for shown in page.sighted]
+        found = [(page.place.page, shown) for page in searched for shown in _shown(page, looks)]
         history.keep_search(master, done if done < len(pages) else None, found)
         return done == len(pages)
+
+
+def _shown(page: FoundPage, looks: MasterLooks) -> set[MasterPage]:
+    """A locked master cannot be compared with a picture now, but a later trace may open it."""
+    hits = page.index_hits.most_common(_MOST_SUSPECTS) if page.pixels_read else []
+    return page.sighted | {
+        shown
+        for shown, count in hits
+        if count >= SHARED_FINGERPRINTS and not looks.opens(shown.master)
+    }
 
 
 def _read_live(pages: Sequence[FoundPage], examiner: Examiner) -> Iterator[FoundPage]:
@@ -89,7 +112,9 @@ def _pages(
     master: str, catalogue: Catalogue, passwords: Sequence[str], opened: ExitStack
 ) -> list[FoundPage]:
     try:
-        file = catalogue.master_file(master)
+        with (file := catalogue.master_file(master)).open("rb") as content:
+            if hashlib.file_digest(content, "sha256").hexdigest() != master:
+                return []
     except (SipmarkError, OSError):
         return []
     return pages_of(opened.enter_context(FoundFile(file, passwords)))

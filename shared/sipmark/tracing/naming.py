@@ -41,8 +41,9 @@ _INHERITED = (
     "Every copy of that master has it."
 )
 _UNREADABLE = (
-    "The mark of copy {number} is on a page that master {master:.12} has too. That master cannot "
-    "be opened to rule out that it has the same mark. Give its password, or restore its file."
+    "The mark of copy {number} is on a page that master {master:.12} has too. That master's page "
+    "cannot be read to rule out that it has the same mark. If the master is locked or lost, give "
+    "its password or restore its file."
 )
 
 
@@ -276,8 +277,10 @@ def _index_vouches_for(page: FoundPage) -> bool:
     """Whether every master that has this page is found by its words.
 
     Text without any tag may have been recognised from a picture, which a master can have instead.
+    A master's attachments are not in the index.
     """
-    return page.known_by_words and bool(page.tags) and not page.may_picture_text
+    is_plain = page.examined and not page.may_picture_text and not page.part.is_attached
+    return is_plain and page.known_by_words and bool(page.tags)
 
 
 def _places(pages: Iterable[FoundPage]) -> tuple[PagePlace, ...]:

@@ -1,14 +1,17 @@
 """What is known of each found page, and in which order the costly work is spread over them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from pymupdf import Rect
 
 from sipmark.pdf.layout import Words
+from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.unpacking import FoundFile, Part
-from sipmark.tracing.verdict import MasterPage, PagePlace, Placement, Reading
+from sipmark.tracing.verdict import PagePlace, Placement, Reading
 
 Each = TypeVar("Each")
 
@@ -40,10 +43,11 @@ class FoundPage:
     placements: list[Placement] = field(default_factory=list)  # in its live text
     foreign_words: int = 0  # that no master's page explains
     known_by_words: bool = False
-    indexed_masters: set[str] = field(default_factory=set)  # all that share a fingerprint with it
+    index_hits: Counter[MasterPage] = field(default_factory=Counter)  # fingerprints in common
 
     may_picture_text: bool = False  # as an image or as outlines
     is_picture: bool = False  # and has no text of its own to go by
+    figures: list[Rect] = field(default_factory=list)  # to read alone, in shares of the page
     pixels_read: bool = False
 
     @property

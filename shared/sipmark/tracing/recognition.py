@@ -19,9 +19,8 @@ from sipmark.imaging.transforms import scaling, transformed
 from sipmark.index.phrases import unbroken
 from sipmark.pdf.layout import Words
 from sipmark.pdf.viewing import VIEWER_ERRORS
-from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.catalogue import MasterPage, newest_layout
 from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.verdict import MasterPage
 
 if TYPE_CHECKING:
     from sipmark.imaging.likeness import Likeness

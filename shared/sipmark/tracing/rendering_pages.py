@@ -9,11 +9,10 @@ from itertools import islice, zip_longest
 
 from sipmark.arrays import Floats
 from sipmark.pdf.viewing import VIEWER_ERRORS, page_matrix, upright
-from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.catalogue import MasterPage, newest_layout
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.pages import FoundPage, spread
 from sipmark.tracing.recognition import FEW_WORDS, Look, MasterLooks, words_in_place
-from sipmark.tracing.verdict import MasterPage
 
 _NEAR_PAGES = 3
 _MOST_SEARCHED = 3  # found pages, for each master

@@ -49,15 +49,14 @@ def trace(
         found = [opened.enter_context(FoundFile(file, passwords)) for file in dict.fromkeys(files)]
         pages = [page for file in found for page in pages_of(file)]
         pages = [page for page in pages if only is None or page.place in only]
-        master_pages = opened.enter_context(MasterPages(catalogue, passwords))
-        looks = MasterLooks(master_pages)
+        looks = MasterLooks(opened.enter_context(MasterPages(catalogue, passwords)))
         examiner.read_live(pages)
         PageRenderer(examiner, looks, time.monotonic() + render_seconds).render(pages)
         deadline = time.monotonic() + _SEARCH_SHARE * render_seconds
         findings = name_copies(
             pages,
             catalogue,
-            lambda copy: Inheritance(copy, examiner, master_pages, history, deadline),
+            lambda copy: Inheritance(copy, examiner, looks, history, deadline),
             looks.opens,
         )
     by_file = {file.path: _verdict_of_file(file, pages, findings) for file in found}

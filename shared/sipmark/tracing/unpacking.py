@@ -37,6 +37,7 @@ class Part:
     pages: int
     is_picture: bool = False
     refusal: str | None = None
+    is_attached: bool = False  # to a PDF
 
 
 class FoundFile(ExitStack):
@@ -44,7 +45,7 @@ class FoundFile(ExitStack):
         super().__init__()
         self.path, self.passwords = path, passwords
         self.parts: list[Part] = []
-        self._members = self._unpacked = 0
+        self._members = self._unpacked = self._open_pdfs = 0
         self._folder: Path | None = None
         self._viewing = self.enter_context(ExitStack())
         self._viewed: tuple[Path, pymupdf.Document] | None = None
@@ -79,7 +80,7 @@ class FoundFile(ExitStack):
         first = self.parts[-1].first_page + self.parts[-1].pages if self.parts else 0
         if first + pages > limits.MOST_PAGES and not refusal:
             raise _over_limit(f"more than {limits.MOST_PAGES:,} pages")
-        self.parts.append(Part(path, first, pages, is_picture, refusal))
+        self.parts.append(Part(path, first, pages, is_picture, refusal, self._open_pdfs > 0))
 
     def _add(self, path: Path, depth: int) -> None:
         head = _head(path)
@@ -103,8 +104,10 @@ class FoundFile(ExitStack):
                 self._add_part(path, refusal=str(error))
                 return
             self._add_part(path, document.page_count)
+            self._open_pdfs += 1
             for pieces in attachments(document):
                 self._add_member(pieces, depth + 1)
+            self._open_pdfs -= 1
 
     def _add_archive(self, path: Path, depth: int) -> None:
         try:

@@ -9,6 +9,7 @@ from sipmark.arrays import Floats
 from sipmark.codec.key import KEY_BYTES
 from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
+from sipmark.tracing.catalogue import MasterPage
 
 # A copy is named only if an unrelated one fits as well with at most this chance.
 MOST_FALSE_MATCH = 1e-9
@@ -16,11 +17,6 @@ MOST_FALSE_MATCH = 1e-9
 LEAST_FALSE_MATCH = 2.0 ** (-8 * KEY_BYTES)
 
 Status = Literal["traced", "inconclusive", "unmarked", "error"]
-
-
-class MasterPage(NamedTuple):
-    master: str
-    page: int  # from 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,3 +39,4 @@ class InheritedScore(Base):
     master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey("masters.id"), primary_key=True)
     page: Mapped[int] = mapped_column(primary_key=True)
     score: Mapped[float]
+    seal: Mapped[bytes]  # keyed, or one UPDATE could clear a page of its inherited mark

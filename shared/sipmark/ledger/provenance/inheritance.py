@@ -8,12 +8,10 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import aliased
 
 from sipmark.jobs.contracts import Kind
-from sipmark.ledger.models.base import Base
 from sipmark.ledger.models.inheritance import InheritedScore, MasterSearch, Reproduction
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
-
-Page = tuple[str, int]  # a master's SHA-256, and a page of it from 0
+from sipmark.tracing.catalogue import MasterPage
 
 
 def _later_masters(number: int) -> Select[str]:
@@ -58,7 +56,7 @@ def next_page(db: Connection, master: str) -> int | None:
 
 
 def record_search(
-    db: Connection, master: str, page: int | None, found: Iterable[tuple[int, Page]]
+    db: Connection, master: str, page: int | None, found: Iterable[tuple[int, MasterPage]]
 ) -> None:
     """Needs `alone="searches"`. Of two searches at once, the one that got further counts."""
     found = list(found)
@@ -67,7 +65,9 @@ def record_search(
         {"shown_master_id": ids[shown], "shown_page": at, "master_id": ids[master], "page": own}
         for own, (shown, at) in found
     ]
-    _insert_new(db, Reproduction, rows)
+    if rows:
+        dialect = sqlite if db.dialect.name == "sqlite" else postgresql
+        db.execute(dialect.insert(Reproduction).on_conflict_do_nothing(), rows)
     if (known := next_page(db, master)) is not None and (page is None or page > known):
         db.execute(delete(MasterSearch).where(MasterSearch.master_id == ids[master]))
         db.execute(insert(MasterSearch).values(master_id=ids[master], next_page=page))
@@ -82,30 +82,25 @@ def reproductions(db: Connection, master: str) -> Sequence[Any]:
 
 
 def scores(db: Connection, number: int) -> Sequence[Any]:
-    """Rows of a master's hash, its page, and the score there of this copy's mark."""
-    query = select(Master.sha256, InheritedScore.page, InheritedScore.score)
+    """Rows of a master's hash, its page, the score there of this copy's mark, and its seal."""
+    query = select(Master.sha256, InheritedScore.page, InheritedScore.score, InheritedScore.seal)
     query = query.join(Master, Master.id == InheritedScore.master_id)
     query = query.join(Copy, Copy.id == InheritedScore.copy_id)
     return db.execute(query.where(Copy.number == number)).all()
 
 
-def record_scores(db: Connection, number: int, by_page: Iterable[tuple[Page, float]]) -> None:
-    found = dict(by_page)
-    ids = _ids(db, [master for master, _ in found])
+def record_scores(
+    db: Connection, number: int, sealed: Mapping[MasterPage, tuple[float, bytes]]
+) -> None:
+    """Needs `alone="searches"`. A score that the page already has is replaced."""
+    ids = _ids(db, [master for master, _ in sealed])
     if copy := db.scalar(select(Copy.id).where(Copy.number == number)):
-        rows = [
-            {"copy_id": copy, "master_id": ids[master], "page": page, "score": score}
-            for (master, page), score in found.items()
-        ]
-        _insert_new(db, InheritedScore, rows)
+        for (master, page), (score, seal) in sealed.items():
+            row = {"copy_id": copy, "master_id": ids[master], "page": page}
+            db.execute(delete(InheritedScore).filter_by(**row))
+            db.execute(insert(InheritedScore).values(**row, score=score, seal=seal))
 
 
 def _ids(db: Connection, masters: Iterable[str]) -> Mapping[str, int]:
     query = select(Master.sha256, Master.id).where(Master.sha256.in_(set(masters)))
     return {row.sha256: row.id for row in db.execute(query)}
-
-
-def _insert_new(db: Connection, table: type[Base], rows: Sequence[Mapping[str, Any]]) -> None:
-    if rows:
-        new = sqlite.insert(table) if db.dialect.name == "sqlite" else postgresql.insert(table)
-        db.execute(new.on_conflict_do_nothing(), rows)
