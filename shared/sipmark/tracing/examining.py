@@ -7,18 +7,21 @@ from itertools import groupby
 import numpy as np
 import pymupdf
 
-from sipmark.arrays import Bytes
+from sipmark.arrays import Bytes, Floats
 from sipmark.errors import RefusedError
 from sipmark.imaging.loading import load_picture, render_page
+from sipmark.imaging.transforms import transformed
+from sipmark.index.phrases import unbroken
 from sipmark.methods.method import Tag
 from sipmark.pdf.layout import Words
-from sipmark.pdf.page_limits import pages_over_limit
-from sipmark.pdf.viewing import VIEWER_ERRORS, live_words, upright
+from sipmark.pdf.page_limits import checked_words
+from sipmark.pdf.viewing import VIEWER_ERRORS, live_words, page_matrix, upright
 from sipmark.tracing.catalogue import Catalogue, IndexView
 from sipmark.tracing.locating import locate_page
 from sipmark.tracing.pages import FoundPage, FoundTag
-from sipmark.tracing.passages import locate_passages
+from sipmark.tracing.passages import locate_passages, pictured_passages
 from sipmark.tracing.recognition import FEW_WORDS, words_in_place, words_suffice
+from sipmark.tracing.unmoved_pages import unmoved_pages
 from sipmark.tracing.verdict import Placement, Reading
 
 # Shares of a page under images.
@@ -65,7 +68,7 @@ class Examiner:
             by_index = {page.index: page for page in group}
             try:
                 # A page past the limits is passed over, or adding one would be a way to escape.
-                refusals = pages_over_limit(part.path, by_index, self.passwords)
+                drawn, refusals = checked_words(part.path, by_index, self.passwords)
                 document = file.document(part.path)
             except RefusedError as error:
                 for page in by_index.values():
@@ -77,32 +80,50 @@ class Examiner:
                     page.refusal = str(refusals[index])
                     continue
                 try:
-                    self._read_page(upright(document, index), page)
+                    self._read_page(upright(document, index), page, drawn.pop(index, None))
                 except VIEWER_ERRORS:
                     page.refusal = _DAMAGED  # One broken page says nothing of the others.
 
     def read_pixels(self, page: FoundPage, picture: Bytes) -> list[Reading]:
         """Look for the masters' pages in the page as it is shown, and measure them."""
+        found = self._read_picture(page, picture, self.masters, self._hidden)
+        if self.thorough:
+            self._read_parts(page, picture, found)
+        page.pixels_read = page.examined = True
+        return found
+
+    def _read_parts(self, page: FoundPage, picture: Bytes, found: list[Reading]) -> None:
+        """Look for masters that only a part of the picture is from."""
+        hidden, latest = set(self._hidden), found
+        # Another edition of this very page fits better, and so hides them.
+        while latest and self.masters is None and len(hidden) <= _MOST_EDITIONS:
+            hidden |= {reading.placement.master for reading in latest}
+            latest = self._read_picture(page, picture, None, hidden)
+        if page.is_picture:
+            index = IndexView(self.catalogue, self._hidden).as_catalogue()
+            known = list({reading.placement for reading in found})
+            for master, passage in pictured_passages(picture, index, self.masters, known):
+                self._read_picture(page, passage, [master], self._hidden)
+
+    def _read_picture(
+        self,
+        page: FoundPage,
+        picture: Bytes,
+        masters: Collection[str] | None,
+        hidden: Collection[str],
+    ) -> list[Reading]:
         # OpenCV is slow to load, and most found PDFs never need it.
         from sipmark.tracing.pictures.reading import read_picture
 
-        hidden, found = set(self._hidden), list[Reading]()
-        for _ in range(_MOST_EDITIONS):
-            index = IndexView(self.catalogue, hidden)
-            readings = read_picture(
-                picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
-                masters=self.masters, passwords=self.passwords,
-            )  # fmt: skip
-            found += readings
-            page.index_hits |= index.hits
-            # Another edition of this very page would hide a master that only a part is from.
-            if not (readings and self.thorough and self.masters is None):
-                break
-            hidden = hidden | {reading.placement.master for reading in readings}
-        page.readings += found
-        page.sighted |= {reading.placement.master_page for reading in found}
-        page.pixels_read = page.examined = True
-        return found
+        index = IndexView(self.catalogue, hidden)
+        readings = read_picture(
+            picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
+            masters=masters, passwords=self.passwords,
+        )  # fmt: skip
+        page.readings += readings
+        page.sighted |= {reading.placement.master_page for reading in readings}
+        page.index_hits |= index.hits
+        return readings
 
     def _read_objects(self, document: pymupdf.Document, pages: dict[int, FoundPage]) -> None:
         for method, name in self._methods.items():
@@ -116,25 +137,35 @@ class Examiner:
         master = copy.master if copy and copy.key_id == tag.key_id else None
         return FoundTag(method, tag.number, master, of_file=tag.page is None)
 
-    def _read_page(self, shown: pymupdf.Page, page: FoundPage) -> None:
+    def _read_page(self, shown: pymupdf.Page, page: FoundPage, drawn: Words | None) -> None:
         for method, name in self._methods.items():
             page.tags |= {self._found_tag(name, tag) for tag in method.read_page(shown, self._keys)}
-        page.words = words = live_words(shown)
         tagged = {tag.master for tag in page.tags if tag.master}
-        index = IndexView(self.catalogue, self._hidden)
         masters = None if self.masters is None else {*self.masters, *tagged}
-        page.placements = locate_page(shown, words, index.as_catalogue(), masters, self.passwords)
+        view = IndexView(self.catalogue, self._hidden)
+        index = view.as_catalogue()
+        # A viewer also shows what annotations draw.
+        annotated = shown.first_annot or shown.first_widget
+        unmoved = unmoved_pages(drawn, index, masters) if drawn and not annotated else []
+        if drawn and unmoved:
+            words = _as_viewed(drawn, matrix := page_matrix(shown))
+            page.placements = [Placement(*each, matrix) for each in unmoved]
+            page.recognised, page.known_by_words = set(unmoved), True
+            page.words = unbroken(words)[0]
+        else:
+            words = live_words(shown)
+            page.placements = locate_page(shown, words, index, masters, self.passwords)
+            self._recognise(page, words)
+            page.words = words[:]  # without its glyphs, for which a long file has no room
         if self.thorough:
-            page.placements += locate_passages(
-                words, index.as_catalogue(), masters, tuple(page.placements)
-            )
-        page.index_hits |= index.hits
+            page.placements += locate_passages(page.words, index, masters, page.placements)
+        page.index_hits |= view.hits
         page.sighted |= {placement.master_page for placement in page.placements}
-        self._recognise(page, words)
         for placement in page.placements:
             if self.masters is None or placement.master in self.masters:
                 page.readings += self._measure(placement, words, page)
-        _look_for_pictures(shown, page, len(words), self.thorough)
+        if self.thorough or not unmoved:
+            _look_for_pictures(shown, page, len(words), self.thorough)
         page.examined = not page.may_picture_text
 
     def _recognise(self, page: FoundPage, words: Words) -> None:
@@ -172,6 +203,11 @@ def picture_of(page: FoundPage) -> Bytes | None:
     except VIEWER_ERRORS:
         page.refusal = _DAMAGED
     return None
+
+
+def _as_viewed(words: Words, matrix: Floats) -> Words:
+    start, end = (transformed(matrix, points) for points in (words.start, words.end))
+    return Words(start, end, words.em * np.hypot(*matrix[:2, 0]), words.line)
 
 
 def _look_for_pictures(shown: pymupdf.Page, page: FoundPage, words: int, thorough: bool) -> None:

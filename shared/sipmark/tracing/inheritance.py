@@ -27,7 +27,7 @@ from sipmark.tracing.history import History
 from sipmark.tracing.locating import locate
 from sipmark.tracing.master_search import (
     NOT_PLACED,
-    SHARED_FINGERPRINTS,
+    locked_suspects,
     mark_scores,
     search_master,
 )
@@ -171,7 +171,7 @@ class Inheritance:
         """What the index knows of the page's look, among the masters that were not searched."""
         from sipmark.tracing.pictures.reading import read_picture
 
-        found, later = set(), set(self.unsearched)
+        found = set()
         for picture in self._pictures(page):
             index = IndexView(self._catalogue, [self._copy.master])
             readings = read_picture(
@@ -179,11 +179,7 @@ class Inheritance:
                 passwords=self._examiner.passwords,
             )  # fmt: skip
             found |= {reading.placement.master_page for reading in readings}
-            # A master that does not open cannot be compared, so its fingerprints must do.
-            for (master, number), hits in index.hits.items():
-                alike = master in later and hits >= SHARED_FINGERPRINTS
-                if alike and not self._looks.opens(master):
-                    found.add(MasterPage(master, number))
+            found |= locked_suspects(index.hits, self._looks)
         return found
 
     def _pictures(self, page: FoundPage) -> Iterator[Bytes]:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import time
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 
@@ -21,7 +22,7 @@ from sipmark.tracing.unpacking import FoundFile
 TAG_SCORE = 1000.0
 # The score of a picture in which the copy's title was not found, so that nothing was measured.
 NOT_PLACED = -1000.0
-SHARED_FINGERPRINTS = 2  # make a page a suspect, if its master cannot be opened
+_SHARED_FINGERPRINTS = 2
 _MOST_SUSPECTS = 8  # on one page
 # In standard deviations: what the best of a page's many stretches gains by chance.
 _MANY_STRETCHES = 1.5
@@ -92,14 +93,19 @@ def search_master(
         return done == len(pages)
 
 
+def locked_suspects(hits: Counter[MasterPage], looks: MasterLooks) -> set[MasterPage]:
+    """The pages of locked masters that a picture may show, going by its hits in the index.
+
+    A page of text is found by its layout. Any other takes the master's pixels to compare.
+    """
+    likeliest = hits.most_common(_MOST_SUSPECTS)
+    alike = (page for page, count in likeliest if count >= _SHARED_FINGERPRINTS)
+    return {page for page in alike if not looks.opens(page.master) and looks.layout(page).tinted}
+
+
 def _shown(page: FoundPage, looks: MasterLooks) -> set[MasterPage]:
-    """A locked master cannot be compared with a picture now, but a later trace may open it."""
-    hits = page.index_hits.most_common(_MOST_SUSPECTS) if page.pixels_read else []
-    return page.sighted | {
-        shown
-        for shown, count in hits
-        if count >= SHARED_FINGERPRINTS and not looks.opens(shown.master)
-    }
+    """A later trace may open a master that is locked now, and the search is not repeated."""
+    return page.sighted | (locked_suspects(page.index_hits, looks) if page.pixels_read else set())
 
 
 def _read_live(pages: Sequence[FoundPage], examiner: Examiner) -> Iterator[FoundPage]:

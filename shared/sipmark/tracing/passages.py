@@ -1,20 +1,22 @@
-"""Finding a few lines of a master's page among other live text.
+"""Finding a few lines of a master's page among other text.
 
 `locate` wants much of a page to be there. A master that quotes one paragraph of someone's copy has
 less than that, and yet a picture of the paragraph would name them.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from sipmark.arrays import Ints
+from sipmark.arrays import Bytes, Ints
 from sipmark.imaging.alignment import alignments, equal_pairs
+from sipmark.imaging.transforms import transformed
 from sipmark.index.phrases import LONG, next_words, unbroken, varied
 from sipmark.pdf.layout import Words
 from sipmark.tracing.catalogue import Catalogue, newest_layout
-from sipmark.tracing.locating import LIVE_NOISE, index_leads, index_rows
+from sipmark.tracing.locating import LIVE_NOISE, PICTURE_NOISE, Find, index_leads, index_rows
 from sipmark.tracing.recognition import words_in_place
 from sipmark.tracing.verdict import Placement
 
@@ -25,14 +27,49 @@ _MOST_LEADS = 24
 
 def locate_passages(
     words: Words, catalogue: Catalogue, masters: Collection[str] | None, known: Sequence[Placement]
-) -> Iterator[Placement]:
+) -> list[Placement]:
     """The passages that no `known` placement of the same master explains."""
+    return [find.placement for find in _passages(words, catalogue, masters, known, LIVE_NOISE)]
+
+
+def pictured_passages(
+    picture: Bytes,
+    catalogue: Catalogue,
+    masters: Collection[str] | None,
+    known: Sequence[Placement],
+) -> Iterator[tuple[str, Bytes]]:
+    """The same in a scan. Each passage is cut out, and comes with its master."""
+    # OpenCV is slow to load, and most masters never need it.
+    from sipmark.imaging.cleaning import ink_of
+    from sipmark.imaging.levelling import levelled, orientations
+    from sipmark.imaging.words import CUTS, Text
+
+    ink = ink_of(picture)
+    for orientation in islice(orientations(ink), 1):
+        level, matrix = levelled(ink, orientation)
+        words, back = Text(level).words(CUTS[0]), np.linalg.inv(matrix)
+        levelled_known = [replace(each, matrix=matrix @ each.matrix) for each in known]
+        for find in _passages(words, catalogue, masters, levelled_known, PICTURE_NOISE):
+            own = words[find.explained]
+            ends, margin = transformed(back, np.vstack((own.start, own.end))), 2 * own.em.max()
+            left, top = (ends.min(axis=0) - margin).clip(0).astype(int)
+            right, bottom = (ends.max(axis=0) + margin).clip(0).astype(int)
+            yield find.placement.master, picture[top:bottom, left:right].copy()
+
+
+def _passages(
+    words: Words,
+    catalogue: Catalogue,
+    masters: Collection[str] | None,
+    known: Sequence[Placement],
+    noise: float,
+) -> Iterator[Find]:
     if len(words) < FEWEST_WORDS:
         return
     phrases = _phrases_either_way(words)
     shapes = LONG.shapes(words, phrases)
     telling = varied(shapes)
-    probes, probed = LONG.probes(shapes[telling], LIVE_NOISE)
+    probes, probed = LONG.probes(shapes[telling], noise)
     phrases = phrases[telling][probed]
     for master, page, _ in islice(index_leads(index_rows(probes, catalogue, masters)), _MOST_LEADS):
         layout, explained = newest_layout(catalogue, master), np.zeros(len(words), bool)
@@ -48,7 +85,7 @@ def locate_passages(
             shared = places.reshape(-1, LONG.length), phrases[free][theirs]
             for fit in alignments(own[involved], words, shared, perspective=False):
                 if len(fit.found) >= FEWEST_WORDS:
-                    yield Placement(master, page, fit.matrix)
+                    yield Find(Placement(master, page, fit.matrix), fit.found)
 
 
 def _phrases_either_way(words: Words) -> Ints:

@@ -17,7 +17,7 @@ from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
 from sipmark.index.phrases import unbroken
-from sipmark.pdf.layout import Words
+from sipmark.pdf.layout import PageLayout, Words
 from sipmark.pdf.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import MasterPage, newest_layout
 from sipmark.tracing.pictures.masters import MasterPages
@@ -87,6 +87,9 @@ class MasterLooks:
         except UnavailableError:
             return False  # A tag and a layout still name a copy whose master the store has lost.
 
+    def layout(self, page: MasterPage) -> PageLayout:
+        return newest_layout(self._master_pages.catalogue, page.master).page(page.page)
+
     def shows(
         self, found: Look, page: MasterPage, matrix: Floats | None = None, *, strict: bool = False
     ) -> bool:
@@ -118,7 +121,7 @@ class MasterLooks:
 
         if (own := self._look(page)) is None:
             return
-        words = newest_layout(self._master_pages.catalogue, page.master).page(page.page).words
+        words = self.layout(page).words
         middles = transformed(own.to_pixels, (words.start + words.end) / 2)
         fits: Iterable[Floats] = (
             whole_page_fits(own.levels, found.levels)
@@ -141,8 +144,7 @@ class MasterLooks:
         return all(look and not look.inked_share for look in looks)
 
     def _render(self, page: MasterPage) -> Look | None:
-        layout = newest_layout(self._master_pages.catalogue, page.master)
-        left, bottom, right, top = box = layout.page(page.page).box
+        left, bottom, right, top = box = self.layout(page).box
         try:
             if (shown := self._master_pages.page(*page)) is None:
                 return None

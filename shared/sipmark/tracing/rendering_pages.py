@@ -9,7 +9,7 @@ from itertools import islice, zip_longest
 
 from sipmark.arrays import Floats
 from sipmark.pdf.viewing import VIEWER_ERRORS, page_matrix, upright
-from sipmark.tracing.catalogue import MasterPage, newest_layout
+from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.pages import FoundPage, spread
 from sipmark.tracing.recognition import FEW_WORDS, Look, MasterLooks, words_in_place
@@ -70,7 +70,7 @@ class PageRenderer:
         )
 
     def _has_little_text(self, page: MasterPage) -> bool:
-        own = newest_layout(self._examiner.catalogue, page.master).page(page.page)
+        own = self._looks.layout(page)
         return own.tinted or len(own.words) < 2 * FEW_WORDS
 
     def _guess(self, page: FoundPage, master: str) -> MasterPage:
@@ -106,7 +106,7 @@ class PageRenderer:
 
     def _has_the_words(self, page: FoundPage, candidate: MasterPage, matrix: Floats | None) -> bool:
         """A master that does not open has only its layout, so a few words must do, if all agree."""
-        own = newest_layout(self._examiner.catalogue, candidate.master).page(candidate.page).words
+        own = self._looks.layout(candidate).words
         if page.words is None or len(own) < 4:
             return False
         if matrix is None:
@@ -132,7 +132,7 @@ class PageRenderer:
 
     def _has_a_tint(self, page: MasterPage) -> bool:
         """Unlike a mark in words or images, a tint stays when the page's text is replaced."""
-        own = newest_layout(self._examiner.catalogue, page.master).page(page.page)
+        own = self._looks.layout(page)
         return own.tinted and not own.images and len(own.words) > 0
 
     def _search(self, master: str, pages: Sequence[FoundPage]) -> None:
