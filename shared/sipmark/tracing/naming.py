@@ -231,7 +231,8 @@ class _Case:
         clear = sorted({*presence.clear} & {*rest})
         sure = islice(filter(presence.passes, clear), 1)
         alone = min(presence.bound(presence.chance(at)) for at in (best, *sure))
-        pooled = presence.pooled_bound(rest) if presence.passes_pooled else math.inf
+        helps = alone > LEAST_FALSE_MATCH and presence.passes_pooled
+        pooled = presence.pooled_bound(rest) if helps else math.inf
         if min(alone, pooled) > MOST_FALSE_MATCH:
             return
         listed = clear

@@ -35,6 +35,8 @@ _GAP_NOISE = 0.07**2
 _GUESSED_NOISE = 0.3**2
 _LIVE_NOISE = 0.06**2
 _SEQUENCES, _LIVE_SEQUENCES = 128, 32
+_OFF_STEP = 0.2
+_MANY_GAPS, _NEARLY_ALL = 100, 0.9
 _DOUBT = 0.004  # the chance that a gap's measurement is simply wrong
 
 
@@ -66,8 +68,37 @@ def weigh_live_levels(layout: PageLayout, gaps: Ints, growth: Floats) -> tuple[I
     """The same for live text, where these gaps grew by `growth` ems."""
     if not len(gaps):
         return gaps, np.empty((0, LEVELS))
+    if len(gaps) >= _MANY_GAPS and (plain := _plain_scores(layout, gaps, growth)) is not None:
+        return gaps, plain
     noise = np.full(len(layout.words), _LIVE_NOISE)
     return gaps, _scores(layout, gaps, growth / LEVEL_STEP, noise, _LIVE_SEQUENCES)
+
+
+def _plain_scores(layout: PageLayout, gaps: Ints, growth: Floats) -> Floats | None:
+    """Read the levels straight off, if nearly all runs have their gaps on equally spaced steps.
+
+    That is so in the live text of one copy, and is many times faster than the search.
+    """
+    begins = changes(run_starts(layout.gaps).cumsum()[gaps])
+    first, run = begins.nonzero()[0], begins.cumsum() - 1
+    above = (growth - np.minimum.reduceat(growth, first)[run]) / LEVEL_STEP
+    span = np.maximum.reduceat(above, first)
+    # A run spans as many levels as full steps fit into it, or more if its step had to shrink.
+    tried = np.arange(1, LEVELS)[:, None]
+    ranks = above * (tried / np.maximum(span, _OFF_STEP))[:, run]
+    misses = np.maximum.reduceat(abs(ranks - ranks.round()), first, axis=1)
+    fits = (misses < _OFF_STEP) & (span < tried + _OFF_STEP) & (span > tried * _SCALES[-1] / 2)
+    level, fewest = span < _OFF_STEP, fits.argmax(axis=0)
+    clean = (fits.any(axis=0) | level)[run]
+    if clean.mean() < _NEARLY_ALL:
+        return None
+    # A run that does not span all levels may lie at any height.
+    spare = np.where(level, LEVELS - 1, LEVELS - 2 - fewest)[run, None]
+    rank = ranks[fewest[run], np.arange(len(run))].round() * ~level[run]
+    height = np.arange(LEVELS) - rank[:, None]
+    belief = ((height >= 0) & (height <= spare)) / (spare + 1)
+    scores: Floats = np.log(belief + _DOUBT) * clean[:, None]
+    return scores
 
 
 def noise_scale(layout: PageLayout, steps: Floats, variance: Floats, guess: float) -> float:
