@@ -29,7 +29,7 @@ def latest(system):
     reports.conclude_ended(system)
     with system.ledger.read() as db:
         [summary] = history.recent(db, 1)
-        return summary, history.findings(db, summary["audit"])
+        return summary, history.findings(db, system.keyring, summary["audit"])
 
 
 def changes(system, **options):
@@ -70,7 +70,7 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
     summary, findings = latest(system)
     assert summary["previous"] == cancelled - 1
     assert [copy["recipient"] for finding in findings for copy in finding["carries"]] == ["a"]
-    page = reports.html(system.ledger, summary["audit"])
+    page = reports.html(system, summary["audit"])
     marks = [f"What changed since audit {cancelled - 1}", "was missing", "Still as", "All that"]
     assert sorted(marks, key=page.index) == marks
 
@@ -141,8 +141,8 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
         db.execute(update(Job).where(Job.batch_id == first).values(status="intact"))
         db.execute(update(Job).where(Job.copy_id > 2701).values(status="missing"))
     assert latest(system)[0]["changes"] == {"new": 2500}
-    assert "And 2,300 more" in reports.html(system.ledger, first)
-    everything = table(b"".join(reports.csv_chunks(system.ledger, first, with_intact=True)))
+    assert "And 2,300 more" in reports.html(system, first)
+    everything = table(b"".join(reports.csv_chunks(system, first, with_intact=True)))
     assert len(everything) == len({line["number"] for line in everything}) == 5202
 
     second = start_audit(system)
@@ -152,9 +152,9 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     while runs.drop_old_jobs(system.ledger, kept=1):
         pass
     assert (size(system, 1), size(system, first), size(system, second)) == (1, 0, 5202)
-    assert len(table(b"".join(reports.csv_chunks(system.ledger, first)))) == 2500
+    assert len(table(b"".join(reports.csv_chunks(system, first)))) == 2500
     with pytest.raises(UsageError, match="Only the findings"):
-        reports.csv_chunks(system.ledger, first, with_intact=True)
+        reports.csv_chunks(system, first, with_intact=True)
 
 
 def test_two_schedulers_catch_up_with_one_audit(deployed, book, tmp_path):

@@ -128,7 +128,7 @@ def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_
     reports.conclude_ended(system)
     with system.ledger.read() as db:
         (summary,) = history.recent(db, 1)
-    checkpoint = Checkpoint.find_in(reports.html(system.ledger, summary["audit"]))
+    checkpoint = Checkpoint.find_in(reports.html(system, summary["audit"]))
     assert (str(checkpoint), checkpoint.records) == (summary["checkpoint"], 2)
     assert checkpoint.is_genuine
 

@@ -128,12 +128,12 @@ def audits(
         output.remark("No audit has ended yet. `sipmark audit` runs one.")
         raise typer.Exit(0 if out is None else 1)
     if out is not None:
-        written = reports.export(system.ledger, chosen[0]["audit"], out, with_intact=with_intact)
+        written = reports.export(system, chosen[0]["audit"], out, with_intact=with_intact)
         output.show(written, as_json, ("Report",), lambda row: [[row["file"]]])
     elif audit is None:
         output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_line)
     else:
-        findings = history.every_finding(system.ledger, audit, list(history.Change))
+        findings = history.every_finding(system.ledger, system.keyring, audit, list(history.Change))
         output.show(findings, as_json, _FINDING_HEADINGS, _finding_lines)
         output.remark(f"Audit {audit}: {output.tally(chosen[0]['changes']) or 'no findings'}.")
 

@@ -20,6 +20,7 @@ from sipmark.ledger.audits import history
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import results, webhook_deliveries
 from sipmark.ledger.queue.webhook_deliveries import DueWebhook
+from sipmark.runtime.keyring import Keyring
 from sipmark.runtime.settings import EnvironmentSettings
 from sipmark_scheduler.embedded.stack import Stack
 from sipmark_scheduler.operations.views import job_view
@@ -86,7 +87,7 @@ class _Sender:
         self._ledger, self._stopping = stack.system.ledger, stack.stopping
         self._settings, self._url, self._receiver = settings, url, receiver_of(url)
         self._host = httpx.URL(url).netloc.decode()  # the rest may be a secret
-        self._unanswered = 0
+        self._keyring, self._unanswered = stack.system.keyring, 0
 
     def run(self) -> None:
         # Neither a redirect nor a proxy in the environment may lead to another address.
@@ -130,7 +131,7 @@ class _Sender:
             if not webhook_deliveries.claim(db, webhook, 4 * self._settings.webhook_seconds):
                 return True
         with self._ledger.read() as db:
-            event = _event(db, webhook)
+            event = _event(db, self._keyring, webhook)
         if event is None:
             return True
         fault = self._post(client, event)
@@ -162,11 +163,11 @@ class _Sender:
                 )
 
 
-def _event(db: Connection, webhook: DueWebhook) -> Json | None:
+def _event(db: Connection, keyring: Keyring, webhook: DueWebhook) -> Json | None:
     """From the ledger as it is now, so that a recipient who was forgotten meanwhile stays so."""
     if webhook.subject == webhook_deliveries.AUDIT:
         audit = webhook.subject_id
-        changed = history.findings(db, audit, history.CHANGES, limit=_MOST_FINDINGS + 1)
+        changed = history.findings(db, keyring, audit, history.CHANGES, limit=_MOST_FINDINGS + 1)
         return {
             "id": f"audit-{audit}",
             "type": "audit.ended",

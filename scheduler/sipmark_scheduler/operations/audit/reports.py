@@ -13,7 +13,6 @@ from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.audits import history, runs
 from sipmark.ledger.audits.history import CHANGES, Change
-from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import batches
 from sipmark.runtime.logs import printable
 from sipmark.storage import places
@@ -29,49 +28,49 @@ _HEADINGS = (
 )
 
 
-def html(ledger: Ledger, audit: int) -> str:
+def html(system: System, audit: int) -> str:
     """One file, with no script, that loads nothing."""
-    with ledger.read() as db:
+    with system.ledger.read() as db:
         summary = history.summary(db, audit)
         previous = summary["previous"] and history.summary(db, summary["previous"])
         shown = {
-            change: history.findings(db, audit, [change], limit=_SHOWN)
+            change: history.findings(db, system.keyring, audit, [change], limit=_SHOWN)
             for change in summary["changes"]
         }
     return _template().render(audit=summary, previous=previous, shown=shown)
 
 
-def csv_chunks(ledger: Ledger, audit: int, *, with_intact: bool = False) -> Iterator[bytes]:
+def csv_chunks(system: System, audit: int, *, with_intact: bool = False) -> Iterator[bytes]:
     """The findings, changes first, in UTF-8 with the byte-order mark that Excel wants."""
-    with ledger.read() as db:
+    with system.ledger.read() as db:
         summary = history.summary(db, audit)
         checked = sum(sum(summary[subject].values()) for subject in ("copies", "masters", "found"))
         if with_intact and batches.size(db, audit) < checked:
             cause = f"Only the findings of audit {audit} are still kept"
             raise UsageError(cause, "Leave out --all, or choose a later audit.")
     findings = chain(
-        history.every_finding(ledger, audit, CHANGES),
-        history.every_finding(ledger, audit, [Change.SAME]),
-        history.every_intact(ledger, audit) if with_intact else (),
+        history.every_finding(system.ledger, system.keyring, audit, CHANGES),
+        history.every_finding(system.ledger, system.keyring, audit, [Change.SAME]),
+        history.every_intact(system.ledger, audit) if with_intact else (),
     )
     return spreadsheets.csv_chunks(chain([_HEADINGS], map(_cells, findings)))
 
 
-def write(ledger: Ledger, audit: int, folder: Path, *, with_intact: bool = False) -> list[Path]:
+def write(system: System, audit: int, folder: Path, *, with_intact: bool = False) -> list[Path]:
     """Write both into an empty local folder."""
     page, table = folder / f"audit-{audit}.html", folder / f"audit-{audit}.csv"
-    page.write_text(html(ledger, audit), encoding="utf-8")
+    page.write_text(html(system, audit), encoding="utf-8")
     with table.open("wb") as file:
-        file.writelines(csv_chunks(ledger, audit, with_intact=with_intact))
+        file.writelines(csv_chunks(system, audit, with_intact=with_intact))
     return [page, table]
 
 
-def export(ledger: Ledger, audit: int, out: str, *, with_intact: bool) -> list[Json]:
+def export(system: System, audit: int, out: str, *, with_intact: bool) -> list[Json]:
     """Write both reports to a folder that the user names. No other file is replaced."""
     folder = places.locate(out)
     try:
         with TemporaryDirectory(prefix="sipmark-") as drafts:
-            files = write(ledger, audit, Path(drafts), with_intact=with_intact)
+            files = write(system, audit, Path(drafts), with_intact=with_intact)
             targets = {places.join(folder, file.name): file for file in files}
             for place, file in targets.items():
                 if not places.put(file, place) and places.sha256(place) != places.sha256(file):
@@ -103,7 +102,7 @@ def _checkpoint(system: System) -> str | None:
 def store(system: System, audit: int) -> None:
     try:
         with TemporaryDirectory(prefix="sipmark-") as folder:
-            for file in write(system.ledger, audit, Path(folder)):
+            for file in write(system, audit, Path(folder)):
                 places.put(file, system.store.place("reports", file.name), replace=True)
     except OSError as error:
         raise UnavailableError(

@@ -42,19 +42,21 @@ def list_findings(
     """Found files first: all findings, or those with any of these changes. Scope: `read`."""
     with site.ledger.read() as db:
         return vars(
-            history.findings_page(db, audit["audit"], change or list(history.Change), window)
+            history.findings_page(
+                db, site.system.keyring, audit["audit"], change or list(history.Change), window
+            )
         )
 
 
 @router.get("/v1/audits/{id}/report", **as_file("text/html", "One page."))
 def get_audit_report(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
-    return downloads.report_page(reports.html(site.ledger, audit["audit"]))
+    return downloads.report_page(reports.html(site.system, audit["audit"]))
 
 
 @router.get("/v1/audits/{id}/report.csv", **as_file("text/csv", "Every finding."))
 def get_audit_table(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     headers = downloads.attachment(f"audit-{audit['audit']}.csv")
-    chunks = reports.csv_chunks(site.ledger, audit["audit"])
+    chunks = reports.csv_chunks(site.system, audit["audit"])
     return StreamingResponse(chunks, headers=headers, media_type="text/csv")

@@ -29,7 +29,7 @@ def audit_page(
 ) -> Response:
     changes = [history.Change.SAME] if unchanged else list(history.CHANGES)
     with site.ledger.read() as db:
-        page = history.findings_page(db, audit["audit"], changes, window)
+        page = history.findings_page(db, site.system.keyring, audit["audit"], changes, window)
     return render(request, "audit.html", audit=audit, page=page, unchanged=unchanged)
 
 

@@ -14,6 +14,8 @@ from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.provenance import seals
+from sipmark.runtime.keyring import Keyring
 
 PAGE = 1000
 
@@ -76,6 +78,7 @@ def latest_checks(db: Connection, numbers: Collection[int]) -> dict[int, Json]:
 
 def findings(
     db: Connection,
+    keyring: Keyring,
     audit: int,
     changes: Collection[Change] = tuple(Change),
     *,
@@ -85,6 +88,7 @@ def findings(
     """A page of findings, found files first. Ask again after the last `id` until none come.
 
     `carries` lists the copies whose marks a swapped or found file has, as number and recipient.
+    A record that was altered since gives no recipient.
     """
     rows = db.execute(
         select(Finding, Copy.number, Copy.recipient, Copy.output, Copy.source)
@@ -98,15 +102,19 @@ def findings(
     numbers = {number for row in rows for number in _carried(row)}
     named = select(Copy.number, Copy.recipient, Copy.source).where(Copy.number.in_(numbers))
     copies = {copy.number: copy._asdict() for copy in db.execute(named)} if numbers else {}
+    for number in seals.unsound(db, keyring, numbers):
+        copies[number]["recipient"] = None
     return [_finding(row, copies) for row in rows]
 
 
-def every_finding(ledger: Ledger, audit: int, changes: Collection[Change]) -> Iterator[Json]:
+def every_finding(
+    ledger: Ledger, keyring: Keyring, audit: int, changes: Collection[Change]
+) -> Iterator[Json]:
     """Reads one page at a time, and holds no connection between pages."""
     after = 0
     while True:
         with ledger.read() as db:
-            page = findings(db, audit, changes, after=after)
+            page = findings(db, keyring, audit, changes, after=after)
         yield from page
         if len(page) < PAGE:
             return
@@ -144,8 +152,10 @@ def find_audits(db: Connection, window: Window, text: str | None = None) -> Page
     return window.page(db, [found], list)
 
 
-def findings_page(db: Connection, audit: int, changes: list[Change], window: Window) -> Page[Json]:
-    found = findings(db, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
+def findings_page(
+    db: Connection, keyring: Keyring, audit: int, changes: list[Change], window: Window
+) -> Page[Json]:
+    found = findings(db, keyring, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
     shown = found[: window.limit]
     return Page(shown, shown[-1]["id"] if len(found) > window.limit else None)
 

@@ -62,6 +62,13 @@ def fault(db: Connection, keyring: Keyring, number: int) -> str | None:
     return _fault(row, keyring) if row else ALTERED
 
 
+def unsound(db: Connection, keyring: Keyring, numbers: Collection[int]) -> set[int]:
+    """Those of these copies whose recipients must not be named. With no key, nothing can tell."""
+    held = keyring.ids() if numbers else ()
+    rows = db.execute(_records(Copy.number.in_(numbers))) if held else ()
+    return {row.number for row in rows if row.key_id not in held or _fault(row, keyring)}
+
+
 def faults(ledger: Ledger, keyring: Keyring, *which: ColumnElement[bool]) -> Iterator[Any]:
     """The `id` and `number` of each of these copies whose record cannot be trusted."""
     after = 0
