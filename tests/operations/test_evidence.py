@@ -3,15 +3,17 @@
 import hashlib
 import io
 import json
+import shutil
 from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 from zipfile import ZipFile
 
+import pikepdf
 import pymupdf
 import pytest
 
-from sipmark.codec.frames import tagged_frames
+from sipmark.codec.frames import GapCode, LevelCode, tagged_frames
 from sipmark.evidence.archive import InvalidEvidenceError
 from sipmark.evidence.disclosure import DisclosedKey
 from sipmark.evidence.seals import signer_of
@@ -20,15 +22,16 @@ from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.installation.extraction import extract
 from sipmark.installation.sealing import make_checkpoint
 from sipmark_scheduler.operations.mark.orders import CopyRequest
+from tests.support import collages, image_pages
 from tests.support.batches import mark
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 
 
-def evidence_for(system, target, *files):
+def evidence_for(system, target, *files, **options):
     catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
-    found = extract(catalogue, [*map(str, files)], evidence=target)
-    assert found.has_evidence, found.reason
+    found = extract(catalogue, [*map(str, files)], evidence=target, **options)
+    assert found.has_evidence, found.evidence_fault or found.reason
     return target
 
 
@@ -36,7 +39,7 @@ def evidence_for(system, target, *files):
 def cases(tmp_path_factory):
     """Anna's and Ben's second pages, found as screenshots, each with its archive."""
     folder = tmp_path_factory.mktemp("cases")
-    with closing(Sipmark(folder)) as command:
+    with closing(Sipmark(folder, password="shop")) as command:
         system, book = command.system, prose_pdf(folder / "book.pdf", pages=3)
         made = SimpleNamespace(command=command, system=system, book=book)
         made.early = make_checkpoint(system.ledger, system.keyring)
@@ -126,5 +129,85 @@ def test_it_discloses_no_key_no_other_copy_and_no_other_page(cases):
     disclosed = DisclosedKey(json.loads(member(cases.anna, "marks.json"))["draws"])
     assert tagged_frames(disclosed, annas) == tagged_frames(cases.key, annas)
     assert tagged_frames(disclosed, bens) != tagged_frames(cases.key, bens)
+    master = cases.copies[0]["master"]
+    real, forged = (LevelCode(key, master, 900).levels(bens) for key in (cases.key, disclosed))
+    assert (real == forged).mean() < 0.35
     with pymupdf.open(stream=io.BytesIO(member(cases.anna, "master.pdf"))) as pages:
         assert [bool(page.get_text()) for page in pages] == [False, True, False]
+
+
+def named_in(case):
+    """Writing it has verified it once. This gives what a stranger is told."""
+    return {match["recipient"]: match["files"] for match in verify(case)}
+
+
+def issued(cases, master, recipient="dora"):
+    (row,) = mark(cases.system, [master], master.parent / "out", CopyRequest(recipient))
+    return row
+
+
+@pytest.mark.parametrize("kind", ["scan", "comic"])
+def test_a_page_image_that_was_taken_out(kind, cases, tmp_path):
+    with pikepdf.new() as pdf:
+        if kind == "scan":
+            image = image_pages.fax(image_pages.bilevel(image_pages.printed(seed=7)))
+        else:
+            image = image_pages.jpeg(image_pages.artwork())
+        image_pages.add_image_page(pdf, image)
+        pdf.save(master := tmp_path / "images.pdf")
+    with pikepdf.open(issued(cases, master)["output"]) as copy:
+        (own,) = copy.pages[0].images.values()
+        pikepdf.PdfImage(own).as_pil_image().save(found := tmp_path / "1.png")
+
+    case = evidence_for(cases.system, tmp_path / "case.zip", found)
+
+    assert named_in(case) == {"dora": ["found/1/1.png"]}
+
+
+@pytest.mark.parametrize("state", ["locked", "opened", "lost"])
+def test_a_master_is_in_it_only_if_it_opens(state, cases, tmp_path):
+    plain = prose_pdf(tmp_path / "plain.pdf", pages=1, seed=sum(state.encode()))
+    copy = issued(cases, collages.locked(plain, tmp_path / "locked.pdf", "shop"))
+    found = collages.unlocked(copy["output"], tmp_path / "found.pdf", "shop")
+    if state == "lost":
+        Path(cases.system.store.master(copy["master"])).unlink()
+    passwords = () if state == "locked" else ("shop",)
+
+    case = evidence_for(cases.system, tmp_path / "case.zip", found, passwords=passwords)
+
+    assert list(named_in(case)) == ["dora"]
+    assert any(name.endswith("master.pdf") for name in members(case)) == (state == "opened")
+
+
+def test_an_archive_and_other_files_together_each_bear_their_own_names(cases, tmp_path):
+    annas, bens = (copy["output"] for copy in cases.copies)
+    with ZipFile(mixed := tmp_path / "mixed.zip", "w") as archive:
+        archive.write(collages.joined(tmp_path / "a.pdf", (annas, 0)), "a.pdf")
+        archive.write(collages.joined(tmp_path / "b.pdf", (bens, 1)), "b.pdf")
+    unrelated = prose_pdf(tmp_path / "unrelated.pdf", pages=1, seed=9)
+    page = collages.joined(tmp_path / "page.pdf", (annas, 2))
+
+    case = evidence_for(cases.system, tmp_path / "case.zip", mixed, unrelated, page)
+
+    assert named_in(case) == {
+        "anna": ["found/1/mixed.zip", "found/3/page.pdf"],
+        "ben": ["found/1/mixed.zip"],
+    }
+    assert b"carl" not in member(case, "report.html").split(b"base64,")[0]
+    assert str(tmp_path).encode() not in member(case, "report.html")
+
+
+def test_a_copy_of_the_first_release_discloses_no_other(sipmark, tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "release/0.1.0", tmp_path, dirs_exist_ok=True)
+    copies = json.loads((tmp_path / "copies.json").read_text())
+    own, other = (copies[f"copies/reader-{name}/book.pdf"] for name in ("1", "spacing"))
+    found = collages.snapshot(tmp_path / "copies/reader-1/book.pdf", 0, tmp_path / "page.png")
+
+    case = evidence_for(sipmark.system, tmp_path / "case.zip", found)
+
+    [match] = verify(case)
+    assert (match["number"], match["sealed_late"]) == (own["number"], True)
+    disclosed = DisclosedKey(json.loads(member(case, "marks.json"))["draws"])
+    key = sipmark.system.keyring.get(disclosed.id)
+    real, forged = (GapCode(each, 500).marks(other["number"]) for each in (key, disclosed))
+    assert (real != forged).mean() > 0.3

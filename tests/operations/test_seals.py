@@ -10,13 +10,16 @@ from sipmark.installation.extraction import extract
 from sipmark.installation.system import System
 from sipmark.ledger import schema
 from sipmark.ledger.audits import history
+from sipmark.ledger.cases import leaks
 from sipmark.ledger.provenance import seals
 from sipmark_scheduler.operations import forget
 from sipmark_scheduler.operations.audit import reports
+from sipmark_scheduler.operations.audit.start import start_audit
 from sipmark_scheduler.operations.doctor.components import sealed_records
 from sipmark_scheduler.operations.keys import rotate_key
 from sipmark_scheduler.operations.mark.orders import CopyRequest
-from tests.support.batches import audit, mark
+from tests.support.batches import audit, mark, work
+from tests.support.collages import passage, pasted
 from tests.support.pdfs import prose_pdf
 
 ANNAS = "(SELECT id FROM copies WHERE recipient = 'anna')"
@@ -139,6 +142,38 @@ def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_
     sealing.seal_old_records(system.ledger, system.keyring, again=True)
     assert not checkpoint.begins(sealing.record_tree(system.ledger))
     assert "checkpoint" in sealed_records(system).detail
+
+
+def test_an_earlier_audits_leak_names_nobody_once_its_record_is_altered(system, tmp_path):
+    (annas,) = issue(system, tmp_path, "anna")
+    batch = start_audit(system, found=[annas["output"]])
+    work(system)
+    reports.conclude_ended(system)
+
+    def recipients():
+        with system.ledger.read() as db:
+            (finding,) = history.findings(db, system.keyring, batch)
+            leaked = leaks.of_copy(db, system.keyring, annas["number"], 5)
+        return [copy["recipient"] for copy in (*finding["carries"], *leaked)]
+
+    assert recipients() == ["anna", "anna"]
+    alter(system, *ALTERATIONS["recipient"])
+    assert recipients() == [None, None]
+
+
+def test_an_inherited_mark_cannot_be_cleared_in_the_ledger(system, tmp_path):
+    (annas,) = issue(system, tmp_path, "anna")
+    other = prose_pdf(tmp_path / "other.pdf", pages=1, seed=4)
+    lines, place = (60, 190, 540, 280), (60, 500, 540, 590)
+    quoted = passage(annas["output"], 1, lines, tmp_path / "quoted.pdf")
+    review = pasted(other, 0, place, quoted, lines, tmp_path / "review.pdf")
+    assert mark(system, [review], tmp_path / "out")[0]["status"] == "marked"
+
+    for _ in range(2):
+        assert [lead["number"] for lead in trace(system, {"output": str(quoted)}).leads] == [
+            annas["number"]
+        ]
+        alter(system, "UPDATE inherited_scores SET score = 0")
 
 
 def test_a_deleted_record_is_noticed(system, tmp_path):

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from sipmark.installation.system import System
 from sipmark.jobs.contracts import Json
 from sipmark.ledger.access import links, tokens
 from sipmark.ledger.audits import history
@@ -32,14 +33,14 @@ def search_widening(ledger: Ledger, wanted: CopySearch, window: Window) -> tuple
         return replace(wanted, partial=True).run(db, window), True
 
 
-def copy_history(ledger: Ledger, number: int, most: int) -> Json:
+def copy_history(system: System, number: int, most: int) -> Json:
     """What has become of a copy: its latest audit, and its latest leaks, links and downloads."""
-    with ledger.read() as db:
+    with system.ledger.read() as db:
         return {
             "owner": retention.owner(db, number),
             "kept": retention.is_kept(db, number),
             "check": history.latest_checks(db, [number]).get(number),
-            "leaks": leaks.of_copy(db, number, most),
+            "leaks": leaks.of_copy(db, system.keyring, number, most),
             "links": links.of_copy(db, number)[:most],
             "downloads": links.downloads_of(db, number, most),
             "names": tokens.names(db),

@@ -1,10 +1,12 @@
 """What evidence says, and putting it into an archive. docs/evidence.md lists the members."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from sipmark.codec.key import Key
+from sipmark.errors import UnavailableError
 from sipmark.evidence import archive
 from sipmark.evidence.disclosure import disclose
 from sipmark.evidence.master_pages import only_pages, only_words_of
@@ -54,8 +56,10 @@ def write_case(
             case.add(f"{folder}/record.json", _record(each))
             case.add(f"{folder}/marks.json", {"draws": disclose(each.key, copy, layout)})
             case.add(f"{folder}/layout.npz", only_words_of(layout, shown).to_bytes())
-            if pages := only_pages(catalogue.master_file(copy.master), shown, passwords):
-                case.add(f"{folder}/master.pdf", pages)
+            # A master that is locked or lost is left out. Live text is measured by its layout.
+            with suppress(UnavailableError):
+                if pages := only_pages(catalogue.master_file(copy.master), shown, passwords):
+                    case.add(f"{folder}/master.pdf", pages)
         claims = [_claim(each, found, catalogue) for each in named]
         case.sign(named[0].key, {"found": list(found.values()), "matches": claims})
 

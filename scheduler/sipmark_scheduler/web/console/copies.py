@@ -42,7 +42,7 @@ def copies_page(
 @router.get("/copies/{number}")
 def copy_page(request: Request, site: CurrentSite, caller: Viewer, number: Id) -> Response:
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.READ)
-    shown = lookup.copy_history(site.ledger, number, _SHOWN)
+    shown = lookup.copy_history(site.system, number, _SHOWN)
     if not caller.may(Scope.READ):
         shown |= {"check": None, "leaks": None}
     own = shown["owner"] == caller.id and caller.may(Scope.ORDER)

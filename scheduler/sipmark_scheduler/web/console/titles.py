@@ -95,7 +95,11 @@ def _title_page(
     title = access.title_for(site, caller, master)
     editions = [edition["id"] for edition in title["editions"]]
     with site.ledger.read() as db:
-        leaked = leaks.of_masters(db, editions, _LEAKS_SHOWN) if caller.may(Scope.READ) else []
+        leaked = (
+            leaks.of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
+            if caller.may(Scope.READ)
+            else []
+        )
         own = may_change(db, caller, master)
         # An edition that was refused has left its title, but its reason is still owed.
         added = title_of(db, caller, request.query_params.get("added", master))

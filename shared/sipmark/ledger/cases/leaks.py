@@ -7,7 +7,9 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select
 from sipmark.jobs.contracts import Json, Kind
 from sipmark.ledger.models.cases import Case, Leak
 from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.provenance import seals
 from sipmark.ledger.queue.leases import Turn
+from sipmark.runtime.keyring import Keyring
 
 
 def record(db: Connection, turns: Sequence[Turn]) -> None:
@@ -24,8 +26,8 @@ def record(db: Connection, turns: Sequence[Turn]) -> None:
             _set(db, named, case_id=case)
 
 
-def of_copy(db: Connection, number: int, most: int) -> list[Json]:
-    return _latest(db, Copy.number == number, most)
+def of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[Json]:
+    return _latest(db, keyring, Copy.number == number, most)
 
 
 def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
@@ -33,8 +35,8 @@ def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
     return set(db.scalars(select(Copy.number).join(Leak).where(Copy.number.in_(numbers))))
 
 
-def of_masters(db: Connection, hashes: Sequence[str], most: int) -> list[Json]:
-    return _latest(db, Master.sha256.in_(hashes), most)
+def of_masters(db: Connection, keyring: Keyring, hashes: Sequence[str], most: int) -> list[Json]:
+    return _latest(db, keyring, Master.sha256.in_(hashes), most)
 
 
 def _set(db: Connection, named: set[int], **origin: object) -> None:
@@ -45,18 +47,22 @@ def _set(db: Connection, named: set[int], **origin: object) -> None:
         db.execute(insert(Leak).values(copy_id=copy, **origin))
 
 
-def _latest(db: Connection, condition: ColumnElement[bool], most: int) -> list[Json]:
+def _latest(
+    db: Connection, keyring: Keyring, condition: ColumnElement[bool], most: int
+) -> list[Json]:
     leaks = select(Leak, Copy.number, Copy.recipient, Case.name, Case.found_at, Case.status)
     leaks = leaks.join_from(Leak, Copy).join(Master).outerjoin(Case, Case.id == Leak.case_id)
+    rows = db.execute(leaks.where(condition).order_by(Leak.id.desc()).limit(most)).all()
+    altered = seals.unsound(db, keyring, {row.number for row in rows})
     return [
         {
             "at": row.created_at.isoformat(timespec="seconds"),
             "number": row.number,
-            "recipient": row.recipient,
+            "recipient": None if row.number in altered else row.recipient,
             "case": row.case_id,
             "file": row.file or row.name,
             "found_at": row.found_at,
             "status": row.status,
         }
-        for row in db.execute(leaks.where(condition).order_by(Leak.id.desc()).limit(most))
+        for row in rows
     ]

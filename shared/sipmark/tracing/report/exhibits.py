@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from sipmark.arrays import Bools, Floats
+from sipmark.errors import UnavailableError
 from sipmark.imaging.filters import resized, warped
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
@@ -115,7 +117,10 @@ class Exhibits:
     ) -> tuple[str | None, Floats, tuple[int, int]]:
         left, bottom, right, top = layout.box
         scale = _PAGE_SIDE / max(right - left, top - bottom)
-        if (page := self._master_pages.page(master, index)) is None:
+        page = None
+        with suppress(UnavailableError):  # the store has lost the master
+            page = self._master_pages.page(master, index)
+        if page is None:
             size = max(1, round(scale * (right - left))), max(1, round(scale * (top - bottom)))
             return None, scaling(scale, -scale * left, scale * top) @ np.diag([1, -1, 1]), size
         levels, to_pixels = render_master(page, layout.box, scale)
