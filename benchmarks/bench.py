@@ -49,6 +49,9 @@ class Bench:
             *COMMAND, "mark", *sources, "--out", self.out, *named, "--json", **settings
         )
 
+    def copies(self) -> list[Path]:
+        return sorted(self.out.rglob("*.pdf"))
+
     def peer(self, work: str, files: list[Path]) -> float:
         return self.time(
             sys.executable, "-m", "benchmarks.peers", work, self.scratch / "peer", *files

@@ -2,8 +2,10 @@
 
     python -m benchmarks.speed FOLDER [--book FILE] [--only first,further,...]
 
-Times are those of whole commands, start-up included; only the workers' throughput is taken from
-the ledger. Each is the median of --rounds runs in which sipmark and its peer take turns.
+Times are those of whole commands. A time for each copy is the difference between a long and a
+short run, and the workers' throughput is taken from the ledger.
+
+Each figure is the median of --rounds runs in which sipmark and its peer take turns.
 """
 
 import argparse
@@ -24,7 +26,8 @@ Row = tuple[str, str, str, str]
 
 
 def beside(work: str, peer: str, times: tuple[float, float, float]) -> Row:
-    return work, f"{times[0]:.2f} s", f"{peer}: {times[1]:.2f} s", f"{times[2]:.2f}"
+    ours, theirs = (f"{t:.2f} s" if t > 0.5 else f"{1000 * t:.1f} ms" for t in times[:2])
+    return work, ours, f"{peer}: {theirs}", f"{times[2]:.2f}"
 
 
 def first(bench: Bench) -> Iterator[Row]:
@@ -35,7 +38,7 @@ def first(bench: Bench) -> Iterator[Row]:
     work = f"First copy of {len(bench.titles)} titles"
     yield beside(work, "PyMuPDF `insert_text`", bench.medians(run))
     sizes = {title.name: title.stat().st_size for title in bench.titles}
-    growth = [copy.stat().st_size / sizes[copy.name] - 1 for copy in bench.out.rglob("*.pdf")]
+    growth = [copy.stat().st_size / sizes[copy.name] - 1 for copy in bench.copies()]
     yield (
         "Growth in size",
         f"median {statistics.median(growth):.1%}, most {max(growth):.1%}",
@@ -45,22 +48,35 @@ def first(bench: Bench) -> Iterator[Row]:
 
 
 def further(bench: Bench) -> Iterator[Row]:
+    """A run of few copies is taken from one of many, which leaves out both sides' start-up."""
+    few, many = 20, 220
+
     def run() -> tuple[float, float]:
         bench.mark([bench.book], range(1))
-        return bench.mark([bench.book], range(1, 201)), bench.peer("overlay", [bench.book] * 200)
+        short = bench.mark([bench.book], range(1, 1 + few))
+        ours = bench.mark([bench.book], range(1 + few, 1 + few + many)) - short
+        theirs = [bench.peer("overlay", [bench.book] * count) for count in (few, many)]
+        return ours / (many - few), (theirs[1] - theirs[0]) / (many - few)
 
-    work = f"200 further copies of a book of {page_count(bench.book)} pages"
+    work = f"Each further copy of a book of {page_count(bench.book)} pages"
     yield beside(work, "pikepdf `add_overlay`", bench.medians(run))
 
 
 def audit(bench: Bench) -> Iterator[Row]:
-    def run() -> tuple[float, float]:
-        bench.mark(bench.titles, range(5))
-        copies = list(bench.out.rglob("*.pdf"))
-        return bench.time(*COMMAND, "audit", "--json"), bench.peer("resave", copies)
+    """Each title has one copy in the first audit, and `each` in the second."""
+    each = 26
 
-    work = f"Audit of {5 * len(bench.titles)} copies"
-    yield beside(work, "pikepdf open and save", bench.medians(run))
+    def timed(readers: range) -> tuple[float, float]:
+        bench.mark(bench.titles, readers)
+        bench.time(*COMMAND, "audit", "--json")  # a master's first audit also searches it
+        return bench.time(*COMMAND, "audit", "--json"), bench.peer("resave", bench.copies())
+
+    def run() -> tuple[float, float]:
+        short, long = timed(range(1)), timed(range(1, each))
+        more = (each - 1) * len(bench.titles)
+        return (long[0] - short[0]) / more, (long[1] - short[1]) / more
+
+    yield beside("Each audited copy", "pikepdf open and save", bench.medians(run))
 
 
 def workers(bench: Bench) -> Iterator[Row]:

@@ -8,6 +8,7 @@ from pikepdf import Dictionary, Name
 from sipmark.errors import RefusedError
 from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, prepare
 from sipmark.methods.formats import METHODS
+from sipmark.methods.graph import GRAPH
 from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf import template
 from sipmark.pdf.layout import Layout
@@ -192,3 +193,10 @@ def test_a_copy_is_the_same_in_chunks_of_any_size(library, master, tmp_path, mon
             stencil.write_copy(library.key, each, tmp_path / "again.pdf")
 
     assert (tmp_path / "again.pdf").read_bytes() == copy.read_bytes()
+
+
+def test_a_graph_is_taken_for_its_own_number_only(library, master):
+    number, copy = library.mark(master, methods=("graph",))
+    with view_pdf(copy) as document:
+        assert GRAPH.has_in_objects(document, library.key, number)
+        assert not GRAPH.has_in_objects(document, library.key, number + 1)

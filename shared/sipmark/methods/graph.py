@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache, partial
 
 import numpy as np
 import pymupdf
@@ -44,14 +45,21 @@ class Graph(Method):
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
         label = str(plan["label"]).encode()
-        for holes, sip in zip(plan["holes"].tolist(), tagged_frames(key, number), strict=True):
+        for holes, graph in zip(plan["holes"].tolist(), _graphs(key, number), strict=True):
             names = [b"%d 0 R" % template.object_number[hole] for hole in holes]
-            for hole, lower in zip(holes, rpg.references(rpg.encode(sip)), strict=True):
+            for hole, lower in zip(holes, graph, strict=True):
                 listed = b" ".join(names[node] for node in lower)
                 yield template.object_filling(hole, b"<<%b[%b]>>" % (label, listed))
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
-        return any(tag.number == number for tag in self.read_objects(copy, (), [key]))
+        return self.has_in_objects(copy, key, number)
+
+    def has_in_objects(self, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        """Comparing the graphs with known ones takes half as long as decoding them."""
+        return any(
+            all(map(partial(_is_chain, copy), heads, _graphs(key, number)))
+            for heads in _heads_of_tree(copy)
+        )
 
     def read_objects(
         self, document: pymupdf.Document, pages: Iterable[int], keys: Sequence[Key]
@@ -85,6 +93,22 @@ class UnlabelledGraph(Graph):
 
 GRAPH = Graph()
 UNLABELLED_GRAPH = UnlabelledGraph()
+
+
+@lru_cache(maxsize=1)  # a copy is read back right after it is written
+def _graphs(key: Key, number: int) -> list[list[list[int]]]:
+    """By frame and node: the lower nodes that it refers to, of which the first is the next."""
+    return [rpg.references(rpg.encode(sip)) for sip in tagged_frames(key, number)]
+
+
+def _is_chain(document: pymupdf.Document, head: int, graph: list[list[int]]) -> bool:
+    objects, found = [head], [_references(_text(document, head))]
+    while found[-1] and len(objects) < _NODES:
+        objects.append(found[-1][0])
+        found.append(_references(_text(document, objects[-1])))
+    objects.reverse()
+    whole = len(set(objects)) == _NODES
+    return whole and found[::-1] == [[objects[node] for node in lower] for lower in graph]
 
 
 def _add_chains(master: OpenMaster, heads_label: str, label: str) -> tuple[Object, Plan]:
@@ -163,7 +187,7 @@ def _heads(document: pymupdf.Document, texts: list[str], depth: int) -> set[Head
 
 
 def _references(text: str) -> list[int]:
-    return [int(target) for target in _REFERENCE.findall(text)]
+    return list(map(int, _REFERENCE.findall(text)))
 
 
 def _text(document: pymupdf.Document, target: int) -> str:

@@ -106,6 +106,10 @@ class Method(ABC):
         """Tags in the objects of the file and of these pages. No page's content is read."""
         return ()
 
+    def has_in_objects(self, copy: pymupdf.Document, key: Key, number: int) -> bool:
+        """Whether the objects of a copy, which no other program has saved, give this number."""
+        return any(tag.number == number for tag in self.read_objects(copy, (), [key]))
+
     def read_page(self, page: pymupdf.Page, keys: Sequence[Key]) -> Iterable[Tag]:
         """Tags in what a page draws."""
         return ()

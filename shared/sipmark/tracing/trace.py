@@ -5,7 +5,6 @@ import time
 from collections.abc import Collection, Container, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 from sipmark.pdf.viewing import view_pdf
@@ -147,10 +146,9 @@ def holds_mark(
     keys = [key for key in catalogue.keys() if key.id == copy.key_id]  # noqa: SIM118
     methods = [copy.format.methods[name] for name in copy.methods]
     with view_pdf(file, passwords) as document:
-        tags = chain(
-            (tag for method in methods for tag in method.read_objects(document, (), keys)),
-            (tag for method in methods for tag in method.read_page(document[0], keys)),
-        )
+        if any(m.has_in_objects(document, key, copy.number) for m in methods for key in keys):
+            return True
+        tags = (tag for method in methods for tag in method.read_page(document[0], keys))
         if any(tag.number == copy.number for tag in tags):
             return True
     with FoundFile(file, passwords) as found:

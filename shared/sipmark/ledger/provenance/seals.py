@@ -5,9 +5,10 @@ whose order changes gets a further seal, and the latest counts.
 """
 
 from collections.abc import Collection, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Select, bindparam, func, insert, select, update
 
 from sipmark.evidence.seals import Issue, Json, Seal, signer_of
 from sipmark.ledger.database import Ledger
@@ -58,7 +59,7 @@ def change(db: Connection, keyring: Keyring, copy_id: int, changes: Json) -> Non
 
 def fault(db: Connection, keyring: Keyring, number: int) -> str | None:
     """Why this copy's record cannot be trusted, if it cannot."""
-    row = db.execute(_records(Copy.number == number)).first()
+    row = db.execute(_record_by_number(), {"number": number}).first()
     return _fault(row, keyring) if row else ALTERED
 
 
@@ -164,6 +165,12 @@ def _records(*which: ColumnElement[bool]) -> Select[*tuple[Any, ...]]:
         .where(Copy.number.is_not(None), *which)
         .order_by(Copy.id)
     )
+
+
+@cache
+def _record_by_number() -> Select[*tuple[Any, ...]]:
+    """Building the statement takes longer than running it, and an audit asks for every copy."""
+    return _records(Copy.number == bindparam("number"))
 
 
 def _issue(row: Any) -> Issue:
