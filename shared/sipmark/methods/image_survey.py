@@ -9,14 +9,14 @@ from dataclasses import replace
 from math import hypot, sqrt
 
 import pymupdf
-from pikepdf import Pdf, Stream
+from pikepdf import Dictionary, Pdf, Stream
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.methods.page_images import PageImages, Picture
 from sipmark.pdf.images import samples
 from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.images.jpeg import Jpeg
-from sipmark.pdf.images.placement import DrawnImage, drawn_images
+from sipmark.pdf.images.placement import DrawnImage, ListedImages, drawn_images, pixels_of
 from sipmark.pdf.layout import Box, Layout, PageLayout
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.viewing import VIEWER_ERRORS, covered_share, upright
@@ -26,7 +26,7 @@ _COVER, _COVER_BEHIND_TEXT = 0.4, 0.8
 _MUCH_TEXT = 80  # words
 _IMAGE_TITLE = 4  # one page in so many, at least, is made of images
 _MOST_USES = 2  # an image behind the text of more pages is a backdrop
-_FEWEST_PIXELS = 64 * 64
+_FEWEST_PIXELS, _FEWEST_PAGE_PIXELS = 64 * 64, 256 * 256  # in one image, and in all of a page
 _CELLS_A_SIDE = 45  # of a square page
 _EDGE_SHARE = 14  # the edges of cells may cost one byte of a JPEG in so many
 _PROGRESSIVE_EDGE_SHARE = 22  # such a JPEG also grows by being coded in one scan
@@ -79,8 +79,14 @@ def _image_pages(layout: Layout, pdf: Pdf, view: pymupdf.Document) -> dict[int, 
         cover = _COVER_BEHIND_TEXT if layout.word_counts[index] >= _MUCH_TEXT else _COVER
         return sum(image.share_of(layout.page(index).box) for image in images) >= cover
 
-    for index, page in enumerate(pdf.pages[: view.page_count]):
-        images = [image for image in drawn_images(page.obj) if _pixels(image) >= _FEWEST_PIXELS]
+    pages = [page.obj for page in pdf.pages[: view.page_count]]
+    likely = _likely_pages(layout, pages)
+    for done, index in enumerate(likely):
+        if _IMAGE_TITLE * (len(drawn) + len(likely) - done) < len(layout):
+            return {}
+        images = [
+            each for each in drawn_images(pages[index]) if pixels_of(each.stream) >= _FEWEST_PIXELS
+        ]
         if images and is_made_of(index, images):
             drawn[index] = images
         elif not layout.word_counts[index] and _shows_only_images(view, index):
@@ -94,18 +100,23 @@ def _image_pages(layout: Layout, pdf: Pdf, view: pymupdf.Document) -> dict[int, 
     return drawn if _IMAGE_TITLE * len(drawn) >= len(layout) else {}
 
 
+def _likely_pages(layout: Layout, pages: list[Dictionary]) -> list[int]:
+    """Reading what a page draws is slow, and most titles are ruled out by their resources."""
+    listed, bare = ListedImages(), layout.word_counts[: len(pages)] == 0
+    enough = [listed.pixels_in(page) >= _FEWEST_PAGE_PIXELS for page in pages]
+    # A logo on every page is one image, and can make up only so many pages of text.
+    wholes = sum(min(count / _FEWEST_PAGE_PIXELS, 1) for count in listed.pixels.values())
+    if _IMAGE_TITLE * (bare.sum() + _MOST_USES * wholes) < len(layout):
+        return []
+    return [index for index in range(len(pages)) if bare[index] or enough[index]]
+
+
 def _shows_only_images(view: pymupdf.Document, index: int) -> bool:
     """A viewer also finds the images that cannot be marked: inline ones, and tiny tiles."""
     try:
         return covered_share(upright(view, index), "im") >= _COVER_BEHIND_TEXT
     except VIEWER_ERRORS:
         return False
-
-
-def _pixels(image: DrawnImage) -> int:
-    """A mask may be much finer than its image."""
-    streams = image.stream, samples.bilevel_mask(image.stream) or image.stream
-    return max(each.get_int("/Width", 0) * each.get_int("/Height", 0) for each in streams)
 
 
 class _Pictures:

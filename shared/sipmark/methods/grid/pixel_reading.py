@@ -12,7 +12,7 @@ from sipmark.pdf.images.cells import ImageCells
 
 _KNOTS = np.array([0, 16, 32, 64, 96, 128, 160, 192, 216, 232, 244, 255], np.float32)
 _FITTED_PIXELS = 40_000
-_LEAST_NOISE = 1.0  # grey levels
+_LEAST_NOISE = 1.5  # grey levels
 _MOST_CHANGE = 3  # grey levels
 
 
@@ -25,7 +25,7 @@ def read_cells(view: Registered, images: tuple[ImageCells, ...]) -> tuple[Ints, 
 
 
 def _darkening(view: Registered) -> tuple[Floats, Floats]:
-    """By pixel: how many of the master's levels darker the picture is, and the precision of that.
+    """By pixel: how much darker than the master the picture is, and the precision of that.
 
     The picture is first explained as far as it can be without any mark: by a tone curve, by being
     sharper or softer than the master, and by light that changes slowly over the page.
@@ -58,9 +58,12 @@ def _darkening(view: Registered) -> tuple[Floats, Floats]:
         miss = floor * light - picture - 4
         # Glare adds light, and renderers differ in how they turn colours grey.
         miss -= _smooth(trust * miss, 24) / (_smooth(trust, 24) + 1e-6)
-        trust = seen / (_LEAST_NOISE**2 + blurred(miss * miss, 2))
+        # Over a smaller area, the mark itself would pass for noise.
+        trust = seen / (_LEAST_NOISE**2 + blurred(miss * miss, 6))
     slope = np.gradient(curve).astype(np.float32)[levels] * light
-    return miss * slope / (slope**2 + 1e-4), trust * slope**2
+    # Ink was changed by more than the paper around it.
+    amount = 0.5 + 1.5 * ((255 - master) / 128).clip(0, 1)
+    return miss * slope / (slope**2 + 1e-4) / (2 * amount), trust * (slope * amount) ** 2
 
 
 def _through(curve: Floats, levels: Floats) -> Floats:

@@ -17,7 +17,7 @@ from sipmark.pdf.images.jpeg import Jpeg
 # Grey levels between the versions, the strongest choice first: in a plain block of 8 by 8 pixels,
 # in a busy one, and in one with ink on white paper. Detail hides a change, and ink hides more.
 _STRENGTHS = ((2, 4, 8), (2, 4, 6), (2, 4, 4), (2, 2, 2), (0, 2, 2))
-_MOST_PLAIN_STEP = 4
+_MOST_PLAIN_STEP, _MOST_LIGHTENING = 4, 6
 _BUSY, _INKED = 24, 128  # from a block's darkest pixel to its lightest
 _DARK_SHARE = 5 / 11
 _MOST_ERROR = 255**2 / 10**4.03  # mean squared: 40 dB, and a little for the luck of a copy
@@ -81,7 +81,9 @@ def _changes(levels: Bytes, lightening: Ints, unit: float) -> Iterator[tuple[Flo
         # Bare margins stay bare, unless they are most of the page.
         if (white | black).mean() < 0.5:
             total[white | black] = 0
-        up = np.where(white, 0, np.where(black, total, total // 2))
+        # White paper gets no lighter, so lightening an inked block changes only its ink.
+        ups = np.append(steps[:2] // 2, min(-(-5 * steps[2] // 8), _MOST_LIGHTENING // unit))
+        up = np.where(white, 0, np.where(black, total, ups[kind]))
         yield up * unit, (up - total) * unit
 
 

@@ -13,6 +13,7 @@ from sipmark.pdf import limits
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.content.states import IDENTITY, multiply
 from sipmark.pdf.images.cells import Matrix
+from sipmark.pdf.images.samples import bilevel_mask
 from sipmark.pdf.layout import Box
 from sipmark.pdf.opening import entry, numbers
 
@@ -35,6 +36,34 @@ class DrawnImage:
         return float(inside.clip(0).prod() / (high - low).prod())
 
 
+def pixels_of(image: Stream) -> int:
+    """A mask may be much finer than its image."""
+    streams = image, bilevel_mask(image) or image
+    return max(each.get_int("/Width", 0) * each.get_int("/Height", 0) for each in streams)
+
+
+class ListedImages:
+    """The images in resources, which is far quicker to find out than what is drawn."""
+
+    def __init__(self) -> None:
+        self.pixels: dict[tuple[int, int], int] = {}  # by each image that was met
+        self._known: dict[tuple[int, int], int] = {}  # pages may share their resources
+
+    def pixels_in(self, holder: Object, depth: int = 0) -> int:
+        """Of a page or a form, with the forms that it may draw."""
+        resources = entry(holder, "/Resources")
+        objects = entry(resources, "/XObject")
+        identity = next((e.objgen for e in (objects, resources) if e.is_indirect), holder.objgen)
+        if identity not in self._known and depth <= _MOST_DEPTH:
+            self._known[identity] = 0
+            for each in (each for each in objects.values() if isinstance(each, Stream)):
+                if "/Width" in each:
+                    self.pixels[each.objgen] = pixels_of(each)
+                own = self.pixels.get(each.objgen) or self.pixels_in(each, depth + 1)
+                self._known[identity] += own
+        return self._known.get(identity, 0)
+
+
 def drawn_images(page: Object) -> list[DrawnImage]:
     """In the order of drawing. A page of very many draws, or a broken one, gives none."""
     try:
@@ -54,7 +83,8 @@ def _draws(
     if not len(objects) or depth > _MOST_DEPTH:
         return
     streams = [holder] if isinstance(holder, Stream) else content_streams(holder)
-    if sum(len(stream.read_bytes()) for stream in streams) > limits.MOST_READ_BYTES // 8:
+    content = b"".join(stream.read_bytes() for stream in streams)
+    if b"Do" not in content or len(content) > limits.MOST_READ_BYTES // 8:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
