@@ -14,6 +14,7 @@ from sipmark.pdf.layout import Layout, PageLayout, Words
 from sipmark.tracing.catalogue import Posting
 from sipmark.tracing.locating import locate
 
+A4 = (0, 0, 595, 842)
 TURNED = np.array([[0.3, 0.4, 50], [0.4, -0.3, 900], [0, 0, 1]])
 
 
@@ -52,7 +53,7 @@ class Shelf:
         self.fingerprints = fingerprints
         self.prepared, self.rows, self.opened = {}, [], set()
         for name, pages in titles.items():
-            layouts = [PageLayout((0, 0, 595, 842), p, np.empty(0, int), 0, False) for p in pages]
+            layouts = [PageLayout(A4, p, np.arange(0, len(p) - 1, 3), 0, False) for p in pages]
             self.prepared[name] = Layout.of(layouts)
             rows = zip(*fingerprints(self.prepared[name], None, ""), strict=True)
             self.rows += [Posting(int(key), name, int(page)) for key, page in rows]

@@ -4,13 +4,16 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.filters import blurred, closed, eroded, resized
+from sipmark.imaging.filters import blurred, closed, eroded, opened, resized
 
 _DETAIL_PIXELS = 2_000_000
 # In sides of a square as large as the picture.
 _BROAD, _STROKE, _GRAIN = 1 / 60, 1 / 170, 1 / 2200
 _STREAK_DOWN, _STREAK_ACROSS = 1 / 30, 1 / 12
 _FAINT = 0.25  # of the ink of a letter's stroke
+_RULE, _CROSSING = 15, 3  # pixels: the least length, and the widest thing that may interrupt it
+_RULED = 0.1  # of all ink
+_HAIRLINE_EXCESS = 0.4  # of their darkness
 
 
 def darkness_of_detail(picture: Bytes) -> float:
@@ -55,6 +58,20 @@ def ink_under_dirt(picture: Bytes) -> Floats:
     ink = _against(paper.astype(np.float32), smooth)
     ink -= _FAINT * np.quantile(ink[::3, ::3], 0.997)
     return ink.clip(0, 1, out=ink)
+
+
+def with_fainter_hairlines(picture: Bytes) -> Bytes | None:
+    """Undo a viewer's widening of thin rules to a whole pixel. None if there are hardly any."""
+    rules = np.zeros_like(picture)
+    for across, down in ((1, 0), (0, 1)):
+        thin = closed(picture, 3 * down, 3 * across) - picture
+        bridged = closed(thin, _CROSSING * across, _CROSSING * down)
+        long = opened(bridged, _RULE * across, _RULE * down)
+        rules = np.maximum(rules, np.minimum(thin, long))
+    paper = np.median(picture[::9, ::9])
+    if rules.mean() <= _RULED * abs(picture[::3, ::3] - paper).mean():
+        return None
+    return picture + (rules * _HAIRLINE_EXCESS).astype(np.uint8)
 
 
 def _against(paper: Floats, picture: Bytes) -> Floats:

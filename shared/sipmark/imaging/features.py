@@ -7,14 +7,15 @@ index.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 
 import cv2
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints
-from sipmark.imaging.filters import blurred
+from sipmark.imaging.filters import dilated
 
 _FINEST = 1.6  # pixels: the blur at which an octave begins
 _LEVELS = 3  # in an octave
@@ -52,17 +53,18 @@ def find_features(levels: Floats, most: int) -> Features:
             Features(places * step, sizes * step, abs(strengths) ** 0.5 * clearness, looks)
         )
     found = Features(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+    found = replace(found, looks=found.looks.astype(np.float32))
     return found[np.argsort(-found.strengths, kind="stable")]
 
 
 def _octaves(levels: Floats) -> Iterator[tuple[int, list[Floats]]]:
     """For each halving of the picture: the size of its pixels, and ever more blurred versions."""
-    image, step = blurred(levels, (_FINEST**2 - 0.5**2) ** 0.5), 1
+    image, step = _blurred(levels, (_FINEST**2 - 0.5**2) ** 0.5), 1
     while min(image.shape) > _REACH * _FINEST:
         stack = [image]
         for level in range(_LEVELS + 2):
             blur = _FINEST * 2 ** (level / _LEVELS)
-            stack.append(blurred(stack[-1], blur * (4 ** (1 / _LEVELS) - 1) ** 0.5))
+            stack.append(_blurred(stack[-1], blur * (4 ** (1 / _LEVELS) - 1) ** 0.5))
         yield step, stack
         image, step = np.ascontiguousarray(stack[_LEVELS][::2, ::2]), step * 2
 
@@ -73,24 +75,26 @@ def _spots(stack: list[Floats], most: int) -> tuple[Floats, Floats, Floats]:
     A quadratic through each extreme and its neighbours gives the fractions of a pixel and of a
     level. Its weakest curvature is the strength, as a spot on an edge could slide along it.
     """
-    changes = np.diff(stack, axis=0)
+    changes = np.empty((len(stack) - 1, *stack[0].shape), np.float32)
+    for change, (finer, coarser) in zip(changes, pairwise(stack), strict=True):
+        np.subtract(coarser, finer, out=change)
     heights = abs(changes)
-    peaks = []
+    peaks = np.zeros(changes.shape, bool)
     for at in range(1, _LEVELS + 1):
-        around = cv2.dilate(heights[at - 1 : at + 2].max(axis=0), np.ones((3, 3), np.uint8))
-        y, x = np.nonzero((heights[at] >= np.maximum(around, _FAINTEST))[4:-4, 4:-4])
-        peaks.append(np.stack([x + 4, y + 4, np.full(len(x), at)], axis=1))
-    points = np.concatenate(peaks)
-    sign = np.sign(changes[tuple(points.T[::-1])])
+        around = dilated(np.maximum.reduce(heights[at - 1 : at + 2]), 3, 3)
+        peaks[at, 4:-4, 4:-4] = ((heights[at] >= around) & (around >= _FAINTEST))[4:-4, 4:-4]
+    flat, offsets = changes.ravel(), np.flatnonzero(peaks)
+    points = np.stack(np.unravel_index(offsets, changes.shape)[::-1], axis=1)
+    sign = np.sign(flat[offsets])
 
-    def beside(offset: Ints) -> Floats:
-        return np.asarray(sign * changes[tuple((points + offset).T[::-1])], float)
+    def beside(step: int) -> Floats:
+        return np.asarray(sign * flat[offsets + step], float)
 
-    axes = np.eye(3, dtype=int)
+    axes = 1, changes.shape[2], changes[0].size
     slopes = np.stack([beside(a) - beside(-a) for a in axes], axis=1) / 2
     curves = np.empty((len(points), 3, 3))
     for i, a in enumerate(axes):
-        curves[:, i, i] = 2 * beside(0 * a) - beside(a) - beside(-a) + 1e-6
+        curves[:, i, i] = 2 * beside(0) - beside(a) - beside(-a) + 1e-6
         for j, b in enumerate(axes[:i]):
             twist = beside(a - b) + beside(b - a) - beside(a + b) - beside(-a - b)
             curves[:, i, j] = curves[:, j, i] = twist / 4
@@ -114,11 +118,21 @@ def _surroundings(stack: list[Floats], places: Floats, level: Floats, sizes: Flo
     maps = points.astype(np.complex64).view(np.float32).reshape(len(places), len(pattern), 2)
     samples, nearest = np.empty(points.shape), level.round().astype(int)
     for at in np.unique(nearest).tolist():
-        detail = stack[at] - blurred(stack[at], 2 * _FINEST * 2 ** (at / _LEVELS))
-        samples[nearest == at] = cv2.remap(
-            detail, maps[nearest == at], None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE
-        )
+        own = nearest == at
+        coarse = _blurred(stack[at][::2, ::2], _FINEST * 2 ** (at / _LEVELS))
+        samples[own] = _sampled(stack[at], maps[own]) - _sampled(coarse, maps[own] / 2)
     return samples.reshape(-1, _RINGS, _SPOKES)
+
+
+def _blurred(image: Floats, sigma: float) -> Floats:
+    """With a kernel of a stated size, which is shorter than OpenCV would choose."""
+    side = 2 * round(3 * sigma) + 1
+    return np.asarray(cv2.GaussianBlur(image, (side, side), sigma), np.float32)
+
+
+def _sampled(image: Floats, maps: Floats) -> Floats:
+    values = cv2.remap(image, maps, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    return np.asarray(values, np.float32)
 
 
 def _looks(surroundings: Floats, signs: Floats) -> tuple[Floats, Floats]:

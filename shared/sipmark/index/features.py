@@ -17,13 +17,13 @@ from sipmark.index.signs import sign_fingerprints, sign_probes
 from sipmark.pdf.layout import Box
 
 KIND = 4
-FEATURES_A_PAGE = 64
+FEATURES_A_PAGE = 96
 PAGE_PIXELS = 160_000
 _ZOOM = 2  # at the size of a thumbnail, a renderer draws hairlines far too heavy
 _FOUND_AN_OCTAVE = 300
 _PAGE_ASPECT = 2  # a longer page counts as several
 _MOST_LENGTHS = 32
-_UNCERTAIN_BITS = 6
+_PROBES = 64  # for each feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +54,18 @@ def feature_fingerprints(page: Pictured) -> Ints:
 
     What recurs on one page, such as the end of a line, is on many other pages too.
     """
-    features = page.features[: 8 * round(FEATURES_A_PAGE * min(page.lengths, 8))]
+    features = page.features[: 5 * round(FEATURES_A_PAGE * min(page.lengths, 8))]
     if not len(features):
         return np.empty(0, np.int64)
-    signs = np.sign(features.looks).astype(np.float32)
+    signs = np.sign(features.looks)
     likeness = signs @ signs.T / TERMS - 2 * np.eye(len(signs), dtype=np.float32)
     rarity = 1 - np.sort(likeness, axis=1)[:, -3:].mean(axis=1)
     firmness = np.minimum(abs(features.looks), 0.6).mean(axis=1)
-    merits = features.strengths * firmness**8 * rarity**4
+    merits = features.strengths**2 * firmness**8 * rarity**4
     best = np.argsort(-merits, kind="stable")[: round(FEATURES_A_PAGE * page.lengths)]
     return sign_fingerprints(features.looks[best], KIND)
 
 
 def feature_probes(features: Features) -> Ints:
     """(features, probes): the fingerprints to look up for each of a picture's features."""
-    return sign_probes(features.looks, KIND, _UNCERTAIN_BITS)
+    return sign_probes(features.looks, KIND, _PROBES)

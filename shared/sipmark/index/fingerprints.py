@@ -19,6 +19,7 @@ SPARSE_PAGE = 24  # words
 MOST_PAGES_A_FINGERPRINT = 32
 _PAGES_AT_ONCE = 100
 _WORDS_A_PHRASE = 8  # so that three lines hold several
+_WORDS_A_GAP = 4
 _FEWEST_GAPS = 20  # a picture of an untinted page with fewer would say next to nothing
 _UNIFORM_TITLE = 1 / 3  # of its marked pages
 _PHRASES_FOR_LIVE_TEXT = 16
@@ -49,11 +50,10 @@ def dense_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     rows = list(
         _drawn(layout, np.flatnonzero(layout.tinted | uniform), master, password, _features)
     )
-    most = np.where(
-        uniform,
-        _PHRASES_FOR_LIVE_TEXT,
-        np.maximum(PHRASES_A_PAGE, layout.word_counts // _WORDS_A_PHRASE),
-    )
+    # A few lines of a page with hardly any gaps, such as a score, would say nothing.
+    words_with_gaps = np.minimum(layout.word_counts, _WORDS_A_GAP * layout.gap_counts)
+    most = np.maximum(PHRASES_A_PAGE, words_with_gaps // _WORDS_A_PHRASE)
+    most[uniform] = _PHRASES_FOR_LIVE_TEXT
     for pieces, piece_pages in _batches(layout):
         words, firsts = unbroken(pieces, piece_pages)
         pages = piece_pages[firsts]
@@ -73,6 +73,11 @@ def every_phrase(layout: Layout) -> Rows:
         phrases = LONG.phrases(next_words(words, pages[firsts]))
         rows.append((LONG.fingerprints(LONG.shapes(words, phrases)), pages[firsts][phrases[:, 0]]))
     return _deduplicate_and_cap(rows)
+
+
+def pages_with_features(layout: Layout) -> Ints:
+    """The pages of a format 2 layout that a picture may find by their features alone."""
+    return np.flatnonzero(layout.tinted | _uniform_pages(layout))
 
 
 def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:

@@ -21,7 +21,7 @@ _ZOOM = 3  # at the size of a thumbnail, a renderer draws hairlines far too heav
 _KINDS = np.array([2, 3])
 _KEYS, _BITS = 2, 30  # fingerprints for each strip, and bits in each
 _FREQUENCIES = 8  # each way
-_UNCERTAIN_BITS = 4
+_PROBES = 16  # for each fingerprint
 _BLANK = 0.02  # grey levels
 _MOST_ASPECT = 8
 
@@ -63,8 +63,8 @@ def strip_fingerprints(small: Floats, tops: Ints) -> tuple[Ints, Ints]:
 def strip_probes(small: Floats) -> tuple[Ints, Ints]:
     """The fingerprints to look up for a strip at every row of `small`, and the row of each."""
     coefficients, tops = _coefficients(small, np.arange(len(small) - HEIGHT + 1))
-    probes = sign_probes(coefficients, _KINDS, _UNCERTAIN_BITS)
-    return probes.ravel(), tops.repeat(_KEYS << _UNCERTAIN_BITS)
+    probes = sign_probes(coefficients, _KINDS, _PROBES)
+    return probes.ravel(), tops.repeat(_KEYS * _PROBES)
 
 
 def _coefficients(small: Floats, tops: Ints) -> tuple[Floats, Ints]:

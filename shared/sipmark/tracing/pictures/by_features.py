@@ -1,5 +1,6 @@
 """Finding the masters' pages in a picture by its local features."""
 
+import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -13,6 +14,7 @@ from sipmark.imaging.features import TERMS, Features, find_features
 from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
 from sipmark.index.features import Pictured, feature_probes, lengths_of, page_features
+from sipmark.index.fingerprints import pages_with_features
 from sipmark.methods.formats import FORMAT_1
 from sipmark.pdf.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import Catalogue, newest_layout
@@ -21,6 +23,7 @@ from sipmark.tracing.pictures.masters import MasterPages
 from sipmark.tracing.verdict import Placement
 
 MOST_PAGES = 300  # that are compared one by one
+_SECONDS_FOR_INDEXED = 4  # of the processor, for a picture
 _PICTURE_PIXELS = 450_000
 _MOST_LENGTHS = 6
 _FOUND_AN_OCTAVE = 700
@@ -33,6 +36,8 @@ _FEWEST_AGREEING = 6
 _LEAST_SHARE, _LEAST_LIVE_SHARE, _CONVINCING_SHARE = 0.08, 0.2, 0.5
 # Slides of one deck share much, so a rival page must be nearly as good as the best.
 _RIVAL_SHARE = 0.85
+
+_kept_features: dict[tuple[str, int], Pictured] = {}  # by master and page, the oldest first
 
 
 def picture_features(picture: Bytes, pixels: int = _PICTURE_PIXELS) -> Pictured:
@@ -89,9 +94,9 @@ def place_features(
 def place_one_by_one(
     picture: Pictured, master_pages: MasterPages, masters: Collection[str]
 ) -> list[Placement]:
-    """Compare the picture with each page of these masters that the index has no features of."""
+    """Compare the picture with each page of these masters that words may not find."""
     finds = []
-    for master, index in islice(_unindexed_pages(master_pages, masters), MOST_PAGES):
+    for master, index in islice(_wordless_pages(master_pages, masters), MOST_PAGES):
         find, share = _compare(picture, master_pages, master, index)
         if find and share >= _LEAST_SHARE:
             finds.append(find)
@@ -100,26 +105,48 @@ def place_one_by_one(
     return best_placements(finds, len(picture.features), _RIVAL_SHARE)
 
 
-def _unindexed_pages(
+def _wordless_pages(
     master_pages: MasterPages, masters: Collection[str]
 ) -> Iterator[tuple[str, int]]:
-    """The tinted pages of masters with only format 1's rows. The index finds all others."""
+    """First those whose features are not in the index, and then for a short time the others."""
+    indexed = []
     for master in sorted(masters):
         for format, layout in islice(master_pages.catalogue.layouts(master).items(), 1):
             if format.fingerprints == FORMAT_1.fingerprints:
                 yield from ((master, index) for index in np.flatnonzero(layout.tinted).tolist())
+            else:
+                indexed.append((master, layout))
+    deadline = time.process_time() + _SECONDS_FOR_INDEXED
+    for master, layout in indexed:
+        for index in pages_with_features(layout).tolist():
+            if time.process_time() > deadline:
+                return
+            yield master, index
+
+
+def _features_of(master_pages: MasterPages, master: str, index: int) -> Pictured | None:
+    """They are kept, since each page of a found scan may be compared with the same pages."""
+    if (shown := master_pages.page(master, index)) is None:
+        return None
+    if (master, index) not in _kept_features:
+        box = newest_layout(master_pages.catalogue, master).page(index).box
+        try:
+            _kept_features[master, index] = page_features(shown, box)
+        except VIEWER_ERRORS:
+            return None
+    page = _kept_features[master, index]
+    if len(_kept_features) > MOST_PAGES:
+        del _kept_features[next(iter(_kept_features))]
+    return page
 
 
 def _compare(
     picture: Pictured, master_pages: MasterPages, master: str, index: int
 ) -> tuple[Find | None, float]:
     """Where the page lies in the picture, and the share of its features there that agree."""
-    shown = master_pages.page(master, index)
-    if shown is None or len(picture.features) < _FEWEST_AGREEING:
+    if len(picture.features) < _FEWEST_AGREEING:
         return None, 0
-    try:
-        page = page_features(shown, newest_layout(master_pages.catalogue, master).page(index).box)
-    except VIEWER_ERRORS:
+    if (page := _features_of(master_pages, master, index)) is None:
         return None, 0
     if (fit := _fit(page.features, picture.features)) is None:
         return None, 0
@@ -139,7 +166,7 @@ def _fit(own: Features, found: Features) -> tuple[Floats, Ints] | None:
     """
     if len(own) < _FEWEST_AGREEING:
         return None
-    likeness = own.looks.astype(np.float32) @ found.looks.T.astype(np.float32) / TERMS
+    likeness = own.looks @ found.looks.T / TERMS
     likest = likeness.argmax(axis=1)
     mutual = likeness.argmax(axis=0)[likest] == np.arange(len(own))
     ours = np.flatnonzero(mutual & (likeness.max(axis=1) > _ALIKE))

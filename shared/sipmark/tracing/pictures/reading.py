@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from sipmark.arrays import Bytes
+from sipmark.imaging.cleaning import with_fainter_hairlines
 from sipmark.imaging.registration import register
 from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
@@ -58,6 +59,9 @@ def _attempts(
     yield from islice(by_words, 1)
     features = picture_features(picture)
     yield [Sighting(placement) for placement in place_features(features, master_pages, masters)]
+    if (fainter := with_fainter_hairlines(picture)) is not None:
+        placements = place_features(picture_features(fainter), master_pages, masters)
+        yield [Sighting(placement) for placement in placements]
     yield from by_words
     yield from islice(sight_strips(picture, master_pages, masters), _MOST_ATTEMPTS)
     if masters:
