@@ -49,11 +49,11 @@ def shifted(words, x, y=0):
 
 
 class Shelf:
-    def __init__(self, fingerprints=dense_fingerprints, **titles):
+    def __init__(self, fingerprints=dense_fingerprints, gaps=0, **titles):
         self.fingerprints = fingerprints
         self.prepared, self.rows, self.opened = {}, [], set()
         for name, pages in titles.items():
-            layouts = [PageLayout(A4, p, np.arange(0, len(p) - 1, 3), 0, False) for p in pages]
+            layouts = [PageLayout(A4, p, np.arange(gaps), 0, False) for p in pages]
             self.prepared[name] = Layout.of(layouts)
             rows = zip(*fingerprints(self.prepared[name], None, ""), strict=True)
             self.rows += [Posting(int(key), name, int(page)) for key, page in rows]
@@ -135,7 +135,7 @@ def test_a_page_that_recurs_is_indexed_only_so_often():
 
 def test_three_lines_from_anywhere_on_a_very_long_page_are_found():
     banner = set_page(1, lines=900)
-    shelf = Shelf(banner=[banner])
+    shelf = Shelf(gaps=len(banner) // 2, banner=[banner])
     assert len(shelf.rows) < len(banner) / 7
     for first in range(0, 9000, 1000):
         assert shelf.pages_in(banner[first : first + 30], pictured=True) == [("banner", 0)]

@@ -1,10 +1,12 @@
-"""Pages without word gaps, which a picture betrays by their grid."""
+"""Pages that the widths of their words do not find in a picture."""
 
 import random
 
+import numpy as np
 import pymupdf
 import pytest
 
+from sipmark.imaging.cleaning import with_fainter_hairlines
 from tests.support import cameras
 from tests.support.cameras import jpeg, screenshot, shown
 from tests.support.library import Library
@@ -60,7 +62,7 @@ def titles(tmp_path_factory):
 def test_a_screenshot_names_its_copy(titles, saved, kind, route):
     library, made = titles
     _, number, copy = made[kind]
-    assert library.named(saved(route(shown(copy, 1)))) == {number: ("grid",)}
+    assert list(library.named(saved(route(shown(copy, 1))))) == [number]
 
 
 def test_a_screenshot_of_the_master_names_nobody(titles, saved):
@@ -69,8 +71,25 @@ def test_a_screenshot_of_the_master_names_nobody(titles, saved):
     assert (verdict.status, verdict.matches) == ("inconclusive", ())
 
 
-def test_a_tilted_picture_is_traced_once_its_master_is_named(titles, saved):
+def test_a_tilted_crop_names_its_copy(titles, saved):
+    library, made = titles
+    _, number, copy = made["chinese"]
+    page = cameras.scan(screenshot(shown(copy, 1), 130), skew=8)
+    assert list(library.named(saved(page.crop((0, 200, page.width, 1000))))) == [number]
+
+
+def test_a_page_that_the_index_misses_is_found_once_its_master_is_named(titles, saved, monkeypatch):
     library, made = titles
     master, number, copy = made["chinese"]
-    picture = saved(cameras.scan(screenshot(shown(copy, 1), 130), skew=8))
-    assert library.named(picture, masters=[library.add(master)]) == {number: ("grid",)}
+    picture = saved(screenshot(shown(copy, 1)))
+    monkeypatch.setattr(library, "index", {})
+    assert not library.named(picture)
+    assert list(library.named(picture, masters=[library.add(master)])) == [number]
+
+
+def test_only_rules_of_one_pixel_are_made_fainter():
+    picture = np.full((200, 200), 255, np.uint8)
+    picture[150:160] = 0
+    assert with_fainter_hairlines(picture) is None
+    picture[20:100:8] = 0
+    assert with_fainter_hairlines(picture)[[20, 21, 155], 100].tolist() == [102, 255, 0]

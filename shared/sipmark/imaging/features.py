@@ -57,40 +57,43 @@ def find_features(levels: Floats, most: int) -> Features:
     return found[np.argsort(-found.strengths, kind="stable")]
 
 
-def _octaves(levels: Floats) -> Iterator[tuple[int, list[Floats]]]:
+def _octaves(levels: Floats) -> Iterator[tuple[int, Floats]]:
     """For each halving of the picture: the size of its pixels, and ever more blurred versions."""
     image, step = _blurred(levels, (_FINEST**2 - 0.5**2) ** 0.5), 1
     while min(image.shape) > _REACH * _FINEST:
-        stack = [image]
+        stack = np.empty((_LEVELS + 3, *image.shape), np.float32)
+        stack[0] = image
         for level in range(_LEVELS + 2):
             blur = _FINEST * 2 ** (level / _LEVELS)
-            stack.append(_blurred(stack[-1], blur * (4 ** (1 / _LEVELS) - 1) ** 0.5))
+            stack[level + 1] = _blurred(stack[level], blur * (4 ** (1 / _LEVELS) - 1) ** 0.5)
         yield step, stack
-        image, step = np.ascontiguousarray(stack[_LEVELS][::2, ::2]), step * 2
+        image, step = stack[_LEVELS, ::2, ::2], step * 2
 
 
-def _spots(stack: list[Floats], most: int) -> tuple[Floats, Floats, Floats]:
+def _spots(stack: Floats, most: int) -> tuple[Floats, Floats, Floats]:
     """The (n, 2) places, and the (n,) levels and signed strengths, of one octave's best spots.
 
     A quadratic through each extreme and its neighbours gives the fractions of a pixel and of a
     level. Its weakest curvature is the strength, as a spot on an edge could slide along it.
     """
-    changes = np.empty((len(stack) - 1, *stack[0].shape), np.float32)
-    for change, (finer, coarser) in zip(changes, pairwise(stack), strict=True):
-        np.subtract(coarser, finer, out=change)
-    heights = abs(changes)
-    peaks = np.zeros(changes.shape, bool)
+    heights = [cv2.absdiff(finer, coarser) for finer, coarser in pairwise(stack)]
+    axes = 1, stack.shape[2], stack[0].size
+    peaks = []
     for at in range(1, _LEVELS + 1):
-        around = dilated(np.maximum.reduce(heights[at - 1 : at + 2]), 3, 3)
-        peaks[at, 4:-4, 4:-4] = ((heights[at] >= around) & (around >= _FAINTEST))[4:-4, 4:-4]
-    flat, offsets = changes.ravel(), np.flatnonzero(peaks)
-    points = np.stack(np.unravel_index(offsets, changes.shape)[::-1], axis=1)
-    sign = np.sign(flat[offsets])
+        highest = np.maximum(np.maximum(heights[at - 1], heights[at + 1]), heights[at])
+        is_peak = (heights[at] >= dilated(highest, 3, 3)) & (highest >= _FAINTEST)
+        peaks.append(np.flatnonzero(is_peak) + at * axes[2])
+    offsets = np.concatenate(peaks)
+    points = np.stack(np.unravel_index(offsets, stack.shape)[::-1], axis=1)
+    inner = ((points[:, :2] >= 4) & (points[:, :2] < np.array(stack.shape[:0:-1]) - 4)).all(axis=1)
+    offsets, points = offsets[inner], points[inner]
+    finer, coarser = stack.ravel(), stack[1:].ravel()
+    sign = np.sign(coarser[offsets] - finer[offsets]).astype(float)
 
     def beside(step: int) -> Floats:
-        return np.asarray(sign * flat[offsets + step], float)
+        change: Floats = sign * (coarser[offsets + step] - finer[offsets + step])
+        return change
 
-    axes = 1, changes.shape[2], changes[0].size
     slopes = np.stack([beside(a) - beside(-a) for a in axes], axis=1) / 2
     curves = np.empty((len(points), 3, 3))
     for i, a in enumerate(axes):
@@ -98,7 +101,9 @@ def _spots(stack: list[Floats], most: int) -> tuple[Floats, Floats, Floats]:
         for j, b in enumerate(axes[:i]):
             twist = beside(a - b) + beside(b - a) - beside(a + b) - beside(-a - b)
             curves[:, i, j] = curves[:, j, i] = twist / 4
-    weak, strong = np.linalg.eigvalsh(curves[:, :2, :2]).T
+    across, down, twist = curves[:, 0, 0], curves[:, 1, 1], curves[:, 0, 1]
+    mean, spread = (across + down) / 2, np.hypot((across - down) / 2, twist)
+    weak, strong = mean - spread, mean + spread
     strengths = weak * (_FINEST * 2 ** (points[:, 2] / _LEVELS)) ** 2
     round_enough = (weak * _MOST_ELONGATION > strong) & (np.linalg.det(curves) > 1e-9)
     best = np.flatnonzero(round_enough)
@@ -107,7 +112,7 @@ def _spots(stack: list[Floats], most: int) -> tuple[Floats, Floats, Floats]:
     return exact[:, :2], exact[:, 2], (sign * strengths)[best]
 
 
-def _surroundings(stack: list[Floats], places: Floats, level: Floats, sizes: Floats) -> Floats:
+def _surroundings(stack: Floats, places: Floats, level: Floats, sizes: Floats) -> Floats:
     """(n, rings, spokes): the detail around each spot that is about as coarse as the spot itself.
 
     Anything coarser would be much the same for all spots near one edge, and changes with the light.

@@ -20,6 +20,7 @@ KIND = 4
 FEATURES_A_PAGE = 96
 PAGE_PIXELS = 160_000
 _ZOOM = 2  # at the size of a thumbnail, a renderer draws hairlines far too heavy
+_SIZES = 1, 1.5  # at the first, small type may be no more than grey lines
 _FOUND_AN_OCTAVE = 300
 _PAGE_ASPECT = 2  # a longer page counts as several
 _MOST_LENGTHS = 32
@@ -34,6 +35,11 @@ class Pictured:
     matrix: Floats  # to the features' pixels, from the page's user space or the picture's pixels
     lengths: float  # how many ordinary pages long it is
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether they are too few to choose from."""
+        return len(self.features) < 2 * FEATURES_A_PAGE * self.lengths
+
 
 def lengths_of(width: float, height: float) -> float:
     return float(np.clip(max(width / height, height / width) / _PAGE_ASPECT, 1, _MOST_LENGTHS))
@@ -44,9 +50,12 @@ def page_features(page: pymupdf.Page, box: Box) -> Pictured:
     lengths = lengths_of(width, height)
     scale = (PAGE_PIXELS * lengths / width / height) ** 0.5
     levels, matrix = render_master(page, box, _ZOOM * scale)
-    small, shrink = resized(levels, 1 / _ZOOM)
-    features = find_features(small, round(_FOUND_AN_OCTAVE * lengths))
-    return Pictured(features, shrink @ matrix, lengths)
+    for size in _SIZES:
+        small, shrink = resized(levels, size / _ZOOM)
+        features = find_features(small, round(_FOUND_AN_OCTAVE * lengths))
+        if not (found := Pictured(features, shrink @ matrix, lengths)).is_sparse:
+            break
+    return found
 
 
 def feature_fingerprints(page: Pictured) -> Ints:

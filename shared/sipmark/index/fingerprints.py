@@ -23,7 +23,6 @@ _WORDS_A_GAP = 4
 _FEWEST_GAPS = 20  # a picture of an untinted page with fewer would say next to nothing
 _UNIFORM_TITLE = 1 / 3  # of its marked pages
 _PHRASES_FOR_LIVE_TEXT = 16
-_FEWEST_FEATURES = 32
 
 Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands for
 
@@ -126,14 +125,13 @@ def _strips(page: pymupdf.Page, box: Box) -> Ints:
 
 
 def _features(page: pymupdf.Page, box: Box) -> Ints:
-    """A nearly blank page has too few features to count on, and gets strips as well."""
+    """A plain page has too few features to count on, and gets strips as well."""
     # OpenCV is slow to load, and most titles never need it.
     from sipmark.index.features import feature_fingerprints, page_features
 
-    fingerprints = feature_fingerprints(page_features(page, box))
-    if len(fingerprints) < _FEWEST_FEATURES:
-        return np.append(fingerprints, _strips(page, box))
-    return fingerprints
+    found = page_features(page, box)
+    fingerprints = feature_fingerprints(found)
+    return np.append(fingerprints, _strips(page, box)) if found.is_sparse else fingerprints
 
 
 def _best_phrases(
