@@ -23,7 +23,7 @@ def configuration(variables: dict[str, str]) -> subprocess.CompletedProcess[str]
     """What Compose makes of the file, which needs no engine."""
     words = ["--env-file", os.devnull, "config", "--format", "json"]
     environment = {"PATH": os.defpath, "HOME": os.devnull} | variables
-    command = [BIN / "docker-compose", *words]
+    command = [require("docker-compose"), *words]
     return subprocess.run(command, cwd=PROJECT, env=environment, capture_output=True, text=True)
 
 
