@@ -1,6 +1,7 @@
 """The content-stream reader against qpdf's parser, and on arbitrary junk."""
 
 import os
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -9,10 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sipmark.pdf.content import reader
 from sipmark.pdf.content import tokens as lexer
 from sipmark.pdf.content.tokens import decode
+from sipmark.pdf.gaps import GAPS_IN_ANY_SCRIPT, WORD_GAPS
 from sipmark.pdf.survey import survey
-from tests.support.traps import add_page, lines
+from tests.support.traps import TRAPS, add_page, lines
 
 # FUZZ_EXAMPLES=50000 makes this a long fuzzing run, on new inputs each time.
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", "0"))
@@ -128,9 +131,12 @@ junk = st.sampled_from(
 ) | st.binary(max_size=4)
 
 
-def surveyed(pdf, parts):
+each_format = pytest.mark.parametrize("rules", [WORD_GAPS, GAPS_IN_ANY_SCRIPT], ids=["1", "2"])
+
+
+def surveyed(pdf, parts, rules):
     add_page(pdf, pdf.make_stream(b"BT /F1 9 Tf 14 TL 40 700 Td " + b" ".join(parts)))
-    return survey(pdf, 1000)
+    return survey(pdf, 1000, rules)
 
 
 def shown_text(stream):
@@ -141,28 +147,63 @@ def shown_text(stream):
     return b"".join(found)
 
 
+@each_format
 @fuzzing
 @given(st.lists(instructions, max_size=30))
-def test_slots_change_neither_the_text_nor_where_it_stands(parts):
+def test_slots_change_neither_the_text_nor_where_it_stands(rules, parts):
     with pikepdf.new() as pdf:
-        before = surveyed(pdf, parts)
+        before = surveyed(pdf, parts, rules)
         for slotted in before.streams:
             text = shown_text(slotted.stream)
             slotted.stream.write(bytes(slotted.content()))
             assert shown_text(slotted.stream) == text
-        after = survey(pdf, 1000)
+        after = survey(pdf, 1000, rules)
 
     assert after.layout.words.start == pytest.approx(before.layout.words.start, abs=1e-3)
 
 
+@each_format
 @fuzzing
 @given(st.lists(instructions | junk, max_size=30))
 @pytest.mark.filterwarnings("error")
-def test_junk_gives_slots_only_where_there_are_digits(parts):
+def test_junk_gives_slots_only_where_there_are_digits(rules, parts):
     with pikepdf.new() as pdf:
-        found = surveyed(pdf, parts)
+        found = surveyed(pdf, parts, rules)
 
     assert np.isfinite(found.layout.words.start).all()
     for slotted in found.streams:
         still = np.zeros(found.layout.gap_count + 1)
-        assert slotted.filled(still) == slotted.content()
+        assert slotted.slots.fill(slotted.content(), still) == slotted.content()
+
+
+def assert_same_page_by_page(pdf):
+    together = survey(pdf, 1000, GAPS_IN_ANY_SCRIPT)
+    singly = survey(pdf, 1000, replace(GAPS_IN_ANY_SCRIPT, batch_bytes=0))
+
+    assert together.layout.has_gaps_of(singly.layout)
+    assert np.allclose(together.layout.words.start, singly.layout.words.start, atol=1e-3)
+    assert together.open_saves == singly.open_saves
+    assert together.shown_gaps.tolist() == singly.shown_gaps.tolist()
+    assert {each.stream.objgen: each.content() for each in together.streams} == {
+        each.stream.objgen: each.content() for each in singly.streams
+    }
+
+
+@fuzzing
+@given(st.lists(st.lists(instructions | junk, max_size=8), min_size=2, max_size=3))
+def test_nothing_on_a_page_reaches_the_next_one_of_its_batch(pages):
+    with pikepdf.new() as pdf:
+        for parts in pages:
+            start = b"BT /F1 9 Tf 14 TL 40 700 Td (%b)Tj T* " % WORDS[0]
+            add_page(pdf, pdf.make_stream(start + b" ".join(parts)))
+        assert_same_page_by_page(pdf)
+
+
+@pytest.mark.parametrize("form_bytes", [0, 1 << 20])
+def test_pages_of_all_kinds_can_share_a_batch(form_bytes, monkeypatch):
+    monkeypatch.setattr(reader, "_MOST_FORM_BYTES_AT_ONCE", form_bytes)
+    with pikepdf.new() as pdf:
+        for kind, fill in TRAPS.items():
+            if kind != "inherited resources":
+                fill(pdf)
+        assert_same_page_by_page(pdf)

@@ -4,6 +4,7 @@ import io
 import subprocess
 
 import numpy as np
+import pypdfium2
 from PIL import Image, ImageFilter
 
 
@@ -39,3 +40,8 @@ def differences(master, copy, page=1):
         abs(levels(before) - levels(after))[plain].max(),
         abs(levels(before, blur) - levels(after, blur)).max(),
     )
+
+
+def words_in_pdfium(path):
+    with pypdfium2.PdfDocument(path) as document:
+        return [word for page in document for word in page.get_textpage().get_text_range().split()]

@@ -11,11 +11,10 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.content.folding import can_move_lines
-from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.extractors import close_calls, room_between
-from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, group_words
+from sipmark.pdf.words import CELL_TOP, ROW_PITCH, Ink, WordGeometry, group_words
 
 # In ems.
 _WIDEST_MARK = 0.02

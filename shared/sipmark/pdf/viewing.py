@@ -13,7 +13,7 @@ from pymupdf import mupdf
 from sipmark.arrays import Floats
 from sipmark.pdf.layout import Words
 from sipmark.pdf.refusals import check_file, check_page_count, damaged, needs_password
-from sipmark.pdf.words import Ink, group_words
+from sipmark.pdf.words import CELL_TOP, Ink, group_words
 
 # MuPDF prints its remarks on stdout, where results go.
 pymupdf.TOOLS.mupdf_display_errors(False)
@@ -106,7 +106,7 @@ class LiveWords(Words):
     """A page's words as a viewer finds them, and every glyph of them."""
 
     glyphs: Ink  # that are set across
-    column_glyphs: Ink  # that are set only downwards, each at the origin that it would have across
+    column_glyphs: Ink  # that are set only downwards, as `as_column` gives them
 
 
 def live_words(page: pymupdf.Page) -> LiveWords:
@@ -132,10 +132,10 @@ def live_words(page: pymupdf.Page) -> LiveWords:
                 for glyph in span["chars"]:
                     glyphs += glyph["origin"]
                     glyphs += glyph["bbox"]
-    columns = _column_glyphs(page) if in_columns >= _FEW_LINES else Ink.joined([])
+    columns = as_column(_column_glyphs(page) if in_columns >= _FEW_LINES else Ink.joined([]))
     if not glyphs:
-        none = Ink.joined([])
-        return LiveWords(**vars(group_words(none).words), glyphs=none, column_glyphs=columns)
+        words = group_words(columns).words
+        return LiveWords(**vars(words), glyphs=Ink.joined([]), column_glyphs=columns)
     x, y, left, top, right, bottom = np.array(glyphs).reshape(-1, 6).T
     angles, em, font_of, mode = np.array(spans)[:, :4].repeat([span[4] for span in spans], axis=0).T
     width, height = _unrotated_size(right - left, bottom - top, angles)
@@ -146,7 +146,17 @@ def live_words(page: pymupdf.Page) -> LiveWords:
     em = np.where((typical > 1.5 * em) | (typical < 0.15 * em), 2 * typical, em)
     ink = Ink(x[inked], y[inked], angles[inked], width, em, em)
     across = ink[mode[inked] == 0] if in_columns else ink
+    # A few glyphs of no width are accents, and no column.
+    if mode.any() or len(columns.x) > len(across.x):
+        ink = Ink.joined([across, columns])
     return LiveWords(**vars(group_words(ink).words), glyphs=across, column_glyphs=columns)
+
+
+def as_column(ink: Ink) -> Ink:
+    """Square glyphs as a layout has them in a column: each runs down from the top of its cell."""
+    rise = CELL_TOP * ink.em  # a viewer's y points down
+    x, y = ink.x + rise * np.sin(ink.angle), ink.y - rise * np.cos(ink.angle)
+    return Ink(x, y, ink.angle + np.pi / 2, ink.em, ink.em, ink.em)
 
 
 def _column_glyphs(page: pymupdf.Page) -> Ink:

@@ -12,6 +12,7 @@ from sipmark.pdf.layout import Words
 WORD_BREAK = 0.13
 LINE_BREAK = 1.2
 _BASELINE_STEP = 0.08
+CELL_TOP = 0.88  # ems above the origin of a square glyph
 _OVERPRINT = 0.6  # of a glyph's width: the next one covers much of it if it begins within this
 # Text without spaces is cut into words of two ems, or of one on a page with fewer glyphs than this.
 _FULL_PAGE = 500

@@ -3,10 +3,9 @@
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
-from sipmark.pdf.content.glyphs import CELL_TOP
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
-from sipmark.pdf.viewing import LiveWords
+from sipmark.pdf.viewing import LiveWords, as_column
 from sipmark.pdf.words import Ink
 
 # In ems.
@@ -74,12 +73,11 @@ def _glyph_starts(found: Words) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(found, LiveWords):
         return found.start @ np.array([1, 1j]), found.end @ np.array([1, 1j])
     across = found.glyphs
-    cells = Ink.joined([across[across.width > 0.8 * across.em], found.column_glyphs])
-    # A viewer's y points down.
-    along, down = np.exp(1j * across.angle), 1j * np.exp(1j * cells.angle)
-    tops = cells.x + 1j * cells.y - CELL_TOP * cells.em * down
-    starts = np.append(across.x + 1j * across.y, tops)
-    return starts, starts + np.append(along, down)
+    ink = Ink.joined(
+        [across, as_column(across[across.width > 0.8 * across.em]), found.column_glyphs]
+    )
+    starts = ink.x + 1j * ink.y
+    return starts, starts + np.exp(1j * ink.angle)
 
 
 def _transformed(matrix: Floats, points: np.ndarray) -> np.ndarray:

@@ -18,10 +18,9 @@ from sipmark.pdf.content.tokens import (
     decode,
     first_of_each_pair,
 )
-from sipmark.pdf.words import WORD_BREAK, Ink
+from sipmark.pdf.words import CELL_TOP, WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
-CELL_TOP = 0.88  # ems above the origin of a square glyph
 _MOST_COORDINATE = 1e5
 _FEWEST_GLYPHS = 60
 _WIDEST_SPACE = 0.36  # ems

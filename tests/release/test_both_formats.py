@@ -1,0 +1,46 @@
+"""One master with copies of format 1 and of format 2, in a home that release 0.1.0 made."""
+
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+from sipmark.installation.catalogue import LedgerCatalogue
+from sipmark.installation.extraction import extract
+from tests.ledger.test_upgrade import LEAKED, install_first_release
+from tests.support.batches import CopyRequest, audit, mark
+from tests.support.cameras import screenshot, shown
+from tests.support.commands import Sipmark
+
+
+def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):
+    database_url = f"sqlite:///{tmp_path}/upgraded.sqlite3"
+    install_first_release(tmp_path, database_url)
+    with closing(Sipmark(tmp_path, database_url=database_url)) as upgraded:
+        system, out = upgraded.system, tmp_path / "copies"
+        book = shutil.copy(system.store.master(LEAKED["master"]), tmp_path / "book.pdf")
+        first_bytes = (out / "reader-1/book.pdf").read_bytes()
+
+        def order():
+            rows = mark(system, [book], out, CopyRequest("reader-1"), CopyRequest("reader-2"))
+            return {Path(row["output"]): (row["number"], row["format_version"]) for row in rows}
+
+        issued = order()
+        old, new = issued
+        assert (issued[old], issued[new][1]) == ((LEAKED["number"], 1), 2)
+        originals = [first_bytes, new.read_bytes()]
+
+        catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
+        for copy, (number, _) in issued.items():
+            screenshot(shown(copy)).save(picture := tmp_path / f"{number}.png")
+            for found in (copy, picture):
+                [match] = extract(catalogue, [str(found)]).matches
+                assert (match["number"], "spacing" in match["methods"]) == (number, True)
+
+        old.write_bytes(originals[1]), new.write_bytes(originals[0])
+        repaired = [f for f in audit(system, repair=True) if f.get("found", "intact") != "intact"]
+        assert [(f["found"], f["status"]) for f in repaired] == [("swapped", "intact")] * 2
+        assert [old.read_bytes(), new.read_bytes()] == originals
+
+        old.unlink(), new.unlink()
+        assert order() == issued
+        assert [old.read_bytes(), new.read_bytes()] == originals
