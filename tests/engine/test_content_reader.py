@@ -173,7 +173,7 @@ def test_junk_gives_slots_only_where_there_are_digits(rules, parts):
     assert np.isfinite(found.layout.words.start).all()
     for slotted in found.streams:
         still = np.zeros(found.layout.gap_count + 1)
-        assert slotted.slots.fill(slotted.content(), still) == slotted.content()
+        assert slotted.filled(still) == slotted.content()
 
 
 def assert_same_page_by_page(pdf):

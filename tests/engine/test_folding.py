@@ -21,7 +21,7 @@ def contents(library, tmp_path, fill):
         pikepdf.open(master) as before,
         pikepdf.open(library.mark(master, methods=("spacing",))[1]) as after,
     ):
-        return [pdf.pages[0].Contents.read_bytes().rstrip() for pdf in (before, after)]
+        return [pdf.pages[0].Contents.read_bytes().strip() for pdf in (before, after)]
 
 
 @pytest.mark.parametrize(

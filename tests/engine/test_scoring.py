@@ -5,6 +5,9 @@ import pytest
 
 from sipmark.codec.frames import GapCode, GridCode, LevelCode
 from sipmark.codec.key import Key
+from sipmark.methods.spacing import SPACING_2
+from sipmark.methods.spacing.moves import LEVEL_STEP
+from sipmark.pdf.layout import PageLayout, Words
 from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH
 
@@ -55,6 +58,27 @@ def test_levels_stay_under_the_bound_and_score_alike_in_bulk():
     assert (scores[1:].mean(), scores[1:].std()) == pytest.approx((0, 1), abs=0.01)
     assert evidence.chance(scores[0]) * len(numbers) < MOST_FALSE_MATCH
     assert_bound_holds(evidence, scores[1:])
+
+
+@pytest.mark.parametrize(("pooled", "noise"), [(1, 0.004), (1, 0.02), (3, 0.004)])
+def test_the_bound_holds_for_what_the_level_reader_makes_of_a_page(pooled, noise):
+    """Its weights are far from normal, and depend on the found page in many ways."""
+    lines, length = 40, 12
+    word = np.arange(lines * length)
+    start = np.column_stack((word % length * 30.0, word // length * 14.0))
+    words = Words(start, start + np.array([26, 0]), np.full(len(word), 10.0), word // length)
+    page = PageLayout((0, 0, 612, 792), words, word[word % length < length - 1], 0, tinted=False)
+    code, leakers = LevelCode(KEY, "ab" * 32, len(page.gaps)), range(LEAKER, LEAKER + pooled)
+    levels = np.mean([code.levels(number) for number in leakers], axis=0).reshape(lines, -1)
+    growth = LEVEL_STEP * (levels - levels.mean(axis=1, keepdims=True))
+    moves = np.pad(growth.cumsum(axis=1), ((0, 0), (1, 0))).ravel()
+    moves += noise * np.random.default_rng(0).standard_t(4, len(moves))
+    evidence = Evidence(code, *SPACING_2.weigh_picture(page, moves, np.ones(len(moves))))
+
+    (scores,) = score_copies(code, [evidence], [*leakers, *range(1, 200_001)])
+
+    assert evidence.chance(scores[:pooled]).max() * 200_000 < MOST_FALSE_MATCH
+    assert_bound_holds(evidence, scores[pooled:])
 
 
 def test_the_bound_holds_for_the_grid():

@@ -4,8 +4,12 @@ import shutil
 from contextlib import closing
 from pathlib import Path
 
+from sqlalchemy import update
+
 from sipmark.installation.catalogue import LedgerCatalogue
 from sipmark.installation.extraction import extract
+from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger.provenance.placing import place_of
 from tests.ledger.test_upgrade import LEAKED, install_first_release
 from tests.support.batches import CopyRequest, audit, mark
 from tests.support.cameras import screenshot, shown
@@ -17,6 +21,10 @@ def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):
     install_first_release(tmp_path, database_url)
     with closing(Sipmark(tmp_path, database_url=database_url)) as upgraded:
         system, out = upgraded.system, tmp_path / "copies"
+        with system.ledger.write() as db:
+            # The copies were issued in another folder, and a place is the hash of a path.
+            moved = place_of(str(out / "reader-1/book.pdf"))
+            db.execute(update(Copy).where(Copy.number == LEAKED["number"]).values(place=moved))
         book = shutil.copy(system.store.master(LEAKED["master"]), tmp_path / "book.pdf")
         first_bytes = (out / "reader-1/book.pdf").read_bytes()
 
