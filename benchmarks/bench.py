@@ -25,7 +25,9 @@ class Bench:
             shutil.rmtree(folder, ignore_errors=True)
         os.sync()
 
-    def time(self, *words: object, watch_memory: bool = False, **settings: object) -> float:
+    def time(
+        self, *words: object, watch_memory: bool = False, code: int = 0, **settings: object
+    ) -> float:
         settings = {"home": self.home, "concurrency": 2} | settings
         variables = {f"SIPMARK_{name.upper()}": str(value) for name, value in settings.items()}
         start = time.perf_counter()
@@ -39,7 +41,7 @@ class Bench:
             while watch_memory and process.poll() is None:
                 self.peak_memory = max(self.peak_memory, peak_memory(process.pid))
                 time.sleep(0.1)
-            if process.wait():
+            if process.wait() != code:
                 sys.exit(f"failed: {words[:6]}")
         return time.perf_counter() - start
 

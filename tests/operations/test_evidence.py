@@ -156,7 +156,7 @@ def test_a_page_image_that_was_taken_out(kind, cases, tmp_path):
         image_pages.add_image_page(pdf, image)
         pdf.save(master := tmp_path / "images.pdf")
     with pikepdf.open(issued(cases, master)["output"]) as copy:
-        (own,) = copy.pages[0].images.values()
+        (own,) = copy.pages[0].get_images().values()
         pikepdf.PdfImage(own).as_pil_image().save(found := tmp_path / "1.png")
 
     case = evidence_for(cases.system, tmp_path / "case.zip", found)
