@@ -58,13 +58,14 @@ def test_letters_that_may_join_are_never_parted(kind, library, tmp_path):
     assert abs(np.diff(moved))[touching].max() < 1e-6
 
 
-def test_a_thai_mark_moves_with_its_consonant(library, tmp_path):
+def test_thai_clusters_stay_whole_and_part_very_little(library, tmp_path):
     master = build(tmp_path / "master.pdf", SCRIPTS["Thai"][0])
     ink, moved = moves(master, library.mark(master, **SPACING)[1])
     mark = ink.width[1:] == 0
 
     assert np.count_nonzero(moved[1:][mark].round(3)) > 200
     assert abs(np.diff(moved))[mark].max() < 1e-6
+    assert abs(np.diff(moved)).max() < 0.024
 
 
 def test_ruby_stays_with_its_base(library, tmp_path):

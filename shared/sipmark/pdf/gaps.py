@@ -29,6 +29,7 @@ class GapRules:
     widest_justified: float = 0  # for a gap that is as wide as most in its line
     most_after_sentence: float = 0  # over the median, for a gap that is not its line's first
     cut_room: float = 0  # how far the gap between two touching words may change
+    narrow_cut_room: float = 0  # the same between letters that are not square, where more shows
     ruby_band: float = 0  # smaller type on a nearer baseline is ruby, if the page has cuts
     # Pages are read together until they have this much content. It is part of a format, since
     # sums are rounded differently in another batch, and a gap may lie exactly on a limit.
@@ -52,6 +53,7 @@ GAPS_IN_ANY_SCRIPT = replace(
     widest_justified=1.1,
     most_after_sentence=2.2,
     cut_room=0.04,
+    narrow_cut_room=0.022,
     ruby_band=1.3,
     batch_bytes=256 << 10,
 )
@@ -98,7 +100,9 @@ def usable_gaps(
     usable = cut | _ordinary(
         width, em, words.line, in_line & (room >= rules.least_room * em), rules
     )
-    room[cut] = rules.cut_room * em[cut]
+    if cut.any():
+        square = np.minimum(geometry.widest[1:], geometry.widest[:-1]) >= rules.square_glyph * em
+        room[cut] = (np.where(square, rules.cut_room, rules.narrow_cut_room) * em)[cut]
     if most_room is not None:
         room = np.minimum(room, most_room)
         usable &= room >= rules.least_room * em
