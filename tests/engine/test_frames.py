@@ -1,10 +1,12 @@
+import hashlib
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sipmark.codec import involutions
-from sipmark.codec.frames import GapCode, GridCode, tagged_frames, tagged_number
+from sipmark.codec.frames import GapCode, GridCode, LevelCode, tagged_frames, tagged_number
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 
@@ -21,6 +23,14 @@ def test_the_mark_format_is_fixed():
     assert frames[8] == (1, 2, 5, 8, 3, 11, 10, 4, 9, 7, 6)
     assert GapCode(KEY, 5000).marks(1041).nonzero()[0][:8].tolist() == [2, 4, 9, 10, 13, 15, 17, 18]
     assert GridCode(KEY).cells(1041)[:8].tolist() == [14, 15, 29, 40, 51, 62, 78, 88]
+
+
+def test_the_levels_of_format_2_are_fixed():
+    """These were worked out from docs/mark-format.md alone."""
+    levels = LevelCode(KEY, hashlib.sha256(b"x").hexdigest(), 2500).levels(1041)
+
+    assert levels[:12].tolist() == [1, 2, 2, 2, 0, 0, 3, 0, 0, 0, 1, 3]
+    assert levels[-4:].tolist() == [1, 2, 1, 0]
 
 
 def test_the_key_is_never_printed():
