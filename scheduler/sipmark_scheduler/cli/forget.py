@@ -96,7 +96,7 @@ def _show(account: dict[str, Any], as_json: bool) -> None:
         mentions = output.plural(account["erased"].total(), "other mention")
         output.remark(f"Erased the name from {_copies(len(account['copies']))} and {mentions}.")
         if account["copies"]:
-            output.remark("The files are still there. Remove or rename them and their folders.")
+            output.remark("Files in your own folders are still there. Remove or rename them.")
         if account["stamped"]:
             output.remark(_STAMPED)
         output.remark(_BEYOND_REACH)
