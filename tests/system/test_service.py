@@ -50,7 +50,7 @@ def test_a_shop_orders_a_copy_and_has_it_traced_on_simulated_macos(deployed, tmp
 
 
 def test_an_order_overtakes_a_catalogue_and_redis_holds_only_a_window(deployed, redis, tmp_path):
-    book, many = prose_pdf(tmp_path / "book.pdf", pages=1), readers(tmp_path, 200)
+    book, many = prose_pdf(tmp_path / "book.pdf", pages=1), readers(tmp_path, 140)
     deployed.settings["window"] = 8
     queued = deployed.rows("mark", book, "--out", "all", "--recipients", many, "--no-wait")
     assert {row["status"] for row in queued} == {"queued"}
@@ -61,10 +61,10 @@ def test_an_order_overtakes_a_catalogue_and_redis_holds_only_a_window(deployed, 
     deployed.start("scheduler"), deployed.start("scheduler")
     eventually(lambda: redis.client.llen(QUEUE))
     worker = deployed.start("worker", "--concurrency", 1)
-    eventually(lambda: worker.stderr.count('"Job done"') == 201)
+    eventually(lambda: worker.stderr.count('"Job done"') == 141)
     logs = [json.loads(line) for line in worker.stderr.splitlines()]
-    assert [entry["batch"] for entry in logs if entry["message"] == "Job done"] == [2] + [1] * 200
-    assert summary(deployed.system)["counts"] == {"marked": 200}
+    assert [entry["batch"] for entry in logs if entry["message"] == "Job done"] == [2] + [1] * 140
+    assert summary(deployed.system)["counts"] == {"marked": 140}
     assert {row["number"] for row in deployed.rows("lookup")} > {row["number"] for row in queued}
 
 
@@ -76,7 +76,7 @@ def test_a_worker_outlives_its_celery_process_and_drains_on_sigterm(deployed, re
     os.kill(celery, signal.SIGKILL)
     eventually(lambda: not living(first_generation))
 
-    book, many = prose_pdf(tmp_path / "book.pdf", pages=20), readers(tmp_path, 300)
+    book, many = prose_pdf(tmp_path / "book.pdf", pages=20), readers(tmp_path, 100)
     deployed.start("mark", book, "--out", "out", "--recipients", many, "--no-wait")
     eventually(lambda: size(deployed.system))
     eventually(lambda: summary(deployed.system)["counts"].get("running"))

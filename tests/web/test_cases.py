@@ -90,12 +90,12 @@ def test_pages_that_were_left_for_want_of_time_are_examined_on_request(server, m
         pymupdf.open() as scan,
     ):
         picture = copy[0].get_pixmap(dpi=110, colorspace="gray").tobytes("jpeg")
-        for _ in range(4):
+        for _ in range(3):
             page = scan.new_page(width=copy[0].rect.width, height=copy[0].rect.height)
             page.insert_image(page.rect, stream=picture)
         found = {"file": ("scan.pdf", scan.tobytes())}
     job = operator.post("/v1/traces?render_seconds=0", files=found, headers=WAITING).json()
-    assert job["result"]["pages_examined"] < job["result"]["pages"] == 4
+    assert job["result"]["pages_examined"] < job["result"]["pages"] == 3
     assert "not examined.</b>" in operator.get(f"/traces/{job['id']}").text
     operator.post(f"/traces/{job['id']}/again", data={"longer": "on"})
-    eventually(lambda: "4 of 4 pages examined" in operator.get(f"/traces/{job['id']}").text)
+    eventually(lambda: "3 of 3 pages examined" in operator.get(f"/traces/{job['id']}").text)

@@ -11,7 +11,7 @@ from tests.web.serving import OPERATOR_TOKEN, Server
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
 # Methods that no route has are all refused in one place, and would be half of the requests.
 CONFIG = "[phases.coverage]\nunexpected-methods = []\n"
-KNOWN = '[[operations]]\ninclude-path-regex = "^/v1/{}/"\nparameters = {{ "path.{}" = {} }}\n'
+KNOWN = '[[operations]]\ninclude-path-regex = "^/v1/{}"\nparameters = {{ "{}" = {!r} }}\n'
 
 
 def test_no_request_meets_a_server_error(postgres, book, tmp_path):
@@ -24,8 +24,12 @@ def test_no_request_meets_a_server_error(postgres, book, tmp_path):
         case = server.operator.trace("found.pdf", b"No PDF")["id"]
         assert server.audit() == 1
         # An id that is drawn at random is never found, and its request would get no further.
-        known = [("copies", "number", copy["number"]), ("masters", "id", f'"{master}"')]
-        known.append(("cases", "id", case))
+        known = [
+            ("copies$", "body.master", master),
+            ("copies/", "path.number", copy["number"]),
+            ("masters/", "path.id", master),
+            ("cases/", "path.id", case),
+        ]
         config = CONFIG + "".join(KNOWN.format(*each) for each in known)
         (tmp_path / "schemathesis.toml").write_text(config)
         schema = server.operator.get("/openapi.json").json()
@@ -38,5 +42,7 @@ def test_no_request_meets_a_server_error(postgres, book, tmp_path):
             *("--suppress-health-check", "all", "--request-timeout", "120"),
         ]
         ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+        ordered = server.operator.items("/v1/copies")
     assert ran.returncode == 0, ran.stdout + ran.stderr
     assert f"Tested: {sum(map(len, schema['paths'].values()))}" in ran.stdout
+    assert len(ordered) > 1

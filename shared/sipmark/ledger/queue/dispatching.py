@@ -30,11 +30,14 @@ def _due(priority: Priority, batch: int | None) -> list[ColumnElement[bool]]:
     ]
 
 
+# Built once, as it is asked at every announcement.
+_ANY_DUE = select(*(select(Job.id).where(*_due(priority, None)).exists() for priority in Priority))
+
+
 def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
     """The priorities that have a job to send. Asking takes no lock."""
     if batch is None:
-        due = (select(Job.id).where(*_due(priority, None)).exists() for priority in Priority)
-        return [p for p, any_ in zip(Priority, db.execute(select(*due)).one(), strict=True) if any_]
+        return [p for p, any_ in zip(Priority, db.execute(_ANY_DUE).one(), strict=True) if any_]
     # The jobs of one batch share a priority, so the first tells.
     first = select(Job.priority).where(
         Job.batch_id == batch, Job.status == Status.QUEUED, Job.due_at <= Clock()

@@ -34,6 +34,7 @@ _REPORTS = (
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
 )
+_ONE = _REPORTS.where(Job.id == bindparam("job"))
 _OF_BATCH = Job.batch_id == bindparam("batch")
 _PAGE_OF_BATCH = (
     _REPORTS.where(_OF_BATCH, Job.id > bindparam("after"), Job.id < bindparam("before"))
@@ -47,7 +48,7 @@ _FIRST_OPEN = select(
 
 
 def of_job(db: Connection, job_id: int) -> JobReport | None:
-    row = db.execute(_REPORTS.where(Job.id == job_id)).first() if 0 < job_id < 2**63 else None
+    row = db.execute(_ONE, {"job": job_id}).first() if 0 < job_id < 2**63 else None
     return _report(row) if row else None
 
 
