@@ -26,7 +26,8 @@ from sipmark.tracing.catalogue import Posting
 from tests.support import batches, cameras
 from tests.support.pdfs import prose_pdf
 
-ROWS_A_PAGE, TITLE_PAGES, TITLES, PICTURES, PROBES = 50, 200, 9, 5, 30_000
+ROWS_A_PAGE = 50  # as in prose; pages that are pictures have about twice as many
+TITLE_PAGES, TITLES, PICTURES, PROBES = 200, 9, 5, 30_000
 KEYS = 2**63
 
 chance = random.Random(1)
@@ -152,6 +153,9 @@ def measure(pages: int) -> list[str]:
         for _ in range(TITLES):
             titles.append(blocks_written(ledger, partial(add_title, ledger)))
             merges.append(blocks_written(ledger, partial(merge, ledger)))
+        for _ in range(TITLES):
+            add_title(ledger)
+        merging = cpu_seconds(ledger, partial(merge, ledger)) / TITLES
         for page in range(PICTURES + 1):
             picture = folder / f"{page}.png"
             cameras.screenshot(cameras.shown(copy["output"], page)).save(picture)
@@ -159,7 +163,8 @@ def measure(pages: int) -> list[str]:
         look_ups = [cpu_seconds(ledger, partial(look_up, ledger)) for _ in range(PICTURES)]
         unlevelled = blocks_written(ledger, partial(add_title_to, ledger, largest))
     blocks = statistics.mean(titles), statistics.mean(merges), unlevelled
-    seconds = statistics.median(traces[1:]), statistics.median(look_ups)  # the first loads code
+    # The first trace loads code.
+    seconds = merging, statistics.median(traces[1:]), statistics.median(look_ups)
     return [*(f"{count:,.0f}" for count in (pages, *blocks)), *(f"{s:.2f}" for s in seconds)]
 
 
@@ -170,7 +175,8 @@ if __name__ == "__main__":
     parser.add_argument("--pages", type=int, nargs="+", default=[20_000, 1_000_000])
     print(
         f"| Pages | Blocks for a title of {TITLE_PAGES} pages | For its merges"
-        f" | Straight into the largest level | CPU s for a trace | For {PROBES:,} probes |"
+        f" | Straight into the largest level | CPU s for the merges | For a trace"
+        f" | For {PROBES:,} probes |"
     )
     for size in parser.parse_args().pages:
         print(f"| {' | '.join(measure(size))} |", flush=True)
