@@ -142,6 +142,8 @@ def test_a_serving_home_is_restored_elsewhere_into_postgresql_and_s3(
             # A copy that was being made during the backup is finished, and is in no other's way.
             assert {row["status"] for row in moved.rows("audit", "--repair")} == {"intact"}
         assert checkpoint.begins(record_tree(moved.system.ledger))
+        [anew] = moved.rows("backup", tmp_path / "again.zip")
+        assert (anew["faults"], anew["copies"]) == ([], account["copies"] + 1)
     assert not sipmark.home.exists()
 
 
