@@ -27,6 +27,12 @@ PATHS = (
     "/v1/copies?q=nobody&partial=true",
     "/v1/batches",
     "/v1/batches/1/jobs?status=refused",
+    "/v1/masters",
+    "/v1/titles?q=volume+77+of",
+    "/v1/masters?q=978-0-00-000000-2",
+    "/v1/cases?q=nobody",
+    "/titles",
+    "/copies",
     "/traces",
     "/metrics",
 )
@@ -47,7 +53,8 @@ def upload(server: Server) -> str:
         content.truncate(UPLOAD_MB << 20)
     before = peak_megabytes(server.started)
     with file.open("rb") as content:
-        answer = server.operator.post("/v1/masters", files={"file": content}).raise_for_status()
+        sent = {"files": {"file": content}, "headers": {"Prefer": "wait=0"}}  # no worker runs
+        answer = server.operator.post("/v1/masters", **sent).raise_for_status()
     growth, seconds = peak_megabytes(server.started) - before, answer.elapsed.total_seconds()
     print(f"  an upload of {UPLOAD_MB} MB: {seconds:.1f} s, and {growth:.0f} MB more memory")
     return answer.json()["id"]
@@ -72,6 +79,7 @@ def main(copies: int) -> None:
             fill(sipmark.system, copies)
             with sipmark.system.ledger.write() as db:
                 db.exec_driver_sql("UPDATE masters SET title = 'Volume ' || id || ' of many'")
+                db.exec_driver_sql("UPDATE masters SET format_version = 1")  # as if prepared
                 for table in ("masters", "copies", "jobs") if database == "postgresql" else ():
                     db.exec_driver_sql(f"SELECT setval('{table}_id_seq', {copies})")
             print(f"\n{copies:,} copies and as many jobs, in {database}")

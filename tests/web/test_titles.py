@@ -1,5 +1,7 @@
 """Titles: uploads, identifiers, editions, and tokens that have only their own."""
 
+import pikepdf
+
 from tests.support.batches import CopyRequest, mark
 from tests.support.pdfs import prose_pdf
 from tests.support.waiting import eventually
@@ -49,6 +51,19 @@ def test_an_upload_is_also_prepared_for_the_stamps_that_are_being_ordered(
     prepared = stencils()
     assert shop.buy(new, "a", **stamp)["status"] == shop.buy(new, "a")["status"] == "marked"
     assert stencils() == prepared
+
+
+def test_a_signature_shows_at_the_upload_and_can_still_be_broken(server, shop, tmp_path):
+    with pikepdf.open(prose_pdf(tmp_path / "plain.pdf", pages=1, seed=28)) as pdf:
+        field = pikepdf.Dictionary(FT=pikepdf.Name.Sig, V=pikepdf.Dictionary(ByteRange=[0, 1]))
+        pdf.Root.AcroForm = pikepdf.Dictionary(Fields=[pdf.make_indirect(field)], SigFlags=3)
+        pdf.save(signed := tmp_path / "signed.pdf")
+    master = shop.send_master(signed).json()
+    assert (master["status"], "signed" in master["reason"]) == ("ready", True)
+    assert shop.buy(master["id"], "a")["reason"] == master["reason"]
+    assert shop.buy(master["id"], "a", break_signatures=True)["status"] == "marked"
+    form = {"master": master["id"], "list": "a", "stamp": "For you", "break_signatures": "on"}
+    assert "Issue 1 copy" in server.operator.post("/issue", data=form).text
 
 
 def test_a_limited_token_has_only_its_own_masters(server, master, tmp_path):

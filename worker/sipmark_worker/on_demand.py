@@ -28,7 +28,11 @@ def prepare_master(context: WorkerContext, lease: Lease) -> Outcome:
         _withdraw(context, lease, refusal_of(error))
         raise
     _prepare_for_stamps(context, usual)
-    return Outcome(Status.READY)
+    try:  # what a plain order would be told, such as that the master is signed
+        remarks = context.stencils.get(replace(usual, break_signatures=False)).remarks
+    except RefusedError as error:
+        remarks = str(error)
+    return Outcome(Status.READY, remarks)
 
 
 def _prepare_for_stamps(context: WorkerContext, usual: Lease) -> None:

@@ -38,7 +38,7 @@ _LOOPBACK = re.compile(r"https?://(localhost|127\.[0-9.]+|\[::1\])(:[0-9]+)?")
 # Reasons are written for the commands, and name their options.
 _ADVICE = {
     "--render-seconds gives more": "Trace it again with more time",
-    "allow it with --break-signatures": "issue it again and allow that under “More options”",
+    "allow it with --break-signatures": "allow it under “More options” when you issue it",
     "Give it with --password-file": "The operator can give it to the server with --password-file",
 }
 

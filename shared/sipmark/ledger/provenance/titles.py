@@ -188,5 +188,5 @@ def _edition(row: Any) -> Json:
         "size": row.size,
         "created_at": row.created_at.isoformat(timespec="seconds"),
         "status": status,
-        "reason": row.reason if faulty else None,
+        "reason": row.reason if faulty or row.status == Status.READY else None,
     } | ((row.result or {}) if faulty else {})
