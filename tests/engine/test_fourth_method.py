@@ -41,7 +41,7 @@ class Dots(Method):
     def measure_picture(self, layout, view):
         x, y = transformed(view.to_pixels, PLACES).round().astype(int).T
         darker = view.master[y, x] - view.picture[y, x]
-        return Measurement(np.arange(CELLS), darker - darker.mean())
+        return [Measurement(np.arange(CELLS), darker - darker.mean())]
 
     def code(self, key, master, layout):
         return GapCode(key, CELLS)

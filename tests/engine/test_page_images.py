@@ -293,7 +293,7 @@ def test_an_encrypted_master_shows_no_pixels_on_the_disk(revision, library, tmp_
     assert decibels(before, after) >= 40
     assert contrast_of_cells(library, number, (before - after).mean(axis=2)) > 0.8
     for path in (copy, *library.stencils.values()):
-        assert not any(sign in path.read_bytes() for sign in (b"JFIF", b"runs.npy", b"light.npy"))
+        assert not any(sign in path.read_bytes() for sign in (b"JFIF", b'"runs"', b'"light"'))
 
 
 @pytest.mark.parametrize("code", [jpeg, flate])

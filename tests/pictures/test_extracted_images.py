@@ -93,9 +93,9 @@ def test_the_masters_own_image_names_nobody(name, shelf, tmp_path):
 
 
 def test_a_copy_whose_images_were_kept_is_traced_by_its_tint(shelf, tmp_path):
-    number, copy = shelf.library.mark(shelf.masters["grey spread"], keep_images=True)
+    number, copy = shelf.library.mark(shelf.masters["comic"], keep_images=True)
 
-    assert list(named(shelf, cameras.screenshot(cameras.shown(copy)), tmp_path)) == [number]
+    assert list(named(shelf, cameras.scan(cameras.shown(copy)), tmp_path)) == [number]
 
 
 def test_two_averaged_copies_name_nobody_else(shelf, tmp_path):

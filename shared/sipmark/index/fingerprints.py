@@ -10,6 +10,7 @@ import pymupdf
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
 from sipmark.index.strips import strip_fingerprints, strip_tops, thumbnail
+from sipmark.pdf.images.samples import forget_decoded
 from sipmark.pdf.layout import Box, Layout, Words
 from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
 
@@ -117,6 +118,7 @@ def _drawn(
             with suppress(*VIEWER_ERRORS):
                 fingerprints = fingerprints_of(document[index], layout.page(index).box)
                 yield fingerprints, np.full(len(fingerprints), index)
+                forget_decoded(document[index])
 
 
 def _strips(page: pymupdf.Page, box: Box) -> Ints:

@@ -118,9 +118,9 @@ class Method(ABC):
         """Measure live text, which `matrix` takes the master's page to."""
         return None
 
-    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement | None:
-        """Measure a picture that is registered on the master's page."""
-        return None
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
+        """Measure a picture that is registered on the master's page, for each form of the mark."""
+        return []
 
     def measure_word_boxes(
         self, layout: PageLayout, words: Words, matrix: Floats

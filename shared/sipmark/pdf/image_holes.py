@@ -35,9 +35,10 @@ class Spool:
         return file
 
     def add(self, hole: int, arrays: Mapping[str, np.ndarray]) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
-        sealed = _own_cipher(StreamCipher.of(self._pdf)).seal(0, buffer.getvalue())
+        # NumPy's own format takes as long to read as a JPEG page takes to make.
+        heading = json.dumps({name: (own.dtype.str, own.shape) for name, own in arrays.items()})
+        plain = b"".join((heading.encode(), b"\n", *(own.tobytes() for own in arrays.values())))
+        sealed = _own_cipher(StreamCipher.of(self._pdf)).seal(0, plain)
         self._spans[hole] = self._file.tell(), self._file.write(sealed)
 
     def append_to(self, target: Path, holes: int) -> Ints:
@@ -56,8 +57,12 @@ class Spool:
 
 
 def unspooled(sealed: bytes, cipher: StreamCipher) -> Arrays:
-    with np.load(io.BytesIO(_own_cipher(cipher).unseal(0, sealed))) as arrays:
-        return dict(arrays)
+    plain, arrays = _own_cipher(cipher).unseal(0, sealed), {}
+    at = plain.index(b"\n") + 1
+    for name, (kind, shape) in json.loads(plain[:at]).items():
+        arrays[name] = np.ndarray(shape, kind, plain, at)
+        at += arrays[name].nbytes
+    return arrays
 
 
 def _own_cipher(cipher: StreamCipher) -> StreamCipher:

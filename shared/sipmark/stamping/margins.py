@@ -10,6 +10,7 @@ import pymupdf
 from numpy.typing import NDArray
 
 from sipmark.arrays import Bools, Floats
+from sipmark.pdf.images.samples import forget_decoded
 from sipmark.pdf.layout import Box
 from sipmark.pdf.viewing import VIEWER_ERRORS
 
@@ -89,6 +90,7 @@ def _rendered(page: pymupdf.Page, pixels_across: float, turns: int) -> Grey | No
     zoom = pixels_across / page.rect.width
     try:
         picture = page.get_pixmap(matrix=pymupdf.Matrix(zoom, zoom), colorspace=pymupdf.csGRAY)
+        forget_decoded(page)
     except VIEWER_ERRORS:
         return None
     grey = np.frombuffer(picture.samples, np.uint8).reshape(picture.height, picture.width)

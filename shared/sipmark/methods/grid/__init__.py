@@ -21,6 +21,7 @@ from sipmark.pdf.template import Filling, Template
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered
 
+_MAY_BE_TINT, _IS_TINT = 1.06, 1.6  # in agreement of repeats; between them, both marks are tried
 _SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 
@@ -42,11 +43,11 @@ class Grid(Method):
     def read_page(self, page: pymupdf.Page, keys: Sequence[Key]) -> list[Tag]:
         return [Tag(key.id, number, page.number) for key, number in pdf_reading.read(page, keys)]
 
-    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement | None:
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
         # OpenCV is slow to load, and marking never needs it.
         from sipmark.methods.grid.picture_reading import read_tints
 
-        return Measurement(*read_tints(view, layout.box)[:2]) if layout.tinted else None
+        return [Measurement(*read_tints(view, layout.box)[:2])] if layout.tinted else []
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return grid_code(key)
@@ -87,15 +88,18 @@ class TransparentGrid(Grid):
         drawn = super().reads_back(plan, copy, key, number)
         return drawn and pixels.reads_back(plan, copy, key, number)
 
-    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement | None:
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
         if not layout.images:
             return super().measure_picture(layout, view)
         from sipmark.methods.grid.picture_reading import read_tints
         from sipmark.methods.grid.pixel_reading import read_cells
 
         # A copy whose images had to stay has a tint instead, which shows by being repeated.
-        tile, tints, repeats_agree = read_tints(view, layout.box)
-        return Measurement(*(tile, tints) if repeats_agree else read_cells(view, layout.images))
+        tile, tints, agreement = read_tints(view, layout.box)
+        tint = [Measurement(tile, tints)] if agreement > _MAY_BE_TINT else []
+        return (
+            tint if agreement > _IS_TINT else [Measurement(*read_cells(view, layout.images)), *tint]
+        )
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return pixels.spread_code(key, master) if len(layout.images) else grid_code(key)

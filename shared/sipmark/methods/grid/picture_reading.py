@@ -12,11 +12,13 @@ from sipmark.pdf.layout import Box
 _CELLS = SIDE * REPEATS
 _SAMPLES = 10  # each way in a cell, of which the outermost are left out
 _TINT = 3  # grey levels
-_AGREEING = 1.25  # the power of the sum of the repeats over their own: 1 for noise, and at most 4
 
 
-def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats, bool]:
-    """The tile's cells that were seen, how surely each is tinted, and if its repeats agree."""
+def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats, float]:
+    """The tile's cells that were seen, how surely each is tinted, and how its repeats agree.
+
+    That is the power of their sum over their own: about 1 for noise, and at most 4.
+    """
     to_cells = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, _SAMPLES]])
     matrix = view.to_pixels @ cell_matrix(box) @ to_cells
 
@@ -51,7 +53,7 @@ def read_tints(view: Registered, box: Box) -> tuple[Ints, Floats, bool]:
     evidence, total = folded(weighed), folded(weight)
     cells = np.flatnonzero(total > 0.01)
     centred = evidence - total * evidence.sum() / (total.sum() + 1e-9)
-    return cells, centred[cells], bool((centred**2).sum() > _AGREEING * (weighed**2).sum())
+    return cells, centred[cells], float((centred**2).sum() / ((weighed**2).sum() + 1e-9))
 
 
 def _neighbours(cells: Floats) -> Floats:

@@ -97,11 +97,11 @@ class Spacing(Method):
         cells, weights = self.weigh_text(layout, gaps, growth)
         return Measurement(cells, 0 * weights)
 
-    def measure_picture(self, layout: PageLayout, view: "Registered") -> Measurement:
+    def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
         # OpenCV is slow to load, and marking never needs it.
         from sipmark.methods.spacing.picture_reading import moves_by_pixels
 
-        return self.weigh_picture(layout, *moves_by_pixels(view, layout))
+        return [self.weigh_picture(layout, *moves_by_pixels(view, layout))]
 
     def measure_word_boxes(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement:
         from sipmark.methods.spacing.picture_reading import moves_by_boxes

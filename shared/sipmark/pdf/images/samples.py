@@ -20,6 +20,7 @@ JPEG, JPEG_2000, FAX, JBIG2 = "/DCTDecode", "/JPXDecode", "/CCITTFaxDecode", "/J
 # A larger image would take too much memory. A4 at 600 dpi has 35 million pixels.
 MOST_PIXELS = 40_000_000
 _LONGEST_SIDE = 30_000
+_WORTH_FORGETTING = 500_000  # pixels, since fonts are forgotten with them
 _CODESTREAM = b"\xff\x4f\xff\x51"  # how that of JPEG 2000 starts
 _CHANNELS = {"/DeviceGray": 1, "/CalGray": 1, "/DeviceRGB": 3, "/CalRGB": 3, "/DeviceCMYK": 4}
 
@@ -197,6 +198,12 @@ def rough_greys(image: Stream, view: pymupdf.Document) -> Bytes:
     grey = pymupdf.Pixmap(pymupdf.csGRAY, pymupdf.Pixmap(view, image.objgen[0]))
     pymupdf.TOOLS.store_shrink(100)
     return np.frombuffer(grey.samples, np.uint8).reshape(grey.height, grey.width, -1)[..., 0]
+
+
+def forget_decoded(page: pymupdf.Page) -> None:
+    """After rendering a page of large images, which MuPDF would keep for the pages to come."""
+    if sum(width * height for _, _, width, height, *_ in page.get_images()) > _WORTH_FORGETTING:
+        pymupdf.TOOLS.store_shrink(100)
 
 
 def bits(view: pymupdf.Document, number: int, width: int, height: int) -> Bools:

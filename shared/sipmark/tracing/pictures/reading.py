@@ -80,8 +80,8 @@ def _measured(
             view = view or register(picture, page, layout, matrix)
         placement = PicturePlacement(master, index, view.to_picture if view else matrix)
         for name, method in format.methods.items():
-            measured = method.measure_picture(layout, view) if view else None
+            measured = method.measure_picture(layout, view) if view else []
             if page is None and sighting.words is not None:
-                measured = method.measure_word_boxes(layout, sighting.words, matrix)
-            if measured:
-                yield format, name, placement, measured
+                boxes = method.measure_word_boxes(layout, sighting.words, matrix)
+                measured = [boxes] if boxes else []
+            yield from ((format, name, placement, each) for each in measured)
