@@ -26,7 +26,7 @@ from sipmark.tracing.catalogue import Posting
 from tests.support import batches, cameras
 from tests.support.pdfs import prose_pdf
 
-ROWS_A_PAGE = 50  # as in prose; pages that are pictures have about twice as many
+ROWS_A_PAGE = 50  # as in prose; pages that are pictures have two or three times as many
 TITLE_PAGES, TITLES, PICTURES, PROBES = 200, 9, 5, 30_000
 KEYS = 2**63
 
