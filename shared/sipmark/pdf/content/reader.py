@@ -6,7 +6,7 @@ ten, so that is faster.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pikepdf
@@ -158,8 +158,10 @@ class ContentReader:
         return _Source(streams, fresh, lengths, content, resources, repeated, readable=True)
 
     def _parse(self, sources: list[_Source], state: State) -> _Parsed:
+        listed = cache(lambda page, category: entry(sources[page].resources, category))
+
         def named(category: str, page: int, name: bytes) -> Object | None:
-            return _resource(sources[page].resources, category, name)
+            return _resource(listed(page, category), name)
 
         operators = Operators.of(tokenize(*(source.content for source in sources)))
         states = States(operators, state, lambda *font: self._font(named("/Font", *font)))
@@ -174,7 +176,8 @@ class ContentReader:
             return
         draws = draws[~parsed.hidden[operators.token[draws]]]
         names = operators.names(draws, 1)
-        forms = {name: _form(_resource(resources, "/XObject", name)) for name in set(names)}
+        listed = entry(resources, "/XObject")
+        forms = {name: _form(_resource(listed, name)) for name in set(names)}
         for draw, name in zip(draws.tolist(), names, strict=True):
             if (form := forms[name]) is None or self._layers.hides(form.get("/OC")):
                 continue
@@ -233,11 +236,11 @@ class ContentReader:
             yield piece
 
     def _font(self, font: Object | None) -> Font:
-        if not isinstance(font, Dictionary) or not font.is_indirect:
+        if not isinstance(font, Object) or not font.is_indirect:
             return self._load_font(font)
-        if font.objgen not in self._fonts:
-            self._fonts[font.objgen] = self._load_font(font)
-        return self._fonts[font.objgen]
+        if (number := font.objgen) not in self._fonts:
+            self._fonts[number] = self._load_font(font)
+        return self._fonts[number]
 
 
 def _text(parsed: _Parsed, first_page: int) -> Iterator[Text]:
@@ -266,10 +269,10 @@ def _text(parsed: _Parsed, first_page: int) -> Iterator[Text]:
         )
 
 
-def _resource(resources: Dictionary, category: str, name: bytes) -> Object | None:
+def _resource(listed: Dictionary, name: bytes) -> Object | None:
     try:
         key = name.decode("ascii") if name[1:].isalnum() else Object.parse(name)
-        return entry(resources, category).get(key) if isinstance(key, str | Name) else None
+        return listed.get(key) if isinstance(key, str | Name) else None
     except (pikepdf.PikepdfError, ValueError, KeyError, TypeError):
         return None
 

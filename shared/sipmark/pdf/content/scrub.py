@@ -6,9 +6,10 @@ import zlib
 from sipmark.pdf.limits import MOST_STREAM_BYTES
 
 _SPACE = rb"\0\t\n\f\r "
-# One of ( ) % \, or the operator BI. A pattern that begins with a set is searched for faster.
-_NEEDS_CARE = re.compile(rb"[()%%\\B](?:(?<!B)|(?<![^%b)\]>]B)I(?=[%b/]))" % (_SPACE, _SPACE))
-_FLAT_STRING = re.compile(rb"\((?:[^()\\]++|\\.)*+\)", re.DOTALL)
+_FLAT_STRING = rb"\((?:[^()\\]++|\\.)*+\)"
+_IMAGE_START = rb"(?<![^" + _SPACE + rb")\]>])BI(?=[" + _SPACE + rb"/])"
+_PLAIN = rb"(?:[^()%%\\B]++|%b|(?!%b)B)*+" % (_FLAT_STRING, _IMAGE_START)
+_NEEDS_CARE = re.compile(_PLAIN + rb"([()%\\]|BI)", re.DOTALL)
 _STRING_PART = re.compile(rb"[()]|\\.", re.DOTALL)
 _COMMENT = re.compile(rb"[^\r\n]*")
 _IMAGE_DATA = re.compile(rb"(?<![A-Za-z/])ID[" + _SPACE + rb"]")
@@ -24,24 +25,22 @@ def scrub(content: bytes) -> bytes:
     """The same content at the same offsets, with spaces for all but strings and plain tokens."""
     clean = bytearray(content)
     at = 0
-    while found := _NEEDS_CARE.search(content, at):
-        start, at = found.span()
-        if found[0] == b"(":
+    while found := _NEEDS_CARE.match(content, at):
+        start, at = found.span(1)
+        if found[1] == b"(":
             if end := _string_end(content, start):
                 at = end
                 continue
             at = len(content)
-        elif found[0] == b"%" and (comment := _COMMENT.match(content, at)):
+        elif found[1] == b"%" and (comment := _COMMENT.match(content, at)):
             at = comment.end()
-        elif found[0] == b"BI":
+        elif found[1] == b"BI":
             at = _image_end(content, at)
         clean[start:at] = b" " * (at - start)
     return bytes(clean)
 
 
 def _string_end(content: bytes, start: int) -> int | None:
-    if flat := _FLAT_STRING.match(content, start):
-        return flat.end()
     depth = 0
     for part in _STRING_PART.finditer(content, start):
         depth += (part[0] == b"(") - (part[0] == b")")

@@ -138,17 +138,19 @@ def _last_setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
     A running maximum finds the last operator that set the part, or the last Q. Each Q is then
     replaced by what was in force at its q.
     """
+    setter = np.zeros((_PARTS, len(kind) + 1), int)
+    # Most producers never set some parts, such as the rise.
+    used = (_SETS @ np.bincount(kind, minlength=op.KINDS)).nonzero()[0]
     columns = np.arange(len(kind) + 1)
-    counts = np.ones((_PARTS, len(columns)), bool)
-    counts[:, 1:] = _SETS.take(kind, axis=1)
+    counts = np.ones((len(used), len(columns)), bool)
+    counts[:, 1:] = _SETS[used].take(kind, axis=1)
     counts[:, restores + 1] = True
-    setter = np.maximum.accumulate(counts * columns, axis=1)
-    if not len(restores):
-        return setter
+    last = np.maximum.accumulate(counts * columns, axis=1)
     # A Q points to what its q saw, which may be another Q: pointers double until none is.
-    rows = np.arange(0, setter.size, len(columns))[:, None]
-    pointer, at = (setter + rows).ravel(), (restores + 1 + rows).ravel()
+    rows = np.arange(0, last.size, len(columns))[:, None]
+    pointer, at = (last + rows).ravel(), (restores + 1 + rows).ravel()
     pointer[at] = pointer[(saves + 1 + rows).ravel()]
-    for _ in range(len(restores).bit_length()):
-        pointer[at] = pointer.take(pointer.take(at))
-    return pointer.take(setter + rows) - rows
+    while not np.array_equal(further := pointer.take(near := pointer.take(at)), near):
+        pointer[at] = further
+    setter[used] = pointer.take(last + rows) - rows
+    return setter
