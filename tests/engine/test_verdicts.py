@@ -9,7 +9,7 @@ import pytest
 
 from sipmark.methods.formats import FORMATS
 from sipmark.tracing.verdict import LEAST_FALSE_MATCH
-from tests.support import collages
+from tests.support import collages, image_pages
 from tests.support.collages import flattened, joined, snapshot, without_text
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
@@ -121,6 +121,35 @@ class TestInheritedMarks:
         dave, sold = library.mark(edition, format=FORMATS[1])
 
         assert outcome(library, sold) == ({dave: (1,)}, {alice: (2, 3, 4)})
+
+    def test_a_proofs_page_drawn_by_an_annotation(self, library, master, new):
+        alice, proof = library.mark(master)
+        with pikepdf.open(proof) as source, pikepdf.new() as pdf:
+            drawn = pdf.copy_foreign(source.pages[1].as_form_xobject())
+            stamp = {
+                "/Subtype": pikepdf.Name.Stamp,
+                "/Rect": [0, 0, 595, 842],
+                "/AP": {"/N": drawn},
+            }
+            pdf.add_blank_page(page_size=(595, 842)).Annots = [pdf.make_indirect(stamp)]
+            pdf.save(edition := new())
+        library.add(edition)
+
+        assert outcome(library, edition) == ({}, {alice: (1,)})
+
+    @pytest.mark.parametrize("kind", ["scan", "comic"])
+    def test_a_page_image_of_a_copy_in_an_anthology(self, kind, library, new):
+        with pikepdf.new() as pdf:
+            image_pages.add_image_page(pdf, collages.page_image(kind))
+            pdf.save(master := new())
+        alice, proof = library.mark(master)
+        with pikepdf.open(proof) as source, pikepdf.new() as pdf:
+            (image,) = source.pages[0].get_images().values()
+            image_pages.add_image_page(pdf, pdf.copy_foreign(image))
+            pdf.save(anthology := new())
+        library.add(anthology)
+
+        assert outcome(library, anthology, masters=[library.add(master)]) == ({}, {alice: (1,)})
 
     @pytest.mark.parametrize("fate", ["lost", "replaced"])
     def test_an_edition_that_is_not_in_the_store_counts_as_carrying_the_mark(

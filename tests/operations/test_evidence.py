@@ -149,11 +149,7 @@ def issued(cases, master, recipient="dora"):
 @pytest.mark.parametrize("kind", ["scan", "comic"])
 def test_a_page_image_that_was_taken_out(kind, cases, tmp_path):
     with pikepdf.new() as pdf:
-        if kind == "scan":
-            image = image_pages.fax(image_pages.bilevel(image_pages.printed(seed=7)))
-        else:
-            image = image_pages.jpeg(image_pages.artwork())
-        image_pages.add_image_page(pdf, image)
+        image_pages.add_image_page(pdf, collages.page_image(kind))
         pdf.save(master := tmp_path / "images.pdf")
     with pikepdf.open(issued(cases, master)["output"]) as copy:
         (own,) = copy.pages[0].get_images().values()

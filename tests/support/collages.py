@@ -6,6 +6,8 @@ from contextlib import ExitStack
 import pikepdf
 import pymupdf
 
+from tests.support import image_pages
+
 
 def joined(out, *pages):
     """Each of `pages` is a file and the index of a page in it."""
@@ -89,6 +91,13 @@ def draw_shapes(page, seed, area=None):
     for _ in range(60):
         centre = chance.uniform(area.x0, area.x1), chance.uniform(area.y0, area.y1)
         page.draw_circle(centre, chance.uniform(6, 30), fill=(chance.uniform(0.3, 0.9),) * 3)
+
+
+def page_image(kind):
+    """For `image_pages.add_image_page`: a "scan" of text, or else a comic's page."""
+    if kind == "scan":
+        return image_pages.fax(image_pages.bilevel(image_pages.printed(seed=7)))
+    return image_pages.jpeg(image_pages.artwork())
 
 
 def drawing_pdf(out, seed):

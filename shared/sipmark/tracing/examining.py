@@ -27,6 +27,7 @@ from sipmark.tracing.verdict import Placement, Reading
 # Shares of a page under images.
 _FIGURE, _ILLUSTRATED, _SCANNED = 0.005, 0.03, 0.8
 _OUTLINED = 200  # filled shapes: enough for a few lines of letters
+_SURVEYED = 0.8  # of the words that a viewer finds
 _MOST_EDITIONS = 6
 _IMAGES = ("fill-image", "fill-imgmask")
 _DAMAGED = "A page of the PDF is damaged. Fetch the file again."
@@ -151,12 +152,13 @@ class Examiner:
             words = _as_viewed(drawn, matrix := page_matrix(shown))
             page.placements = [Placement(*each, matrix) for each in unmoved]
             page.recognised, page.known_by_words = set(unmoved), True
-            page.words = unbroken(words)[0]
+            page.words, page.would_be_indexed = unbroken(words)[0], True
         else:
             words = live_words(shown)
             page.placements = locate_page(shown, words, index, masters, self.passwords)
             self._recognise(page, words)
             page.words = words[:]  # without its glyphs, for which a long file has no room
+            page.would_be_indexed = not annotated and len(drawn or ()) >= _SURVEYED * len(words)
         if self.thorough:
             page.placements += locate_passages(page.words, index, masters, page.placements)
         page.index_hits |= view.hits

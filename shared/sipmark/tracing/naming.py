@@ -278,10 +278,10 @@ def _index_vouches_for(page: FoundPage) -> bool:
     """Whether every master that has this page is found by its words.
 
     Text without any tag may have been recognised from a picture, which a master can have instead.
-    A master's attachments are not in the index.
+    A master's attachments and annotations are not in the index.
     """
     is_plain = page.examined and not page.may_picture_text and not page.part.is_attached
-    return is_plain and page.known_by_words and bool(page.tags)
+    return is_plain and page.known_by_words and page.would_be_indexed and bool(page.tags)
 
 
 def _places(pages: Iterable[FoundPage]) -> tuple[PagePlace, ...]:

@@ -43,6 +43,7 @@ class FoundPage:
     placements: list[Placement] = field(default_factory=list)  # in its live text
     foreign_words: int = 0  # that no master's page explains
     known_by_words: bool = False
+    would_be_indexed: bool = False  # by these words, if it were a master's page
     index_hits: Counter[MasterPage] = field(default_factory=Counter)  # fingerprints in common
 
     may_picture_text: bool = False  # as an image or as outlines
