@@ -89,7 +89,7 @@ def name_copies(
                 findings.matches.append(match)
                 findings.unsearched.update(inheritance.unsearched)
             findings.leads += case.leads(named=bool(match), opens=opens)
-    findings.matches.sort(key=lambda match: (match.false_match, match.number))
+    findings.matches.sort(key=lambda match: (match.false_match, -len(match.counted), match.number))
     return findings
 
 
