@@ -1,5 +1,7 @@
 """Whoever can write to the ledger, but has no key, cannot make a leak name someone else."""
 
+from zipfile import ZipFile
+
 import pytest
 import sqlalchemy as sa
 
@@ -146,7 +148,10 @@ def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_
 
 def test_an_earlier_audits_leak_names_nobody_once_its_record_is_altered(system, tmp_path):
     (annas,) = issue(system, tmp_path, "anna")
-    batch = start_audit(system, found=[annas["output"]])
+    (found := tmp_path / "found").mkdir()
+    with ZipFile(found / "leak.cbz", "w") as archive:
+        archive.write(annas["output"], "book.pdf")
+    batch = start_audit(system, found=[str(found)])
     work(system)
     reports.conclude_ended(system)
 
