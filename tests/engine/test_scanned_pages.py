@@ -73,7 +73,7 @@ SCANS = {
     ),
     "an image mask": title(fax(PAGE, **MASK)),
     "strips that cut lines": title(*strips(PAGE, 4, fax)),
-    "layers": title(flate(PAPER), flate(INK, SMask=flate(NEGATIVE))),
+    "layers": title(flate(PAPER), flate(INK, SMask=flate(NEGATIVE), Mask=[0, 0] * 3)),
     "layers with a mask": title(flate(PAPER), flate(INK, Mask=fax(PAGE, **MASK))),
 }
 

@@ -26,7 +26,7 @@ _CHANNELS = {"/DeviceGray": 1, "/CalGray": 1, "/DeviceRGB": 3, "/CalRGB": 3, "/D
 
 
 class UnusableImageError(Exception):
-    """The image has to stay as it is. The message says why, and starts with "an image"."""
+    """The image has to stay as it is. The message says why, as the end of a remark."""
 
 
 @contextmanager
@@ -231,7 +231,11 @@ def master_bits(image: Stream, view: pymupdf.Document) -> Bools:
 def numbers_of_filled(page: pymupdf.Page, room: int) -> Iterator[int]:
     """In a copy, the object numbers of the page's images and masks that fill a hole so large."""
     most_padding = 32  # by AES
-    for number in dict.fromkeys(n for image in page.get_images() for n in image[:2] if n):
-        kind, length = page.parent.xref_get_key(number, "Length")
-        if kind == "int" and 0 <= int(length) - room <= most_padding:
-            yield number
+    document = page.parent
+    for image in dict.fromkeys(each[0] for each in page.get_images()):
+        for mask in ("", "SMask", "Mask"):
+            kind, value = document.xref_get_key(image, mask) if mask else ("xref", str(image))
+            if kind == "xref":
+                kind, length = document.xref_get_key(number := int(value.split()[0]), "Length")
+                if kind == "int" and 0 <= int(length) - room <= most_padding:
+                    yield number
