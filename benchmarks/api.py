@@ -37,6 +37,7 @@ PATHS = (
     "/metrics",
 )
 CLIENTS, ORDERS_EACH, UPLOAD_MB = 20, 20, 300
+_FILLED = "masters", "copies", "jobs", "seals"
 
 
 def searches(server: Server) -> None:
@@ -80,7 +81,7 @@ def main(copies: int) -> None:
             with sipmark.system.ledger.write() as db:
                 db.exec_driver_sql("UPDATE masters SET title = 'Volume ' || id || ' of many'")
                 db.exec_driver_sql("UPDATE masters SET format_version = 1")  # as if prepared
-                for table in ("masters", "copies", "jobs") if database == "postgresql" else ():
+                for table in _FILLED if database == "postgresql" else ():
                     db.exec_driver_sql(f"SELECT setval('{table}_id_seq', {copies})")
             print(f"\n{copies:,} copies and as many jobs, in {database}")
             with closing(Server(sipmark)) as server:
