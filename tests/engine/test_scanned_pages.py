@@ -15,6 +15,7 @@ from tests.support import looks
 from tests.support.image_pages import (
     SCAN_DPI,
     UNINDEXED,
+    add_image_page,
     artwork,
     bilevel,
     extracted,
@@ -24,6 +25,7 @@ from tests.support.image_pages import (
     in_pdfium,
     jbig2,
     jpeg,
+    jpeg_2000,
     printed,
     remarks,
     strips,
@@ -192,6 +194,20 @@ def test_a_scan_whose_words_cannot_move_is_untouched_and_named(kind, library, tm
     if "colour" not in kind:  # there, the colours take the grid
         assert "Could not mark the images of page 1: " in remarks(library)
         assert kind.partition("/")[0] in remarks(library)
+
+
+def test_jpeg_2000_behind_the_letters_is_marked_only_where_they_are_too_few(library, tmp_path):
+    paper = jpeg_2000(artwork(size=(340, 440)).convert("L"))
+
+    def book(pdf):
+        for letters in (PAGE, PAGE.crop((0, 0, 1700, 260))):
+            add_image_page(pdf, paper, fax(letters, **MASK))
+
+    _, copy = library.mark(build(tmp_path / "master.pdf", book))
+
+    codings = [entries["/Filter"] for entries, _ in image_objects(copy)]
+    assert codings[::2] == [b"/JPXDecode", b"/FlateDecode"]
+    assert remarks(library) == ""
 
 
 def test_a_scan_is_kept_on_request(library, tmp_path):

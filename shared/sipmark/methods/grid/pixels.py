@@ -14,25 +14,29 @@ from sipmark.codec.key import Key
 from sipmark.codec.spread import SpreadCode, image_cells
 from sipmark.methods.grid import shades
 from sipmark.methods.method import SAMPLE_KEY, OpenMaster, Plan
-from sipmark.methods.page_images import ENOUGH_AREA, Picture
+from sipmark.methods.page_images import ENOUGH_AREA, PageImages, Picture
 from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jpeg, lossless, samples
 from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.template import Filling, Template
 
 spread_code = lru_cache(maxsize=8)(SpreadCode)
+_FAIR_SHARE = 0.85  # of the spare bytes; the rest is for pictures that need more than theirs
 _DEVICE_SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}
 
 
 def install(master: OpenMaster) -> Plan:
     """Make a hole of each picture. The shortest is read back, as that costs least."""
     holes, rows, witness = [], [], {"pixel_room": np.array(1 << 62)}
-    pictures = [] if master.keep_images else master.images.pictures
+    pictures = [] if master.keep_images else _worth_marking(master.images)
     sample = [spread_code(SAMPLE_KEY, master.sha256).marks(n) for n in (1, 2) if pictures]
+    length = sum(picture.stream.get_int("/Length", 0) for picture in pictures)
+    growth = 1 + _FAIR_SHARE * master.images.spare_bytes / max(length, 1)
     for picture in pictures:
         amounts = {page: share / ENOUGH_AREA for page, share in picture.shares.items()}
         with master.images.marking(amounts):
-            kept, room = shades.both_versions(picture, [_dark(picture.cells, m) for m in sample])
+            darks = [_dark(picture.cells, marks) for marks in sample]
+            kept, room = shades.both_versions(picture, darks, growth)
             probes = _probes(kept, picture.cells) if room < witness["pixel_room"] else None
             master.images.spend(picture.stream, room)
             _declare(picture, kept)
@@ -45,6 +49,16 @@ def install(master: OpenMaster) -> Plan:
                 witness["pixel_probes"] = probes
     named = {"master": np.frombuffer(bytes.fromhex(master.sha256), np.uint8)}
     return {"pixel_holes": np.array(holes, int), "pixel_cells": np.array(rows)} | witness | named
+
+
+def _worth_marking(images: PageImages) -> list[Picture]:
+    """JPEG 2000 loses a little in another filter, which the paper behind marked words is spared."""
+    by_words = set(images.marked_pages)
+    return [
+        picture
+        for picture in images.pictures
+        if samples.coding(picture.stream) != samples.JPEG_2000 or picture.shares.keys() - by_words
+    ]
 
 
 def _declare(picture: Picture, kept: Arrays) -> None:

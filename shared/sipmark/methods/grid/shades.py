@@ -23,14 +23,18 @@ _DARK_SHARE = 5 / 11
 _MOST_ERROR = 255**2 / 10**4.03  # mean squared: 40 dB, and a little for the luck of a copy
 _MOST_JPEG_GROWTH = 1.2
 _NEW_JPEG_STEPS = (4, 8, 14, 22)
-_NEW_JPEG_GROWTH = 1.8
 _TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kept whole
 _MOST_PALETTE_STEP = 5
 _QUARTERS = np.tile(np.array([[0, 2], [3, 1]], np.int16), (4, 4))  # a dither over one block
 
 
-def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays, int]:
-    """What `mixed` needs, and the room for its result. The samples say which cells are dark."""
+def both_versions(
+    picture: Picture, sample_copies: list[Bools], growth: float
+) -> tuple[Arrays, int]:
+    """What `mixed` needs, and the room for its result.
+
+    The samples say which cells are dark. `growth` is what the file can afford of each picture.
+    """
     image, cells = picture.stream, picture.cells
     length, lightening = len(image.read_raw_bytes()), np.array(samples.lightening(image))
     if samples.coding(image) == samples.JPEG:
@@ -45,7 +49,7 @@ def both_versions(picture: Picture, sample_copies: list[Bools]) -> tuple[Arrays,
         return kept, jpeg.room_for(kept)
     levels = samples.levels(image)
     if samples.coding(image) == samples.JPEG_2000 and not _is_lossless(picture, levels):
-        kept = _as_new_jpeg(levels, lightening, cells, length)
+        kept = _as_new_jpeg(levels, lightening, cells, growth * length)
         return kept, jpeg.room_for(kept)
     kept = _as_flate(levels, lightening, samples.palette_of(image))
     lengths = [len(mixed(kept, cells, dark, 0)) for dark in sample_copies]
@@ -135,8 +139,8 @@ def _as_jpeg(
     raise samples.UnusableImageError("an image would lose too much in being coded anew")
 
 
-def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, length: int) -> Arrays:
-    """As finely as fits in under twice the `length`, or else as coarsely as is faithful."""
+def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, room: float) -> Arrays:
+    """As finely as fits in the `room`, or else as coarsely as is faithful."""
     if levels.shape[2] == 4:
         raise samples.UnusableImageError("an image has colours of an unusual kind")
     block, kept = (cells.block_width, cells.block_height), None
@@ -152,7 +156,7 @@ def _as_new_jpeg(levels: Bytes, lightening: Ints, cells: ImageCells, length: int
             if kept is None:
                 raise
             break
-        if jpeg.room_for(kept) <= _NEW_JPEG_GROWTH * length:
+        if jpeg.room_for(kept) <= room:
             break
     assert kept is not None
     return kept
