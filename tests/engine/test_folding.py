@@ -5,7 +5,7 @@ import re
 import pikepdf
 import pytest
 
-from tests.support.traps import TRAPS, add_page, build, text
+from tests.support.traps import TRAPS, add_page, build, glyphs_placed_absolutely, text
 
 NUMBER = re.compile(rb"-?[\d.]+")
 
@@ -30,8 +30,9 @@ def contents(library, tmp_path, fill):
         lambda pdf: add_page(pdf, text(1, show=kerned)),
         TRAPS["each word placed"],
         TRAPS["each glyph placed"],
+        glyphs_placed_absolutely,
     ],
-    ids=["TJ", "Tm", "Td"],
+    ids=["TJ", "Tm", "Td", "Tm for each glyph"],
 )
 def test_a_copy_differs_only_in_the_values_of_its_masters_numbers(fill, library, tmp_path):
     old, new = contents(library, tmp_path, fill)

@@ -71,6 +71,10 @@ def _relative(x, y, dx, dy):
     return f"{dx:.3f} {dy} Td"
 
 
+def glyphs_placed_absolutely(pdf):
+    add_page(pdf, _placed(1, enumerate, _absolute))
+
+
 def _split_streams(pdf):
     for seed in (1, 2):
         head, _, tail = text(seed).rpartition(" T*")
