@@ -13,10 +13,10 @@ import pytest
 from pikepdf import Array, Dictionary, Name
 from PIL import Image
 
-from sipmark.marking import Stencil
 from sipmark.methods.formats import FORMAT_1
 from tests.engine.test_tint import archival, for_print
 from tests.support import looks
+from tests.support.image_pages import remarks
 from tests.support.rewrites import REWRITES, extract_pages
 from tests.support.traps import add_page, build, text
 
@@ -62,12 +62,6 @@ def page_of(content, declare=lambda pdf: None, **resources):
         declare(pdf)
 
     return fill
-
-
-def remarks(library):
-    (((_, policy), path),) = library.stencils.items()
-    with Stencil.open(path, policy) as stencil:
-        return stencil.remarks or ""
 
 
 def ink(name):

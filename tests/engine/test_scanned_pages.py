@@ -4,6 +4,7 @@ import subprocess
 
 import numpy as np
 import pikepdf
+import pymupdf
 import pytest
 from pikepdf import Name
 from PIL import Image, ImageChops, ImageDraw, ImageFilter
@@ -11,6 +12,7 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter
 from sipmark.errors import SipmarkError
 from sipmark.imaging.ink import Pieces
 from sipmark.methods.spacing import scans
+from sipmark.pdf.images import samples
 from tests.support import looks
 from tests.support.image_pages import (
     SCAN_DPI,
@@ -208,6 +210,15 @@ def test_jpeg_2000_behind_the_letters_is_marked_only_where_they_are_too_few(libr
     codings = [entries["/Filter"] for entries, _ in image_objects(copy)]
     assert codings[::2] == [b"/JPXDecode", b"/FlateDecode"]
     assert remarks(library) == ""
+
+
+def test_another_files_warnings_do_not_count_against_a_scan(tmp_path):
+    with pymupdf.open(build(tmp_path / "master.pdf", title(fax(PAGE)))) as view:
+        ((number, *_),) = view[0].get_images()
+        for _ in range(2):  # MuPDF holds a repeated warning back, and reports it later
+            pymupdf.mupdf.fz_warn("a flaw in an earlier file")
+
+        assert np.array_equal(samples.bits(view, number, *PAGE.size), PAGE)
 
 
 def test_a_scan_is_kept_on_request(library, tmp_path):

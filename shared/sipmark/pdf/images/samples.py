@@ -208,7 +208,8 @@ def forget_decoded(page: pymupdf.Page) -> None:
 
 def bits(view: pymupdf.Document, number: int, width: int, height: int) -> Bools:
     """(height, width), of the bilevel image with this object number. MuPDF has the decoders."""
-    pymupdf.TOOLS.reset_mupdf_warnings()
+    # Reading them also drops those that MuPDF holds back, which a mere reset would not.
+    pymupdf.TOOLS.mupdf_warnings()
     plain = view.xref_stream(number)
     # Viewers differ on what they show of a damaged one.
     if pymupdf.TOOLS.mupdf_warnings():
