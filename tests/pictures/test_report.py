@@ -41,7 +41,8 @@ def test_a_picture_is_shown_on_its_master_with_the_gaps_that_agree(leak, saved):
     measured, agreeing = map(
         int, re.search(r"Of (\d+) measured steps of gaps, (\d+)", text).groups()
     )
-    assert agreeing > 0.95 * measured > 300
+    # A run that does not span all four levels may be read too high or too low as a whole.
+    assert agreeing > 0.9 * measured > 300
     for each in (file, leak.master):
         assert hashlib.sha256(each.read_bytes()).hexdigest() in text
     assert "<script>" not in html

@@ -39,6 +39,7 @@ from sipmark.tracing.verdict import Placement
 
 # In standard deviations. Far less than it takes to name someone, as faint pages add up.
 _CARRIED = 3
+_RIVAL_SHARE = 0.1  # of the fingerprints that the likeliest page has
 _OVERLAP = 0.25  # of the smaller page
 
 
@@ -122,7 +123,10 @@ class Inheritance:
     def _known_to_show(self, page: FoundPage) -> set[MasterPage]:
         master = self._copy.master
         found = set(page.sighted)
-        if page.words is not None and self._later(page.index_hits.keys() - page.sighted):
+        # In a large catalogue, every page shares a fingerprint or two with others by chance.
+        least = _RIVAL_SHARE * max(page.index_hits.values(), default=0)
+        rivals = {rival for rival, hits in page.index_hits.items() if hits >= least}
+        if page.words is not None and self._later(rivals - found):
             found |= self._with_words(page.words)
         for index in self._own_pages(page):
             found.update(self._reproductions.get(index, ()))

@@ -71,7 +71,10 @@ def _passages(
     telling = varied(shapes)
     probes, probed = LONG.probes(shapes[telling], noise)
     phrases = phrases[telling][probed]
-    for master, page, _ in islice(index_leads(index_rows(probes, catalogue, masters)), _MOST_LEADS):
+    leads = index_leads(index_rows(probes, catalogue, masters))
+    # In a large catalogue, a single fingerprint leads to a page by chance far more often than not.
+    likely = (lead for lead in leads if masters is not None or len(lead[2]) > 1)
+    for master, page, _ in islice(likely, _MOST_LEADS):
         layout, explained = newest_layout(catalogue, master), np.zeros(len(words), bool)
         for each in (each for each in known if each.master == master):
             explained |= words_in_place(layout.page(each.page).words, words, each.matrix)

@@ -163,11 +163,12 @@ class LevelSpacing(Spacing):
     def overlay(self, layout: PageLayout, measurement: Measurement) -> Overlay:
         gap, step = np.divmod(measurement.cells, LEVELS - 1)
         bottom, top = (np.c_[step + rise] / (LEVELS - 1) for rise in (0, 1))
-        # A weight is the gain from one level to the next, so their sums give the likeliest level.
+        # A weight is the gain in log probability from one level to the next.
         gains = np.pad(measurement.weights.reshape(-1, LEVELS - 1), ((0, 0), (1, 0)))
+        at_most = np.exp(gains.cumsum(axis=1)).cumsum(axis=1)
         return Overlay(
             _gap_outlines(layout, gap, bottom, top),
-            step < gains.cumsum(axis=1).argmax(axis=1).repeat(LEVELS - 1),
+            (at_most[:, :-1] < at_most[:, -1:] / 2).ravel(),
             "steps of gaps",
             "A gap has three steps. The orange ones measure as widened; blue ones do not.",
             "steps were widened in this copy.",
