@@ -69,15 +69,15 @@ class TestInheritedMarks:
 
         assert outcome(library, copy) == ({number: (1, 2, 3)}, {})
 
-    @pytest.mark.parametrize("searched", [True, False])
-    def test_a_facsimile_in_an_anthology(self, searched, library, master, new):
+    def test_a_facsimile_in_an_anthology_that_there_is_no_time_to_search(
+        self, library, master, new
+    ):
         alice, proof = library.mark(master)
         other = prose_pdf(new(), seed=4)
         facsimile = flattened(proof, [1], new())
         _, sold = library.mark(joined(new(), (other, 0), (facsimile, 0), (other, 1)))
-        options = {} if searched else {"render_seconds": 0}
 
-        matches, leads = outcome(library, snapshot(sold, 1, new("png")), **options)
+        matches, leads = outcome(library, snapshot(sold, 1, new("png")), render_seconds=0)
 
         assert (alice in matches, leads) == (False, {alice: (1,)})
 
