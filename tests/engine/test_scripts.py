@@ -7,7 +7,11 @@ import pytest
 
 from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf.content.reader import ContentReader
+from sipmark.pdf.gaps import GAPS_IN_ANY_SCRIPT
+from sipmark.pdf.survey import survey
+from sipmark.pdf.words import COLUMN_BASELINE
 from tests.support import looks
+from tests.support.cameras import screenshot, shown
 from tests.support.scripts import SCRIPTS, cjk_font, stacked, unspaced
 from tests.support.traps import add_page, build, lines, text
 
@@ -90,6 +94,25 @@ def test_a_stacked_glyph_on_the_edge_stays_on_the_page(library, tmp_path):
 
     assert on_edge.sum() > 20
     assert ink_of(library.mark(master, **SPACING)[1]).y[on_edge].min() > 1e-3
+
+
+@pytest.mark.parametrize(("width", "corner"), [(1000, (550, 286.56)), (0, (544, 276))])
+def test_a_stacked_glyph_of_no_width_hangs_from_its_origin(width, corner):
+    with pikepdf.new() as pdf:
+        stacked(pdf, DW=width)
+        words = survey(pdf, 1000, GAPS_IN_ANY_SCRIPT).layout.words
+
+    assert words.start.max(axis=0) == pytest.approx(np.add(corner, (12 * COLUMN_BASELINE, 0)))
+
+
+@pytest.mark.parametrize("kind", ["Japanese", "vertical font"])
+def test_a_screenshot_of_text_without_spaces_names_its_copy(kind, library, tmp_path):
+    master = build(tmp_path / "master.pdf", SCRIPTS[kind][0])
+    number, copy = library.mark(master, **SPACING)
+    library.add_innocents(master, 1000)
+    screenshot(shown(copy)).save(tmp_path / "page.png")
+
+    assert library.named(tmp_path / "page.png") == {number: ("spacing",)}
 
 
 def singly(line, gap):

@@ -99,14 +99,14 @@ def _cjk(collection, cmap, codec, rows):
     return lambda pdf: add_page(pdf, content, font=cjk_font(pdf, collection, cmap))
 
 
-def stacked(pdf, **entries):
+def stacked(pdf, **font):
     """Columns as Cairo sets them: each glyph of a font for rows is placed below the last."""
     shown = [
         " 0 -1 Td ".join(f"<{letter.encode('utf-16-be').hex()}> Tj" for letter in row[:24])
         for row in unspaced(_HAN + _KANA)
     ]
     content = f"BT /F1 1 Tf 12 0 0 12 550 276 Tm {' -2 23 Td '.join(shown)} ET"
-    add_page(pdf, content, font=cjk_font(pdf, "Japan1", "UniJIS-UCS2-H"), **entries)
+    add_page(pdf, content, font=cjk_font(pdf, "Japan1", "UniJIS-UCS2-H", **font))
 
 
 def _mapped(characters, rows):

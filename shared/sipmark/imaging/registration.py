@@ -45,7 +45,8 @@ def register(
     """Start from a matrix that is right to half an em. None if the picture shows something else."""
     if (part := _part_in_view(picture, layout, matrix)) is None:
         return None
-    master, to_pixels = render_master(page, layout.box, _scale(layout, part), part)
+    across, down = abs(layout.words.end - layout.words.start)[layout.gaps].sum(axis=0)
+    master, to_pixels = render_master(page, layout.box, _scale(layout, part), part, down > across)
     if min(master.shape) < _TILE:
         return None
     onward = matrix @ np.linalg.inv(to_pixels)

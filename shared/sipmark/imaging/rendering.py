@@ -17,17 +17,20 @@ _TURNS = {
 
 
 def render_master(
-    page: pymupdf.Page, box: Box, scale: float, part: Floats | None = None
+    page: pymupdf.Page, box: Box, scale: float, part: Floats | None = None, columns: bool = False
 ) -> tuple[Floats, Floats]:
     """Grey levels at `scale` pixels to a unit of user space, and the matrix to those pixels.
 
-    `part` is two opposite corners, in user space, of all that is wanted of the page.
+    `part` is two opposite corners, in user space, of all that is wanted of the page. With
+    `columns`, glyphs stand at fractions of a pixel down the page too.
     """
     left, bottom, right, top = box
     width, height = right - left, top - bottom
     to_unit = np.linalg.inv(np.array([[width, 0, left], [0, height, bottom], [0, 0, 1]], float))
     across, down = scale * np.array((height, width) if page.rotation % 180 else (width, height))
     zoom = pymupdf.Matrix(across / page.rect.width, down / page.rect.height)
+    # MuPDF puts every baseline on a whole pixel, unless the text is askew by however little.
+    zoom.b = 1e-7 * columns
     turn = np.array([*_TURNS.get(page.rotation, _TURNS[0]), [0, 0, 1]])
     to_pixels = np.array([[across, 0, -0.5], [0, down, -0.5], [0, 0, 1]]) @ turn @ to_unit
     clip = None

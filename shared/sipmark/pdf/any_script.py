@@ -5,7 +5,7 @@ gap after them starts from nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.extractors import close_calls, room_between
-from sipmark.pdf.words import CELL_TOP, ROW_PITCH, Ink, WordGeometry, group_words
+from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
 
 # In ems.
 _WIDEST_MARK = 0.02
@@ -128,7 +128,6 @@ def _bases(ink: Ink) -> Ints | None:
 
 def _with_columns(ink: Ink, page: Ints) -> tuple[Ink, Bools]:
     """Turn square glyphs that are drawn one below the other into a line that runs down."""
-    # A font that is only ever stacked may give its glyphs no width.
     square = (abs(ink.width - ink.em) < 0.1 * ink.em) | (ink.width == 0)
     stacked = np.zeros(len(square), bool)
     pair = (square[1:] & square[:-1]).nonzero()[0]
@@ -146,10 +145,8 @@ def _with_columns(ink: Ink, page: Ints) -> tuple[Ink, Bools]:
     )
     stacked |= square & (down > across)[page]
     stacked[beside] = stacked[beside + 1] = False
-    rise = CELL_TOP * ink.em * stacked
-    x, y = ink.x - rise * np.sin(ink.angle), ink.y + rise * np.cos(ink.angle)
-    angle, width = ink.angle - np.pi / 2 * stacked, np.where(stacked, ink.em, ink.width)
-    return replace(ink, x=x, y=y, angle=angle, width=width), stacked
+    pairs = zip(vars(as_column(ink)).values(), vars(ink).values(), strict=True)
+    return Ink(*(np.where(stacked, down, across) for down, across in pairs)), stacked
 
 
 def _kept_from_rounding(text: Text) -> tuple[Bools, Bools]:

@@ -13,7 +13,7 @@ from pymupdf import mupdf
 from sipmark.arrays import Floats
 from sipmark.pdf.layout import Words
 from sipmark.pdf.refusals import check_file, check_page_count, damaged, needs_password
-from sipmark.pdf.words import CELL_TOP, Ink, group_words
+from sipmark.pdf.words import Ink, as_column, group_words
 
 # MuPDF prints its remarks on stdout, where results go.
 pymupdf.TOOLS.mupdf_display_errors(False)
@@ -132,7 +132,7 @@ def live_words(page: pymupdf.Page) -> LiveWords:
                 for glyph in span["chars"]:
                     glyphs += glyph["origin"]
                     glyphs += glyph["bbox"]
-    columns = as_column(_column_glyphs(page) if in_columns >= _FEW_LINES else Ink.joined([]))
+    columns = as_column(_column_glyphs(page), -1) if in_columns >= _FEW_LINES else Ink.joined([])
     if not glyphs:
         words = group_words(columns).words
         return LiveWords(**vars(words), glyphs=Ink.joined([]), column_glyphs=columns)
@@ -152,20 +152,18 @@ def live_words(page: pymupdf.Page) -> LiveWords:
     return LiveWords(**vars(group_words(ink).words), glyphs=across, column_glyphs=columns)
 
 
-def as_column(ink: Ink) -> Ink:
-    """Square glyphs as a layout has them in a column: each runs down from the top of its cell."""
-    rise = CELL_TOP * ink.em  # a viewer's y points down
-    x, y = ink.x + rise * np.sin(ink.angle), ink.y - rise * np.cos(ink.angle)
-    return Ink(x, y, ink.angle + np.pi / 2, ink.em, ink.em, ink.em)
-
-
 def _column_glyphs(page: pymupdf.Page) -> Ink:
     """Glyphs of vertical fonts, and those of no width, which is how Cairo sets a column.
 
     PyMuPDF's text misplaces the first kind, and leaves the lines of the second empty.
     """
     rows = [
-        (*origin, atan2(span["dir"][1], span["dir"][0]), *[span["size"]] * 3)
+        (
+            *origin,
+            atan2(span["dir"][1], span["dir"][0]),
+            span["size"] * span["wmode"],
+            *[span["size"]] * 2,
+        )
         for span in page.get_texttrace()
         for *_, origin, (left, top, right, bottom) in span["chars"]
         if span["wmode"] or min(right - left, bottom - top) < 1e-3

@@ -13,6 +13,8 @@ WORD_BREAK = 0.13
 LINE_BREAK = 1.2
 _BASELINE_STEP = 0.08
 CELL_TOP = 0.88  # ems above the origin of a square glyph
+# A column is a line that runs down. Its baseline lies as far inside its cells as a row's does.
+COLUMN_BASELINE = 1 - CELL_TOP
 _OVERPRINT = 0.6  # of a glyph's width: the next one covers much of it if it begins within this
 # Text without spaces is cut into words of two ems, or of one on a page with fewer glyphs than this.
 _FULL_PAGE = 500
@@ -63,6 +65,17 @@ class WordGeometry:
     last: Ints
     cut: Bools  # it touches the word before it
     overprints: Ints  # (2, n): pairs of glyphs of which the second lies on the first
+
+
+def as_column(ink: Ink, upward: int = 1) -> Ink:
+    """Square glyphs as parts of a column. `upward` is -1 where y points down, as in a viewer.
+
+    A font that is only ever stacked may give its glyphs no width. Each then hangs from its origin.
+    """
+    hangs = ink.width == 0
+    offset = COLUMN_BASELINE - 0.5 * hangs + 1j * upward * CELL_TOP * ~hangs
+    start = ink.x + 1j * ink.y + offset * ink.em * np.exp(1j * ink.angle)
+    return Ink(start.real, start.imag, ink.angle - upward * np.pi / 2, ink.em, ink.em, ink.read_em)
 
 
 def from_edge(points: Floats, boxes: Floats) -> Floats:

@@ -27,7 +27,8 @@ def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Float
     words = layout.words[wanted]
     along = _directions(words) * words.em[:, None]
     up = along @ np.array([[0, 1], [-1, 0]])
-    ends = words.start - _BESIDE * along, words.end + _BESIDE * along
+    before, after = _margins(layout.words)[:, wanted, None]
+    ends = words.start - before * along, words.end + after * along
     corners = np.array([end + rise * up for end in ends for rise in (-_BELOW, _ABOVE)])
     pixels = transformed(view.to_pixels, corners)
     boxes = np.hstack([pixels.min(axis=0), pixels.max(axis=0) + 1]).round().astype(int)
@@ -55,6 +56,13 @@ def moves_by_boxes(found: Words, matrix: Floats, layout: PageLayout) -> tuple[Fl
     # A word that seems too wide or too narrow has an end that is wrong.
     variance[own] = 0.03**2 + (stretch - np.median(stretch)) ** 2 / 4 if len(own) else 0
     return moves, variance
+
+
+def _margins(words: Words) -> Floats:
+    """(2, words): the ems before and after each that its box takes in, short of its neighbours."""
+    gaps = np.linalg.norm(words.start[1:] - words.end[:-1], axis=1) / (words.em[1:] + 1e-9)
+    margins = np.pad(np.minimum(gaps / 2, _BESIDE), 1, constant_values=_BESIDE)
+    return np.array([margins[:-1], margins[1:]])
 
 
 def _directions(words: Words) -> Floats:

@@ -5,8 +5,8 @@ import numpy as np
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.gaps import run_starts
 from sipmark.pdf.layout import PageLayout, Words
-from sipmark.pdf.viewing import LiveWords, as_column
-from sipmark.pdf.words import Ink
+from sipmark.pdf.viewing import LiveWords
+from sipmark.pdf.words import Ink, as_column
 
 # In ems.
 _SAME_WORD = 0.2  # a found glyph this near to the start of a master's word begins that word
@@ -74,7 +74,7 @@ def _glyph_starts(found: Words) -> tuple[np.ndarray, np.ndarray]:
         return found.start @ np.array([1, 1j]), found.end @ np.array([1, 1j])
     across = found.glyphs
     ink = Ink.joined(
-        [across, as_column(across[across.width > 0.8 * across.em]), found.column_glyphs]
+        [across, as_column(across[across.width > 0.8 * across.em], -1), found.column_glyphs]
     )
     starts = ink.x + 1j * ink.y
     return starts, starts + np.exp(1j * ink.angle)

@@ -18,7 +18,7 @@ from sipmark.pdf.content.tokens import (
     decode,
     first_of_each_pair,
 )
-from sipmark.pdf.words import CELL_TOP, WORD_BREAK, Ink
+from sipmark.pdf.words import CELL_TOP, COLUMN_BASELINE, WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5
@@ -113,13 +113,14 @@ def place_glyphs(operators: Operators, shows: Shows) -> Glyphs | None:
 def _writing_direction(shows: Shows) -> tuple[Floats, Floats, Floats, Bools]:
     """By show: its origin, axis and stretch in the direction of writing, and whether that is down.
 
-    A column is a line that runs down the left edge of its cells, from the top of the first.
+    A column begins at the top of its first cell, whose middle the pen is in.
     """
     drop = np.array([font.drop for font in shows.fonts], float)[shows.font]
     if not (vertical := ~np.isnan(drop)).any():
         return shows.origin, shows.axis, shows.stretch, vertical
-    to_corner = (CELL_TOP - drop) * shows.upward - shows.stretch / 2 * shows.axis
-    origin = np.where(vertical, shows.origin + shows.size * to_corner, shows.origin)
+    leftward = shows.stretch * (0.5 - COLUMN_BASELINE)
+    to_start = (CELL_TOP - drop) * shows.upward - leftward * shows.axis
+    origin = np.where(vertical, shows.origin + shows.size * to_start, shows.origin)
     axis = np.where(vertical, -shows.upward, shows.axis)
     return origin, axis, np.where(vertical, 1, shows.stretch), vertical
 
