@@ -11,6 +11,7 @@ _DETAIL_PIXELS = 2_000_000
 _BROAD, _STROKE, _GRAIN = 1 / 60, 1 / 170, 1 / 2200
 _STREAK_DOWN, _STREAK_ACROSS = 1 / 30, 1 / 12
 _FAINT = 0.25  # of the ink of a letter's stroke
+_FLAT = 2  # times as common as other greys
 _RULE, _CROSSING = 15, 3  # pixels: the least length, and the widest thing that may interrupt it
 _RULED = 0.1  # of all ink
 _HAIRLINE_EXCESS = 0.4  # of their darkness
@@ -58,6 +59,20 @@ def ink_under_dirt(picture: Bytes) -> Floats:
     ink = _against(paper.astype(np.float32), smooth)
     ink -= _FAINT * np.quantile(ink[::3, ::3], 0.997)
     return ink.clip(0, 1, out=ink)
+
+
+def ink_over_stamp(ink: Floats) -> Floats | None:
+    """Only what is darker than a half transparent stamp, whose strokes are all of one grey.
+
+    None if the ink has no such grey.
+    """
+    some = ink[::2, ::2]
+    darkest = float(np.quantile(some, 0.999))
+    counts, levels = np.histogram(some, 16, (0.2 * darkest, 0.8 * darkest + 1e-6))
+    if not counts.max() > _FLAT * np.median(counts):
+        return None
+    over: Floats = ink - np.float32(levels[counts.argmax() + 1] + 0.05 * darkest)
+    return over.clip(0, 1, out=over)
 
 
 def with_fainter_hairlines(picture: Bytes) -> Bytes | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -15,6 +16,8 @@ _PREVIEW_PIXELS = 5_000_000
 _MOST_PIXELS = 14_000_000
 _MARGIN = 12 * EM  # around the words that showed the orientation
 _FEWEST_BLOBS = 6
+_TINY_EM = 1 / 200  # of the side of a square as large as the picture
+_COARSER = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,11 @@ class Orientation:
     angle: float  # of its lines, in radians, give or take a half turn
     em: float  # in pixels, roughly
     places: Floats  # where its words are
+
+    @property
+    def is_slanted(self) -> bool:
+        """Whether it runs neither across the picture nor down it."""
+        return bool(abs(np.sin(2 * self.angle)) > 0.4)
 
     def is_like(self, other: "Orientation") -> bool:
         """Whether levelling would make the same of both."""
@@ -36,7 +44,18 @@ def orientations(ink: Floats) -> Iterator[Orientation]:
     Letters are dilated until they join into words. The long blobs then vote on the direction, with
     angles doubled so that opposite directions agree. Each amount of dilation gives one guess.
     """
-    small, shrink = resized(ink, min(1, (_PREVIEW_PIXELS / ink.size) ** 0.5))
+    factor = min(1, (_PREVIEW_PIXELS / ink.size) ** 0.5)
+    guesses = _orientations_at(ink, factor)
+    first = list(islice(guesses, 1))
+    if first and first[0].em < _TINY_EM * ink.size**0.5:
+        # Grain or a screen's pixels may have broken the letters into stems. Less detail joins them.
+        yield from islice(_orientations_at(ink, factor * _COARSER), 1)
+    yield from first
+    yield from guesses
+
+
+def _orientations_at(ink: Floats, factor: float) -> Iterator[Orientation]:
+    small, shrink = resized(ink, factor)
     smooth = (blurred(small, 0.7) * 255).astype(np.uint8)
     level, _ = cv2.threshold(smooth, 0, 1, cv2.THRESH_OTSU)
     solid = (smooth > max(0.7 * level, 12)).astype(np.uint8)

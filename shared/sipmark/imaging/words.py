@@ -1,6 +1,7 @@
 """The lines and words of a levelled picture, as boxes on their baselines. No letter is read."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -62,11 +63,18 @@ def find_lines(ink: Floats) -> list[Line]:
         rows = top + np.arange(height) @ core / heights
         # A long line may bend with the paper.
         degree = 0 if width < 3 * em else 1 if width < 15 * em else 3
-        curve = np.polyfit(np.linspace(-1, 1, width), rows, degree)
-        spine = np.polyval(curve, np.linspace(-1, 1, round(width / shrink[0, 0])))
+        powers = _powers(width, degree)
+        curve = np.linalg.solve(powers.T @ powers, rows @ powers)
+        spine = _powers(round(width / shrink[0, 0]), degree) @ curve
         size = float(heights.mean()) * _DOWNSCALE / _X_HEIGHT
         lines.append(Line(round(left / shrink[0, 0]), (spine - shrink[1, 2]) / shrink[1, 1], size))
     return sorted(lines, key=lambda line: line.middle[1])
+
+
+@lru_cache(256)
+def _powers(length: int, degree: int) -> Floats:
+    """(length, degree + 1): the terms of a polynomial at evenly spread places."""
+    return np.vander(np.linspace(-1, 1, length), degree + 1)
 
 
 @dataclass(frozen=True)

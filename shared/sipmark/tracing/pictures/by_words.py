@@ -7,7 +7,7 @@ from itertools import chain, islice, repeat
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.cleaning import darkness_of_detail, ink_of, ink_under_dirt
+from sipmark.imaging.cleaning import darkness_of_detail, ink_of, ink_over_stamp, ink_under_dirt
 from sipmark.imaging.levelling import Orientation, levelled, orientations
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Text
@@ -16,7 +16,7 @@ from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.locating import locate
 from sipmark.tracing.verdict import Placement
 
-_FEWEST_LOOKS, _MOST_LOOKS = 2, 4
+_FEWEST_LOOKS, _MOST_LOOKS = 2, 5
 _DOUBTFUL_DARKNESS = 0.3
 _LEGIBLE_WORDS, _LEGIBLE_SHARE, _WORDS_A_LINE = 100, 0.75, 5
 
@@ -34,7 +34,8 @@ def sight_words(
 ) -> Iterator[list[Sighting]]:
     """What each look at the picture finds, which may be nothing. The likeliest look is first.
 
-    Text that was read well and is still not found is not ours, so further looks are spared.
+    Text that was read well and is still not found is not ours, so further looks are spared. But
+    slanted text may be only a stamp.
     """
     legible = False
     for count, (ink, orientation) in enumerate(islice(_looks(picture), _MOST_LOOKS), 1):
@@ -42,9 +43,10 @@ def sight_words(
         text, sightings = Text(level), []
         for cut in CUTS:
             words = text.words(cut)
-            legible |= _is_legible(words)
+            read_well = _is_legible(words)
+            legible |= read_well and not orientation.is_slanted
             sightings = _sightings(words, np.linalg.inv(matrix), catalogue, masters)
-            if sightings or legible:
+            if sightings or legible or read_well:
                 break
         yield sightings
         if legible and count >= _FEWEST_LOOKS:
@@ -75,6 +77,8 @@ def _looks(picture: Bytes) -> Iterator[tuple[Floats, Orientation]]:
         for look in islice(looks, 1):
             tried.append(look[1])
             yield look
+    if (darkest := ink_over_stamp(ink)) is not None:
+        yield from zip(repeat(darkest), islice(orientations(darkest), 1))
     if abs(darkness) < _DOUBTFUL_DARKNESS:
         ink = ink_of(255 - positive)
         yield from zip(repeat(ink), islice(orientations(ink), 1))

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from sipmark.arrays import Bytes
 from sipmark.imaging.cleaning import with_fainter_hairlines
 from sipmark.imaging.registration import register
+from sipmark.imaging.transforms import transformed
 from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
-from sipmark.tracing.catalogue import Catalogue
+from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.pictures.by_features import picture_features, place_features, place_one_by_one
 from sipmark.tracing.pictures.by_outline import sight_strips
 from sipmark.tracing.pictures.by_words import Sighting, sight_words
@@ -20,6 +23,7 @@ from sipmark.tracing.verdict import Placement, Reading
 _SMALLEST_SIDE = 32
 _MOST_PAGES = 12  # in one picture, editions and repeats included
 _MOST_ATTEMPTS = 4
+_NEARBY = 0.03  # of a page
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +45,23 @@ def read_picture(
         return []
     with MasterPages(catalogue, passwords) as master_pages:
         for sightings in _attempts(picture, master_pages, masters):
-            readings = [
-                Reading(*measured, file, found_page)
-                for sighting in sightings[:_MOST_PAGES]
-                for measured in _measured(picture, sighting, master_pages)
-            ]
+            readings: list[Reading] = []
+            for sighting in sightings[:_MOST_PAGES]:
+                if not any(_coincide(sighting.placement, r.placement, catalogue) for r in readings):
+                    measured = _measured(picture, sighting, master_pages)
+                    readings += [Reading(*each, file, found_page) for each in measured]
             if readings:
                 return readings
     return []
+
+
+def _coincide(one: Placement, other: Placement, catalogue: Catalogue) -> bool:
+    """Bent paper is sighted part by part, but one registration follows all its bends."""
+    if one.master_page != other.master_page:
+        return False
+    corners = newest_layout(catalogue, one.master).boxes[one.page].reshape(2, 2)
+    landed = transformed(np.linalg.inv(other.matrix) @ one.matrix, corners.mean(axis=0))
+    return bool((abs(landed - corners.mean(axis=0)) < _NEARBY * np.ptp(corners, axis=0)).all())
 
 
 def _attempts(
