@@ -1,6 +1,8 @@
 """How often simulated pictures of the PDFs in a folder name their copy. Prints a Markdown table.
 
     python -m benchmarks.picture_rates routes FOLDER    the page with the most gaps
+    python -m benchmarks.picture_rates dirty FOLDER     a typical page, soiled in several ways
+    python -m benchmarks.picture_rates words FOLDER     a few lines of a typical page
     python -m benchmarks.picture_rates tinted FOLDER    the middle one of the tinted pages
     python -m benchmarks.picture_rates pooled FOLDER    2, 3 and 5 recipients together
 
@@ -16,6 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import cv2
+import pymupdf
 from PIL import Image
 
 from sipmark.errors import RefusedError
@@ -26,6 +29,7 @@ from tests.support.library import Library
 # A row of the table, the pictures of one leak, the copies behind them, and the options to trace.
 Trial = tuple[str, list[Image.Image], set[int], dict]
 
+WORD_COUNTS = 20, 30, 40, 60, 100
 HARD = {
     "Screenshot at 60 dpi, JPEG": lambda page: jpeg(screenshot(page, 60)),
     "Viewer's window, dark mode": cameras.dark_window,
@@ -46,6 +50,26 @@ def routes(library: Library, master: Path) -> Iterator[Trial]:
     page = shown_by_poppler(copy, int(library.layout(library.add(master)).gap_counts.argmax()))
     for name, route in HARD.items():
         yield name, [route(page)], {number}, {}
+
+
+def dirty(library: Library, master: Path) -> Iterator[Trial]:
+    number, copy = library.mark(master)
+    page = shown_by_poppler(copy, typical_page(library, master))
+    for name, route in cameras.DIRT.items():
+        yield name, [route(page)], {number}, {}
+
+
+def words(library: Library, master: Path) -> Iterator[Trial]:
+    number, copy = library.mark(master)
+    page = shown_by_poppler(copy, index := typical_page(library, master))
+    with pymupdf.open(copy) as document:
+        for count in WORD_COUNTS:
+            if lines := cameras.lines_with(count, document[index], page):
+                yield f"Lines with {count} words", [screenshot(lines, 120)], {number}, {}
+
+
+def typical_page(library: Library, master: Path) -> int:
+    return 2 * len(library.layout(library.add(master))) // 5
 
 
 def tinted(library: Library, master: Path) -> Iterator[Trial]:
@@ -78,7 +102,7 @@ def pooled(library: Library, master: Path) -> Iterator[Trial]:
 
 
 def main() -> int:
-    kinds = {kind.__name__: kind for kind in (routes, tinted, pooled)}
+    kinds = {kind.__name__: kind for kind in (routes, dirty, words, tinted, pooled)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=kinds)
     parser.add_argument("folder", type=Path)

@@ -31,6 +31,33 @@ def test_a_picture_names_its_copy(leak, saved, route):
     assert match.ranking.others.max() < 5
 
 
+@pytest.mark.parametrize("dirt", cameras.DIRT.values())
+def test_a_dirty_picture_names_its_copy_from_one_registration(leak, saved, dirt):
+    (match,) = leak.library.trace(saved(dirt(leak.page))).matches
+    assert (match.number, len(match.ranking.readings)) == (leak.number, 1)
+
+
+def test_three_lines_name_their_copy(leak, saved):
+    with pymupdf.open(leak.copy) as document:
+        lines = cameras.lines_with(40, document[1], document[1].get_pixmap(dpi=120).pil_image())
+    assert lines.height < 90
+    assert list(leak.library.named(saved(lines))) == [leak.number]
+
+
+def test_a_few_lines_of_a_very_long_page_name_their_copy(saved, tmp_path):
+    with pikepdf.open(prose_pdf(tmp_path / "plain.pdf", pages=16)) as pdf:
+        texts = [page.Contents.read_bytes() for page in pdf.pages]
+        del pdf.pages[1:]
+        pdf.pages[0].Contents.write(b"\n1 0 0 1 0 842 cm\n".join(texts))
+        pdf.pages[0].MediaBox = [0, 0, 595, 16 * 842]
+        pdf.save(tmp_path / "banner.pdf")
+    library = Library(tmp_path)
+    number, copy = library.mark(tmp_path / "banner.pdf")
+    with pymupdf.open(copy) as document:
+        part = document[0].get_pixmap(dpi=120, clip=(0, 9 * 842 + 100, 595, 9 * 842 + 250))
+    assert list(library.named(saved(part.pil_image()))) == [number]
+
+
 def test_another_renderer_makes_no_difference(leak, saved):
     picture = screenshot(cameras.shown_by_poppler(leak.copy))
     assert list(leak.library.named(saved(picture, "webp"))) == [leak.number]

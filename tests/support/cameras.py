@@ -2,6 +2,7 @@
 
 import io
 import subprocess
+from itertools import takewhile
 
 import cv2
 import numpy as np
@@ -12,6 +13,7 @@ from tests.support.programs import require
 
 DPI = 200
 _LONGEST = 2600  # pixels, so that a poster is shown whole on a screen
+_AROUND_LINES = -4, -1, 4, 1  # points
 
 
 def shown(pdf, page=0, password=""):
@@ -42,6 +44,24 @@ def screenshot(page, dpi=96):
 
 def third(page):
     return jpeg(screenshot(page.crop((0, page.height // 3, page.width, 2 * page.height // 3)), 150))
+
+
+def lines_with(count, page, picture):
+    """From the picture of a PyMuPDF page: whole lines, as few as hold so many words.
+
+    They begin with the longest paragraph. None if the page ends first, or its column does.
+    """
+    words = page.get_text("words")
+    blocks = [word[5] for word in words]
+    onward = words[blocks.index(max(blocks, key=blocks.count)) :] if words else []
+    if len(onward) < count:
+        return None
+    rest = takewhile(lambda word: word[5:7] == onward[count - 1][5:7], onward[count:])
+    boxes = np.array([word[:4] for word in (*onward[:count], *rest)])
+    box = pymupdf.Rect(*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)) + _AROUND_LINES
+    if sum(pymupdf.Rect(word[:4]) in box for word in words) > len(boxes) + 5:
+        return None
+    return picture.crop(tuple(box * page.rotation_matrix * (picture.width / page.rect.width)))
 
 
 def window(page):
@@ -113,6 +133,29 @@ def stamp(page):
     return jpeg(screenshot(Image.composite(Image.new("L", page.size, 70), page, cover), 120))
 
 
+def tiled_stamp(page):
+    """A site's name in small grey letters, in slanted lines that outnumber the page's own."""
+    side = 2 * max(page.size)
+    layer = Image.new("L", (side, side))
+    for top in range(0, side, 130):
+        name = "www.free-pdf.example    " * 12
+        ImageDraw.Draw(layer).text((top % 200, top), name, 130, font_size=44, stroke_width=1)
+    left, top = ((side - each) // 2 for each in page.size)
+    slanted = layer.rotate(30, Image.Resampling.BILINEAR)
+    cover = slanted.crop((left, top, left + page.width, top + page.height))
+    return jpeg(screenshot(Image.composite(Image.new("L", page.size, 60), page, cover), 120))
+
+
+def worn_fax(page):
+    """One bit deep, with broken letters, specks and black streaks."""
+    chance = np.random.default_rng(5)
+    grain = cv2.GaussianBlur(chance.normal(0, 110, page.size[::-1]), (0, 0), 0.9)
+    paper = cv2.GaussianBlur(_levels(page), (0, 0), 1.1) + grain > 165
+    for at in chance.integers(page.width, size=10):
+        paper[:, at : at + chance.integers(1, 4)] = False
+    return Image.fromarray(paper).rotate(2, fillcolor=1)
+
+
 def copier(page):
     """Streaks both ways and specks of toner, on blotchy paper."""
     chance, (width, height) = np.random.default_rng(2), page.size
@@ -165,3 +208,15 @@ def highlighted(page):
         stroke = (left, top, left + page.width / 2, top + chance.normal(0, 8))
         ImageDraw.Draw(marks).line(stroke, level, width)
     return jpeg(screenshot(ImageChops.multiply(page, marks), 130))
+
+
+DIRT = {
+    "A site's name across the page, large": stamp,
+    "The same, small and tiled": tiled_stamp,
+    "Dirty copier": copier,
+    "Worn fax": worn_fax,
+    "Folded sheet": folded,
+    "Photo of a monitor": monitor,
+    "Photo of an open book": open_book,
+    "Highlighter and pen": highlighted,
+}
