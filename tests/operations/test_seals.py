@@ -104,7 +104,7 @@ def test_ordering_again_seals_an_added_identifier_but_no_alteration(system, tmp_
 
 def test_a_forgotten_recipient_leaves_a_sound_record_and_no_salt(system, tmp_path):
     annas, _ = issue(system, tmp_path, "anna", "ben")
-    forget.erase_copies(system, forget.find_person(system, "anna")[0])
+    forget.erase_copies(system, forget.find_person(system, "anna"))
 
     assert named(system, annas) == [None]
     assert altered(system) == []

@@ -21,8 +21,8 @@ def unmoved_pages(
 ) -> list[MasterPage]:
     """The masters' pages that have these words, which are in user space, in the same places.
 
-    It gives none if the page has any other text to speak of, or if any likely page has the words
-    in other places. All such pages are left to `locate`.
+    It gives none if the page has any other text to speak of, or if a likely master has the words
+    only in other places. All such pages are left to `locate`.
     """
     whole, _ = unbroken(words)
     if len(whole) < FEW_WORDS + FEWEST_WORDS or is_uniform(whole):
@@ -34,12 +34,15 @@ def unmoved_pages(
     likely = [
         MasterPage(master, page) for master, page, hits in leads if len(hits) >= _RIVAL_SHARE * most
     ]
-    return likely if all(_is_unmoved(words, page, catalogue) for page in likely) else []
+    unmoved = [page for page in likely if _is_unmoved(words, page, catalogue)]
+    is_settled = {page.master for page in likely} == {page.master for page in unmoved}
+    return unmoved if is_settled else []
 
 
 def _is_unmoved(words: Words, page: MasterPage, catalogue: Catalogue) -> bool:
     for layout in catalogue.layouts(page.master).values():
-        if len(own := layout.page(page.page).words) >= FEW_WORDS:
+        own = layout.page(page.page).words
+        if _IN_PLACE * len(own) <= len(words) < len(own) + FEWEST_WORDS:
             alike = len(np.unique(counterparts(word_ends(own), word_ends(words), own.em)[1]))
             if alike >= _IN_PLACE * len(own) and len(words) - alike < FEWEST_WORDS:
                 return True
