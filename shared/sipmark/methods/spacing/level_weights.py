@@ -34,6 +34,8 @@ _LEAST_WORD_NOISE = 0.06**2
 _GAP_NOISE = 0.07**2
 _GUESSED_NOISE = 0.3**2
 _LIVE_NOISE = 0.06**2
+_NOISE_SHARES = 1, 1 / 2, 1 / 4, 1 / 10, 1 / 25
+_FEW_LINES = 150  # gaps
 _SEQUENCES, _LIVE_SEQUENCES = 128, 32
 _OFF_STEP = 0.2
 _MANY_GAPS, _NEARLY_ALL = 100, 0.9
@@ -61,7 +63,10 @@ def weigh_levels(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[I
         return np.empty(0, int), np.empty((0, LEVELS))
     scale = noise_scale(layout, moves / LEVEL_STEP, variance, _GUESSED_NOISE)
     gaps = measured.nonzero()[0]
-    return gaps, _scores(layout, gaps, growth[gaps], variance * scale, _SEQUENCES)
+    # In a few lines, registration follows the words' moves, so the ends of runs overstate noise.
+    shares = _NOISE_SHARES if len(gaps) < _FEW_LINES else _NOISE_SHARES[:1]
+    noises = [variance * scale * share for share in shares]
+    return gaps, _scores(layout, gaps, growth[gaps], noises, _SEQUENCES)
 
 
 def weigh_live_levels(layout: PageLayout, gaps: Ints, growth: Floats) -> tuple[Ints, Floats]:
@@ -71,7 +76,7 @@ def weigh_live_levels(layout: PageLayout, gaps: Ints, growth: Floats) -> tuple[I
     if len(gaps) >= _MANY_GAPS and (plain := _plain_scores(layout, gaps, growth)) is not None:
         return gaps, plain
     noise = np.full(len(layout.words), _LIVE_NOISE)
-    return gaps, _scores(layout, gaps, growth / LEVEL_STEP, noise, _LIVE_SEQUENCES)
+    return gaps, _scores(layout, gaps, growth / LEVEL_STEP, [noise], _LIVE_SEQUENCES)
 
 
 def _plain_scores(layout: PageLayout, gaps: Ints, growth: Floats) -> Floats | None:
@@ -117,15 +122,24 @@ def noise_scale(layout: PageLayout, steps: Floats, variance: Floats, guess: floa
     return float((len(ratios) * scale + 2 * guess) / (len(ratios) + 2))
 
 
-def _scores(layout: PageLayout, gaps: Ints, growth: Floats, noise: Floats, kept: int) -> Floats:
-    """(gaps, levels): log probabilities. `noise` is the variance of each word's place."""
+def _scores(
+    layout: PageLayout, gaps: Ints, growth: Floats, noises: list[Floats], kept: int
+) -> Floats:
+    """(gaps, levels): log probabilities.
+
+    `noises` are guesses at the variance of each word's place. Each counts by how well it fits.
+    """
     parts = _in_parts(layout, gaps, growth)
-    errors = _error_covariance(layout.gaps[parts.gap], parts.real, noise + _LEAST_WORD_NOISE)
-    searched, searched_fit = _search(parts, errors, kept)
-    linear, linear_fit = _linear(parts, errors)
-    trust = _trust(searched_fit - linear_fit)[:, None, None]
-    belief = trust * searched + (1 - trust) * linear
-    scores: Floats = np.log(belief[parts.real] + _DOUBT)
+    beliefs, fits = [], []
+    for noise in noises:
+        errors = _error_covariance(layout.gaps[parts.gap], parts.real, noise + _LEAST_WORD_NOISE)
+        searched, searched_fit = _search(parts, errors, kept)
+        linear, linear_fit = _linear(parts, errors)
+        trust = _trust(searched_fit - linear_fit)[:, None, None]
+        beliefs.append((trust * searched + (1 - trust) * linear)[parts.real])
+        fits.append(np.logaddexp(searched_fit, linear_fit).sum())
+    shares, _ = _normalised(np.array(fits))
+    scores: Floats = np.log(np.tensordot(shares, beliefs, axes=1) + _DOUBT)
     return scores
 
 
