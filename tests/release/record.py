@@ -10,33 +10,44 @@ import json
 import shutil
 import sqlite3
 import sys
+import tomllib
 from contextlib import closing
-from importlib.metadata import version
 from pathlib import Path
 
-import pymupdf
-
 from sipmark.methods.formats import METHODS
+from tests.support import image_pages
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
+from tests.support.scripts import SCRIPTS
+from tests.support.traps import build
+
+KEPT_FILES = ("evidence.zip", "checkpoint.txt", "backup.zip")
 
 
-def scanned(source, target):
-    with pymupdf.open(source) as text, pymupdf.open() as scan:
-        page = scan.new_page(width=text[0].rect.width, height=text[0].rect.height)
-        page.insert_image(page.rect, pixmap=text[0].get_pixmap(dpi=60, colorspace="gray"))
-        scan.save(target, deflate=True)
+def make_catalogue(folder):
+    """A title for each way of carrying the mark."""
+    prose_pdf(folder / "book.pdf", pages=2, justified=True)
+    build(folder / "japanese.pdf", SCRIPTS["vertical font"][0])
+    build(folder / "comic.pdf", image_pages.title(image_pages.jpeg(image_pages.artwork())))
+    scan = image_pages.fax(image_pages.bilevel(image_pages.printed(seed=1)))
+    build(folder / "fax.pdf", image_pages.title(scan))
 
 
 def issue(sipmark, folder):
-    book = prose_pdf(folder / "catalogue/book.pdf", pages=2, justified=True)
-    scanned(prose_pdf(folder / "page.pdf", 1, seed=1), folder / "catalogue/scan.pdf")
-    copies = sipmark.rows("mark", "catalogue", "--out", "copies", "--to", "reader-1")
+    def mark(source, recipient, *options):
+        return sipmark.rows("mark", source, "--out", "copies", "--to", recipient, *options)
+
+    make_catalogue(folder / "catalogue")
+    copies = mark("catalogue", "reader-1")
+    copies += mark("catalogue/fax.pdf", "reader-tint", "--keep-images")
     sipmark.run("key", "rotate")
+    copies += mark("catalogue/book.pdf", "reader-stamp", "--stamp", "Licensed to {recipient}")
     for method in METHODS:
-        options = "--to", f"reader-{method}", "--methods", method
-        copies += sipmark.rows("mark", book, "--out", "copies", *options)
+        copies += mark("catalogue/book.pdf", f"reader-{method}", "--methods", method)
     sipmark.run("audit")
+    (folder / "checkpoint.txt").write_text(sipmark.run("checkpoint").stdout)
+    sipmark.run("trace", "copies/reader-1/book.pdf", "--evidence", "evidence.zip")
+    sipmark.run("backup", "backup.zip")
     return copies
 
 
@@ -45,6 +56,8 @@ def record(folder, target):
     with closing(Sipmark(folder)) as sipmark:
         copies = issue(sipmark, folder)
     shutil.copytree(folder / "copies", target / "copies")
+    for name in KEPT_FILES:
+        shutil.copyfile(folder / name, target / name)
     for part in ("keys", "store/masters", "store/layouts"):
         shutil.copytree(sipmark.home / part, target / "home" / part)
     with closing(sqlite3.connect(sipmark.home / "ledger.sqlite3")) as ledger:
@@ -60,4 +73,6 @@ def record(folder, target):
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]).resolve(), Path(__file__).parent / version("sipmark"))
+    releases = Path(__file__).parent
+    project = tomllib.loads((releases.parents[1] / "pyproject.toml").read_text())["project"]
+    record(Path(sys.argv[1]).resolve(), releases / project["version"])

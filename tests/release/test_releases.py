@@ -8,11 +8,22 @@ import pymupdf
 import pytest
 
 from sipmark.marking import MarkPolicy, prepare
-from sipmark.methods.formats import FORMAT_1
+from sipmark.methods.formats import FORMATS
 from sipmark.pdf.layout import Layout
 
 RELEASES = [found.parent for found in sorted(Path(__file__).parent.glob("*/copies.json"))]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+# 0.1.0 wrote no evidence, checkpoints or backups.
+each_later_release = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda at: at.name)
+# The method by which a picture of each copy is traced.
+CARRIERS = {
+    "copies/reader-1/book.pdf": "spacing",
+    "copies/reader-1/scan.pdf": "grid",
+    "copies/reader-1/japanese.pdf": "spacing",
+    "copies/reader-1/comic.pdf": "grid",
+    "copies/reader-1/fax.pdf": "spacing",
+    "copies/reader-tint/fax.pdf": "grid",
+}
 
 
 @pytest.fixture
@@ -23,16 +34,23 @@ def copies(release, sipmark):
     return json.loads((release / "copies.json").read_text())
 
 
+def format_of(layout):
+    return FORMATS[int(layout.stem.rpartition("-v")[2])]
+
+
 def named(rows):
     return [[(m["number"], m["recipient"], m["methods"]) for m in row["matches"]] for row in rows]
 
 
-def test_the_first_release_is_recorded():
-    assert RELEASES[0].name == "0.1.0"
+def test_each_format_is_recorded():
+    layouts = (file for release in RELEASES for file in release.glob("home/store/layouts/*/*"))
+    assert {format_of(file) for file in layouts} == set(FORMATS.values())
 
 
 @each_release
 def test_its_ledger_opens_and_its_copies_trace_by_each_method(copies, sipmark):
+    if scan := copies.get("copies/reader-1/fax.pdf"):
+        scan["methods"].remove("spacing")  # a page with its tags is not read by its pixels
     recorded = {row["number"]: row["recipient"] for row in sipmark.rows("lookup")}
 
     assert recorded == {copy["number"]: copy["recipient"] for copy in copies.values()}
@@ -43,24 +61,41 @@ def test_its_ledger_opens_and_its_copies_trace_by_each_method(copies, sipmark):
 
 @each_release
 def test_screenshots_of_its_copies_trace(copies, sipmark):
-    carriers = {"copies/reader-1/book.pdf": "spacing", "copies/reader-1/scan.pdf": "grid"}
+    carriers = {file: method for file, method in CARRIERS.items() if file in copies}
     for file in carriers:
         with pymupdf.open(sipmark.folder / file) as copy:
             copy[-1].get_pixmap(dpi=110).save(sipmark.folder / f"{file}.png")
 
     assert named(sipmark.rows("trace", *(f"{file}.png" for file in carriers))) == [
-        [(copies[file]["number"], "reader-1", [method])] for file, method in carriers.items()
+        [(copies[file]["number"], copies[file]["recipient"], [method])]
+        for file, method in carriers.items()
     ]
 
 
 @each_release
 def test_new_copies_of_its_masters_fit_the_layouts_that_it_stored(release, tmp_path):
     """If this fails, the gaps are numbered differently now, and that is a new mark format."""
-    layouts = sorted(release.glob("home/store/layouts/*/*-v1.npz"))
+    layouts = sorted(release.glob("home/store/layouts/*/*.npz"))
     assert layouts
     for file in layouts:
         stored = Layout.from_bytes(file.read_bytes())
         (master,) = release.glob(f"home/store/masters/*/{file.name[:64]}.pdf")
-        fresh = prepare(master, tmp_path / "stencil", MarkPolicy(format=FORMAT_1)).layout
+        fresh = prepare(master, tmp_path / "stencil", MarkPolicy(format=format_of(file))).layout
         assert fresh.has_gaps_of(stored)
         assert fresh.words.start == pytest.approx(stored.words.start, abs=0.01)
+
+
+@each_later_release
+def test_its_evidence_verifies_with_its_checkpoint(release, sipmark):
+    archive, checkpoint = release / "evidence.zip", release / "checkpoint.txt"
+    assert "reader-1" in sipmark.run("verify", archive, "--checkpoint", checkpoint).stdout
+
+
+@each_later_release
+def test_its_backup_restores_and_traces(release, sipmark):
+    file, copy = next(iter(json.loads((release / "copies.json").read_text()).items()))
+    sipmark.run("restore", release / "backup.zip")
+
+    assert named(sipmark.rows("trace", release / file)) == [
+        [(copy["number"], copy["recipient"], copy["methods"])]
+    ]
