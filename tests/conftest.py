@@ -48,8 +48,10 @@ def s3():
 def database_url(request, tmp_path):
     """An empty database of each kind."""
     if request.param == "sqlite":
-        return f"sqlite:///{tmp_path}/ledger.sqlite3"
-    return request.getfixturevalue("postgres").new_database()
+        yield f"sqlite:///{tmp_path}/ledger.sqlite3"
+    else:
+        with request.getfixturevalue("postgres").database() as url:
+            yield url
 
 
 @pytest.fixture
@@ -62,8 +64,10 @@ def sipmark(tmp_path):
 @pytest.fixture
 def deployed(tmp_path, postgres, redis):
     """The command on PostgreSQL and Redis. The test starts the workers and schedulers it wants."""
-    urls = {"database_url": postgres.new_database(), "broker_url": redis.url}
-    with closing(Sipmark(tmp_path, **urls)) as command:
+    with (
+        postgres.database() as url,
+        closing(Sipmark(tmp_path, database_url=url, broker_url=redis.url)) as command,
+    ):
         yield command
 
 

@@ -68,7 +68,7 @@ def test_two_first_commands_at_once_agree_on_the_key_and_the_numbers(sipmark, tm
     assert (one.code, other.code) == (0, 0), one.stderr + other.stderr
     assert [row["number"] for row in one.rows] == [row["number"] for row in other.rows]
     assert files_below(tmp_path / "out") == {row["output"] for row in one.rows}
-    [key] = (sipmark.home / "keys").iterdir()
+    [key] = (sipmark.home / "keys").glob("*.key")
     assert key.stat().st_mode & 0o777 == 0o600
 
 
