@@ -26,6 +26,9 @@ _MOST_ROUNDS = 6
 _ALIKE = 0.6
 _BEND = 300  # pixels over which the paper's bending changes
 _MESH = 16
+_FEW_LINES = 16 * _EM
+_PASSES = 3
+_FLAT = 2.2  # pixels: as far as a word may have moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,11 @@ def register(
     if (part := _part_in_view(picture, layout, matrix)) is None:
         return None
     across, down = abs(layout.words.end - layout.words.start)[layout.gaps].sum(axis=0)
-    master, to_pixels = render_master(page, layout.box, _scale(layout, part), part, down > across)
+    scale = _scale(layout, part)
+    # A few lines have little evidence to spare, so they get more care.
+    few_lines = not layout.tinted and scale * np.ptp(part, axis=0).min() < _FEW_LINES
+    passes = _PASSES if few_lines else 1
+    master, to_pixels = render_master(page, layout.box, scale, part, down > across, passes)
     if min(master.shape) < _TILE:
         return None
     onward = matrix @ np.linalg.inv(to_pixels)
@@ -58,7 +65,7 @@ def register(
     levels, shrink = resized(picture.astype(np.float32), min(1, 1.3 / fineness))
     # A viewer's dark mode turns the page into its negative.
     for shown in (levels, 255 - levels):
-        if fitted := _fitted(master, shown, shrink @ onward, layout.tinted):
+        if fitted := _fitted(master, shown, shrink @ onward, layout.tinted, few_lines):
             laid, seen, flat = fitted
             return Registered(
                 master, laid, seen, to_pixels, np.linalg.inv(shrink) @ flat @ to_pixels
@@ -89,7 +96,7 @@ def _scale(layout: PageLayout, part: Floats) -> float:
 
 
 def _fitted(
-    master: Floats, levels: Floats, onward: Floats, tinted: bool
+    master: Floats, levels: Floats, onward: Floats, tinted: bool, few_lines: bool
 ) -> tuple[Floats, Bools, Floats] | None:
     """Match tiles, bend the picture to suit, and again while that brings more tiles in reach."""
     height, width = master.shape
@@ -118,8 +125,23 @@ def _fitted(
             break
     if agreeing.sum() < max(_FEWEST_TILES, 0.2 * len(tiles)):
         return None
-    targets = transformed(onward, (places + moves)[agreeing])
-    return laid, seen, refitted(onward, places[agreeing], targets, perspective=True)
+    places, targets = places[agreeing], transformed(onward, (places + moves)[agreeing])
+    if few_lines and (flat := _flat_view(places, targets)) is not None:
+        return *_laid(levels, flat, np.zeros_like(mesh), master.shape), flat
+    return laid, seen, refitted(onward, places, targets, perspective=True)
+
+
+def _flat_view(places: Floats, targets: Floats) -> Floats | None:
+    """A matrix with no perspective that takes the (n, 2) places to their targets, if there is one.
+
+    With few lines to go by, a bend would follow the moves of their words, and so hide them.
+    """
+    if np.ptp(places, axis=0).min() < _TILE / _STEPS:
+        return None
+    terms = np.column_stack([places, np.ones(len(places))])
+    flat = np.vstack([np.linalg.lstsq(terms, targets)[0].T, [0, 0, 1]])
+    misses = np.linalg.norm(transformed(np.linalg.inv(flat), targets) - places, axis=1)
+    return flat if np.quantile(misses, 0.9) < _FLAT else None
 
 
 def _tiles(master: Floats, seen: Bools) -> Ints:

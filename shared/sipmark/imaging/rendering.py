@@ -14,15 +14,22 @@ _TURNS = {
     180: [[-1, 0, 1], [0, 1, 0]],
     270: [[0, -1, 1], [-1, 0, 1]],
 }
+_GLYPH_STEP = 0.25  # pixels
 
 
 def render_master(
-    page: pymupdf.Page, box: Box, scale: float, part: Floats | None = None, columns: bool = False
+    page: pymupdf.Page,
+    box: Box,
+    scale: float,
+    part: Floats | None = None,
+    columns: bool = False,
+    passes: int = 1,
 ) -> tuple[Floats, Floats]:
     """Grey levels at `scale` pixels to a unit of user space, and the matrix to those pixels.
 
     `part` is two opposite corners, in user space, of all that is wanted of the page. With
-    `columns`, glyphs stand at fractions of a pixel down the page too.
+    `columns`, glyphs stand at fractions of a pixel down the page too. Those fractions are
+    quarters, and the mean of several `passes`, each shifted a little, is more exact.
     """
     left, bottom, right, top = box
     width, height = right - left, top - bottom
@@ -38,8 +45,21 @@ def render_master(
         corners = np.sort(transformed(to_pixels, part) + 0.5, axis=0)
         clip = pymupdf.Rect(*corners.ravel()) * ~zoom
     pixmap = page.get_pixmap(matrix=zoom, colorspace=pymupdf.csGRAY, clip=clip)
-    levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
-    return levels.astype(np.float32), scaling(1, -pixmap.x, -pixmap.y) @ to_pixels
+    levels, shifts = _levels(pixmap), np.arange(passes) * _GLYPH_STEP / passes
+    # A clip is rounded outwards, so this one gives the same pixels again.
+    inner = pymupdf.Rect(pixmap.irect) + pymupdf.Rect(0.4, 0.4, -0.4, -0.4)
+    for shift in shifts[1:].tolist() if levels.size else ():
+        shifted = zoom * pymupdf.Matrix(1, 0, 0, 1, shift, shift)
+        levels += _levels(
+            page.get_pixmap(matrix=shifted, colorspace=pymupdf.csGRAY, clip=inner * ~shifted)
+        )
+    levels /= passes
+    return levels, scaling(1, shifts.mean() - pixmap.x, shifts.mean() - pixmap.y) @ to_pixels
+
+
+def _levels(pixmap: pymupdf.Pixmap) -> Floats:
+    samples = np.frombuffer(pixmap.samples, np.uint8)
+    return samples.reshape(pixmap.height, pixmap.width).astype(np.float32)
 
 
 def shown_width(page: pymupdf.Page, box: Box) -> float:
