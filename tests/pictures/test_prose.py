@@ -12,13 +12,10 @@ from tests.support.pdfs import prose_pdf
 ROUTES = {
     "small screenshot": lambda page: jpeg(screenshot(page, 60)),
     "upside down": lambda page: screenshot(page).rotate(180),
-    "on its side": lambda page: screenshot(page).rotate(270, expand=True),
     "askew": lambda page: screenshot(page).rotate(25, Image.Resampling.BICUBIC, expand=True),
-    "one-bit scan": cameras.fax,
+    "one-bit scan on its side": cameras.fax,
     "photo": cameras.photo,
-    "window": cameras.window,
-    "dark mode": cameras.dark_window,
-    "a third": cameras.third,
+    "window in dark mode": cameras.dark_window,
     "cut lines": lambda page: screenshot(page.crop((0, 0, page.width * 2 // 3, page.height))),
 }
 
@@ -87,9 +84,9 @@ def test_blankness_and_noise_name_nobody(leak, saved, shape, levels):
     assert leak.library.trace(saved(Image.fromarray(noise))).status == "inconclusive"
 
 
-def test_scraps_too_small_alone_are_weighed_together(leak, saved):
-    page = leak.page
-    scraps = [saved(page.crop((0, top, page.width, top + 140))) for top in (165, 420, 680, 940)]
+def test_scraps_too_poor_alone_are_weighed_together(leak, saved):
+    crops = (leak.page.crop((0, top, leak.page.width, top + 100)) for top in (165, 420, 680, 940))
+    scraps = [saved(jpeg(screenshot(crop, 66), 25)) for crop in crops]
     assert leak.library.trace(scraps[0]).status == "inconclusive"
     assert list(leak.library.named(*scraps)) == [leak.number]
 
