@@ -84,11 +84,12 @@ def test_blankness_and_noise_name_nobody(leak, saved, shape, levels):
     assert leak.library.trace(saved(Image.fromarray(noise))).status == "inconclusive"
 
 
-def test_scraps_too_poor_alone_are_weighed_together(leak, saved):
-    crops = (leak.page.crop((0, top, leak.page.width, top + 100)) for top in (165, 420, 680, 940))
-    scraps = [saved(jpeg(screenshot(crop, 66), 25)) for crop in crops]
-    assert leak.library.trace(scraps[0]).status == "inconclusive"
-    assert list(leak.library.named(*scraps)) == [leak.number]
+def test_scraps_too_small_alone_are_weighed_together(leak, saved):
+    scraps = [saved(leak.page.crop((0, top, 1050, top + 100))) for top in (165, 420, 680, 940)]
+    masters = [leak.library.add(leak.master)]
+    alone = leak.library.trace(scraps[0], masters=masters)
+    assert (alone.status, len(alone.pages[0].shows)) == ("inconclusive", 1)
+    assert list(leak.library.named(*scraps, masters=masters)) == [leak.number]
 
 
 def test_pages_mixed_from_three_copies_name_all_three(leak, saved):
