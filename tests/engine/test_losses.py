@@ -1,6 +1,7 @@
 """Masters that qpdf reads only in part. A copy has all that MuPDF finds in them, or is not made."""
 
 import re
+import zlib
 
 import pikepdf
 import pymupdf
@@ -192,6 +193,19 @@ def test_a_master_that_has_lost_bytes_is_refused(library, tmp_path):
         library.mark(master)
     with pytest.raises(RefusedError, match=r"would lose .*text"):
         paper.embed(master, tmp_path / "plain.pdf", 5, "graph")
+
+
+@pytest.mark.parametrize(("missing", "remark"), [(2, None), (4, None), (12, REPAIRED)])
+def test_a_stream_that_lacks_only_its_checksum_is_not_damaged(missing, remark, tmp_path):
+    packed = zlib.compress((text(1) + " " * 99).encode())[:-missing].decode("latin-1")
+    master = by_hand(tmp_path / "master.pdf", {4: stream(packed, "/Filter/FlateDecode")})
+    target = tmp_path / "rewritten.pdf"
+
+    def write(original):
+        original.pdf.pages[0].Contents.read_bytes()
+        original.pdf.save(target)
+
+    assert rewrite(master, target, [], write).remarks == ([remark] if remark else [])
 
 
 def test_the_plain_mode_keeps_what_qpdf_would_drop(tmp_path):

@@ -4,11 +4,12 @@ qpdf does the rewriting, and drops what it cannot read. Only another parser can 
 """
 
 from collections import Counter, deque
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from contextlib import suppress
 from functools import partial
 from itertools import chain, islice, repeat
 from math import inf
+from typing import Any
 
 import pymupdf
 from pikepdf import Pdf
@@ -99,8 +100,9 @@ def _lost_objects(
     # Pages are paired by their order, and not by whatever refers to them.
     seen = {old.pdf_to_num() for old, _, _ in waiting}
     while waiting and budget > 0:
-        for old, new, part in _children(*waiting.popleft()):
-            budget -= 1
+        holder = waiting.popleft()
+        budget -= holder[0].pdf_dict_len() or holder[0].pdf_array_len()
+        for old, new, part in _children(*holder):
             if number := old.pdf_to_num():
                 if number in seen:
                     continue
@@ -121,12 +123,12 @@ def _roots(view: pymupdf.Document) -> list[mupdf.PdfObj]:
 
 def _children(old: mupdf.PdfObj, new: mupdf.PdfObj, part: str) -> Iterator[Pair]:
     if old.pdf_is_array():
-        for index in range(old.pdf_array_len()):
+        for index in _holders(old, mupdf.ll_pdf_array_get, old.pdf_array_len()):
             yield old.pdf_array_get(index), new.pdf_array_get(index), part
         return
     if (kind := old.pdf_dict_gets("Type").pdf_to_name()) == "Pages":
         return  # what the tree passed on to its pages, they now hold themselves
-    for index in range(old.pdf_dict_len()):
+    for index in _holders(old, mupdf.ll_pdf_dict_get_val, old.pdf_dict_len()):
         key, value = old.pdf_dict_get_key(index), old.pdf_dict_get_val(index)
         name = key.pdf_to_name()
         if name in _REWRITTEN or (name in _NUMBERS and not value.pdf_is_indirect()):
@@ -139,6 +141,21 @@ def _children(old: mupdf.PdfObj, new: mupdf.PdfObj, part: str) -> Iterator[Pair]
     if kind == "Page" and not old.pdf_dict_gets("Resources").m_internal:
         inherited = (each.pdf_dict_gets_inheritable("Resources") for each in (old, new))
         yield next(inherited), next(inherited), part
+
+
+def _holders(listed: mupdf.PdfObj, item: Callable[[Any, int], Any], count: int) -> list[int]:
+    """The places of the items that can hold something to lose.
+
+    Most are names and numbers, and wrapping each of those would double the time of the walk.
+    """
+    raw = listed.m_internal
+    return [
+        index
+        for index in range(count)
+        if mupdf.ll_pdf_is_indirect(each := item(raw, index))
+        or mupdf.ll_pdf_is_dict(each)
+        or mupdf.ll_pdf_is_array(each)
+    ]
 
 
 def _listed(name: str, old: mupdf.PdfObj, new: mupdf.PdfObj) -> Iterator[Pair]:

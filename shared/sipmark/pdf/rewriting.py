@@ -2,6 +2,7 @@
 
 import io
 import re
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ from sipmark.pdf.viewing import VIEWER_ERRORS, view_pdf
 
 # qpdf's warnings about flaws that are common, and that every viewer reads alike.
 _HARMLESS = ("handled correctly", "reported number of objects", "has duplicated key")
+_CUT_SHORT = re.compile(r"\(offset (\d+)\): input stream is complete but output may")
+_ZLIB_HEADER, _MOST_CHECKED = 2, 1 << 20
 _BYTES_ARE_GONE = "unable to recover stream data"
 _EMPTIED = re.compile(rf"\(object (\d+) \d+, .*{_BYTES_ARE_GONE}")
 # qpdf ignores an object whose number is above this share of the file's size.
@@ -140,7 +143,19 @@ class _Rewriter(Generic[Result]):
 
     def _note_warnings(self, pdf: Pdf) -> None:
         warnings = map(str, pdf.get_warnings())
-        self._warnings += [w for w in warnings if not any(each in w for each in _HARMLESS)]
+        self._warnings += [w for w in warnings if not _is_harmless(w, self._source)]
+
+
+def _is_harmless(warning: str, source: Path) -> bool:
+    """Some producers cut off a Flate stream's checksum, which qpdf reports as any other cut."""
+    if not (cut := _CUT_SHORT.search(warning)):
+        return any(each in warning for each in _HARMLESS)
+    with source.open("rb") as file, suppress(zlib.error):
+        file.seek(int(cut[1]) + _ZLIB_HEADER)
+        blocks = zlib.decompressobj(-zlib.MAX_WBITS)
+        blocks.decompress(file.read(_MOST_CHECKED).partition(b"endstream")[0], _MOST_CHECKED)
+        return blocks.eof
+    return False
 
 
 def _saved_anew(view: pymupdf.Document) -> bytes:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes
 from sipmark.pdf.content import operators as op
-from sipmark.pdf.content.numbers import MOST_PLACES, Written, cut_out, read_numbers, spelled
+from sipmark.pdf.content.numbers import MOST_PLACES, Written, around, read_numbers, spelled
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.slots import Insertions, add_adjustments
 from sipmark.pdf.content.tokens import NUMBER
@@ -48,7 +48,8 @@ class FoldedSlots:
 
     def writer(self, content: bytearray) -> Callable[[list[bytes]], bytes]:
         """What puts spelled numbers into this content."""
-        pieces = cut_out(bytes(content), self.offset, self.length)
+        pieces = [b""] * (2 * len(self.offset) + 1)
+        pieces[::2] = around(bytes(content), self.offset, self.length)
 
         def write(numbers: list[bytes]) -> bytes:
             pieces[1::2] = numbers

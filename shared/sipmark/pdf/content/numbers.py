@@ -4,7 +4,6 @@ A number is a whole `value` and its count of decimal `places`: -2.75 is -275 and
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -74,7 +73,7 @@ def spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
     return table.T.tobytes().translate(None, b"\0").split()
 
 
-def cut_out(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
-    """`content` in pieces, of which every second one is a span. The spans are in order."""
-    cuts = [0, *np.c_[offset, offset + length].ravel().tolist(), len(content)]
-    return [content[begin:end] for begin, end in pairwise(cuts)]
+def around(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
+    """What lies before, between and after these spans, which are in order."""
+    begins, ends = [0, *(offset + length).tolist()], [*offset.tolist(), len(content)]
+    return [content[begin:end] for begin, end in zip(begins, ends, strict=True)]
