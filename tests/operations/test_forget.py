@@ -13,14 +13,14 @@ import pytest
 from sipmark.jobs.contracts import Made, Outcome, Status
 from sipmark.ledger.access import links
 from sipmark.ledger.access.tokens import OPERATOR
-from sipmark.ledger.cases.records import history
+from sipmark.ledger.cases.records import history, of_job
 from sipmark.ledger.erasure import records
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import leases
 from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
-from sipmark_scheduler.operations import cases
+from sipmark_scheduler.operations import cases, forget
 from sipmark_scheduler.operations.audit import reports
 from sipmark_scheduler.operations.audit.start import start_audit
 from sipmark_scheduler.operations.issuing import order_copy
@@ -164,6 +164,23 @@ def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, b
         with pymupdf.open(copy["output"]) as view:
             assert view[0].get_text(clip=(0, 800, 595, 842)).strip() == left
     assert service.job(waiting).result["status"] == "refused"
+
+
+def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, book, tmp_path):
+    service = Service(system)
+    [leaked] = mark(system, [book], tmp_path / "out", CopyRequest("Ben"))
+    with Path(leaked["output"]).open("rb") as content:
+        case = cases.open_case(service, OPERATOR, [("leak.pdf", content)], key="case")
+    work(system)
+    before = service.job(case).result
+    # As for a home below /home/anna, and a customer number that is also a folder of hashes.
+    for recipient in (Path(system.store.root).parent.name, leaked["sha256"][:2]):
+        person = forget.erase_copies(system, forget.find_person(system, recipient))
+        forget.erase_the_rest(system, person.name, {})
+    with system.ledger.read() as db:
+        [found] = of_job(db, case).request["files"]
+    assert service.job(case).result == before
+    assert all(Path(file).exists() for file in (found, before["report"], before["evidence"]))
 
 
 def test_other_spellings_are_listed_and_left(sipmark, book, tmp_path):

@@ -38,7 +38,7 @@ class Person:
 
 def find_person(system: System, recipient: str) -> Person:
     with system.ledger.read() as db:
-        name = records.name_among_recipients(db, recipient)
+        name = records.name_among_recipients(db, recipient, system.store)
         similar = records.similar_recipients(db, name)
         return Person(name, records.copies_of(db, name), stamps.showing(db, name), similar)
 

@@ -23,10 +23,11 @@ _PERSONAL: dict[str, Any] = {"columns": {}} | dict.fromkeys(
 class Name:
     """Whole words in any case, so `ann` is in `for-Ann.csv` but not in `Anna`.
 
-    Where one of the `others` holds it, as `Ann Lee` does, it is that person who is meant.
+    Where one of the `others` holds it, as `Ann Lee` does, it is that person who is meant. The
+    path of the `store`, and its folders of hashes, mean nobody.
     """
 
-    def __init__(self, recipient: str, others: Iterable[str] = ()) -> None:
+    def __init__(self, recipient: str, others: Iterable[str] = (), store: str = "") -> None:
         self.forms = spellings(recipient)
         own = _any_of(map(_as_in_file_names, _with_folders(self.forms)))
         self._own = re.compile(own, re.IGNORECASE)
@@ -34,6 +35,8 @@ class Name:
             name for name in others if name not in self.forms and self._own.search(name)
         ]
         spared = _any_of(map(re.escape, _with_folders(longer_names))) if longer_names else "(?!)"
+        if store:
+            spared += f"|{re.escape(store.rstrip('/'))}/(?:(?:found|copies)/[0-9a-f]{{2}}/)?"
         self._either = re.compile(f"(?P<spared>{spared})|(?i:{own})")
 
     def is_in(self, value: Any) -> bool:

@@ -20,11 +20,12 @@ from sipmark.ledger.values import now
 from sipmark.storage.store import Store
 
 _UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still run
+_RANDOM_NAME = re.compile(r"[0-9a-f]{2}/[0-9a-f]{32}\.pdf")
 
 
-def name_among_recipients(db: Connection, recipient: str) -> Name:
+def name_among_recipients(db: Connection, recipient: str, store: Store) -> Name:
     everyone = select(Copy.recipient).where(Copy.recipient.is_not(None)).distinct()
-    return Name(recipient, filter(None, db.scalars(everyone)))
+    return Name(recipient, filter(None, db.scalars(everyone)), store.root)
 
 
 def copies_of(db: Connection, name: Name) -> Sequence[Any]:
@@ -117,14 +118,13 @@ def _erase_aliases_in_cases(db: Connection, name: Name) -> None:
                 db.execute(alike.values({text: new}))
 
 
-def is_kept_in(store: Store, output: str, name: Name) -> bool:
+def is_kept_in(store: Store, output: str) -> bool:
     """Whether this is a copy that the store holds under a random name."""
-    below = output.removeprefix(store.place("copies", ""))
-    return below != output and not name.is_in(below)
+    return bool(_RANDOM_NAME.fullmatch(output.removeprefix(store.place("copies", ""))))
 
 
 def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
-    stays = copy.output is not None and is_kept_in(store, copy.output, name)
+    stays = copy.output is not None and is_kept_in(store, copy.output)
     return {
         "copy": copy.id,
         "recipient": None,

@@ -39,7 +39,7 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
                 "asked_stamp": name.without(copy.asked_stamp),
             }
         # The store would go on handing out the name, and can make the copy again without it.
-        if copy.output and is_kept_in(store, copy.output, name):
+        if copy.output and is_kept_in(store, copy.output):
             with suppress(FileNotFoundError):
                 places.remove(copy.output)
             if copy.sha256 and retention.is_kept(db, copy.number):
