@@ -183,6 +183,21 @@ def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, boo
     assert all(Path(file).exists() for file in (found, before["report"], before["evidence"]))
 
 
+def test_a_stamp_is_a_persons_by_their_details_and_not_by_a_mere_number(system, book, tmp_path):
+    service, year = Service(system), str(now().year)
+    [plain] = mark(system, [book], tmp_path / "out")
+    wanted = [
+        CopyRequest(year, columns={"Email": "al@example.org"}, stamp="For al@example.org"),
+        CopyRequest(year, identifier="sale-8841", stamp="Order sale-8841"),
+        CopyRequest("Ben", identifier=year, stamp="Order {identifier}"),
+        CopyRequest("Ben", stamp="Sold on {date}"),
+    ]
+    jobs = [order_copy(service, plain["master"], each) for each in wanted]
+    before = [service.job(job).result["stamp"] for job in jobs]
+    forget.erase_copies(system, forget.find_person(system, year))
+    assert [service.job(job).result["stamp"] for job in jobs] == [None, None, *before[2:]]
+
+
 def test_other_spellings_are_listed_and_left(sipmark, book, tmp_path):
     address = "anna@example.org"
     others = ["Anna@Example.org", f"Lee <{address}>", "ánna@example.org"]

@@ -18,15 +18,21 @@ def showing(db: Connection, name: Name) -> list[Any]:
     """The copies whose stamp shows the name, or any other detail of the person's own order."""
     stamped = (
         select(Copy.id, Copy.number, Copy.output, Copy.recipient, Copy.sha256)
-        .add_columns(Copy.stamp, Copy.asked_stamp)
+        .add_columns(Copy.stamp, Copy.asked_stamp, Copy.identifier, Copy.list_columns)
         .where(Copy.stamp.is_not(None))
     )
-    return [
-        copy
-        for copy in db.execute(stamped.order_by(Copy.id))
-        if name.is_in(copy.stamp)
-        or (copy.recipient in name.forms and placeholders_in(copy.asked_stamp) - {"date"})
-    ]
+    return [copy for copy in db.execute(stamped.order_by(Copy.id)) if _shows(copy, name)]
+
+
+def _shows(copy: Any, name: Name) -> bool:
+    if copy.recipient not in name.forms:
+        # There, the digits of a customer number are a date or the number of another order.
+        return name.is_in(copy.stamp) and not any(map(str.isdecimal, name.forms))
+    if name.is_in(copy.stamp) or placeholders_in(copy.asked_stamp) - {"date"}:
+        return True
+    # A shop may have filled in the line itself.
+    details = filter(None, (copy.identifier, *(copy.list_columns or {}).values()))
+    return any(Name(text.strip()).is_in(copy.stamp) for text in details if text.strip())
 
 
 def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
