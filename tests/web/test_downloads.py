@@ -197,7 +197,10 @@ def test_a_batch_comes_as_a_zip_or_a_table_in_which_text_stays_text(server, mast
         ("link", manager.name),
         ("zip", manager.name),
     ]
-    assert server.holder_of("order", "read").get(f"{batch}/copies.zip").status_code == 404
+    for scopes, status in (("order read", 404), ("download", 404), ("download read", 200)):
+        other = server.holder_of(*scopes.split())
+        answers = other.head(f"{batch}/copies.zip"), other.post(f"{batch}/links")
+        assert [answer.status_code for answer in answers] == [status, status], scopes
 
 
 def test_a_batch_is_cancelled_and_retried_by_its_owner_or_a_manager(server, master):

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger.access.tokens import Caller, Scope
 from sipmark.ledger.queue import search
 from sipmark_scheduler.operations import exports
 from sipmark_scheduler.operations.service import cancel
@@ -18,7 +18,7 @@ from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.downloads import as_file, attachment
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.parameters import BatchInPath, Id, Paging, Text
-from sipmark_scheduler.web.site import CurrentSite
+from sipmark_scheduler.web.site import CurrentSite, Site
 
 router = APIRouter(tags=["batches"])
 
@@ -70,8 +70,8 @@ def retry_batch(site: CurrentSite, caller: Editor, id: Id) -> Json:
 
 @router.get("/v1/batches/{id}/copies.zip", **as_file("application/zip", "Its copies."))
 def download_batch(site: CurrentSite, caller: Downloader, id: Id, request: Request) -> Response:
-    """A folder for each recipient. Scope: `order` for its own batches, `download` for any."""
-    exports.check_ready(access.batch_for(site, caller, id, scope_for_all=Scope.DOWNLOAD))
+    """A folder for each recipient. Scope: `order` for its own; `download` and `read` for any."""
+    _check_export(site, caller, id)
     chunks = exports.zip_chunks(site.service, site.delivery, id, caller)
     body = iter(()) if state_of(request).is_head else chunks
     return StreamingResponse(body, 200, attachment(f"batch-{id}.zip"), "application/zip")
@@ -86,8 +86,14 @@ def make_batch_links(
     order: schemas.LinkOrder | None = None,
 ) -> Response:
     """Its recipients, each with a new link, for a mail merge. Scope: as for the zip."""
-    exports.check_ready(access.batch_for(site, caller, id, scope_for_all=Scope.DOWNLOAD))
+    _check_export(site, caller, id)
     address = partial(signed_links.url_of, site, request, caller)
     terms = (order or schemas.LinkOrder()).terms()
     table = exports.link_table(site.ledger, id, caller, terms, address)
     return Response(table, 200, attachment(f"batch-{id}-links.csv"), "text/csv")
+
+
+def _check_export(site: Site, caller: Caller, id: int) -> None:
+    """An export names every recipient, and a batch's id is easy to guess."""
+    access.batch_for(site, caller, id, scope_for_all=Scope.READ)
+    exports.check_ready(access.batch_for(site, caller, id, scope_for_all=Scope.DOWNLOAD))
