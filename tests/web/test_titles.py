@@ -24,6 +24,14 @@ def test_a_title_is_ordered_by_its_identifier_in_its_newest_edition(server, shop
     other_shop = server.holder_of("order")
     assert (sold["master"], other_shop.buy(ISBN, "b")["master"]) == (first["id"], second)
 
+    # Buyers would go on getting the second, whatever the uploader believes.
+    back = shop.send_master(editions[0], identifier=ISBN)
+    assert (back.status_code, "before the title's current edition" in back.text) == (422, True)
+    assert (in_store(server, first["id"]), shop.upload(editions[1], identifier=ISBN)) == (
+        True,
+        second,
+    )
+
     rename = {"json": {"title": "Reading the Tides"}}
     assert other_shop.patch(f"/v1/masters/{second}", **rename).status_code == 403
     assert shop.patch(f"/v1/masters/{second}", **rename).json()["identifier"] == ISBN

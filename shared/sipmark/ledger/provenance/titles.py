@@ -72,8 +72,13 @@ def change(db: Connection, sha256: str, changes: Json) -> None:
 
 
 def join(db: Connection, sha256: str, other: str) -> None:
-    """Make a master an edition of the other's title. Needs `alone="orders"`."""
+    """Make a master the newest edition of the other's title. Needs `alone="orders"`."""
     own, first = _first_of(db, sha256), _first_of(db, other)
+    master = db.execute(select(Master.id).where(Master.sha256 == sha256)).scalar_one()
+    later = _of_titles([first]), Master.id > master, Master.formats.is_not(None)
+    if db.scalar(select(Master.id).where(*later).limit(1)):
+        cause = "This file was added before the title's current edition, so it cannot replace that"
+        raise RefusedError(cause, "Save it again as a new PDF, and add that one.")
     if own == first:
         return
     settled = or_(Master.first_edition_id.is_not(None), Master.identifier.is_not(None))
