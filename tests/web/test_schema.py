@@ -14,6 +14,11 @@ CONFIG = "[phases.coverage]\nunexpected-methods = []\n"
 KNOWN = '[[operations]]\ninclude-path-regex = "^/v1/{}"\nparameters = {{ "{}" = {!r} }}\n'
 
 
+def test_generated_clients_keep_the_link_that_0_1_0_gave(server):
+    link = server.operator.get("/openapi.json").json()["components"]["schemas"]["Link"]
+    assert {"url", "expires_at"} <= set(link["required"])
+
+
 def test_no_request_meets_a_server_error(postgres, book, tmp_path):
     # PostgreSQL, as it is the stricter about numbers and text.
     with (

@@ -33,7 +33,7 @@ async def download_copy(
     return await copy_file(site, request, copy, caller.id, "file")
 
 
-@router.post("/v1/copies/{number}/links", status_code=201, response_model=schemas.NewLink)
+@router.post("/v1/copies/{number}/links", status_code=201, response_model=schemas.Link)
 def make_link(
     site: CurrentSite,
     caller: Downloader,
@@ -47,7 +47,7 @@ def make_link(
     return link.describe() | {"url": signed_links.url_of(site, request, caller, link)}
 
 
-@router.get("/v1/copies/{number}/links", response_model=schemas.Page[schemas.Link])
+@router.get("/v1/copies/{number}/links", response_model=schemas.Page[schemas.LinkState])
 def list_links(site: CurrentSite, caller: Viewer, number: Id) -> Json:
     """Newest first, without addresses. Scope: `order` for its own copies, `read` for any."""
     access.copy_for(site, caller, number, scope_for_all=Scope.READ)

@@ -97,7 +97,7 @@ class Title(Master):
     editions: list[Master]
 
 
-class Link(_ResponseBody):
+class LinkState(_ResponseBody):
     id: int
     status: Literal["valid", "expired", "used up", "revoked"]
     expires_at: str
@@ -105,7 +105,7 @@ class Link(_ResponseBody):
     used: float = Field(description="In whole files.")
 
 
-class NewLink(Link):
+class Link(LinkState):
     url: str
 
 
