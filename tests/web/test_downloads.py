@@ -179,7 +179,11 @@ def test_a_batch_comes_as_a_zip_or_a_table_in_which_text_stays_text(server, mast
 
     with zipfile.ZipFile(io.BytesIO(manager.get(f"{batch}/copies.zip").content)) as archive:
         *names, note = archive.namelist()
-        assert names[:3] == ["Ann Lee/book.pdf", "Ann Lee (2)/book.pdf", "=HYPERLINK(1)/book.pdf"]
+        assert names[:3] == [
+            "Ann Lee (ann@example.com)/book.pdf",
+            "Ann Lee (lee@example.com)/book.pdf",
+            "=HYPERLINK(1)/book.pdf",
+        ]
         assert re.fullmatch(r"_\.\._up~\w+/book.pdf", names[3])
         assert [digest(archive.read(name)) for name in names] == [c["sha256"] for c in copies[:4]]
         assert "ANN LEE, book.pdf: The copy's file has changed" in archive.read(note).decode()

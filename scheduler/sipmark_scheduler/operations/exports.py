@@ -2,7 +2,8 @@
 
 import io
 import zipfile
-from collections.abc import Callable, Hashable, Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack
 from datetime import datetime
 from itertools import count
@@ -14,6 +15,7 @@ from sipmark.ledger.access.links import StoredLink
 from sipmark.ledger.access.tokens import Caller
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.provenance import copies, retention
+from sipmark.ledger.provenance.placing import addresses_in
 from sipmark.runtime.logs import printable
 from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
@@ -35,7 +37,7 @@ def check_ready(batch: Json) -> None:
 
 def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller) -> Iterator[bytes]:
     """A folder for each person. It is written as it is sent, and is stored nowhere."""
-    names, sink, left_out = _MemberNames(), _Sink(), []
+    names, sink, left_out = _MemberNames(_copies_of(service.system.ledger, batch)), _Sink(), []
     with zipfile.ZipFile(sink, "w") as archive:
         for copy in _copies_of(service.system.ledger, batch):
             with ExitStack() as stack:
@@ -96,19 +98,31 @@ def _zip_time(copy: Json) -> Any:
     return datetime.fromisoformat(copy["marked_at"]).timetuple()[:6]
 
 
-class _MemberNames:
-    """Safe on any disk, and distinct there. Namesakes do not share a folder."""
+def _person(copy: Json) -> Hashable:
+    if copy["recipient"] is None:
+        return None, copy["number"]
+    return copy["recipient"], copy["identifier"], tuple(copy["columns"].items())
 
-    def __init__(self) -> None:
+
+class _MemberNames:
+    """Safe on any disk, and distinct there. The folders of namesakes say whose each is."""
+
+    def __init__(self, every_copy: Iterable[Json]) -> None:
         self._taken = {collision_key(_LEFT_OUT)}
         self._folders: dict[Hashable, str] = {}
+        names = {_person(copy): copy["recipient"] for copy in every_copy if copy["recipient"]}
+        self._people = Counter(map(collision_key, names.values()))
+
+    def _folder_name(self, copy: Json) -> str:
+        name: str = copy["recipient"] or str(copy["number"])
+        if self._people[collision_key(name)] < 2:
+            return name
+        details = filter(None, [*sorted(addresses_in(copy["columns"]))[:1], copy["identifier"]])
+        return f"{name} ({', '.join(details) or copy['number']})"
 
     def of(self, copy: Json, file_name: str) -> str:
-        person = copy["recipient"], copy["identifier"], tuple(copy["columns"].items())
-        if copy["recipient"] is None:
-            person = None, copy["number"], ()
-        if person not in self._folders:
-            self._folders[person] = self._free(safe_part(copy["recipient"] or str(copy["number"])))
+        if (person := _person(copy)) not in self._folders:
+            self._folders[person] = self._free(safe_part(self._folder_name(copy)))
         stem, dot, suffix = safe_part(file_name).rpartition(".")
         return self._free(f"{self._folders[person]}/{stem}", dot + suffix)
 
