@@ -9,8 +9,16 @@ from tests.support.commands import Sipmark
 from tests.web.serving import OPERATOR_TOKEN, Server
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
-# Methods that no route has are all refused in one place, and would be half of the requests.
-CONFIG = "[phases.coverage]\nunexpected-methods = []\n"
+# Every route is fuzzed. Boundaries are tried on those that change something, and on the search of
+# copies, as the other GET routes share its kinds of parameter. Unknown methods meet no route.
+CONFIG = """
+[phases.coverage]
+unexpected-methods = []
+[[operations]]
+include-method = "GET"
+exclude-path = "/v1/copies"
+phases.coverage.enabled = false
+"""
 KNOWN = '[[operations]]\ninclude-path-regex = "^/v1/{}"\nparameters = {{ "{}" = {!r} }}\n'
 
 
