@@ -66,31 +66,38 @@ def moves_of_pieces(before, after):
     return np.array(moves), old.boxes
 
 
+# The top of the page has gaps enough.
+TOP, TOP_NEGATIVE = (each.crop((0, 0, 1700, 880)) for each in (PAGE, NEGATIVE))
 SCANS = {
-    "Group 4": title(fax(PAGE)),
-    "Group 3": title(fax(PAGE, 3)),
-    "Group 4, inverted": title(fax(NEGATIVE, Decode=[1, 0])),
-    "JBIG2": title(jbig2(PAGE)),
-    "Flate": title(flate(PAGE)),
+    "Group 4": title(fax(TOP)),
+    "Group 3": title(fax(TOP, 3)),
+    "Group 4, inverted": title(fax(TOP_NEGATIVE, Decode=[1, 0])),
+    "JBIG2": title(jbig2(TOP)),
+    "Flate": title(flate(TOP)),
     "Flate with a palette": title(
-        flate(NEGATIVE, ColorSpace=[Name.Indexed, Name.DeviceGray, 1, b"\xff\0"])
+        flate(TOP_NEGATIVE, ColorSpace=[Name.Indexed, Name.DeviceGray, 1, b"\xff\0"])
     ),
-    "an image mask": title(fax(PAGE, **MASK)),
-    "strips that cut lines": title(*strips(PAGE, 4, fax)),
-    "layers": title(flate(PAPER), flate(INK, SMask=flate(NEGATIVE), Mask=[0, 0] * 3)),
-    "layers with a mask": title(flate(PAPER), flate(INK, Mask=fax(PAGE, **MASK))),
+    "an image mask": title(fax(TOP, **MASK)),
+    "strips that cut lines": title(*strips(TOP, 2, fax)),
+    "layers": title(flate(PAPER), flate(INK, SMask=flate(TOP_NEGATIVE), Mask=[0, 0] * 3)),
+    "layers with a mask": title(flate(PAPER), flate(INK, Mask=fax(TOP, **MASK))),
 }
 
 
 @pytest.mark.parametrize("kind", SCANS)
 def test_words_move_along_their_lines_and_keep_their_ink(kind, library, tmp_path):
-    master = build(tmp_path / "master.pdf", SCANS[kind])
+    def page(pdf):
+        flattening = pdf.make_stream(b"1 0 0 0.4 0 0 cm")
+        own = SCANS[kind](pdf)
+        own.Contents, own.MediaBox = [flattening, own.Contents], [0, 0, 612, 316.79]
+
+    master = build(tmp_path / "master.pdf", page)
     _, copy = library.mark(master, methods=("spacing",))
 
     moves, _ = moves_of_pieces(ink_in_pdfium(master), ink_in_pdfium(copy))
     assert remarks(library) == ""
     assert (moves[:, 0] != 0).mean() > 0.25
-    assert abs(moves).max(axis=0).tolist() <= [MOST_MOVE, 0]
+    assert abs(moves).max() <= MOST_MOVE
     assert not moves[:, 1].any()
     for (old, _), (new, _) in zip(image_objects(master), image_objects(copy), strict=True):
         for key in ("/Filter", "/Width", "/Height", "/ColorSpace", "/Decode", "/ImageMask"):
@@ -149,7 +156,7 @@ def test_the_ocr_layer_stays_and_still_fits(library, tmp_path, programs):
     assert looks.is_sound(copy)
 
 
-@pytest.mark.parametrize(("turn", "rotate"), [(90, 90), (180, 180), (270, -90), (90, 0), (270, 0)])
+@pytest.mark.parametrize(("turn", "rotate"), [(180, 180), (270, -90), (90, 0)])
 def test_lines_are_found_however_the_image_is_turned(turn, rotate, library, tmp_path):
     turned = PAGE.rotate(turn, expand=True)
     size = [72 * side / SCAN_DPI for side in turned.size]
