@@ -16,7 +16,7 @@ from sipmark_scheduler.web.site import CurrentSite
 
 router = APIRouter(tags=["masters"])
 
-_USUAL_WAIT = 10
+_USUAL_WAIT = 3  # seconds; many HTTP clients give up after 5
 _DETAILS = {
     "title": "Its name, in place of the one in the PDF.",
     "identifier": "Such as an ISBN. If a title has it already, this is its new edition.",
