@@ -9,8 +9,10 @@ import pytest
 from sipmark.imaging.cleaning import with_fainter_hairlines
 from tests.support import cameras
 from tests.support.cameras import jpeg, screenshot, shown
+from tests.support.image_pages import bilevel, fax, flate, printed, title
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
+from tests.support.traps import build
 
 
 def scanned(document, folder, index):
@@ -93,3 +95,10 @@ def test_only_rules_of_one_pixel_are_made_fainter():
     assert with_fainter_hairlines(picture) is None
     picture[20:100:8] = 0
     assert with_fainter_hairlines(picture)[[20, 21, 155], 100].tolist() == [102, 255, 0]
+
+
+def test_a_grey_scan_is_found_though_another_title_has_the_same_words(saved, tmp_path):
+    library, page = Library(tmp_path), printed(7, dpi=150)
+    library.mark(build(tmp_path / "bilevel.pdf", title(fax(bilevel(page)))))
+    number, copy = library.mark(build(tmp_path / "grey.pdf", title(flate(page))))
+    assert list(library.named(saved(screenshot(shown(copy, 0), 120)))) == [number]

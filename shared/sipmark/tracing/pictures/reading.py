@@ -69,9 +69,13 @@ def _attempts(
 ) -> Iterator[list[Sighting]]:
     """What each way of looking finds, which may be nothing. The likeliest and cheapest is first."""
     by_words = sight_words(picture, master_pages.catalogue, masters)
-    yield from islice(by_words, 1)
+    first = next(by_words, [])
+    # The same scan may be in another master, in which it has no words.
+    waiting = first if any(_is_tinted(each.placement, master_pages) for each in first) else []
+    if not waiting:
+        yield first
     features = picture_features(picture)
-    yield [Sighting(placement) for placement in place_features(features, master_pages, masters)]
+    yield [*waiting, *map(Sighting, place_features(features, master_pages, masters))]
     if (fainter := with_fainter_hairlines(picture)) is not None:
         placements = place_features(picture_features(fainter), master_pages, masters)
         yield [Sighting(placement) for placement in placements]
@@ -79,6 +83,10 @@ def _attempts(
     yield from islice(sight_strips(picture, master_pages, masters), _MOST_ATTEMPTS)
     if masters:
         yield [Sighting(p) for p in place_one_by_one(features, master_pages, masters)]
+
+
+def _is_tinted(placement: Placement, master_pages: MasterPages) -> bool:
+    return bool(newest_layout(master_pages.catalogue, placement.master).tinted[placement.page])
 
 
 def _measured(
