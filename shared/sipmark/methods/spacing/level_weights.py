@@ -33,8 +33,9 @@ _MEAN_LEVEL = 1.0
 _LEAST_WORD_NOISE = 0.06**2
 _GAP_NOISE = 0.07**2
 _GUESSED_NOISE = 0.3**2
+_HIGH_NOISE = 0.6**2
 _LIVE_NOISE = 0.06**2
-_NOISE_SHARES = 1, 1 / 2, 1 / 4, 1 / 10, 1 / 25
+_NOISE_SHARES = 1, 1 / 2, 1 / 4, 1 / 10, 1 / 25, 1 / 100
 _FEW_LINES = 150  # gaps
 _SEQUENCES, _LIVE_SEQUENCES = 128, 32
 _OFF_STEP = 0.2
@@ -63,8 +64,10 @@ def weigh_levels(layout: PageLayout, moves: Floats, variance: Floats) -> tuple[I
         return np.empty(0, int), np.empty((0, LEVELS))
     scale = noise_scale(layout, moves / LEVEL_STEP, variance, _GUESSED_NOISE)
     gaps = measured.nonzero()[0]
-    # In a few lines, registration follows the words' moves, so the ends of runs overstate noise.
-    shares = _NOISE_SHARES if len(gaps) < _FEW_LINES else _NOISE_SHARES[:1]
+    # The ends of runs overstate the noise where registration is off along the lines: in a few
+    # lines, whose moves it follows, and near the spine of a book.
+    is_high = scale * np.median(variance[before[gaps]]) > _HIGH_NOISE
+    shares = _NOISE_SHARES if len(gaps) < _FEW_LINES or is_high else _NOISE_SHARES[:1]
     noises = [variance * scale * share for share in shares]
     return gaps, _scores(layout, gaps, growth[gaps], noises, _SEQUENCES)
 
