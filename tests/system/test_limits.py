@@ -63,11 +63,13 @@ def test_a_full_or_read_only_disk_loses_nothing(sipmark, small_disk, tmp_path):
     first = sipmark.rows(*command, code=1)
     made = [row for row in first if row["status"] == "marked"]
     assert 0 < len(made) < 12
-    assert all("No space left on device" in row["reason"] for row in first[len(made) :])
+    assert all("No space left on device" in row["reason"] for row in first if row not in made)
     assert files_below(out) == {row["output"] for row in made}
 
     remount("ro,size=10m")
-    assert "Read-only file system" in sipmark.rows(*command, code=1)[-1]["reason"]
+    failed = [row for row in sipmark.rows(*command, code=1) if row["status"] != "marked"]
+    assert len(failed) == 12 - len(made)
+    assert all("Read-only file system" in row["reason"] for row in failed)
 
     remount("rw")
     assert sipmark.rows("retry", 2)[0]["counts"] == {"marked": 12}

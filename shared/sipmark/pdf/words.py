@@ -118,7 +118,8 @@ def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None
 
     width = ink.width.take(order)
     reach = np.maximum.accumulate(place + width)
-    gap = after(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
+    with np.errstate(all="ignore"):  # a damaged page may have type of no size
+        gap = after(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
     gap[1:][row[1:] != row[:-1]] = np.inf
     begins = gap > WORD_BREAK
     if may_cut is not None and may_cut.any():
