@@ -1,13 +1,14 @@
 """The tagged number's frames as reducible permutation graphs, in references between objects."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 
 import numpy as np
 import pymupdf
 from pikepdf import Array, Dictionary, Object, String
+from pymupdf import mupdf
 
 from sipmark.codec import rpg
 from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_number
@@ -56,8 +57,9 @@ class Graph(Method):
 
     def has_in_objects(self, copy: pymupdf.Document, key: Key, number: int) -> bool:
         """Comparing the graphs with known ones takes half as long as decoding them."""
+        is_chain = partial(_is_chain, partial(_lower_nodes, mupdf.pdf_specifics(copy.this)))
         return any(
-            all(map(partial(_is_chain, copy), heads, _graphs(key, number)))
+            all(map(is_chain, heads, _graphs(key, number)))
             for heads in _heads_of_tree(copy)
         )
 
@@ -101,11 +103,25 @@ def _graphs(key: Key, number: int) -> list[list[list[int]]]:
     return [rpg.references(rpg.encode(sip)) for sip in tagged_frames(key, number)]
 
 
-def _is_chain(document: pymupdf.Document, head: int, graph: list[list[int]]) -> bool:
-    objects, found = [head], [_references(_text(document, head))]
+def _lower_nodes(document: mupdf.PdfDocument, node: int) -> list[int]:
+    """The objects in a node's one array. MuPDF's plain functions cost least for so many calls."""
+    try:
+        held = mupdf.ll_pdf_load_object(document.m_internal, node)
+    except VIEWER_ERRORS:
+        return []
+    try:
+        listed = mupdf.ll_pdf_dict_get_val(held, 0)
+        places = range(min(mupdf.ll_pdf_array_len(listed), 2 * _NODES))
+        return [mupdf.ll_pdf_to_num(mupdf.ll_pdf_array_get(listed, place)) for place in places]
+    finally:
+        mupdf.ll_pdf_drop_obj(held)
+
+
+def _is_chain(lower_nodes: Callable[[int], list[int]], head: int, graph: list[list[int]]) -> bool:
+    objects, found = [head], [lower_nodes(head)]
     while found[-1] and len(objects) < _NODES:
         objects.append(found[-1][0])
-        found.append(_references(_text(document, objects[-1])))
+        found.append(lower_nodes(objects[-1]))
     objects.reverse()
     whole = len(set(objects)) == _NODES
     return whole and found[::-1] == [[objects[node] for node in lower] for lower in graph]
@@ -166,12 +182,9 @@ def _heads_of_page(document: pymupdf.Document, index: int) -> set[Heads]:
 
 def _read(document: pymupdf.Document, heads: Heads, keys: Sequence[Key]) -> tuple[Key, int] | None:
     """The number in these chains, and the key that tagged it."""
-
-    def references(node: int) -> list[int]:
-        return _references(_text(document, node))
-
+    lower_nodes = partial(_lower_nodes, mupdf.pdf_specifics(document.this))
     try:
-        frames = [rpg.decode(rpg.from_references(head, references, _NODES)) for head in heads]
+        frames = [rpg.decode(rpg.from_references(head, lower_nodes, _NODES)) for head in heads]
     except CodecError:
         return None
     return next(((key, number) for key in keys if (number := tagged_number(key, frames))), None)

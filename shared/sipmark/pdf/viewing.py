@@ -20,6 +20,7 @@ pymupdf.TOOLS.mupdf_display_errors(False)
 pymupdf.TOOLS.mupdf_display_warnings(False)
 
 VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, mupdf.FzErrorBase)
+_MOST_BYTES_IN_MEMORY = 4 << 20
 _FEW_LINES = 8
 _GLYPHS_AS_DRAWN = (
     pymupdf.TEXT_ACCURATE_BBOXES
@@ -30,15 +31,19 @@ _GLYPHS_AS_DRAWN = (
 
 
 class _Document(pymupdf.Document):
-    def _loadOutline(self) -> None:
-        """PyMuPDF would resolve every bookmark, which takes longer than all else in opening."""
+    def init_doc(self) -> None:
+        """PyMuPDF would read the metadata and every bookmark, which takes longer than opening."""
+        self._outline = None
 
 
 @contextmanager
 def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
     ends_well = check_file(path)
+    # MuPDF asks the system anew for each object that it reads from a file.
+    small = path.stat().st_size <= _MOST_BYTES_IN_MEMORY
+    source = (None, path.read_bytes()) if small else (path, None)
     try:
-        with _Document(path, filetype="pdf") as document:  # type: ignore[no-untyped-call]
+        with _Document(*source, filetype="pdf") as document:  # type: ignore[no-untyped-call]
             if not document.is_pdf:
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):
@@ -47,7 +52,7 @@ def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Docu
             check_page_count(document.page_count)
             yield document
     except VIEWER_ERRORS as error:
-        cause = str(error).replace(f" '{path}'", "") if ends_well else "it is truncated"
+        cause = str(error.__cause__ or error) if ends_well else "it is truncated"
         raise damaged(cause.rpartition(": ")[2]) from error
     finally:
         pymupdf.TOOLS.reset_mupdf_warnings()

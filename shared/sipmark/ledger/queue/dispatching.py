@@ -11,7 +11,9 @@ from sipmark.ledger.database import Clock
 from sipmark.ledger.models.queue import Batch, Job
 
 # Jobs are sent in bundles, which share one message and two writes to the ledger.
-BUNDLE = 16
+_BUNDLE = 16
+_AUDIT_BUNDLE = 96  # its jobs are so much shorter
+_MOST_TAKEN = 8192  # a statement has only so many parameters
 
 
 def _within(batch: int | None) -> ColumnElement[bool]:
@@ -48,20 +50,22 @@ def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
 def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
     """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
     due = select(Job.id, Job.kind, Job.master_id, Job.crashes).where(*_due(priority, batch))
-    oldest = due.order_by(Job.id).limit(room * BUNDLE).with_for_update(skip_locked=True)
-    bundles = _bundles(db.execute(oldest).all(), room)
+    most = _AUDIT_BUNDLE if priority == Priority.AUDIT else _BUNDLE
+    room = min(room, _MOST_TAKEN // most)
+    oldest = due.order_by(Job.id).limit(room * most).with_for_update(skip_locked=True)
+    bundles = _bundles(db.execute(oldest).all(), room, most)
     if taken := [job for bundle in bundles for job in bundle]:
         sent = {"status": Status.SENT, "due_at": Clock()}
         db.execute(update(Job).where(Job.id.in_(taken)).values(sent))
     return bundles
 
 
-def _bundles(jobs: Sequence[Any], room: int) -> list[list[int]]:
-    # A short list is cut finer, so that every worker gets some of it.
-    size = BUNDLE if len(jobs) == room * BUNDLE else min(BUNDLE, len(jobs) // 8 + 1)
+def _bundles(jobs: Sequence[Any], room: int, most: int) -> list[list[int]]:
     groups: dict[object, list[list[int]]] = defaultdict(list)
     ranked: list[tuple[int, list[int]]] = []
-    for job in jobs:
+    for done, job in enumerate(jobs):
+        # The end of the list is cut finer, so that all workers finish together.
+        size = most if len(jobs) == room * most else min(most, (len(jobs) - done) // 4 + 1)
         if job.crashes or job.kind == Kind.EXTRACT:
             group = groups[job.id]  # sent alone, so that a crash fails no other job
         else:
