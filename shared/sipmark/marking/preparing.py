@@ -16,6 +16,7 @@ from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.methods.page_images import PageImages
 from sipmark.pdf.conformance import allowance
 from sipmark.pdf.layout import Layout
+from sipmark.pdf.naming import Names
 from sipmark.pdf.opening import is_dynamic_form, is_signed, signed_refusal, title_of
 from sipmark.pdf.rewriting import Original, rewrite
 from sipmark.pdf.survey import survey
@@ -70,7 +71,8 @@ def _write_template(
             sha256 = hashlib.file_digest(file, "sha256").hexdigest()
         holes = TemplateBuilder(pdf, sha256, stencil.parent)
         keep_images = policy.keep_images or not allowance(pdf).changed_images
-        opened = OpenMaster(sha256, pdf, found, view, holes, keep_images, images=images)
+        names = Names(pdf, sha256)
+        opened = OpenMaster(sha256, pdf, found, view, holes, names, keep_images, images=images)
         stamp = stamp_drawing.install(opened, policy.stamp_pages) if policy.stamp_pages else {}
         plans = _install(opened, policy)
         opened.remarks.extend(_remarks_on_images(opened, policy))

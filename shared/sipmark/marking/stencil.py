@@ -67,7 +67,12 @@ class Stencil:
         if (stamp is None) != (not self._notes.stamp):
             raise ValueError("A stencil with room for a stamp needs one, and no other takes one")
         stamped = stamp_drawing.fill(self._notes.stamp, self._template, stamp) if stamp else ()
-        self._template.write(target, chain(fillings, stamped))
+        with self._template.written(target, chain(fillings, stamped)):
+            self._read_back(key, number, target)
+            with target.open("rb") as written:
+                return hashlib.file_digest(written, "sha256").hexdigest()
+
+    def _read_back(self, key: Key, number: int, target: Path) -> None:
         with view_pdf(target, [self._password]) as copy:
             expect_few_pages(copy)
             if copy.is_repaired or copy.page_count != self._notes.pages:
@@ -77,8 +82,6 @@ class Stencil:
                     raise SipmarkError(
                         f"The {name} mark did not read back", "Choose other --methods."
                     )
-        with target.open("rb") as written:
-            return hashlib.file_digest(written, "sha256").hexdigest()
 
     def close(self) -> None:
         self._file.close()

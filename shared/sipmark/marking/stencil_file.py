@@ -4,7 +4,6 @@ It is a cache, never shown to a reader. It ends as a PDF does, so that the passw
 encrypted master can be tried on it.
 """
 
-import io
 import json
 import os
 import re
@@ -20,7 +19,7 @@ from sipmark.methods.method import Plan
 from sipmark.pdf.template import Holes
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 9
+_REVISION = 10
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
 _TAIL = 128
 _CHUNK = 4 << 20
@@ -44,16 +43,15 @@ class Notes:
 def append_notes(template: Path, notes: Notes) -> None:
     groups = {"holes": vars(notes.holes), "stamp": notes.stamp} | notes.plans
     facts = [notes.remarks, notes.pages, notes.signed, notes.encrypted]
-    heading = {"facts": facts, "arrays": {name: list(group) for name, group in groups.items()}}
+    kinds = {
+        group: {name: (array.dtype.str, array.shape, array.nbytes) for name, array in own.items()}
+        for group, own in groups.items()
+    }
     with template.open("r+b") as file:
         length = file.seek(0, os.SEEK_END)
         ending = _tail(file).rpartition(b"startxref")[2]
-        file.write(json.dumps(heading).encode() + b"\n")
-        for group in groups.values():
-            for array in group.values():
-                buffer = io.BytesIO()
-                np.save(buffer, array, allow_pickle=False)
-                file.write(buffer.getbuffer())
+        file.write(json.dumps({"facts": facts, "arrays": kinds}).encode() + b"\n")
+        file.writelines(array.tobytes() for own in groups.values() for array in own.values())
         end = file.tell()
         file.write(
             b"\n%% %d %d %d %d\nstartxref%b"
@@ -69,11 +67,15 @@ def read_notes(file: BinaryIO) -> tuple[int, Notes]:
     file.seek(int(footer[1]))
     heading = json.loads(file.readline())
     groups = {
-        group: {name: np.lib.format.read_array(file) for name in names}
-        for group, names in heading["arrays"].items()
+        group: {name: _read_array(file, *kind) for name, kind in kinds.items()}
+        for group, kinds in heading["arrays"].items()
     }
     holes, stamp = Holes(**groups.pop("holes")), groups.pop("stamp", {})
     return int(footer[1]), replace(Notes(holes, groups, *heading["facts"]), stamp=stamp)
+
+
+def _read_array(file: BinaryIO, dtype: str, shape: list[int], length: int) -> np.ndarray:
+    return np.frombuffer(bytearray(file.read(length)), dtype).reshape(shape)
 
 
 def _tail(file: BinaryIO) -> bytes:

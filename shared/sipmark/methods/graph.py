@@ -15,7 +15,6 @@ from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_n
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 from sipmark.methods.method import Method, OpenMaster, Plan, Tag
-from sipmark.pdf.naming import Names
 from sipmark.pdf.opening import entry, own_entry, unused_name
 from sipmark.pdf.template import Filling, Template
 from sipmark.pdf.viewing import VIEWER_ERRORS
@@ -59,8 +58,7 @@ class Graph(Method):
         """Comparing the graphs with known ones takes half as long as decoding them."""
         is_chain = partial(_is_chain, partial(_lower_nodes, mupdf.pdf_specifics(copy.this)))
         return any(
-            all(map(is_chain, heads, _graphs(key, number)))
-            for heads in _heads_of_tree(copy)
+            all(map(is_chain, heads, _graphs(key, number))) for heads in _heads_of_tree(copy)
         )
 
     def read_objects(
@@ -82,7 +80,7 @@ class UnlabelledGraph(Graph):
     """Format 2 takes every name from the document's habits, so that no search finds all copies."""
 
     def install(self, master: OpenMaster) -> Plan:
-        pdf, names = master.pdf, Names(master.pdf, master.sha256)
+        pdf, names = master.pdf, master.names
         name = names.new("/Properties")
         holder, plan = _add_chains(master, names.new("/Properties"), names.new("/Font"))
         # Each rewriter drops a different one of these three.

@@ -19,6 +19,7 @@ from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
 from sipmark.methods.page_images import PageImages
 from sipmark.pdf.layout import Layout, PageLayout, Words
+from sipmark.pdf.naming import Names
 from sipmark.pdf.survey import Survey
 from sipmark.pdf.template import Filling, Template, TemplateBuilder
 
@@ -42,6 +43,7 @@ class OpenMaster:
     survey: Survey
     view: pymupdf.Document  # of the master as it was
     holes: TemplateBuilder
+    names: Names  # for what is added
     keep_images: bool = False  # no image's pixels may change
     remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
     images: PageImages = field(default_factory=PageImages)

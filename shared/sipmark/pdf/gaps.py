@@ -151,8 +151,10 @@ def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: GapRul
 
 def _line_medians(width: Floats, line: Ints, counted: Bools) -> Floats:
     """For each gap, the median width of the counted gaps in its line."""
-    ranked = np.append(width[counted][np.lexsort((width[counted], line[counted]))], 0)
-    counts = np.bincount(line[counted], minlength=line[-1] + 1)
+    width, own = width[counted], line[counted].astype(np.min_scalar_type(line[-1]))
+    order = width.argsort()  # with small integers, two sorts are quicker than `lexsort`
+    ranked = np.append(width[order[own[order].argsort(kind="stable")]], 0)
+    counts = np.bincount(own, minlength=line[-1] + 1)
     medians: Floats = ranked[counts.cumsum() - counts + (counts - 1) // 2]
     return medians[line]
 

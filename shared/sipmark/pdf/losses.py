@@ -65,17 +65,20 @@ def losses(
     if len(after) < len(before):
         return {A_PAGE}
     # Objects come first, as showing a page may add to them.
-    lost = set(_lost_objects(original, rewritten, unread, inf if thorough else _SPOT_CHECK))
+    roots = _roots(original, before), _roots(rewritten, after)
+    lost = set(_lost_objects(*roots, unread, inf if thorough else _SPOT_CHECK))
     pairs = list(zip(before, after, strict=False))
     for old, new in pairs if thorough else pairs[len(pairs) // 2 :][:1]:
-        if _letters(original, old) - _letters(rewritten, new):
+        had, has = _letters(original, old), _letters(rewritten, new)
+        if had != has and Counter(had) - Counter(has):
             return lost | {"text"}
     return lost
 
 
 def parts_using(view: pymupdf.Document, unread: Set[int]) -> set[str]:
     """The first part that would be lost with these objects. Often nothing refers to them."""
-    return set(islice(_lost_objects(view, view, unread, inf), 1)) if unread else set()
+    roots = _roots(view, _pages(view)) if unread else []
+    return set(islice(_lost_objects(roots, roots, unread, inf), 1))
 
 
 def _pages(document: pymupdf.Document) -> list[int]:
@@ -83,20 +86,21 @@ def _pages(document: pymupdf.Document) -> list[int]:
     return [index for index in range(document.page_count) if has_page(document, index)]
 
 
-def _letters(document: pymupdf.Document, index: int) -> Counter[str]:
+def _letters(document: pymupdf.Document, index: int) -> str:
     try:
-        text = document[index].get_textpage(pymupdf.INFINITE_RECT(), _ALL_TEXT).extractText()
+        text = document[index].get_textpage(pymupdf.INFINITE_RECT(), _ALL_TEXT)
+        written = mupdf.fz_new_buffer_from_stext_page(text.this).fz_buffer_extract()
     except VIEWER_ERRORS:
-        return Counter()
-    return Counter("".join(text.split()))
+        return ""
+    return "".join(written.decode(errors="replace").split())
 
 
 def _lost_objects(
-    original: pymupdf.Document, rewritten: pymupdf.Document, unread: Set[int], budget: float
+    original: list[mupdf.PdfObj], rewritten: list[mupdf.PdfObj], unread: Set[int], budget: float
 ) -> Iterator[str]:
-    """Walk both files in step, breadth first, for `budget` values."""
+    """Walk both files in step from their roots, breadth first, for `budget` values."""
     parts = chain(["metadata"], repeat(""))
-    waiting: deque[Pair] = deque(zip(_roots(original), _roots(rewritten), parts, strict=False))
+    waiting: deque[Pair] = deque(zip(original, rewritten, parts, strict=False))
     # Pages are paired by their order, and not by whatever refers to them.
     seen = {old.pdf_to_num() for old, _, _ in waiting}
     while waiting and budget > 0:
@@ -113,11 +117,11 @@ def _lost_objects(
                 waiting.append((old, new, part))
 
 
-def _roots(view: pymupdf.Document) -> list[mupdf.PdfObj]:
+def _roots(view: pymupdf.Document, indexes: list[int]) -> list[mupdf.PdfObj]:
     """The document's information, its catalog, and its pages."""
     document = mupdf.pdf_specifics(view.this)
     trailer = mupdf.pdf_trailer(document)
-    pages = (mupdf.pdf_lookup_page_obj(document, index) for index in _pages(view))
+    pages = (mupdf.pdf_lookup_page_obj(document, index) for index in indexes)
     return [trailer.pdf_dict_gets("Info"), trailer.pdf_dict_gets("Root"), *pages]
 
 

@@ -7,8 +7,11 @@ import mmap
 import os
 import re
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import deflate
@@ -20,7 +23,7 @@ from sipmark.pdf.cipher import StreamCipher
 from sipmark.pdf.image_holes import Arrays, Spool, unspooled, zero_filled
 from sipmark.pdf.saving import save_alike
 
-_BEST_LEVEL = 12
+_HIGHER_LEVELS = (6, 12)  # for a content that does not fit; the last is very slow
 _SHORT_CONTENT = 16 << 10
 _ZLIB_OVERHEAD = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
 _MOST_PADDING = 0xFFFF
@@ -57,15 +60,21 @@ def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) ->
     blanks = room - _ZLIB_OVERHEAD - len(packed)
     if blanks < 0:
         raise HoleOverflowError
-    blocks, checksum = [], 1
+    padding, checksum = _padding(blanks)
+    return b"".join((padding, packed, deflate.adler32(content, checksum).to_bytes(4)))
+
+
+@lru_cache(maxsize=256)
+def _padding(blanks: int) -> tuple[bytes, int]:
+    """The start of such a stream, and its checksum."""
+    blocks, checksum = [b"\x78\x9c"], 1
     while blanks >= 0:
         # A further block needs room for its own header.
         size = blanks if blanks <= _MOST_PADDING else _MOST_PADDING - 5
         blocks.append(struct.pack("<BHH", 0, size, size ^ 0xFFFF) + b" " * size)
         checksum = deflate.adler32(b" " * size, checksum) if size else checksum
         blanks -= size + 5
-    checksum = deflate.adler32(content, checksum)
-    return b"".join((b"\x78\x9c", *blocks, packed, checksum.to_bytes(4)))
+    return b"".join(blocks), checksum
 
 
 class TemplateBuilder:
@@ -160,12 +169,11 @@ class Template:
         return writer
 
     def stream_filling(self, hole: int, content: bytes | bytearray) -> Filling:
-        room = self._room[hole]
-        try:
-            packed = _padded(content, _deflated(content), room)
-        except HoleOverflowError:
-            packed = _padded(content, deflate.deflate_compress(content, _BEST_LEVEL), room)
-        return hole, self._cipher.seal(self.object_number[hole], packed)
+        room, packed = self._room[hole], _deflated(content)
+        for level in _HIGHER_LEVELS:
+            if len(packed) + _ZLIB_OVERHEAD > room:
+                packed = deflate.deflate_compress(content, level)
+        return hole, self._cipher.seal(self.object_number[hole], _padded(content, packed, room))
 
     def kept(self, hole: int) -> Arrays:
         """What was kept for an image hole, read from the disk each time."""
@@ -185,8 +193,9 @@ class Template:
             raise HoleOverflowError
         return hole, body.ljust(self._room[hole])
 
-    def write(self, target: Path, fillings: Iterable[Filling]) -> None:
-        """Write a whole file, and return once it is on the disk."""
+    @contextmanager
+    def written(self, target: Path, fillings: Iterable[Filling]) -> Iterator[None]:
+        """Write a whole file. It can be read in the block, and is on the disk at its end."""
         # Most files are no longer than one chunk, and so are put together in memory.
         head = bytearray(self._chunk(0))
         with target.open("wb") as file:
@@ -203,7 +212,10 @@ class Template:
             file.seek(0)
             file.write(head)
             file.flush()
-            os.fsync(file.fileno())
+            with ThreadPoolExecutor(1) as disk:
+                synced = disk.submit(os.fsync, file.fileno())
+                yield
+                synced.result()
 
     def _chunk(self, offset: int) -> bytes:
         return os.pread(self._descriptor, min(_CHUNK, self._length - offset), offset)

@@ -41,9 +41,9 @@ def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Docu
     ends_well = check_file(path)
     # MuPDF asks the system anew for each object that it reads from a file.
     small = path.stat().st_size <= _MOST_BYTES_IN_MEMORY
-    source = (None, path.read_bytes()) if small else (path, None)
+    name, content = (None, path.read_bytes()) if small else (path, None)
     try:
-        with _Document(*source, filetype="pdf") as document:  # type: ignore[no-untyped-call]
+        with _Document(name, content, "pdf") as document:  # type: ignore[no-untyped-call]
             if not document.is_pdf:
                 raise damaged("its header is not a PDF's")
             if document.needs_pass and not any(map(document.authenticate, passwords)):

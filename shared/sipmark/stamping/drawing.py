@@ -9,7 +9,6 @@ from pikepdf import Array, Dictionary, Name, Object, Pdf, Stream, String
 from sipmark.methods.method import OpenMaster, Plan
 from sipmark.pdf.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.naming import Names
 from sipmark.pdf.opening import members, own_entry
 from sipmark.pdf.template import Filling, Template
 from sipmark.pdf.viewing import upright
@@ -28,7 +27,7 @@ _PRINTED_AND_LOCKED = 4 | 64 | 128  # an annotation's flags
 
 def install(master: OpenMaster, pages: str) -> Plan:
     """Before any method, which then finds each stamped page's content with no `q` left open."""
-    pdf, allowed, names = master.pdf, allowance(master.pdf), Names(master.pdf, master.sha256)
+    pdf, allowed, names = master.pdf, allowance(master.pdf), master.names
     calibrated = not allowed.device_grey or has_default_grey(pdf)
     font, font_holes = _add_font(master)
     forms: list[tuple[int, int, int]] = []

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Select, delete, func, insert, select
-from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import aliased
 
 from sipmark.jobs.contracts import Kind
@@ -66,6 +65,8 @@ def record_search(
         for own, (shown, at) in found
     ]
     if rows:
+        from sqlalchemy.dialects import postgresql, sqlite  # slow to load, and seldom needed
+
         dialect = sqlite if db.dialect.name == "sqlite" else postgresql
         db.execute(dialect.insert(Reproduction).on_conflict_do_nothing(), rows)
     if (known := next_page(db, master)) is not None and (page is None or page > known):

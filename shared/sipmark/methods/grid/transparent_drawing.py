@@ -17,7 +17,6 @@ from sipmark.methods.grid.tint import Layer, tint_layers
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
 from sipmark.pdf.conformance import allowance, calibrated_rgb, has_default_grey
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.naming import Names
 from sipmark.pdf.opening import own_entry
 from sipmark.pdf.template import Filling, Template
 
@@ -27,8 +26,7 @@ _TILE = SIDE * SPECKS_A_CELL  # in specks
 
 
 def install(master: OpenMaster) -> Plan:
-    pdf, layers = master.pdf, tint_layers(master)
-    names = Names(pdf, master.sha256)
+    pdf, names, layers = master.pdf, master.names, tint_layers(master)
     calibrated = not allowance(pdf).device_grey or has_default_grey(pdf)
     plan = {
         "colour_space": np.array(names.new("/ColorSpace") if calibrated else ""),
@@ -42,7 +40,7 @@ def install(master: OpenMaster) -> Plan:
     specks, hole = _add_form(master, plan, _specks(plan, SAMPLE_KEY, SAMPLE_NUMBER), [0, side])
     holes, specks_name, tint_name = [hole], names.new("/XObject"), names.new("/XObject")
     if layers:
-        tint, hole = _add_tint(master, plan, names)
+        tint, hole = _add_tint(master, plan)
         holes.append(hole)
         master.holes.least_version = "1.4"
     tagged = "/StructTreeRoot" in pdf.Root or "/MarkInfo" in pdf.Root
@@ -106,7 +104,8 @@ def _colour(plan: Plan, level: int) -> str:
     return f"{space} cs {level} {level} {level} sc" if space else f"{level} g"
 
 
-def _add_tint(master: OpenMaster, plan: Plan, names: Names) -> tuple[Object, int]:
+def _add_tint(master: OpenMaster, plan: Plan) -> tuple[Object, int]:
+    names = master.names
     ends = [-1 - names.choice("low", 30), SIDE + 1 + names.choice("high", 30)]
     form, hole = _add_form(master, plan, _tint(plan, SAMPLE_KEY, SAMPLE_NUMBER), ends)
     faint, clear = plan["states"].tolist()

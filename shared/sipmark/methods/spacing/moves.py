@@ -4,6 +4,8 @@ A gap grows by its level less the mean level of its run, in steps. So a run keep
 its first and last words stay where they are. A run takes a smaller step where it must.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
@@ -36,7 +38,12 @@ def plan_moves(master: OpenMaster) -> Plan:
 
 def gap_levels(plan: Plan, key: Key, number: int) -> Ints:
     """(gaps,): each gap's level in a copy of format 2."""
-    return LevelCode(key, plan["master"].tobytes().hex(), len(plan["room"])).levels(number)
+    return _levels(key, plan["master"].tobytes().hex(), len(plan["room"]), number)
+
+
+@lru_cache(maxsize=1)  # a copy is read back right after it is written
+def _levels(key: Key, master: str, gap_count: int, number: int) -> Ints:
+    return LevelCode(key, master, gap_count).levels(number)
 
 
 def word_moves(plan: Plan, key: Key, number: int) -> Floats:

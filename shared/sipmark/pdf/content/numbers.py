@@ -14,6 +14,8 @@ MOST_PLACES = 8
 _LARGEST = 1e6
 _LONGEST = 16
 _TENS = 10 ** np.arange(MOST_PLACES + 1)
+_COMMON = 1500  # most producers adjust gaps by whole numbers up to this
+_COMMON_NUMBERS = np.array([b"%d" % number for number in range(-_COMMON, _COMMON + 1)], object)
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,23 @@ def read_numbers(tokens: Tokens, values: Floats, which: Ints) -> Written:
 
 
 def spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
-    """With no leading zeros, and trailing ones only to make up `least_places`.
+    """With no leading zeros, and trailing ones only to make up `least_places`."""
+    rare = ((places > 0) | (abs(value) > _COMMON)).nonzero()[0]
+    if 2 * len(rare) > len(value):
+        return _spelled_anew(value, places, least_places)
+    numbers = _COMMON_NUMBERS.take(value + _COMMON, mode="clip")
+    numbers[rare] = np.fromiter(
+        _spelled_anew(value[rare], places[rare], least_places[rare]), object
+    )
+    listed: list[bytes] = numbers.tolist()
+    return listed
 
-    Each number is a column of a table with a row for each place. A character that the number does
-    not need is a zero byte, and a last row of blanks keeps the numbers apart.
+
+def _spelled_anew(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
+    """Each number is a column of a table with a row for each place.
+
+    A character that the number does not need is a zero byte, and a last row of blanks keeps the
+    numbers apart.
     """
     most = int(places.max(initial=0))
     rest = abs(value) * _TENS[most - places]
