@@ -73,7 +73,7 @@ class Stencil:
                 return hashlib.file_digest(written, "sha256").hexdigest()
 
     def _read_back(self, key: Key, number: int, target: Path) -> None:
-        with view_pdf(target, [self._password]) as copy:
+        with view_pdf(target, [self._password], in_memory=True) as copy:
             expect_few_pages(copy)
             if copy.is_repaired or copy.page_count != self._notes.pages:
                 raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")

@@ -37,10 +37,12 @@ class _Document(pymupdf.Document):
 
 
 @contextmanager
-def view_pdf(path: Path, passwords: Sequence[str] = ()) -> Iterator[pymupdf.Document]:
+def view_pdf(
+    path: Path, passwords: Sequence[str] = (), *, in_memory: bool = False
+) -> Iterator[pymupdf.Document]:
+    """`in_memory` speeds up reading many objects of a small file, as each is a system call."""
     ends_well = check_file(path)
-    # MuPDF asks the system anew for each object that it reads from a file.
-    small = path.stat().st_size <= _MOST_BYTES_IN_MEMORY
+    small = in_memory and path.stat().st_size <= _MOST_BYTES_IN_MEMORY
     name, content = (None, path.read_bytes()) if small else (path, None)
     try:
         with _Document(name, content, "pdf") as document:  # type: ignore[no-untyped-call]

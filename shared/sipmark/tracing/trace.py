@@ -145,7 +145,7 @@ def holds_mark(
     """Whether the mark is there, whatever it would prove. The cheapest reading is tried first."""
     keys = [key for key in catalogue.keys() if key.id == copy.key_id]  # noqa: SIM118
     methods = [copy.format.methods[name] for name in copy.methods]
-    with view_pdf(file, passwords) as document:
+    with view_pdf(file, passwords, in_memory=True) as document:
         if any(m.has_in_objects(document, key, copy.number) for m in methods for key in keys):
             return True
         tags = (tag for method in methods for tag in method.read_page(document[0], keys))
