@@ -10,14 +10,15 @@ from pathlib import Path
 import pymupdf
 import pytest
 
-from sipmark.jobs.contracts import Made, Outcome, Status
+from sipmark.errors import UnavailableError
+from sipmark.jobs.contracts import Made, Outcome, Priority, Status
 from sipmark.ledger.access import links
 from sipmark.ledger.access.tokens import OPERATOR
 from sipmark.ledger.cases.records import history, of_job
 from sipmark.ledger.erasure import records
 from sipmark.ledger.erasure.names import Name
 from sipmark.ledger.provenance import copies
-from sipmark.ledger.queue import leases
+from sipmark.ledger.queue import dispatching, leases
 from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations import cases, forget
@@ -26,6 +27,8 @@ from sipmark_scheduler.operations.audit.start import start_audit
 from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.mark.plan import start_batch
 from sipmark_scheduler.operations.service import Service
+from sipmark_worker.context import WorkerContext
+from sipmark_worker.embed import embed
 from tests.operations.streams import Streams
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, work
 from tests.support.commands import Sipmark
@@ -164,6 +167,33 @@ def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, b
         with pymupdf.open(copy["output"]) as view:
             assert view[0].get_text(clip=(0, 800, 595, 842)).strip() == left
     assert service.job(waiting).result["status"] == "refused"
+
+
+@pytest.mark.parametrize(("recipient", "left"), [("Anna Lee", []), ("Ben", ["From [forgotten]"])])
+def test_a_stamp_that_a_worker_is_making_does_not_bring_the_name_back(
+    tmp_path, database_url, book, recipient, left
+):
+    with closing(Sipmark(tmp_path, database_url=database_url)) as sipmark:
+        system = sipmark.system
+        [plain] = mark(system, [book], tmp_path / "out")
+        order_copy(Service(system), plain["master"], CopyRequest(recipient, stamp="From Anna Lee"))
+        with system.ledger.write() as db:
+            [jobs] = dispatching.take(db, Priority.ORDER, 1, None)
+            [lease] = leases.claim(db, jobs, "worker", 1, 30)
+        forget.erase_copies(system, forget.find_person(system, "Anna Lee"))
+
+        with pytest.raises(UnavailableError, match="erased from its stamp"):
+            embed(WorkerContext(system), lease)
+        assert not Path(lease.output).exists()
+
+        with system.ledger.write() as db:
+            leases.hand_back(db, [lease])
+        work(system)
+        stamps = [
+            pymupdf.open(file)[0].get_text(clip=(0, 800, 595, 842)).strip()
+            for file in files_below(Path(system.store.place("copies")))
+        ]
+        assert stamps == left
 
 
 def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, book, tmp_path):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sipmark.errors import RefusedError, SipmarkError
+from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.contracts import Made, Outcome, Status
 from sipmark.ledger.provenance import copies, retention
 from sipmark.ledger.queue import leases
@@ -25,10 +25,14 @@ def embed(context: WorkerContext, lease: Lease) -> Outcome:
 
 def is_kept(context: WorkerContext, lease: Lease) -> bool:
     """False for a copy in the store that is made anew for each download, or whose time is up."""
-    if not lease.output.startswith(context.system.store.place("copies", "")):
+    if not _is_in_store(context, lease):
         return True
     with context.system.ledger.read() as db:
         return retention.is_kept(db, lease.number)
+
+
+def _is_in_store(context: WorkerContext, lease: Lease) -> bool:
+    return lease.output.startswith(context.system.store.place("copies", ""))
 
 
 def put_in_place(context: WorkerContext, lease: Lease) -> Outcome:
@@ -64,6 +68,18 @@ def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]
         yield draft, Made(sha256, stencil.methods, stencil.remarks)
     finally:
         disk.discard(draft)
+    if stamp and _is_in_store(context, lease):
+        _remove_if_stamp_was_erased(context, lease, sha256)
+
+
+def _remove_if_stamp_was_erased(context: WorkerContext, lease: Lease, sha256: str) -> None:
+    """`forget` removes the file too, but it may have come before the file did."""
+    with context.system.ledger.write() as db:
+        if copies.locked_stamp(db, lease.copy_id) == lease.stamp:
+            return
+    if digest_at(lease.output) == sha256:
+        places.remove(lease.output)
+    raise UnavailableError("A name was erased from its stamp while the copy was being made")
 
 
 def publish_over(context: WorkerContext, lease: Lease, draft: Path) -> None:

@@ -44,10 +44,11 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
                 "stamp": name.without(copy.stamp),
                 "asked_stamp": name.without(copy.asked_stamp),
             }
+        # The row comes first: a worker that adds the file after its removal waits for this change.
+        db.execute(update(Copy).where(Copy.id == copy.id).values(left))
         # The store would go on handing out the name, and can make the copy again without it.
         if copy.output and is_kept_in(store, copy.output):
             with suppress(FileNotFoundError):
                 places.remove(copy.output)
             if copy.sha256 and retention.is_kept(db, copy.number):
                 retention.order_remake(db, copy.number)
-        db.execute(update(Copy).where(Copy.id == copy.id).values(left))

@@ -140,3 +140,8 @@ def edition_ordered_by(db: Connection, sha256: str, copy_id: int) -> int | None:
     alike = select(Copy.id).join(new, and_(new.place == Copy.place, new.source == Copy.source))
     edition = alike.where(Copy.sha256 == sha256, new.id == copy_id).limit(1).scalar_subquery()
     return db.scalar(select(func.max(Job.id)).where(Job.copy_id == edition, Job.kind == Kind.EMBED))
+
+
+def locked_stamp(db: Connection, copy_id: int) -> str | None:
+    """A copy's stamp, after any change to it that is under way."""
+    return db.scalar(select(Copy.stamp).where(Copy.id == copy_id).with_for_update())
