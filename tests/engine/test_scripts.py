@@ -88,6 +88,28 @@ def test_ruby_stays_with_its_base(library, tmp_path):
     assert abs(moved[under_ruby]).max() < 1e-6 < 0.02 < abs(moved).max()
 
 
+@pytest.mark.parametrize("ruby", ["か", "かん"])
+def test_ruby_that_is_level_with_its_base_in_a_column_stays(ruby, library, tmp_path):
+    def column(letters, size, x, y):
+        shown = " 0 -1 Td ".join(f"<{letter.encode('utf-16-be').hex()}> Tj" for letter in letters)
+        return f"{size} 0 0 {size} {x} {y} Tm {shown}"
+
+    def fill(pdf):
+        shown = [
+            f"{column(row[:10], 12, x, 700)} {column(ruby, 6, x + 12, 592)} "
+            + column(row[10:24], 12, x, 580)
+            for x, row in zip(range(550, 50, -24), unspaced("山川日月火水木金土"), strict=False)
+        ]
+        font = cjk_font(pdf, "Japan1", "UniJIS-UCS2-H")
+        add_page(pdf, f"BT /F1 1 Tf {' '.join(shown)} ET", font=font)
+
+    master = build(tmp_path / "master.pdf", fill)
+    ink, moved = moves(master, library.mark(master, **SPACING)[1])
+    ruby_or_base = (ink.em == 6) | (ink.y == 592)
+
+    assert abs(moved[ruby_or_base]).max() < 1e-6 < 0.02 < abs(moved).max()
+
+
 def test_a_stacked_glyph_on_the_edge_stays_on_the_page(library, tmp_path):
     master = build(tmp_path / "master.pdf", stacked)
     on_edge = ink_of(master).y == 0

@@ -14,6 +14,7 @@ from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.extractors import close_calls, room_between
+from sipmark.pdf.gaps import RUBY_SIZE
 from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
 
 # In ems.
@@ -137,7 +138,10 @@ def _with_columns(ink: Ink, page: Ints) -> tuple[Ink, Bools]:
     below &= (-step.imag > _COLUMN_PITCH[0]) & (-step.imag < _COLUMN_PITCH[1])
     if not below.any():
         return ink, stacked
-    beside = pair[(abs(step.imag) < _ALIGNED) & (abs(step.real - 1) < 0.3)]
+    # Ruby may stand level with its base, but is smaller.
+    sizes = ink.em.take([pair, pair + 1])
+    alike = sizes.min(axis=0) > RUBY_SIZE * sizes.max(axis=0)
+    beside = pair[alike & (abs(step.imag) < _ALIGNED) & (abs(step.real - 1) < 0.3)]
     stacked[pair[below]] = stacked[pair[below] + 1] = True
     # On a page of columns, a glyph on its own is part of one too: ruby interrupts them.
     down, across = (

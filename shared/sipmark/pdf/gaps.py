@@ -9,7 +9,7 @@ from sipmark.pdf.words import ROW_PITCH, WordGeometry, from_edge
 
 _MOST_NEIGHBOURS = 64
 _EDGE = 0.1  # ems
-_RUBY_SIZE = 0.7  # at most, of its base's
+RUBY_SIZE = 0.7  # at most, of its base's
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ def _with_ruby(geometry: WordGeometry, rules: GapRules) -> Bools:
     """Words that bear ruby or marks of emphasis, and those words themselves."""
     line, other, _ = _neighbours(geometry, rules.ruby_band)
     em = np.maximum.reduceat(geometry.words.em, changes(geometry.words.line).nonzero()[0])
-    smaller = em[other] <= _RUBY_SIZE * em[line]
+    smaller = em[other] <= RUBY_SIZE * em[line]
     base, ruby = line[smaller], other[smaller]
     # Ruby that only reaches the edge of the next character does not belong to it.
     margin = np.tile(-0.1 * em[ruby], 2)
