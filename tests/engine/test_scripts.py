@@ -137,6 +137,24 @@ def test_a_screenshot_of_text_without_spaces_names_its_copy(kind, library, tmp_p
     assert library.named(tmp_path / "page.png") == {number: ("spacing",)}
 
 
+@pytest.mark.parametrize(("scale", "most_points"), [(1, 1.5), (4, 6)])
+def test_large_type_moves_less_and_still_traces(scale, most_points, library, tmp_path):
+    def slide(pdf):
+        rows = " ".join(f"({line[:58]}) Tj T*" for line in lines(1, 22))
+        content = f"{scale} 0 0 {scale} 0 0 cm BT /F1 32 Tf 40 TL 30 900 Td {rows} ET"
+        add_page(pdf, content, MediaBox=[0, 0, 960 * scale, 960 * scale])
+
+    master = build(tmp_path / "master.pdf", slide)
+    number, copy = library.mark(master, **SPACING)
+    library.add_innocents(master, 1000)
+    ink, moved = moves(master, copy)
+
+    assert 0.8 < abs(moved * ink.em).max() / most_points < 1.03
+    assert library.named(copy) == {number: ("spacing",)}
+    screenshot(shown(copy)).save(tmp_path / "page.png")
+    assert library.named(tmp_path / "page.png") == {number: ("spacing",)}
+
+
 def singly(line, gap):
     """Each word is a show of its own, placed by a move, with so many ems between words."""
     steps = [round(pymupdf.get_text_length(word, fontsize=11) + 11 * gap, 3) for word in line]

@@ -19,7 +19,7 @@ from sipmark.methods.method import Plan
 from sipmark.pdf.template import Holes
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 10
+_REVISION = 11
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
 _TAIL = 128
 _CHUNK = 4 << 20

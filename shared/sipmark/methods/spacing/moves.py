@@ -18,6 +18,9 @@ from sipmark.pdf.gaps import run_starts
 MARK_STEP = 0.04  # format 1: between a plain gap and a marked one
 LEVEL_STEP = 0.02  # format 2: between two levels
 MOST_MOVE = 0.09
+# Format 2: in large type that move would show. A large page is seen smaller, so it allows more.
+_MOST_POINTS = 1.5
+_MOST_OF_PAGE = 1 / 640  # of its longer side
 
 
 def plan_moves(master: OpenMaster) -> Plan:
@@ -27,11 +30,13 @@ def plan_moves(master: OpenMaster) -> Plan:
     page = np.arange(len(layout)).repeat(layout.gap_counts)
     runs = (run_starts(layout.gaps) | changes(page)).nonzero()[0]
     em = np.minimum.reduceat(survey.gap_em, runs)
+    side = (layout.boxes[:, 2:] - layout.boxes[:, :2]).max(axis=1)[page[runs]]
     return {
         "master": np.frombuffer(bytes.fromhex(master.sha256), np.uint8),
         "run_length": np.diff(runs, append=layout.gap_count).astype(np.int32),
         "run_em": em,
         "most_move": (MOST_MOVE * em).astype(np.float32),
+        "most_on_page": np.maximum(_MOST_POINTS, _MOST_OF_PAGE * side).astype(np.float32),
         "room": survey.gap_room.astype(np.float32),
     }
 
@@ -50,14 +55,16 @@ def word_moves(plan: Plan, key: Key, number: int) -> Floats:
     """(gaps,): in format 2, how far the word after each gap moves along its line, in user space."""
     growth, first = _growth(plan, gap_levels(plan, key, number))
     fitting = np.minimum.reduceat(plan["room"] / np.maximum(abs(growth), 1e-6), first)
-    return _moves(plan, growth, first, np.minimum(LEVEL_STEP * plan["run_em"], fitting))
+    step = np.minimum(LEVEL_STEP * plan["run_em"], fitting)
+    return _moves(plan, growth, first, step, np.minimum(plan["most_move"], plan["most_on_page"]))
 
 
 def mark_moves(plan: Plan, marks: Bools) -> Floats:
     """The same in format 1, where no gap changes by more than one step."""
     growth, first = _growth(plan, marks)
     full = (MARK_STEP * plan["run_em"]).astype(np.float32)
-    return _moves(plan, growth, first, np.minimum(full, np.minimum.reduceat(plan["room"], first)))
+    step = np.minimum(full, np.minimum.reduceat(plan["room"], first))
+    return _moves(plan, growth, first, step, plan["most_move"])
 
 
 def _growth(plan: Plan, levels: Ints | Bools) -> tuple[Floats, Ints]:
@@ -67,12 +74,12 @@ def _growth(plan: Plan, levels: Ints | Bools) -> tuple[Floats, Ints]:
     return levels - (np.add.reduceat(levels.astype(float), first) / length).repeat(length), first
 
 
-def _moves(plan: Plan, growth: Floats, first: Ints, step: Floats) -> Floats:
-    """Add up the growth along each run, whose `step` shrinks if a word would go too far."""
+def _moves(plan: Plan, growth: Floats, first: Ints, step: Floats, most: Floats) -> Floats:
+    """Add up the growth along each run, whose `step` shrinks if a word would go beyond `most`."""
     begins = np.zeros(len(growth), bool)
     begins[first] = True
     steps = sums_before(growth, begins) + growth
     furthest = np.maximum(np.maximum.reduceat(abs(steps), first), 1)
-    step = np.minimum(step, plan["most_move"] / furthest)
+    step = np.minimum(step, most / furthest)
     moves: Floats = steps * step.repeat(plan["run_length"])
     return moves
