@@ -1,7 +1,7 @@
 """The tagged number's frames as reducible permutation graphs, in references between objects."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 
@@ -56,7 +56,7 @@ class Graph(Method):
 
     def has_in_objects(self, copy: pymupdf.Document, key: Key, number: int) -> bool:
         """Comparing the graphs with known ones takes half as long as decoding them."""
-        is_chain = partial(_is_chain, partial(_lower_nodes, mupdf.pdf_specifics(copy.this)))
+        is_chain = partial(_is_chain, mupdf.pdf_specifics(copy.this))
         return any(
             all(map(is_chain, heads, _graphs(key, number))) for heads in _heads_of_tree(copy)
         )
@@ -115,11 +115,11 @@ def _lower_nodes(document: mupdf.PdfDocument, node: int) -> list[int]:
         mupdf.ll_pdf_drop_obj(held)
 
 
-def _is_chain(lower_nodes: Callable[[int], list[int]], head: int, graph: list[list[int]]) -> bool:
-    objects, found = [head], [lower_nodes(head)]
+def _is_chain(document: mupdf.PdfDocument, head: int, graph: list[list[int]]) -> bool:
+    objects, found = [head], [_lower_nodes(document, head)]
     while found[-1] and len(objects) < _NODES:
         objects.append(found[-1][0])
-        found.append(lower_nodes(objects[-1]))
+        found.append(_lower_nodes(document, objects[-1]))
     objects.reverse()
     whole = len(set(objects)) == _NODES
     return whole and found[::-1] == [[objects[node] for node in lower] for lower in graph]
