@@ -25,14 +25,10 @@ def embed(context: WorkerContext, lease: Lease) -> Outcome:
 
 def is_kept(context: WorkerContext, lease: Lease) -> bool:
     """False for a copy in the store that is made anew for each download, or whose time is up."""
-    if not _is_in_store(context, lease):
+    if not context.system.store.is_copy_place(lease.output):
         return True
     with context.system.ledger.read() as db:
         return retention.is_kept(db, lease.number)
-
-
-def _is_in_store(context: WorkerContext, lease: Lease) -> bool:
-    return lease.output.startswith(context.system.store.place("copies", ""))
 
 
 def put_in_place(context: WorkerContext, lease: Lease) -> Outcome:
@@ -68,7 +64,7 @@ def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]
         yield draft, Made(sha256, stencil.methods, stencil.remarks)
     finally:
         disk.discard(draft)
-    if stamp and _is_in_store(context, lease):
+    if stamp and system.store.is_copy_place(lease.output):
         _remove_if_stamp_was_erased(context, lease, sha256)
 
 

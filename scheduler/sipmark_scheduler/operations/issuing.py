@@ -1,6 +1,5 @@
 """Copies that a token orders, singly or for a list. They are made in the store."""
 
-import secrets
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -110,7 +109,10 @@ class _Recorder:
         # The file of a refused upload is gone, so its orders get its refusal.
         refused = uploads.refusal(db, sha256)
         usable, refusal = (None, refused.reason) if refused else (stored, None)
-        plain = (order_of(each, stored.source, usable, self._place()) for each in wanted)
+        plain = (
+            order_of(each, stored.source, usable, self._system.store.new_copy_place())
+            for each in wanted
+        )
         placed = [
             replace(o, break_signatures=self._break_signatures, refusal=refusal) for o in plain
         ]
@@ -119,7 +121,3 @@ class _Recorder:
             uploads.set_refusal(db, jobs, refused.result)
         retention.assign(db, jobs, self._caller.id, kept=self._system.settings.keep_days != 0)
         return jobs
-
-    def _place(self) -> str:
-        name = secrets.token_hex(16)
-        return self._system.store.place("copies", name[:2], f"{name}.pdf")

@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import re
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +15,7 @@ from sipmark.storage import bucket, disk, places
 
 # Folders of the store that may be emptied, and that a backup leaves out.
 TRANSIENT = ("incoming", "stencils")
+_COPY_NAME = re.compile(r"[0-9a-f]{2}/[0-9a-f]{32}\.pdf")
 
 
 class Store:
@@ -30,6 +33,14 @@ class Store:
 
     def layout(self, sha256: str, format: Format) -> str:
         return self.place("layouts", sha256[:2], f"{sha256}-v{format.version}.npz")
+
+    def new_copy_place(self) -> str:
+        """Its name is random, and so says nothing of the recipient."""
+        name = secrets.token_hex(16)
+        return self.place("copies", name[:2], f"{name}.pdf")
+
+    def is_copy_place(self, place: str) -> bool:
+        return bool(_COPY_NAME.fullmatch(place.removeprefix(self.place("copies", ""))))
 
     def add_master(self, content: BinaryIO) -> tuple[str, int]:
         """Keep a master, and give its SHA-256 and size. An OSError comes from `content` alone."""

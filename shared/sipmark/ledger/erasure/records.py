@@ -20,7 +20,6 @@ from sipmark.ledger.values import now
 from sipmark.storage.store import Store
 
 _UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still run
-_RANDOM_NAME = re.compile(r"[0-9a-f]{2}/[0-9a-f]{32}\.pdf")
 
 
 def name_among_recipients(db: Connection, recipient: str, store: Store) -> Name:
@@ -118,13 +117,8 @@ def _erase_aliases_in_cases(db: Connection, name: Name) -> None:
                 db.execute(alike.values({text: new}))
 
 
-def is_kept_in(store: Store, output: str) -> bool:
-    """Whether this is a copy that the store holds under a random name."""
-    return bool(_RANDOM_NAME.fullmatch(output.removeprefix(store.place("copies", ""))))
-
-
 def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
-    stays = copy.output is not None and is_kept_in(store, copy.output)
+    stays = copy.output is not None and store.is_copy_place(copy.output)
     return {
         "copy": copy.id,
         "recipient": None,

@@ -6,7 +6,6 @@ from typing import Any
 from sqlalchemy import Connection, select, update
 
 from sipmark.ledger.erasure.names import Name
-from sipmark.ledger.erasure.records import is_kept_in
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.provenance import retention
 from sipmark.stamping.wording import placeholders_in
@@ -47,7 +46,7 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
         # The row comes first: a worker that adds the file after its removal waits for this change.
         db.execute(update(Copy).where(Copy.id == copy.id).values(left))
         # The store would go on handing out the name, and can make the copy again without it.
-        if copy.output and is_kept_in(store, copy.output):
+        if copy.output and store.is_copy_place(copy.output):
             with suppress(FileNotFoundError):
                 places.remove(copy.output)
             if copy.sha256 and retention.is_kept(db, copy.number):
