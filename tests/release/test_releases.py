@@ -2,8 +2,11 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pymupdf
 import pytest
 
@@ -82,7 +85,33 @@ def test_new_copies_of_its_masters_fit_the_layouts_that_it_stored(release, tmp_p
         (master,) = release.glob(f"home/store/masters/*/{file.name[:64]}.pdf")
         fresh = prepare(master, tmp_path / "stencil", MarkPolicy(format=format_of(file))).layout
         assert fresh.has_gaps_of(stored)
-        assert fresh.words.start == pytest.approx(stored.words.start, abs=0.01)
+        expected, arrays = stored.to_arrays(), fresh.to_arrays()
+        assert arrays.keys() == expected.keys()
+        for name, array in arrays.items():
+            np.testing.assert_allclose(array * 1.0, expected[name] * 1.0, atol=0.01, err_msg=name)
+
+
+def visible_marks(copy):
+    """Where each page's words stand, and its pixels on grey paper, where specks show too."""
+    with pymupdf.open(copy) as pdf:
+        for page in pdf:
+            words = [(*np.round(word[:4], 2), word[4]) for word in page.get_text("words")]
+            page.draw_rect(page.rect, fill=0.5, overlay=False)
+            yield words, page.get_pixmap(dpi=150).digest
+
+
+@each_release
+def test_each_of_its_copies_is_made_again_with_the_same_marks(release, copies, sipmark):
+    with closing(sqlite3.connect(sipmark.home / "ledger.sqlite3")) as ledger, ledger:
+        for file, copy in copies.items():
+            moved = str(sipmark.folder / "remade" / file), copy["number"]
+            ledger.execute("UPDATE copies SET output = ? WHERE number = ?", moved)
+    sipmark.run("audit", "--repair", code=None)
+
+    remade = [sipmark.folder / "remade" / file for file in copies]
+    for again, file in zip(remade, copies, strict=True):
+        assert list(visible_marks(again)) == list(visible_marks(release / file)), file
+    assert named(sipmark.rows("trace", *remade)) == named(sipmark.rows("trace", *copies))
 
 
 @each_later_release
