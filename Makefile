@@ -21,7 +21,7 @@ test: .venv/has-tools
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 
 test-packaging: .venv/has-tools
-	$(BIN)/python -m pytest tests/packaging/check_installs.py
+	$(BIN)/python -m pytest tests/deployment/check_installs.py
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .

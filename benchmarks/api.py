@@ -14,7 +14,7 @@ from contextlib import closing
 from benchmarks.scale import installation, peak_megabytes
 from benchmarks.scale_ledger import fill
 from tests.support.servers import Redis
-from tests.web.serving import OPERATOR_TOKEN, Server
+from tests.support.serving import OPERATOR_TOKEN, Server
 
 PATHS = (
     "/v1/copies",

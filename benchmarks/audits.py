@@ -16,11 +16,11 @@ from contextlib import contextmanager
 from sqlalchemy import case, update
 
 from benchmarks.scale_ledger import fill
-from sipmark.installation.system import System
+from sipmark.app.settings import Settings
+from sipmark.app.system import System
 from sipmark.ledger.models.queue import Job
-from sipmark.runtime.settings import Settings
-from sipmark_scheduler.operations.audit.reports import conclude_ended
-from sipmark_scheduler.operations.audit.start import start_audit
+from sipmark_scheduler.operations.audit_reports import conclude_ended
+from sipmark_scheduler.operations.audits import start_audit
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from pathlib import Path
 from benchmarks.peers import overlay
 from benchmarks.scale import installation
 from tests.support.pdfs import prose_pdf
-from tests.web.serving import Server
+from tests.support.serving import Server
 
 PAGES, ALLOWANCE = 200, 0.1
 PEER = "pikepdf overlay, in this process"

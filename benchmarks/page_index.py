@@ -16,12 +16,12 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.scale import installation
-from sipmark.installation.catalogue import LedgerCatalogue
-from sipmark.installation.extraction import extract
-from sipmark.installation.system import System
+from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.system import System
+from sipmark.app.traces import extract
+from sipmark.ledger import page_index
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.page_index import LEVELS
-from sipmark.ledger.provenance import page_index
+from sipmark.ledger.models.provenance import LEVELS
 from sipmark.tracing.catalogue import Posting
 from tests.support import batches, cameras
 from tests.support.pdfs import prose_pdf

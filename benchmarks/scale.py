@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.scale_ledger import fill, questions, scanned_tables
-from sipmark.installation.system import System
+from sipmark.app.system import System
 from tests.support.batches import readers, summary
 from tests.support.commands import Sipmark, Started
 from tests.support.servers import Postgres, Redis

@@ -6,11 +6,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from sipmark.installation.system import System
-from sipmark.jobs.contracts import Priority
-from sipmark.ledger.provenance import copies, keys
-from sipmark.ledger.queue import batches, dispatching, recovery, results
-from sipmark_scheduler.operations.lookup import source_condition
+from sipmark.app.system import System
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger import copies, keys
+from sipmark.ledger.queue import batches, dispatching, results
+from sipmark_scheduler.operations.copies import source_condition
 
 PER_TITLE, PER_BATCH, PER_RECIPIENT = 100, 10_000, 10
 _STRIDE = 7_919_000_003
@@ -106,7 +106,7 @@ def questions(count: int) -> dict[str, Callable[[System], Any]]:
         "the scheduler's look": reading(
             lambda db: (
                 dispatching.priorities_due(db, None),
-                recovery.lapsed(db),
+                dispatching.lapsed(db),
                 dispatching.overdue(db, 9, None),
             )
         ),

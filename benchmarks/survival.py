@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from sipmark.errors import RefusedError
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
 from tests.support.library import Library
 from tests.support.rewrites import REWRITES, extract_pages
 

@@ -3,14 +3,25 @@
 import os
 import signal
 from contextlib import closing
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
 
+import cv2
 import pytest
+from PIL import Image
 
+from tests.support.cameras import shown
 from tests.support.commands import Sipmark
+from tests.support.library import Library
+from tests.support.pdfs import prose_pdf
+from tests.support.programs import require
+from tests.support.rewrites import PROGRAMS
 from tests.support.servers import S3, Postgres, Redis
 
 
 def pytest_configure():
+    cv2.setNumThreads(1)
     # A shell's background job ignores Ctrl-C, and so would every command that a test starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -76,3 +87,68 @@ def system(tmp_path, database_url):
     """An installation in this process, on each kind of database, with no broker and no worker."""
     with closing(Sipmark(tmp_path, database_url=database_url)) as command:
         yield command.system
+
+
+@pytest.fixture
+def library(tmp_path):
+    return Library(tmp_path / "library")
+
+
+@pytest.fixture
+def master(tmp_path):
+    return prose_pdf(tmp_path / "master.pdf", pages=3)
+
+
+@pytest.fixture
+def programs():
+    """The rewriters, the renderer and the text extractor."""
+    for name in (*PROGRAMS, "pdftoppm", "pdftotext"):
+        require(name)
+
+
+@pytest.fixture
+def book(tmp_path):
+    return prose_pdf(tmp_path / "books" / "book.pdf", pages=1)
+
+
+@pytest.fixture
+def installed(tmp_path, database_url):
+    """The command on each kind of database. Its `system` is the same installation."""
+    with closing(Sipmark(tmp_path, database_url=database_url)) as command:
+        yield command
+
+
+@dataclass(frozen=True)
+class Leak:
+    """One copy of a title among a thousand, in a catalogue that has other titles too."""
+
+    library: Library
+    master: Path
+    number: int
+    copy: Path
+    page: Image.Image  # its second
+
+
+@pytest.fixture(scope="session")
+def leak(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("leak")
+    library = Library(folder)
+    for seed in (1, 2):
+        library.mark(prose_pdf(folder / f"other-{seed}.pdf", seed=seed))
+    master = prose_pdf(folder / "title.pdf", pages=3, justified=True)
+    number, copy = library.mark(master)
+    library.add_innocents(master, 1000)
+    return Leak(library, master, number, copy, shown(copy, 1))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Write a picture to a new file."""
+    names = count()
+
+    def save(picture, suffix="tif", **options):
+        path = tmp_path / f"found-{next(names)}.{suffix}"
+        picture.save(path, **options)
+        return path
+
+    return save

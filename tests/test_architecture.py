@@ -3,7 +3,7 @@
 import ast
 from pathlib import Path
 
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
 
 ROOT = Path(__file__).parent.parent
 
@@ -15,7 +15,7 @@ def test_only_the_methods_and_the_plain_mode_name_a_method():
     others = [
         file
         for file in sources
-        if not {"methods", "paper", "paper.py"} & set(file.relative_to(ROOT).parts)
+        if not {"methods", "formats", "paper", "paper.py"} & set(file.relative_to(ROOT).parts)
     ]
     naming = {
         file.relative_to(ROOT).as_posix()

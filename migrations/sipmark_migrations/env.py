@@ -31,8 +31,8 @@ def _migrate(connection: Connection) -> None:
 if given := context.config.attributes.get("connection"):
     _migrate(given)
 else:
-    from sipmark.installation.system import System
-    from sipmark.runtime.settings import Settings
+    from sipmark.app.settings import Settings
+    from sipmark.app.system import System
 
     with System.at(Settings.load()).ledger.write(alone="schema") as own:
         _migrate(own)

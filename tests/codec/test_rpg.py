@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sipmark.codec import involutions, rpg, sip
+from sipmark.codec import frames, rpg, sip
 from sipmark.codec.sip import CodecError
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
@@ -34,8 +34,8 @@ def test_known_graphs(variant, permutation, back):
 @seeded
 @given(st.data(), st.integers(1, 40), st.sampled_from(rpg.VARIANTS))
 def test_any_involution_comes_back(data, length, variant):
-    rank = data.draw(st.integers(0, involutions.count(length) - 1))
-    permutation = involutions.unrank(length, rank)
+    rank = data.draw(st.integers(0, frames.count(length) - 1))
+    permutation = frames.unrank(length, rank)
     assert rpg.decode(rpg.encode(permutation, variant), variant) == permutation
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sipmark.codec import forms, involutions, sip
+from sipmark.codec import forms, frames, sip
 from sipmark.codec.sip import CodecError
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
@@ -65,7 +65,7 @@ def test_exactly_the_three_bit_numbers_decode_at_length_seven():
 
 
 def test_involutions_are_counted():
-    assert [involutions.count(n) for n in range(11)] == [
+    assert [frames.count(n) for n in range(11)] == [
         1,
         1,
         2,
@@ -84,30 +84,30 @@ def test_involutions_are_counted():
 def test_involutions_are_ranked_in_lexicographic_order(length):
     labels = range(1, length + 1)
     expected = [p for p in permutations(labels) if all(p[p[i - 1] - 1] == i for i in labels)]
-    assert [involutions.unrank(length, r) for r in range(involutions.count(length))] == expected
-    assert [involutions.rank(p) for p in expected] == list(range(len(expected)))
+    assert [frames.unrank(length, r) for r in range(frames.count(length))] == expected
+    assert [frames.rank(p) for p in expected] == list(range(len(expected)))
 
 
 def test_the_ranks_in_issued_copies_never_change():
-    assert involutions.unrank(5, 0) == (1, 2, 3, 4, 5)
-    assert involutions.unrank(5, 10) == (2, 1, 3, 4, 5)
-    assert involutions.unrank(5, 25) == (5, 4, 3, 2, 1)
-    assert involutions.rank((4, 7, 6, 1, 5, 3, 2)) == 153
+    assert frames.unrank(5, 0) == (1, 2, 3, 4, 5)
+    assert frames.unrank(5, 10) == (2, 1, 3, 4, 5)
+    assert frames.unrank(5, 25) == (5, 4, 3, 2, 1)
+    assert frames.rank((4, 7, 6, 1, 5, 3, 2)) == 153
 
 
 @seeded
 @given(st.data(), st.integers(0, 60))
 def test_any_rank_comes_back(data, length):
-    rank = data.draw(st.integers(0, involutions.count(length) - 1))
-    assert involutions.rank(involutions.unrank(length, rank)) == rank
+    rank = data.draw(st.integers(0, frames.count(length) - 1))
+    assert frames.rank(frames.unrank(length, rank)) == rank
 
 
 def test_ranks_and_permutations_out_of_range_are_rejected():
     for length, rank in [(5, 26), (5, -1), (-1, 0)]:
         with pytest.raises(CodecError):
-            involutions.unrank(length, rank)
+            frames.unrank(length, rank)
     with pytest.raises(CodecError):
-        involutions.rank((2, 3, 1))
+        frames.rank((2, 3, 1))
 
 
 def test_the_forms_of_the_papers_example():

@@ -2,10 +2,10 @@ import hashlib
 
 import pytest
 
-from sipmark.jobs.contracts import Priority
-from sipmark.ledger.provenance import orders
-from sipmark.ledger.provenance.masters import StoredMaster
-from sipmark.ledger.provenance.orders import Order
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger import orders
+from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches
 
 

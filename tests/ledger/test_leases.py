@@ -2,9 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from sipmark.jobs.contracts import Made, Outcome, Priority, Status
-from sipmark.ledger.provenance import copies
-from sipmark.ledger.queue import batches, dispatching, leases, recovery, results
+from sipmark.jobs.kinds import Made, Outcome, Priority, Status
+from sipmark.ledger import copies
+from sipmark.ledger.queue import batches, dispatching, leases, results
 from sipmark.ledger.values import now
 
 
@@ -24,7 +24,9 @@ def marked(sha256):
 
 def sweep(ledger, attempts=3):
     with ledger.write() as db:
-        return [recovery.take_back(db, job, "It died.", attempts) for job in recovery.lapsed(db)]
+        return [
+            dispatching.take_back(db, job, "It died.", attempts) for job in dispatching.lapsed(db)
+        ]
 
 
 def take(ledger, room=100, batch=None, priority=Priority.CATALOGUE):
@@ -70,8 +72,8 @@ def test_only_its_holder_renews_a_lease(ledger, enter):
     kept, lost = enter(2)
     claim(ledger, [kept], "a", seconds=-1), claim(ledger, [lost], "b", seconds=-1)
     with ledger.write() as db:
-        recovery.renew(db, "a", [kept, lost], 600)
-        assert [job.job for job in recovery.lapsed(db)] == [lost]
+        dispatching.renew(db, "a", [kept, lost], 600)
+        assert [job.job for job in dispatching.lapsed(db)] == [lost]
 
 
 def test_a_job_that_crashed_travels_alone_and_is_set_aside_with_its_master(ledger, enter):

@@ -4,22 +4,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import sqlalchemy as sa
-from alembic import command
 from alembic.script import ScriptDirectory
 
 import sipmark_migrations
+from sipmark.app.sealing import seal_old_records
 from sipmark.errors import UnavailableError
-from sipmark.installation.sealing import seal_old_records
-from sipmark.ledger import schema
+from sipmark.ledger import copies, schema
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import copies
 from tests.support.batches import CopyRequest, audit, mark
+from tests.support.ledgers import assert_matches_the_models
 from tests.support.pdfs import prose_pdf
-
-
-def assert_matches_the_models(ledger):
-    with ledger.write() as db:
-        command.check(sipmark_migrations.configuration(db))
 
 
 def test_revisions_form_one_chain_in_the_order_of_their_files():

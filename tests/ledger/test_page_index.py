@@ -6,10 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import sqlalchemy as sa
 
-from sipmark.ledger import schema
-from sipmark.ledger.models.page_index import LEVELS, IndexLevel
-from sipmark.ledger.provenance import masters, page_index
-from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger import masters, page_index, schema
+from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.models.provenance import LEVELS, IndexLevel
 
 LIMITS = (20, 40, 60, 80)
 

@@ -7,14 +7,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.ledger.provenance import copies, masters, page_index
+from sipmark.formats import CURRENT_FORMAT
+from sipmark.ledger import copies, masters, page_index
 from sipmark.ledger.queue.requests import KeyConflictError
-from sipmark.methods.formats import CURRENT_FORMAT
-from sipmark_scheduler.operations.audit.schedule import AuditSettings
-from sipmark_scheduler.operations.audit.start import start_if_due
+from sipmark_scheduler.operations.audits import AuditSettings, start_if_due
 from sipmark_scheduler.operations.issuing import order_copy
-from sipmark_scheduler.operations.mark.orders import CopyRequest
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
 
 

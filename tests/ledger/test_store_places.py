@@ -5,15 +5,14 @@ import json
 
 import sqlalchemy as sa
 
-from sipmark.ledger import schema
-from sipmark.ledger.access.tokens import OPERATOR
+from sipmark.ledger import copies, schema
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import copies
 from sipmark.ledger.queue import results
+from sipmark.ledger.tokens import OPERATOR
 from sipmark_scheduler.operations.cases import open_case
 from sipmark_scheduler.operations.issuing import order_copy
-from sipmark_scheduler.operations.mark.orders import CopyRequest
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
 
 HASH = "ab" + "0" * 62

@@ -11,14 +11,14 @@ import pytest
 from sqlalchemy import insert, update
 
 from sipmark.errors import UsageError
-from sipmark.ledger.audits import history, runs
-from sipmark.ledger.audits.runs import NIGHTLY
+from sipmark.ledger import audit_runs, audits
+from sipmark.ledger.audit_runs import NIGHTLY
 from sipmark.ledger.models.audits import Schedule
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
-from sipmark_scheduler.operations.audit import reports
-from sipmark_scheduler.operations.audit.start import start_audit
+from sipmark_scheduler.operations import audit_reports
+from sipmark_scheduler.operations.audits import start_audit
 from tests.support.batches import CopyRequest, audit, mark, size, work
 from tests.support.waiting import eventually
 
@@ -26,10 +26,10 @@ FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1", "＝1", "\u200b=1", '
 
 
 def latest(system):
-    reports.conclude_ended(system)
+    audit_reports.conclude_ended(system)
     with system.ledger.read() as db:
-        [summary] = history.recent(db, 1)
-        return summary, history.findings(db, system.keyring, summary["audit"])
+        [summary] = audits.recent(db, 1)
+        return summary, audits.findings(db, system.keyring, summary["audit"])
 
 
 def changes(system, **options):
@@ -70,7 +70,7 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
     summary, findings = latest(system)
     assert summary["previous"] == cancelled - 1
     assert [copy["recipient"] for finding in findings for copy in finding["carries"]] == ["a"]
-    page = reports.html(system, summary["audit"])
+    page = audit_reports.html(system, summary["audit"])
     marks = [f"What changed since audit {cancelled - 1}", "was missing", "Still as", "All that"]
     assert sorted(marks, key=page.index) == marks
 
@@ -141,20 +141,20 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
         db.execute(update(Job).where(Job.batch_id == first).values(status="intact"))
         db.execute(update(Job).where(Job.copy_id > 2701).values(status="missing"))
     assert latest(system)[0]["changes"] == {"new": 2500}
-    assert "And 2,300 more" in reports.html(system, first)
-    everything = table(b"".join(reports.csv_chunks(system, first, with_intact=True)))
+    assert "And 2,300 more" in audit_reports.html(system, first)
+    everything = table(b"".join(audit_reports.csv_chunks(system, first, with_intact=True)))
     assert len(everything) == len({line["number"] for line in everything}) == 5202
 
     second = start_audit(system)
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == second).values(status="intact"))
     assert latest(system)[0]["changes"] == {"resolved": 2500}
-    while runs.drop_old_jobs(system.ledger, kept=1):
+    while audit_runs.drop_old_jobs(system.ledger, kept=1):
         pass
     assert (size(system, 1), size(system, first), size(system, second)) == (1, 0, 5202)
-    assert len(table(b"".join(reports.csv_chunks(system, first)))) == 2500
+    assert len(table(b"".join(audit_reports.csv_chunks(system, first)))) == 2500
     with pytest.raises(UsageError, match="Only the findings"):
-        reports.csv_chunks(system, first, with_intact=True)
+        audit_reports.csv_chunks(system, first, with_intact=True)
 
 
 def test_two_schedulers_catch_up_with_one_audit(deployed, book, tmp_path):

@@ -12,21 +12,20 @@ from zipfile import ZipFile
 import pytest
 import sqlalchemy as sa
 
+from sipmark.app.sealing import make_checkpoint, record_tree
+from sipmark.app.settings import Settings
+from sipmark.app.system import System
 from sipmark.errors import RefusedError, UnavailableError, UsageError
-from sipmark.installation.sealing import make_checkpoint, record_tree
-from sipmark.installation.system import System
 from sipmark.ledger import schema, transfer
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.base import Base, Moment, Names
 from sipmark.ledger.queue import batches
-from sipmark.runtime.settings import Settings
 from sipmark.storage import places
-from sipmark_scheduler.operations.backup.restore import restore
-from sipmark_scheduler.operations.backup.save import back_up
+from sipmark_scheduler.operations.backup import back_up, restore
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
-from tests.web.serving import WAITING, Server
+from tests.support.serving import WAITING, Server
 
 FIRST_RELEASE = Path(__file__).parents[1] / "release" / "0.1.0"
 

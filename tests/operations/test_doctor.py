@@ -3,7 +3,7 @@
 import shutil
 
 from sipmark.ledger import schema
-from sipmark_scheduler.operations.audit.reports import conclude_ended
+from sipmark_scheduler.operations.audit_reports import conclude_ended
 from tests.support.batches import audit, mark
 from tests.support.doctor import checks, faults
 from tests.support.waiting import eventually

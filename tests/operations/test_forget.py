@@ -11,29 +11,26 @@ import pymupdf
 import pytest
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.contracts import Made, Outcome, Priority, Status
-from sipmark.ledger.access import links
-from sipmark.ledger.access.tokens import OPERATOR
-from sipmark.ledger.cases.records import history, of_job
-from sipmark.ledger.erasure import records
-from sipmark.ledger.erasure.names import Name
-from sipmark.ledger.provenance import copies
+from sipmark.jobs.kinds import Made, Outcome, Priority, Status
+from sipmark.ledger import copies, erasure, links
+from sipmark.ledger.cases import history, of_job
+from sipmark.ledger.erasure import Name
 from sipmark.ledger.queue import dispatching, leases
+from sipmark.ledger.tokens import OPERATOR
 from sipmark.ledger.values import now
 from sipmark.storage.safe_names import safe_part
-from sipmark_scheduler.operations import cases, forget
-from sipmark_scheduler.operations.audit import reports
-from sipmark_scheduler.operations.audit.start import start_audit
+from sipmark_scheduler.operations import audit_reports, cases, forget
+from sipmark_scheduler.operations.audits import start_audit
 from sipmark_scheduler.operations.issuing import order_copy
-from sipmark_scheduler.operations.mark.plan import start_batch
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.plan import start_batch
 from sipmark_worker.context import WorkerContext
-from sipmark_worker.embed import embed
-from tests.operations.streams import Streams
+from sipmark_worker.jobs.embed import embed
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, work
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
+from tests.support.streams import Streams
 
 PERSON, NAMESAKE = "Zoë <Qxreader>", "Zoë <Qxreader> junior"
 DETAILS = {"identifier": "sale-8841", "columns": {"Email": "qxreader@example.org"}}
@@ -86,7 +83,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         Path(theirs["output"]).replace(other["output"])
         start_audit(system, found=[str(leak)])
         work(system)
-        reports.conclude_ended(system)
+        audit_reports.conclude_ended(system)
         start_audit(system), order(system, [book], tmp_path / "later", CopyRequest(PERSON))
         waiting = service.trace([upload], name=f"{PERSON}.pdf")
 
@@ -249,7 +246,7 @@ def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp
     with system.ledger.write() as db:
         [lease] = leases.claim(db, [1], "worker", 1, 30)
     with system.ledger.write(alone="orders") as db:
-        records.erase_copies(db, Name(PERSON), system.store)
+        erasure.erase_copies(db, Name(PERSON), system.store)
     late = Outcome(Status.FAILED, f"Cannot write {lease.output}", made=Made("0", ("grid",)))
     with system.ledger.write() as db:
         assert leases.finish(db, [leases.Turn(lease, late, now(), 0)]) == []

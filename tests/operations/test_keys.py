@@ -5,8 +5,8 @@ import stat
 from pathlib import Path
 
 from sipmark.jobs.broker import Broker
-from sipmark_scheduler.dispatch.dispatcher import Dispatcher
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.service.dispatcher import Dispatcher
 from tests.support.waiting import eventually
 
 

@@ -8,16 +8,15 @@ from pathlib import Path
 import pytest
 
 from sipmark.errors import UsageError
-from sipmark.ledger import schema
+from sipmark.ledger import orders, schema
+from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import orders
-from sipmark.ledger.provenance.search import CopySearch
 from sipmark.ledger.queue import requests
 from sipmark.ledger.values import now
-from sipmark_scheduler.operations.lookup import find_copies
-from sipmark_scheduler.operations.mark import plan
-from sipmark_scheduler.operations.mark.orders import orders_for
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations import plan
+from sipmark_scheduler.operations.copies import find_copies
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.orders import orders_for
 from tests.support.batches import CopyRequest, audit, mark, order, results, work
 from tests.support.pdfs import prose_pdf
 

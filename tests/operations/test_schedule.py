@@ -7,8 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from sipmark.errors import UsageError
-from sipmark_scheduler.operations.audit.schedule import AuditSettings
-from sipmark_scheduler.operations.audit.start import start_if_due
+from sipmark_scheduler.operations.audits import AuditSettings, start_if_due
 from tests.support.batches import CopyRequest, mark, size, work
 
 

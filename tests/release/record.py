@@ -14,7 +14,7 @@ import tomllib
 from contextlib import closing
 from pathlib import Path
 
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
 from tests.support import image_pages
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf

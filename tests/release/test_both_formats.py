@@ -6,14 +6,14 @@ from pathlib import Path
 
 from sqlalchemy import update
 
-from sipmark.installation.catalogue import LedgerCatalogue
-from sipmark.installation.extraction import extract
+from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.traces import extract
 from sipmark.ledger.models.provenance import Copy
-from sipmark.ledger.provenance.placing import place_of
-from tests.ledger.test_upgrade import LEAKED, install_first_release
+from sipmark.ledger.orders import place_of
 from tests.support.batches import CopyRequest, audit, mark
 from tests.support.cameras import screenshot, shown
 from tests.support.commands import Sipmark
+from tests.support.ledgers import LEAKED, install_first_release
 
 
 def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):

@@ -10,9 +10,9 @@ import numpy as np
 import pymupdf
 import pytest
 
+from sipmark.formats import FORMATS
 from sipmark.marking import MarkPolicy, prepare
-from sipmark.methods.formats import FORMATS
-from sipmark.pdf.layout import Layout
+from sipmark.survey.layout import Layout
 
 RELEASES = [found.parent for found in sorted(Path(__file__).parent.glob("*/copies.json"))]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from sipmark.installation.system import System
+from sipmark.app.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Priority
+from sipmark.jobs.kinds import Priority
 from sipmark.ledger.queue import batches, dispatching
-from sipmark_scheduler.dispatch.batch_runs import listing
-from sipmark_scheduler.operations.audit.start import start_audit
-from sipmark_scheduler.operations.mark import plan
-from sipmark_scheduler.operations.mark.orders import CopyRequest, orders_for, output_folder
-from sipmark_scheduler.operations.mark.plan import record_batch, start_batch
+from sipmark_scheduler.operations import plan
+from sipmark_scheduler.operations.audits import start_audit
+from sipmark_scheduler.operations.orders import CopyRequest, orders_for, output_folder
+from sipmark_scheduler.operations.plan import record_batch, start_batch
+from sipmark_scheduler.service.batch_runs import listing
 from sipmark_worker.runner import Runner
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sipmark.installation.system import System
-from sipmark.runtime.settings import Settings
+from sipmark.app.settings import Settings
+from sipmark.app.system import System
 
 COMMAND = [sys.executable, "-m", "sipmark_scheduler"]
 

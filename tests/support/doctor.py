@@ -1,6 +1,6 @@
 """`sipmark doctor`, in the test's own process."""
 
-from sipmark.runtime.settings import Settings
+from sipmark.app.settings import Settings
 from sipmark_scheduler.operations.doctor import run_checks
 
 

@@ -13,9 +13,9 @@ import pypdfium2
 from pikepdf import Dictionary, Name
 from PIL import Image, ImageDraw, ImageFilter
 
+from sipmark.formats import CURRENT_FORMAT, Part
 from sipmark.imaging.ink import Pieces
 from sipmark.marking import Stencil
-from sipmark.methods.formats import CURRENT_FORMAT, Part
 from sipmark.pdf.images import jbig2 as jbig2_writer
 from tests.support.traps import add_page, text
 

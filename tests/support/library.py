@@ -5,11 +5,11 @@ import random
 from collections import defaultdict
 
 from sipmark.codec.key import Key
+from sipmark.formats import CURRENT_FORMAT, FORMATS
 from sipmark.marking import MarkPolicy, Stencil, prepare
-from sipmark.methods.formats import CURRENT_FORMAT, FORMATS
 from sipmark.tracing.catalogue import IssuedCopy, MasterPage, Posting
 from sipmark.tracing.history import History
-from sipmark.tracing.trace import trace
+from sipmark.tracing.pipeline import trace
 
 
 class LibraryHistory(History):

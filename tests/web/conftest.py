@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
-from tests.web.serving import Server
+from tests.support.serving import Server
 
 
 @pytest.fixture(scope="session")

@@ -7,12 +7,12 @@ import httpx
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from sipmark.ledger.access.tokens import Caller, Scope
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.web import api, console
 from sipmark_scheduler.web.errors import HttpError
-from sipmark_scheduler.web.rates import RateLimiter
+from sipmark_scheduler.web.middleware import RateLimiter
+from tests.support.serving import AS_BROWSER, OPERATOR_TOKEN, form_token
 from tests.support.waiting import eventually
-from tests.web.serving import AS_BROWSER, OPERATOR_TOKEN, form_token
 
 OPEN = {"GET /healthz", "GET /sign-in", "POST /sign-in", "GET /v1/downloads/{link}"}
 ADMITTED = {
@@ -122,7 +122,7 @@ def test_a_rate_frees_up_when_it_said_it_would(monkeypatch):
     limiter, caller = RateLimiter(), Caller(1, "shop", frozenset(), rate=2)
 
     def wait_at(seconds):
-        monkeypatch.setattr("sipmark_scheduler.web.rates.monotonic", lambda: seconds)
+        monkeypatch.setattr("sipmark_scheduler.web.middleware.monotonic", lambda: seconds)
         try:
             limiter.admit(caller)
         except HttpError as error:

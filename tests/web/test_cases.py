@@ -8,8 +8,8 @@ import pikepdf
 import pymupdf
 
 from tests.support.pdfs import prose_pdf
+from tests.support.serving import WAITING
 from tests.support.waiting import eventually
-from tests.web.serving import WAITING
 
 
 def test_a_case_is_noted_found_and_traced_again_without_a_new_upload(server, master, tmp_path):

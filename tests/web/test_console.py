@@ -8,13 +8,12 @@ import pymupdf
 import pytest
 from playwright.sync_api import expect
 
-from sipmark.jobs.contracts import Priority
-from sipmark.ledger.provenance import orders
-from sipmark.ledger.provenance.orders import Order
-from sipmark_scheduler.operations.mark.plan import start_batch
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger import orders
+from sipmark.ledger.orders import Order
+from sipmark_scheduler.operations.plan import start_batch
 from tests.support.pdfs import prose_pdf
-from tests.web.browsing import chromium
-from tests.web.serving import OPERATOR_TOKEN, Server
+from tests.support.serving import OPERATOR_TOKEN, Server, chromium
 
 NAME = '<img src=x onerror="alert(1)"> & <b>reader-2</b>'
 LIST = f"Name\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"

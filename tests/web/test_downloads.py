@@ -19,8 +19,8 @@ from sqlalchemy import update
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now
+from tests.support.serving import Server
 from tests.support.waiting import eventually
-from tests.web.serving import Server
 
 LIST = """recipient,email,title
 Ann Lee,ann@example.com,Dr

@@ -6,7 +6,7 @@ import sys
 from contextlib import closing
 
 from tests.support.commands import Sipmark
-from tests.web.serving import OPERATOR_TOKEN, Server
+from tests.support.serving import OPERATOR_TOKEN, Server
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
 # Every route is fuzzed. Boundaries are tried on those that change something, and on the search of

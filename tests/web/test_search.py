@@ -4,13 +4,13 @@ import hashlib
 
 import pytest
 
-from sipmark.jobs.contracts import Priority
+from sipmark.formats import CURRENT_FORMAT
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger import masters, orders
+from sipmark.ledger.copies import CopySearch
+from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.orders import Order
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import masters, orders
-from sipmark.ledger.provenance.masters import StoredMaster
-from sipmark.ledger.provenance.orders import Order
-from sipmark.ledger.provenance.search import CopySearch
-from sipmark.methods.formats import CURRENT_FORMAT
 
 SALES = [
     ("Reading the Tides", "reader-1", "order-1", 11),

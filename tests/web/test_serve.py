@@ -9,8 +9,8 @@ import pytest
 
 from sipmark.storage import places
 from tests.support.processes import descendants, living
+from tests.support.serving import Server
 from tests.support.waiting import eventually
-from tests.web.serving import Server
 
 
 def test_with_nothing_set_it_shows_a_token_and_leaves_no_process(sipmark, book):

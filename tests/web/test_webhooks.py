@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 from sqlalchemy import update
 
-from sipmark.jobs.contracts import Status
+from sipmark.jobs.kinds import Status
 from sipmark.ledger.models.queue import Job
-from sipmark.ledger.queue import webhook_deliveries
-from sipmark_scheduler.operations.service import Service
+from sipmark.ledger.queue import outbox
+from sipmark_scheduler.operations.jobs import Service
+from tests.support.serving import Server
 from tests.support.waiting import eventually
-from tests.web.serving import Server
 
 SECRET = "a-secret-that-both-ends-know"
 
@@ -117,19 +117,19 @@ def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):
     def finish(job, status, claims):
         with system.ledger.write() as db:
             db.execute(update(Job).where(Job.id == job).values(status=status, claims=claims))
-            webhook_deliveries.catch_up(db, "receiver")
+            outbox.catch_up(db, "receiver")
 
     def deliver():
         with system.ledger.write() as db:
-            due = webhook_deliveries.due(db, "receiver", 10)
+            due = outbox.due(db, "receiver", 10)
             for news in due:
-                assert [webhook_deliveries.claim(db, news, 60) for _ in range(2)] == [True, False]
-                webhook_deliveries.set_delivered(db, news)
+                assert [outbox.claim(db, news, 60) for _ in range(2)] == [True, False]
+                outbox.set_delivered(db, news)
         return [(news.subject_id, news.status) for news in due]
 
     earlier = Service(system).trace(["/found/a.pdf"])
     with system.ledger.write() as db:
-        webhook_deliveries.register(db, "receiver")
+        outbox.register(db, "receiver")
     job = Service(system).trace(["/found/b.pdf"])
     finish(earlier, Status.TRACED, 1)
     assert deliver() == []

@@ -6,10 +6,10 @@ import os
 import sys
 from contextlib import suppress
 
+from sipmark.app.logs import printable, start_logging
+from sipmark.app.process_limits import use_one_thread
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.jobs.retry import START_SECONDS
-from sipmark.runtime.logs import printable, start_logging
-from sipmark.runtime.process_limits import use_one_thread
 
 
 def main() -> int:
@@ -18,9 +18,9 @@ def main() -> int:
     embedded = "--embedded" in sys.argv
     use_one_thread()
     gc.disable()  # importing makes no garbage, and looking for some takes a fifth of the time
-    from sipmark.installation.system import System
+    from sipmark.app.settings import Settings
+    from sipmark.app.system import System
     from sipmark.jobs.broker import Broker
-    from sipmark.runtime.settings import Settings
     from sipmark_worker.supervisor import Supervisor
 
     if embedded:

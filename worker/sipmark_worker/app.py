@@ -18,11 +18,11 @@ import billiard
 from celery import Celery, bootsteps, current_app, shared_task, signals
 from celery.exceptions import SecurityWarning
 
-from sipmark.installation.system import System
+from sipmark.app.logs import start_logging
+from sipmark.app.process_limits import die_with, limit_memory
+from sipmark.app.settings import Settings
+from sipmark.app.system import System
 from sipmark.jobs.broker import TASK, Broker, celery_app
-from sipmark.runtime.logs import start_logging
-from sipmark.runtime.process_limits import die_with, limit_memory
-from sipmark.runtime.settings import Settings
 from sipmark_worker.runner import Runner
 
 log = logging.getLogger(__name__)

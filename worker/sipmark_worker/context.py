@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from sipmark.installation.catalogue import LedgerCatalogue
-from sipmark.installation.system import System
+from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.system import System
 from sipmark_worker.stencils import Stencils
 
 

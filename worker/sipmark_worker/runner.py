@@ -7,23 +7,23 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from sipmark.app.process_limits import out_of_memory, unexpected_error
+from sipmark.app.system import System
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
-from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Kind, Outcome, Status, refusal_of
+from sipmark.jobs.kinds import Kind, Outcome, Status, refusal_of
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger.cases import leaks
-from sipmark.ledger.queue import leases, recovery
+from sipmark.ledger import cases
+from sipmark.ledger.queue import dispatching, leases
 from sipmark.ledger.queue.leases import Lease, Turn
 from sipmark.ledger.values import now
-from sipmark.runtime.process_limits import out_of_memory, unexpected_error
 from sipmark.storage import disk
-from sipmark.storage.drafts import discard_drafts
-from sipmark_worker.audit import audit_copy, audit_master
+from sipmark.storage.places import discard_drafts
 from sipmark_worker.context import WorkerContext
-from sipmark_worker.embed import embed
-from sipmark_worker.extract import trace_files
-from sipmark_worker.on_demand import prepare_master, remake_copy
+from sipmark_worker.jobs.audit import audit_copy, audit_master
+from sipmark_worker.jobs.embed import embed
+from sipmark_worker.jobs.extract import trace_files
+from sipmark_worker.jobs.on_demand import prepare_master, remake_copy
 
 log = logging.getLogger(__name__)
 
@@ -110,9 +110,9 @@ class Runner:
     def _record(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, turns)
-            leaks.record(db, counted)
+            cases.record(db, counted)
             leases.hand_back(db, unstarted)
-            closed = recovery.finish(db, counted)
+            closed = dispatching.finish(db, counted)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self._system.store.cache)
         for turn in turns if log.isEnabledFor(logging.INFO) else ():

@@ -10,8 +10,8 @@ import signal
 import sys
 from typing import TYPE_CHECKING
 
+from sipmark.app.process_limits import unexpected_error, use_one_thread
 from sipmark.errors import SipmarkError
-from sipmark.runtime.process_limits import unexpected_error, use_one_thread
 
 if TYPE_CHECKING:
     import typer
@@ -33,7 +33,7 @@ def main() -> None:
     use_one_thread()
     gc.set_threshold(100_000)  # loading libraries makes many objects, and no garbage
     if _will_need_own_workers(sys.argv[1:]):
-        from sipmark_scheduler.embedded.child_processes import prestart_worker
+        from sipmark_scheduler.service.child_processes import prestart_worker
 
         prestart_worker()
     from sipmark_scheduler.cli.output import complain

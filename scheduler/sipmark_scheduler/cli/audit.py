@@ -10,7 +10,7 @@ from sipmark.errors import UnavailableError, UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark_scheduler.embedded.stack import Stack
+    from sipmark_scheduler.service.runtime import Stack
 
 _AUDIT_EXAMPLES = """\b
 Examples:
@@ -47,14 +47,14 @@ def audit(
 
     The table lists what was not intact; --json lists every copy.
     """
-    from sipmark_scheduler.embedded.stack import running
+    from sipmark_scheduler.service.runtime import running
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     copies: Counter[str] = Counter()
     masters: Counter[str] = Counter()
     with running(settings) as stack:
-        from sipmark_scheduler.operations.audit.reports import conclude_ended
-        from sipmark_scheduler.operations.audit.start import start_audit
+        from sipmark_scheduler.operations.audit_reports import conclude_ended
+        from sipmark_scheduler.operations.audits import start_audit
 
         batch = start_audit(stack.system, repair=repair, hold=stack.hold)
         output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
@@ -68,8 +68,8 @@ def _findings(
     stack: "Stack", batch: int, copies: Counter[str], masters: Counter[str], as_json: bool
 ) -> Iterator[output.Row]:
     """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
-    from sipmark.jobs.contracts import Kind
-    from sipmark_scheduler.dispatch.batch_runs import run_recorded
+    from sipmark.jobs.kinds import Kind
+    from sipmark_scheduler.service.batch_runs import run_recorded
 
     with output.progress("Auditing", as_json) as advance:
         for report in run_recorded(stack, batch, advance):
@@ -112,14 +112,14 @@ def audits(
     as_json: options.AsJson = False,
 ) -> None:
     """List past audits, show findings, or write reports."""
-    from sipmark.ledger.audits import history
-    from sipmark_scheduler.operations.audit import reports
+    from sipmark.ledger import audits as history
+    from sipmark_scheduler.operations import audit_reports
 
     if with_intact and out is None:
         raise UsageError("--all applies only to the CSV report", "Add --out DIR.")
     system = options.open_system()
     try:
-        reports.conclude_ended(system)
+        audit_reports.conclude_ended(system)
     except UnavailableError as error:
         output.complain(error)  # a full store is no reason to withhold what the ledger knows
     with system.ledger.read() as db:
@@ -128,7 +128,7 @@ def audits(
         output.remark("No audit has ended yet. `sipmark audit` runs one.")
         raise typer.Exit(0 if out is None else 1)
     if out is not None:
-        written = reports.export(system, chosen[0]["audit"], out, with_intact=with_intact)
+        written = audit_reports.export(system, chosen[0]["audit"], out, with_intact=with_intact)
         output.show(written, as_json, ("Report",), lambda row: [[row["file"]]])
     elif audit is None:
         output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_line)

@@ -34,8 +34,8 @@ def backup(
     The service can keep running. The file is read back and checked, and only you can read it.
     It names people and can forge marks, so encrypt it before it leaves this machine.
     """
-    from sipmark.installation.system import System
-    from sipmark_scheduler.operations.backup.save import back_up
+    from sipmark.app.system import System
+    from sipmark_scheduler.operations.backup import back_up
 
     saved = back_up(System.at(options.for_command()), file)
     output.show([saved], as_json, _HEADINGS, _line)
@@ -55,8 +55,8 @@ def restore(
     They are those that are configured now, and need not be of the kind that the backup came from.
     Nothing is overwritten.
     """
-    from sipmark.installation.system import System
-    from sipmark_scheduler.operations.backup import restore as restoring
+    from sipmark.app.system import System
+    from sipmark_scheduler.operations import backup as restoring
 
     restored = restoring.restore(System.at(options.for_command()), file)
     output.show([restored], as_json, _HEADINGS, _line)

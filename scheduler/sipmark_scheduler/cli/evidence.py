@@ -31,7 +31,7 @@ def checkpoint(as_json: options.AsJson = False) -> None:
 
     Give it to someone else to keep. It later shows that a record is older than a leak.
     """
-    from sipmark_scheduler.operations.keys import checkpoint_of
+    from sipmark_scheduler.operations.evidence import checkpoint_of
 
     made = checkpoint_of(options.open_system(with_key=True))
     if as_json:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sipmark.runtime.logs import printable
+from sipmark.app.logs import printable
 from sipmark_scheduler.cli import options, output
 
 _EXAMPLES = """\b
@@ -43,7 +43,7 @@ def forget(
     removed: the command lists them, as their paths or stamps show the name. This cannot be undone.
     """
     from sipmark_scheduler.operations.forget import erase_copies, erase_the_rest, find_person
-    from sipmark_scheduler.operations.mark.order_validation import check_text
+    from sipmark_scheduler.operations.orders import check_text
 
     check_text(recipient=recipient)
     system = options.open_system()

@@ -8,7 +8,7 @@ import typer
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.installation.system import System
+    from sipmark.app.system import System
 
 _EXAMPLES = """\b
 Examples:
@@ -55,7 +55,7 @@ def rotate(
 
     Earlier copies still trace, as long as their keys' files are kept. Workers need no restart.
     """
-    from sipmark_scheduler.operations.keys import rotate_key
+    from sipmark_scheduler.operations.evidence import rotate_key
 
     system = options.open_system(with_key=True)
     key_id = rotate_key(system, to)
@@ -68,7 +68,7 @@ def seal() -> None:
 
     sipmark does this by itself, once. Run it only after restoring a ledger from before seals.
     """
-    from sipmark.installation.sealing import seal_old_records
+    from sipmark.app.sealing import seal_old_records
 
     system = options.open_system(with_key=True)
     count = seal_old_records(system.ledger, system.keyring, again=True)
@@ -76,7 +76,7 @@ def seal() -> None:
 
 
 def _show(system: "System", as_json: bool, only: str | None = None) -> None:
-    from sipmark_scheduler.operations.keys import describe_keys
+    from sipmark_scheduler.operations.evidence import describe_keys
 
     rows = [row for row in describe_keys(system) if only in (None, row["key"])]
     output.show(rows, as_json, _HEADINGS, _line)

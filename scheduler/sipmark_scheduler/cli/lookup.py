@@ -36,7 +36,7 @@ def lookup(
 
     A copy must match every option that you give. With no option, all copies are shown.
     """
-    from sipmark_scheduler.operations.lookup import find_copies
+    from sipmark_scheduler.operations.copies import find_copies
 
     ledger = options.open_system().ledger
     found = find_copies(ledger, source, number=number, recipient=recipient, identifier=identifier)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from sipmark.errors import UsageError
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
 from sipmark_scheduler.cli import options, output
 
 _EXAMPLES = """\b
@@ -81,19 +81,19 @@ def mark(
     A SOURCE is a PDF, or a folder to search to any depth. Running the same command again
     finishes what is left, and gives no copy a second number.
     """
-    from sipmark_scheduler.embedded.stack import running
-    from sipmark_scheduler.operations.mark import order_validation, plan
-    from sipmark_scheduler.operations.mark.orders import CopyRequest, output_folder
+    from sipmark_scheduler.operations import orders, plan
+    from sipmark_scheduler.operations.orders import CopyRequest, output_folder
+    from sipmark_scheduler.service.runtime import running
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
-    chosen = order_validation.checked_methods(None if methods is None else methods.split(","))
+    chosen = orders.checked_methods(None if methods is None else methods.split(","))
     folder = output_folder(out)
     if manifest and (sources or to or recipients or number is not None):
         cause = "--manifest names the sources, recipients and numbers itself"
         raise UsageError(cause, "Give it alone, with --out.")
     if column is not None and not (manifest or recipients):
         raise UsageError("--column chooses a column of a list", "Give --recipients or --manifest.")
-    given = order_validation.checked_number(number)
+    given = orders.checked_number(number)
     common = CopyRequest(
         None, given, chosen, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages
     )
@@ -109,8 +109,8 @@ def mark(
 
     label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
     with running(settings, workers=not no_wait) as stack:
-        from sipmark_scheduler.dispatch.batch_runs import run_marking
-        from sipmark_scheduler.operations.mark.plan import start_batch
+        from sipmark_scheduler.operations.plan import start_batch
+        from sipmark_scheduler.service.batch_runs import run_marking
 
         batch = start_batch(stack.system.ledger, label, hold=stack.hold)
         counts: Counter[str] = Counter()

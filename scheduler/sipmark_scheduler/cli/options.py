@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from sipmark.installation.system import System
-    from sipmark.runtime.settings import Settings
+    from sipmark.app.settings import Settings
+    from sipmark.app.system import System
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object per line.")]
 NoWait = Annotated[
@@ -28,7 +28,7 @@ Concurrency = Annotated[
 
 def for_command(**overrides: Any) -> "Settings":
     """The settings of a command that a person waits for: quiet logs, and quick to give up."""
-    from sipmark.runtime.settings import Settings
+    from sipmark.app.settings import Settings
 
     given = Settings.load(**overrides)
     usual = {"log_level": "warning", "log_format": "text", "outage_retries": 2}
@@ -38,20 +38,20 @@ def for_command(**overrides: Any) -> "Settings":
 
 def open_system(*, with_key: bool = False) -> "System":
     """The installation, for a command that needs no broker."""
-    from sipmark.installation.system import System
+    from sipmark.app.system import System
 
     return System.open(for_command(), with_key=with_key)
 
 
 def for_service(**overrides: Any) -> "Settings":
     """The settings of a process that runs unattended."""
-    from sipmark.runtime.settings import Settings
+    from sipmark.app.settings import Settings
 
     return _logging(Settings.load(**overrides))
 
 
 def _logging(settings: "Settings") -> "Settings":
-    from sipmark.runtime.logs import start_logging
+    from sipmark.app.logs import start_logging
 
     start_logging(settings.log_level, settings.log_format)
     return settings.with_passwords_read()

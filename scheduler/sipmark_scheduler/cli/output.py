@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from sipmark.runtime.logs import printable
+from sipmark.app.logs import printable
 
 Row = Mapping[str, Any]
 

@@ -12,8 +12,8 @@ from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
-    from sipmark.runtime.settings import Settings
-    from sipmark_scheduler.web.settings import WebSettings
+    from sipmark.app.settings import Settings
+    from sipmark_scheduler.web.site import WebSettings
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def worker(
     SIGTERM or Ctrl-C lets the running jobs finish; a second signal stops them at once. With no
     SIPMARK_BROKER_URL it starts a broker of its own, and takes the jobs that wait in the ledger.
     """
-    from sipmark_scheduler.embedded.child_processes import WORKER
+    from sipmark_scheduler.service.child_processes import WORKER
 
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     if settings.broker_url:
@@ -60,14 +60,14 @@ def scheduler() -> None:
 
 def _run_service(settings: "Settings", *, periodic_tasks: bool) -> None:
     from sipmark.jobs.retry import START_SECONDS
-    from sipmark_scheduler.embedded.stack import running
+    from sipmark_scheduler.service.runtime import running
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with running(settings, wait_seconds=START_SECONDS) as stack:
             stack.dispatch()
             if periodic_tasks:
-                from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
+                from sipmark_scheduler.service.periodic import start_periodic_tasks
 
                 start_periodic_tasks(stack)
                 log.info("Scheduler started")
@@ -89,7 +89,7 @@ def migrate(
 
     Every command does this when it starts. Downgrade only to return to an earlier release.
     """
-    from sipmark.installation.system import System
+    from sipmark.app.system import System
     from sipmark.ledger import schema
 
     system = System.at(options.for_command())
@@ -123,10 +123,10 @@ def serve(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from sipmark.jobs.retry import START_SECONDS
-        from sipmark_scheduler.dispatch.webhooks import WebhookSettings
-        from sipmark_scheduler.embedded.stack import running
+        from sipmark_scheduler.service.runtime import running
+        from sipmark_scheduler.service.webhooks import WebhookSettings
         from sipmark_scheduler.web import app
-        from sipmark_scheduler.web.settings import WebSettings
+        from sipmark_scheduler.web.site import WebSettings
 
         web, webhooks = WebSettings.load(), WebhookSettings.load()
         with (
@@ -150,8 +150,8 @@ def _greeting(address: str, web: "WebSettings", token: str) -> str:
 
 
 def _operator_token(web: "WebSettings") -> str:
-    from sipmark.ledger.access.tokens import new_secret
-    from sipmark_scheduler.dispatch.webhooks import SHORTEST_SECRET
+    from sipmark.ledger.tokens import new_secret
+    from sipmark_scheduler.service.webhooks import SHORTEST_SECRET
 
     if web.api_token is None:
         return new_secret()

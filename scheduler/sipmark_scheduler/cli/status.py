@@ -23,7 +23,7 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the progress of the latest batches, or of one batch."""
-    from sipmark_scheduler.operations.service import overview
+    from sipmark_scheduler.operations.jobs import overview
 
     summaries, waiting = overview(options.open_system().ledger, batch)
     output.show(summaries, as_json, _HEADINGS, _line)
@@ -47,7 +47,7 @@ def cancel(
 
     Jobs that are running finish, and copies that were made stay.
     """
-    from sipmark_scheduler.operations import service
+    from sipmark_scheduler.operations import jobs as service
 
     count, summary = service.cancel(options.open_system().ledger, batch)
     output.show([summary], as_json, _HEADINGS, _line)
@@ -67,13 +67,13 @@ def retry(
 
     Each copy keeps its number. Refused files are not tried again: fix them, then mark them.
     """
-    from sipmark_scheduler.embedded.stack import running
+    from sipmark_scheduler.service.runtime import running
 
     def on_queued(count: int) -> None:
         output.remark(f"Queued {output.plural(count, 'job')} again.")
 
     with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
-        from sipmark_scheduler.dispatch import batch_runs
+        from sipmark_scheduler.service import batch_runs
 
         summaries = batch_runs.retry(stack, batch, on_queued, wait=not no_wait)
     output.show(summaries, as_json, _HEADINGS, _line)

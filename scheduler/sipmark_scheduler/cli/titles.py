@@ -67,7 +67,7 @@ def set_title(
     as_json: options.AsJson = False,
 ) -> None:
     """Set the name or identifier of a title and all its editions."""
-    from sipmark.ledger.access.tokens import OPERATOR
+    from sipmark.ledger.tokens import OPERATOR
     from sipmark_scheduler.operations.titles import change, one_title
 
     if name is None and identifier is None:
@@ -95,7 +95,7 @@ def retire(
     A copy must match every option that you give. Its file is left alone, and may then be moved
     or deleted.
     """
-    from sipmark_scheduler.operations import retiring
+    from sipmark_scheduler.operations import copies as retiring
 
     count = retiring.retire(
         options.open_system().ledger,

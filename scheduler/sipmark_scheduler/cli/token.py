@@ -62,7 +62,7 @@ def create(
     as_json: options.AsJson = False,
 ) -> None:
     """Make a token, and show it this once."""
-    from sipmark.ledger.access import tokens
+    from sipmark.ledger import tokens
 
     named = [scope.strip().lower() for scope in scopes.split(",") if scope.strip()]
     for scope in named or [""]:
@@ -84,7 +84,7 @@ def limit(
     as_json: options.AsJson = False,
 ) -> None:
     """Change a token's limits. They hold from its next request."""
-    from sipmark.ledger.access import tokens
+    from sipmark.ledger import tokens
 
     with _writing() as db:
         limited = tokens.limit(db, name, **_limits(own_masters, rate, show_paths))
@@ -94,7 +94,7 @@ def limit(
 @group.command("list")
 def list_tokens(as_json: options.AsJson = False) -> None:
     """Show every token's name and scopes."""
-    from sipmark.ledger.access import tokens
+    from sipmark.ledger import tokens
 
     with _writing() as db:
         every = tokens.every(db)
@@ -106,7 +106,7 @@ def list_tokens(as_json: options.AsJson = False) -> None:
 @group.command()
 def revoke(name: Name, as_json: options.AsJson = False) -> None:
     """End a token, with its sign-ins and its download links."""
-    from sipmark.ledger.access import tokens
+    from sipmark.ledger import tokens
 
     with _writing() as db:
         revoked = tokens.revoke(db, name)
@@ -116,7 +116,7 @@ def revoke(name: Name, as_json: options.AsJson = False) -> None:
 @group.command()
 def renew(name: Name, as_json: options.AsJson = False) -> None:
     """Give a token a new secret. It keeps its jobs, copies and idempotency keys."""
-    from sipmark.ledger.access import tokens
+    from sipmark.ledger import tokens
 
     with _writing() as db:
         renewed = tokens.renew(db, name)

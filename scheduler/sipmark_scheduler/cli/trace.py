@@ -52,8 +52,8 @@ def trace(
     A FILE may be a folder, a ZIP or a CBZ, too.
     The chance of naming the wrong copy is under one in a billion.
     """
-    from sipmark.installation.extraction import Extraction
-    from sipmark_scheduler.operations import leaks as tracing
+    from sipmark.app.traces import Extraction
+    from sipmark_scheduler.operations import traces as tracing
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     if render_seconds is not None:

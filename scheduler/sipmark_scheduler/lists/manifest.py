@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import NUMBERS
-from sipmark.ledger.provenance.placing import addresses_in
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
+from sipmark.jobs.kinds import NUMBERS
+from sipmark.ledger.orders import addresses_in
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading
 from sipmark_scheduler.lists.people import OtherColumns, name_in, namesakes, remark_on

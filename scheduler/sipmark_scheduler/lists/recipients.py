@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sipmark.errors import UsageError
-from sipmark.ledger.provenance.placing import addresses_in
+from sipmark.ledger.orders import addresses_in
 from sipmark_scheduler.lists.cells import (
     ADDRESS,
     ColumnNeededError,

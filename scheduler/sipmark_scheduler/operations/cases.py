@@ -3,18 +3,17 @@
 import hashlib
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Caller
-from sipmark.ledger.cases import records
-from sipmark.ledger.cases.records import CaseReport, CaseStatus
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import cases, copies
+from sipmark.ledger.cases import CaseReport, CaseStatus
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import search
 from sipmark.ledger.queue import requests
+from sipmark.ledger.tokens import Caller
 from sipmark.storage import places
 from sipmark.storage.safe_names import safe_part
 from sipmark.storage.store import Store
-from sipmark_scheduler.operations.mark.order_validation import check_text
-from sipmark_scheduler.operations.service import NamedFiles, Service
+from sipmark_scheduler.operations.jobs import NamedFiles, Service
+from sipmark_scheduler.operations.orders import check_text
 
 MOST_FILES = 20  # of one leak
 MOST_RENDER_SECONDS = 24 * 3600  # a worker gives half of a job's time at most
@@ -48,7 +47,7 @@ def open_case(
             return job
     _keep(service.system.store, files)
     return service.record_once(
-        key, request, lambda db: records.open_case(db, request, caller.id, found_at)
+        key, request, lambda db: cases.open_case(db, request, caller.id, found_at)
     )
 
 
@@ -76,7 +75,7 @@ def trace_again(
         [*earlier, *added], name, masters, report=True, render_seconds=render_seconds
     )
     return service.record_once(
-        key, request, lambda db: records.add_trace(db, case.id, request, caller.id)
+        key, request, lambda db: cases.add_trace(db, case.id, request, caller.id)
     )
 
 
@@ -91,8 +90,8 @@ def change(ledger: Ledger, caller: Caller, case: int, changes: Json) -> None:
         raise UsageError("There is no such status", f"Choose from {', '.join(CaseStatus)}.")
     with ledger.write() as db:
         if "found_at" in changes:
-            records.set_found_at(db, case, found_at)
-        records.add_entry(db, case, caller.id, note, status and CaseStatus(status))
+            cases.set_found_at(db, case, found_at)
+        cases.add_entry(db, case, caller.id, note, status and CaseStatus(status))
 
 
 def _places_for(store: Store, files: NamedFiles) -> list[str]:
@@ -115,7 +114,7 @@ def _masters_called(service: Service, source: str | None) -> list[str] | None:
     if not source:
         return None
     with service.system.ledger.read() as db:
-        found = search.masters_called(db, source, _MOST_MASTERS + 1)
+        found = copies.masters_called(db, source, _MOST_MASTERS + 1)
     if not found:
         raise UsageError(f"No master is called {source[:80]}", "Give part of its title or name.")
     if len(found) > _MOST_MASTERS:

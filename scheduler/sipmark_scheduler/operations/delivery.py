@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.provenance import retention
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger import copies
 from sipmark.ledger.values import now
 from sipmark.storage import places
 from sipmark.storage.ranges import FileVersion, current_version
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ class Delivery:
             gone, before = 0, now() - timedelta(days=self._keep_days)
             try:
                 with self._ledger.read() as db:
-                    old = retention.kept_before(db, before, _DISCARDED_AT_ONCE)
+                    old = copies.kept_before(db, before, _DISCARDED_AT_ONCE)
                 gone = self._discard({copy.number: copy.output for copy in old}, before)
             except UnavailableError as error:
                 log.warning("%s Waiting for it.", error)
@@ -119,7 +119,7 @@ class Delivery:
 
     def _make_again(self, number: int) -> Json:
         with self._service.writing(alone="orders") as db:
-            job = retention.order_remake(db, number)
+            job = copies.order_remake(db, number)
         self._service.announce()
         self._watcher.wait(job, _REMAKE_SECONDS)
         report = self._service.job(job)
@@ -132,7 +132,7 @@ class Delivery:
     def _is_ours(self, copy: Json) -> bool:
         """A file in the user's own folder is neither made again nor removed unasked."""
         with self._ledger.read() as db:
-            return retention.owner(db, copy["number"]) is not None
+            return copies.owner(db, copy["number"]) is not None
 
     def _discard_if_ours(self, copy: Json) -> None:
         if self._is_ours(copy):
@@ -151,5 +151,5 @@ class Delivery:
                 raise UnavailableError(cause, "Check the store's permissions.") from error
         if gone:
             with self._service.writing() as db:
-                retention.set_discarded(db, gone, kept_before)
+                copies.set_discarded(db, gone, kept_before)
         return len(gone)

@@ -9,18 +9,17 @@ from datetime import datetime
 from itertools import count
 from typing import Any
 
-from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access import links
-from sipmark.ledger.access.links import StoredLink
-from sipmark.ledger.access.tokens import Caller
+from sipmark.app.logs import printable
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger import copies, links
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.provenance import copies, retention
-from sipmark.ledger.provenance.placing import addresses_in
-from sipmark.runtime.logs import printable
+from sipmark.ledger.links import StoredLink
+from sipmark.ledger.orders import addresses_in
+from sipmark.ledger.tokens import Caller
 from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
 from sipmark_scheduler.operations.delivery import Delivery, NoFileError
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.views import title_name
 
 _LEFT_OUT = "left out.txt"
@@ -91,7 +90,7 @@ def link_table(
 
 
 def _copies_of(ledger: Ledger, batch: int) -> Iterator[Json]:
-    return copies.every(ledger, retention.of_batch(copies.query(), batch))
+    return copies.every(ledger, copies.of_batch(copies.query(), batch))
 
 
 def _zip_time(copy: Json) -> Any:

@@ -5,19 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sipmark.app.system import System
 from sipmark.client import RESULTS
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.installation.system import System
 from sipmark.jobs.broker import Broker
-from sipmark.ledger.audits import history
-from sipmark.ledger.erasure import records, stamps
-from sipmark.ledger.erasure.mentions import clear_old_pages, erase_mentions
-from sipmark.ledger.erasure.names import Name
-from sipmark.ledger.provenance.placing import addresses_in
+from sipmark.ledger import audits as history
+from sipmark.ledger import erasure
+from sipmark.ledger.erasure import Name, clear_old_pages, erase_mentions
+from sipmark.ledger.orders import addresses_in
 from sipmark.storage import places
 from sipmark.storage.store import Store
-from sipmark_scheduler.operations.audit import reports
-from sipmark_scheduler.operations.mark.sources import walk
+from sipmark_scheduler.operations import audit_reports
+from sipmark_scheduler.operations.sources import walk
 
 _PAGE = 1000
 
@@ -38,17 +37,17 @@ class Person:
 
 def find_person(system: System, recipient: str) -> Person:
     with system.ledger.read() as db:
-        name = records.name_among_recipients(db, recipient, system.store)
-        similar = records.similar_recipients(db, name)
-        return Person(name, records.copies_of(db, name), stamps.showing(db, name), similar)
+        name = erasure.name_among_recipients(db, recipient, system.store)
+        similar = erasure.similar_recipients(db, name)
+        return Person(name, erasure.copies_of(db, name), erasure.showing(db, name), similar)
 
 
 def erase_copies(system: System, person: Person) -> Person:
     """Gives the person with the copies as they were."""
     with system.ledger.write(alone="orders") as db:
-        stamped = stamps.showing(db, person.name)
-        copies = records.erase_copies(db, person.name, system.store)
-        stamps.erase(db, stamped, person.name, system.store)
+        stamped = erasure.showing(db, person.name)
+        copies = erasure.erase_copies(db, person.name, system.store)
+        erasure.erase(db, stamped, person.name, system.store)
     return replace(person, copies=copies, stamped=stamped)
 
 
@@ -72,7 +71,7 @@ def _rewrite_audit_reports(system: System) -> int:
     with system.ledger.read() as db:
         audits = history.with_findings(db)
     for audit in audits:
-        reports.store(system, audit)
+        audit_reports.store(system, audit)
     return len(audits)
 
 

@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
-from sipmark.installation.system import System
-from sipmark.jobs.contracts import Json, Priority, Status
-from sipmark.ledger.access import links
-from sipmark.ledger.access.tokens import OPERATOR, Caller
+from sipmark.jobs.kinds import Json, Priority, Status
+from sipmark.ledger import copies as retention
+from sipmark.ledger import links, masters, orders, titles
 from sipmark.ledger.database import Connection
-from sipmark.ledger.provenance import masters, orders, retention, titles, uploads
 from sipmark.ledger.queue import batches, results
-from sipmark_scheduler.operations.mark import stamps
-from sipmark_scheduler.operations.mark.order_validation import check_text, checked_methods
-from sipmark_scheduler.operations.mark.orders import CopyRequest, order_of
-from sipmark_scheduler.operations.service import Service
+from sipmark.ledger.tokens import OPERATOR, Caller
+from sipmark_scheduler.operations import stamps
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.orders import CopyRequest, check_text, checked_methods, order_of
 from sipmark_scheduler.operations.views import title_name
 
 MOST_COPIES = 10_000  # of one batch, which is recorded whole or not at all
@@ -107,7 +106,7 @@ class _Recorder:
         if sha256 is None or (stored := masters.find(db, sha256)) is None:
             raise RefusedError("There is no such master", "Upload it first.")
         # The file of a refused upload is gone, so its orders get its refusal.
-        refused = uploads.refusal(db, sha256)
+        refused = masters.refusal(db, sha256)
         usable, refusal = (None, refused.reason) if refused else (stored, None)
         plain = (
             order_of(each, stored.source, usable, self._system.store.new_copy_place())
@@ -118,6 +117,6 @@ class _Recorder:
         ]
         jobs = orders.record(db, self._system.keyring, placed, priority, self._batch)
         if refused:
-            uploads.set_refusal(db, jobs, refused.result)
+            masters.set_refusal(db, jobs, refused.result)
         retention.assign(db, jobs, self._caller.id, kept=self._system.settings.keep_days != 0)
         return jobs

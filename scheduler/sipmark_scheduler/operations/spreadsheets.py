@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from sipmark.runtime.logs import printable
+from sipmark.app.logs import printable
 
 _ROWS_AT_ONCE = 1000
 

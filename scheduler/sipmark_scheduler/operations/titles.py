@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.contracts import Json, Priority
-from sipmark.ledger.access.tokens import OPERATOR, Caller
+from sipmark.jobs.kinds import Json, Priority
+from sipmark.ledger import masters, titles
 from sipmark.ledger.database import Connection, Ledger
+from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import masters, titles, uploads
-from sipmark.ledger.provenance.masters import StoredMaster
+from sipmark.ledger.tokens import OPERATOR, Caller
 from sipmark.ledger.values import storable
 from sipmark.storage import places
-from sipmark_scheduler.operations.mark.order_validation import check_text
-from sipmark_scheduler.operations.service import NamedFiles, Service
+from sipmark_scheduler.operations.jobs import NamedFiles, Service
+from sipmark_scheduler.operations.orders import check_text
 
 MOST_LETTERS = 500  # of a name or an identifier
 _HEADER_WITHIN = 4096
@@ -47,7 +47,7 @@ def add_master(
     try:
         with system.ledger.write(alone="orders") as db:
             ids = masters.record(db, [StoredMaster(sha256, size, storable(name)[:MOST_LETTERS])])
-            job = uploads.record(db, ids[sha256], caller.id, priority)
+            job = masters.record_upload(db, ids[sha256], caller.id, priority)
             _place_in_title(db, caller, sha256, details, edition_of)
     except RefusedError:
         with system.ledger.write(alone="orders") as db:

@@ -1,9 +1,9 @@
 """Jobs, copies and masters as a caller may see them."""
 
 from sipmark.errors import MarkedMasterError
-from sipmark.jobs.contracts import Json, Kind, Status
-from sipmark.ledger.access.tokens import OPERATOR, Caller, Scope
+from sipmark.jobs.kinds import Json, Kind, Status
 from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.tokens import OPERATOR, Caller, Scope
 from sipmark.storage import places
 
 _MARKED_MASTER = "It is a marked copy, or was made from one. Mark its master instead."

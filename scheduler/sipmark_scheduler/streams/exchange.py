@@ -12,19 +12,19 @@ from typing import Any
 from pydantic import Field
 from redis import Redis, ResponseError
 
+from sipmark.app.process_limits import unexpected_error
+from sipmark.app.settings import EnvironmentSettings
 from sipmark.client import REQUESTS, RESULTS
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.contracts import Json, Status
+from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.queue import stream_requests
+from sipmark.ledger.queue import requests as stream_requests
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.ledger.values import storable
-from sipmark.runtime.process_limits import unexpected_error
-from sipmark.runtime.settings import EnvironmentSettings
-from sipmark_scheduler.operations.service import Service
+from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.streams import requests
-from sipmark_scheduler.streams.roots import Roots
+from sipmark_scheduler.streams.requests import Roots
 
 log = logging.getLogger(__name__)
 

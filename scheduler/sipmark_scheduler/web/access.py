@@ -11,15 +11,13 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access import links, tokens
-from sipmark.ledger.access.links import StoredLink
-from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.cases import records
-from sipmark.ledger.cases.records import CaseReport
-from sipmark.ledger.provenance import copies, retention, titles
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import cases, copies, links, titles, tokens
+from sipmark.ledger.cases import CaseReport
+from sipmark.ledger.links import StoredLink
 from sipmark.ledger.queue import batches
 from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of
@@ -70,7 +68,7 @@ def job_for(site: Site, caller: Caller, job_id: int) -> JobReport:
     if job and (caller.may(Scope.READ) or owns_job(caller, job)):
         return job
     with site.ledger.read() as db:
-        case = records.of_job(db, job_id)
+        case = cases.of_job(db, job_id)
     if job and case and case.token_id == caller.id:  # someone else has traced it again
         return job
     raise HttpError(404, f"There is no job {job_id}", "Check the id and the token.")
@@ -80,7 +78,7 @@ def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -
     """One that the caller ordered, or with the scope `scope_for_all`, any copy."""
     with site.ledger.read() as db:
         copy = copies.by_number(db, number)
-        if copy and (caller.may(scope_for_all) or retention.owner(db, number) == caller.id):
+        if copy and (caller.may(scope_for_all) or copies.owner(db, number) == caller.id):
             return copy
     raise _not_found(f"copy {number}", caller, scope_for_all)
 
@@ -96,7 +94,7 @@ def batch_for(site: Site, caller: Caller, batch: int, *, scope_for_all: Scope) -
 def case_for(site: Site, caller: Caller, case_id: int, *, scope_for_all: Scope) -> CaseReport:
     """By its own id, or by that of any of its traces."""
     with site.ledger.read() as db:
-        case = records.of_job(db, case_id)
+        case = cases.of_job(db, case_id)
     if case and (caller.may(scope_for_all) or case.token_id == caller.id):
         return case
     raise _not_found(f"case {case_id}", caller, scope_for_all)

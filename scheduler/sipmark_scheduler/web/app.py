@@ -12,14 +12,14 @@ from fastapi.responses import JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import Json
-from sipmark_scheduler.dispatch.periodic import start_periodic_tasks
-from sipmark_scheduler.dispatch.webhooks import WebhookSettings, register_receivers, start_sending
-from sipmark_scheduler.embedded.stack import Stack
+from sipmark.jobs.kinds import Json
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.waiting import JobWatcher
+from sipmark_scheduler.service.periodic import start_periodic_tasks
+from sipmark_scheduler.service.runtime import Stack
+from sipmark_scheduler.service.webhooks import WebhookSettings, register_receivers, start_sending
 from sipmark_scheduler.web import api, console
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.credentials import Credentials
 from sipmark_scheduler.web.errors import as_http_error
 from sipmark_scheduler.web.middleware import (
@@ -29,8 +29,7 @@ from sipmark_scheduler.web.middleware import (
     is_api,
     state_of,
 )
-from sipmark_scheduler.web.settings import WebSettings
-from sipmark_scheduler.web.site import Site
+from sipmark_scheduler.web.site import Site, WebSettings
 
 _GRACE_SECONDS = 4  # a stack waits five for its threads
 

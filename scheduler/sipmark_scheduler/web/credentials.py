@@ -2,9 +2,9 @@
 
 import hmac
 
-from sipmark.ledger.access import tokens
-from sipmark.ledger.access.tokens import OPERATOR, Caller
+from sipmark.ledger import tokens
 from sipmark.ledger.database import Ledger
+from sipmark.ledger.tokens import OPERATOR, Caller
 
 COOKIE = "sipmark_sign_in"
 

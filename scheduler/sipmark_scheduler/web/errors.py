@@ -7,10 +7,10 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from sipmark.app.logs import printable
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.jobs.contracts import Json
+from sipmark.jobs.kinds import Json
 from sipmark.ledger.queue.requests import KeyConflictError
-from sipmark.runtime.logs import printable
 from sipmark_scheduler.operations.delivery import NoFileError
 from sipmark_scheduler.operations.titles import NotYoursError
 

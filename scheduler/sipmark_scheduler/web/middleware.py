@@ -4,9 +4,13 @@ A route is closed unless it is listed here, and takes a small body unless it ask
 """
 
 import logging
+import math
+import threading
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import monotonic
 
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
@@ -14,10 +18,35 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sipmark.ledger.access.tokens import Caller
+from sipmark.ledger.tokens import Caller
 from sipmark_scheduler.web.credentials import COOKIE, Credentials
 from sipmark_scheduler.web.errors import HttpError
-from sipmark_scheduler.web.rates import RateLimiter
+
+# MERGED Holding each token to its rate. Every server counts for itself.
+_MINUTE = 60
+
+
+class RateLimiter:
+    """No sixty seconds hold more requests than the rate. Those that are refused do not count."""
+
+    def __init__(self) -> None:
+        self._admitted: dict[int, deque[float]] = defaultdict(deque)  # times, by token
+        self._lock = threading.Lock()
+
+    def admit(self, caller: Caller) -> None:
+        if caller.rate is None:
+            return
+        with self._lock:
+            now, times = monotonic(), self._admitted[caller.id]
+            while times and times[0] <= now - _MINUTE:
+                times.popleft()
+            if len(times) < caller.rate:
+                times.append(now)
+                return
+            seconds = math.ceil(times[-caller.rate] + _MINUTE - now)
+        cause = f"This token has used up its rate of {caller.rate:,} a minute"
+        raise HttpError(429, cause, f"Try again in {seconds} s.", {"Retry-After": str(seconds)})
+
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import Annotated
 from fastapi import Depends, Header, Path, Query
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import NUMBERS, Json
-from sipmark.ledger.audits import history
+from sipmark.jobs.kinds import NUMBERS, Json
+from sipmark.ledger import audits
 from sipmark.ledger.database import Connection
 from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import batches
@@ -48,7 +48,7 @@ def _batch(site: CurrentSite, id: Id) -> Json:
 
 
 def _audit(site: CurrentSite, id: Id) -> Json:
-    return _summary(site, history.summary, id)
+    return _summary(site, audits.summary, id)
 
 
 def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) -> Json:

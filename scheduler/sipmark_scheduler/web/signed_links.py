@@ -10,12 +10,11 @@ import time
 
 from fastapi import Request
 
-from sipmark.installation.system import System
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access import links, tokens
-from sipmark.ledger.access.links import StoredLink
-from sipmark.ledger.access.tokens import Caller
-from sipmark.ledger.provenance import copies
+from sipmark.app.system import System
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import copies, links, tokens
+from sipmark.ledger.links import StoredLink
+from sipmark.ledger.tokens import Caller
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import DOWNLOADS
 from sipmark_scheduler.web.site import Site

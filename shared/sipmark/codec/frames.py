@@ -12,9 +12,59 @@ from typing import cast
 import numpy as np
 
 from sipmark.arrays import Bools, Bytes, Ints
-from sipmark.codec import involutions
 from sipmark.codec.key import Key
-from sipmark.codec.sip import CodecError, Permutation
+from sipmark.codec.sip import CodecError, Permutation, require_self_inverting
+
+
+# MERGED All self-inverting permutations of a length, numbered from 0 in lexicographic order.
+# MERGED
+# MERGED For length 3 the order is (1,2,3), (1,3,2), (2,1,3), (3,2,1). It is part of the mark
+# MERGED format:
+# MERGED changing it would make every issued copy unreadable.
+# MERGED
+# MERGED The lowest open label either stays fixed, which comes first, or swaps with one of the
+# MERGED other open
+# MERGED labels, in rising order. Each choice spans as many ranks as the labels left open have
+# MERGED involutions.
+@cache
+def count(length: int) -> int:
+    """How many permutations of this length are their own inverse: 1, 1, 2, 4, 10, 26, 76, …"""
+    if length < 0:
+        raise CodecError(f"no permutation has length {length}")
+    previous, current = 0, 1
+    for others in range(length):
+        previous, current = current, current + others * previous
+    return current
+
+
+def unrank(length: int, rank: int) -> Permutation:
+    """The involution at `rank`, which lies in `range(count(length))`."""
+    if not 0 <= rank < count(length):
+        raise CodecError(f"length {length} has no involution of rank {rank}")
+    sip = list(range(1, length + 1))
+    open_labels = sip.copy()
+    while open_labels:
+        label = open_labels.pop(0)
+        if rank >= (fixed := count(len(open_labels))):
+            choice, rank = divmod(rank - fixed, count(len(open_labels) - 1))
+            partner = open_labels.pop(choice)
+            sip[label - 1], sip[partner - 1] = partner, label
+    return tuple(sip)
+
+
+def rank(sip: Sequence[int]) -> int:
+    """The inverse of `unrank`."""
+    require_self_inverting(sip)
+    earlier = 0
+    open_labels = list(range(1, len(sip) + 1))
+    while open_labels:
+        label = open_labels.pop(0)
+        if (partner := sip[label - 1]) != label:
+            choice = open_labels.index(partner)
+            earlier += count(len(open_labels)) + choice * count(len(open_labels) - 1)
+            del open_labels[choice]
+    return earlier
+
 
 NUMBER_BITS = 53
 # The tagged number: nine frames of length 11, each one of the first 2**15 involutions.
@@ -25,7 +75,7 @@ GAP_LENGTH = 3
 # A short title spreads its gaps thinly over this many, as a frame's first cells say the most.
 _FEWEST_GAP_FRAMES = 256
 # Format 2 gives each gap a whole frame, whose rank is the gap's level.
-LEVELS = involutions.count(GAP_LENGTH)
+LEVELS = count(GAP_LENGTH)
 # Frames are shuffled by the block, so scoring a page costs the same however long its title is.
 _BLOCK_FRAMES = 1024
 PIECE_FRAMES = 64  # in 16 bytes of a copy's stream
@@ -62,7 +112,7 @@ def _tagged_ranks(key: Key, number: int) -> list[int]:
 def tagged_frames(key: Key, number: int) -> tuple[Permutation, ...]:
     if not 0 < number < 1 << NUMBER_BITS:
         raise CodecError(f"a copy's number lies between 1 and 2**{NUMBER_BITS} - 1")
-    return tuple(involutions.unrank(TAG_LENGTH, rank) for rank in _tagged_ranks(key, number))
+    return tuple(unrank(TAG_LENGTH, rank) for rank in _tagged_ranks(key, number))
 
 
 def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
@@ -70,7 +120,7 @@ def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
     if [len(frame) for frame in frames] != [TAG_LENGTH] * TAG_FRAMES:
         return None
     try:
-        ranks = [involutions.rank(frame) for frame in frames]
+        ranks = [rank(frame) for frame in frames]
     except CodecError:
         return None
     word = sum(rank << _FRAME_BITS * frame for frame, rank in enumerate(ranks))
@@ -83,7 +133,7 @@ def tagged_number(key: Key, frames: Sequence[Sequence[int]]) -> int | None:
 @cache
 def _matrices(length: int, count: int) -> Bools:
     """(count, length²): the permutation matrices of the first involutions, each flattened."""
-    sips = np.array([involutions.unrank(length, rank) for rank in range(count)])
+    sips = np.array([unrank(length, rank) for rank in range(count)])
     marked: Bools = sips[:, :, None] == np.arange(1, length + 1)
     return marked.reshape(count, length * length)
 
@@ -125,7 +175,7 @@ class GapCode(Code):
         )
 
     def patterns(self) -> Bools:
-        return _matrices(GAP_LENGTH, involutions.count(GAP_LENGTH))
+        return _matrices(GAP_LENGTH, count(GAP_LENGTH))
 
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
         """Each frame takes two bits from the number's keyed byte stream."""

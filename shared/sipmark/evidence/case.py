@@ -1,19 +1,59 @@
 """What evidence says, and putting it into an archive. docs/evidence.md lists the members."""
 
-from collections.abc import Mapping, Sequence
+import io
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+import pikepdf
+import pymupdf
+
 from sipmark.codec.key import Key
-from sipmark.errors import UnavailableError
+from sipmark.errors import RefusedError, UnavailableError
 from sipmark.evidence import archive
 from sipmark.evidence.disclosure import disclose
-from sipmark.evidence.master_pages import only_pages, only_words_of
 from sipmark.evidence.seals import Issue, Json, Seal
+from sipmark.pdf.open.viewing import view_pdf
 from sipmark.storage.safe_names import safe_part
+from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy
 from sipmark.tracing.verdict import Match, PageVerdict
+
+# MERGED The part of a master that evidence holds: the pages that were found, with all others
+# MERGED blank.
+# Of the catalog, what decides how a page looks.
+_KEPT = {"/Type", "/Pages", "/OCProperties", "/OutputIntents"}
+
+
+def only_pages(master: Path, shown: Collection[int], passwords: Sequence[str]) -> bytes | None:
+    """An unencrypted PDF in which each page keeps its number. None if the master does not open."""
+    try:
+        with view_pdf(master, passwords) as document:
+            count = document.page_count
+            document.select(sorted(shown))
+            selected = document.tobytes(garbage=1, encryption=pymupdf.mupdf.PDF_ENCRYPT_NONE)
+    except RefusedError:
+        return None
+    with pikepdf.open(io.BytesIO(selected)) as pdf:
+        # Pages may share one list of resources, which holds the other pages' pictures too.
+        pdf.remove_unreferenced_resources()
+        for name in set(pdf.Root.keys()) - _KEPT:
+            del pdf.Root[name]
+        for index in range(count):
+            if index not in shown:
+                blank = pikepdf.Dictionary(Type=pikepdf.Name.Page, MediaBox=[0, 0, 72, 72])
+                pdf.pages.insert(index, pikepdf.Page(pdf.make_indirect(blank)))
+        pdf.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def only_words_of(layout: Layout, shown: Collection[int]) -> Layout:
+    """Other pages keep their counts, by which gaps are numbered, but not where their words are."""
+    kept = np.isin(np.arange(len(layout)), list(shown)).repeat(layout.word_counts)[:, None]
+    words = replace(layout.words, start=layout.words.start * kept, end=layout.words.end * kept)
+    return replace(layout, words=words)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from sipmark.codec.frames import tagged_frames
 from sipmark.codec.key import KEY_BYTES, Key
 from sipmark.evidence.seals import Json, marks_digest
-from sipmark.pdf.layout import Layout
+from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import IssuedCopy
 
 Draws = dict[tuple[str, int], bytes]

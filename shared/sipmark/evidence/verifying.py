@@ -14,10 +14,10 @@ from sipmark.evidence.archive import ArchiveReader, InvalidEvidenceError
 from sipmark.evidence.checkpoints import Checkpoint, as_text
 from sipmark.evidence.disclosure import DisclosedKey
 from sipmark.evidence.seals import Issue, Json, Seal, marks_digest
-from sipmark.methods.formats import FORMATS, Format
-from sipmark.pdf.layout import Layout
+from sipmark.formats import FORMATS, Format
+from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import IssuedCopy, Posting
-from sipmark.tracing.trace import trace
+from sipmark.tracing.pipeline import trace
 from sipmark.tracing.verdict import PagePlace
 
 

@@ -6,8 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from sqlalchemy import ColumnElement, Connection, Select, or_
 
-from sipmark.ledger.accents import containing_with_accents, unaccented
-from sipmark.ledger.values import storable
+from sipmark.ledger.values import containing_with_accents, storable, unaccented
 
 T = TypeVar("T")
 

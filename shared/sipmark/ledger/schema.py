@@ -5,7 +5,7 @@ from sqlalchemy import Connection
 
 import sipmark_migrations
 from sipmark.errors import UnavailableError, UsageError
-from sipmark.ledger import postgresql
+from sipmark.ledger import database
 from sipmark.ledger.database import Ledger
 
 EMPTY = "base"
@@ -27,9 +27,9 @@ def revision(db: Connection) -> str:
 
 def check_encoding(db: Connection) -> None:
     """Asked of a new ledger only, so that one which an earlier release made stays in reach."""
-    if encoding := postgresql.other_encoding(db):
+    if encoding := database.other_encoding(db):
         cause = f"The database's encoding is {encoding}, and sipmark needs UTF-8"
-        raise UnavailableError(cause, postgresql.NEEDS_UTF8)
+        raise UnavailableError(cause, database.NEEDS_UTF8)
 
 
 def is_earlier(one: str | None, other: str) -> bool:

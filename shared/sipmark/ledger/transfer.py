@@ -12,13 +12,12 @@ import sqlalchemy as sa
 from sqlalchemy import Connection
 
 from sipmark.errors import RefusedError, SipmarkError
+from sipmark.formats import Format
 from sipmark.ledger import models, schema
 from sipmark.ledger.database import Ledger
+from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.base import Base
-from sipmark.ledger.models.page_index import LEVELS, IndexLevel
-from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.provenance.masters import formats_in
-from sipmark.methods.formats import Format
+from sipmark.ledger.models.provenance import LEVELS, Copy, IndexLevel, Master
 
 _ROWS_AT_ONCE = 5000
 # Migrations put rows in these, so rows there do not mean that a ledger has been used.

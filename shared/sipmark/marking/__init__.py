@@ -2,8 +2,7 @@
 
 from sipmark.marking.inherited_marks import refuse_if_marked
 from sipmark.marking.preparing import Prepared, prepare
-from sipmark.marking.stencil import MarkPolicy, Stencil
-from sipmark.marking.stencil_file import DamagedStencilError
+from sipmark.marking.stencil import DamagedStencilError, MarkPolicy, Stencil
 
 __all__ = [
     "DamagedStencilError",

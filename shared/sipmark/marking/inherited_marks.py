@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sipmark.errors import MarkedMasterError
 from sipmark.marking.preparing import Prepared
-from sipmark.pdf.layout import Layout
+from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.judging import present_marks

@@ -4,25 +4,28 @@ import hashlib
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+import pymupdf
 from pikepdf import Pdf
 
 from sipmark.arrays import Ints
 from sipmark.errors import RefusedError
-from sipmark.marking.stencil import MarkPolicy
-from sipmark.marking.stencil_file import Notes, append_notes
-from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
-from sipmark.methods.page_images import PageImages
-from sipmark.pdf.conformance import allowance
-from sipmark.pdf.layout import Layout
-from sipmark.pdf.naming import Names
-from sipmark.pdf.opening import is_dynamic_form, is_signed, signed_refusal, title_of
-from sipmark.pdf.rewriting import Original, rewrite
-from sipmark.pdf.survey import survey
-from sipmark.pdf.template import TemplateBuilder
-from sipmark.pdf.viewing import view_pdf
+from sipmark.marking.stencil import MarkPolicy, Notes, Stencil, append_notes
+from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, CannotCarryError, OpenMaster, Plan
+from sipmark.pdf.open.opening import is_dynamic_form, is_signed, open_pdf, signed_refusal, title_of
+from sipmark.pdf.open.viewing import view_pdf
+from sipmark.pdf.write.conformance import allowance
+from sipmark.pdf.write.naming import Names
+from sipmark.pdf.write.rewriting import Original, rewrite
+from sipmark.pdf.write.template import TemplateBuilder
 from sipmark.stamping import drawing as stamp_drawing
+from sipmark.stamping.line import typeset
+from sipmark.stamping.wording import ALL_PAGES, chosen_pages
+from sipmark.survey.layout import Layout
+from sipmark.survey.page_images import PageImages
+from sipmark.survey.text import survey
 
 
 @dataclass(frozen=True)
@@ -116,3 +119,28 @@ def _install(master: OpenMaster, policy: MarkPolicy) -> dict[str, Plan]:
                     ) from None
                 master.remarks.append(f"Left out {name}: {error}.")
     return plans
+
+
+# MERGED A picture of one stamped page, made as a copy would be, but of that page alone.
+_PIXELS = 1400  # along the longer side
+
+
+def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
+    """The first page that gets the stamp, as PNG."""
+    line = typeset(stamp)
+    with TemporaryDirectory(prefix="sipmark-") as folder:
+        page, stencil_file, copy = (Path(folder, name) for name in ("page", "stencil", "copy"))
+        with open_pdf(master, policy.passwords) as (pdf, _):
+            first = chosen_pages(policy.stamp_pages or ALL_PAGES, len(pdf.pages))[0]
+            del pdf.pages[first + 1 :], pdf.pages[:first]
+            for name in set(pdf.Root.keys()) - {"/Type", "/Pages", "/OCProperties", "/AcroForm"}:
+                del pdf.Root[name]  # or it would keep the other pages in the file
+            pdf.save(page)
+        policy = replace(policy, stamp_pages=ALL_PAGES, break_signatures=True, keep_images=True)
+        prepare(page, stencil_file, policy)
+        with Stencil.open(stencil_file, policy) as stencil:
+            stencil.write_copy(SAMPLE_KEY, SAMPLE_NUMBER, copy, line)
+        with view_pdf(copy) as view:
+            zoom = _PIXELS / max(view[0].rect.width, view[0].rect.height)
+            picture: bytes = view[0].get_pixmap(matrix=pymupdf.Matrix(zoom, zoom)).tobytes("png")
+    return picture

@@ -15,9 +15,9 @@ from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, tagged_frames, tagged_n
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 from sipmark.methods.method import Method, OpenMaster, Plan, Tag
-from sipmark.pdf.opening import entry, own_entry, unused_name
-from sipmark.pdf.template import Filling, Template
-from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.opening import entry, own_entry, unused_name
+from sipmark.pdf.open.viewing import VIEWER_ERRORS
+from sipmark.pdf.write.template import Filling, Template
 
 _NODES = TAG_LENGTH + 2
 # /PieceInfo must be dated, and a real date would tell when the master was taken in.

@@ -17,11 +17,11 @@ from pikepdf import Pdf
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
-from sipmark.methods.page_images import PageImages
-from sipmark.pdf.layout import Layout, PageLayout, Words
-from sipmark.pdf.naming import Names
-from sipmark.pdf.survey import Survey
-from sipmark.pdf.template import Filling, Template, TemplateBuilder
+from sipmark.pdf.write.naming import Names
+from sipmark.pdf.write.template import Filling, Template, TemplateBuilder
+from sipmark.survey.layout import Layout, PageLayout, Words
+from sipmark.survey.page_images import PageImages
+from sipmark.survey.text import Survey
 
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered

@@ -7,7 +7,7 @@ from pikepdf import Array, Dictionary, Object, Pdf
 
 from sipmark.codec import rpg
 from sipmark.codec.sip import CodecError, Permutation
-from sipmark.pdf.opening import entry, members, unused_name
+from sipmark.pdf.open.opening import entry, members, unused_name
 
 ObjectId = tuple[int, int]
 

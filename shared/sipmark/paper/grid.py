@@ -9,12 +9,12 @@ from pikepdf import Array, Pdf
 
 from sipmark.codec import forms
 from sipmark.codec.sip import CodecError, Permutation
-from sipmark.pdf.conformance import allowance, calibrated_rgb
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.drawings import pale_rectangles
-from sipmark.pdf.opening import own_entry, unused_name
-from sipmark.pdf.survey import visible_box
-from sipmark.pdf.viewing import upright
+from sipmark.pdf.open.drawings import pale_rectangles
+from sipmark.pdf.open.opening import own_entry, unused_name
+from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.write.conformance import allowance, calibrated_rgb
+from sipmark.survey.text import visible_box
 
 _GREY = "0.9962"  # one level under white
 _SHORTEST = 3

@@ -10,15 +10,15 @@ from pathlib import Path
 from sipmark.codec import sip
 from sipmark.codec.rpg import VARIANTS
 from sipmark.errors import RefusedError, UsageError
-from sipmark.methods.formats import check_method
+from sipmark.formats import check_method
 from sipmark.paper import graph, grid, spacing
-from sipmark.pdf.opening import is_signed, open_pdf, signed_refusal
-from sipmark.pdf.page_limits import check_page_limits
-from sipmark.pdf.rewriting import Original, rewrite
-from sipmark.pdf.saving import save_alike
-from sipmark.pdf.survey import survey
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.open.opening import is_signed, open_pdf, signed_refusal
+from sipmark.pdf.open.page_limits import check_page_limits
+from sipmark.pdf.open.viewing import view_pdf
+from sipmark.pdf.write.rewriting import Original, rewrite
+from sipmark.pdf.write.saving import save_alike
 from sipmark.storage import disk
+from sipmark.survey.text import survey
 
 _MOST_BITS = 53
 _LONGEST = 2 * _MOST_BITS + 1

@@ -18,9 +18,9 @@ from sipmark.codec import forms
 from sipmark.codec.sip import CodecError, Permutation
 from sipmark.errors import RefusedError
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.gaps import run_starts
-from sipmark.pdf.layout import PageLayout
-from sipmark.pdf.survey import Survey
+from sipmark.survey.gaps import run_starts
+from sipmark.survey.layout import PageLayout
+from sipmark.survey.text import Survey
 
 # In ems. None is round, since typesetters' amounts are, and must not fall on a threshold.
 WIDENING = 0.0385

@@ -7,11 +7,11 @@ import numpy as np
 from pikepdf import Array, Dictionary, Name, Object, Pdf, Stream, String
 
 from sipmark.methods.method import OpenMaster, Plan
-from sipmark.pdf.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.opening import members, own_entry
-from sipmark.pdf.template import Filling, Template
-from sipmark.pdf.viewing import upright
+from sipmark.pdf.open.opening import members, own_entry
+from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
+from sipmark.pdf.write.template import Filling, Template
 from sipmark.stamping.fonts import EM
 from sipmark.stamping.line import CIDS_ROOM, FONT_ROOM, MOST_CHARACTERS, NAME_ROOM, Line
 from sipmark.stamping.margins import STRIP_HEIGHT, Look, Strip, find_strip

@@ -8,7 +8,7 @@ import pymupdf
 import uharfbuzz as hb
 
 from sipmark.errors import RefusedError
-from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.viewing import VIEWER_ERRORS
 
 EM = 1000
 

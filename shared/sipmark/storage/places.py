@@ -136,3 +136,18 @@ def remove(place: str) -> None:
         bucket.remove(place)
     else:
         Path(place).unlink(missing_ok=True)
+
+
+# MERGED Where a copy is written before it gets its name, so that others can clear up after a
+# MERGED crash.
+def draft_of(output: str, job: int, claim: int, cache: Path) -> Path:
+    """Each claim has its own draft, so a worker that wakes late spoils nothing."""
+    folder = cache if is_remote(output) else Path(output).parent
+    stem = hashlib.sha256(output.encode()).hexdigest()[:12]
+    return folder / f".{stem}-{job}-{claim}.part"
+
+
+def discard_drafts(output: str | None, job: int, claims: int, cache: Path) -> None:
+    if output:
+        for claim in range(1, claims + 1):
+            disk.discard(draft_of(output, job, claim, cache))

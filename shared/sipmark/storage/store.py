@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sipmark.errors import UnavailableError
-from sipmark.methods.formats import Format
+from sipmark.formats import Format
 from sipmark.storage import bucket, disk, places
 
 # Folders of the store that may be emptied, and that a backup leaves out.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
-from sipmark.methods.formats import Format
+from sipmark.formats import Format
 
 if TYPE_CHECKING:  # the ledger imports this module, and must not load NumPy
     from sipmark.codec.key import Key
-    from sipmark.pdf.layout import Layout
+    from sipmark.survey.layout import Layout
 
 
 class MasterPage(NamedTuple):

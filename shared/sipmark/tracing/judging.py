@@ -13,7 +13,7 @@ import numpy as np
 from sipmark.arrays import Floats
 from sipmark.codec.frames import TAG_BITS, Code
 from sipmark.codec.key import Key
-from sipmark.methods.formats import Format
+from sipmark.formats import Format
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy
 from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH, Ranking, Reading

@@ -9,10 +9,18 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Ints
+from sipmark.fingerprints.phrases import (
+    LONG,
+    SHORT,
+    Phrasing,
+    is_uniform,
+    next_words,
+    unbroken,
+    varied,
+)
+from sipmark.fingerprints.rows import every_phrase
 from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
-from sipmark.index.fingerprints import every_phrase
-from sipmark.index.phrases import LONG, SHORT, Phrasing, is_uniform, next_words, unbroken, varied
-from sipmark.pdf.layout import Words
+from sipmark.survey.layout import Words
 from sipmark.tracing.catalogue import Catalogue, Posting
 from sipmark.tracing.verdict import Placement
 

@@ -13,12 +13,12 @@ import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats
 from sipmark.errors import UnavailableError
+from sipmark.fingerprints.phrases import unbroken
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
-from sipmark.index.phrases import unbroken
-from sipmark.pdf.layout import PageLayout, Words
-from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.viewing import VIEWER_ERRORS
+from sipmark.survey.layout import PageLayout, Words
 from sipmark.tracing.catalogue import MasterPage, newest_layout
 from sipmark.tracing.pictures.masters import MasterPages
 

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import islice, zip_longest
 
 from sipmark.arrays import Floats
-from sipmark.pdf.viewing import VIEWER_ERRORS, page_matrix, upright
+from sipmark.pdf.open.viewing import VIEWER_ERRORS, page_matrix, upright
 from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.pages import FoundPage, spread

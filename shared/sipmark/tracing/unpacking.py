@@ -15,10 +15,9 @@ import pymupdf
 
 from sipmark.errors import RefusedError
 from sipmark.imaging.loading import count_pictures, is_picture
-from sipmark.pdf import limits
-from sipmark.pdf.attachments import attachments
-from sipmark.pdf.refusals import OverLimitError
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.open import refusals
+from sipmark.pdf.open.refusals import OverLimitError
+from sipmark.pdf.open.viewing import attachments, view_pdf
 
 MOST_MEMBERS = 2000
 MOST_DEPTH = 3  # a PDF in a ZIP is at depth 1
@@ -78,8 +77,8 @@ class FoundFile(ExitStack):
         self, path: Path, pages: int = 1, *, is_picture: bool = False, refusal: str | None = None
     ) -> None:
         first = self.parts[-1].first_page + self.parts[-1].pages if self.parts else 0
-        if first + pages > limits.MOST_PAGES and not refusal:
-            raise _over_limit(f"more than {limits.MOST_PAGES:,} pages")
+        if first + pages > refusals.MOST_PAGES and not refusal:
+            raise _over_limit(f"more than {refusals.MOST_PAGES:,} pages")
         self.parts.append(Part(path, first, pages, is_picture, refusal, self._open_pdfs > 0))
 
     def _add(self, path: Path, depth: int) -> None:
@@ -135,7 +134,7 @@ class FoundFile(ExitStack):
                 for piece in pieces:
                     self._unpacked += len(piece)
                     if self._unpacked > MOST_UNPACKED_BYTES:
-                        raise _over_limit(f"more than {limits.in_megabytes(MOST_UNPACKED_BYTES)}")
+                        raise _over_limit(f"more than {refusals.in_megabytes(MOST_UNPACKED_BYTES)}")
                     file.write(piece)
         except OverLimitError:
             raise

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from sipmark.arrays import Floats
 from sipmark.codec.key import KEY_BYTES
-from sipmark.methods.formats import Format
+from sipmark.formats import Format
 from sipmark.methods.method import Measurement
 from sipmark.tracing.catalogue import MasterPage
 

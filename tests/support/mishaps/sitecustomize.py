@@ -33,4 +33,4 @@ def rehearse(module_name, name):
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 rehearse("sipmark.marking", "prepare")
-rehearse("sipmark.tracing.trace", "trace")
+rehearse("sipmark.tracing.pipeline", "trace")

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.audits import history
-from sipmark_scheduler.operations.audit import reports
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import audits
+from sipmark_scheduler.operations import audit_reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY
 from sipmark_scheduler.web.api import schemas
@@ -22,8 +22,8 @@ router = APIRouter(tags=["audits"], dependencies=READERS_ONLY)
 def search_audits(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
-        page = history.find_audits(db, window, q)
-        return {"items": [history.summary(db, audit) for audit in page.items], "next": page.next}
+        page = audits.find_audits(db, window, q)
+        return {"items": [audits.summary(db, audit) for audit in page.items], "next": page.next}
 
 
 @router.get("/v1/audits/{id}", response_model=schemas.Audit)
@@ -37,13 +37,13 @@ def list_findings(
     site: CurrentSite,
     audit: AuditInPath,
     window: Paging,
-    change: Annotated[list[history.Change] | None, Query()] = None,
+    change: Annotated[list[audits.Change] | None, Query()] = None,
 ) -> Json:
     """Found files first: all findings, or those with any of these changes. Scope: `read`."""
     with site.ledger.read() as db:
         return vars(
-            history.findings_page(
-                db, site.system.keyring, audit["audit"], change or list(history.Change), window
+            audits.findings_page(
+                db, site.system.keyring, audit["audit"], change or list(audits.Change), window
             )
         )
 
@@ -51,12 +51,12 @@ def list_findings(
 @router.get("/v1/audits/{id}/report", **as_file("text/html", "One page."))
 def get_audit_report(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
-    return downloads.report_page(reports.html(site.system, audit["audit"]))
+    return downloads.report_page(audit_reports.html(site.system, audit["audit"]))
 
 
 @router.get("/v1/audits/{id}/report.csv", **as_file("text/csv", "Every finding."))
 def get_audit_table(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
     headers = downloads.attachment(f"audit-{audit['audit']}.csv")
-    chunks = reports.csv_chunks(site.system, audit["audit"])
+    chunks = audit_reports.csv_chunks(site.system, audit["audit"])
     return StreamingResponse(chunks, headers=headers, media_type="text/csv")

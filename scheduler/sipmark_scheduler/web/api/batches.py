@@ -6,11 +6,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.queue import search
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger.queue import batches
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import exports
-from sipmark_scheduler.operations.service import cancel
+from sipmark_scheduler.operations.jobs import cancel
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor
@@ -27,7 +27,7 @@ router = APIRouter(tags=["batches"])
 def search_batches(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
-        return vars(search.find_batches(db, window, q))
+        return vars(batches.find_batches(db, window, q))
 
 
 @router.get("/v1/batches/{id}", response_model=schemas.Batch, dependencies=READERS_ONLY)
@@ -50,7 +50,7 @@ def list_jobs(
 ) -> Json:
     """Oldest first: all, or those with any of these statuses. Scope: `read`."""
     with site.ledger.read() as db:
-        page = search.jobs_of_batch(db, window, batch["batch"], set(status or ()))
+        page = batches.jobs_of_batch(db, window, batch["batch"], set(status or ()))
     return {"items": [job_view(job) for job in page.items], "next": page.next}
 
 

@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.cases import records
-from sipmark.ledger.cases.records import CaseReport, CaseStatus
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import cases as records
+from sipmark.ledger.cases import CaseReport, CaseStatus
 from sipmark.ledger.database import Connection
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import cases
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, uploads

@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Scope
-from sipmark.ledger.provenance.search import CopySearch
-from sipmark_scheduler.operations import issuing, retiring
-from sipmark_scheduler.operations.mark.orders import CopyRequest
+from sipmark.jobs.kinds import Json
+from sipmark.ledger.copies import CopySearch
+from sipmark.ledger.tokens import Scope
+from sipmark_scheduler.operations import copies, issuing
+from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import Editor, Orderer, Viewer
@@ -79,5 +79,5 @@ def get_copy(site: CurrentSite, caller: Viewer, number: Id) -> Json:
 def change_copy(site: CurrentSite, caller: Editor, number: Id, change: schemas.CopyChange) -> Json:
     """Retire it from audits. Scope: `order` for the token's own copies, `manage` for any."""
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.MANAGE)
-    retiring.retire_copy(site.ledger, copy, retired=change.retired)
+    copies.retire_copy(site.ledger, copy, retired=change.retired)
     return record_view(site.service.copy(number), caller)

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.contracts import Json, Status
-from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark_scheduler.operations.links import link_of_order
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger.tokens import Caller, Scope
+from sipmark_scheduler.operations.copies import link_of_order
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, signed_links
 from sipmark_scheduler.web.access import Investigator

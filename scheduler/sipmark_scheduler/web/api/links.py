@@ -3,15 +3,14 @@
 from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access import links
-from sipmark.ledger.access.tokens import Scope
-from sipmark_scheduler.operations import links as linking
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import links
+from sipmark.ledger.tokens import Scope
+from sipmark_scheduler.operations import copies as linking
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import Downloader, Revoker, Viewer
 from sipmark_scheduler.web.api import schemas
-from sipmark_scheduler.web.copy_files import copy_file
-from sipmark_scheduler.web.downloads import as_file
+from sipmark_scheduler.web.downloads import as_file, copy_file
 from sipmark_scheduler.web.middleware import DOWNLOADS
 from sipmark_scheduler.web.parameters import Id
 from sipmark_scheduler.web.site import CurrentSite

@@ -3,8 +3,8 @@
 from fastapi import APIRouter
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.provenance.titles import find_masters, find_titles
+from sipmark.jobs.kinds import Json
+from sipmark.ledger.titles import find_masters, find_titles
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads

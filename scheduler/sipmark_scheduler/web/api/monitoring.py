@@ -8,14 +8,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from sipmark.jobs.contracts import Kind, Status
-from sipmark.ledger.access.tokens import Scope
-from sipmark.ledger.audits import history
+from sipmark.jobs.kinds import Kind, Status
+from sipmark.ledger import audits, keys
 from sipmark.ledger.database import Connection
-from sipmark.ledger.provenance import keys
-from sipmark.ledger.queue import statistics, webhook_deliveries
+from sipmark.ledger.queue import batches, outbox
+from sipmark.ledger.tokens import Scope
 from sipmark.ledger.values import now
-from sipmark_scheduler.dispatch.webhooks import receiver_of
+from sipmark_scheduler.service.webhooks import receiver_of
 from sipmark_scheduler.web.access import require_scope
 from sipmark_scheduler.web.site import CurrentSite, Site
 
@@ -34,9 +33,7 @@ class LedgerMetrics(Collector):
         receivers = [receiver_of(url) for url in self._site.webhooks.webhook_urls]
         with self._site.ledger.read() as db:
             about = "Webhooks that no receiver has accepted yet."
-            owed = GaugeMetricFamily(
-                "sipmark_webhooks_owed", about, webhook_deliveries.owed(db, receivers)
-            )
+            owed = GaugeMetricFamily("sipmark_webhooks_owed", about, outbox.owed(db, receivers))
             return [*_queue(db), _failures(db), *_times(db), *_audit(db), owed]
 
 
@@ -48,7 +45,7 @@ def _queue(db: Connection) -> Iterator[Metric]:
     depth = _gauge("queue_depth", "Jobs that wait for a worker.", "priority")
     running = _gauge("jobs_running", "Jobs that workers have.", "priority")
     age = _gauge("queue_age_seconds", "How long the oldest open job has been open.", "priority")
-    for priority, (counts, since) in statistics.open_by_priority(db).items():
+    for priority, (counts, since) in batches.open_by_priority(db).items():
         label = [priority.name.lower()]
         depth.add_metric(label, counts[Status.QUEUED] + counts[Status.SENT])
         running.add_metric(label, counts[Status.RUNNING])
@@ -58,8 +55,8 @@ def _queue(db: Connection) -> Iterator[Metric]:
 
 def _failures(db: Connection) -> Metric:
     failures = _gauge("job_failures", "Jobs that have failed or were refused.", "kind", "status")
-    counts = statistics.failures(db)
-    for labels in ((kind.value, status.value) for kind in Kind for status in statistics.FAILURES):
+    counts = batches.failures(db)
+    for labels in ((kind.value, status.value) for kind in Kind for status in batches.FAILURES):
         failures.add_metric(labels, counts[labels])
     return failures
 
@@ -68,7 +65,7 @@ def _times(db: Connection) -> Iterator[Metric]:
     of_latest = f"Of the latest {_LATEST} jobs of each kind:"
     work = _gauge("job_seconds", f"{of_latest} time at work.", "kind", "quantile")
     wait = _gauge("job_wait_seconds", f"{of_latest} time in the queue.", "kind", "quantile")
-    for kind, jobs in statistics.latest_timed(db, _LATEST).items():
+    for kind, jobs in batches.latest_timed(db, _LATEST).items():
         worked = sorted(job.seconds for job in jobs)
         waited = sorted(max(0, (job.started_at - job.created_at).total_seconds()) for job in jobs)
         for quantile in _QUANTILES:
@@ -83,10 +80,10 @@ def _audit(db: Connection) -> Iterator[Metric]:
     age = _gauge("audit_age_seconds", "How long ago the latest whole audit ended.")
     about = "What it found: copies and masters that were not intact, and traced found files."
     findings = _gauge("audit_findings", about, "subject")
-    if audit := next((each for each in history.recent(db, _AUDITS) if not each["cancelled"]), None):
+    if audit := next((each for each in audits.recent(db, _AUDITS) if not each["cancelled"]), None):
         ended = datetime.fromisoformat(audit["ended_at"])
         age.add_metric([], max(0, (now() - ended).total_seconds()))
-        for subject, count in history.problems(audit).items():
+        for subject, count in audits.problems(audit).items():
             findings.add_metric([subject], count)
     yield from (age, findings)
 

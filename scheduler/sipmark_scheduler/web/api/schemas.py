@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Generic, Literal, TypeVar
 from fastapi import Header
 from pydantic import BaseModel, ConfigDict, Field
 
-from sipmark.ledger.access.links import DAY, Terms
-from sipmark.methods.formats import METHODS
+from sipmark.formats import METHODS
+from sipmark.ledger.links import DAY, Terms
 
 if TYPE_CHECKING:
     MethodName = str

@@ -2,11 +2,11 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.audits import history
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import audits as history
 from sipmark.ledger.paging import Window
 from sipmark_scheduler.web.access import READERS_ONLY
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.parameters import AuditInPath, Paging
 from sipmark_scheduler.web.site import CurrentSite
 

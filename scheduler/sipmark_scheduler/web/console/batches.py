@@ -2,17 +2,16 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.ledger.access import tokens
-from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger import tokens
 from sipmark.ledger.paging import Window
-from sipmark.ledger.queue import batches, results, search
-from sipmark_scheduler.operations import retiring
+from sipmark.ledger.queue import batches, results
+from sipmark.ledger.tokens import Scope
+from sipmark_scheduler.operations import copies
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor, Viewer
 from sipmark_scheduler.web.api import batches as api
-from sipmark_scheduler.web.console.forms import Form, go_to, link_order
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import Form, go_to, link_order, render
 from sipmark_scheduler.web.parameters import Id, Paging
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -24,7 +23,9 @@ _BATCHES_PER_PAGE = 20  # each is counted afresh every second or two
 @router.get("/batches", dependencies=READERS_ONLY)
 def batches_page(request: Request, site: CurrentSite, window: Paging) -> Response:
     with site.ledger.read() as db:
-        page = search.find_batches(db, Window(window.cursor, _BATCHES_PER_PAGE), ended_audits=False)
+        page = batches.find_batches(
+            db, Window(window.cursor, _BATCHES_PER_PAGE), ended_audits=False
+        )
         waiting = batches.open_jobs(db)
     return render(request, "batches.html", page=page, waiting=waiting)
 
@@ -41,7 +42,7 @@ def batch_page(
     batch = access.batch_for(site, caller, id, scope_for_all=Scope.READ)
     problems = problems or batch["kind"] == "audit"
     with site.ledger.read() as db:
-        page = search.jobs_of_batch(db, window, id, results.PROBLEMS if problems else ())
+        page = batches.jobs_of_batch(db, window, id, results.PROBLEMS if problems else ())
         owner = batches.owner(db, id)
         started_by = None if owner is None else tokens.names(db).get(owner)
     own = owner == caller.id and caller.may(Scope.ORDER)
@@ -73,7 +74,7 @@ def retry_batch(site: CurrentSite, caller: Editor, id: Id, _: Form) -> Response:
 @router.post("/batches/{id}/retire")
 def retire_batch(site: CurrentSite, caller: Editor, id: Id, form: Form) -> Response:
     access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
-    retiring.retire(site.ledger, batch=id, retired="undo" not in form)
+    copies.retire(site.ledger, batch=id, retired="undo" not in form)
     return go_to(f"/batches/{id}")
 
 

@@ -2,17 +2,16 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Scope
-from sipmark.ledger.cases import records
-from sipmark.ledger.cases.records import CaseStatus
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import cases as records
+from sipmark.ledger import copies
+from sipmark.ledger.cases import CaseStatus
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import copies
+from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.operations import cases
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import CaseEditor, Investigator, Tracer
-from sipmark_scheduler.web.console.forms import Form, Upload, go_to
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import Form, Upload, go_to, render
 from sipmark_scheduler.web.parameters import Id, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite
 from sipmark_scheduler.web.uploads import files_in, text_in

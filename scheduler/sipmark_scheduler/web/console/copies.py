@@ -2,17 +2,15 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Scope
-from sipmark.ledger.audits import history
-from sipmark.ledger.cases import leaks
-from sipmark.ledger.provenance.search import CopySearch
-from sipmark_scheduler.operations import links, lookup, retiring
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import audits, cases
+from sipmark.ledger.copies import CopySearch
+from sipmark.ledger.tokens import Scope
+from sipmark_scheduler.operations import copies
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor, Revoker, Viewer
-from sipmark_scheduler.web.console.forms import Form, go_to, link_order
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import Form, go_to, link_order, render
 from sipmark_scheduler.web.parameters import Id, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite
 
@@ -31,10 +29,10 @@ def copies_page(
     partial: bool = False,
 ) -> Response:
     wanted = CopySearch((q or "").strip(), master=master, partial=partial)
-    page, widened = lookup.search_widening(site.ledger, wanted, window)
+    page, widened = copies.search_widening(site.ledger, wanted, window)
     with site.ledger.read() as db:
         numbers = [copy["number"] for copy in page.items if copy["number"]]
-        checks, leaked = history.latest_checks(db, numbers), leaks.among(db, numbers)
+        checks, leaked = audits.latest_checks(db, numbers), cases.among(db, numbers)
     context: Json = {"wanted": wanted, "widened": widened, "checks": checks, "leaked": leaked}
     return render(request, "copies.html", page=page, **context)
 
@@ -42,7 +40,7 @@ def copies_page(
 @router.get("/copies/{number}")
 def copy_page(request: Request, site: CurrentSite, caller: Viewer, number: Id) -> Response:
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.READ)
-    shown = lookup.copy_history(site.system, number, _SHOWN)
+    shown = copies.copy_history(site.system, number, _SHOWN)
     if not caller.may(Scope.READ):
         shown |= {"check": None, "leaks": None}
     own = shown["owner"] == caller.id and caller.may(Scope.ORDER)
@@ -66,18 +64,18 @@ def copy_page(request: Request, site: CurrentSite, caller: Viewer, number: Id) -
 @router.post("/copies/{number}/retire")
 def retire_copy(site: CurrentSite, caller: Editor, number: Id, form: Form) -> Response:
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.MANAGE)
-    retiring.retire_copy(site.ledger, copy, retired="undo" not in form)
+    copies.retire_copy(site.ledger, copy, retired="undo" not in form)
     return go_to(f"/copies/{number}")
 
 
 @router.post("/copies/{number}/links")
 def make_link(site: CurrentSite, caller: Downloader, number: Id, form: Form) -> Response:
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.DOWNLOAD)
-    links.make_link(site.service, caller, copy, link_order(form).terms())
+    copies.make_link(site.service, caller, copy, link_order(form).terms())
     return go_to(f"/copies/{number}#links")
 
 
 @router.post("/links/{id}/revoke")
 def revoke_link(site: CurrentSite, caller: Revoker, id: Id, _: Form) -> Response:
-    links.revoke_link(site.service, link := access.link_for(site, caller, id))
+    copies.revoke_link(site.service, link := access.link_for(site, caller, id))
     return go_to(f"/copies/{link.number}#links")

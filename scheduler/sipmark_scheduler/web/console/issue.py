@@ -1,27 +1,125 @@
 """Issuing copies to a list."""
 
 import base64
+import hashlib
 import secrets
-from typing import Annotated
+from collections.abc import AsyncIterator
+from dataclasses import astuple, dataclass, replace
+from typing import Annotated, Self
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
+from starlette.datastructures import FormData
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.contracts import Json
-from sipmark.ledger.access.tokens import Caller
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import titles
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import titles
-from sipmark_scheduler.lists import ColumnNeededError
-from sipmark_scheduler.operations import issuing
-from sipmark_scheduler.operations.mark import stamps
-from sipmark_scheduler.operations.mark.plan import requests_for
+from sipmark.ledger.tokens import Caller
+from sipmark_scheduler.lists import ColumnNeededError, RecipientList, read_list
+from sipmark_scheduler.operations import issuing, stamps
+from sipmark_scheduler.operations.orders import CopyRequest
+from sipmark_scheduler.operations.plan import requests_for
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import Orderer
-from sipmark_scheduler.web.console.draft import MOST_LIST_MB, Draft, IssueForm
-from sipmark_scheduler.web.console.forms import go_to
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import check_form_token, go_to, render
+from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import CurrentSite, Site
+
+# MERGED The form for issuing copies. It carries everything, so nothing is kept before the order.
+MOST_LIST_MB = 5
+_MOST_FIELDS = 1000
+_LIKELY_COLUMNS = ("full name", "name", "email", "e-mail", "email address", "e-mail address")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """What the form says so far."""
+
+    masters: tuple[str, ...] = ()
+    content: bytes = b""  # of the list
+    file_name: str = ""  # empty if the list was pasted
+    column: str = ""
+    stamp: str = ""
+    stamp_pages: str = "all"
+    keep_images: bool = False
+    break_signatures: bool = False
+
+    @classmethod
+    def of(cls, form: FormData) -> Self:
+        def text(name: str) -> str:
+            return uploads.text_in(form, name) or ""
+
+        file_name, content = _list_in(form)
+        return cls(
+            tuple(dict.fromkeys(map(str, form.getlist("master")))),
+            content,
+            file_name,
+            # A heading that was chosen for another list may mean something else in this one.
+            text("column") if text("column_of") == _digest(content) else "",
+            text("stamp"),
+            text("stamp_pages") or "all",
+            "keep_images" in form,
+            "break_signatures" in form,
+        )
+
+    @property
+    def digest(self) -> str:
+        return _digest(repr(astuple(replace(self, masters=tuple(sorted(self.masters))))).encode())
+
+    @property
+    def list_digest(self) -> str:
+        return _digest(self.content)
+
+    def read_list(self) -> RecipientList:
+        if not self.content.strip():
+            raise UsageError("There is no list", "Paste one, or choose a file.")
+        name = self.file_name or "The list"
+        try:
+            return read_list(self.content, name, self.column or None)
+        except ColumnNeededError as error:
+            # A command must not guess. Here the reading is shown before anything is issued.
+            headings = {heading.casefold(): heading for heading in error.headings}
+            likely = next((headings[each] for each in _LIKELY_COLUMNS if each in headings), None)
+            if self.column or likely is None:
+                raise
+            return read_list(self.content, name, likely)
+
+    def common(self) -> CopyRequest:
+        stamp, pages = (self.stamp, self.stamp_pages) if self.stamp else (None, None)
+        return CopyRequest(stamp=stamp, stamp_pages=pages, keep_images=self.keep_images)
+
+
+async def _received(request: Request) -> AsyncIterator[FormData]:
+    state, most = state_of(request), 2 * MOST_LIST_MB << 20  # a file comes back in base64
+    state.most_bytes, state.limit = 2 * most, f"{MOST_LIST_MB} MB"
+    async with request.form(max_files=1, max_fields=_MOST_FIELDS, max_part_size=most) as form:
+        yield check_form_token(request, form)
+
+
+IssueForm = Annotated[FormData, Depends(_received)]
+
+
+def _list_in(form: FormData) -> tuple[str, bytes]:
+    """A newly chosen file, or else the one chosen before, or else what was pasted."""
+    if files := uploads.files_in(form, required=False):
+        name, content = files[0][0], files[0][1].read()
+    elif (name := uploads.text_in(form, "file_name") or "") and form.get("action") != "remove":
+        try:
+            content = base64.b64decode(str(form.get("carried", "")), validate=True)
+        except ValueError:
+            raise HttpError(400, "The form's list is damaged", "Choose the file again.") from None
+    else:
+        name, content = "", str(form.get("list", "")).encode(errors="replace")
+    if len(content) > MOST_LIST_MB << 20:
+        raise HttpError(413, f"The list is larger than {MOST_LIST_MB} MB", "Split it.")
+    return name, content
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
 
 router = APIRouter()
 

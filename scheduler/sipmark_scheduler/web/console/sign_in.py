@@ -6,12 +6,11 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from starlette.datastructures import FormData
 
-from sipmark.ledger.access.tokens import Scope
+from sipmark.ledger import copies, titles
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance import copies, titles
+from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.web.access import Investigator
-from sipmark_scheduler.web.console.forms import Form, go_to, small_form
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import Form, go_to, render, small_form
 from sipmark_scheduler.web.credentials import COOKIE
 from sipmark_scheduler.web.middleware import SIGN_IN, state_of
 from sipmark_scheduler.web.site import CurrentSite

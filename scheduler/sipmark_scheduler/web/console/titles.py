@@ -3,16 +3,15 @@
 from fastapi import APIRouter, Request, Response
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.ledger.access.tokens import Caller, Scope
-from sipmark.ledger.cases import leaks
+from sipmark.ledger import cases
 from sipmark.ledger.paging import Window
-from sipmark.ledger.provenance.titles import find_titles, may_change, title_of
+from sipmark.ledger.titles import find_titles, may_change, title_of
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import Editor, Orderer, Viewer
-from sipmark_scheduler.web.console.forms import Form, Upload, check_form_token, go_to
-from sipmark_scheduler.web.console.rendering import render
+from sipmark_scheduler.web.console.pages import Form, Upload, check_form_token, go_to, render
 from sipmark_scheduler.web.parameters import MasterId, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite, Site
 
@@ -96,7 +95,7 @@ def _title_page(
     editions = [edition["id"] for edition in title["editions"]]
     with site.ledger.read() as db:
         leaked = (
-            leaks.of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
+            cases.of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
             if caller.may(Scope.READ)
             else []
         )

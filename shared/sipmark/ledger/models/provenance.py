@@ -87,3 +87,88 @@ class Copy(Base):
     # Of a copy that was ordered over HTTP:
     token_id: Mapped[int | None] = mapped_column(Id, index=True)  # by whom; 0 is the operator
     kept_since: Mapped[datetime | None] = mapped_column(index=True)  # empty: it is not in the store
+
+
+# MERGED Signed records of copies, and the checkpoints that were made of them.
+class SealRecord(Base):
+    """It has no foreign key, as it must outlast a deleted copy to show that one is missing."""
+
+    __tablename__ = "seals"
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    copy_id: Mapped[int] = mapped_column(Id, index=True)
+    record: Mapped[bytes]
+    signature: Mapped[bytes]
+    salt: Mapped[bytes | None]  # empty once the recipient is forgotten
+
+
+class CheckpointRecord(Base):
+    __tablename__ = "checkpoints"
+
+    records: Mapped[int] = mapped_column(sa.BigInteger, primary_key=True, autoincrement=False)
+    written: Mapped[bytes]
+
+
+# MERGED What traces have learnt about masters that hold pages of other masters' copies.
+class MasterSearch(Base):
+    """How far a master has been searched for the pages of others."""
+
+    __tablename__ = "master_searches"
+
+    master_id: Mapped[int] = mapped_column(
+        Id, sa.ForeignKey("masters.id"), primary_key=True, autoincrement=False
+    )
+    next_page: Mapped[int | None]  # empty once the search is complete
+
+
+class Reproduction(Base):
+    """A master's page that a search has found on a page of another master."""
+
+    __tablename__ = "reproductions"
+
+    shown_master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey("masters.id"), primary_key=True)
+    shown_page: Mapped[int] = mapped_column(primary_key=True)
+    master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey("masters.id"), primary_key=True)
+    page: Mapped[int] = mapped_column(primary_key=True)
+
+
+class InheritedScore(Base):
+    """How strongly a master's own page shows the mark of another master's copy."""
+
+    __tablename__ = "inherited_scores"
+
+    copy_id: Mapped[int] = mapped_column(
+        Id, sa.ForeignKey("copies.id", ondelete="CASCADE"), primary_key=True
+    )
+    master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey("masters.id"), primary_key=True)
+    page: Mapped[int] = mapped_column(primary_key=True)
+    score: Mapped[float]
+    seal: Mapped[bytes]  # keyed, or one UPDATE could clear a page of its inherited mark
+
+
+# MERGED The page index: a table for each of its levels. `provenance/page_index.py` has the idea.
+def _level(name: str) -> sa.Table:
+    """These are by far the longest tables, so a row is its key and nothing more."""
+    return sa.Table(
+        name,
+        Base.metadata,
+        sa.Column("fingerprint", sa.BigInteger, primary_key=True),
+        sa.Column("master_id", sa.Integer, primary_key=True),
+        sa.Column("page", sa.Integer, primary_key=True),
+        sqlite_with_rowid=False,
+    )
+
+
+# Smallest first. The last has no limit, and holds what release 0.1.0 indexed.
+LEVELS = (*(_level(f"fingerprints_{level}") for level in range(4)), _level("fingerprints"))
+
+
+class IndexLevel(Base):
+    """The state of each level but the last."""
+
+    __tablename__ = "index_levels"
+
+    level: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
+    size: Mapped[int] = mapped_column(sa.BigInteger)  # in rows
+    # The last fingerprint that was merged into the next level. Empty: begin with the lowest.
+    merged_to: Mapped[int | None] = mapped_column(sa.BigInteger)

@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
-from sipmark.jobs.contracts import Status
+from sipmark.jobs.kinds import Status
 from sipmark.ledger.models.base import Base, Id
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.store_places import JsonWithPlaces
@@ -106,3 +106,23 @@ class Delivery(Base):
     tries: Mapped[int]
     # A failed job may be retried, and is reported again once it has more claims than these.
     told_claims: Mapped[int | None]
+
+
+# MERGED What running processes tell the other ones about themselves.
+class PublishedSettings(Base):
+    """A group of settings, as the scheduler that started last has them."""
+
+    __tablename__ = "published_settings"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    settings: Mapped[dict[str, Any]]
+
+
+class Preparation(Base):
+    """A stencil that a job is making just now."""
+
+    __tablename__ = "preparations"
+
+    stencil: Mapped[str] = mapped_column(primary_key=True)
+    job: Mapped[int] = mapped_column(Id)
+    claim: Mapped[int]

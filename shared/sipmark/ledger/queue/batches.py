@@ -1,14 +1,20 @@
 """Starting, counting, cancelling and retrying batches."""
 
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, func, insert, select, true, update
 
 from sipmark.errors import UsageError
-from sipmark.jobs.contracts import OPEN, UNCLAIMED, Json, Status
+from sipmark.jobs.kinds import OPEN, UNCLAIMED, Json, Priority, Status
 from sipmark.ledger.database import Clock
+from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Batch, Job
+from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.queue import results
+from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import now
 
 
@@ -119,3 +125,72 @@ def _summary(db: Connection, batch: Any) -> Json:
         "done": total - still_open,
         "counts": counts,
     }
+
+
+# MERGED Paged search of batches and jobs.
+VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
+
+
+def find_batches(
+    db: Connection, window: Window, text: str | None = None, *, ended_audits: bool = True
+) -> Page[Json]:
+    found = select(Batch.id).where(containing(Batch.label, text) if text else true())
+    if not ended_audits:
+        found = found.where(~select(Audit.id).where(Audit.id == Batch.id).exists())
+    return window.page(db, [found], lambda ids: (summary(db, batch) for batch in ids))
+
+
+def jobs_of_batch(
+    db: Connection, window: Window, batch: int, statuses: Collection[Status] = ()
+) -> Page[JobReport]:
+    """In the order in which they were recorded. With no statuses, all of them."""
+    every = select(Job.id).where(Job.batch_id == batch)
+    wanted = {*statuses, Status.SENT} if Status.QUEUED in statuses else statuses
+    sources = [every.where(Job.status == status) for status in wanted] or [every]
+    return window.page(db, sources, lambda ids: _reports(db, ids), newest_first=False)
+
+
+def _reports(db: Connection, ids: list[int]) -> Iterable[JobReport]:
+    return filter(None, (results.of_job(db, job) for job in ids))
+
+
+# MERGED Counts and times of jobs, for the metrics and `sipmark doctor`.
+FAILURES = (Status.FAILED, Status.REFUSED)
+
+
+def open_by_priority(db: Connection) -> dict[Priority, tuple[Counter[str], datetime | None]]:
+    """How many open jobs have each status, and when the oldest of them was recorded."""
+    grouped = select(Job.status, Job.priority, func.count(), func.min(Job.id))
+    rows = db.execute(grouped.where(Job.status.in_(OPEN)).group_by(Job.status, Job.priority)).all()
+    queues = {}
+    for priority in Priority:
+        its = [row for row in rows if row.priority == priority]
+        first = min((first for *_, first in its), default=0)
+        since = db.scalar(select(Job.created_at).where(Job.id == first))
+        queues[priority] = Counter({status: count for status, _, count, _ in its}), since
+    return queues
+
+
+def failures(db: Connection) -> Counter[tuple[str, str]]:
+    """By kind and status."""
+    grouped = select(Job.kind, Job.status, func.count()).group_by(Job.kind, Job.status)
+    rows = db.execute(grouped.where(Job.status.in_(FAILURES)))
+    return Counter({(kind, status): count for kind, status, count in rows})
+
+
+def busy_workers(db: Connection) -> int:
+    leased = Job.status == Status.RUNNING, Job.due_at > Clock()
+    return db.execute(select(func.count(Job.worker.distinct())).where(*leased)).scalar_one()
+
+
+def latest_timed(db: Connection, most: int) -> dict[str, list[Any]]:
+    """By kind. One seek for each outcome and priority, so the cost does not grow over time."""
+    timed = select(Job.id, Job.kind, Job.seconds, Job.created_at, Job.started_at)
+    timed = timed.order_by(Job.id.desc()).limit(most)
+    found = defaultdict(list)
+    for status in (Status.MARKED, Status.INTACT, *VERDICTS):
+        for priority in Priority:
+            jobs = db.execute(timed.where(Job.status == status, Job.priority == priority.value))
+            for job in (job for job in jobs if job.seconds is not None):
+                found[job.kind].append(job)
+    return {kind: sorted(jobs, reverse=True)[:most] for kind, jobs in sorted(found.items())}

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, and_, bindparam, case, select, update
+from sqlalchemy import Connection, and_, bindparam, case, delete, insert, select, update
 
-from sipmark.jobs.contracts import Json, Outcome, Status
+from sipmark.formats import FORMATS, Format
+from sipmark.jobs.kinds import Json, Outcome, Status
 from sipmark.jobs.retry import back_off
-from sipmark.ledger.database import Clock
+from sipmark.ledger.database import Clock, Ledger
+from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Batch, Job
-from sipmark.ledger.provenance.masters import formats_in
+from sipmark.ledger.models.queue import Batch, Job, Preparation
 from sipmark.ledger.queue import batches
 from sipmark.ledger.values import now
-from sipmark.methods.formats import FORMATS, Format
 
 
 @dataclass(frozen=True)
@@ -182,3 +182,32 @@ def _record_copies(db: Connection, turns: Sequence[Turn]) -> None:
     editions = db.execute(_OTHER_EDITIONS, {"places": list(holders)})
     if older := [c.id for c in editions if c.id != holders[c.place] and not c.replaced_at]:
         db.execute(update(Copy).where(Copy.id.in_(older)).values(replaced_at=now()))
+
+
+# MERGED Which job is preparing a stencil, so that workers on other machines wait for it.
+def begin(ledger: Ledger, stencil: str, lease: Lease) -> bool:
+    """False while another job is at it. One that has lost its lease no longer counts."""
+    with ledger.read() as db:
+        if _taken_by_another(db, stencil, lease):
+            return False
+    with ledger.write(alone="preparations") as db:
+        if _taken_by_another(db, stencil, lease):
+            return False
+        db.execute(delete(Preparation).where(Preparation.stencil == stencil))
+        db.execute(insert(Preparation).values(stencil=stencil, job=lease.job, claim=lease.claim))
+    return True
+
+
+def end(ledger: Ledger, stencil: str, lease: Lease) -> None:
+    own = Preparation.job == lease.job, Preparation.claim == lease.claim
+    with ledger.write() as db:
+        db.execute(delete(Preparation).where(Preparation.stencil == stencil, *own))
+
+
+def _taken_by_another(db: Connection, stencil: str, lease: Lease) -> bool:
+    holder = select(Job.id).join(Preparation, Preparation.job == Job.id)
+    at_work = Job.status == Status.RUNNING, Job.claims == Preparation.claim
+    return db.scalar(holder.where(Preparation.stencil == stencil, *at_work)) not in (
+        None,
+        lease.job,
+    )

@@ -3,12 +3,14 @@
 import hashlib
 import json
 from collections.abc import Collection
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, delete, insert, or_, select, update
 
 from sipmark.errors import RefusedError
-from sipmark.jobs.contracts import Json, Kind, Priority
-from sipmark.ledger.models.queue import Job
+from sipmark.jobs.kinds import OPEN, Json, Kind, Priority
+from sipmark.ledger.models.queue import Job, StreamRequest
+from sipmark.ledger.queue import results
 from sipmark.ledger.values import storable
 
 
@@ -59,3 +61,83 @@ def add_extract(db: Connection, request: Json) -> int:
 
 def _digest(request: object) -> str:
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+
+
+# MERGED The ledger's record of which requests came, and which answers are still owed.
+LOCK = "streams"  # every change is made within `ledger.write(alone=LOCK)`
+_AT_ONCE = 100
+
+
+class OwedAnswer(NamedTuple):
+    id: int
+    key: str | None
+    answer: Json
+    times: int
+
+
+def job_key(key: str) -> str:
+    """The key of a request's job, which cannot be mistaken for one that came by HTTP."""
+    return f"stream:{_entry_digest(key)}"
+
+
+def is_known(db: Connection, key: str) -> bool:
+    return _find(db, key) is not None
+
+
+def job_of(db: Connection, key: str) -> int | None:
+    """The job of a request whose scheduler died before it could call `record`."""
+    return db.scalar(select(Job.id).where(Job.key == job_key(key)))
+
+
+def record(db: Connection, entry: str, key: str | None, outcome: int | Json | None) -> None:
+    """Owe this entry an answer: that of a job, or a ready one, unless its key already has one."""
+    if key is not None and (first := _find(db, key)):
+        # The same entry comes again if its scheduler died before acknowledging it.
+        owed = max(first.owed, 1) if first.entry == entry else first.owed + 1
+        again = update(StreamRequest).where(StreamRequest.id == first.id)
+        db.execute(again.values(key=key, entry=entry, owed=owed))
+        return
+    known = {"job_id": outcome} if isinstance(outcome, int) else {"answer": outcome}
+    new = {
+        "key": key,
+        "key_digest": key and _entry_digest(key),
+        "entry": entry,
+        "owed": 1,
+    }
+    db.execute(insert(StreamRequest).values(new | known))
+
+
+def answerable(db: Connection) -> list[int]:
+    """Some of the requests that can be answered now."""
+    done = select(Job.id).where(Job.id == StreamRequest.job_id, Job.status.not_in(OPEN)).exists()
+    ready = StreamRequest.owed > 0, or_(StreamRequest.answer.is_not(None), done)
+    return list(db.scalars(select(StreamRequest.id).where(*ready).limit(_AT_ONCE)))
+
+
+def owed_answers(db: Connection, requests: list[int]) -> list[OwedAnswer]:
+    """What is still owed to these, as another scheduler may have been quicker."""
+    named = select(StreamRequest).where(StreamRequest.id.in_(requests), StreamRequest.owed > 0)
+    owed = []
+    for row in db.execute(named.order_by(StreamRequest.id)).all():
+        if row.answer:
+            owed.append(OwedAnswer(row.id, row.key, row.answer, row.owed))
+        elif (job := results.of_job(db, row.job_id)) and job.state == "done":
+            owed.append(OwedAnswer(row.id, row.key, job.result, row.owed))
+    return owed
+
+
+def set_answered(db: Connection, owed: OwedAnswer) -> None:
+    this = StreamRequest.id == owed.id
+    if owed.key is None:
+        db.execute(delete(StreamRequest).where(this))  # a request with no key cannot be repeated
+    else:
+        db.execute(update(StreamRequest).where(this).values(answer=owed.answer, key=None, owed=0))
+
+
+def _find(db: Connection, key: str) -> Any:
+    columns = select(StreamRequest.id, StreamRequest.entry, StreamRequest.owed)
+    return db.execute(columns.where(StreamRequest.key_digest == _entry_digest(key))).first()
+
+
+def _entry_digest(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from sipmark.jobs.contracts import OPEN, Json, Kind, Status
+from sipmark.jobs.kinds import OPEN, Json, Kind, Status
+from sipmark.ledger import copies
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
-from sipmark.ledger.provenance import copies
 
 PAGE = 500
 # Of a trace that has no verdict, or one from before these fields existed.

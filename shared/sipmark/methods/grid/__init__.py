@@ -15,8 +15,8 @@ from sipmark.imaging.transforms import transformed
 from sipmark.methods.grid import drawing, pdf_reading, pixels, transparent_drawing
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix, grid_code
 from sipmark.methods.method import Measurement, Method, OpenMaster, Overlay, Plan, Tag
-from sipmark.pdf.layout import Layout, PageLayout
-from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.write.template import Filling, Template
+from sipmark.survey.layout import Layout, PageLayout
 
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered

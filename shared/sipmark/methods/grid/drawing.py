@@ -11,12 +11,12 @@ from sipmark.codec.key import Key
 from sipmark.methods.grid.tiles import REPEATS, SIDE, SPECKS, TINT, Tile, cell_matrix
 from sipmark.methods.grid.tint import has_background, white_cells
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
-from sipmark.pdf.conformance import Allowance, Painting, PaintingFinder, allowance
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.layout import Box
-from sipmark.pdf.opening import entry, own_entry, unused_name
-from sipmark.pdf.template import Filling, Template
-from sipmark.pdf.viewing import upright
+from sipmark.pdf.open.opening import entry, own_entry, unused_name
+from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.write.conformance import Allowance, Painting, PaintingFinder, allowance
+from sipmark.pdf.write.template import Filling, Template
+from sipmark.survey.layout import Box
 
 _SLACK = 48
 

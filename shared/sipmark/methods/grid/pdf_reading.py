@@ -10,7 +10,7 @@ from sipmark.arrays import Floats, Ints
 from sipmark.codec.frames import GridCode
 from sipmark.codec.key import Key
 from sipmark.methods.grid.tiles import MARKS, REPEATS, SIDE, SPECKS_A_CELL, grid_code
-from sipmark.pdf.drawings import lattice_cells, pale_rectangles
+from sipmark.pdf.open.drawings import lattice_cells, pale_rectangles
 
 _FEWEST_MARKS = MARKS * 2 // 3
 _MOST_GRIDS = 64  # on one sheet

@@ -14,11 +14,10 @@ from sipmark.codec.key import Key
 from sipmark.codec.spread import SpreadCode, image_cells
 from sipmark.methods.grid import shades
 from sipmark.methods.method import SAMPLE_KEY, OpenMaster, Plan
-from sipmark.methods.page_images import ENOUGH_AREA, PageImages, Picture
-from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jpeg, lossless, samples
 from sipmark.pdf.images.cells import ImageCells
-from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.write.template import Arrays, Filling, Template
+from sipmark.survey.page_images import ENOUGH_AREA, PageImages, Picture
 
 spread_code = lru_cache(maxsize=8)(SpreadCode)
 _FAIR_SHARE = 0.85  # of the spare bytes; the rest is for pictures that need more than theirs

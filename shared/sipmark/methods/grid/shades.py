@@ -8,11 +8,11 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
-from sipmark.methods.page_images import Picture
-from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jpeg, lossless, samples
 from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.images.jpeg import Jpeg
+from sipmark.pdf.write.template import Arrays
+from sipmark.survey.page_images import Picture
 
 # Grey levels between the versions, the strongest choice first: in a plain block of 8 by 8 pixels,
 # in a busy one, and in one with ink on white paper. Detail hides a change, and ink hides more.

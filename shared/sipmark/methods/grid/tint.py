@@ -8,12 +8,12 @@ import pymupdf
 from sipmark.arrays import Bools
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.methods.method import OpenMaster
-from sipmark.methods.page_images import pages_in_words
-from sipmark.pdf.conformance import Painting, PaintingFinder, allowance, save_depth
-from sipmark.pdf.layout import Box
-from sipmark.pdf.opening import entry
-from sipmark.pdf.survey import Survey
-from sipmark.pdf.viewing import covered_share, page_matrix, upright
+from sipmark.pdf.open.opening import entry
+from sipmark.pdf.open.viewing import covered_share, page_matrix, upright
+from sipmark.pdf.write.conformance import Painting, PaintingFinder, allowance, save_depth
+from sipmark.survey.layout import Box
+from sipmark.survey.page_images import pages_in_words
+from sipmark.survey.text import Survey
 
 _ENOUGH_GAPS = 80
 _BACKGROUND = 0.25  # of the page's area

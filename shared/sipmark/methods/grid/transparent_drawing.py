@@ -15,10 +15,10 @@ from sipmark.codec.key import Key
 from sipmark.methods.grid.tiles import REPEATS, SIDE, SPECKS_A_CELL, cell_matrix, grid_code
 from sipmark.methods.grid.tint import Layer, tint_layers
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
-from sipmark.pdf.conformance import allowance, calibrated_rgb, has_default_grey
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.opening import own_entry
-from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.open.opening import own_entry
+from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey
+from sipmark.pdf.write.template import Filling, Template
 
 _SLACK = 64
 _OPACITIES = range(1180, 1330)  # in 100,000ths; all are three grey levels, however a viewer rounds

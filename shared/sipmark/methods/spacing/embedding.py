@@ -14,10 +14,10 @@ from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.methods.spacing.text_reading import UNCHANGED, centred_in_runs, gap_growth
 from sipmark.pdf.content.folding import FoldedSlots
 from sipmark.pdf.content.slots import Slots
-from sipmark.pdf.gaps import run_starts
-from sipmark.pdf.layout import Layout
-from sipmark.pdf.template import Filling, HoleOverflowError, Template, Writer
-from sipmark.pdf.viewing import live_words, page_matrix, upright
+from sipmark.pdf.open.viewing import live_words, page_matrix, upright
+from sipmark.pdf.write.template import Filling, HoleOverflowError, Template, Writer
+from sipmark.survey.gaps import run_starts
+from sipmark.survey.layout import Layout
 
 _PAGES_TRIED = 8
 _STREAMS_AT_ONCE = 64

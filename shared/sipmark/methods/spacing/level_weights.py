@@ -17,8 +17,8 @@ import numpy as np
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.codec.frames import LEVELS
 from sipmark.methods.spacing.moves import LEVEL_STEP
-from sipmark.pdf.gaps import run_starts
-from sipmark.pdf.layout import PageLayout
+from sipmark.survey.gaps import run_starts
+from sipmark.survey.layout import PageLayout
 
 # All lengths here are in steps.
 _CENTRED = np.arange(LEVELS, dtype=np.float32) - (LEVELS - 1) / 2

@@ -11,8 +11,8 @@ import numpy as np
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.methods.spacing.level_weights import noise_scale
 from sipmark.methods.spacing.moves import MARK_STEP as STEP
-from sipmark.pdf.gaps import run_starts
-from sipmark.pdf.layout import PageLayout
+from sipmark.survey.gaps import run_starts
+from sipmark.survey.layout import PageLayout
 
 _SHARE = 1 / 3  # of the gaps that a copy marks
 _SPREAD = _SHARE * (1 - _SHARE)

@@ -12,7 +12,7 @@ from sipmark.arrays import Bools, Floats, Ints, changes, sums_before
 from sipmark.codec.frames import LevelCode
 from sipmark.codec.key import Key
 from sipmark.methods.method import OpenMaster, Plan
-from sipmark.pdf.gaps import run_starts
+from sipmark.survey.gaps import run_starts
 
 # In ems.
 MARK_STEP = 0.04  # format 1: between a plain gap and a marked one

@@ -8,10 +8,9 @@ import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.imaging.alignment import counterparts, word_ends
-from sipmark.imaging.patches import shifts
-from sipmark.imaging.registration import Registered
+from sipmark.imaging.registration import Registered, shifts
 from sipmark.imaging.transforms import transformed
-from sipmark.pdf.layout import PageLayout, Words
+from sipmark.survey.layout import PageLayout, Words
 
 # In ems: a word's box about its baseline, and how far it is looked for.
 _BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07

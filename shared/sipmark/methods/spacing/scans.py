@@ -12,10 +12,9 @@ from pikepdf import Stream
 
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.methods.method import OpenMaster, Plan
-from sipmark.methods.page_images import ENOUGH_GAPS, Scan
-from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images import jbig2, lossless, samples
-from sipmark.pdf.template import Filling, Template
+from sipmark.pdf.write.template import Arrays, Filling, Template
+from sipmark.survey.page_images import ENOUGH_GAPS, Scan
 
 _MOST_COLOUR_CHANGE = 12  # grey levels, on average, under a layered scan's moved letters
 _STEADY = (samples.FAX, samples.JBIG2)  # their length hardly depends on where the words are

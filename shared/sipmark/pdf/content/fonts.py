@@ -13,7 +13,7 @@ from pikepdf import Array, Dictionary, Name, Object, Stream
 from sipmark.arrays import Bools, Bytes, Floats, ranges
 from sipmark.pdf.content import scripts
 from sipmark.pdf.content.cmaps import HEX, MOST_CODE, UNMAPPED, built_in_table, load_cmap, mappings
-from sipmark.pdf.opening import entry, members, numbers
+from sipmark.pdf.open.opening import entry, members, numbers
 
 _BLANKS = {0x09, 0x20, 0xA0}
 _BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace"}

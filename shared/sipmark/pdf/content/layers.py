@@ -7,7 +7,7 @@ from pikepdf import Dictionary, Name, Object, Pdf
 
 from sipmark.arrays import Bools
 from sipmark.pdf.content.tokens import Tokens, code
-from sipmark.pdf.opening import entry, members
+from sipmark.pdf.open.opening import entry, members
 
 _OPENERS, _END = (code("BMC"), code("BDC")), code("EMC")
 

@@ -13,7 +13,6 @@ import pikepdf
 from pikepdf import Dictionary, Name, Object, Pdf, Stream
 
 from sipmark.arrays import Bools, Ints
-from sipmark.pdf import limits
 from sipmark.pdf.content.fonts import Font, load_font
 from sipmark.pdf.content.glyphs import INVISIBLE_MODE, Glyphs, place_glyphs
 from sipmark.pdf.content.layers import Layers
@@ -21,8 +20,9 @@ from sipmark.pdf.content.operators import DRAW, SPACED_SHOW, Operators
 from sipmark.pdf.content.shows import Shows, find_shows
 from sipmark.pdf.content.states import IDENTITY, State, States, multiply
 from sipmark.pdf.content.tokens import PAGE_BREAK, Tokens, tokenize
-from sipmark.pdf.opening import entry, members, numbers
-from sipmark.pdf.refusals import too_large
+from sipmark.pdf.open import refusals as limits
+from sipmark.pdf.open.opening import entry, members, numbers
+from sipmark.pdf.open.refusals import too_large
 
 ObjectId = tuple[int, int]
 _MOST_CACHED_FONTS = 512

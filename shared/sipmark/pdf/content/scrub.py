@@ -3,7 +3,7 @@
 import re
 import zlib
 
-from sipmark.pdf.limits import MOST_STREAM_BYTES
+from sipmark.pdf.open.refusals import MOST_STREAM_BYTES
 
 _SPACE = rb"\0\t\n\f\r "
 _FLAT_STRING = rb"\((?:[^()\\]++|\\.)*+\)"

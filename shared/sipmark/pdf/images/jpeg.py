@@ -19,8 +19,8 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes, Ints, changes
-from sipmark.pdf.image_holes import Arrays
 from sipmark.pdf.images.samples import of_picture
+from sipmark.pdf.write.template import Arrays
 
 _RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 _MARKER = re.compile(rb"\xff[\xc0-\xfe]")

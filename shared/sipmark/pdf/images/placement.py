@@ -9,13 +9,13 @@ import numpy as np
 import pikepdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from sipmark.pdf import limits
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.content.states import IDENTITY, multiply
 from sipmark.pdf.images.cells import Matrix
 from sipmark.pdf.images.samples import bilevel_mask
-from sipmark.pdf.layout import Box
-from sipmark.pdf.opening import entry, numbers
+from sipmark.pdf.open import refusals
+from sipmark.pdf.open.opening import entry, numbers
+from sipmark.survey.layout import Box
 
 _MOST_DRAWS = 512  # of images and forms, on one page
 _MOST_DEPTH = 4
@@ -84,7 +84,7 @@ def _draws(
         return
     streams = [holder] if isinstance(holder, Stream) else content_streams(holder)
     content = b"".join(stream.read_bytes() for stream in streams)
-    if b"Do" not in content or len(content) > limits.MOST_READ_BYTES // 8:
+    if b"Do" not in content or len(content) > refusals.MOST_READ_BYTES // 8:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

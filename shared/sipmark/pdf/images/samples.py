@@ -13,8 +13,8 @@ from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes
-from sipmark.pdf.opening import members, numbers
-from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.opening import members, numbers
+from sipmark.pdf.open.viewing import VIEWER_ERRORS
 
 JPEG, JPEG_2000, FAX, JBIG2 = "/DCTDecode", "/JPXDecode", "/CCITTFaxDecode", "/JBIG2Decode"
 # A larger image would take too much memory. A4 at 600 dpi has 35 million pixels.

@@ -10,13 +10,13 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
+from sipmark.fingerprints.features import Pictured, feature_probes, lengths_of, page_features
+from sipmark.fingerprints.rows import pages_with_features
+from sipmark.formats import FORMAT_1
 from sipmark.imaging.features import TERMS, Features, find_features
 from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
-from sipmark.index.features import Pictured, feature_probes, lengths_of, page_features
-from sipmark.index.fingerprints import pages_with_features
-from sipmark.methods.formats import FORMAT_1
-from sipmark.pdf.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.locating import Find, best_placements, index_leads, index_rows
 from sipmark.tracing.pictures.masters import MasterPages

@@ -7,9 +7,7 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats
-from sipmark.imaging.filters import resized
-from sipmark.imaging.transforms import scaling
-from sipmark.index.strips import (
+from sipmark.fingerprints.strips import (
     HEIGHT,
     WIDTH,
     at_least_a_strip,
@@ -18,6 +16,8 @@ from sipmark.index.strips import (
     strip_tops,
     thumbnail,
 )
+from sipmark.imaging.filters import resized
+from sipmark.imaging.transforms import scaling
 from sipmark.tracing.catalogue import newest_layout
 from sipmark.tracing.locating import index_leads, index_rows
 from sipmark.tracing.pictures.by_words import Sighting

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pymupdf
 
 from sipmark.errors import RefusedError
-from sipmark.pdf.viewing import view_pdf
+from sipmark.pdf.open.viewing import view_pdf
 from sipmark.tracing.catalogue import Catalogue
 
 

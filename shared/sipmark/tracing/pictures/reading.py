@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from sipmark.arrays import Bytes
+from sipmark.formats import Format
 from sipmark.imaging.cleaning import with_fainter_hairlines
 from sipmark.imaging.registration import register
 from sipmark.imaging.transforms import transformed
-from sipmark.methods.formats import Format
 from sipmark.methods.method import Measurement
 from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.pictures.by_features import picture_features, place_features, place_one_by_one

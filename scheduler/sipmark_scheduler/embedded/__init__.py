@@ -1,1 +1,0 @@
-"""The servers and child processes that a command starts for itself."""

@@ -1,0 +1,302 @@
+"""The backup file: a ZIP archive that later releases must go on reading.
+
+ledger.sqlite3    the ledger, whatever database it came from; migrations bring it up to date
+keys/…, store/…   every file of the two folders
+backup.json       {"format": 1, "created_at": …, "sha256": {each member above: its hash}}
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
+
+from sipmark.app.system import System
+from sipmark.errors import RefusedError, SipmarkError, UsageError
+from sipmark.formats import Format
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import keys, schema, transfer
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.values import now
+from sipmark.storage import disk, places
+from sipmark.storage.store import TRANSIENT, Store
+
+FORMAT = 1
+LEDGER, KEYS, STORE = "ledger.sqlite3", "keys/", "store/"
+_MANIFEST = "backup.json"
+_BLOCK = 1 << 20
+_UNREADABLE = (BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
+
+
+def is_member_name(name: str) -> bool:
+    """Whether the name leads to a place inside the keys or the store, and is not a way out."""
+    parts = name.split("/")
+    inside = name.startswith((KEYS, STORE)) and not {"", ".", ".."}.intersection(parts)
+    plain = "\0" not in name and name == name.encode(errors="replace").decode()
+    return name == LEDGER or (inside and plain)
+
+
+def create_private(path: Path) -> IO[bytes]:
+    return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")
+
+
+class Writer:
+    def __init__(self, archive: ZipFile) -> None:
+        self._archive = archive
+        self.hashes: dict[str, str] = {}
+
+    def add(self, name: str, content: IO[bytes]) -> None:
+        member, digest = _member(name), hashlib.sha256()
+        with self._archive.open(member, "w", force_zip64=True) as target:
+            while block := content.read(_BLOCK):
+                digest.update(block)
+                target.write(block)
+        self.hashes[name] = digest.hexdigest()
+
+
+@contextmanager
+def writing(path: Path, created_at: str) -> Iterator[Writer]:
+    with create_private(path) as file, ZipFile(file, "w") as archive:
+        yield (writer := Writer(archive))
+        manifest = {"format": FORMAT, "created_at": created_at, "sha256": writer.hashes}
+        archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1))
+
+
+def _member(name: str) -> ZipInfo:
+    member = ZipInfo(name, time.localtime()[:6])
+    member.external_attr = 0o100600 << 16  # private too if another program unpacks it
+    member.compress_type = ZIP_STORED if name.endswith((".pdf", ".npz")) else ZIP_DEFLATED
+    return member
+
+
+class Reader:
+    def __init__(self, archive: ZipFile) -> None:
+        self._archive = archive
+        manifest = json.loads(archive.read(_MANIFEST))
+        if manifest["format"] > FORMAT:
+            raise RefusedError("A later release of sipmark made this backup", "Upgrade sipmark.")
+        self.created_at: str = manifest["created_at"]
+        self.hashes: dict[str, str] = dict(manifest["sha256"])
+
+    def verify(self) -> None:
+        for name in dict.fromkeys([LEDGER, *self.hashes]):
+            if not is_member_name(name):
+                raise ValueError(f"it names {name!r}, which is outside the keys and the store")
+            with self._archive.open(name) as content:
+                digest = hashlib.file_digest(content, "sha256")  # type: ignore[call-overload]
+            if digest.hexdigest() != self.hashes[name]:
+                raise ValueError(f"{name} has changed")
+
+    def below(self, folder: str) -> dict[str, str]:
+        """The members' names, by their paths within the keys or the store."""
+        return {name.removeprefix(folder): name for name in self.hashes if name.startswith(folder)}
+
+    def unpack(self, name: str, file: Path) -> None:
+        with self._archive.open(name) as content, create_private(file) as target:
+            shutil.copyfileobj(content, target, _BLOCK)
+
+
+@contextmanager
+def verified(path: Path) -> Iterator[Reader]:
+    """A backup whose every name and byte has been checked."""
+    with path.open("rb") as file:
+        try:
+            (reader := Reader(ZipFile(file))).verify()
+        except _UNREADABLE as error:
+            cause = f"{path} is damaged, or is not a backup of sipmark: {error}"
+            raise RefusedError(cause, "Use another backup.") from error
+        yield reader
+
+
+# MERGED Writing a backup while the service runs.
+# MERGED
+# MERGED The ledger goes first, as it is at one moment. Whatever it refers to was in the keys or
+# MERGED the store
+# MERGED before that moment, so reading those afterwards misses nothing.
+def back_up(system: System, given: str) -> Json:
+    """Gives what the backup holds. Its `faults` are files that the store lacked or had damaged."""
+    file = _free_file(system, given)
+    _check_in_use(system)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".sipmark-", dir=file.parent) as scratch:
+            draft = Path(scratch, "backup")
+            account = _write(system, draft, Path(scratch, LEDGER))
+            disk.sync([draft])
+            with verified(draft):
+                pass
+            if not disk.rename_if_free(draft, file):
+                raise _taken(file)
+        disk.sync([file.parent])
+    except OSError as error:
+        cause = f"No backup was made. Cannot use {error.filename or file}: {error.strerror}"
+        raise SipmarkError(cause, "Check the permissions and the free space.") from error
+    return {"file": str(file), "bytes": file.stat().st_size, **account}
+
+
+def _free_file(system: System, given: str) -> Path:
+    if places.is_remote(place := places.locate(given)):
+        raise UsageError("A backup is written to a local file", "Upload it afterwards.")
+    file = Path(place)
+    if os.path.lexists(file):
+        raise _taken(file)
+    if not file.parent.is_dir():
+        raise UsageError(f"There is no folder {file.parent}", "Make it first.")
+    for folder in (system.keyring.folder, Path(system.store.root)):
+        if file.resolve().is_relative_to(folder.resolve()):
+            raise UsageError(f"{file} is inside {folder}, which it would hold", "Put it elsewhere.")
+    return file
+
+
+def _taken(file: Path) -> UsageError:
+    return UsageError(f"{file} exists, and a backup replaces nothing", "Choose another name.")
+
+
+def _check_in_use(system: System) -> None:
+    """A wrong SIPMARK_HOME must not give a backup of nothing that looks like a success."""
+    ledger = system.ledger
+    if not ledger.is_sqlite or os.path.lexists(ledger.name):
+        schema.bring_up_to_date(ledger)
+        with ledger.read() as db:
+            if keys.current(db):
+                return
+    remedy = "Check SIPMARK_HOME and SIPMARK_DATABASE_URL."
+    raise UsageError(f"There is nothing to back up: {ledger.name} has never been used", remedy)
+
+
+def _write(system: System, draft: Path, ledger_file: Path) -> Json:
+    created_at = now().isoformat(timespec="seconds")
+    with (
+        transfer.snapshot(system.ledger, ledger_file, system.store.root) as copy,
+        copy.read() as db,
+    ):
+        key_ids, masters = keys.all_ids(db), transfer.prepared_masters(db)
+        copies = transfer.count_copies(db)
+    for key_id in key_ids:
+        system.keyring.get(key_id)  # without one of them, its copies would never trace again
+    with writing(draft, created_at) as writer:
+        with ledger_file.open("rb") as content:
+            writer.add(LEDGER, content)
+        ledger_file.unlink()
+        faults = _add_folder(writer, KEYS, str(system.keyring.folder))
+        faults += _add_folder(writer, STORE, system.store.root)
+    faults += _faults_of_masters(writer.hashes, masters)
+    counts = {"masters": len(masters), "copies": copies, "files": len(writer.hashes)}
+    return {"created_at": created_at, **counts, "faults": faults}
+
+
+def _add_folder(writer: Writer, prefix: str, folder: str) -> list[str]:
+    faults = []
+    for name, place in _files(prefix, folder):
+        if not is_member_name(name):
+            faults.append(f"{name} has a name that cannot be saved")
+            continue
+        # The service may have removed it since it was listed, as it does with expired copies.
+        with (
+            suppress(FileNotFoundError),
+            places.local_file(place) as file,
+            file.open("rb") as content,
+        ):
+            writer.add(name, content)
+    return faults
+
+
+def _files(prefix: str, folder: str) -> Iterator[tuple[str, str]]:
+    """Each file's name in the backup, and its place. Drafts and caches are left out."""
+    try:
+        children = places.children(folder)
+    except FileNotFoundError:
+        return
+    for name, is_folder in children:
+        place = places.join(folder, name)
+        if not is_folder:
+            if not (name.startswith(".") and name.endswith(".part")):
+                yield prefix + name, place
+        elif prefix != STORE or name not in (*TRANSIENT, "lost+found"):
+            yield from _files(f"{prefix}{name}/", place)
+
+
+def _faults_of_masters(
+    hashes: dict[str, str], masters: dict[str, tuple[Format, ...]]
+) -> Iterator[str]:
+    saved = Store(STORE, cache=Path())
+    for sha256, formats in masters.items():
+        for name in (saved.master(sha256), *(saved.layout(sha256, each) for each in formats)):
+            if name not in hashes:
+                yield f"{name} is missing"
+        if hashes.get(saved.master(sha256), sha256) != sha256:
+            yield f"{saved.master(sha256)} is damaged"
+
+
+# MERGED Restoring a backup into the configured home, ledger and store.
+# MERGED
+# MERGED Nothing is ever overwritten. The ledger is filled last and in one transaction, so a
+# MERGED restore that
+# MERGED was interrupted is finished by running it again.
+def restore(system: System, given: str) -> Json:
+    """Gives what was restored. `kept` lists files that were there already, with other content."""
+    place = places.locate(given)
+    if not places.exists(place):
+        raise UsageError(f"There is no file {place}", "Name a file that `sipmark backup` wrote.")
+    with system.ledger.read() as db:
+        transfer.refuse_if_used(db, system.ledger.name)
+    try:
+        with (
+            places.local_file(place) as file,
+            verified(file) as backup,
+            tempfile.TemporaryDirectory(prefix=".restore-", dir=system.settings.home) as scratch,
+        ):
+            _refuse_others_files(system, backup)
+            return {"file": place, **_restore(system, backup, Path(scratch))}
+    except OSError as error:
+        cause = f"The restore is not finished. Cannot use {error.filename}: {error.strerror}"
+        remedy = "Check the permissions and the free space, then run the command again."
+        raise SipmarkError(cause, remedy) from error
+
+
+def _refuse_others_files(system: System, backup: Reader) -> None:
+    """What is left of the same installation is welcome, as when only the database was lost."""
+    present = {system.keyring.path(key_id).name for key_id in system.keyring.ids()}
+    if present and present.isdisjoint(backup.below(KEYS)):
+        cause = f"The home {system.settings.home} holds the keys of another installation"
+        raise RefusedError(cause, "Set SIPMARK_HOME to a new folder.")
+    store, masters = system.store, []
+    with suppress(FileNotFoundError):
+        masters = places.children(store.place("masters"))
+    ours = (store.place(path) for path in backup.below(STORE) if path.startswith("masters/"))
+    if masters and not present and not any(map(places.exists, ours)):
+        cause = f"The store {store.root} holds the masters of another installation"
+        raise RefusedError(cause, "Set SIPMARK_STORE to an empty place.")
+
+
+def _restore(system: System, backup: Reader, scratch: Path) -> Json:
+    backup.unpack(LEDGER, scratch / LEDGER)
+    with closing(Ledger(scratch / LEDGER, system.store.root)) as saved:
+        schema.migrate(saved)
+        system.keyring.folder.mkdir(mode=0o700, exist_ok=True)
+        kept = []
+        for folder, root in ((KEYS, str(system.keyring.folder)), (STORE, system.store.root)):
+            for path, name in backup.below(folder).items():
+                if not _put(backup, name, place := places.join(root, path), scratch):
+                    kept.append(place)
+        transfer.load(saved, system.ledger)
+        with saved.read() as db:
+            masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)
+    counts = {"masters": masters, "copies": copies, "files": len(backup.hashes)}
+    return {"created_at": backup.created_at, **counts, "kept": kept}
+
+
+def _put(backup: Reader, name: str, place: str, scratch: Path) -> bool:
+    """False if another file has the place."""
+    if not places.exists(place):
+        with disk.draft_in(scratch) as draft:
+            backup.unpack(name, draft)
+            if places.put(draft, place, private=name.startswith(KEYS)):
+                return True
+    return places.sha256(place) == backup.hashes[name]

@@ -1,1 +1,0 @@
-"""Saving a ledger with its keys and store in one file, and restoring them from it."""

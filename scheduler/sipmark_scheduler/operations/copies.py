@@ -1,0 +1,119 @@
+"""Finding copies, and what has become of them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from sipmark.app.system import System
+from sipmark.errors import RefusedError, UsageError
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger import audits, cases, copies, links, tokens
+from sipmark.ledger.copies import CopySearch
+from sipmark.ledger.database import Connection, Ledger
+from sipmark.ledger.links import StoredLink, Terms
+from sipmark.ledger.paging import Page, Window
+from sipmark.ledger.tokens import Caller
+from sipmark.storage import places
+from sipmark_scheduler.operations.delivery import check_made
+from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.sources import spelled_as_stored
+
+
+def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterator[Json]:
+    with ledger.read() as db:
+        of_source = {} if source is None else source_condition(db, source)
+    return copies.every(ledger, copies.matching(**conditions, **of_source))
+
+
+def search_widening(ledger: Ledger, wanted: CopySearch, window: Window) -> tuple[Page[Json], bool]:
+    """If no name is exactly the text, those that contain it. Says whether it came to that."""
+    with ledger.read() as db:
+        page = wanted.run(db, window)
+        if page.items or wanted.partial or window.cursor or not wanted.text:
+            return page, False
+        return replace(wanted, partial=True).run(db, window), True
+
+
+def copy_history(system: System, number: int, most: int) -> Json:
+    """What has become of a copy: its latest audit, and its latest leaks, links and downloads."""
+    with system.ledger.read() as db:
+        return {
+            "owner": copies.owner(db, number),
+            "kept": copies.is_kept(db, number),
+            "check": audits.latest_checks(db, [number]).get(number),
+            "leaks": cases.of_copy(db, system.keyring, number, most),
+            "links": links.of_copy(db, number)[:most],
+            "downloads": links.downloads_of(db, number, most),
+            "names": tokens.names(db),
+        }
+
+
+def source_condition(db: Connection, given: str) -> dict[str, Any]:
+    """Arguments for `copies.matching`, from the first reading of `given` that has copies.
+
+    It is read as a path or folder, a file's name, a master's hash, and last as a file that has
+    since been moved or renamed, which its bytes still tell.
+    """
+    place = spelled_as_stored(places.locate(given))
+    readings: list[dict[str, Any]] = [{"source": place}, {"source": given}, {"master": given}]
+    for condition in readings:
+        if copies.exist(db, copies.matching(**condition)):
+            return condition
+    with suppress(OSError):
+        return {"master": places.sha256(place)}
+    return {"source": place}
+
+
+# MERGED Retiring delivered copies from audits. They keep their files, and still trace.
+def retire_copy(ledger: Ledger, copy: Json, *, retired: bool) -> None:
+    if copy["status"] != Status.MARKED:
+        raise RefusedError("The copy has not been made", "Retire it once it is delivered.")
+    retire(ledger, number=copy["number"], retired=retired)
+
+
+def retire(
+    ledger: Ledger,
+    *,
+    retired: bool,
+    batch: int | None = None,
+    source: str | None = None,
+    **conditions: Any,
+) -> int:
+    """Those that meet every condition, as `copies.matching` has them. Says how many changed."""
+    if all(given is None for given in (batch, source, *conditions.values())):
+        raise UsageError(
+            "No copy is named", "Give a number, batch, recipient, source or identifier."
+        )
+    with ledger.read() as db:
+        of_source = {} if source is None else source_condition(db, source)
+    chosen = copies.matching(**conditions, **of_source)
+    chosen = chosen if batch is None else copies.of_batch(chosen, batch)
+    with ledger.write() as db:
+        if not copies.exist(db, chosen):
+            raise RefusedError("No copy matches", "`sipmark lookup` shows them all.")
+        return copies.retire(db, chosen, retired=retired)
+
+
+# MERGED Making and revoking download links. Their addresses are the web server's to sign.
+def make_link(service: Service, caller: Caller, copy: Json, terms: Terms) -> StoredLink:
+    check_made(copy)
+    with service.writing() as db:
+        return links.add(db, [copy["number"]], caller.id, terms)[0]
+
+
+def revoke_link(service: Service, link: StoredLink) -> None:
+    with service.writing() as db:
+        links.revoke(db, link.id)
+
+
+def link_of_order(service: Service, caller: Caller, number: int) -> StoredLink:
+    """One for each order, so that asking again neither lifts its cap nor undoes its revocation."""
+    with service.system.ledger.read() as db:
+        link = links.of_order(db, number, caller.id)
+    if link is None or link.status == "expired":
+        with service.writing(alone="links") as db:
+            if link := links.of_order(db, number, caller.id):
+                return links.renew(db, link) if link.status == "expired" else link
+            [link] = links.add(db, [number], caller.id, Terms(), of_order=True)
+    return link

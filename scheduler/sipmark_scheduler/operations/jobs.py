@@ -1,0 +1,161 @@
+"""Single jobs and batches, as commands, routes and streams ask for them."""
+
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import BinaryIO
+
+from sipmark.app.system import System
+from sipmark.errors import UsageError
+from sipmark.jobs.broker import Broker
+from sipmark.jobs.kinds import Json, Priority
+from sipmark.ledger import cases, copies, orders
+from sipmark.ledger.database import Connection, Ledger
+from sipmark.ledger.queue import batches, requests, results
+from sipmark.ledger.queue.results import JobReport
+from sipmark.storage import places
+from sipmark_scheduler.operations import stamps
+from sipmark_scheduler.operations.orders import (
+    CopyRequest,
+    check_text,
+    checked_methods,
+    checked_number,
+    orders_for,
+    output_folder,
+)
+from sipmark_scheduler.operations.sources import Source
+
+_LATEST = 20
+_MOST_PROBLEMS = 100
+
+NamedFiles = Sequence[tuple[str, BinaryIO]]  # as they were uploaded
+
+
+class Service:
+    """Each request is in the ledger when its method returns, whether or not Redis is up.
+
+    A request that cannot be understood raises UsageError. One with a `key` that was seen before
+    gets the first one's job, or `requests.KeyConflictError` if it asks for something else.
+    """
+
+    def __init__(self, system: System, broker: Broker | None = None) -> None:
+        self.system = system
+        self._broker = broker
+        self._write_lock = threading.Lock() if system.ledger.is_sqlite else nullcontext()
+
+    def mark_file(
+        self,
+        source: str,
+        out: str,
+        recipient: str | None = None,
+        *,
+        key: str | None = None,
+        number: int | None = None,
+        methods: Sequence[str] | None = None,
+        identifier: str | None = None,
+        break_signatures: bool = False,
+        keep_images: bool = False,
+        stamp: str | None = None,
+        stamp_pages: str | None = None,
+    ) -> int:
+        """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job's id."""
+        check_text(recipient=recipient, identifier=identifier, key=key)
+        asked: Json = {
+            "recipient": recipient,
+            "number": checked_number(number),
+            "methods": checked_methods(methods),
+            "identifier": identifier,
+        }
+        copy_request = stamps.checked(
+            CopyRequest(**asked, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages)
+        )
+        request = ["mark", source, out, asked, break_signatures, *copy_request.later_options()]
+        with self.system.ledger.read() as db:
+            if job := requests.job_with_key(db, key, request):
+                return job
+        file = Source(places.locate(source), (places.name(places.locate(source)),))
+        folder = output_folder(out)
+        [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
+        return self.record_once(
+            key,
+            request,
+            lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
+        )
+
+    def trace(
+        self,
+        files: Sequence[str],
+        *,
+        name: str | None = None,
+        masters: Collection[str] | None = None,
+        report: bool = False,
+        key: str | None = None,
+    ) -> int:
+        """Order an extract job for the files at these places, as one leak. Gives the job's id.
+
+        `name` is what the result calls the file. With `report`, the result's "report" is the
+        place of the evidence in the store.
+        """
+        check_text(key=key)
+        located = [places.locate(file) for file in files]
+        request = requests.extract_request(located, name or located[0], masters, report=report)
+        return self.record_once(key, request, lambda db: cases.open_case(db, request))
+
+    def job(self, job: int) -> JobReport | None:
+        with self.system.ledger.read() as db:
+            return results.of_job(db, job)
+
+    def copy(self, number: int) -> Json:
+        with self.system.ledger.read() as db:
+            if copy := copies.by_number(db, number):
+                return copy
+        raise UsageError(f"There is no copy {number}", "Check the number.")
+
+    def retry(self, batch: int) -> Json:
+        """Queue a batch's failed and cancelled jobs again, and give its summary."""
+        with self.system.ledger.write() as db:
+            batches.retry(db, batch)
+            summary = batches.summary(db, batch)
+        self.announce()
+        return summary
+
+    @contextmanager
+    def writing(self, alone: str | None = None) -> Iterator[Connection]:
+        """For frequent writes. SQLite lets those who wait sleep, and newcomers pass them."""
+        with self._write_lock, self.system.ledger.write(alone) as db:
+            yield db
+
+    def hold(self, batch: int, seconds: float) -> None:
+        with self.system.ledger.write() as db:
+            batches.hold(db, batch, seconds)
+
+    def announce(self) -> None:
+        """Wake the dispatchers. Without this they find new jobs within half a second."""
+        if self._broker:
+            self._broker.announce()
+
+    def record_once(
+        self, key: str | None, request: object, add: Callable[[Connection], int]
+    ) -> int:
+        with self.writing(alone="orders") as db:
+            if job := requests.job_with_key(db, key, request):
+                return job
+            requests.set_key(db, job := add(db), key, request)
+        self.announce()
+        return job
+
+
+def overview(ledger: Ledger, batch: int | None) -> tuple[list[Json], dict[str, int]]:
+    """The latest batches, or one with its problems; and the counts of all open jobs."""
+    with ledger.read() as db:
+        if batch is None:
+            return batches.recent(db, _LATEST), batches.open_jobs(db)
+        summary = batches.summary(db, batch)
+        problems = [job.result for job in results.problems(db, batch, _MOST_PROBLEMS)]
+        return [summary | {"problems": problems}], batches.open_jobs(db)
+
+
+def cancel(ledger: Ledger, batch: int) -> tuple[int, Json]:
+    """Gives the number of cancelled jobs, and the batch's summary."""
+    with ledger.write(alone="orders") as db:
+        return batches.cancel(db, batch), batches.summary(db, batch)

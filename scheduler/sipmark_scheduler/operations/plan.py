@@ -1,0 +1,231 @@
+"""What a `mark` command asks for: checked in full first, then recorded a few orders at a time."""
+
+import logging
+import re
+import time
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sipmark.app.system import System
+from sipmark.errors import UsageError
+from sipmark.jobs.kinds import Priority
+from sipmark.jobs.retry import retry_outages
+from sipmark.ledger import orders
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.orders import Order, addresses_in
+from sipmark.ledger.queue import batches
+from sipmark.stamping import wording
+from sipmark.storage import places
+from sipmark_scheduler.operations import stamps
+from sipmark_scheduler.operations.orders import CopyRequest, check_text
+from sipmark_scheduler.operations.sources import (
+    PassedOver,
+    Source,
+    identity,
+    spelled_as_stored,
+    walk,
+)
+
+if TYPE_CHECKING:
+    from sipmark_scheduler.lists import Manifest, ManifestRow, RecipientList
+
+log = logging.getLogger(__name__)
+
+Plan = Iterator[tuple[Source, Sequence[CopyRequest]]]
+
+# A batch of up to this many copies counts as an order, and overtakes catalogues.
+_MOST_IN_AN_ORDER = 8
+_CHUNK = 500
+_CHUNK_SECONDS = 0.2
+
+
+def for_sources(
+    sources: Sequence[str], copy_requests: Sequence[CopyRequest], out: str, home: str
+) -> Plan:
+    """Every requested copy of every PDF among the sources."""
+    roots = list(dict.fromkeys(spelled_as_stored(places.locate(given)) for given in sources))
+    for root in roots:
+        if not places.exists(root):
+            raise UsageError(f"There is no {root}", "Name a PDF, or a folder of them.")
+        if identity(root) == out:
+            raise UsageError(
+                f"{root} is both a source and --out, so copies would be taken for masters",
+                "Choose another --out; a folder inside the source will do.",
+            )
+
+    def files(passed_over: PassedOver) -> Iterator[Source]:
+        for root in roots:
+            yield from walk(root, skip=(out, home), passed_over=passed_over)
+
+    def planned() -> Plan:
+        passed_over = PassedOver()
+        yield from ((source, copy_requests) for source in files(passed_over))
+        _report(passed_over.remarks())
+
+    if not (first := list(islice(files(unused := PassedOver()), 2))):
+        _report(unused.remarks())
+        raise UsageError(f"There is no PDF in {', '.join(roots)}", "Name a folder that has some.")
+    if copy_requests[0].number is not None and len(first) * len(copy_requests) > 1:
+        raise UsageError(
+            "--number can be given to one copy only",
+            "Name one PDF and at most one recipient, or list the numbers in a --manifest.",
+        )
+    return planned()
+
+
+def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None) -> Plan:
+    """The rows of a manifest. As with files named on the command line, a copy keeps its name."""
+    from sipmark_scheduler.lists import read_manifest
+
+    read = read_manifest(manifest, column)
+    _report(read.remarks)
+    by_source, located = defaultdict(list), cache(spelled_as_stored)
+    first_addresses: dict[str | None, set[str]] = {}
+    for row in read.rows:
+        try:
+            if places.is_folder(place := located(places.locate(row.source))):
+                raise UsageError(f"{place} is a folder", "Give each PDF a row of its own.")
+            request = _manifest_request(read, row, common)
+        except UsageError as error:
+            raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
+        if row.recipient and (addresses := addresses_in(row.columns)):
+            is_another = first_addresses.setdefault(row.recipient, addresses) != addresses
+            request = replace(request, needs_own_folder=is_another)
+        by_source[place].append(request)
+    return (
+        (Source(place, (places.name(place),)), _with_close_namesakes(wanted))
+        for place, wanted in by_source.items()
+    )
+
+
+def for_recipients(
+    named: Sequence[str], file: Path | None, column: str | None, common: CopyRequest
+) -> list[CopyRequest]:
+    """A request for each recipient. With none, there is one copy with no recipient."""
+    listed = []
+    if file:
+        from sipmark_scheduler.lists import read_recipients
+
+        read = read_recipients(file, column)
+        _report(read.remarks)
+        listed = requests_for(read, common)
+    # A name is the same however its accents were typed, and the list says more about it.
+    names: dict[str, str | None] = {each.recipient or "": None for each in listed}
+    for name in named:
+        check_text(recipient=name)
+        names.setdefault(unicodedata.normalize("NFC", name), name)
+        if len(set(re.findall(r"[^\s,;<]+@[^\s,;>]+", name))) > 1:
+            log.warning("%r is one recipient. Repeat --to to give each a copy.", name)
+    others = [name for name in names.values() if name] if names else [None]
+    return [stamps.checked(replace(common, recipient=name)) for name in others] + listed
+
+
+def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest]:
+    """A checked request for each recipient of a list, with the options of `common`."""
+    requests = (
+        replace(
+            common,
+            recipient=person.name,
+            identifier=person.identifier or common.identifier,
+            columns=person.columns,
+            has_namesake=person.has_namesake,
+        )
+        for person in read.recipients
+    )
+    return _with_close_namesakes([_listed(request, read) for request in requests])
+
+
+def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest) -> CopyRequest:
+    stamp = row.stamp or common.stamp
+    request = CopyRequest(
+        row.recipient,
+        row.number,
+        row.methods or common.methods,
+        row.identifier,
+        row.columns,
+        common.keep_images if row.keep_images is None else row.keep_images,
+        stamp,
+        row.stamp_pages or common.stamp_pages if stamp else None,
+        has_namesake=row.has_namesake,
+    )
+    return _listed(request, read)
+
+
+def _listed(request: CopyRequest, read: "Manifest | RecipientList") -> CopyRequest:
+    """A stamp may call the recipient and the identifier by their headings in the list."""
+    check_text(recipient=request.recipient, identifier=request.identifier)
+    own = {read.column: "recipient", read.identifier_column: "identifier"}
+    names = {heading: name for heading, name in own.items() if heading}
+    stamp = request.stamp and wording.renamed(request.stamp, names)
+    return stamps.checked(replace(request, stamp=stamp, listed=True))
+
+
+def _with_close_namesakes(requests: list[CopyRequest]) -> list[CopyRequest]:
+    keys = [(r.recipient, r.identifier, frozenset(addresses_in(r.columns))) for r in requests]
+    counts = Counter(keys)
+    return [
+        replace(request, has_close_namesake=True) if counts[key] > 1 else request
+        for request, key in zip(requests, keys, strict=True)
+    ]
+
+
+def _report(remarks: Iterable[str]) -> None:
+    for remark in remarks:
+        log.warning("%s", remark)
+
+
+def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:
+    """An empty batch, for `record_batch` to fill."""
+    with ledger.write() as db:
+        return batches.start(db, "mark", label, hold=hold)
+
+
+def record_batch(system: System, batch: int, wanted: Iterable[Order]) -> Iterator[int]:
+    """Give the number of jobs so far after each step. Stops if the batch is cancelled."""
+    rest = iter(wanted)
+    first = list(islice(rest, _MOST_IN_AN_ORDER + 1))
+    priority = Priority.ORDER if len(first) <= _MOST_IN_AN_ORDER else Priority.CATALOGUE
+    total = 0
+    for chunk in _chunks(chain(first, rest)):
+        if not _record(system, batch, chunk, priority, total):
+            return
+        total += len(chunk)
+        yield total
+
+
+def _record(
+    system: System, batch: int, chunk: list[Order], priority: Priority, before: int
+) -> bool:
+    tries = 0
+
+    def attempt() -> bool:
+        nonlocal tries
+        tries += 1
+        with system.ledger.write(alone="orders") as db:
+            # The last try may have gone through, though its answer was lost.
+            if tries == 1 or batches.size(db, batch) == before:
+                orders.record(db, system.keyring, chunk, priority, batch)
+            if cancelled := batches.is_cancelled(db, batch):
+                # These jobs show that the batch was cut short, even if all before them are done.
+                batches.call_off(db, [batch])
+        return not cancelled
+
+    return attempt() if system.ledger.is_sqlite else retry_outages(attempt)
+
+
+def _chunks(wanted: Iterable[Order]) -> Iterator[list[Order]]:
+    chunk: list[Order] = []
+    deadline = time.monotonic() + _CHUNK_SECONDS
+    for order in wanted:
+        chunk.append(order)
+        if len(chunk) == _CHUNK or time.monotonic() > deadline:
+            yield chunk
+            chunk, deadline = [], time.monotonic() + _CHUNK_SECONDS
+    if chunk:
+        yield chunk

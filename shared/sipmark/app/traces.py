@@ -1,0 +1,208 @@
+"""Trace found files, and put the ledger's names to the verdict."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.sealing import record_tree
+from sipmark.errors import RefusedError
+from sipmark.evidence.archive import InvalidEvidenceError
+from sipmark.evidence.case import NamedCopy, write_case
+from sipmark.evidence.verifying import verify
+from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger import copies, seals
+from sipmark.storage import disk, places
+from sipmark.tracing.verdict import Verdict
+
+if TYPE_CHECKING:
+    from sipmark.tracing.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Extraction:
+    status: Status
+    reason: str | None = None
+    matches: tuple[Json, ...] = ()
+    report: str | None = None  # the evidence, as HTML
+    leads: tuple[Json, ...] = ()
+    pages: int = 0
+    pages_examined: int = 0
+    files: Mapping[str, "Extraction"] = field(default_factory=dict)  # each one's own part of it
+    has_evidence: bool = False  # the archive was written
+    evidence_fault: str | None = None  # why not, though a copy is named
+
+    def findings(self) -> Json:
+        """The fields of a trace's row, after its file, status and reason."""
+        return {
+            "matches": list(self.matches),
+            "leads": list(self.leads),
+            "pages": self.pages,
+            "pages_examined": self.pages_examined,
+        }
+
+
+def extract(
+    catalogue: LedgerCatalogue,
+    files: Sequence[str],
+    *,
+    masters: Collection[str] | None = None,
+    passwords: tuple[str, ...] = (),
+    report: bool = False,
+    evidence: Path | None = None,
+    render_seconds: float = math.inf,
+) -> Extraction:
+    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too."""
+    from sipmark.app.catalogue import LedgerHistory
+    from sipmark.tracing.pipeline import trace
+
+    with ExitStack() as downloads:
+        try:
+            paths = [downloads.enter_context(places.local_file(file)) for file in files]
+        except OSError as error:
+            cause = f"Cannot read {error.filename}: {error.strerror}"
+            return Extraction(Status.ERROR, f"{cause}. Check the path and its permissions.")
+        verdict = trace(
+            paths, catalogue, masters=masters, passwords=passwords, render_seconds=render_seconds,
+            history=LedgerHistory(catalogue),
+        )  # fmt: skip
+        with catalogue.ledger.read() as db:
+            records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
+        html = fault = None
+        archive = evidence if verdict.matches else None
+        if report or archive:
+            from sipmark.tracing.report import evidence_report
+
+            labelled = {number: _labelled(record) for number, record in records.items()}
+            options = _options(masters, passwords, render_seconds)
+            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
+        if archive and html:
+            pass
+
+            try:
+                write_evidence(archive, catalogue, paths, verdict, html, passwords)
+            except RefusedError as error:
+                fault = str(error)
+    by_file = {
+        file: _extraction(verdict.files[path], records)
+        for file, path in zip(files, paths, strict=True)
+    }
+    return replace(
+        _extraction(verdict, records),
+        report=html if report else None,
+        files=by_file,
+        has_evidence=bool(archive and not fault),
+        evidence_fault=fault,
+    )
+
+
+def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:
+    matches = tuple(
+        {
+            "number": match.number,
+            **{name: records[match.number][name] for name in _OF_A_MATCH},
+            "methods": list(match.methods),
+            "false_match": float(match.false_match),
+            "pages": list(match.pages),
+        }
+        for match in verdict.matches
+    )
+    leads = tuple(
+        {"number": lead.number, "reason": lead.reason, "pages": list(lead.pages)}
+        for lead in verdict.leads
+    )
+    return Extraction(
+        Status(verdict.status), verdict.reason, matches, None, leads, len(verdict.pages),
+        verdict.pages_examined,
+    )  # fmt: skip
+
+
+_OF_A_MATCH = ("recipient", "source", "identifier", "columns")
+_LABELS = {
+    "number": "Number",
+    "recipient": "Recipient",
+    "identifier": "Identifier",
+    "columns": "From the list",
+    "stamp": "Stamp (not sealed)",
+    "title": "Title",
+    "source": "Source",
+    "marked_at": "Marked at",
+    "methods": "Methods",
+    "master": "Master's SHA-256",
+    "sha256": "Copy's SHA-256",
+    "key_id": "Key",
+    "format_version": "Mark format",
+}
+
+
+def _labelled(record: Json) -> dict[str, str]:
+    columns = "; ".join(f"{heading}: {value}" for heading, value in record["columns"].items())
+    shown = record | {"methods": ", ".join(record["methods"]), "columns": columns}
+    # The report is handed to others, who need not know the server's folders.
+    shown["source"] = places.name(record["source"])
+    return {label: str(shown[name]) for name, label in _LABELS.items() if shown[name]}
+
+
+def _options(
+    masters: Collection[str] | None, passwords: Sequence[str], render_seconds: float
+) -> dict[str, str]:
+    searched = "all" if masters is None else ", ".join(master[:12] for master in sorted(masters))
+    budget = f"{render_seconds:g} s" if math.isfinite(render_seconds) else "no limit"
+    return {
+        "Masters searched": searched,
+        "Time for pictures": budget,
+        "Passwords": "given" if passwords else "none",
+    }
+
+
+# MERGED Making the evidence archive of a verdict, from the ledger's records.
+def write_evidence(
+    target: Path,
+    catalogue: LedgerCatalogue,
+    files: Sequence[Path],
+    verdict: Verdict,
+    report: str,
+    passwords: Sequence[str],
+) -> None:
+    """Write the archive and check it as a stranger would. Raises RefusedError if it is not kept."""
+    named = list(_named_copies(catalogue, verdict))
+    try:
+        folders = disk.make_folder(target.parent)
+        with disk.draft_in(target.parent) as draft:
+            write_case(draft, list(dict.fromkeys(files)), named, report, catalogue, passwords)
+            verify(draft, passwords=passwords)
+            disk.sync([draft])
+            draft.replace(target)
+        disk.sync(folders)
+    except InvalidEvidenceError as error:
+        cause = f"The evidence archive was not kept, as it fails its own check: {error.cause}"
+        raise RefusedError(cause, "More pages, or a sharper picture, would help.") from error
+    except OSError as error:
+        cause = f"Cannot write the evidence archive: {error.strerror or error}"
+        raise RefusedError(cause, "Check the folder and its free space.") from error
+
+
+def _named_copies(catalogue: LedgerCatalogue, verdict: Verdict) -> Iterator[NamedCopy]:
+    tree, keys = record_tree(catalogue.ledger), {key.id: key for key in catalogue.keys()}  # noqa: SIM118
+    for match in verdict.matches:
+        copy = catalogue.copy(match.number)
+        if copy is None or copy.fault:
+            raise RefusedError(f"The record of copy {match.number} changed during the trace")
+        with catalogue.ledger.read() as db:
+            sealed, record = seals.of_copy(db, copy.number), copies.by_number(db, copy.number) or {}
+            position = seals.position(db, sealed.seal_id)
+            sizes = [*seals.checkpoints(db), tree.get_size()]
+        proofs = {n: tree.proof(position, n) for n in sizes if position <= n <= tree.get_size()}
+        title = record["title"] or places.name(record["source"])
+        counted = {(page.file, page.page) for page in match.counted}
+        pages = [
+            page
+            for page in verdict.pages
+            if page.place in counted or any(shown.master == copy.master for shown in page.shows)
+        ]
+        yield NamedCopy(
+            match, pages, copy, keys[copy.key_id], sealed.issue, sealed.seal, title, proofs
+        )

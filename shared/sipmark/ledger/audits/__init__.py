@@ -1,1 +1,0 @@
-"""Audits: starting them, recording their findings, and reading their history."""

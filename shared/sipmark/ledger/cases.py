@@ -1,0 +1,200 @@
+"""Cases: opening them, their history, and finding them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, true, update
+
+from sipmark.jobs.kinds import Json, Kind
+from sipmark.ledger import seals, tokens
+from sipmark.ledger.models.audits import Case, CaseEntry, Leak
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.queue import requests, results
+from sipmark.ledger.queue.leases import Turn
+from sipmark.ledger.queue.results import JobReport
+from sipmark.storage.keyring import Keyring
+
+
+class CaseStatus(StrEnum):
+    OPEN = "open"
+    REPORTED = "reported"  # a notice is out, and someone waits for its answer
+    CLOSED = "closed"
+
+
+@dataclass(frozen=True)
+class CaseReport:
+    id: int
+    token_id: int | None
+    name: str
+    found_at: str | None
+    status: str
+    created_at: str
+    job: JobReport  # its latest trace
+    request: Json  # what that trace was asked
+
+
+def open_case(
+    db: Connection, request: Json, token_id: int | None = None, found_at: str | None = None
+) -> int:
+    """With a job for this `requests.extract_request`. Gives the id of both."""
+    job, name = requests.add_extract(db, request), request["name"]
+    values = {"id": job, "job_id": job, "token_id": token_id, "name": name, "found_at": found_at}
+    db.execute(insert(Case).values(values))
+    db.execute(insert(CaseEntry).values(case_id=job, token_id=token_id, job_id=job))
+    return job
+
+
+def add_trace(db: Connection, case: int, request: Json, token_id: int) -> int:
+    """Gives the new job's id. The case then names whom that job names."""
+    job, name = requests.add_extract(db, request), request["name"]
+    db.execute(update(Case).where(Case.id == case).values(job_id=job, name=name))
+    db.execute(delete(Leak).where(Leak.case_id == case))
+    db.execute(insert(CaseEntry).values(case_id=case, token_id=token_id, job_id=job))
+    return job
+
+
+def set_found_at(db: Connection, case: int, found_at: str | None) -> None:
+    db.execute(update(Case).where(Case.id == case).values(found_at=found_at))
+
+
+def add_entry(
+    db: Connection, case: int, token_id: int, note: str | None, status: CaseStatus | None
+) -> None:
+    """A note, a new status, or both."""
+    other = update(Case).where(Case.id == case, Case.status != status).values(status=status)
+    changed = status if status and db.execute(other).rowcount else None
+    if note or changed:
+        entry = {"case_id": case, "token_id": token_id, "note": note, "status": changed}
+        db.execute(insert(CaseEntry).values(entry))
+
+
+def of_job(db: Connection, job: int) -> CaseReport | None:
+    """The case that a trace belongs to, be it the latest or not."""
+    case = db.scalar(select(CaseEntry.case_id).where(CaseEntry.job_id == job).limit(1))
+    return next(iter(_reports(db, [case] if case else [])), None)
+
+
+def history(db: Connection, case: int) -> list[Json]:
+    """Oldest first."""
+    entries = select(CaseEntry, Job.status.label("verdict")).outerjoin(Job)
+    rows = db.execute(entries.where(CaseEntry.case_id == case).order_by(CaseEntry.id)).all()
+    names = tokens.names(db)
+    return [
+        {
+            "at": row.created_at.isoformat(timespec="seconds"),
+            "by": names.get(row.token_id),
+            "note": row.note,
+            "status": row.status,
+            "job": row.job_id,
+            "verdict": row.verdict and results.verdict_of(row.verdict),
+        }
+        for row in rows
+    ]
+
+
+def traces_with_evidence(db: Connection, case: int) -> list[int]:
+    traces = select(Job.id, Job.result).join_from(CaseEntry, Job).where(CaseEntry.case_id == case)
+    return [job for job, result in db.execute(traces) if "evidence" in (result or {})]
+
+
+def find(
+    db: Connection,
+    window: Window,
+    token_id: int | None,
+    text: str | None = None,
+    status: CaseStatus | None = None,
+) -> Page[CaseReport]:
+    """Newest first: everyone's, or one token's."""
+    found = select(Case.id).where(
+        true() if token_id is None else Case.token_id == token_id,
+        true() if status is None else Case.status == status,
+        _mentioning(text) if text else true(),
+    )
+    return window.page(db, [found], lambda ids: _reports(db, ids))
+
+
+def _mentioning(text: str) -> ColumnElement[bool]:
+    """In its files' names, its place or its notes, or in the record of a copy that it names."""
+    columns = Copy.recipient, Copy.identifier, Copy.source_name, Master.title, Master.identifier
+    of_copy = [containing(column, text) for column in columns]
+    own = [containing(Case.name, text), containing(Case.found_at, text)]
+    if text.isascii() and text.isdigit() and len(text) <= 16:
+        of_copy.append(Copy.number == int(text))
+        own.append(Case.id == int(text))
+    naming = select(Leak.case_id).join_from(Leak, Copy).join(Master).where(or_(*of_copy))
+    noting = select(CaseEntry.case_id).where(containing(CaseEntry.note, text))
+    return or_(*own, Case.id.in_(naming), Case.id.in_(noting))
+
+
+def _reports(db: Connection, ids: list[int]) -> Iterable[CaseReport]:
+    cases = select(Case, Job.request).join(Job).where(Case.id.in_(ids)).order_by(Case.id.desc())
+    for row in db.execute(cases).all():
+        if job := results.of_job(db, row.job_id):
+            yield _report(row, job)
+
+
+def _report(row: Any, job: JobReport) -> CaseReport:
+    about = row.id, row.token_id, row.name, row.found_at, row.status
+    return CaseReport(*about, row.created_at.isoformat(timespec="seconds"), job, row.request)
+
+
+# MERGED Which copies have leaked: those that a case's latest verdict names, or an audit's found
+# MERGED file.
+def record(db: Connection, turns: Sequence[Turn]) -> None:
+    """Note the matches of the traces among these jobs, which have just ended."""
+    for turn in turns:
+        lease, result = turn.lease, turn.outcome.result
+        if lease.kind != Kind.EXTRACT or result is None:
+            continue
+        numbers = [match["number"] for match in result["matches"]]
+        named = set(db.scalars(select(Copy.id).where(Copy.number.in_(numbers))))
+        if lease.batch is not None:
+            _set(db, named, file=(lease.request or {})["name"])
+        elif case := db.scalar(select(Case.id).where(Case.job_id == lease.job)):
+            _set(db, named, case_id=case)
+
+
+def of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[Json]:
+    return _latest(db, keyring, Copy.number == number, most)
+
+
+def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
+    """Those of these copies that have leaked."""
+    return set(db.scalars(select(Copy.number).join(Leak).where(Copy.number.in_(numbers))))
+
+
+def of_masters(db: Connection, keyring: Keyring, hashes: Sequence[str], most: int) -> list[Json]:
+    return _latest(db, keyring, Master.sha256.in_(hashes), most)
+
+
+def _set(db: Connection, named: set[int], **origin: object) -> None:
+    """An audit traces the same files each night. A leak keeps the date of the first."""
+    its = [getattr(Leak, name) == value for name, value in origin.items()]
+    db.execute(delete(Leak).where(*its, Leak.copy_id.not_in(named)))
+    for copy in sorted(named.difference(db.scalars(select(Leak.copy_id).where(*its)))):
+        db.execute(insert(Leak).values(copy_id=copy, **origin))
+
+
+def _latest(
+    db: Connection, keyring: Keyring, condition: ColumnElement[bool], most: int
+) -> list[Json]:
+    leaks = select(Leak, Copy.number, Copy.recipient, Case.name, Case.found_at, Case.status)
+    leaks = leaks.join_from(Leak, Copy).join(Master).outerjoin(Case, Case.id == Leak.case_id)
+    rows = db.execute(leaks.where(condition).order_by(Leak.id.desc()).limit(most)).all()
+    altered = seals.unsound(db, keyring, {row.number for row in rows})
+    return [
+        {
+            "at": row.created_at.isoformat(timespec="seconds"),
+            "number": row.number,
+            "recipient": None if row.number in altered else row.recipient,
+            "case": row.case_id,
+            "file": row.file or row.name,
+            "found_at": row.found_at,
+            "status": row.status,
+        }
+        for row in rows
+    ]

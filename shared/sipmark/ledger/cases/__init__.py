@@ -1,1 +1,0 @@
-"""Leaks that were traced: their cases, and the copies that they name."""

@@ -1,0 +1,303 @@
+"""Looking copies up. Each comes as the JSON that `sipmark lookup` prints."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cache
+from typing import Any
+
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Select,
+    and_,
+    func,
+    insert,
+    or_,
+    select,
+    true,
+    update,
+)
+from sqlalchemy.orm import aliased
+
+from sipmark.jobs.kinds import NUMBERS, OPEN, Json, Kind, Priority, Status
+from sipmark.ledger import titles
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.values import now, spellings, unaccented
+
+COLUMNS = (
+    Copy.source,
+    Copy.output,
+    Copy.recipient,
+    Copy.number,
+    Copy.methods,
+    Copy.identifier,
+    Copy.list_columns,
+    Copy.stamp,
+    Copy.sha256,
+    Copy.key_id,
+    Copy.format_version,
+    Copy.marked_at,
+    Copy.replaced_at,
+    Copy.retired_at,
+    Copy.left_out,
+    Master.sha256.label("master"),
+    Master.title,
+)
+
+
+def describe(row: Any, status: str, reason: str | None) -> Json:
+    """A row of COLUMNS and an embed job's `result`, in the light of that job's status."""
+    if status in OPEN:
+        status = Status.QUEUED
+    elif status == Status.CANCELLED:
+        status = Status.FAILED
+    marked, refused = status == Status.MARKED, status == Status.REFUSED
+    return {
+        "source": row.source,
+        "output": None if refused else row.output,
+        "recipient": row.recipient,
+        "number": None if refused else row.number,
+        "methods": list(row.methods) if marked else [],
+        "status": str(status),
+        "reason": row.left_out if marked else reason,
+        "identifier": row.identifier,
+        "columns": row.list_columns or {},
+        "stamp": row.stamp,
+        "title": row.title,
+        "master": row.master,
+        "sha256": row.sha256 if marked else None,
+        "key_id": row.key_id,
+        "format_version": row.format_version,
+        "marked_at": row.marked_at.isoformat(timespec="seconds") if marked else None,
+        "replaced": row.replaced_at is not None,
+        "retired": row.retired_at is not None,
+    } | ((row.result or {}) if refused else {})
+
+
+@cache
+def query() -> Select[*tuple[Any, ...]]:
+    """Every copy, to be narrowed down and handed to `rows`."""
+    embed = aliased(Job)
+    latest = select(embed.id).where(embed.copy_id == Copy.id, embed.kind == Kind.EMBED)
+    latest_id = latest.order_by(embed.id.desc()).limit(1).correlate(Copy).scalar_subquery()
+    return (
+        select(Copy.id, *COLUMNS, Job.status, Job.reason, Job.result)
+        .outerjoin(Master, Master.id == Copy.master_id)
+        .outerjoin(Job, and_(Copy.sha256.is_(None), Job.id == latest_id))
+    )
+
+
+def rows(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> Iterator[Json]:
+    for row in db.execute(narrowed):
+        yield describe(row, Status.MARKED if row.sha256 else row.status, row.reason)
+
+
+def matching(
+    *,
+    number: int | None = None,
+    recipient: str | None = None,
+    identifier: str | None = None,
+    source: str | None = None,
+    master: str | None = None,
+) -> Select[*tuple[Any, ...]]:
+    """The copies that meet every condition. `source` is a file's name, its path, or a folder."""
+    found = query()
+    if number is not None:
+        found = found.where(Copy.number == (number if number in NUMBERS else 0))
+    if recipient is not None:
+        found = found.where(Copy.recipient.in_(spellings(recipient)))
+    if identifier is not None:
+        found = found.where(Copy.identifier.in_(spellings(identifier)))
+    if master is not None:
+        found = found.where(Master.sha256 == master)
+    if source is not None:
+        found = found.where(or_(*map(_is_from, spellings(source))))
+    return found
+
+
+def _is_from(source: str) -> ColumnElement[bool]:
+    folder = source.rstrip("/")
+    below = and_(Copy.source > f"{folder}/", Copy.source < f"{folder}0")  # "0" follows "/"
+    return or_(Copy.source == source, Copy.source_name == source, below)
+
+
+def exist(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> bool:
+    return db.execute(narrowed.limit(1)).first() is not None
+
+
+def by_number(db: Connection, number: int) -> Json | None:
+    return next(iter(list(rows(db, matching(number=number)))), None)
+
+
+def every(ledger: Ledger, narrowed: Select[*tuple[Any, ...]]) -> Iterator[Json]:
+    """Oldest first. Rows are fetched a page at a time, so a slow reader holds nothing open."""
+    with ledger.read() as db:
+        ids = sorted(db.scalars(select(narrowed.subquery().c.id)))
+    for start in range(0, len(ids), 500):
+        of_page = query().where(Copy.id.in_(ids[start : start + 500])).order_by(Copy.id)
+        with ledger.read() as db:
+            page = list(rows(db, of_page))
+        yield from page
+
+
+def masters_of(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> set[str]:
+    found = narrowed.subquery()
+    return set(db.scalars(select(found.c.master).distinct())) - {None}
+
+
+def edition_ordered_by(db: Connection, sha256: str, copy_id: int) -> int | None:
+    """If these bytes are a copy of the same source for the same place, its latest embed job."""
+    new = aliased(Copy)
+    alike = select(Copy.id).join(new, and_(new.place == Copy.place, new.source == Copy.source))
+    edition = alike.where(Copy.sha256 == sha256, new.id == copy_id).limit(1).scalar_subquery()
+    return db.scalar(select(func.max(Job.id)).where(Job.copy_id == edition, Job.kind == Kind.EMBED))
+
+
+def locked_stamp(db: Connection, copy_id: int) -> str | None:
+    """A copy's stamp, after any change to it that is under way."""
+    return db.scalar(select(Copy.stamp).where(Copy.id == copy_id).with_for_update())
+
+
+# MERGED Paged search of copies and masters.
+@dataclass(frozen=True)
+class CopySearch:
+    """Copies that meet every condition given. A title always matches by any part of it."""
+
+    text: str | None = None  # a number, recipient, identifier, file name or title
+    number: int | None = None
+    recipient: str | None = None
+    identifier: str | None = None
+    title: str | None = None
+    master: str | None = None
+    partial: bool = False  # names match by any part too, which reads the whole table
+    token_id: int | None = None  # who ordered them
+
+    def run(self, db: Connection, window: Window) -> Page[Json]:
+        def load(ids: list[int]) -> Iterable[Json]:
+            return rows(db, query().where(Copy.id.in_(ids)).order_by(Copy.id.desc()))
+
+        narrowed = select(Copy.id).where(*self._conditions())
+        return window.page(db, map(narrowed.where, self._readings()), load)
+
+    def _conditions(self) -> Iterable[ColumnElement[bool]]:
+        if self.number is not None:
+            yield Copy.number == (self.number if self.number in NUMBERS else 0)
+        if self.recipient is not None:
+            yield self._named(Copy.recipient, self.recipient)
+        if self.identifier is not None:
+            yield self._named(Copy.identifier, self.identifier)
+        if self.title is not None:
+            yield _titled(self.title)
+        if self.token_id is not None:
+            yield Copy.token_id == self.token_id
+        if self.master is not None:
+            of_hash = select(Master.id).where(Master.sha256 == self.master)
+            yield Copy.master_id == of_hash.scalar_subquery()
+
+    def _readings(self) -> list[ColumnElement[bool]]:
+        if not (text := self.text):
+            return [true()]
+        columns = Copy.recipient, Copy.identifier, Copy.source_name
+        names = [self._named(column, text) for column in columns]
+        plain = unaccented(text)
+        names += [] if self.partial else [Copy.recipient == plain, Copy.plain_recipient == plain]
+        readings = [_titled(text), *([or_(*names)] if self.partial else names)]
+        if text.isascii() and text.isdigit() and text[0] != "0" and len(text) <= 16:
+            readings.append(Copy.number == int(text))
+        return readings
+
+    def _named(self, column: Any, text: str) -> ColumnElement[bool]:
+        return containing(column, text) if self.partial else column.in_(spellings(text))
+
+
+def masters_called(db: Connection, text: str, most: int) -> list[str]:
+    """The hashes of masters with this hash or identifier, or with this in their title or path."""
+    prepared = select(Master.sha256).where(Master.formats.is_not(None))
+    return list(db.scalars(prepared.where(titles.called(text)).limit(most)))
+
+
+def _titled(text: str) -> ColumnElement[bool]:
+    title = func.coalesce(Master.title, Master.source)
+    named = or_(containing(title, text), Master.identifier == text)
+    return Copy.master_id.in_(select(Master.id).where(named))
+
+
+def first_and_last_master(db: Connection) -> list[str]:
+    """The hashes of the oldest and the newest prepared master."""
+    prepared = select(Master.sha256).where(Master.formats.is_not(None))
+    ends = (db.scalar(prepared.order_by(by).limit(1)) for by in (Master.id, Master.id.desc()))
+    return list(filter(None, ends))
+
+
+# MERGED Whose a copy is, whether the store keeps its file, and whether audits still look for it.
+# MERGED
+# MERGED A copy that was ordered over HTTP has a token, and the store is its only place. Its file
+# MERGED may go,
+# MERGED as the same copy can be made again from its master.
+_KEPT = or_(Copy.token_id.is_(None), Copy.kept_since.is_not(None))
+AUDITED = and_(_KEPT, Copy.retired_at.is_(None))
+
+
+def assign(db: Connection, jobs: Sequence[int], token_id: int, *, kept: bool) -> None:
+    """Record who ordered the copies of these jobs."""
+    theirs = Copy.id.in_(select(Job.copy_id).where(Job.id.in_(jobs)))
+    since = now() if kept else None
+    db.execute(update(Copy).where(theirs).values(token_id=token_id, kept_since=since))
+
+
+def owner(db: Connection, number: int) -> int | None:
+    """The token that ordered a copy, if one did."""
+    return db.scalar(select(Copy.token_id).where(Copy.number == number))
+
+
+def is_kept(db: Connection, number: int) -> bool:
+    """Whether its file is meant to be at its place."""
+    return bool(db.scalar(select(_KEPT).where(Copy.number == number)))
+
+
+def set_kept(db: Connection, number: int) -> None:
+    db.execute(update(Copy).where(Copy.number == number).values(kept_since=now()))
+
+
+def kept_before(db: Connection, moment: datetime, most: int) -> Sequence[Any]:
+    """The number and place of copies that have been in the store since before then."""
+    made = Copy.sha256.is_not(None), Copy.output.is_not(None)
+    old = select(Copy.number, Copy.output).where(Copy.kept_since < moment, *made)
+    return db.execute(old.order_by(Copy.kept_since).limit(most)).all()
+
+
+def set_discarded(db: Connection, numbers: Sequence[int], kept_before: datetime) -> None:
+    """But for those that have been made again since."""
+    gone = Copy.number.in_(numbers), Copy.kept_since < kept_before
+    db.execute(update(Copy).where(*gone).values(kept_since=None))
+
+
+def order_remake(db: Connection, number: int) -> int:
+    """The job that makes a copy's file again. Needs `alone="orders"`."""
+    copy = db.execute(select(Copy.id, Copy.master_id).where(Copy.number == number)).one()
+    remakes = select(Job.id, Job.status).where(Job.copy_id == copy.id, Job.kind == Kind.REMAKE)
+    latest = db.execute(remakes.order_by(Job.id.desc()).limit(1)).first()
+    if latest and latest.status in OPEN:
+        return int(latest.id)
+    job = insert(Job).values(kind=Kind.REMAKE, priority=Priority.ORDER.value)
+    job = job.values(copy_id=copy.id, master_id=copy.master_id)
+    return db.execute(job.returning(Job.id)).scalar_one()
+
+
+def retire(db: Connection, narrowed: Select[*tuple[Any, ...]], *, retired: bool) -> int:
+    """Take some of `copies.query` out of audits, or put them back. Says how many changed."""
+    chosen = Copy.id.in_(select(narrowed.subquery().c.id)), Copy.sha256.is_not(None)
+    other = Copy.retired_at.is_(None) if retired else Copy.retired_at.is_not(None)
+    changed = update(Copy).where(*chosen, other).values(retired_at=now() if retired else None)
+    return db.execute(changed).rowcount
+
+
+def of_batch(narrowed: Select[*tuple[Any, ...]], batch: int) -> Select[*tuple[Any, ...]]:
+    """Those of `copies.query` that a batch ordered."""
+    jobs = Job.__table__.alias()
+    ordered = jobs.c.batch_id == (batch if 0 < batch < 2**63 else 0), jobs.c.kind == Kind.EMBED
+    return narrowed.where(Copy.id.in_(select(jobs.c.copy_id).where(*ordered)))

@@ -1,1 +1,0 @@
-"""Erasing a person from every table, while their copies keep their numbers."""

@@ -1,0 +1,141 @@
+"""Download links with their caps, and the record of who fetched each copy."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, insert, or_, select, update
+
+from sipmark.jobs.kinds import Json
+from sipmark.ledger import tokens
+from sipmark.ledger.models.access import Download, Link
+from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger.values import now
+
+DAY = 24 * 3600
+_ROUNDING = 1e-10  # shares of a file add up to a little less than one
+_RESUMED_WITHIN = timedelta(hours=1)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """For how long, and how often, a new link works."""
+
+    seconds: int = DAY
+    downloads: int | None = None
+
+
+@dataclass(frozen=True)
+class StoredLink:
+    id: int
+    number: int
+    key_id: str
+    token_id: int
+    expiry: int
+    most_downloads: int | None
+    downloads: float
+    created_at: datetime
+    revoked_at: datetime | None
+
+    @property
+    def status(self) -> str:
+        if self.revoked_at:
+            return "revoked"
+        if self.most_downloads and self.downloads + _ROUNDING >= self.most_downloads:
+            return "used up"
+        return "expired" if time.time() >= self.expiry else "valid"
+
+    def describe(self) -> Json:
+        return {
+            "id": self.id,
+            "status": self.status,
+            "expires_at": datetime.fromtimestamp(self.expiry, UTC).isoformat(),
+            "downloads": self.most_downloads,
+            "used": round(self.downloads, 2),
+        }
+
+
+def add(
+    db: Connection, numbers: Sequence[int], token_id: int, terms: Terms, *, of_order: bool = False
+) -> list[StoredLink]:
+    """A link for each of these copies."""
+    expiry = math.ceil(time.time()) + terms.seconds
+    alike = {"token_id": token_id, "of_order": of_order, "expiry": expiry}
+    copies = db.scalars(select(Copy.id).where(Copy.number.in_(numbers))).all()
+    rows = [alike | {"copy_id": copy, "most_downloads": terms.downloads} for copy in copies]
+    ids = db.scalars(insert(Link).returning(Link.id), rows).all() if rows else []
+    return _found(db, Link.id.in_(ids))
+
+
+def with_id(db: Connection, link: int) -> StoredLink | None:
+    return next(iter(_found(db, Link.id == link)), None)
+
+
+def claimed(db: Connection, number: int, token_id: int, expiry: int) -> list[StoredLink]:
+    """The links that an address with these parts could be. Its signature tells which."""
+    return _found(db, Copy.number == number, Link.token_id == token_id, Link.expiry == expiry)
+
+
+def of_order(db: Connection, number: int, token_id: int) -> StoredLink | None:
+    found = _found(db, Copy.number == number, Link.token_id == token_id, Link.of_order.is_(True))
+    return next(iter(found), None)
+
+
+def of_copy(db: Connection, number: int) -> list[StoredLink]:
+    """Newest first."""
+    return _found(db, Copy.number == number)
+
+
+def renew(db: Connection, link: StoredLink) -> StoredLink:
+    """For as long again. Its address changes with its expiry, and its count stays."""
+    seconds = link.expiry - math.ceil(link.created_at.timestamp())
+    anew: Json = {"created_at": now(), "expiry": math.ceil(time.time()) + max(1, seconds)}
+    db.execute(update(Link).where(Link.id == link.id).values(anew))
+    return replace(link, **anew)
+
+
+def revoke(db: Connection, link: int) -> None:
+    valid = Link.id == link, Link.revoked_at.is_(None)
+    db.execute(update(Link).where(*valid).values(revoked_at=now()))
+
+
+def spend(db: Connection, link: int, share: float) -> bool:
+    """Count a share of the file against the link's cap. False if nothing of the cap is left."""
+    left = or_(Link.most_downloads.is_(None), Link.downloads + _ROUNDING < Link.most_downloads)
+    spent = update(Link).where(Link.id == link, left).values(downloads=Link.downloads + share)
+    return bool(db.execute(spent).rowcount)
+
+
+def refund(db: Connection, link: int, share: float) -> None:
+    db.execute(update(Link).where(Link.id == link).values(downloads=Link.downloads - share))
+
+
+def record_download(db: Connection, number: int, token_id: int, kind: str, *, whole: bool) -> None:
+    """The parts of a resumed download make one record."""
+    copy = db.scalar(select(Copy.id).where(Copy.number == number))
+    same = Download.copy_id == copy, Download.token_id == token_id, Download.kind == kind
+    recent = select(Download.id).where(*same, Download.created_at > now() - _RESUMED_WITHIN)
+    if whole or db.scalar(recent.limit(1)) is None:
+        db.execute(insert(Download).values(copy_id=copy, token_id=token_id, kind=kind))
+
+
+def downloads_of(db: Connection, number: int, most: int) -> list[Json]:
+    """The latest, newest first. For the kind "link", `by` is who made the link."""
+    records = select(Download).join(Copy).where(Copy.number == number)
+    rows, names = db.execute(records.order_by(Download.id.desc()).limit(most)), tokens.names(db)
+    return [_download(row, names) for row in rows.all()]
+
+
+def _download(row: Any, names: dict[int, str]) -> Json:
+    at = row.created_at.isoformat(timespec="seconds")
+    return {"at": at, "by": names.get(row.token_id), "kind": row.kind}
+
+
+def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:
+    columns = select(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry)
+    columns = columns.add_columns(Link.most_downloads, Link.downloads, Link.created_at)
+    found = columns.add_columns(Link.revoked_at).join_from(Link, Copy).where(*conditions)
+    return [StoredLink(*row) for row in db.execute(found.order_by(Link.id.desc()))]

@@ -1,1 +1,0 @@
-"""Who got what: keys, masters, their page index, and copies."""

@@ -1,0 +1,197 @@
+"""Titles. A title is its editions: masters that share a first edition, a name and an identifier."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, and_, func, or_, select, true, update
+
+from sipmark.errors import RefusedError
+from sipmark.jobs.kinds import OPEN, Json, Status
+from sipmark.ledger.masters import as_edition_of
+from sipmark.ledger.models.access import Upload
+from sipmark.ledger.models.audits import Leak
+from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.queue import Job
+from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.tokens import Caller, Scope
+from sipmark.ledger.values import now
+
+_FIRST = func.coalesce(Master.first_edition_id, Master.id)
+_REFUSALS_LISTED = timedelta(days=1)
+
+
+def find_masters(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
+    """Every edition by itself, newest first."""
+    found = select(Master.id).where(_visible(caller), _listed(), called(text))
+    return window.page(db, [found], lambda ids: _editions(db, caller, Master.id.in_(ids)))
+
+
+def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
+    firsts = select(_FIRST).where(_visible(caller), _listed(), called(text)).correlate(None)
+    found = select(Master.id).where(Master.id.in_(firsts))
+    return window.page(db, [found], lambda ids: _titles(db, caller, ids))
+
+
+def title_of(db: Connection, caller: Caller, sha256: str) -> Json | None:
+    """The title that a master is an edition of."""
+    first = db.scalars(select(_FIRST).where(Master.sha256 == sha256, _visible(caller))).all()
+    return next(iter(_titles(db, caller, first)), None)
+
+
+def to_order(db: Connection, caller: Caller, given: str) -> str | None:
+    """The master with this id, or the current edition of the title with this identifier."""
+    allowed = select(Master.sha256).where(_uploaded(caller) if caller.own_masters else true())
+    newest = allowed.order_by(Master.formats.is_(None), Master.id.desc()).limit(1)
+    readings = Master.sha256 == given, Master.identifier == given, _identified(given)
+    return next(filter(None, (db.scalar(newest.where(reading)) for reading in readings)), None)
+
+
+def with_identifier(db: Connection, identifier: str) -> str | None:
+    return db.scalar(select(Master.sha256).where(_identified(identifier)).limit(1))
+
+
+def may_change(db: Connection, caller: Caller, sha256: str) -> bool:
+    """A title belongs to those who uploaded its first edition."""
+    first = select(_FIRST).where(Master.sha256 == sha256).scalar_subquery()
+    owned = select(Upload.master_id).where(Upload.token_id == caller.id, Upload.master_id == first)
+    return caller.may(Scope.MANAGE) or db.scalar(owned) is not None
+
+
+def change(db: Connection, sha256: str, changes: Json) -> None:
+    """Set the `title` or `identifier` of all editions. Needs `alone="orders"`."""
+    first = _first_of(db, sha256)
+    identifier = changes.get("identifier")
+    if identifier and db.scalar(select(Master.id).where(_identified(identifier), first != _FIRST)):
+        cause = f"Another title has the identifier {identifier}"
+        raise RefusedError(cause, "Choose another, or add the file to that title as an edition.")
+    renamed = {"renamed": True} if "title" in changes else {}
+    if changes:
+        db.execute(update(Master).where(_of_titles([first])).values(changes | renamed))
+
+
+def join(db: Connection, sha256: str, other: str) -> None:
+    """Make a master the newest edition of the other's title. Needs `alone="orders"`."""
+    own, first = _first_of(db, sha256), _first_of(db, other)
+    master = db.execute(select(Master.id).where(Master.sha256 == sha256)).scalar_one()
+    later = _of_titles([first]), Master.id > master, Master.formats.is_not(None)
+    if db.scalar(select(Master.id).where(*later).limit(1)):
+        cause = "This file was added before the title's current edition, so it cannot replace that"
+        raise RefusedError(cause, "Save it again as a new PDF, and add that one.")
+    if own == first:
+        return
+    settled = or_(Master.first_edition_id.is_not(None), Master.identifier.is_not(None))
+    if db.scalar(select(Master.id).where(_of_titles([own]), settled).limit(1)):
+        raise RefusedError("This file is already an edition of another title", "Check the file.")
+    title = db.execute(select(Master).where(Master.id == first)).one()
+    db.execute(update(Master).where(Master.sha256 == sha256).values(as_edition_of(title)))
+
+
+def _first_of(db: Connection, sha256: str) -> Any:
+    return db.execute(select(_FIRST).where(Master.sha256 == sha256)).scalar_one()
+
+
+def _of_titles(firsts: Sequence[Any]) -> ColumnElement[bool]:
+    return or_(Master.id.in_(firsts), Master.first_edition_id.in_(firsts))
+
+
+def _identified(identifier: str) -> ColumnElement[bool]:
+    """An ISBN is the same with or without its hyphens and spaces."""
+    digits = identifier.replace("-", "").replace(" ", "")
+    if len(digits) not in (10, 13) or not digits[:-1].isdecimal():
+        return Master.identifier == identifier
+    return func.replace(func.replace(Master.identifier, "-", ""), " ", "") == digits
+
+
+def _uploaded(caller: Caller) -> ColumnElement[bool]:
+    return Master.id.in_(select(Upload.master_id).where(Upload.token_id == caller.id))
+
+
+def _visible(caller: Caller) -> ColumnElement[bool]:
+    """Whoever knows a master's id can order it, so a shop is shown only what is for sale."""
+    if caller.may(Scope.READ, Scope.MANAGE):
+        return true()
+    for_sale = Master.identifier.is_not(None)
+    return _uploaded(caller) if caller.own_masters else or_(_uploaded(caller), for_sale)
+
+
+def _listed() -> ColumnElement[bool]:
+    """Not a file that was refused, but for an upload's first day."""
+    of_late = or_(Job.status != Status.REFUSED, Job.finished_at > now() - _REFUSALS_LISTED)
+    uploaded = select(Job.id).where(Job.id == Master.job_id, of_late).exists()
+    untried = ~select(Copy.id).where(Copy.master_id == Master.id).exists()
+    return or_(Master.formats.is_not(None), uploaded, and_(Master.job_id.is_(None), untried))
+
+
+def called(text: str | None) -> ColumnElement[bool]:
+    """Masters with this id or identifier, or with this in their title or path."""
+    if not text:
+        return true()
+    named = (containing(column, text) for column in (Master.title, Master.source))
+    return or_(Master.sha256 == text, _identified(text), *named)
+
+
+def _titles(db: Connection, caller: Caller, firsts: Sequence[Any]) -> list[Json]:
+    grouped: dict[str, list[Json]] = defaultdict(list)
+    for edition in _editions(db, caller, _of_titles(firsts)):
+        grouped[edition["first_edition"]].append(edition)
+    hashes = select(Master.sha256).where(Master.id.in_(firsts)).order_by(Master.id.desc())
+    return [_title(grouped[first]) for first in db.scalars(hashes) if first in grouped]
+
+
+def _title(editions: list[Json]) -> Json:
+    """Its current edition, with the counts of all."""
+    current = next((each for each in editions if each["status"] == Status.READY), editions[0])
+    sums = {name: sum(each[name] or 0 for each in editions) for name in ("copies", "leaks")}
+    unseen = {"leaks": None} if current["leaks"] is None else {}
+    return current | sums | unseen | {"editions": editions}
+
+
+def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) -> list[Json]:
+    first = Master.__table__.alias()
+    rows = db.execute(
+        select(Master, first.c.sha256.label("first"), Job.status, Job.reason, Job.result)
+        .add_columns(Master.formats.is_not(None).label("prepared"))
+        .join_from(Master, first, first.c.id == _FIRST)
+        .outerjoin(Job, Job.id == Master.job_id)
+        .where(condition, _visible(caller))
+        .order_by(Master.id.desc())
+    ).all()
+    copies, leaks = _counts(db, caller, [row.id for row in rows])
+    return [
+        _edition(row) | {"copies": copies[row.id], "leaks": leaks and leaks[row.id]} for row in rows
+    ]
+
+
+def _counts(
+    db: Connection, caller: Caller, masters: list[int]
+) -> tuple[Counter[Any], dict[Any, int] | None]:
+    """By master. A shop learns of its own sales alone, and of no leak."""
+    counted = select(Copy.master_id, func.count()).group_by(Copy.master_id)
+    counted = counted.where(Copy.master_id.in_(masters))
+    made = counted.where(Copy.sha256.is_not(None))
+    if not caller.may(Scope.READ):
+        return Counter(dict(db.execute(made.where(Copy.token_id == caller.id)).all())), None
+    leaks = dict(db.execute(counted.join_from(Leak, Copy)).all())
+    return Counter(dict(db.execute(made).all())), dict.fromkeys(masters, 0) | leaks
+
+
+def _edition(row: Any) -> Json:
+    if row.prepared:
+        status = str(Status.READY)
+    else:
+        status = "preparing" if row.status in OPEN else row.status or "unprepared"
+    faulty = status in (Status.REFUSED, Status.FAILED)
+    return {
+        "id": row.sha256,
+        "title": row.title,
+        "identifier": row.identifier,
+        "first_edition": row.first,
+        "source": row.source,
+        "pages": row.pages,
+        "size": row.size,
+        "created_at": row.created_at.isoformat(timespec="seconds"),
+        "status": status,
+        "reason": row.reason if faulty or row.status == Status.READY else None,
+    } | ((row.result or {}) if faulty else {})

@@ -1,1 +1,0 @@
-"""What every process needs: settings, logs, keys and process limits."""

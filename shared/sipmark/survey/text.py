@@ -1,0 +1,207 @@
+"""The costly look at a master, taken once: its words, its usable gaps, and slots to move them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import deflate
+import numpy as np
+from pikepdf import Array, Object, Pdf, Stream
+
+from sipmark.arrays import Bytes, Floats, Ints, after
+from sipmark.pdf.content.folding import FoldedSlots, fold_slots
+from sipmark.pdf.content.reader import Batch, ContentReader, ObjectId, Text, content_streams
+from sipmark.pdf.content.slots import Slots, insert_slots
+from sipmark.pdf.open.opening import members, numbers
+from sipmark.survey.any_script import BatchWords, ink_pages, leaders, script_words
+from sipmark.survey.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
+from sipmark.survey.layout import Box, Layout, PageLayout
+from sipmark.survey.words import Ink, WordGeometry, group_words
+
+_LETTER = [0.0, 0.0, 612.0, 792.0]
+_MOST_UNPACKED_BYTES = 64 << 20
+_FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
+
+
+@dataclass(frozen=True)
+class SlottedStream:
+    """A content stream whose slots move nothing yet. The document itself is not yet changed."""
+
+    stream: Stream
+    slots: Slots | FoldedSlots  # they name gaps by title-wide index
+    length: int
+    kept: bytes
+    packed: bool  # a long book's streams would not fit in memory otherwise
+
+    def content(self) -> bytearray:
+        return bytearray(
+            deflate.deflate_decompress(self.kept, self.length) if self.packed else self.kept
+        )
+
+    def filled(self, moves: Floats) -> bytes:
+        return self.slots.writer(self.content())(self.slots.spell(moves))  # type: ignore[arg-type]
+
+    def pack(self) -> "SlottedStream":
+        return replace(self, kept=bytes(deflate.deflate_compress(self.kept, 1)), packed=True)
+
+
+@dataclass(frozen=True)
+class Survey:
+    layout: Layout
+    gap_room: Floats  # by title-wide gap: how much it may change
+    gap_em: Floats
+    streams: list[SlottedStream]
+    shown_gaps: Ints  # by page, counting those of streams that it shares with an earlier page
+    open_saves: list[int | None]  # by page: q left open, or None if nothing can safely follow
+
+
+def survey(pdf: Pdf, file_bytes: int, rules: GapRules = WORD_GAPS) -> Survey:
+    found = _survey(pdf, file_bytes, rules, typewritten=False)
+    layout = found.layout
+    sparse = layout.gap_counts < _FEWEST_GAPS_A_PAGE
+    enough = max(5 * layout.gap_count, _FEWEST_GAPS_A_PAGE * len(layout))
+    if layout.word_counts[sparse].sum() > enough:
+        typewritten = _survey(pdf, file_bytes, rules, typewritten=True)
+        if typewritten.layout.gap_counts[sparse].sum() > enough:
+            return typewritten
+    return found
+
+
+def visible_box(page: Object) -> Box:
+    def corners(name: str) -> Box | None:
+        x0, y0, x1, y1 = numbers(Array(members(page.get(name))[:4]), 4) or [0, 0, 0, 0]
+        return (
+            (min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)) if x0 != x1 and y0 != y1 else None
+        )
+
+    media = corners("/MediaBox") or (_LETTER[0], _LETTER[1], _LETTER[2], _LETTER[3])
+    crop = corners("/CropBox") or media
+    box = (
+        max(media[0], crop[0]),
+        max(media[1], crop[1]),
+        min(media[2], crop[2]),
+        min(media[3], crop[3]),
+    )
+    return box if box[0] < box[2] and box[1] < box[3] else media
+
+
+def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> Survey:
+    reader = ContentReader(pdf, file_bytes, any_script=rules.any_script)
+    boxes, shown_boxes = zip(*_boxes(pdf), strict=True)
+    pages: list[PageLayout] = []
+    streams: list[SlottedStream] = []
+    gaps_in: dict[ObjectId, int] = {}
+    all_gaps, shown, open_saves = [], [], []
+    first_gap = kept_bytes = 0
+    for batch in reader.batches((page.obj for page in pdf.pages), rules.batch_bytes):
+        own = slice(len(pages), len(pages) + len(batch.open_saves))
+        words = _words(batch, rules)
+        owner, owners = _owners(batch, words)
+        visible = np.array(shown_boxes[own])
+        gaps = usable_gaps(
+            words.geometry, owner, visible, rules, most_room=words.room, typewritten=typewritten
+        )
+        for slotted in _slotted(batch, words, gaps, visible, first_gap, rules):
+            kept_bytes += slotted.length
+            streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
+        by_page = _by_page(words.geometry, gaps, boxes[own], first_gap)
+        for page, repeated in zip(by_page, batch.repeated, strict=True):
+            pages.append(page)
+            shown.append(len(page.gaps) + sum(gaps_in.get(stream, 0) for stream in repeated))
+            counts = np.bincount(owner[gaps.word[page.first_gap - first_gap :][: len(page.gaps)]])
+            gaps_in |= {owners[index]: counts[index] for index in counts.nonzero()[0]}
+        all_gaps.append(gaps)
+        open_saves += batch.open_saves
+        first_gap += len(gaps.word)
+    room = np.concatenate([gaps.room for gaps in all_gaps])
+    em = np.concatenate([gaps.em for gaps in all_gaps])
+    return Survey(Layout.of(pages), room, em, streams, np.array(shown), open_saves)
+
+
+def _by_page(
+    geometry: WordGeometry, gaps: Gaps, boxes: Sequence[Box], first_gap: int
+) -> Iterator[PageLayout]:
+    word_bounds = geometry.page.searchsorted(np.arange(len(boxes) + 1))
+    bounds = np.column_stack((word_bounds, gaps.word.searchsorted(word_bounds))).tolist()
+    for box, ((word, gap), (last_word, last_gap)) in zip(boxes, pairwise(bounds), strict=True):
+        words = geometry.words[word:last_word]
+        words = replace(words, line=words.line - words.line[:1])
+        yield PageLayout(box, words, gaps.word[gap:last_gap] - word, first_gap + gap, tinted=False)
+
+
+def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
+    """Each page's box, and how much of its content any page shows: halves of a spread share it."""
+    pages = [
+        (visible_box(p.obj), tuple(s.objgen for s in content_streams(p.obj))) for p in pdf.pages
+    ]
+    shown: dict[tuple[ObjectId, ...], Box] = {}
+    for box, content in pages:
+        left, bottom, right, top = zip(box, shown.get(content, box), strict=True)
+        shown[content] = min(left), min(bottom), max(right), max(top)
+    return [(box, shown[content]) for box, content in pages]
+
+
+def _words(batch: Batch, rules: GapRules) -> BatchWords:
+    if rules.any_script:
+        return script_words(batch.texts)
+    ink = Ink.joined([text.glyphs.ink for text in batch.texts])
+    none = np.zeros(len(ink.x), bool)
+    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, [])
+
+
+def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
+    """For each word, the one fresh stream that shows it, or -1; and those streams."""
+    owners: list[ObjectId] = []
+    by_glyph = [np.empty(0, int)]
+    for text in batch.texts:
+        # A show whose operands and operator lie in different streams could not be rewritten whole.
+        first = text.stream_of(np.maximum(text.glyphs.operand, 0))
+        whole = text.fresh[first] & text.fresh[text.show_stream]
+        by_glyph.append(np.where(whole, first + len(owners), -1).take(text.glyphs.ink_show))
+        owners += [stream.objgen for stream in text.streams]
+    glyph_owner, word_of = np.concatenate(by_glyph), words.geometry.word_of
+    glyph_owner[words.stuck] = -1
+    owner = np.zeros(len(words.geometry.words), int)
+    owner[word_of] = glyph_owner
+    owner[word_of[glyph_owner != owner.take(word_of)]] = -1
+    return owner, owners
+
+
+def _slotted(
+    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int, rules: GapRules
+) -> Iterator[SlottedStream]:
+    if not len(gaps.word):
+        return
+    word_of = words.geometry.word_of
+    # Only the words inside a run move: those with a usable gap on either side.
+    inner = (gaps.word[1:] == gaps.word[:-1] + 1).nonzero()[0]
+    gap_before = np.full(word_of.max() + 1, -1)
+    gap_before[gaps.word[inner] + 1] = first_gap + inner
+    smallest = np.full(len(batch.open_saves), np.inf)
+    np.minimum.at(smallest, words.geometry.page[gaps.word], gaps.em)
+    done = 0
+    for index, text in enumerate(batch.texts):
+        own = slice(done, done := done + len(text.glyphs.ink.x))
+        moved = after(-1, gap_before.take(word_of[own]))
+        if moved.max() >= 0:
+            if rules.any_script:
+                leader = leaders(text)
+                word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
+                folded = fold_slots(text, word, stacked, words.movable[index], smallest, boxes)
+                yield from _by_stream(text, *folded)
+            else:
+                # A blank goes along with the glyph before it.
+                word = moved.take(text.glyphs.inked.cumsum())
+                yield from _by_stream(text, *insert_slots(text, word, float(gaps.em.max())))
+
+
+def _by_stream(
+    text: Text, content: Bytes, parts: Ints, slots: Slots | FoldedSlots
+) -> Iterator[SlottedStream]:
+    bounds = slots.offset.searchsorted(parts)
+    edited = (np.diff(parts, axis=0) != np.diff(text.parts, axis=0))[0] | (bounds[0] < bounds[1])
+    for index in (text.fresh & edited).nonzero()[0].tolist():
+        begin, end = parts[:, index]
+        piece, own = content[begin : end - 1].tobytes(), slots[slice(*bounds[:, index])]
+        own = replace(own, offset=own.offset - begin)
+        yield SlottedStream(text.streams[index], own, len(piece), piece, packed=False)
