@@ -73,7 +73,7 @@ def typical_page(library: Library, master: Path) -> int:
 
 
 def tinted(library: Library, master: Path) -> Iterator[Trial]:
-    pages = library.layout(library.add(master)).tinted.nonzero()[0]
+    pages = library.layout(library.add(master)).few_gaps.nonzero()[0]
     if len(pages):
         number, copy = library.mark(master)
         page = shown_by_poppler(copy, int(pages[len(pages) // 2]))

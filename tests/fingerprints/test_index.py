@@ -10,7 +10,8 @@ from sipmark.fingerprints.rows import (
 )
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.imaging.transforms import transformed
-from sipmark.survey.layout import Layout, PageLayout, Words
+from sipmark.pdf.words import Words
+from sipmark.survey.layout import Layout, PageLayout
 from sipmark.tracing.catalogue import Posting
 from sipmark.tracing.locating import locate
 

@@ -92,4 +92,4 @@ def test_the_sparse_pages_of_prose_are_not_tinted(library, tmp_path):
 
     layout = library.layout(library.add(build(tmp_path / "book.pdf", book)))
 
-    assert layout.tinted.tolist() == [False, False, True, False]
+    assert layout.few_gaps.tolist() == [False, False, True, False]

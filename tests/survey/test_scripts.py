@@ -7,9 +7,9 @@ import pytest
 
 from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf.content.reader import ContentReader
+from sipmark.pdf.words import COLUMN_BASELINE
 from sipmark.survey.gaps import GAPS_IN_ANY_SCRIPT
 from sipmark.survey.text import survey
-from sipmark.survey.words import COLUMN_BASELINE
 from tests.support import looks
 from tests.support.cameras import screenshot, shown
 from tests.support.scripts import SCRIPTS, cjk_font, stacked, unspaced

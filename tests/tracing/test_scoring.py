@@ -7,7 +7,8 @@ from sipmark.codec.frames import GapCode, GridCode, LevelCode
 from sipmark.codec.key import Key
 from sipmark.methods.spacing import SPACING_2
 from sipmark.methods.spacing.moves import LEVEL_STEP
-from sipmark.survey.layout import PageLayout, Words
+from sipmark.pdf.words import Words
+from sipmark.survey.layout import PageLayout
 from sipmark.tracing.scoring import Evidence, score_copies
 from sipmark.tracing.verdict import MOST_FALSE_MATCH
 
@@ -67,7 +68,7 @@ def test_the_bound_holds_for_what_the_level_reader_makes_of_a_page(pooled, noise
     word = np.arange(lines * length)
     start = np.column_stack((word % length * 30.0, word // length * 14.0))
     words = Words(start, start + np.array([26, 0]), np.full(len(word), 10.0), word // length)
-    page = PageLayout((0, 0, 612, 792), words, word[word % length < length - 1], 0, tinted=False)
+    page = PageLayout((0, 0, 612, 792), words, word[word % length < length - 1], 0, few_gaps=False)
     code, leakers = LevelCode(KEY, "ab" * 32, len(page.gaps)), range(LEAKER, LEAKER + pooled)
     levels = np.mean([code.levels(number) for number in leakers], axis=0).reshape(lines, -1)
     growth = LEVEL_STEP * (levels - levels.mean(axis=1, keepdims=True))

@@ -14,7 +14,7 @@ from sipmark.fingerprints.sign_hash import sign_fingerprints, sign_probes
 from sipmark.imaging.features import TERMS, Features, find_features
 from sipmark.imaging.filters import resized
 from sipmark.imaging.rendering import render_master
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 KIND = 4
 FEATURES_A_PAGE = 96

@@ -10,7 +10,7 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes
 from sipmark.fingerprints.sign_hash import KIND_SHIFT
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 
 _UNCERTAIN_WORDS = 5  # how many of a phrase's words are also tried at the neighbouring level
 _LINES_AHEAD = 12  # enough for the columns of several pages side by side

@@ -20,7 +20,8 @@ from sipmark.fingerprints.phrases import (
 from sipmark.fingerprints.strips import strip_fingerprints, strip_tops, thumbnail
 from sipmark.pdf.images.samples import forget_decoded
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, view_pdf
-from sipmark.survey.layout import Box, Layout, Words
+from sipmark.pdf.words import Box, Words
+from sipmark.survey.layout import Layout
 
 PHRASES_A_PAGE = 48
 SPARSE_PAGE = 24  # words
@@ -38,7 +39,7 @@ Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands
 
 def master_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     """Format 1: a fixed number of phrases for each page, and the strips of tinted pages."""
-    rows = list(_drawn(layout, np.flatnonzero(layout.tinted), master, password, _strips))
+    rows = list(_drawn(layout, np.flatnonzero(layout.few_gaps), master, password, _strips))
     most = np.full(len(layout), PHRASES_A_PAGE)
     for words, pages in _batches(layout):
         sparse = layout.word_counts[pages] < SPARSE_PAGE
@@ -56,7 +57,7 @@ def dense_fingerprints(layout: Layout, master: Path, password: str) -> Rows:
     """
     uniform = _uniform_pages(layout)
     rows = list(
-        _drawn(layout, np.flatnonzero(layout.tinted | uniform), master, password, _features)
+        _drawn(layout, np.flatnonzero(layout.few_gaps | uniform), master, password, _features)
     )
     # A few lines of a page with hardly any gaps, such as a score, would say nothing.
     words_with_gaps = np.minimum(layout.word_counts, _WORDS_A_GAP * layout.gap_counts)
@@ -85,7 +86,7 @@ def every_phrase(layout: Layout) -> Rows:
 
 def pages_with_features(layout: Layout) -> Ints:
     """The pages of a format 2 layout that a picture may find by their features alone."""
-    return np.flatnonzero(layout.tinted | _uniform_pages(layout))
+    return np.flatnonzero(layout.few_gaps | _uniform_pages(layout))
 
 
 def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:
@@ -101,7 +102,7 @@ def _uniform_pages(layout: Layout) -> Bools:
 
     In ordinary prose, the few tables and listings are not worth rendering, and do not count.
     """
-    marked = layout.tinted | (layout.gap_counts >= _FEWEST_GAPS)
+    marked = layout.few_gaps | (layout.gap_counts >= _FEWEST_GAPS)
     uniform, unspaced = np.zeros((2, len(layout)), bool)
     for index in np.flatnonzero(marked).tolist():
         pieces = layout.page(index).words

@@ -13,7 +13,7 @@ from sipmark.arrays import Floats, Ints
 from sipmark.fingerprints.sign_hash import sign_fingerprints, sign_probes
 from sipmark.imaging.rendering import render_master, shown_width
 from sipmark.imaging.transforms import scaling
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 WIDTH, HEIGHT = 192, 64  # pixels
 _STEP = 16

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, ranges
 from sipmark.imaging.transforms import is_plausible_view, refitted, similarity, transformed
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 
 NEAR = 0.35  # ems by which a word's ends may miss those of its counterpart
 _MOST_MISSES = 4

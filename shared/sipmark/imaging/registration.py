@@ -105,7 +105,7 @@ def register(
     across, down = abs(layout.words.end - layout.words.start)[layout.gaps].sum(axis=0)
     scale = _scale(layout, part)
     # A few lines have little evidence to spare, so they get more care.
-    few_lines = not layout.tinted and scale * np.ptp(part, axis=0).min() < _FEW_LINES
+    few_lines = not layout.few_gaps and scale * np.ptp(part, axis=0).min() < _FEW_LINES
     passes = _PASSES if few_lines else 1
     master, to_pixels = render_master(page, layout.box, scale, part, down > across, passes)
     if min(master.shape) < _TILE:
@@ -119,7 +119,7 @@ def register(
     levels, shrink = resized(picture.astype(np.float32), min(1, 1.3 / fineness))
     # A viewer's dark mode turns the page into its negative.
     for shown in (levels, 255 - levels):
-        if fitted := _fitted(master, shown, shrink @ onward, layout.tinted, few_lines):
+        if fitted := _fitted(master, shown, shrink @ onward, layout.few_gaps, few_lines):
             laid, seen, flat = fitted
             return Registered(
                 master, laid, seen, to_pixels, np.linalg.inv(shrink) @ flat @ to_pixels

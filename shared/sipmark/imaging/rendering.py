@@ -5,7 +5,7 @@ import pymupdf
 
 from sipmark.arrays import Floats
 from sipmark.imaging.transforms import scaling, transformed
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 # From a page's box as a unit square with y up, to the same as shown, with y down.
 _TURNS = {

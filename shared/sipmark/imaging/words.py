@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.imaging.filters import blurred, closed, dilated, resized
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 
 EM = 24  # pixels, in a levelled picture
 _DOWNSCALE = 2  # lines are found at half that size

@@ -25,7 +25,7 @@ def refuse_if_marked(
 
     This is an early warning. What the sample misses is found when a trace would name someone.
     """
-    pictures = prepared.layout.tinted.nonzero()[0].tolist()
+    pictures = prepared.layout.few_gaps.nonzero()[0].tolist()
     sample = {
         index
         for suspects in (_familiar(prepared, catalogue), pictures)
@@ -54,7 +54,7 @@ def refuse_if_marked(
 def _share_of_pictures(layout: Layout) -> float:
     """Of the pages. The words of a scan are ink, or only the text that OCR laid over it."""
     pictures = layout.word_counts == 0
-    for index in layout.tinted.nonzero()[0].tolist():
+    for index in layout.few_gaps.nonzero()[0].tolist():
         page = layout.page(index)
         pictures[index] |= bool(page.images or page.scanned_gaps)
     return float(pictures.mean())

@@ -64,7 +64,7 @@ def _write_template(
     _refuse_wrappers(pdf, policy)
     found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
     with view_pdf(master, [password]) as view:
-        layout = replace(found.layout, tinted=policy.format.tinted_pages.load()(found, view))
+        layout = replace(found.layout, few_gaps=policy.format.tinted_pages.load()(found, view))
         found, images = replace(found, layout=layout), PageImages()
         if policy.format.page_images:
             found, images = policy.format.page_images.load()(

@@ -17,9 +17,10 @@ from pikepdf import Pdf
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
+from sipmark.pdf.words import Words
 from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.template import Filling, Template, TemplateBuilder
-from sipmark.survey.layout import Layout, PageLayout, Words
+from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import PageImages
 from sipmark.survey.text import Survey
 

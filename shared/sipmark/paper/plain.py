@@ -13,11 +13,11 @@ from sipmark.errors import RefusedError, UsageError
 from sipmark.formats import check_method
 from sipmark.paper import graph, grid, spacing
 from sipmark.pdf.open.opening import is_signed, open_pdf, signed_refusal
-from sipmark.pdf.open.page_limits import check_page_limits
 from sipmark.pdf.open.viewing import view_pdf
 from sipmark.pdf.write.rewriting import Original, rewrite
 from sipmark.pdf.write.saving import save_alike
 from sipmark.storage import disk
+from sipmark.survey.page_limits import check_page_limits
 from sipmark.survey.text import survey
 
 _MOST_BITS = 53

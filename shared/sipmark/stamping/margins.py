@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sipmark.arrays import Bools, Floats
 from sipmark.pdf.images.samples import forget_decoded
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 # Lengths are in ems of the stamp's type.
 STRIP_HEIGHT = 1.6

@@ -13,9 +13,9 @@ from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
+from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
 from sipmark.survey.extractors import close_calls, room_between
 from sipmark.survey.gaps import RUBY_SIZE
-from sipmark.survey.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
 
 # In ems.
 _WIDEST_MARK = 0.02

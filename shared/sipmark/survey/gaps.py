@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
-from sipmark.survey.words import ROW_PITCH, WordGeometry, from_edge
+from sipmark.pdf.words import ROW_PITCH, WordGeometry, from_edge
 
 _MOST_NEIGHBOURS = 64
 _EDGE = 0.1  # ems

@@ -17,7 +17,8 @@ from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.images.jpeg import Jpeg
 from sipmark.pdf.images.placement import DrawnImage, ListedImages, drawn_images, pixels_of
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, covered_share, upright
-from sipmark.survey.layout import Box, Layout, PageLayout
+from sipmark.pdf.words import Box
+from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import PageImages, Picture
 from sipmark.survey.text import Survey
 
@@ -52,7 +53,7 @@ def survey_images(
     for index in range(len(survey.layout)):
         page = scans.begin(index)
         if index in drawn:
-            page = replace(page, tinted=True)
+            page = replace(page, few_gaps=True)
             if not drawn[index]:
                 found.obstacles[index] = "they are too small or too many, or lie in the page itself"
         for image in drawn.get(index, ()):

@@ -9,26 +9,10 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints
 from sipmark.pdf.images.cells import ImageCells
+from sipmark.pdf.words import Box, Words
 
-Box = tuple[float, float, float, float]
 # Stored only if they hold anything.
 _OF_IMAGES = ("images", "scanned_gaps")
-
-
-@dataclass(frozen=True)
-class Words:
-    """The words of one page, line by line, and along each line in its direction."""
-
-    start: Floats  # (n, 2): where the word begins on its baseline
-    end: Floats  # (n, 2): where it ends
-    em: Floats  # the size of its type, in the same units
-    line: Ints  # equal for the words of one line, and rising
-
-    def __len__(self) -> int:
-        return len(self.em)
-
-    def __getitem__(self, which: slice | Ints | Bools) -> "Words":
-        return Words(self.start[which], self.end[which], self.em[which], self.line[which])
 
 
 @dataclass(frozen=True)
@@ -39,7 +23,7 @@ class PageLayout:
     words: Words
     gaps: Ints  # for each usable gap, the word before it; the next word is the one after it
     first_gap: int  # the title-wide index of `gaps[0]`
-    tinted: bool  # too few gaps for a picture, so it is marked and found by its light and dark
+    few_gaps: bool  # too few gaps for a picture, so it is marked and found by its light and dark
     images: tuple[ImageCells, ...] = ()  # the colour and grey ones of which the page is made
     scanned_gaps: int = 0  # how many of the last gaps lie between words of ink in an image
 
@@ -53,7 +37,7 @@ class Layout:
     """All pages of a master, as flat arrays so that a long book loads at once."""
 
     boxes: Floats
-    tinted: Bools
+    few_gaps: Bools
     words: Words
     gaps: Ints
     word_counts: Ints
@@ -70,7 +54,7 @@ class Layout:
         scanned = [page.scanned_gaps for page in pages]
         return cls(
             np.array([page.box for page in pages]),
-            np.array([page.tinted for page in pages]),
+            np.array([page.few_gaps for page in pages]),
             Words(start, end, em, joined("line", np.int32)),
             np.concatenate([page.gaps for page in pages], dtype=np.int32),
             np.array([len(page.words) for page in pages]),
@@ -100,7 +84,7 @@ class Layout:
             self.words[words],
             self.gaps[gaps],
             int(gaps.start),
-            bool(self.tinted[index]),
+            bool(self.few_gaps[index]),
             tuple(map(ImageCells.from_row, rows)),
             int(self.scanned_gaps[index]) if len(self.scanned_gaps) else 0,
         )
@@ -110,9 +94,10 @@ class Layout:
         return same_pages and np.array_equal(self.gaps, other.gaps)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        names = ("boxes", "tinted", "gaps", "word_counts", "gap_counts")
+        names = ("gaps", "word_counts", "gap_counts")
         filled = [name for name in _OF_IMAGES if len(getattr(self, name))]
-        return {name: getattr(self, name) for name in (*names, *filled)} | vars(self.words)
+        first = {"boxes": self.boxes, "tinted": self.few_gaps}  # as released ledgers name them
+        return first | {name: getattr(self, name) for name in (*names, *filled)} | vars(self.words)
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Layout":

@@ -12,7 +12,8 @@ from sipmark.imaging.ink import Pieces, Turn
 from sipmark.pdf.images import samples
 from sipmark.pdf.images.cells import from_pixels
 from sipmark.pdf.images.placement import DrawnImage
-from sipmark.survey.layout import Layout, PageLayout, Words
+from sipmark.pdf.words import Words
+from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import ENOUGH_GAPS, Scan
 from sipmark.survey.text import Survey
 

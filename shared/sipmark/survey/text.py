@@ -13,10 +13,10 @@ from sipmark.pdf.content.folding import FoldedSlots, fold_slots
 from sipmark.pdf.content.reader import Batch, ContentReader, ObjectId, Text, content_streams
 from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.open.opening import members, numbers
+from sipmark.pdf.words import Box, Ink, WordGeometry, group_words
 from sipmark.survey.any_script import BatchWords, ink_pages, leaders, script_words
 from sipmark.survey.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
-from sipmark.survey.layout import Box, Layout, PageLayout
-from sipmark.survey.words import Ink, WordGeometry, group_words
+from sipmark.survey.layout import Layout, PageLayout
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
 _MOST_UNPACKED_BYTES = 64 << 20
@@ -126,7 +126,9 @@ def _by_page(
     for box, ((word, gap), (last_word, last_gap)) in zip(boxes, pairwise(bounds), strict=True):
         words = geometry.words[word:last_word]
         words = replace(words, line=words.line - words.line[:1])
-        yield PageLayout(box, words, gaps.word[gap:last_gap] - word, first_gap + gap, tinted=False)
+        yield PageLayout(
+            box, words, gaps.word[gap:last_gap] - word, first_gap + gap, few_gaps=False
+        )
 
 
 def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:

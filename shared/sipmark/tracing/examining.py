@@ -13,9 +13,9 @@ from sipmark.fingerprints.phrases import unbroken
 from sipmark.imaging.loading import load_picture, render_page
 from sipmark.imaging.transforms import transformed
 from sipmark.methods.method import Tag
-from sipmark.pdf.open.page_limits import checked_words
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, live_words, page_matrix, upright
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
+from sipmark.survey.page_limits import checked_words
 from sipmark.tracing.catalogue import Catalogue, IndexView
 from sipmark.tracing.locating import locate_page
 from sipmark.tracing.pages import FoundPage, FoundTag

@@ -20,7 +20,7 @@ from sipmark.errors import UnavailableError
 from sipmark.fingerprints.phrases import unbroken
 from sipmark.imaging.loading import render_page
 from sipmark.imaging.transforms import transformed
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, IndexView, IssuedCopy, MasterPage, newest_layout
 from sipmark.tracing.examining import Examiner, picture_of
 from sipmark.tracing.history import History

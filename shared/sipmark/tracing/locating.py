@@ -20,7 +20,7 @@ from sipmark.fingerprints.phrases import (
 )
 from sipmark.fingerprints.rows import every_phrase
 from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, Posting
 from sipmark.tracing.verdict import Placement
 

@@ -100,7 +100,7 @@ def locked_suspects(hits: Counter[MasterPage], looks: MasterLooks) -> set[Master
     """
     likeliest = hits.most_common(_MOST_SUSPECTS)
     alike = (page for page, count in likeliest if count >= _SHARED_FINGERPRINTS)
-    return {page for page in alike if not looks.opens(page.master) and looks.layout(page).tinted}
+    return {page for page in alike if not looks.opens(page.master) and looks.layout(page).few_gaps}
 
 
 def _shown(page: FoundPage, looks: MasterLooks) -> set[MasterPage]:

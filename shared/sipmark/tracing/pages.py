@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from pymupdf import Rect
 
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.unpacking import FoundFile, Part
 from sipmark.tracing.verdict import PagePlace, Placement, Reading

@@ -14,7 +14,7 @@ from sipmark.arrays import Bytes, Ints
 from sipmark.fingerprints.phrases import LONG, next_words, unbroken, varied
 from sipmark.imaging.alignment import alignments, equal_pairs
 from sipmark.imaging.transforms import transformed
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.locating import LIVE_NOISE, PICTURE_NOISE, Find, index_leads, index_rows
 from sipmark.tracing.recognition import words_in_place

@@ -18,7 +18,8 @@ from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
-from sipmark.survey.layout import PageLayout, Words
+from sipmark.pdf.words import Words
+from sipmark.survey.layout import PageLayout
 from sipmark.tracing.catalogue import MasterPage, newest_layout
 from sipmark.tracing.pictures.masters import MasterPages
 

@@ -71,7 +71,7 @@ class PageRenderer:
 
     def _has_little_text(self, page: MasterPage) -> bool:
         own = self._looks.layout(page)
-        return own.tinted or len(own.words) < 2 * FEW_WORDS
+        return own.few_gaps or len(own.words) < 2 * FEW_WORDS
 
     def _guess(self, page: FoundPage, master: str) -> MasterPage:
         return MasterPage(master, page.index + self._last.get((page.part, master), 0))
@@ -133,7 +133,7 @@ class PageRenderer:
     def _has_a_tint(self, page: MasterPage) -> bool:
         """Unlike a mark in words or images, a tint stays when the page's text is replaced."""
         own = self._looks.layout(page)
-        return own.tinted and not own.images and len(own.words) > 0
+        return own.few_gaps and not own.images and len(own.words) > 0
 
     def _search(self, master: str, pages: Sequence[FoundPage]) -> None:
         """For a tag that has no page yet: compare a few found pages with all of its master's."""

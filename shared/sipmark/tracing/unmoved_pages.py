@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmark.fingerprints.phrases import LONG, is_uniform, next_words, unbroken, varied
 from sipmark.imaging.alignment import counterparts, word_ends
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, MasterPage
 from sipmark.tracing.locating import index_leads, index_rows
 from sipmark.tracing.passages import FEWEST_WORDS

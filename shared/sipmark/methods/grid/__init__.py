@@ -47,7 +47,7 @@ class Grid(Method):
         # OpenCV is slow to load, and marking never needs it.
         from sipmark.methods.grid.picture_reading import read_tints
 
-        return [Measurement(*read_tints(view, layout.box)[:2])] if layout.tinted else []
+        return [Measurement(*read_tints(view, layout.box)[:2])] if layout.few_gaps else []
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return grid_code(key)
@@ -75,9 +75,9 @@ class TransparentGrid(Grid):
 
     def install(self, master: OpenMaster) -> Plan:
         plan = pixels.install(master)
-        tinted = master.survey.layout.tinted.copy()
+        tinted = master.survey.layout.few_gaps.copy()
         tinted[master.images.marked_pages] = False
-        survey = replace(master.survey, layout=replace(master.survey.layout, tinted=tinted))
+        survey = replace(master.survey, layout=replace(master.survey.layout, few_gaps=tinted))
         return plan | transparent_drawing.install(replace(master, survey=survey))
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:

@@ -14,9 +14,9 @@ from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
 from sipmark.pdf.content.reader import content_streams
 from sipmark.pdf.open.opening import entry, own_entry, unused_name
 from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.words import Box
 from sipmark.pdf.write.conformance import Allowance, Painting, PaintingFinder, allowance
 from sipmark.pdf.write.template import Filling, Template
-from sipmark.survey.layout import Box
 
 _SLACK = 48
 
@@ -25,7 +25,7 @@ def install(master: OpenMaster) -> Plan:
     pdf, layout = master.pdf, master.survey.layout
     allowed = allowance(pdf)
     # Viewers differ by several levels on a calibrated grey, too many for marks as large as a cell.
-    tinted = layout.tinted & allowed.device_grey
+    tinted = layout.few_gaps & allowed.device_grey
     kinds = (SPECKS, TINT) if tinted.any() else (SPECKS,)
     forms, holes = zip(*(_add_tile(master, k, allowed.device_grey) for k in kinds), strict=True)
     pages = [page.obj for page in pdf.pages]

@@ -7,7 +7,7 @@ from sipmark.arrays import Floats, Ints
 from sipmark.imaging.filters import blurred, dilated
 from sipmark.imaging.registration import Registered
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 _CELLS = SIDE * REPEATS
 _SAMPLES = 10  # each way in a cell, of which the outermost are left out

@@ -12,8 +12,8 @@ from pikepdf import Dictionary, Name, Pdf, Stream
 from sipmark.arrays import Floats
 from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, GridCode
 from sipmark.codec.key import Key
+from sipmark.pdf.words import Box
 from sipmark.pdf.write.conformance import calibrated_grey
-from sipmark.survey.layout import Box
 
 SIDE = GridCode.SIDE
 REPEATS = 2  # each way

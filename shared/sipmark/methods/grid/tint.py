@@ -10,8 +10,8 @@ from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix
 from sipmark.methods.method import OpenMaster
 from sipmark.pdf.open.opening import entry
 from sipmark.pdf.open.viewing import covered_share, page_matrix, upright
+from sipmark.pdf.words import Box
 from sipmark.pdf.write.conformance import Painting, PaintingFinder, allowance, save_depth
-from sipmark.survey.layout import Box
 from sipmark.survey.page_images import pages_in_words
 from sipmark.survey.text import Survey
 
@@ -47,7 +47,7 @@ def tinted_pages(survey: Survey, master: pymupdf.Document) -> Bools:
 
 def tint_layers(master: OpenMaster) -> dict[int, Layer]:
     """The pages that need a transparent tint and can take one. The others get a remark."""
-    wanted = master.survey.layout.tinted.nonzero()[0].tolist()
+    wanted = master.survey.layout.few_gaps.nonzero()[0].tolist()
     allowed, finder = allowance(master.pdf), PaintingFinder()
 
     def layer_or_obstacle(index: int) -> Layer | str:

@@ -29,8 +29,9 @@ from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_level
 from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
 from sipmark.methods.spacing.text_reading import changed_gaps, gap_growth
+from sipmark.pdf.words import Words
 from sipmark.pdf.write.template import Filling, Template
-from sipmark.survey.layout import Layout, PageLayout, Words
+from sipmark.survey.layout import Layout, PageLayout
 
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered

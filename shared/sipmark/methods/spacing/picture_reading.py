@@ -10,7 +10,8 @@ from sipmark.arrays import Floats
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.registration import Registered, shifts
 from sipmark.imaging.transforms import transformed
-from sipmark.survey.layout import PageLayout, Words
+from sipmark.pdf.words import Words
+from sipmark.survey.layout import PageLayout
 
 # In ems: a word's box about its baseline, and how far it is looked for.
 _BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07

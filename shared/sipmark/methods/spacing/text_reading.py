@@ -4,9 +4,9 @@ import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.open.viewing import LiveWords
+from sipmark.pdf.words import Ink, Words, as_column
 from sipmark.survey.gaps import run_starts
-from sipmark.survey.layout import PageLayout, Words
-from sipmark.survey.words import Ink, as_column
+from sipmark.survey.layout import PageLayout
 
 # In ems.
 _SAME_WORD = 0.2  # a found glyph this near to the start of a master's word begins that word

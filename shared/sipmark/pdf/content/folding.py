@@ -15,7 +15,7 @@ from sipmark.pdf.content.numbers import MOST_PLACES, Written, around, read_numbe
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.slots import Insertions, add_adjustments
 from sipmark.pdf.content.tokens import NUMBER
-from sipmark.survey.words import from_edge
+from sipmark.pdf.words import from_edge
 
 _COARSEST = 0.002  # ems: the most that a 1 in a placing's last decimal may move a word
 _ON_THE_EDGE = 1e-4  # of the page, in its units

@@ -18,7 +18,7 @@ from sipmark.pdf.content.tokens import (
     decode,
     first_of_each_pair,
 )
-from sipmark.survey.words import CELL_TOP, COLUMN_BASELINE, WORD_BREAK, Ink
+from sipmark.pdf.words import CELL_TOP, COLUMN_BASELINE, WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
 _MOST_COORDINATE = 1e5

@@ -15,7 +15,7 @@ from sipmark.pdf.images.cells import Matrix
 from sipmark.pdf.images.samples import bilevel_mask
 from sipmark.pdf.open import refusals
 from sipmark.pdf.open.opening import entry, numbers
-from sipmark.survey.layout import Box
+from sipmark.pdf.words import Box
 
 _MOST_DRAWS = 512  # of images and forms, on one page
 _MOST_DEPTH = 4

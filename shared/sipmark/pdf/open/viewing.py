@@ -13,8 +13,7 @@ from pymupdf import mupdf
 from sipmark.arrays import Floats
 from sipmark.errors import RefusedError
 from sipmark.pdf.open.refusals import check_file, check_page_count, damaged, needs_password
-from sipmark.survey.layout import Words
-from sipmark.survey.words import Ink, as_column, group_words
+from sipmark.pdf.words import Ink, Words, as_column, group_words
 
 # MuPDF prints its remarks on stdout, where results go.
 pymupdf.TOOLS.mupdf_display_errors(False)

@@ -113,7 +113,7 @@ def _wordless_pages(
     for master in sorted(masters):
         for format, layout in islice(master_pages.catalogue.layouts(master).items(), 1):
             if format.fingerprints == FORMAT_1.fingerprints:
-                yield from ((master, index) for index in np.flatnonzero(layout.tinted).tolist())
+                yield from ((master, index) for index in np.flatnonzero(layout.few_gaps).tolist())
             else:
                 indexed.append((master, layout))
     deadline = time.process_time() + _SECONDS_FOR_INDEXED

@@ -11,7 +11,7 @@ from sipmark.imaging.cleaning import darkness_of_detail, ink_of, ink_over_stamp,
 from sipmark.imaging.levelling import Orientation, levelled, orientations
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Text
-from sipmark.survey.layout import Words
+from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.locating import locate
 from sipmark.tracing.verdict import Placement

@@ -86,7 +86,7 @@ def _attempts(
 
 
 def _is_tinted(placement: Placement, master_pages: MasterPages) -> bool:
-    return bool(newest_layout(master_pages.catalogue, placement.master).tinted[placement.page])
+    return bool(newest_layout(master_pages.catalogue, placement.master).few_gaps[placement.page])
 
 
 def _measured(

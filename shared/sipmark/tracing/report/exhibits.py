@@ -16,8 +16,8 @@ from sipmark.imaging.filters import resized, warped
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
 from sipmark.methods.method import Overlay
-from sipmark.pdf.open.page_limits import pages_over_limit
 from sipmark.survey.layout import PageLayout
+from sipmark.survey.page_limits import pages_over_limit
 from sipmark.tracing.examining import picture_of
 from sipmark.tracing.pages import FoundPage
 from sipmark.tracing.pictures.masters import MasterPages

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, after, changes
-from sipmark.survey.layout import Words
+
+Box = tuple[float, float, float, float]  # left, bottom, right, top
 
 # In ems: a wider gap separates two words, or two lines; a larger step, two baselines.
 WORD_BREAK = 0.13
@@ -22,6 +23,22 @@ _TURN_STEP = 0.005  # radians
 _TURNS = 1260  # more than there are in a circle
 # Rows are laid end to end this far apart, so that one sorted array holds them all.
 ROW_PITCH = 1e6
+
+
+@dataclass(frozen=True)
+class Words:
+    """The words of one page, line by line, and along each line in its direction."""
+
+    start: Floats  # (n, 2): where the word begins on its baseline
+    end: Floats  # (n, 2): where it ends
+    em: Floats  # the size of its type, in the same units
+    line: Ints  # equal for the words of one line, and rising
+
+    def __len__(self) -> int:
+        return len(self.em)
+
+    def __getitem__(self, which: slice | Ints | Bools) -> "Words":
+        return Words(self.start[which], self.end[which], self.em[which], self.line[which])
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from sipmark.errors import RefusedError
 from sipmark.pdf.content.reader import ContentReader
 from sipmark.pdf.open.opening import open_pdf
 from sipmark.pdf.open.refusals import OverLimitError
+from sipmark.pdf.words import Words
 from sipmark.survey.any_script import script_words
-from sipmark.survey.layout import Words
 
 _MOST_OFFENDERS = 4
 _BATCH_BYTES = 256 << 10
