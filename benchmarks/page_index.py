@@ -135,7 +135,7 @@ class ScatteredCatalogue(LedgerCatalogue):
 
 def trace(system: System, picture: Path, number: int) -> None:
     catalogue = ScatteredCatalogue(system.ledger, system.keyring, system.store)
-    assert [match["number"] for match in extract(catalogue, [str(picture)]).matches] == [number]
+    assert [match.number for match in extract(catalogue, [str(picture)]).matches] == [number]
 
 
 def measure(pages: int) -> list[str]:

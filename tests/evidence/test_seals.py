@@ -61,7 +61,7 @@ def trace(system, copy):
 
 
 def named(system, copy):
-    return [match["recipient"] for match in trace(system, copy).matches]
+    return [match.recipient for match in trace(system, copy).matches]
 
 
 def altered(system):
@@ -94,7 +94,7 @@ def test_ordering_again_seals_an_added_identifier_but_no_alteration(system, tmp_
     again = [CopyRequest(name, identifier=f"order-{name}") for name in ("anna", "ben")]
     mark(system, [tmp_path / "book.pdf"], tmp_path / "out", *again)
 
-    assert [match["identifier"] for match in trace(system, annas).matches] == ["order-anna"]
+    assert [match.identifier for match in trace(system, annas).matches] == ["order-anna"]
     assert named(system, bens) == []
 
 
@@ -171,7 +171,7 @@ def test_an_inherited_mark_cannot_be_cleared_in_the_ledger(system, tmp_path):
     assert mark(system, [review], tmp_path / "out")[0]["status"] == "marked"
 
     for _ in range(2):
-        assert [lead["number"] for lead in trace(system, {"output": str(quoted)}).leads] == [
+        assert [lead.number for lead in trace(system, {"output": str(quoted)}).leads] == [
             annas["number"]
         ]
         alter(system, "UPDATE inherited_scores SET score = 0")

@@ -35,7 +35,7 @@ def test_its_records_trace_audit_and_take_new_copies_beside_them(database_url, t
         catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
         for file, copy in ((new["output"], new), (tmp_path / "copies/reader-1/book.pdf", LEAKED)):
             [match] = extract(catalogue, [str(file)]).matches
-            assert (match["number"], match["recipient"]) == (copy["number"], copy["recipient"])
+            assert (match.number, match.recipient) == (copy["number"], copy["recipient"])
         assert [finding["status"] for finding in audit(system)] == ["intact"] * (
             2 + len(ISSUED) + 1
         )

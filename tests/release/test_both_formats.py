@@ -42,7 +42,7 @@ def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):
             screenshot(shown(copy)).save(picture := tmp_path / f"{number}.png")
             for found in (copy, picture):
                 [match] = extract(catalogue, [str(found)]).matches
-                assert (match["number"], "spacing" in match["methods"]) == (number, True)
+                assert (match.number, "spacing" in match.methods) == (number, True)
 
         old.write_bytes(originals[1]), new.write_bytes(originals[0])
         repaired = [f for f in audit(system, repair=True) if f.get("found", "intact") != "intact"]

@@ -52,7 +52,7 @@ def trace(
     A FILE may be a folder, a ZIP or a CBZ, too.
     The chance of naming the wrong copy is under one in a billion.
     """
-    from sipmark.app.traces import Extraction
+    from sipmark.app.traces import TraceResult, findings_json
     from sipmark_scheduler.operations import traces as tracing
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
@@ -70,7 +70,7 @@ def trace(
         settings, leaks, source or (), report=bool(report), evidence=evidence
     )
     statuses: set[str] = set()
-    kept: list[Extraction] = []
+    kept: list[TraceResult] = []
 
     def rows() -> Iterator[output.Row]:
         with output.progress("Tracing", as_json) as advance:
@@ -84,7 +84,7 @@ def trace(
                         "file": file,
                         "status": own.status,
                         "reason": own.reason,
-                    } | own.findings()
+                    } | findings_json(own)
 
     output.show(rows(), as_json, _HEADINGS, _lines)
     if report and kept[0].report:

@@ -9,7 +9,7 @@ from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.sandbox import trace_each
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
-from sipmark.app.traces import Extraction, extract
+from sipmark.app.traces import TraceResult, extract
 from sipmark.errors import SipmarkError, UsageError
 from sipmark.ledger import copies
 from sipmark.storage import disk, places
@@ -26,13 +26,13 @@ def trace_leaks(
     *,
     report: bool,
     evidence: Path | None = None,
-) -> Iterator[Extraction]:
+) -> Iterator[TraceResult]:
     """A verdict for each leak, in order. With `sources`, only their masters are searched."""
     system = System.open(settings)
     masters = _masters(system, sources) if sources else None
     system.ledger.close()  # no connection may be shared with forked processes
     trace = partial(_trace, settings, masters, report, evidence and evidence.absolute())
-    return trace_each(leaks, trace, settings)
+    return trace_each(leaks, trace, settings)  # type: ignore[arg-type]
 
 
 def _trace(
@@ -41,7 +41,7 @@ def _trace(
     report: bool,
     evidence: Path | None,
     leak: Sequence[str],
-) -> Extraction:
+) -> TraceResult:
     return extract(
         _catalogue(settings), leak, masters=masters, passwords=settings.passwords(), report=report,
         evidence=evidence, render_seconds=settings.render_budget,

@@ -69,8 +69,9 @@ class LedgerCatalogue:
             return copy and replace(copy, fault=seals.fault(db, self._keyring, copy.number))
 
 
-# MERGED The ledger as the memory of traces: what they have found out about the masters.
 class LedgerHistory(History):
+    """The ledger as the memory of traces: what they have found out about the masters."""
+
     def __init__(self, catalogue: LedgerCatalogue) -> None:
         self._catalogue, self._ledger = catalogue, catalogue.ledger
 

@@ -1,13 +1,13 @@
-"""Trace found files, and put the ledger's names to the verdict."""
+"""Trace found files, put the ledger's names to the verdict, and write its report and evidence."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
 from sipmark.app.sealing import record_tree
 from sipmark.errors import RefusedError
 from sipmark.evidence.archive import InvalidEvidenceError
@@ -16,112 +16,9 @@ from sipmark.evidence.verifying import verify
 from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger import copies, seals
 from sipmark.storage import disk, places
-from sipmark.tracing.verdict import Verdict
+from sipmark.tracing.verdict import Lead, Match, Verdict
 
-if TYPE_CHECKING:
-    from sipmark.tracing.verdict import Verdict
-
-
-@dataclass(frozen=True)
-class Extraction:
-    status: Status
-    reason: str | None = None
-    matches: tuple[Json, ...] = ()
-    report: str | None = None  # the evidence, as HTML
-    leads: tuple[Json, ...] = ()
-    pages: int = 0
-    pages_examined: int = 0
-    files: Mapping[str, "Extraction"] = field(default_factory=dict)  # each one's own part of it
-    has_evidence: bool = False  # the archive was written
-    evidence_fault: str | None = None  # why not, though a copy is named
-
-    def findings(self) -> Json:
-        """The fields of a trace's row, after its file, status and reason."""
-        return {
-            "matches": list(self.matches),
-            "leads": list(self.leads),
-            "pages": self.pages,
-            "pages_examined": self.pages_examined,
-        }
-
-
-def extract(
-    catalogue: LedgerCatalogue,
-    files: Sequence[str],
-    *,
-    masters: Collection[str] | None = None,
-    passwords: tuple[str, ...] = (),
-    report: bool = False,
-    evidence: Path | None = None,
-    render_seconds: float = math.inf,
-) -> Extraction:
-    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too."""
-    from sipmark.app.catalogue import LedgerHistory
-    from sipmark.tracing.pipeline import trace
-
-    with ExitStack() as downloads:
-        try:
-            paths = [downloads.enter_context(places.local_file(file)) for file in files]
-        except OSError as error:
-            cause = f"Cannot read {error.filename}: {error.strerror}"
-            return Extraction(Status.ERROR, f"{cause}. Check the path and its permissions.")
-        verdict = trace(
-            paths, catalogue, masters=masters, passwords=passwords, render_seconds=render_seconds,
-            history=LedgerHistory(catalogue),
-        )  # fmt: skip
-        with catalogue.ledger.read() as db:
-            records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
-        html = fault = None
-        archive = evidence if verdict.matches else None
-        if report or archive:
-            from sipmark.tracing.report import evidence_report
-
-            labelled = {number: _labelled(record) for number, record in records.items()}
-            options = _options(masters, passwords, render_seconds)
-            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
-        if archive and html:
-            pass
-
-            try:
-                write_evidence(archive, catalogue, paths, verdict, html, passwords)
-            except RefusedError as error:
-                fault = str(error)
-    by_file = {
-        file: _extraction(verdict.files[path], records)
-        for file, path in zip(files, paths, strict=True)
-    }
-    return replace(
-        _extraction(verdict, records),
-        report=html if report else None,
-        files=by_file,
-        has_evidence=bool(archive and not fault),
-        evidence_fault=fault,
-    )
-
-
-def _extraction(verdict: "Verdict", records: Mapping[int, Json]) -> Extraction:
-    matches = tuple(
-        {
-            "number": match.number,
-            **{name: records[match.number][name] for name in _OF_A_MATCH},
-            "methods": list(match.methods),
-            "false_match": float(match.false_match),
-            "pages": list(match.pages),
-        }
-        for match in verdict.matches
-    )
-    leads = tuple(
-        {"number": lead.number, "reason": lead.reason, "pages": list(lead.pages)}
-        for lead in verdict.leads
-    )
-    return Extraction(
-        Status(verdict.status), verdict.reason, matches, None, leads, len(verdict.pages),
-        verdict.pages_examined,
-    )  # fmt: skip
-
-
-_OF_A_MATCH = ("recipient", "source", "identifier", "columns")
-_LABELS = {
+_REPORT_LABELS = {
     "number": "Number",
     "recipient": "Recipient",
     "identifier": "Identifier",
@@ -138,12 +35,141 @@ _LABELS = {
 }
 
 
+@dataclass(frozen=True)
+class NamedMatch:
+    """A copy that a trace names, with what the ledger says of it."""
+
+    number: int
+    recipient: str | None
+    source: str
+    identifier: str | None
+    columns: Mapping[str, str]
+    methods: tuple[str, ...]
+    false_match: float
+    pages: tuple[int, ...]  # of the found file, from 1
+
+
+@dataclass(frozen=True)
+class TraceResult:
+    """A verdict with names added. It is small enough to pass between processes."""
+
+    status: Status
+    reason: str | None = None
+    matches: tuple[NamedMatch, ...] = ()
+    leads: tuple[Lead, ...] = ()
+    pages: int = 0
+    pages_examined: int = 0
+    files: Mapping[str, "TraceResult"] = field(default_factory=dict)  # each one's own part of it
+    report: str | None = None  # as HTML
+    has_evidence: bool = False  # the archive was written
+    evidence_fault: str | None = None  # why not, though a copy is named
+
+
+@dataclass(frozen=True)
+class Extraction(TraceResult):
+    """For the sandbox, until it takes any kind of result."""
+
+    matches: tuple[Any, ...] = ()
+
+
+def findings_json(result: TraceResult) -> Json:
+    """The fields of a trace's row, after its file, status and reason."""
+    return {
+        "matches": [
+            asdict(match) | {"methods": list(match.methods), "pages": list(match.pages)}
+            for match in result.matches
+        ],
+        "leads": [
+            {"number": lead.number, "reason": lead.reason, "pages": list(lead.pages)}
+            for lead in result.leads
+        ],
+        "pages": result.pages,
+        "pages_examined": result.pages_examined,
+    }
+
+
+def extract(
+    catalogue: LedgerCatalogue,
+    files: Sequence[str],
+    *,
+    masters: Collection[str] | None = None,
+    passwords: tuple[str, ...] = (),
+    report: bool = False,
+    evidence: Path | None = None,
+    render_seconds: float = math.inf,
+) -> TraceResult:
+    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too."""
+    # The PDF and picture libraries are slow to load, and only a tracing process needs them.
+    from sipmark.tracing.pipeline import trace
+
+    with ExitStack() as downloads:
+        try:
+            paths = [downloads.enter_context(places.local_file(file)) for file in files]
+        except OSError as error:
+            cause = f"Cannot read {error.filename}: {error.strerror}"
+            return TraceResult(Status.ERROR, f"{cause}. Check the path and its permissions.")
+        verdict = trace(
+            paths, catalogue, masters=masters, passwords=passwords, render_seconds=render_seconds,
+            history=LedgerHistory(catalogue),
+        )  # fmt: skip
+        with catalogue.ledger.read() as db:
+            records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
+        html = fault = None
+        archive = evidence if verdict.matches else None
+        if report or archive:
+            from sipmark.tracing.report import evidence_report
+
+            labelled = {number: _labelled(record) for number, record in records.items()}
+            options = _options(masters, passwords, render_seconds)
+            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
+        if archive and html:
+            try:
+                _write_evidence(archive, catalogue, paths, verdict, html, passwords)
+            except RefusedError as error:
+                fault = str(error)
+    by_file = {
+        file: _with_names(verdict.files[path], records)
+        for file, path in zip(files, paths, strict=True)
+    }
+    return replace(
+        _with_names(verdict, records),
+        report=html if report else None,
+        files=by_file,
+        has_evidence=bool(archive and not fault),
+        evidence_fault=fault,
+    )
+
+
+def _with_names(verdict: Verdict, records: Mapping[int, Json]) -> TraceResult:
+    return TraceResult(
+        Status(verdict.status),
+        verdict.reason,
+        tuple(_named_match(match, records[match.number]) for match in verdict.matches),
+        verdict.leads,
+        len(verdict.pages),
+        verdict.pages_examined,
+    )
+
+
+def _named_match(match: Match, record: Json) -> NamedMatch:
+    return NamedMatch(
+        number=match.number,
+        recipient=record["recipient"],
+        source=record["source"],
+        identifier=record["identifier"],
+        columns=record["columns"],
+        methods=match.methods,
+        false_match=float(match.false_match),
+        pages=match.pages,
+    )
+
+
 def _labelled(record: Json) -> dict[str, str]:
     columns = "; ".join(f"{heading}: {value}" for heading, value in record["columns"].items())
     shown = record | {"methods": ", ".join(record["methods"]), "columns": columns}
     # The report is handed to others, who need not know the server's folders.
     shown["source"] = places.name(record["source"])
-    return {label: str(shown[name]) for name, label in _LABELS.items() if shown[name]}
+    return {label: str(shown[name]) for name, label in _REPORT_LABELS.items() if shown[name]}
 
 
 def _options(
@@ -158,8 +184,7 @@ def _options(
     }
 
 
-# MERGED Making the evidence archive of a verdict, from the ledger's records.
-def write_evidence(
+def _write_evidence(
     target: Path,
     catalogue: LedgerCatalogue,
     files: Sequence[Path],

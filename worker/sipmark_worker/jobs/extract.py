@@ -1,6 +1,6 @@
 """Extract jobs: trace found files, and keep the report and the evidence archive in the store."""
 
-from sipmark.app.traces import extract
+from sipmark.app.traces import extract, findings_json
 from sipmark.jobs.kinds import Outcome
 from sipmark.ledger.queue.leases import Lease
 from sipmark.storage import disk, places
@@ -21,7 +21,7 @@ def trace_files(context: WorkerContext, lease: Lease) -> Outcome:
             evidence=archive if request["report"] else None,
             render_seconds=min(asked, settings.job_seconds / 2),
         )
-        result = found.findings()
+        result = findings_json(found)
         if found.has_evidence:
             result["evidence"] = store.place("reports", f"trace-{lease.job}.zip")
             places.put(archive, result["evidence"], replace=True)
