@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
-from typing import Any
 
 from sipmark.errors import RefusedError
-
-Json = dict[str, Any]
-
-NUMBERS = range(1, 2**53)  # every JSON reader holds these exactly
-# What is indexed must fit in a page of PostgreSQL's index.
-MOST_TEXT_BYTES = 2000
+from sipmark.records import MOST_TEXT_BYTES as MOST_TEXT_BYTES
+from sipmark.records import NUMBERS as NUMBERS
+from sipmark.records import OPEN as OPEN
+from sipmark.records import UNCLAIMED as UNCLAIMED
+from sipmark.records import Json as Json
+from sipmark.records import Status as Status
 
 
 class Kind(StrEnum):
@@ -28,39 +27,6 @@ class Priority(IntEnum):
     ORDER = 0
     CATALOGUE = 3
     AUDIT = 6
-
-
-class Status(StrEnum):
-    """Where a job stands: one of the first three while it is open, and then its outcome."""
-
-    QUEUED = "queued"
-    SENT = "sent"
-    RUNNING = "running"
-
-    REFUSED = "refused"
-    FAILED = "failed"
-    CANCELLED = "cancelled"
-
-    MARKED = "marked"
-    READY = "ready"  # of a prepared master
-
-    TRACED = "traced"
-    INCONCLUSIVE = "inconclusive"
-    UNMARKED = "unmarked"
-    ERROR = "error"
-
-    INTACT = "intact"
-    REWRITTEN = "rewritten"
-    SWAPPED = "swapped"
-    STRIPPED = "stripped"
-    UNREADABLE = "unreadable"
-    MISSING = "missing"
-    ALTERED = "altered"  # of a copy's record
-    DAMAGED = "damaged"  # of a stored master
-
-
-OPEN = (Status.QUEUED, Status.SENT, Status.RUNNING)
-UNCLAIMED = (Status.QUEUED, Status.SENT)
 
 
 @dataclass(frozen=True)
