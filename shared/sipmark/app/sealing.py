@@ -5,12 +5,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from sipmark.errors import UsageError
+from sipmark.evidence.merkle import MerkleTree
 from sipmark.ledger import keys, seals
 from sipmark.ledger.database import Ledger
 from sipmark.storage.keyring import Keyring
 
 if TYPE_CHECKING:
-    from sipmark.evidence.checkpoints import Checkpoint, RecordTree
+    from sipmark.evidence.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +37,12 @@ def seal_old_records(ledger: Ledger, keyring: Keyring, *, again: bool = False) -
     return count
 
 
-def record_tree(ledger: Ledger) -> "RecordTree":
-    from sipmark.evidence.checkpoints import RecordTree
-
-    return RecordTree(seals.every_record(ledger))
+def record_tree(ledger: Ledger) -> MerkleTree:
+    return MerkleTree(seals.every_record(ledger))
 
 
 def make_checkpoint(
-    ledger: Ledger, keyring: Keyring, tree: "RecordTree | None" = None
+    ledger: Ledger, keyring: Keyring, tree: MerkleTree | None = None
 ) -> "Checkpoint":
     from sipmark.evidence.checkpoints import Checkpoint
 

@@ -12,6 +12,7 @@ from sipmark.app.sealing import record_tree
 from sipmark.errors import RefusedError
 from sipmark.evidence.archive import InvalidEvidenceError
 from sipmark.evidence.case import NamedCopy, write_case
+from sipmark.evidence.checkpoints import inclusion_proof
 from sipmark.evidence.verifying import verify
 from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger import copies, seals
@@ -219,8 +220,10 @@ def _named_copies(catalogue: LedgerCatalogue, verdict: Verdict) -> Iterator[Name
         with catalogue.ledger.read() as db:
             sealed, record = seals.of_copy(db, copy.number), copies.by_number(db, copy.number) or {}
             position = seals.position(db, sealed.seal_id)
-            sizes = [*seals.checkpoints(db), tree.get_size()]
-        proofs = {n: tree.proof(position, n) for n in sizes if position <= n <= tree.get_size()}
+            sizes = [*seals.checkpoints(db), tree.size]
+        proofs = {
+            n: inclusion_proof(tree, position, n) for n in sizes if position <= n <= tree.size
+        }
         title = record["title"] or places.name(record["source"])
         counted = {(page.file, page.page) for page in match.counted}
         pages = [

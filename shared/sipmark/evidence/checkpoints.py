@@ -2,49 +2,17 @@
 
 import base64
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from pymerkle import BaseMerkleTree, InvalidProof, MerkleProof, verify_inclusion
-
 from sipmark.codec.key import Key
+from sipmark.evidence import merkle
+from sipmark.evidence.merkle import MerkleTree
 from sipmark.evidence.seals import Json, is_signed_by, signer_of, timestamp
 
-_HASH_BYTES = 32
 _WRITTEN = re.compile(
     r"sipmark-checkpoint/1/(\d{1,18})/([\dT:-]{19}Z)/([\w-]{43})/([\w-]{43})/([\w-]{86})", re.ASCII
 )
-
-
-class RecordTree(BaseMerkleTree):  # type: ignore[misc]
-    """It keeps the records' hashes alone, so a million take 32 MB."""
-
-    def __init__(self, records: Iterable[bytes]) -> None:
-        super().__init__("sha256", capacity=16 << 20)
-        self._hashes = bytearray()
-        for record in records:
-            self._hashes += self.hash_buff(record)
-
-    def proof(self, position: int, size: int) -> Json:
-        """That the record at `position`, from 1, is among the first `size`."""
-        return dict(self.prove_inclusion(position, size).serialize())
-
-    def _encode_entry(self, data: bytes) -> bytes:
-        return data
-
-    def _store_leaf(self, data: bytes, digest: bytes) -> int:
-        self._hashes += digest
-        return self._get_size()
-
-    def _get_leaf(self, index: int) -> bytes:
-        return bytes(self._hashes[(index - 1) * _HASH_BYTES : index * _HASH_BYTES])
-
-    def _get_leaves(self, offset: int, width: int) -> Iterable[bytes]:
-        return map(self._get_leaf, range(offset + 1, offset + width + 1))
-
-    def _get_size(self) -> int:
-        return len(self._hashes) // _HASH_BYTES
 
 
 @dataclass(frozen=True)
@@ -56,9 +24,9 @@ class Checkpoint:
     signature: bytes = b""
 
     @classmethod
-    def make(cls, key: Key, tree: RecordTree) -> Self:
+    def make(cls, key: Key, tree: MerkleTree) -> Self:
         signer = signer_of(key)
-        unsigned = cls(tree.get_size(), timestamp(), tree.get_root(), signer.public)
+        unsigned = cls(tree.size, timestamp(), tree.root(tree.size), signer.public)
         return replace(unsigned, signature=signer.sign("checkpoint", unsigned._message.encode()))
 
     @classmethod
@@ -81,18 +49,32 @@ class Checkpoint:
     def is_genuine(self) -> bool:
         return is_signed_by(self.signer, "checkpoint", self._message.encode(), self.signature)
 
-    def begins(self, tree: RecordTree) -> bool:
+    def begins(self, tree: MerkleTree) -> bool:
         """Whether the tree still starts with the records that it had then."""
-        return bool(self.records <= tree.get_size() and tree.get_root(self.records) == self.root)
+        return self.records <= tree.size and tree.root(self.records) == self.root
 
     def includes(self, record: bytes, proof: Json) -> bool:
-        leaf = RecordTree([record]).get_leaf(1)
-        try:
-            path = MerkleProof.deserialize(proof)
-            verify_inclusion(leaf, self.root, path, size=self.records, algorithm="sha256")
-        except InvalidProof:
-            return False
-        return True
+        """`proof` is from `inclusion_proof`. The size is ours, and the sides follow from it."""
+        leaf, *path = map(bytes.fromhex, proof["path"])
+        index = proof["metadata"]["index"] - 1
+        return leaf == merkle.leaf_hash(record) and merkle.is_included(
+            record, index, self.records, path, self.root
+        )
+
+
+def inclusion_proof(tree: MerkleTree, position: int, size: int) -> Json:
+    """That the record at `position`, from 1, is among the first `size`, as archives store it.
+
+    The path starts with the record's own hash. Only the verifier of 0.2.0 reads `rule`, which has
+    a 1 for each sibling on the left.
+    """
+    index = position - 1
+    return {
+        "type": "inclusion",
+        "metadata": {"algorithm": "sha256", "security": True, "size": size, "index": position},
+        "rule": [*(int(start < index) for start, _ in merkle.siblings(index, size)), 0],
+        "path": [digest.hex() for digest in (tree.leaf(index), *tree.inclusion_path(index, size))],
+    }
 
 
 def as_text(value: bytes) -> str:

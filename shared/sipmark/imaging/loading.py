@@ -87,9 +87,9 @@ def _opened(path: Path) -> "Image":
         brand = file.read(12)[4:]
     if brand not in _HEIF_BRANDS:
         return PIL.Image.open(path, formats=_FORMATS)
-    import pillow_heif
+    import pi_heif
 
-    pillow_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
+    pi_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
     return PIL.Image.open(path, formats=("HEIF", "AVIF"))
 
 
