@@ -1,4 +1,8 @@
-"""Tracing on this machine, with no queue: a process for each core, under hard limits."""
+"""Opening strangers' files in other processes, so that a crash or a hang costs only one file.
+
+`run_each` is for work that needs no queue. A worker has Celery's pool instead, whose processes are
+held by the same `confine`, and whose errors get the same `explain`.
+"""
 
 import multiprocessing
 import os
@@ -8,124 +12,143 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
+from multiprocessing.context import ForkProcess, SpawnProcess
+from typing import Any, Generic, TypeVar
 
+from sipmark.app import process_limits
 from sipmark.app.logs import start_logging
-from sipmark.app.process_limits import (
-    die_with,
-    limit_memory,
-    out_of_memory,
-    out_of_time,
-    unexpected_error,
-)
 from sipmark.app.settings import Settings
-from sipmark.app.traces import Extraction
 from sipmark.errors import RefusedError, SipmarkError
-from sipmark.jobs.kinds import Status
 
-# It must be picklable, as a process may be spawned.
-Trace = Callable[[Sequence[str]], Extraction]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _CRASHED = "Reading it crashed the tracer. If the file is not damaged, raise SIPMARK_MEMORY_MB."
 
 
-@dataclass
-class _Tracer:
-    process: BaseProcess
-    pipe: "Connection[Sequence[str], Extraction | SipmarkError]"
-    leak: int = 0
-    deadline: float = 0
+@dataclass(frozen=True)
+class Failure:
+    """Why an item has no result."""
 
-    def end(self) -> None:
-        self.process.kill()
-        self.process.join()
-        self.pipe.close()
+    reason: str
+    over_limits: bool = False  # its process crashed, hung or ran out of memory
+    refusal: RefusedError | None = None
 
 
-def trace_each(
-    leaks: Sequence[Sequence[str]],
-    trace: Trace,
+def run_each(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
     settings: Settings,
-) -> Iterator[Extraction]:
-    """The verdicts, in the order of the leaks. A file that crashes or hangs costs only its own."""
-    waiting = iter(range(len(leaks)))
-    busy: list[_Tracer] = []
-    done: dict[int, Extraction] = {}
+    *,
+    seconds: float | None = None,
+    may_fork: bool = True,
+) -> Iterator[Result | Failure]:
+    """Each item's result in order, from a process for each core. All three must be picklable.
 
-    def assign_next(tracer: _Tracer | None) -> None:
-        if (leak := next(waiting, None)) is not None:
-            busy.append(tracer := tracer or _start(trace, settings))
-            tracer.leak, tracer.deadline = leak, time.monotonic() + settings.job_seconds
-            tracer.pipe.send(leaks[leak])
-        elif tracer:
-            tracer.end()
+    An item gets `seconds`, or else a job's time. A `SipmarkError` other than a refusal is raised
+    here, since it is the ledger, store or key that is at fault. A caller that has threads or open
+    connections must not fork.
+    """
+    waiting = iter(range(len(items)))
+    busy: list[_Child[Item, Result]] = []
+    done: dict[int, Result | Failure] = {}
+
+    def assign_next(child: "_Child[Item, Result] | None") -> None:
+        if (index := next(waiting, None)) is not None:
+            busy.append(child := child or _Child(work, settings, may_fork))
+            child.assign(index, items[index], seconds or settings.job_seconds)
+        elif child:
+            child.end()
 
     try:
         for _ in range(settings.concurrency):
             assign_next(None)
-        for leak in range(len(leaks)):
-            while leak not in done:
-                timeout = min(tracer.deadline for tracer in busy) - time.monotonic()
-                wait([tracer.pipe for tracer in busy], max(0, timeout))
-                for tracer in [t for t in busy if t.pipe.poll() or time.monotonic() > t.deadline]:
-                    done[tracer.leak], usable = _collect(tracer, settings)
-                    busy.remove(tracer)
-                    assign_next(tracer if usable else None)
-            yield done.pop(leak)
+        for index in range(len(items)):
+            while index not in done:
+                timeout = min(child.deadline for child in busy) - time.monotonic()
+                wait([child.pipe for child in busy], max(0, timeout))
+                for child in [child for child in busy if child.is_due()]:
+                    done[child.index] = child.collect()
+                    busy.remove(child)
+                    assign_next(None if child.pipe.closed else child)
+            yield done.pop(index)
     finally:
-        for tracer in busy:
-            tracer.end()
+        for child in busy:
+            child.end()
 
 
-def _collect(tracer: _Tracer, settings: Settings) -> tuple[Extraction, bool]:
-    """A tracer's answer, and whether it can take another leak."""
-    reason = out_of_time(settings.job_seconds)
-    try:
-        if tracer.pipe.poll():
-            if isinstance(answer := tracer.pipe.recv(), SipmarkError):
-                raise answer
-            return answer, True
-    except (EOFError, ConnectionError):
-        reason = _CRASHED
-    tracer.end()
-    return Extraction(Status.ERROR, reason), False
+def confine(settings: Settings, parent: int) -> None:
+    """Call first in a process that will open strangers' files. Its parent keeps the time."""
+    process_limits.use_one_thread()
+    process_limits.die_with(parent)
+    process_limits.limit_memory(settings.memory_mb)
+    start_logging(settings.log_level, settings.log_format)
 
 
-def _start(trace: Trace, settings: Settings) -> _Tracer:
-    """A fork is quicker, but is unsafe where the platform's own way is to spawn, as on macOS."""
-    spawns = multiprocessing.get_start_method() == "spawn"
-    kind = multiprocessing.context.SpawnProcess if spawns else multiprocessing.context.ForkProcess
-    ours, theirs = multiprocessing.Pipe()
-    process = kind(target=_serve, args=(trace, settings, theirs, os.getpid()), daemon=True)
-    process.start()
-    theirs.close()
-    return _Tracer(process, ours)
+def explain(error: Exception, settings: Settings) -> str:
+    """What to tell the user about an error in a confined process that is not sipmark's own."""
+    if isinstance(error, MemoryError):
+        return process_limits.out_of_memory(settings.memory_mb)
+    return process_limits.unexpected_error(error)
+
+
+class _Child(Generic[Item, Result]):
+    """A confined process, which works on one item at a time."""
+
+    def __init__(self, work: Callable[[Item], Result], settings: Settings, may_fork: bool) -> None:
+        # A fork is quicker, but is unsafe where the platform's own way is to spawn, as on macOS.
+        forks = may_fork and multiprocessing.get_start_method() != "spawn"
+        self.pipe, theirs = multiprocessing.Pipe()
+        self._process = (ForkProcess if forks else SpawnProcess)(
+            target=_serve, args=(work, settings, theirs, os.getpid()), daemon=True
+        )
+        self._process.start()
+        theirs.close()
+
+    def assign(self, index: int, item: Item, seconds: float) -> None:
+        self.index, self._seconds, self.deadline = index, seconds, time.monotonic() + seconds
+        self.pipe.send(item)
+
+    def is_due(self) -> bool:
+        return self.pipe.poll() or time.monotonic() > self.deadline
+
+    def collect(self) -> Result | Failure:
+        """Its answer. If it has none, it is ended."""
+        reason = process_limits.out_of_time(self._seconds)
+        try:
+            if self.pipe.poll():
+                answer: Result | Failure | SipmarkError = self.pipe.recv()
+                if isinstance(answer, SipmarkError):
+                    raise answer
+                return answer
+        except (EOFError, ConnectionError):
+            reason = _CRASHED
+        self.end()
+        return Failure(reason, over_limits=True)
+
+    def end(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
 
 
 def _serve(
-    trace: Trace,
-    settings: Settings,
-    pipe: "Connection[Extraction | SipmarkError, Sequence[str]]",
-    parent: int,
+    work: Callable[[Any], object], settings: Settings, pipe: "Connection[Any, Any]", parent: int
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)  # what a PDF library prints must not get among the results
-    die_with(parent)
-    limit_memory(settings.memory_mb)
-    start_logging(settings.log_level, settings.log_format)
-    with suppress(EOFError):  # the command has ended
+    confine(settings, parent)
+    with suppress(EOFError):  # the parent has ended
         while True:
-            pipe.send(_answer(trace, pipe.recv(), settings))
+            pipe.send(_answer(work, pipe.recv(), settings))
 
 
-def _answer(trace: Trace, leak: Sequence[str], settings: Settings) -> Extraction | SipmarkError:
+def _answer(work: Callable[[Item], object], item: Item, settings: Settings) -> object:
     try:
-        return trace(leak)
+        return work(item)
     except RefusedError as error:
-        return Extraction(Status.ERROR, str(error))
+        return Failure(str(error), refusal=error)
     except SipmarkError as error:
-        return error  # the ledger, store or key is at fault, so the command ends
-    except MemoryError:
-        return Extraction(Status.ERROR, out_of_memory(settings.memory_mb))
+        return error
     except Exception as error:
-        return Extraction(Status.ERROR, unexpected_error(error))
+        return Failure(explain(error, settings), over_limits=isinstance(error, MemoryError))
