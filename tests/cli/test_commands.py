@@ -110,7 +110,7 @@ def test_a_mistake_gets_one_line(sipmark, tmp_path, words, settings, code, cause
 
 
 def test_help_loads_no_slow_library():
-    program = "from sipmark_scheduler.cli import build; import sys; build(); print(*sys.modules)"
+    program = "import sys, sipmark_scheduler.cli.app as app; app.build(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     slow = {"sqlalchemy", "pydantic", "celery", "redis", "numpy", "pikepdf", "rich", "fastapi"}
     assert not slow & set(loaded.stdout.decode().split())

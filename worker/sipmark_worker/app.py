@@ -19,7 +19,8 @@ from celery import Celery, bootsteps, current_app, shared_task, signals
 from celery.exceptions import SecurityWarning
 
 from sipmark.app.logs import start_logging
-from sipmark.app.process_limits import die_with, limit_memory
+from sipmark.app.process_limits import die_with
+from sipmark.app.sandbox import confine
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.jobs.broker import TASK, Broker, celery_app
@@ -71,7 +72,8 @@ def _serve(setup: Setup, supervisor: int) -> NoReturn:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGCHLD):
             signal.signal(number, signal.SIG_DFL)
         die_with(supervisor)
-        _start_logging(setup.settings)
+        start_logging(setup.settings.log_level, setup.settings.log_format)
+        _adopt_pool_log()
         # Celery warns of running as root, for the sake of pickle, which is not accepted here.
         warnings.filterwarnings("ignore", category=SecurityWarning)
         _build(setup).Worker(
@@ -123,9 +125,8 @@ class ReplaceChildrenPromptly(bootsteps.StartStopStep):
         hub.call_repeatedly(0.2, worker.pool.maintain_pool)
 
 
-def _start_logging(settings: Settings) -> None:
-    start_logging(settings.log_level, settings.log_format)
-    logging.getLogger("multiprocessing").handlers = logging.root.handlers[:1]  # the pool's log
+def _adopt_pool_log() -> None:
+    logging.getLogger("multiprocessing").handlers = logging.root.handlers[:1]
 
 
 @signals.setup_logging.connect
@@ -135,10 +136,8 @@ def _keep_our_logging(**_: object) -> None:
 
 @signals.worker_process_init.connect
 def _confine_child(**_: object) -> None:
-    settings = current_app.conf["sipmark_setup"].settings
-    die_with(current_app.conf["sipmark_parent"])
-    _start_logging(settings)
-    limit_memory(settings.memory_mb)
+    confine(current_app.conf["sipmark_setup"].settings, current_app.conf["sipmark_parent"])
+    _adopt_pool_log()
 
 
 @cache

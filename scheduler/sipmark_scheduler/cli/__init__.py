@@ -8,19 +8,9 @@ import gc
 import os
 import signal
 import sys
-from typing import TYPE_CHECKING
 
 from sipmark.app.process_limits import unexpected_error, use_one_thread
 from sipmark.errors import SipmarkError
-
-if TYPE_CHECKING:
-    import typer
-
-
-def build() -> "typer.Typer":
-    from sipmark_scheduler.cli.app import assemble
-
-    return assemble()
 
 
 def _will_need_own_workers(words: list[str]) -> bool:
@@ -36,6 +26,7 @@ def main() -> None:
         from sipmark_scheduler.service.child_processes import prestart_worker
 
         prestart_worker()
+    from sipmark_scheduler.cli.app import build
     from sipmark_scheduler.cli.output import complain
 
     try:

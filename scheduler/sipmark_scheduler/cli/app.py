@@ -2,11 +2,10 @@
 
 import importlib
 import pkgutil
+from pathlib import Path
 from typing import Annotated
 
 import typer
-
-from sipmark_scheduler import cli
 
 _EVERYDAY = ("mark", "trace", "lookup", "audit", "status")  # listed first
 _EPILOG = """\b
@@ -32,7 +31,7 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def assemble() -> typer.Typer:
+def build() -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -49,9 +48,9 @@ def assemble() -> typer.Typer:
     ) -> None:
         """Give every copy of a PDF an invisible number, and say whose copy a found file is."""
 
-    others = sorted(found.name for found in pkgutil.iter_modules(cli.__path__))
+    others = sorted(found.name for found in pkgutil.iter_modules([str(Path(__file__).parent)]))
     for name in dict.fromkeys([*_EVERYDAY, *others]):
-        module = importlib.import_module(f"{cli.__name__}.{name}")
+        module = importlib.import_module(f".{name}", __package__)
         if hasattr(module, "register"):
             module.register(app)
     return app

@@ -67,9 +67,9 @@ def _run_service(settings: "Settings", *, periodic_tasks: bool) -> None:
         with running(settings, wait_seconds=START_SECONDS) as stack:
             stack.dispatch()
             if periodic_tasks:
-                from sipmark_scheduler.service.periodic import start_periodic_tasks
+                from sipmark_scheduler.service import periodic
 
-                start_periodic_tasks(stack)
+                stack.supervisor.start(*periodic.tasks(stack))
                 log.info("Scheduler started")
             stack.run_until_interrupted()
     except KeyboardInterrupt:

@@ -1,9 +1,8 @@
 """Handing out copies' files, making those again that are gone, and discarding old ones."""
 
-import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -16,8 +15,6 @@ from sipmark.storage import places
 from sipmark.storage.ranges import FileVersion, current_version
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
-
-log = logging.getLogger(__name__)
 
 _REMAKE_SECONDS = 120
 _TRIES = 3  # another server may discard a file between its making and its reading
@@ -86,18 +83,14 @@ class Delivery:
                     raise NoFileError("The copy's file changed while it was read") from error
                 file = again
 
-    def discard_old(self, stopping: threading.Event) -> None:
-        """Remove from the store the copies whose days are over, until told to stop."""
-        while self._keep_days is not None and not stopping.is_set():
-            gone, before = 0, now() - timedelta(days=self._keep_days)
-            try:
-                with self._ledger.read() as db:
-                    old = copies.kept_before(db, before, _DISCARDED_AT_ONCE)
-                gone = self._discard({copy.number: copy.output for copy in old}, before)
-            except UnavailableError as error:
-                log.warning("%s Waiting for it.", error)
-                stopping.wait(10 * _PAUSE_SECONDS)
-            stopping.wait(0 if gone == _DISCARDED_AT_ONCE else _PAUSE_SECONDS)
+    def discard_old(self) -> Generator[float, None, None]:
+        """A background task: remove from the store the copies whose days are over."""
+        while self._keep_days is not None:
+            before = now() - timedelta(days=self._keep_days)
+            with self._ledger.read() as db:
+                old = copies.kept_before(db, before, _DISCARDED_AT_ONCE)
+            gone = self._discard({copy.number: copy.output for copy in old}, before)
+            yield 0 if gone == _DISCARDED_AT_ONCE else _PAUSE_SECONDS
 
     def _verified(self, copy: Json) -> CopyFile:
         for tries_left in reversed(range(_TRIES + 1)):

@@ -1,19 +1,18 @@
 """Checking an evidence archive, and choosing where a new one may go."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from sipmark.app.sandbox import trace_each
+from sipmark.app.sandbox import Failure, run_each
 from sipmark.app.sealing import make_checkpoint
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
-from sipmark.app.traces import Extraction
 from sipmark.errors import UsageError
 from sipmark.evidence.archive import is_evidence
 from sipmark.evidence.checkpoints import Checkpoint, as_text
-from sipmark.jobs.kinds import Json, Status
+from sipmark.jobs.kinds import Json
 from sipmark.ledger import keys
 
 
@@ -27,20 +26,20 @@ def check_target(target: Path, leaks: int) -> None:
 def verify_case(settings: Settings, case: Path, checkpoint_file: Path | None) -> Json:
     """The archive is a stranger's, so it is opened under the same limits as a found file."""
     checkpoint = _checkpoint_in(checkpoint_file) if checkpoint_file else None
-    (result,) = trace_each([[str(case)]], partial(_measure, settings, checkpoint), settings)
+    (result,) = run_each(partial(_measure, settings, checkpoint), [case], settings)
+    matches, reason = ([], result.reason) if isinstance(result, Failure) else (result, None)
     return {
         "file": str(case),
-        "status": "verified" if result.matches else "failed",
-        "reason": result.reason,
-        "matches": list(result.matches),
+        "status": "verified" if matches else "failed",
+        "reason": reason,
+        "matches": matches,
     }
 
 
-def _measure(settings: Settings, checkpoint: Checkpoint | None, case: Sequence[str]) -> Extraction:
+def _measure(settings: Settings, checkpoint: Checkpoint | None, case: Path) -> list[Json]:
     from sipmark.evidence.verifying import verify
 
-    matches = verify(Path(case[0]), checkpoint, settings.passwords())
-    return Extraction(Status.TRACED, None, tuple(matches))
+    return list(verify(case, checkpoint, settings.passwords()))
 
 
 def _checkpoint_in(file: Path) -> Checkpoint:

@@ -1,12 +1,10 @@
 """Checking and previewing a stamp before any copy is ordered with it."""
 
-import multiprocessing
-import signal
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from sipmark.app.process_limits import limit_memory, use_one_thread
+from sipmark.app.sandbox import Failure, run_each
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
@@ -15,7 +13,7 @@ from sipmark.ledger.values import now
 from sipmark.stamping import wording
 from sipmark_scheduler.operations.orders import CopyRequest, check_text
 
-_PREVIEW_SECONDS = 30
+_PREVIEW_SECONDS = 30  # a person is waiting at the form
 
 
 def checked(request: CopyRequest) -> CopyRequest:
@@ -44,21 +42,19 @@ def preview(system: System, master: str, request: CopyRequest) -> bytes:
         if masters.find(db, master) is None:
             raise RefusedError("There is no such master", "Upload it first.")
     file = system.store.file(system.store.master(master))
-    asked = file, line_of(request), request.stamp_pages, system.settings.with_passwords_read()
-    # A PDF may crash or hang whatever opens it, and the caller is a server.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        try:
-            return process.submit(_preview_within_limits, *asked).result()
-        except (BrokenExecutor, MemoryError):
-            cause = "The page needs too much time or memory for a preview"
-            raise RefusedError(cause, "Order one copy, and look at that.") from None
+    settings = system.settings.with_passwords_read()
+    draw = partial(_draw, line_of(request), request.stamp_pages, settings)
+    (png,) = run_each(draw, [file], settings, seconds=_PREVIEW_SECONDS, may_fork=False)
+    if not isinstance(png, Failure):
+        return png
+    if png.over_limits:
+        cause = "The page needs too much time or memory for a preview"
+        raise RefusedError(cause, "Order one copy, and look at that.")
+    raise png.refusal or RuntimeError(png.reason)
 
 
-def _preview_within_limits(master: Path, line: str, pages: str | None, settings: Settings) -> bytes:
-    use_one_thread()
+def _draw(line: str, pages: str | None, settings: Settings, master: Path) -> bytes:
     from sipmark.marking import MarkPolicy
     from sipmark.marking.preparing import preview
 
-    limit_memory(settings.memory_mb)
-    signal.alarm(_PREVIEW_SECONDS)
     return preview(master, line, MarkPolicy(passwords=settings.passwords(), stamp_pages=pages))

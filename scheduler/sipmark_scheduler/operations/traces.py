@@ -6,12 +6,13 @@ from functools import cache, partial
 from pathlib import Path
 
 from sipmark.app.catalogue import LedgerCatalogue
-from sipmark.app.sandbox import trace_each
+from sipmark.app.sandbox import Failure, run_each
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.app.traces import TraceResult, extract
 from sipmark.errors import SipmarkError, UsageError
 from sipmark.ledger import copies
+from sipmark.records import Status
 from sipmark.storage import disk, places
 from sipmark_scheduler.operations.copies import source_condition
 from sipmark_scheduler.operations.sources import FOUND_SUFFIXES, walk
@@ -32,7 +33,10 @@ def trace_leaks(
     masters = _masters(system, sources) if sources else None
     system.ledger.close()  # no connection may be shared with forked processes
     trace = partial(_trace, settings, masters, report, evidence and evidence.absolute())
-    return trace_each(leaks, trace, settings)  # type: ignore[arg-type]
+    return (
+        TraceResult(Status.ERROR, result.reason) if isinstance(result, Failure) else result
+        for result in run_each(trace, leaks, settings)
+    )
 
 
 def _trace(

@@ -2,11 +2,10 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Future, wait
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 
-from sipmark.errors import UnavailableError
 from sipmark.jobs.broker import NEWS, Broker
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import results
@@ -15,7 +14,7 @@ _UNASKED_SECONDS = 0.5  # an announcement can be lost
 
 
 class JobWatcher:
-    """One thread, and one query for each announcement, however many are waiting."""
+    """One background task, and one query for each announcement, however many are waiting."""
 
     def __init__(self, ledger: Ledger, broker: Broker, stopping: threading.Event) -> None:
         self._ledger, self._broker, self._stopping = ledger, broker, stopping
@@ -47,26 +46,22 @@ class JobWatcher:
             if not self.is_settled(job):
                 wait([ended], seconds)
 
-    def run(self) -> None:
-        while not self._stopping.is_set():
-            try:
-                self._listen()
-            except UnavailableError:  # the dispatcher logs it
-                self._stopping.wait(_UNASKED_SECONDS)
-                with suppress(UnavailableError):
-                    self._wake_done()
-        with self._lock:
-            jobs = list(self._waiting)
-        self._wake(jobs)
-
-    def _listen(self) -> None:
+    def rounds(self) -> Generator[float, None, None]:
+        self._wake_done()  # each new try starts here, so jobs are seen to end while Redis is away
         with self._broker.reaching() as client, closing(client.pubsub()) as news:
             news.subscribe(NEWS)
-            while not self._stopping.is_set():
+            while True:
                 news.get_message(timeout=_UNASKED_SECONDS)
                 while news.get_message(timeout=0):
                     pass
                 self._wake_done()
+                yield 0
+
+    def wake_all(self) -> None:
+        """For when the server stops."""
+        with self._lock:
+            jobs = list(self._waiting)
+        self._wake(jobs)
 
     def _wake_done(self) -> None:
         with self._lock:

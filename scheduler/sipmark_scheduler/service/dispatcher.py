@@ -3,8 +3,6 @@
 Any number of dispatchers may run at once: the ledger settles who sends what.
 """
 
-import logging
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,17 +13,15 @@ from sipmark.app.system import System, recover
 from sipmark.errors import UnavailableError
 from sipmark.jobs.broker import NEWS, Broker
 from sipmark.jobs.kinds import Priority
-from sipmark.jobs.retry import back_off
 from sipmark.ledger.queue import dispatching
-
-log = logging.getLogger(__name__)
+from sipmark_scheduler.service.supervisor import Rounds
 
 _NO_RESPONSE = (
     "Its worker stopped responding at each attempt. Check the document and the workers' logs."
 )
 # With Redis empty, a job unclaimed for this long counts as lost, long before its lease ends.
 _LOST_SECONDS = 3
-_LEAST_PAUSE = 0.015
+_LEAST_PAUSE = 0.015  # between feeds in a burst of news, so that the ledger is left to the workers
 
 
 class Dispatcher:
@@ -43,24 +39,19 @@ class Dispatcher:
         self._listening: PubSub | None = None
         self._on_news = on_news  # called whenever jobs may have finished
 
-    def run(self, stop: threading.Event, at_each_sweep: Callable[[], None]) -> None:
-        failures, sweep_at = 0, 0.0
-        while not stop.is_set():
-            try:
+    def rounds(self, at_each_sweep: Callable[[], None]) -> Rounds:
+        sweep_at = 0.0
+        try:
+            while True:
                 if time.monotonic() >= sweep_at:
                     sweep_at = time.monotonic() + self._interval
                     at_each_sweep()
                     self.sweep()
                 self.feed()
                 self._await_news()
-                failures = 0
-            except UnavailableError as error:
-                if failures % 30 == 0 and not stop.is_set():
-                    log.warning("%s Waiting for it.", error)
-                self._stop_listening()
-                stop.wait(back_off(failures, first=0.1, most=2))
-                failures += 1
-        self._stop_listening()
+                yield 0
+        finally:
+            self._stop_listening()
 
     def feed(self) -> None:
         """Fill Redis up to the window. Each priority has its own, so an order always finds room."""

@@ -3,19 +3,19 @@
 import socket
 
 from sipmark.jobs.broker import Broker
-from sipmark_scheduler.service.runtime import Stack
+from sipmark_scheduler.service.supervisor import Rounds
 
 _HOSTS = "sipmark:schedulers"  # each with the time until which it counts as present
-_EVERY_SECONDS = 5
+_EVERY_SECONDS = 5  # a host may miss three, and a dead one still shows within 20 s
 
 
-def announce(stack: Stack) -> None:
-    while not stack.stopping.is_set():
-        with stack.broker.reaching() as redis:
+def announce(broker: Broker) -> Rounds:
+    while True:
+        with broker.reaching() as redis:
             now, _ = redis.time()
             redis.zadd(_HOSTS, {socket.gethostname(): now + 4 * _EVERY_SECONDS})
             redis.zremrangebyscore(_HOSTS, 0, now)
-        stack.stopping.wait(_EVERY_SECONDS)
+        yield _EVERY_SECONDS
 
 
 def hosts(broker: Broker) -> list[str]:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,14 +11,15 @@ from sipmark.app.settings import Settings
 from sipmark.errors import UnavailableError
 from sipmark.jobs.retry import retry_outages
 from sipmark_scheduler.service.servers import Embedded
+from sipmark_scheduler.service.supervisor import Rounds, Supervisor, Task
 
 if TYPE_CHECKING:
     from sipmark.jobs.broker import Broker
     from sipmark_scheduler.operations.jobs import Service
     from sipmark_scheduler.service.dispatcher import Dispatcher
 
-_HOLD_SECONDS = 15
-_MERGE_IDLE_SECONDS = 1.0
+_HOLD_SECONDS = 15  # renewed each third of this; the batch of a killed command is free after it
+_MERGE_IDLE_SECONDS = 1.0  # also before the first merge, which spares short commands
 _MERGE_PAUSE_SECONDS = 0.05  # lets SQLite's other writers have a turn
 
 
@@ -52,15 +53,15 @@ def running(
 
 
 class Stack:
+    """The system and its broker in use, with the background tasks of this process."""
+
     def __init__(self, service: "Service", broker: "Broker", embedded: Embedded | None) -> None:
         self.service, self.system, self.broker = service, service.system, broker
-        self.stopping = threading.Event()
+        self._news = threading.Event()
+        self.supervisor = Supervisor(on_failure=self._news.set)
         # For how long a command's own batch is kept from other commands' embedded workers.
         self.hold = _HOLD_SECONDS if embedded and embedded.with_worker else 0
         self._embedded = embedded
-        self._threads: list[threading.Thread] = []
-        self._failure: Exception | None = None
-        self._news = threading.Event()
         self._dispatcher: Dispatcher | None = None
         self._batch: int | None = None
         self._own_batches: list[int] = []
@@ -75,30 +76,20 @@ class Stack:
             self._own_batches.append(batch)
         if self._dispatcher is None:
             self._dispatcher = Dispatcher(self.system, self.broker, batch, self._news.set)
-            self.start("dispatch", partial(self._dispatcher.run, self.stopping, self._maintain))
-            self.start("index", self._merge_index)
+            self.supervisor.start(
+                Task("dispatch", partial(self._dispatcher.rounds, self._maintain), vital=True),
+                Task("index", self._merge_index, vital=True, quiet=True),
+            )
         else:
             self._dispatcher.batch = batch
             self.broker.announce()
-
-    def start(self, name: str, work: Callable[[], None]) -> None:
-        """Run something in a thread until `stopping` is set. If it fails, the stack stops."""
-
-        def guarded() -> None:
-            try:
-                work()
-            except Exception as error:
-                self._fail(error)
-
-        self._threads.append(threading.Thread(target=guarded, name=name, daemon=True))
-        self._threads[-1].start()
 
     def wait(self, seconds: float) -> None:
         """Sleep until jobs may have finished. Raises whatever has stopped the stack."""
         self._news.wait(seconds)
         self._news.clear()
-        if self._failure:
-            raise self._failure
+        if self.supervisor.failure:
+            raise self.supervisor.failure
 
     def run_until_interrupted(self) -> None:
         """On KeyboardInterrupt, embedded workers first finish the jobs that they have."""
@@ -112,11 +103,9 @@ class Stack:
             raise
 
     def close(self) -> None:
-        self.stopping.set()
+        self.supervisor.stopping.set()
         self.broker.announce()
-        deadline = time.monotonic() + 5
-        for thread in self._threads:
-            thread.join(max(0, deadline - time.monotonic()))
+        self.supervisor.join()
         if self.hold and self._batch is not None:
             with suppress(UnavailableError):  # the hold runs out by itself
                 self.service.hold(self._batch, 0)
@@ -134,29 +123,22 @@ class Stack:
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self.system.store.cache)
 
-    def _merge_index(self) -> None:
+    def _merge_index(self) -> Rounds:
         """Here and not in the scheduler, as an installation need not have one."""
         from sipmark.ledger import page_index
 
-        pause = _MERGE_IDLE_SECONDS
-        while not self.stopping.wait(pause):
-            pause = _MERGE_IDLE_SECONDS
-            with suppress(UnavailableError):  # the dispatcher reports it
-                if page_index.merge_some(self.system.ledger):
-                    pause = _MERGE_PAUSE_SECONDS
-
-    def _fail(self, error: Exception) -> None:
-        self._failure = self._failure or error
-        self.stopping.set()
-        self._news.set()
+        yield _MERGE_IDLE_SECONDS
+        while True:
+            merged = page_index.merge_some(self.system.ledger)
+            yield _MERGE_PAUSE_SECONDS if merged else _MERGE_IDLE_SECONDS
 
     def _maintain(self) -> None:
-        if self._embedded is None or self.stopping.is_set():
+        if self._embedded is None or self.supervisor.stopping.is_set():
             return
         try:
             self._embedded.restart_dead()
         except UnavailableError as error:
-            self._fail(error)
+            self.supervisor.fail(error)
         if self._batch is not None and time.monotonic() - self._held_at > self.hold / 3:
             self.service.hold(self._batch, self.hold)
             self._held_at = time.monotonic()

@@ -1,4 +1,4 @@
-"""Signed webhooks about jobs and audits. Each address has a thread, so none delays another."""
+"""Signed webhooks about jobs and audits. Each address has a task, so none delays another."""
 
 import hashlib
 import hmac
@@ -6,6 +6,7 @@ import json
 import logging
 import ssl
 import time
+from collections.abc import Iterable
 from functools import partial
 from typing import Annotated
 
@@ -14,7 +15,7 @@ from pydantic import Field, SecretStr, ValidationInfo, field_validator
 from pydantic_settings import NoDecode
 
 from sipmark.app.settings import EnvironmentSettings
-from sipmark.errors import UnavailableError
+from sipmark.app.system import System
 from sipmark.jobs.kinds import Json
 from sipmark.jobs.retry import back_off, retry_outages
 from sipmark.ledger import audits
@@ -23,14 +24,14 @@ from sipmark.ledger.queue import outbox, results
 from sipmark.ledger.queue.outbox import DueWebhook
 from sipmark.storage.keyring import Keyring
 from sipmark_scheduler.operations.views import job_view
-from sipmark_scheduler.service.runtime import Stack
+from sipmark_scheduler.service.supervisor import Rounds, Task
 
 log = logging.getLogger(__name__)
 
-_PAUSE_SECONDS = 0.5
-_AT_ONCE = 100
-_MOST_FINDINGS = 100
-SHORTEST_SECRET = 16
+_PAUSE_SECONDS = 0.5  # how late a webhook may be on an idle service
+_AT_ONCE = 100  # read from the outbox in one query
+_MOST_FINDINGS = 100  # keeps an audit's webhook small; the API has the rest
+SHORTEST_SECRET = 16  # about 96 bits, if its characters are random
 
 
 class WebhookSettings(EnvironmentSettings):
@@ -69,27 +70,27 @@ def receiver_of(url: str) -> str:
     return hashlib.sha256(url.encode()).hexdigest()
 
 
-def register_receivers(ledger: Ledger, settings: WebhookSettings) -> None:
+def register_receivers(ledger: Ledger, urls: Iterable[str]) -> None:
     """Every job that is recorded after this returns will be reported."""
-    for url in settings.webhook_urls:
+    for url in urls:
         with ledger.write(alone="outbox") as db:
             outbox.register(db, receiver_of(url))
 
 
-def start_sending(stack: Stack, settings: WebhookSettings) -> None:
-    register_receivers(stack.system.ledger, settings)
-    for url in settings.webhook_urls:
-        stack.start("webhooks", _Sender(stack, settings, url).run)
+def tasks(system: System, settings: WebhookSettings) -> list[Task]:
+    senders = (_Sender(system, settings, url) for url in settings.webhook_urls)
+    return [Task("webhooks", sender.rounds) for sender in senders]
 
 
 class _Sender:
-    def __init__(self, stack: Stack, settings: WebhookSettings, url: str) -> None:
-        self._ledger, self._stopping = stack.system.ledger, stack.stopping
+    def __init__(self, system: System, settings: WebhookSettings, url: str) -> None:
+        self._ledger, self._keyring = system.ledger, system.keyring
         self._settings, self._url, self._receiver = settings, url, receiver_of(url)
         self._host = httpx.URL(url).netloc.decode()  # the rest may be a secret
-        self._keyring, self._unanswered = stack.system.keyring, 0
+        self._unanswered = 0
 
-    def run(self) -> None:
+    def rounds(self) -> Rounds:
+        register_receivers(self._ledger, [self._url])
         # Neither a redirect nor a proxy in the environment may lead to another address.
         with httpx.Client(
             follow_redirects=False,
@@ -97,23 +98,16 @@ class _Sender:
             verify=ssl.create_default_context(),
             timeout=self._settings.webhook_seconds,
         ) as client:
-            while not self._stopping.is_set():
-                self._stopping.wait(self._round(client))
+            while True:
+                yield from self._send_due(client)
 
-    def _round(self, client: httpx.Client) -> float:
-        """Send what is due, and say how long to pause."""
-        try:
-            due = self._due()
-            for webhook in due:
-                if not self._stopping.is_set() and not self._deliver(client, webhook):
-                    return back_off(self._unanswered, first=_PAUSE_SECONDS, most=30)
-        except UnavailableError as error:
-            log.warning("%s Waiting for it.", error)
-            return 5
-        except Exception:
-            log.exception("Webhooks failed, and will be tried again")
-            return 5
-        return 0 if len(due) == _AT_ONCE else _PAUSE_SECONDS
+    def _send_due(self, client: httpx.Client) -> Rounds:
+        for webhook in (due := self._due()):
+            if not self._deliver(client, webhook):
+                yield back_off(self._unanswered, first=_PAUSE_SECONDS, most=30)
+                return
+            yield 0
+        yield 0 if len(due) == _AT_ONCE else _PAUSE_SECONDS
 
     def _due(self) -> list[DueWebhook]:
         with self._ledger.read() as db:

@@ -15,9 +15,10 @@ from sipmark.errors import UsageError
 from sipmark.jobs.kinds import Json
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.waiting import JobWatcher
-from sipmark_scheduler.service.periodic import start_periodic_tasks
+from sipmark_scheduler.service import periodic, webhooks
 from sipmark_scheduler.service.runtime import Stack
-from sipmark_scheduler.service.webhooks import WebhookSettings, register_receivers, start_sending
+from sipmark_scheduler.service.supervisor import STOP_SECONDS, Task
+from sipmark_scheduler.service.webhooks import WebhookSettings
 from sipmark_scheduler.web import api, console
 from sipmark_scheduler.web.console.pages import render
 from sipmark_scheduler.web.credentials import Credentials
@@ -31,7 +32,7 @@ from sipmark_scheduler.web.middleware import (
 )
 from sipmark_scheduler.web.site import Site, WebSettings
 
-_GRACE_SECONDS = 4  # a stack waits five for its threads
+_GRACE_SECONDS = STOP_SECONDS - 1  # for requests under way; the supervisor waits a little longer
 
 
 class _Application(FastAPI):
@@ -43,26 +44,23 @@ class _Application(FastAPI):
 
 
 def start(
-    stack: Stack, listener: socket.socket, web: WebSettings, webhooks: WebhookSettings, token: str
+    stack: Stack, listener: socket.socket, web: WebSettings, hooks: WebhookSettings, token: str
 ) -> None:
-    """Serve HTTP, and run the jobs that it orders, in threads of the stack."""
-    watcher = JobWatcher(stack.system.ledger, stack.broker, stack.stopping)
-    delivery, credentials = (
-        Delivery(stack.service, watcher),
-        Credentials(stack.system.ledger, token),
-    )
-    site = Site(stack.service, web, webhooks, credentials, watcher, delivery)
-    server = Server(build(site), stack.stopping)
+    """Serve HTTP, and run the jobs that it orders, as background tasks."""
+    system, supervisor = stack.system, stack.supervisor
+    watcher = JobWatcher(system.ledger, stack.broker, supervisor.stopping)
+    delivery = Delivery(stack.service, watcher)
+    site = Site(stack.service, web, hooks, Credentials(system.ledger, token), watcher, delivery)
+    server = Server(build(site), supervisor.stopping)
+    webhooks.register_receivers(system.ledger, hooks.webhook_urls)  # before the first order
     stack.dispatch()
-    stack.start("watcher", watcher.run)
-    stack.start("discarding", lambda: delivery.discard_old(stack.stopping))
-    if stack.system.settings.broker_url:
-        # Audits and streams are left to the scheduler, whose settings for them this may lack.
-        start_sending(stack, webhooks)
-    else:
-        register_receivers(stack.system.ledger, webhooks)  # before the first order can come
-        start_periodic_tasks(stack)
-    stack.start("http", lambda: server.run([listener]))
+    supervisor.start(
+        Task("watcher", watcher.rounds, vital=True, quiet=True, at_end=watcher.wake_all),
+        Task("discarding", delivery.discard_old, vital=True),
+        # Audits and streams are left to a scheduler, whose settings for them this may lack.
+        *(webhooks.tasks(system, hooks) if system.settings.broker_url else periodic.tasks(stack)),
+        Task("http", lambda: server.run([listener]), vital=True),
+    )
 
 
 def build(site: Site) -> FastAPI:

@@ -1,4 +1,7 @@
-"""Bounds on a process that opens strangers' files."""
+"""The bounds on a process that opens strangers' files, and the words for passing them.
+
+This is apart from `sandbox`, which applies them, because commands load it before anything else.
+"""
 
 import os
 import resource
@@ -8,7 +11,9 @@ import threading
 import time
 from contextlib import suppress
 
-_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36  # from <linux/prctl.h>
+
+CRASHED = "Reading it crashed the tracer. If the file is not damaged, raise SIPMARK_MEMORY_MB."
 
 
 def use_one_thread() -> None:

@@ -1,7 +1,7 @@
 """Opening strangers' files in other processes, so that a crash or a hang costs only one file.
 
 `run_each` is for work that needs no queue. A worker has Celery's pool instead, whose processes are
-held by the same `confine`, and whose errors get the same `explain`.
+held by the same `confine`, and whose ends are explained in the same words of `process_limits`.
 """
 
 import multiprocessing
@@ -22,8 +22,6 @@ from sipmark.errors import RefusedError, SipmarkError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_CRASHED = "Reading it crashed the tracer. If the file is not damaged, raise SIPMARK_MEMORY_MB."
 
 
 @dataclass(frozen=True)
@@ -85,13 +83,6 @@ def confine(settings: Settings, parent: int) -> None:
     start_logging(settings.log_level, settings.log_format)
 
 
-def explain(error: Exception, settings: Settings) -> str:
-    """What to tell the user about an error in a confined process that is not sipmark's own."""
-    if isinstance(error, MemoryError):
-        return process_limits.out_of_memory(settings.memory_mb)
-    return process_limits.unexpected_error(error)
-
-
 class _Child(Generic[Item, Result]):
     """A confined process, which works on one item at a time."""
 
@@ -122,7 +113,7 @@ class _Child(Generic[Item, Result]):
                     raise answer
                 return answer
         except (EOFError, ConnectionError):
-            reason = _CRASHED
+            reason = process_limits.CRASHED
         self.end()
         return Failure(reason, over_limits=True)
 
@@ -150,5 +141,7 @@ def _answer(work: Callable[[Item], object], item: Item, settings: Settings) -> o
         return Failure(str(error), refusal=error)
     except SipmarkError as error:
         return error
+    except MemoryError:
+        return Failure(process_limits.out_of_memory(settings.memory_mb), over_limits=True)
     except Exception as error:
-        return Failure(explain(error, settings), over_limits=isinstance(error, MemoryError))
+        return Failure(process_limits.unexpected_error(error))

@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
 from sipmark.app.sealing import record_tree
@@ -64,13 +63,6 @@ class TraceResult:
     report: str | None = None  # as HTML
     has_evidence: bool = False  # the archive was written
     evidence_fault: str | None = None  # why not, though a copy is named
-
-
-@dataclass(frozen=True)
-class Extraction(TraceResult):
-    """For the sandbox, until it takes any kind of result."""
-
-    matches: tuple[Any, ...] = ()
 
 
 def findings_json(result: TraceResult) -> Json:
