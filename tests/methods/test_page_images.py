@@ -14,7 +14,7 @@ from sipmark.codec.spread import image_cells
 from sipmark.errors import SipmarkError
 from sipmark.imaging.transforms import transformed
 from sipmark.marking import MarkPolicy, prepare
-from sipmark.methods.grid import pixels, shades
+from sipmark.methods.grid import pixels
 from sipmark.pdf.images import lossless
 from sipmark.survey.page_images import pages_in_words
 from tests.support import looks
@@ -298,13 +298,13 @@ def test_an_encrypted_master_shows_no_pixels_on_the_disk(revision, library, tmp_
 
 @pytest.mark.parametrize("code", [jpeg, flate])
 def test_a_copy_with_one_wrong_cell_is_not_released(code, library, tmp_path, monkeypatch):
-    master, mixed = build(tmp_path / "master.pdf", title(code(COLOUR))), shades.mixed
+    master, mixed = build(tmp_path / "master.pdf", title(code(COLOUR))), pixels.mixed_versions
     library.add(master)
 
     def with_a_slip(kept, cells, dark, room):
         return mixed(kept, cells, dark ^ (np.arange(len(dark)) == len(dark) // 2), room)
 
-    monkeypatch.setattr(pixels.shades, "mixed", with_a_slip)
+    monkeypatch.setattr(pixels.shades, "mixed_versions", with_a_slip)
     with pytest.raises(SipmarkError, match="grid mark did not read back"):
         library.mark(master)
 

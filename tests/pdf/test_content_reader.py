@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sipmark.formats import FORMAT_1, FORMAT_2
 from sipmark.pdf.content import reader
 from sipmark.pdf.content import tokens as lexer
 from sipmark.pdf.content.tokens import decode
-from sipmark.survey.gaps import GAPS_IN_ANY_SCRIPT, WORD_GAPS
-from sipmark.survey.text import survey
+from sipmark.survey.text import survey_text
 from tests.support.traps import TRAPS, add_page, lines
 
 # FUZZ_EXAMPLES=50000 makes this a long fuzzing run, on new inputs each time.
@@ -131,12 +131,14 @@ junk = st.sampled_from(
 ) | st.binary(max_size=4)
 
 
-each_format = pytest.mark.parametrize("rules", [WORD_GAPS, GAPS_IN_ANY_SCRIPT], ids=["1", "2"])
+each_format = pytest.mark.parametrize(
+    "rules", [FORMAT_1.survey_rules, FORMAT_2.survey_rules], ids=["1", "2"]
+)
 
 
 def surveyed(pdf, parts, rules):
     add_page(pdf, pdf.make_stream(b"BT /F1 9 Tf 14 TL 40 700 Td " + b" ".join(parts)))
-    return survey(pdf, 1000, rules)
+    return survey_text(pdf, 1000, rules)
 
 
 def shown_text(stream):
@@ -157,7 +159,7 @@ def test_slots_change_neither_the_text_nor_where_it_stands(rules, parts):
             text = shown_text(slotted.stream)
             slotted.stream.write(bytes(slotted.content()))
             assert shown_text(slotted.stream) == text
-        after = survey(pdf, 1000, rules)
+        after = survey_text(pdf, 1000, rules)
 
     assert after.layout.words.start == pytest.approx(before.layout.words.start, abs=1e-3)
 
@@ -177,8 +179,8 @@ def test_junk_gives_slots_only_where_there_are_digits(rules, parts):
 
 
 def assert_same_page_by_page(pdf):
-    together = survey(pdf, 1000, GAPS_IN_ANY_SCRIPT)
-    singly = survey(pdf, 1000, replace(GAPS_IN_ANY_SCRIPT, batch_bytes=0))
+    together = survey_text(pdf, 1000, FORMAT_2.survey_rules)
+    singly = survey_text(pdf, 1000, replace(FORMAT_2.survey_rules, batch_bytes=0))
 
     assert together.layout.has_gaps_of(singly.layout)
     assert np.allclose(together.layout.words.start, singly.layout.words.start, atol=1e-3)

@@ -12,9 +12,8 @@ from PIL import Image
 from sipmark.errors import RefusedError, UsageError
 from sipmark.marking import MarkPolicy
 from sipmark.marking.preparing import preview
-from sipmark.stamping.direction import runs_of
 from sipmark.stamping.line import typeset
-from sipmark.stamping.shaping import shaped
+from sipmark.stamping.shaping import runs_of, shaped
 from sipmark.stamping.wording import checked_pages, chosen_pages, expanded
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf

@@ -5,11 +5,11 @@ import pikepdf
 import pymupdf
 import pytest
 
+from sipmark.formats import FORMAT_2
 from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf.content.reader import ContentReader
 from sipmark.pdf.words import COLUMN_BASELINE
-from sipmark.survey.gaps import GAPS_IN_ANY_SCRIPT
-from sipmark.survey.text import survey
+from sipmark.survey.text import survey_text
 from tests.support import looks
 from tests.support.cameras import screenshot, shown
 from tests.support.scripts import SCRIPTS, cjk_font, stacked, unspaced
@@ -122,7 +122,7 @@ def test_a_stacked_glyph_on_the_edge_stays_on_the_page(library, tmp_path):
 def test_a_stacked_glyph_of_no_width_hangs_from_its_origin(width, corner):
     with pikepdf.new() as pdf:
         stacked(pdf, DW=width)
-        words = survey(pdf, 1000, GAPS_IN_ANY_SCRIPT).layout.words
+        words = survey_text(pdf, 1000, FORMAT_2.survey_rules).layout.words
 
     assert words.start.max(axis=0) == pytest.approx(np.add(corner, (12 * COLUMN_BASELINE, 0)))
 

@@ -1,5 +1,8 @@
 """Keyed codes: how a copy's number becomes short self-inverting permutations, called frames.
 
+A frame is known by its **rank** among those of its length, from 0 in lexicographic order. For
+length 3 that is (1,2,3), (1,3,2), (2,1,3), (3,2,1).
+
 Everything here is part of the mark format, which docs/mark-format.md describes.
 """
 
@@ -15,17 +18,19 @@ from sipmark.arrays import Bools, Bytes, Ints
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError, Permutation, require_self_inverting
 
+NUMBER_BITS = 53  # so that JavaScript reads any number exactly from JSON
+# The tagged number: nine frames of length 11, each one of the first 2**15 involutions.
+TAG_FRAMES, TAG_LENGTH, _FRAME_BITS = 9, 11, 15
+TAG_BITS = TAG_FRAMES * _FRAME_BITS - NUMBER_BITS
+# Word gaps: as many frames of length 3 as it takes. There are four, so each says two bits.
+GAP_LENGTH = 3
+# A short title spreads its gaps thinly over this many, as a frame's first cells say the most.
+_FEWEST_GAP_FRAMES = 256
+# Frames are shuffled by the block, so scoring a page costs the same however long its title is.
+_BLOCK_FRAMES = 1024
+PIECE_FRAMES = 64  # in 16 bytes of a copy's stream
 
-# MERGED All self-inverting permutations of a length, numbered from 0 in lexicographic order.
-# MERGED
-# MERGED For length 3 the order is (1,2,3), (1,3,2), (2,1,3), (3,2,1). It is part of the mark
-# MERGED format:
-# MERGED changing it would make every issued copy unreadable.
-# MERGED
-# MERGED The lowest open label either stays fixed, which comes first, or swaps with one of the
-# MERGED other open
-# MERGED labels, in rising order. Each choice spans as many ranks as the labels left open have
-# MERGED involutions.
+
 @cache
 def count(length: int) -> int:
     """How many permutations of this length are their own inverse: 1, 1, 2, 4, 10, 26, 76, …"""
@@ -37,8 +42,16 @@ def count(length: int) -> int:
     return current
 
 
+# Format 2 gives each gap a whole frame, whose rank is the gap's level.
+LEVELS = count(GAP_LENGTH)
+
+
 def unrank(length: int, rank: int) -> Permutation:
-    """The involution at `rank`, which lies in `range(count(length))`."""
+    """The involution at `rank`, which lies in `range(count(length))`.
+
+    The lowest open label either stays fixed, which comes first, or swaps with another open label,
+    in rising order. Each choice spans as many ranks as the labels left open have involutions.
+    """
     if not 0 <= rank < count(length):
         raise CodecError(f"length {length} has no involution of rank {rank}")
     sip = list(range(1, length + 1))
@@ -64,21 +77,6 @@ def rank(sip: Sequence[int]) -> int:
             earlier += count(len(open_labels)) + choice * count(len(open_labels) - 1)
             del open_labels[choice]
     return earlier
-
-
-NUMBER_BITS = 53
-# The tagged number: nine frames of length 11, each one of the first 2**15 involutions.
-TAG_FRAMES, TAG_LENGTH, _FRAME_BITS = 9, 11, 15
-TAG_BITS = TAG_FRAMES * _FRAME_BITS - NUMBER_BITS
-# Word gaps: as many frames of length 3 as it takes. There are four, so each says two bits.
-GAP_LENGTH = 3
-# A short title spreads its gaps thinly over this many, as a frame's first cells say the most.
-_FEWEST_GAP_FRAMES = 256
-# Format 2 gives each gap a whole frame, whose rank is the gap's level.
-LEVELS = count(GAP_LENGTH)
-# Frames are shuffled by the block, so scoring a page costs the same however long its title is.
-_BLOCK_FRAMES = 1024
-PIECE_FRAMES = 64  # in 16 bytes of a copy's stream
 
 
 def _keyed_bits(key: Key, purpose: str, value: int, bits: int) -> int:

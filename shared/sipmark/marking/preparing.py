@@ -1,4 +1,4 @@
-"""From a master to its stencil: the work that all its copies share."""
+"""From a master to its stencil, the work that all its copies share; and the preview of a stamp."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -24,8 +24,9 @@ from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import typeset
 from sipmark.stamping.wording import ALL_PAGES, chosen_pages
 from sipmark.survey.layout import Layout
-from sipmark.survey.page_images import PageImages
-from sipmark.survey.text import survey
+from sipmark.survey.master import surveyed
+
+_PREVIEW_PIXELS = 1400  # along the longer side: enough to read small type on a screen
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,27 @@ def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
     return Prepared(layout, fingerprints, title, notes.pages)
 
 
+def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
+    """The first page that gets the stamp, as PNG. It is made as a copy of that page alone."""
+    line = typeset(stamp)
+    with TemporaryDirectory(prefix="sipmark-") as folder:
+        page, stencil_file, copy = (Path(folder, name) for name in ("page", "stencil", "copy"))
+        with open_pdf(master, policy.passwords) as (pdf, _):
+            first = chosen_pages(policy.stamp_pages or ALL_PAGES, len(pdf.pages))[0]
+            del pdf.pages[first + 1 :], pdf.pages[:first]
+            for name in set(pdf.Root.keys()) - {"/Type", "/Pages", "/OCProperties", "/AcroForm"}:
+                del pdf.Root[name]  # or it would keep the other pages in the file
+            pdf.save(page)
+        policy = replace(policy, stamp_pages=ALL_PAGES, break_signatures=True, keep_images=True)
+        prepare(page, stencil_file, policy)
+        with Stencil.open(stencil_file, policy) as stencil:
+            stencil.write_copy(SAMPLE_KEY, SAMPLE_NUMBER, copy, line)
+        with view_pdf(copy) as view:
+            zoom = _PREVIEW_PIXELS / max(view[0].rect.width, view[0].rect.height)
+            picture: bytes = view[0].get_pixmap(matrix=pymupdf.Matrix(zoom, zoom)).tobytes("png")
+    return picture
+
+
 def _write_template(
     master: Path, stencil: Path, policy: MarkPolicy, original: Original
 ) -> _Written:
@@ -62,37 +84,32 @@ def _write_template(
     if (signed := is_signed(pdf)) and not policy.break_signatures:
         raise signed_refusal()
     _refuse_wrappers(pdf, policy)
-    found = survey(pdf, master.stat().st_size, policy.format.gap_rules.load())
-    with view_pdf(master, [password]) as view:
-        layout = replace(found.layout, few_gaps=policy.format.tinted_pages.load()(found, view))
-        found, images = replace(found, layout=layout), PageImages()
-        if policy.format.page_images:
-            found, images = policy.format.page_images.load()(
-                found, pdf, view, master.stat().st_size
-            )
+    with surveyed(pdf, master, password, policy.format.survey_rules) as (survey, view):
         with master.open("rb") as file:
             sha256 = hashlib.file_digest(file, "sha256").hexdigest()
         holes = TemplateBuilder(pdf, sha256, stencil.parent)
         keep_images = policy.keep_images or not allowance(pdf).changed_images
         names = Names(pdf, sha256)
-        opened = OpenMaster(sha256, pdf, found, view, holes, names, keep_images, images=images)
+        opened = OpenMaster(sha256, pdf, survey, view, holes, names, keep_images)
         stamp = stamp_drawing.install(opened, policy.stamp_pages) if policy.stamp_pages else {}
         plans = _install(opened, policy)
         opened.remarks.extend(_remarks_on_images(opened, policy))
     saved = holes.save(stencil, original.linearized)
-    notes = Notes(saved, plans, opened.remarks, len(layout), signed, pdf.is_encrypted, stamp)
+    notes = Notes(saved, plans, opened.remarks, len(survey.layout), signed, pdf.is_encrypted, stamp)
     # What a password hides stays out of the ledger.
-    return _Written(notes, found.layout, None if password else title_of(pdf), password)
+    return _Written(notes, survey.layout, None if password else title_of(pdf), password)
 
 
 def _remarks_on_images(master: OpenMaster, policy: MarkPolicy) -> list[str]:
     if policy.keep_images:
         return []
     if master.keep_images:
-        return replace(master.images, obstacles={}).remarks("a PDF/X file keeps them as they are")
+        return replace(master.survey.images, obstacles={}).remarks(
+            "a PDF/X file keeps them as they are"
+        )
     if policy.methods:
-        return master.images.remarks("the chosen methods find too little room in them")
-    return master.images.remarks("too few words were found in them")
+        return master.survey.images.remarks("the chosen methods find too little room in them")
+    return master.survey.images.remarks("too few words were found in them")
 
 
 def _refuse_wrappers(pdf: Pdf, policy: MarkPolicy) -> None:
@@ -119,28 +136,3 @@ def _install(master: OpenMaster, policy: MarkPolicy) -> dict[str, Plan]:
                     ) from None
                 master.remarks.append(f"Left out {name}: {error}.")
     return plans
-
-
-# MERGED A picture of one stamped page, made as a copy would be, but of that page alone.
-_PIXELS = 1400  # along the longer side
-
-
-def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
-    """The first page that gets the stamp, as PNG."""
-    line = typeset(stamp)
-    with TemporaryDirectory(prefix="sipmark-") as folder:
-        page, stencil_file, copy = (Path(folder, name) for name in ("page", "stencil", "copy"))
-        with open_pdf(master, policy.passwords) as (pdf, _):
-            first = chosen_pages(policy.stamp_pages or ALL_PAGES, len(pdf.pages))[0]
-            del pdf.pages[first + 1 :], pdf.pages[:first]
-            for name in set(pdf.Root.keys()) - {"/Type", "/Pages", "/OCProperties", "/AcroForm"}:
-                del pdf.Root[name]  # or it would keep the other pages in the file
-            pdf.save(page)
-        policy = replace(policy, stamp_pages=ALL_PAGES, break_signatures=True, keep_images=True)
-        prepare(page, stencil_file, policy)
-        with Stencil.open(stencil_file, policy) as stencil:
-            stencil.write_copy(SAMPLE_KEY, SAMPLE_NUMBER, copy, line)
-        with view_pdf(copy) as view:
-            zoom = _PIXELS / max(view[0].rect.width, view[0].rect.height)
-            picture: bytes = view[0].get_pixmap(matrix=pymupdf.Matrix(zoom, zoom)).tobytes("png")
-    return picture

@@ -19,7 +19,7 @@ from sipmark.pdf.open.opening import entry, own_entry, unused_name
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
 from sipmark.pdf.write.template import Filling, Template
 
-_NODES = TAG_LENGTH + 2
+_NODES = TAG_LENGTH + 2  # the labels, the header and the end
 # /PieceInfo must be dated, and a real date would tell when the master was taken in.
 _DATE = "D:20000101000000Z"
 _REFERENCE = re.compile(r"(\d+) \d+ R")
@@ -27,8 +27,8 @@ _HEADS = re.compile(rf"/(?:G|[\w-]*\d) ?\[((?: ?\d+ \d+ R){{{TAG_FRAMES}}}) ?\]"
 # No entry that PDF defines for a page ends in a digit.
 _ADDED_ENTRY = re.compile(r"[\w-]*\d", re.ASCII)
 _KIDS = re.compile(r"/Kids ?\[[^\]]*\]")
-_ANCHOR_DEPTH = 3
-_MOST_ANCHORS = 256
+_ANCHOR_DEPTH = 3  # references that are followed from an anchor to the list of headers
+_MOST_ANCHORS = 256  # objects that are tried at each depth, which bounds a hostile file's cost
 
 Heads = tuple[int, ...]  # the object at which each frame's chain begins
 

@@ -21,7 +21,6 @@ from sipmark.pdf.words import Words
 from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.template import Filling, Template, TemplateBuilder
 from sipmark.survey.layout import Layout, PageLayout
-from sipmark.survey.page_images import PageImages
 from sipmark.survey.text import Survey
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ Plan = dict[str, np.ndarray]
 
 # Holes are sized on the marks of this key and number, which no copy has.
 SAMPLE_KEY, SAMPLE_NUMBER = Key(bytes(32)), 1
-_ENOUGH_TO_READ_BACK = 100
+_ENOUGH_TO_READ_BACK = 100  # gaps; so many do not agree with a copy's levels by chance
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,6 @@ class OpenMaster:
     names: Names  # for what is added
     keep_images: bool = False  # no image's pixels may change
     remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
-    images: PageImages = field(default_factory=PageImages)
 
     def read_back_pages(self) -> list[int]:
         """Pages from which to read copies back: first the shortest of those with enough gaps."""

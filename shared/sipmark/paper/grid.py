@@ -17,10 +17,10 @@ from sipmark.pdf.write.conformance import allowance, calibrated_rgb
 from sipmark.survey.text import visible_box
 
 _GREY = "0.9962"  # one level under white
-_SHORTEST = 3
+_SHORTEST = 3  # the permutation of the number 1
 # In cells.
-_SPECK = 0.05
-_OFF_CENTRE = 0.1
+_SPECK = 0.05  # its width and height: too small to notice
+_OFF_CENTRE = 0.1  # allowed for a rewriter's rounding
 
 
 def embed(pdf: Pdf, sip: Permutation) -> None:

@@ -24,7 +24,7 @@ from sipmark.survey.text import Survey
 
 # In ems. None is round, since typesetters' amounts are, and must not fall on a threshold.
 WIDENING = 0.0385
-_TOLERANCE = 0.0033
+_TOLERANCE = 0.0033  # allowed for the rounding of written numbers
 _MOST_EVENING = 0.0517  # how far evening out may move a word
 _NARROWEST, _WIDEST = 0.2037, 0.7037  # a run's mean gap
 _MOST_OVER_MEAN = 1.2713  # of its line: a wider gap, as after a sentence, is left as it is

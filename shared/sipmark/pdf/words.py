@@ -12,7 +12,7 @@ Box = tuple[float, float, float, float]  # left, bottom, right, top
 # In ems: a wider gap separates two words, or two lines; a larger step, two baselines.
 WORD_BREAK = 0.13
 LINE_BREAK = 1.2
-_BASELINE_STEP = 0.08
+_BASELINE_STEP = 0.08  # more than rounding, and less than an index is raised
 CELL_TOP = 0.88  # ems above the origin of a square glyph
 # A column is a line that runs down. Its baseline lies as far inside its cells as a row's does.
 COLUMN_BASELINE = 1 - CELL_TOP

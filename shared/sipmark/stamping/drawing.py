@@ -13,15 +13,14 @@ from sipmark.pdf.open.viewing import upright
 from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
 from sipmark.pdf.write.template import Filling, Template
 from sipmark.stamping.fonts import EM
-from sipmark.stamping.line import CIDS_ROOM, FONT_ROOM, MOST_CHARACTERS, NAME_ROOM, Line
+from sipmark.stamping.line import BOUNDS, CIDS_ROOM, FONT_ROOM, MOST_CHARACTERS, NAME_ROOM, Line
 from sipmark.stamping.margins import STRIP_HEIGHT, Look, Strip, find_strip
-from sipmark.stamping.subset import BOUNDS
 from sipmark.stamping.wording import chosen_pages
 
 _UNITS = 10  # of a form, to the em: some programs dislike type of size 1
 _BASELINE = 0.5  # ems above the strip's lower edge
-_LABEL_PADDING = 0.5
-_FORM_ROOM, _TO_UNICODE_ROOM = 1000, 1800
+_LABEL_PADDING = 0.5  # ems of label on either side of the line
+_FORM_ROOM, _TO_UNICODE_ROOM = 1000, 1800  # bytes, deflated, for a line of the greatest length
 _PRINTED_AND_LOCKED = 4 | 64 | 128  # an annotation's flags
 
 

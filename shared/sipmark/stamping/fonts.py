@@ -10,7 +10,7 @@ import uharfbuzz as hb
 from sipmark.errors import RefusedError
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
 
-EM = 1000
+EM = 1000  # units, as in PDF's widths
 
 Point = tuple[float, float]
 Segment = tuple[str, tuple[Point, ...]]  # "move", "line" or "curve", and its points

@@ -17,13 +17,13 @@ from sipmark.pdf.words import Box
 # Lengths are in ems of the stamp's type.
 STRIP_HEIGHT = 1.6
 _INSET = 1.6  # from the edge if there is room, as printers leave that blank
-_SIDE_INSET = 2
-_DEEPEST = 12
-_SHORTEST = 28
-_PIXELS_AN_EM = 5
-_MOST_PIXELS_A_SIDE = 20_000
+_SIDE_INSET = 2  # kept free at both ends of the strip
+_DEEPEST = 12  # from the edge; a strip further in is no longer in the margin
+_SHORTEST = 28  # strip: room for a name and an address at full size
+_PIXELS_AN_EM = 5  # enough to see whether paper is empty, and quick to render
+_MOST_PIXELS_A_SIDE = 20_000  # bounds the picture of a very long page
 _EVEN = 12  # grey levels by which empty paper may vary, as in a scan
-_DARK = 125
+_DARK = 125  # grey level; on paper darker than about the middle, the type is light
 
 Grey = NDArray[np.uint8]
 

@@ -13,7 +13,7 @@ ISOLATE, ISOLATE_END = "\u2068", "\u2069"
 
 _PART = re.compile(r"(?P<escaped>\{\{|\}\})|\{(?P<name>[^{}]*)\}|[{}]")
 _RANGE = re.compile(r"([1-9][0-9]{0,6})(?:-([1-9][0-9]{0,6}))?")
-_MOST_RANGES = 50
+_MOST_RANGES = 50  # bounds what an order can ask, and is more than anyone types
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 

@@ -1,1 +1,4 @@
-"""The one costly look at a master: its words, gaps and image cells, which give its layout."""
+"""The costly look at a master, taken once: its words, gaps and image cells, which give its layout.
+
+`master.surveyed` runs it. A reader of marks needs only `layout`.
+"""

@@ -18,15 +18,15 @@ from sipmark.survey.extractors import close_calls, room_between
 from sipmark.survey.gaps import RUBY_SIZE
 
 # In ems.
-_WIDEST_MARK = 0.02
-_MARK_REACH = 1.5
-_BLANK_REACH = 2.5
+_WIDEST_MARK = 0.02  # a narrower glyph does not advance the pen, so it is an accent or a vowel sign
+_MARK_REACH = 1.5  # a mark further than this from every letter belongs to none
+_BLANK_REACH = 2.5  # a space further than this from the glyph before it was placed by itself
 _NEARER = 0.1  # a mark belongs to the glyph before it, unless the next is this much nearer
-_LEAST_CUT_ROOM = 0.03
-_COLUMN_PITCH = (0.85, 1.15)
-_ALIGNED = 0.05
-_SAME_PLACE = 0.005
-_WIDE_SPACING = 0.05
+_LEAST_CUT_ROOM = 0.03  # text is cut only where extractors let the gap change this much
+_COLUMN_PITCH = (0.85, 1.15)  # between the glyphs of a column: about one em
+_ALIGNED = 0.05  # glyphs that are off by less stand in one column, or one row
+_SAME_PLACE = 0.005  # shows that begin nearer could swap their order in PDFium
+_WIDE_SPACING = 0.05  # more character spacing than this may stand for a space
 _SLOT_ROUNDING = 0.003  # by which two placed glyphs of one word may move differently
 _SUM_ROUNDING = 5e-5  # by which a viewer may misplace what follows moves that cancel
 

@@ -11,11 +11,11 @@ from sipmark.arrays import Floats, Ints
 from sipmark.pdf.content.reader import Text
 
 # In ems.
-_MARGIN = 0.008
+_MARGIN = 0.008  # kept from every threshold, for the rounding of written numbers
 _POPPLER = np.array([[-0.2], [0.1], [0.15]])  # it ends a word, ends a word, writes a space
 _MOST_SHRINKING = 0.05
-_NARROWEST_IN_DOUBT, _WIDEST_IN_DOUBT = 0.06, 0.21
-_WIDEST_MARK = 0.55
+_NARROWEST_IN_DOUBT, _WIDEST_IN_DOUBT = 0.06, 0.21  # gaps between these lie around the thresholds
+_WIDEST_MARK = 0.55  # how much a mark before the gap may raise PDFium's threshold
 _LOWEST_BETWEEN_SHOWS, _HIGHEST_BETWEEN_SHOWS = 0.1, 0.2  # of PDFium's thresholds for letters
 # PDFium divides a glyph's width by 2, 4, 5 or 6, according to the class of that width.
 _DIVISORS = np.array([2, 4, 5, 6])

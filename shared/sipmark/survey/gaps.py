@@ -1,62 +1,16 @@
 """Which gaps between words may change without a reader, or a reader's software, noticing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.pdf.words import ROW_PITCH, WordGeometry, from_edge
+from sipmark.survey.rules import SurveyRules
 
-_MOST_NEIGHBOURS = 64
-_EDGE = 0.1  # ems
+_MOST_NEIGHBOURS = 64  # lines near one line; it bounds the work on a map or a dense table
+_EDGE = 0.1  # ems; a word nearer to the page's edge stays, as it moves up to 0.09
 RUBY_SIZE = 0.7  # at most, of its base's
-
-
-@dataclass(frozen=True)
-class GapRules:
-    """Which gaps are usable. Lengths are in ems. A format's gaps are numbered by these."""
-
-    least_gap: float  # that a gap may shrink to
-    least_room: float  # by which it must be able to shrink
-    widest: float
-    most_over_median: float  # of its line; a wider gap is a tab, a column or a formula
-    neighbour_band: float  # nearer baselines belong to indices, accents or a shadow
-    square_glyph: float
-    shortest_run: int
-    shortest_typewritten_run: int
-    # The rest are as in format 1 unless set.
-    any_script: bool = False  # words are those of `any_script`, and moves are folded into numbers
-    widest_justified: float = 0  # for a gap that is as wide as most in its line
-    most_after_sentence: float = 0  # over the median, for a gap that is not its line's first
-    cut_room: float = 0  # how far the gap between two touching words may change
-    narrow_cut_room: float = 0  # the same between letters that are not square, where more shows
-    ruby_band: float = 0  # smaller type on a nearer baseline is ruby, if the page has cuts
-    # Pages are read together until they have this much content. It is part of a format, since
-    # sums are rounded differently in another batch, and a gap may lie exactly on a limit.
-    batch_bytes: int = 0
-
-
-# Text extractors join words that stand closer than 0.15 em.
-WORD_GAPS = GapRules(
-    least_gap=0.16,
-    least_room=0.02,
-    widest=0.8,
-    most_over_median=1.6,
-    neighbour_band=0.6,
-    square_glyph=0.8,
-    shortest_run=2,
-    shortest_typewritten_run=6,
-)
-GAPS_IN_ANY_SCRIPT = replace(
-    WORD_GAPS,
-    any_script=True,
-    widest_justified=1.1,
-    most_after_sentence=2.2,
-    cut_room=0.04,
-    narrow_cut_room=0.022,
-    ruby_band=1.3,
-    batch_bytes=256 << 10,
-)
 
 
 @dataclass(frozen=True)
@@ -77,7 +31,7 @@ def usable_gaps(
     geometry: WordGeometry,
     owner: Ints,
     boxes: Floats,
-    rules: GapRules,
+    rules: SurveyRules,
     *,
     most_room: Floats | None = None,
     typewritten: bool = False,
@@ -136,7 +90,7 @@ def usable_gaps(
     return Gaps(word, room[word], em[word])
 
 
-def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: GapRules) -> Bools:
+def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: SurveyRules) -> Bools:
     """Which of the `roomy` gaps are spaces, and not tabs or the gaps between columns."""
     narrow = roomy & (width <= rules.widest * em)
     median = _line_medians(width, line[1:], narrow)
@@ -173,7 +127,7 @@ def _neighbours(geometry: WordGeometry, ems: float) -> tuple[Ints, Ints, Floats]
     return line, other, band[line] / 4
 
 
-def _with_ruby(geometry: WordGeometry, rules: GapRules) -> Bools:
+def _with_ruby(geometry: WordGeometry, rules: SurveyRules) -> Bools:
     """Words that bear ruby or marks of emphasis, and those words themselves."""
     line, other, _ = _neighbours(geometry, rules.ruby_band)
     em = np.maximum.reduceat(geometry.words.em, changes(geometry.words.line).nonzero()[0])

@@ -24,25 +24,21 @@ from sipmark.survey.text import Survey
 
 # Images must cover this share of a page: the first where it has little live text, else the second.
 _COVER, _COVER_BEHIND_TEXT = 0.4, 0.8
-_MUCH_TEXT = 80  # words
+_MUCH_TEXT = 80  # words; so many are more than captions, and may be a scan's OCR
 _IMAGE_TITLE = 4  # one page in so many, at least, is made of images
 _MOST_USES = 2  # an image behind the text of more pages is a backdrop
 _FEWEST_PIXELS, _FEWEST_PAGE_PIXELS = 64 * 64, 256 * 256  # in one image, and in all of a page
-_CELLS_A_SIDE = 45  # of a square page
+_CELLS_A_SIDE = 45  # of a square page, so a page has about 2,000 cells
 _EDGE_SHARE = 14  # the edges of cells may cost one byte of a JPEG in so many
 _PROGRESSIVE_EDGE_SHARE = 22  # such a JPEG also grows by being coded in one scan
 _LEAST_EDGE_BYTES = 3000  # of an image that is coded anew as JPEG
 # How much a file may grow, beside the other marks: one that is mostly images, and any other.
 _GROWTH, _GROWTH_WITH_TEXT = 0.95, 0.07
 
-SurveyedImages = tuple[Survey, PageImages]
 
-
-def survey_images(
-    survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: int
-) -> SurveyedImages:
+def survey_images(survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: int) -> Survey:
     if not (drawn := _image_pages(survey.layout, pdf, view)):
-        return survey, PageImages()
+        return survey
     # OpenCV is slow to load, and only scans need it.
     from sipmark.survey.scans import ScanSurvey
 
@@ -69,7 +65,7 @@ def survey_images(
                 found.obstacles[index] = str(error)
         pages.append(page)
     found.pictures, found.scans = list(pictures.known.values()), scans.found()
-    return scans.finish(Layout.of(pages)), found
+    return replace(scans.finish(Layout.of(pages)), images=found)
 
 
 def _image_pages(layout: Layout, pdf: Pdf, view: pymupdf.Document) -> dict[int, list[DrawnImage]]:

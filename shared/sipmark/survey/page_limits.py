@@ -12,8 +12,8 @@ from sipmark.pdf.open.refusals import OverLimitError
 from sipmark.pdf.words import Words
 from sipmark.survey.any_script import script_words
 
-_MOST_OFFENDERS = 4
-_BATCH_BYTES = 256 << 10
+_MOST_OFFENDERS = 4  # pages; each costs up to a whole limit to find
+_BATCH_BYTES = 256 << 10  # of content that is read at once, as in format 2's survey
 
 
 def checked_words(

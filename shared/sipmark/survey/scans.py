@@ -1,4 +1,8 @@
-"""Adding the words of bilevel scans to a survey, as ordinary words after each page's live ones."""
+"""Adding the words of bilevel scans to a survey, as ordinary words after each page's live ones.
+
+Words and gaps are found in the upright scan and counted in whole pixels, since a format's gaps are
+numbered by them. The unit of all rules is the page's **size**: the height of its small letters.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,21 +21,26 @@ from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import ENOUGH_GAPS, Scan
 from sipmark.survey.text import Survey
 
-# MERGED The words of an upright scan, and the gaps that can change when words move along the
-# MERGED rows.
-# MERGED
-# MERGED Everything is counted in whole pixels, since a format's gaps are numbered by it. The
-# MERGED unit of all
-# MERGED rules is the page's **size**: the height of its small letters.
-MOST_PIECES = 40_000  # more are a halftone or noise
-_LEAST_SIZE = 6
-_FEWEST_LETTERS = 20
-_SHORTEST_RUN = 2
+_MOST_PIECES = 40_000  # more are a halftone or noise
+_LEAST_SIZE = 6  # pixels; lower pieces are specks, or type too small to move by whole pixels
+_FEWEST_LETTERS = 20  # fewer are too few to tell the page's size from
+_SHORTEST_RUN = 2  # gaps; a word moves only between two
 _FAR = 1 << 20  # lines are laid end to end this far apart
+
+_EM = 2.2  # heights of a small letter
+_MOST_EM = 1.25  # of the page's usual type, for how far a word of a heading moves
+# From a step in user space to the same on the screen, with y down, by /Rotate.
+_SHOWN = {
+    0: [[1, 0], [0, -1]],
+    90: [[0, 1], [1, 0]],
+    180: [[-1, 0], [0, 1]],
+    270: [[0, -1], [-1, 0]],
+}
+_TURNS = [[1, 0], [0, 1]], [[0, 1], [-1, 0]], [[0, -1], [1, 0]]  # none, then a quarter either way
 
 
 @dataclass(frozen=True, eq=False)
-class ScannedWords:
+class _ScannedWords:
     """Line by line, from left to right. Arrays are by word unless noted."""
 
     boxes: Ints
@@ -44,10 +53,139 @@ class ScannedWords:
     reach: int  # how far any word can move without meeting other ink
 
 
-def scanned_words(pieces: Pieces) -> ScannedWords | None:
+class ScanSurvey:
+    """Takes all pages in order: `begin` each, `add` its scans, and `finish` after the last."""
+
+    def __init__(self, survey: Survey, view: pymupdf.Document) -> None:
+        self._survey, self._view = survey, view
+        self._known: dict[tuple[int, int], tuple[Scan, _ScannedWords, Turn] | None] = {}
+        self._gap_count = 0
+        self._rooms: list[Floats] = []
+        self._ems: list[Floats] = []
+        self._live: list[Ints] = []  # the new index of each live gap
+
+    def begin(self, index: int) -> PageLayout:
+        page = self._survey.layout.page(index)
+        own = slice(page.first_gap, page.first_gap + len(page.gaps))
+        self._live.append(self._count(self._survey.gap_room[own], self._survey.gap_em[own]))
+        return page
+
+    def add(
+        self, page: PageLayout, index: int, rotation: int, image: DrawnImage, mask: Stream | None
+    ) -> PageLayout:
+        """Pages may share a scan, as a spread does. A gap belongs to the first that shows it."""
+        stream = mask or image.stream
+        size = samples.size_of(stream)
+        to_page = from_pixels(image.matrix, *size)
+        if stream.objgen not in self._known:
+            shown = np.array(_SHOWN.get(rotation % 360, _SHOWN[0])) @ to_page[:2, :2]
+            turns = [Turn.upright(np.array(each) @ shown) for each in _TURNS]
+            self._known[stream.objgen] = self._read(stream, image.stream if mask else None, turns)
+        if (known := self._known[stream.objgen]) is None:
+            return page
+        scan, found, turn = known
+        to_page = to_page @ turn.back(*size)
+        words, pixel = _words(found, to_page), float(np.hypot(*to_page[:2, 0]))
+        low, high = np.array(page.box).reshape(2, 2)
+        ends = np.stack((words.start, words.end))
+        inside: Bools = ((ends >= low) & (ends <= high)).all(axis=(0, 2))
+        free = inside & np.isnan(scan.pixel[:-1])
+        usable = free[found.gaps] & free[found.gaps + 1]
+        gaps = found.gaps[usable]
+        scan.pixel[:-1][free] = pixel
+
+        em = np.minimum(words.em[gaps], _MOST_EM * np.median(words.em))
+        numbers = self._count(found.room[usable] * pixel, em)
+        # Only the words inside a run move: those with a usable gap on either side.
+        inner = np.isin(gaps + 1, gaps)
+        scan.gap_before[gaps[inner] + 1] = numbers[inner]
+        scan.gap_counts[index] = scan.gap_counts.get(index, 0) + len(gaps)
+        before = len(page.words) + inside.cumsum()[gaps] - 1
+        return replace(
+            page,
+            words=_joined(page.words, words[inside]),
+            gaps=np.append(page.gaps, before),
+            scanned_gaps=page.scanned_gaps + len(gaps),
+        )
+
+    def _read(
+        self, stream: Stream, colours: Stream | None, turns: list[Turn]
+    ) -> tuple[Scan, _ScannedWords, Turn] | None:
+        bits = samples.master_bits(stream, self._view)
+        ink = bool(2 * np.count_nonzero(bits) < bits.size)
+        found, turn = _likeliest_words(Pieces.of(bits == ink), turns)
+        if found is None:
+            return None
+        along, count = turn.back(1, 1)[:2, 0], len(found.line) + 1
+        word_of, unmoved = found.word_of.astype(np.int32), np.full(count, -1, np.int32)
+        scan = Scan(
+            stream, colours, ink, along, found.reach, word_of, unmoved, np.full(count, np.nan)
+        )
+        return scan, replace(found, word_of=word_of), turn
+
+    def _count(self, room: Floats, em: Floats) -> Ints:
+        """Give the next gaps their title-wide indexes."""
+        self._rooms.append(room)
+        self._ems.append(em)
+        self._gap_count += len(em)
+        return np.arange(self._gap_count - len(em), self._gap_count)
+
+    def found(self) -> list[Scan]:
+        scans = (known[0] for known in self._known.values() if known)
+        return [scan for scan in scans if scan.gap_before.max() >= 0]
+
+    def finish(self, layout: Layout) -> Survey:
+        """The survey with this layout, in which the slots follow their gaps' new numbers."""
+        number = np.concatenate([*self._live, [-1]])
+        streams = [
+            replace(
+                each,
+                slots=replace(
+                    each.slots, word=number[each.slots.word], earlier=number[each.slots.earlier]
+                ),
+            )
+            for each in self._survey.streams
+        ]
+        room, em = np.concatenate(self._rooms), np.concatenate(self._ems)
+        return replace(self._survey, layout=layout, gap_room=room, gap_em=em, streams=streams)
+
+
+def _likeliest_words(pieces: Pieces, turns: list[Turn]) -> tuple[_ScannedWords | None, Turn]:
+    """By the first turn, unless the text lies on its side: another then finds far more gaps."""
+    best: tuple[_ScannedWords | None, Turn] = None, turns[0]
+    most = -1
+    for turn in turns:
+        found = _scanned_words(pieces.turned(turn))
+        count = len(found.gaps) if found else 0
+        if most < 0 or count > max(2 * most, ENOUGH_GAPS // 2):
+            best, most = (found, turn), count
+        if most >= ENOUGH_GAPS:
+            break
+    return best
+
+
+def _words(found: _ScannedWords, to_page: Floats) -> Words:
+    def on_baseline(x: Ints) -> Floats:
+        # Term by term, as a matrix product may round differently on another processor.
+        place = np.outer(x, to_page[:2, 0]) + np.outer(found.baseline, to_page[:2, 1])
+        points: Floats = place + to_page[:2, 2]
+        return points
+
+    em = _EM * found.size * np.hypot(*to_page[:2, 1])
+    return Words(on_baseline(found.boxes[:, 0]), on_baseline(found.boxes[:, 2]), em, found.line)
+
+
+def _joined(first: Words, second: Words) -> Words:
+    second = replace(second, line=second.line + first.line.max(initial=-1) + 1)
+    return Words(
+        *map(np.concatenate, zip(vars(first).values(), vars(second).values(), strict=True))
+    )
+
+
+def _scanned_words(pieces: Pieces) -> _ScannedWords | None:
     """None if the image shows no text."""
     width, height = (pieces.boxes[:, 2:] - pieces.boxes[:, :2]).T
-    if len(width) > MOST_PIECES or not (size := _size(width, height, pieces.areas)):
+    if len(width) > _MOST_PIECES or not (size := _size(width, height, pieces.areas)):
         return None
     ruled = pieces.ruled(size)
     foreign = ruled | (height > 4 * size) | ((2 * height < size) & (width > 3 * size))
@@ -82,7 +220,9 @@ def scanned_words(pieces: Pieces) -> ScannedWords | None:
     free &= ~_crowded(pieces, word_of, line[first], reach)
     widths = word_boxes[:, 2] - word_boxes[:, 0]
     gaps, room = _usable_gaps(space[first], widths, sizes[first], line[first], free)
-    return ScannedWords(word_boxes, baseline, sizes[first], line[first], word_of, gaps, room, reach)
+    return _ScannedWords(
+        word_boxes, baseline, sizes[first], line[first], word_of, gaps, room, reach
+    )
 
 
 def _size(width: Ints, height: Ints, areas: Ints) -> int:
@@ -179,144 +319,3 @@ def _usable_gaps(
     run = changes(word - np.arange(len(word))).cumsum()
     word = word[np.bincount(run)[run] >= _SHORTEST_RUN]
     return word, room[word + 1]
-
-
-_EM = 2.2  # heights of a small letter
-_MOST_EM = 1.25  # of the page's usual type, for how far a word of a heading moves
-# From a step in user space to the same on the screen, with y down, by /Rotate.
-_SHOWN = {
-    0: [[1, 0], [0, -1]],
-    90: [[0, 1], [1, 0]],
-    180: [[-1, 0], [0, 1]],
-    270: [[0, -1], [-1, 0]],
-}
-_TURNS = [[1, 0], [0, 1]], [[0, 1], [-1, 0]], [[0, -1], [1, 0]]  # none, then a quarter either way
-
-
-class ScanSurvey:
-    """Takes all pages in order: `begin` each, `add` its scans, and `finish` after the last."""
-
-    def __init__(self, survey: Survey, view: pymupdf.Document) -> None:
-        self._survey, self._view = survey, view
-        self._known: dict[tuple[int, int], tuple[Scan, ScannedWords, Turn] | None] = {}
-        self._gap_count = 0
-        self._rooms: list[Floats] = []
-        self._ems: list[Floats] = []
-        self._live: list[Ints] = []  # the new index of each live gap
-
-    def begin(self, index: int) -> PageLayout:
-        page = self._survey.layout.page(index)
-        own = slice(page.first_gap, page.first_gap + len(page.gaps))
-        self._live.append(self._count(self._survey.gap_room[own], self._survey.gap_em[own]))
-        return page
-
-    def add(
-        self, page: PageLayout, index: int, rotation: int, image: DrawnImage, mask: Stream | None
-    ) -> PageLayout:
-        """Pages may share a scan, as a spread does. A gap belongs to the first that shows it."""
-        stream = mask or image.stream
-        size = samples.size_of(stream)
-        to_page = from_pixels(image.matrix, *size)
-        if stream.objgen not in self._known:
-            shown = np.array(_SHOWN.get(rotation % 360, _SHOWN[0])) @ to_page[:2, :2]
-            turns = [Turn.upright(np.array(each) @ shown) for each in _TURNS]
-            self._known[stream.objgen] = self._read(stream, image.stream if mask else None, turns)
-        if (known := self._known[stream.objgen]) is None:
-            return page
-        scan, found, turn = known
-        to_page = to_page @ turn.back(*size)
-        words, pixel = _words(found, to_page), float(np.hypot(*to_page[:2, 0]))
-        low, high = np.array(page.box).reshape(2, 2)
-        ends = np.stack((words.start, words.end))
-        inside: Bools = ((ends >= low) & (ends <= high)).all(axis=(0, 2))
-        free = inside & np.isnan(scan.pixel[:-1])
-        usable = free[found.gaps] & free[found.gaps + 1]
-        gaps = found.gaps[usable]
-        scan.pixel[:-1][free] = pixel
-
-        em = np.minimum(words.em[gaps], _MOST_EM * np.median(words.em))
-        numbers = self._count(found.room[usable] * pixel, em)
-        # Only the words inside a run move: those with a usable gap on either side.
-        inner = np.isin(gaps + 1, gaps)
-        scan.gap_before[gaps[inner] + 1] = numbers[inner]
-        scan.gap_counts[index] = scan.gap_counts.get(index, 0) + len(gaps)
-        before = len(page.words) + inside.cumsum()[gaps] - 1
-        return replace(
-            page,
-            words=_joined(page.words, words[inside]),
-            gaps=np.append(page.gaps, before),
-            scanned_gaps=page.scanned_gaps + len(gaps),
-        )
-
-    def _read(
-        self, stream: Stream, colours: Stream | None, turns: list[Turn]
-    ) -> tuple[Scan, ScannedWords, Turn] | None:
-        bits = samples.master_bits(stream, self._view)
-        ink = bool(2 * np.count_nonzero(bits) < bits.size)
-        found, turn = _likeliest_words(Pieces.of(bits == ink), turns)
-        if found is None:
-            return None
-        along, count = turn.back(1, 1)[:2, 0], len(found.line) + 1
-        word_of, unmoved = found.word_of.astype(np.int32), np.full(count, -1, np.int32)
-        scan = Scan(
-            stream, colours, ink, along, found.reach, word_of, unmoved, np.full(count, np.nan)
-        )
-        return scan, replace(found, word_of=word_of), turn
-
-    def _count(self, room: Floats, em: Floats) -> Ints:
-        """Give the next gaps their title-wide indexes."""
-        self._rooms.append(room)
-        self._ems.append(em)
-        self._gap_count += len(em)
-        return np.arange(self._gap_count - len(em), self._gap_count)
-
-    def found(self) -> list[Scan]:
-        scans = (known[0] for known in self._known.values() if known)
-        return [scan for scan in scans if scan.gap_before.max() >= 0]
-
-    def finish(self, layout: Layout) -> Survey:
-        """The survey with this layout, in which the slots follow their gaps' new numbers."""
-        number = np.concatenate([*self._live, [-1]])
-        streams = [
-            replace(
-                each,
-                slots=replace(
-                    each.slots, word=number[each.slots.word], earlier=number[each.slots.earlier]
-                ),
-            )
-            for each in self._survey.streams
-        ]
-        room, em = np.concatenate(self._rooms), np.concatenate(self._ems)
-        return replace(self._survey, layout=layout, gap_room=room, gap_em=em, streams=streams)
-
-
-def _likeliest_words(pieces: Pieces, turns: list[Turn]) -> tuple[ScannedWords | None, Turn]:
-    """By the first turn, unless the text lies on its side: another then finds far more gaps."""
-    best: tuple[ScannedWords | None, Turn] = None, turns[0]
-    most = -1
-    for turn in turns:
-        found = scanned_words(pieces.turned(turn))
-        count = len(found.gaps) if found else 0
-        if most < 0 or count > max(2 * most, ENOUGH_GAPS // 2):
-            best, most = (found, turn), count
-        if most >= ENOUGH_GAPS:
-            break
-    return best
-
-
-def _words(found: ScannedWords, to_page: Floats) -> Words:
-    def on_baseline(x: Ints) -> Floats:
-        # Term by term, as a matrix product may round differently on another processor.
-        place = np.outer(x, to_page[:2, 0]) + np.outer(found.baseline, to_page[:2, 1])
-        points: Floats = place + to_page[:2, 2]
-        return points
-
-    em = _EM * found.size * np.hypot(*to_page[:2, 1])
-    return Words(on_baseline(found.boxes[:, 0]), on_baseline(found.boxes[:, 2]), em, found.line)
-
-
-def _joined(first: Words, second: Words) -> Words:
-    second = replace(second, line=second.line + first.line.max(initial=-1) + 1)
-    return Words(
-        *map(np.concatenate, zip(vars(first).values(), vars(second).values(), strict=True))
-    )

@@ -1,7 +1,7 @@
-"""The costly look at a master, taken once: its words, its usable gaps, and slots to move them."""
+"""Surveying a master's live text: its words, its usable gaps, and slots to move them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import deflate
@@ -15,11 +15,13 @@ from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.open.opening import members, numbers
 from sipmark.pdf.words import Box, Ink, WordGeometry, group_words
 from sipmark.survey.any_script import BatchWords, ink_pages, leaders, script_words
-from sipmark.survey.gaps import WORD_GAPS, GapRules, Gaps, usable_gaps
+from sipmark.survey.gaps import Gaps, usable_gaps
 from sipmark.survey.layout import Layout, PageLayout
+from sipmark.survey.page_images import PageImages
+from sipmark.survey.rules import SurveyRules
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
-_MOST_UNPACKED_BYTES = 64 << 20
+_MOST_UNPACKED_BYTES = 64 << 20  # of content; streams beyond it are kept deflated
 _FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
 
 
@@ -47,15 +49,19 @@ class SlottedStream:
 
 @dataclass(frozen=True)
 class Survey:
+    """The layout, and what else the methods need to know of a master to write its stencil."""
+
     layout: Layout
     gap_room: Floats  # by title-wide gap: how much it may change
     gap_em: Floats
     streams: list[SlottedStream]
     shown_gaps: Ints  # by page, counting those of streams that it shares with an earlier page
     open_saves: list[int | None]  # by page: q left open, or None if nothing can safely follow
+    images: PageImages = field(default_factory=PageImages)
 
 
-def survey(pdf: Pdf, file_bytes: int, rules: GapRules = WORD_GAPS) -> Survey:
+def survey_text(pdf: Pdf, file_bytes: int, rules: SurveyRules) -> Survey:
+    """Of live text alone. No page has `few_gaps` yet."""
     found = _survey(pdf, file_bytes, rules, typewritten=False)
     layout = found.layout
     sparse = layout.gap_counts < _FEWEST_GAPS_A_PAGE
@@ -85,7 +91,7 @@ def visible_box(page: Object) -> Box:
     return box if box[0] < box[2] and box[1] < box[3] else media
 
 
-def _survey(pdf: Pdf, file_bytes: int, rules: GapRules, *, typewritten: bool) -> Survey:
+def _survey(pdf: Pdf, file_bytes: int, rules: SurveyRules, *, typewritten: bool) -> Survey:
     reader = ContentReader(pdf, file_bytes, any_script=rules.any_script)
     boxes, shown_boxes = zip(*_boxes(pdf), strict=True)
     pages: list[PageLayout] = []
@@ -143,7 +149,7 @@ def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
     return [(box, shown[content]) for box, content in pages]
 
 
-def _words(batch: Batch, rules: GapRules) -> BatchWords:
+def _words(batch: Batch, rules: SurveyRules) -> BatchWords:
     if rules.any_script:
         return script_words(batch.texts)
     ink = Ink.joined([text.glyphs.ink for text in batch.texts])
@@ -170,7 +176,7 @@ def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
 
 
 def _slotted(
-    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int, rules: GapRules
+    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int, rules: SurveyRules
 ) -> Iterator[SlottedStream]:
     if not len(gaps.word):
         return

@@ -1,7 +1,6 @@
 """The tagged number's frames as marks in the cells of a grid, on every page."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +11,7 @@ from sipmark.codec.frames import Code
 from sipmark.codec.key import Key
 from sipmark.codec.spread import IMAGE_CELLS, TILE_CELLS, image_cells
 from sipmark.imaging.transforms import transformed
-from sipmark.methods.grid import drawing, pdf_reading, pixels, transparent_drawing
+from sipmark.methods.grid import opaque, pixels, tiles, transparent
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix, grid_code
 from sipmark.methods.method import Measurement, Method, OpenMaster, Overlay, Plan, Tag
 from sipmark.pdf.write.template import Filling, Template
@@ -21,7 +20,8 @@ from sipmark.survey.layout import Layout, PageLayout
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered
 
-_MAY_BE_TINT, _IS_TINT = 1.06, 1.6  # in agreement of repeats; between them, both marks are tried
+# How a tile's repeats agree: noise gives about 1. Between these, both marks are tried.
+_MAY_BE_TINT, _IS_TINT = 1.06, 1.6
 _SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 
@@ -31,17 +31,17 @@ class Grid(Method):
     carrier = "faint marks in a grid over the page"
 
     def install(self, master: OpenMaster) -> Plan:
-        return drawing.install(master)
+        return opaque.install(master)
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-        return drawing.fill(plan, template, key, number)
+        return opaque.fill(plan, template, key, number)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         tags = self.read_page(copy[int(plan["witness"])], [key])
         return any(tag.number == number for tag in tags)
 
     def read_page(self, page: pymupdf.Page, keys: Sequence[Key]) -> list[Tag]:
-        return [Tag(key.id, number, page.number) for key, number in pdf_reading.read(page, keys)]
+        return [Tag(key.id, number, page.number) for key, number in tiles.read_numbers(page, keys)]
 
     def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
         # OpenCV is slow to load, and marking never needs it.
@@ -74,14 +74,11 @@ class TransparentGrid(Grid):
     """
 
     def install(self, master: OpenMaster) -> Plan:
-        plan = pixels.install(master)
-        tinted = master.survey.layout.few_gaps.copy()
-        tinted[master.images.marked_pages] = False
-        survey = replace(master.survey, layout=replace(master.survey.layout, few_gaps=tinted))
-        return plan | transparent_drawing.install(replace(master, survey=survey))
+        # Images come first: a page whose images take the mark needs no tint.
+        return pixels.install(master) | transparent.install(master)
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-        yield from transparent_drawing.fill(plan, template, key, number)
+        yield from transparent.fill(plan, template, key, number)
         yield from pixels.fill(plan, template, key, number)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
@@ -91,8 +88,7 @@ class TransparentGrid(Grid):
     def measure_picture(self, layout: PageLayout, view: "Registered") -> list[Measurement]:
         if not layout.images:
             return super().measure_picture(layout, view)
-        from sipmark.methods.grid.picture_reading import read_tints
-        from sipmark.methods.grid.pixel_reading import read_cells
+        from sipmark.methods.grid.picture_reading import read_cells, read_tints
 
         # A copy whose images had to stay has a tint instead, which shows by being repeated.
         tile, tints, agreement = read_tints(view, layout.box)

@@ -24,11 +24,11 @@ from sipmark.methods.method import (
     Overlay,
     Plan,
 )
-from sipmark.methods.spacing import embedding, scans
+from sipmark.methods.spacing import live_text, scans
 from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_levels
+from sipmark.methods.spacing.live_text import changed_gaps, gap_growth
 from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
-from sipmark.methods.spacing.text_reading import changed_gaps, gap_growth
 from sipmark.pdf.words import Words
 from sipmark.pdf.write.template import Filling, Template
 from sipmark.survey.layout import Layout, PageLayout
@@ -68,7 +68,7 @@ class Spacing(Method):
         sample = self.moves(plan, SAMPLE_KEY, SAMPLE_NUMBER)
         in_scans = scans.install(master, sample)
         try:
-            in_text = embedding.install(master, sample)
+            in_text = live_text.install(master, sample)
         except CannotCarryError:
             if not in_scans:
                 raise
@@ -79,13 +79,13 @@ class Spacing(Method):
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
         moves = self.moves(plan, key, number)
-        yield from embedding.fill(plan, template, moves)
+        yield from live_text.fill(plan, template, moves)
         yield from scans.fill(plan, template, moves)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         if "scan_holes" in plan and not scans.reads_back(plan, copy, self.moves(plan, key, number)):
             return False
-        return embedding.reads_back(plan, copy, self.levels(plan, key, number))
+        return live_text.reads_back(plan, copy, self.levels(plan, key, number))
 
     def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement | None:
         # The live text of a scan is its OCR layer, which stays where it was.

@@ -23,22 +23,23 @@ from sipmark.survey.layout import PageLayout
 # All lengths here are in steps.
 _CENTRED = np.arange(LEVELS, dtype=np.float32) - (LEVELS - 1) / 2
 _SPREAD = float(_CENTRED.var())
-_MOST_GROWTH = 8
-_LONGEST_PART = 16
+_MOST_GROWTH = 8  # a mark changes a gap by less than 3, so a gap beyond this was mismeasured
+_LONGEST_PART = 16  # gaps; a longer run is searched in parts, which bounds the cost
 # The shares of a full step that a run may have taken, and how often each is taken.
 _SCALES = np.array([1, 0.9, 0.8, 0.7, 0.58, 0.46], np.float32)
 _SCALE_SHARES = np.array([0.7, 0.1, 0.08, 0.06, 0.04, 0.02], np.float32)
 # Variances.
-_MEAN_LEVEL = 1.0
-_LEAST_WORD_NOISE = 0.06**2
-_GAP_NOISE = 0.07**2
-_GUESSED_NOISE = 0.3**2
-_HIGH_NOISE = 0.6**2
-_LIVE_NOISE = 0.06**2
-_NOISE_SHARES = 1, 1 / 2, 1 / 4, 1 / 10, 1 / 25, 1 / 100
-_FEW_LINES = 150  # gaps
-_SEQUENCES, _LIVE_SEQUENCES = 128, 32
-_OFF_STEP = 0.2
+_MEAN_LEVEL = 1.0  # of a run, which is unknown: about that of one level
+_LEAST_WORD_NOISE = 0.06**2  # no word's place is trusted more
+_GAP_NOISE = 0.07**2  # of a gap by itself, apart from its two words
+_GUESSED_NOISE = 0.3**2  # of a word, where a picture shows too few whole runs to tell
+_HIGH_NOISE = 0.6**2  # an estimate above this may be overstated, so _NOISE_SHARES are tried
+_LIVE_NOISE = 0.06**2  # of a word in live text, for a rewriter's rounding
+_NOISE_SHARES = 1, 1 / 2, 1 / 4, 1 / 10, 1 / 25, 1 / 100  # of the estimated noise
+_FEW_LINES = 150  # gaps; with fewer, the noise may be overstated too
+_SEQUENCES, _LIVE_SEQUENCES = 128, 32  # that the search keeps; clean live text needs fewer
+_OFF_STEP = 0.2  # a gap nearer than this to a whole step lies on it
+# To read levels straight off: the fewest gaps, and the share that must lie on steps.
 _MANY_GAPS, _NEARLY_ALL = 100, 0.9
 _DOUBT = 0.004  # the chance that a gap's measurement is simply wrong
 

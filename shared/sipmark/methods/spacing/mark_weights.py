@@ -16,13 +16,13 @@ from sipmark.survey.layout import PageLayout
 
 _SHARE = 1 / 3  # of the gaps that a copy marks
 _SPREAD = _SHARE * (1 - _SHARE)
-_LONGEST_RUN = 40
-_ROUNDS = 4
+_LONGEST_RUN = 40  # gaps; a longer run is solved in parts, since the cost is cubic
+_ROUNDS = 4  # of expectation propagation, each of which goes half the way
 _POOLED = 0.48  # of the variance that one copy gives its gaps
 # Variances, in squared steps.
-_UNSEEN = 1e4
-_GUESSED_NOISE = 0.3**2
-_LEAST_NOISE = 0.08**2
+_UNSEEN = 1e4  # of a word that was not found: so large that it says nothing
+_GUESSED_NOISE = 0.3**2  # of a word, where a picture shows too few whole runs to tell
+_LEAST_NOISE = 0.08**2  # no word is trusted more
 _MODEL_ERROR = 0.2**2  # narrow gaps take smaller steps, and pooled copies give part of one
 
 

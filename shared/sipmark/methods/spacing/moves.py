@@ -17,7 +17,7 @@ from sipmark.survey.gaps import run_starts
 # In ems.
 MARK_STEP = 0.04  # format 1: between a plain gap and a marked one
 LEVEL_STEP = 0.02  # format 2: between two levels
-MOST_MOVE = 0.09
+MOST_MOVE = 0.09  # of any word from its place in the master
 # Format 2: in large type that move would show. A large page is seen smaller, so it allows more.
 _MOST_POINTS = 1.5
 _MOST_OF_PAGE = 1 / 640  # of its longer side

@@ -15,8 +15,8 @@ from sipmark.survey.layout import PageLayout
 
 # In ems: a word's box about its baseline, and how far it is looked for.
 _BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07
-_REACH = 0.22
-_ALIKE = 0.5
+_REACH = 0.22  # a word's greatest move, and some more for the error of registration
+_ALIKE = 0.5  # the least correlation at which a word counts as found
 
 
 def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Floats]:

@@ -26,16 +26,16 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
     The plan is empty if no scan can change.
     """
     holes, witness, most = [], {}, 0
-    for scan in () if master.keep_images else master.images.scans:
+    for scan in () if master.keep_images else master.survey.images.scans:
         amounts = {page: count / ENOUGH_GAPS for page, count in scan.gap_counts.items()}
-        with master.images.marking(amounts):
+        with master.survey.images.marking(amounts):
             ink = samples.master_bits(scan.stream, master.view) == scan.ink
             _check_colours(scan, ink, master.view)
             kept, probes = _taken_apart(scan, ink)
             lengths = [len(_coded(kept, moves)) for moves in (sample_moves, 0 * sample_moves)]
             # Several times what the lengths of two copies differ by.
             room = max(lengths) + 64 + max(lengths) // (100 if kept["coding"] in _STEADY else 25)
-            master.images.spend(scan.stream, room)
+            master.survey.images.spend(scan.stream, room)
             _declare(scan, kept)
             holes.append(master.holes.image_hole(scan.stream, room, kept))
             if (count := int((scan.gap_before >= 0).sum())) > most:

@@ -2,6 +2,8 @@
 
 A move is added to the TJ number before a word, or to the Td or Tm that places it. Only where there
 is none is a number put in. Each is spelled as a producer would, so the length of a stream varies.
+
+A number is read exactly, as a whole `value` and its decimal `places`: -2.75 is -275 and 2.
 """
 
 from collections.abc import Callable
@@ -9,13 +11,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes
+from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes, ranges
 from sipmark.pdf.content import operators as op
-from sipmark.pdf.content.numbers import MOST_PLACES, Written, around, read_numbers, spelled
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.slots import Insertions, add_adjustments
-from sipmark.pdf.content.tokens import NUMBER
+from sipmark.pdf.content.tokens import NUMBER, Tokens
 from sipmark.pdf.words import from_edge
+
+_MOST_PLACES = 8  # decimals; with _LARGEST, a value stays exact in a float
+_LARGEST = 1e6  # a larger number places nothing on a page, and is left alone
+_LONGEST = 16  # characters: a sign, six digits, a point and eight decimals
+_TENS = 10 ** np.arange(_MOST_PLACES + 1)
+_COMMON = 1500  # most producers adjust gaps by whole numbers up to this
+_COMMON_NUMBERS = np.array([b"%d" % number for number in range(-_COMMON, _COMMON + 1)], object)
 
 _COARSEST = 0.002  # ems: the most that a 1 in a placing's last decimal may move a word
 _ON_THE_EDGE = 1e-4  # of the page, in its units
@@ -99,6 +107,19 @@ def fold_slots(
     earlier = np.where(text.glyphs.placed, made, after(_STILL, word[:-1]))
     folder.move_pen(word, earlier)
     return folder.finish()
+
+
+@dataclass(frozen=True)
+class _Written:
+    """Tokens as numbers. Only those that are `plain` have a meaningful value."""
+
+    plain: Bools  # well formed, and neither too large nor too precise to rewrite exactly
+    value: Ints
+    places: Ints
+    padded: Bools  # its last decimal is a zero
+
+    def __getitem__(self, which: Bools | Ints) -> "_Written":
+        return _Written(*(column[which] for column in vars(self).values()))
 
 
 class _Folder:
@@ -229,14 +250,14 @@ class _Folder:
         goes_on &= self._text.fresh[self._text.show_stream[show - 1]]
         return np.where(inside, string - 1, ending * goes_on)
 
-    def _read(self, token: Ints) -> Written:
-        written = read_numbers(self._text.tokens, self._text.operators.values, token)
+    def _read(self, token: Ints) -> _Written:
+        written = _read_numbers(self._text.tokens, self._text.operators.values, token)
         return replace(written, plain=written.plain & (token > 0))
 
     def _fold(
         self,
         token: Ints,
-        written: Written,
+        written: _Written,
         word: Ints,
         earlier: Ints,
         stride: Floats,
@@ -280,4 +301,67 @@ def _decimals(stride: Floats, em: Floats | None) -> Ints:
         return np.zeros(len(stride), int)
     ticks = np.maximum(abs(stride) / (_COARSEST * em), 1)
     needed: Ints = np.ceil(np.log10(ticks) - 1e-6).astype(int)
-    return needed.clip(0, MOST_PLACES)
+    return needed.clip(0, _MOST_PLACES)
+
+
+def _read_numbers(tokens: Tokens, values: Floats, which: Ints) -> _Written:
+    """`values` are by token, and `which` are the tokens to read."""
+    start, end = tokens.start[which], tokens.end[which]
+    plain = (tokens.kind[which] == NUMBER) & (end - start <= _LONGEST)
+    plain &= abs(values[which]) < _LARGEST
+    length = np.where(plain, end - start, 0)
+    at, owner = ranges(start, length), np.arange(len(which)).repeat(length)
+    characters = tokens.text.take(at)
+    point = characters == ord(".")
+    digits = np.bincount(owner[characters - np.uint8(ord("0")) < 10], minlength=len(which))
+    points = np.bincount(owner[point], minlength=len(which))
+    places = np.zeros(len(which), int)
+    places[owner[point]] = end[owner[point]] - at[point] - 1
+    plain &= (digits > 0) & (points <= 1) & (places <= _MOST_PLACES)
+    plain &= digits + points + (tokens.text[start] == ord("-")) == length
+    places *= plain
+    value = np.rint(np.where(plain, values[which], 0) * _TENS[places]).astype(int)
+    return _Written(plain, value, places, (places > 0) & (value % 10 == 0))
+
+
+def spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
+    """With no leading zeros, and trailing ones only to make up `least_places`."""
+    rare = ((places > 0) | (abs(value) > _COMMON)).nonzero()[0]
+    if 2 * len(rare) > len(value):
+        return _spelled_anew(value, places, least_places)
+    numbers = _COMMON_NUMBERS.take(value + _COMMON, mode="clip")
+    numbers[rare] = np.fromiter(
+        _spelled_anew(value[rare], places[rare], least_places[rare]), object
+    )
+    listed: list[bytes] = numbers.tolist()
+    return listed
+
+
+def _spelled_anew(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
+    """Each number is a column of a table with a row for each place.
+
+    A character that the number does not need is a zero byte, and a last row of blanks keeps the
+    numbers apart.
+    """
+    most = int(places.max(initial=0))
+    rest = abs(value) * _TENS[most - places]
+    largest = int(rest.max(initial=0))
+    rest = rest.astype(np.min_scalar_type(largest))
+    point = 1 + max(len(str(largest)) - most, 1)
+    table = np.empty((point + most + 2, len(value)), np.uint8)
+    has_decimals = np.zeros(len(value), bool)
+    for row in (*range(point + most, point, -1), *range(point - 1, 0, -1)):
+        higher = rest // 10
+        digit = (rest - 10 * higher).astype(np.uint8)
+        if row > point:
+            has_decimals |= (digit > 0) | (row - point <= least_places)
+        needed = has_decimals if row > point else row == point - 1 or rest > 0
+        table[row], rest = (digit + ord("0")) * needed, higher
+    table[0], table[point], table[-1] = ord("-") * (value < 0), ord(".") * has_decimals, ord(" ")
+    return table.T.tobytes().translate(None, b"\0").split()
+
+
+def around(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
+    """What lies before, between and after these spans, which are in order."""
+    begins, ends = [0, *(offset + length).tolist()], [*offset.tolist(), len(content)]
+    return [content[begin:end] for begin, end in zip(begins, ends, strict=True)]

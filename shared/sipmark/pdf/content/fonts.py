@@ -1,5 +1,9 @@
-"""What moving words needs to know of a font: how wide its glyphs are, and which are blank."""
+"""What moving words needs to know of a font: how wide its glyphs are, and which are blank.
 
+A composite font's character map says how its strings fall into codes, and what each stands for.
+"""
+
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,16 +13,20 @@ import numpy as np
 import pikepdf
 import pymupdf
 from pikepdf import Array, Dictionary, Name, Object, Stream
+from pymupdf import mupdf
 
-from sipmark.arrays import Bools, Bytes, Floats, ranges
+from sipmark.arrays import Bools, Bytes, Floats, Ints, ranges
 from sipmark.pdf.content import scripts
-from sipmark.pdf.content.cmaps import HEX, MOST_CODE, UNMAPPED, built_in_table, load_cmap, mappings
 from sipmark.pdf.open.opening import entry, members, numbers
+
+_HEX = rb"<([0-9A-Fa-f]+)>\s*"
+_MOST_CODE = 0xFFFF
+_UNMAPPED = -1
 
 _BLANKS = {0x09, 0x20, 0xA0}
 _BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace"}
 _COLLECTIONS = {"Japan1", "GB1", "CNS1", "Korea1"}  # Adobe's, whose CIDs have known characters
-_TYPICAL_WIDTH = 0.5
+_TYPICAL_WIDTH = 0.5  # ems: a rough mean of Latin letters, to size a font that gives no em
 # MuPDF's names for each family's regular, bold, italic and bold italic.
 _FAMILIES = {
     "times": ("tiro", "tibo", "tiit", "tibi"),
@@ -131,7 +139,7 @@ def _differences(encoding: Dictionary) -> Iterator[tuple[int, str]]:
 
 def _composite(font: Dictionary, any_script: bool) -> Font:
     descendant, encoding = members(font.get("/DescendantFonts"))[0], font.get("/Encoding")
-    cmap = load_cmap(encoding)
+    cmap = _load_cmap(encoding)
     if not isinstance(descendant, Dictionary) or not cmap or not (cmap.plain or any_script):
         return UNMEASURABLE
     drop = None
@@ -141,7 +149,7 @@ def _composite(font: Dictionary, any_script: bool) -> Font:
     else:
         widths = _cid_widths(descendant.get("/W"), float(descendant.get("/DW", 1000)), 1) / 1000
     if cmap.cids is not None:
-        widths = np.where(cmap.cids == UNMAPPED, np.nan, widths.take(cmap.cids, mode="clip"))
+        widths = np.where(cmap.cids == _UNMAPPED, np.nan, widths.take(cmap.cids, mode="clip"))
     unicode_ranges = list(_unicode_ranges(font))
     blanks = _blank_codes(unicode_ranges)
     loaded = Font(widths, 1 + bool(cmap.leads.any()), bool(unicode_ranges), drop=drop)
@@ -151,7 +159,7 @@ def _composite(font: Dictionary, any_script: bool) -> Font:
         loaded.scripts = _scripts(unicode_ranges)
         ordering = str(entry(descendant, "/CIDSystemInfo").get("/Ordering"))
         if not unicode_ranges and ordering in _COLLECTIONS:
-            characters = built_in_table(f"Adobe-{ordering}-UCS2")
+            characters = _built_in_table(f"Adobe-{ordering}-UCS2")
             if characters is not None:
                 characters = characters if cmap.cids is None else characters[cmap.cids]
                 loaded.scripts = scripts.classes_of(characters)
@@ -164,7 +172,7 @@ def _cid_widths(table: Object | None, default: float, each: int) -> Floats:
 
     The last entry is the default, for all higher CIDs.
     """
-    widths = np.full(MOST_CODE + 2, default, np.float32)
+    widths = np.full(_MOST_CODE + 2, default, np.float32)
     items, highest = iter(members(table)), 0
     for first, second in zip(items, items, strict=False):
         low = int(first)
@@ -173,7 +181,7 @@ def _cid_widths(table: Object | None, default: float, each: int) -> Floats:
             high = low + len(listed) - 1
             widths[low : high + 1] = listed
         else:
-            high = min(int(second), MOST_CODE)
+            high = min(int(second), _MOST_CODE)
             widths[low : high + 1], *_ = (float(next(items, 0)) for _ in range(each))
         highest = max(highest, high)
     return widths[: highest + 2].copy()
@@ -184,9 +192,9 @@ def _scripts(unicode_ranges: list[tuple[int, int, int]]) -> Bytes | None:
     classed = [
         (low, high + 1 - low, first)
         for low, high, first in unicode_ranges
-        if low <= high <= MOST_CODE and scripts.FIRST_CLASSED <= first + high - low <= MOST_CODE
+        if low <= high <= _MOST_CODE and scripts.FIRST_CLASSED <= first + high - low <= _MOST_CODE
     ]
-    if not classed or sum(length for _, length, _ in classed) > 4 * MOST_CODE:
+    if not classed or sum(length for _, length, _ in classed) > 4 * _MOST_CODE:
         return None
     low, length, first = np.array(classed).T
     table = np.zeros((low + length).max() + 1, np.uint8)
@@ -197,7 +205,7 @@ def _scripts(unicode_ranges: list[tuple[int, int, int]]) -> Bytes | None:
 def _unicode_ranges(font: Dictionary) -> Iterator[tuple[int, int, int]]:
     """The font's Unicode map: ranges of codes, each with the character of its first."""
     if isinstance(cmap := font.get("/ToUnicode"), Stream):
-        yield from mappings(cmap.read_bytes(), b"bf", HEX, 16)
+        yield from _mappings(cmap.read_bytes(), b"bf", _HEX, 16)
 
 
 def _blank_codes(unicode_ranges: list[tuple[int, int, int]]) -> list[int]:
@@ -241,3 +249,85 @@ def _standard_width(face: str, character: str) -> float:
         if font.has_glyph(ord(character))
         else np.nan
     )
+
+
+@dataclass(frozen=True)
+class _CMap:
+    """Longer codes than two bytes are left unmapped."""
+
+    cids: Ints | None  # by code; None if each code is its own CID
+    leads: Bools  # by byte: whether it begins a code of two bytes
+    vertical: bool
+    plain: bool  # horizontal, complete in the file, and with codes of one length
+
+
+def _load_cmap(encoding: Object | None) -> _CMap | None:
+    """The map that a font's /Encoding names or holds, or None if it is unknown."""
+    if isinstance(encoding, Name):
+        return _predefined(str(encoding)[1:])
+    if not isinstance(encoding, Stream):
+        return None
+    text = encoding.read_bytes()
+    ends = re.findall(_HEX, b"".join(_sections(text, b"codespacerange")))
+    lengths = {len(end) // 2 for end in ends}
+    leads = np.full(256, lengths == {2})
+    cids = np.zeros(_MOST_CODE + 1, int)
+    if builds_on := b"usecmap" in text:
+        name = re.search(rb"/([\w-]{1,40})\s+usecmap", text)
+        if not name or not (base := _predefined(name[1].decode())):
+            return None
+        leads |= base.leads
+        cids = np.arange(_MOST_CODE + 1) if base.cids is None else base.cids.copy()
+    elif lengths not in ({1}, {2}, {1, 2}):
+        return None
+    for low, high in zip(ends[::2], ends[1::2], strict=False):
+        if len(low) == len(high) == 4:
+            leads[int(low[:2], 16) : int(high[:2], 16) + 1] = True
+    for low, high, cid in _mappings(text, b"cid", rb"(\d+)", 10):
+        cids[low : high + 1] = np.arange(cid, cid + high + 1 - low)
+    vertical = bool(re.search(rb"/WMode\s+1", text))
+    plain = not (builds_on or vertical or len(lengths) > 1)
+    return _CMap(cids if leads.any() else cids[:256], leads, vertical, plain)
+
+
+@cache
+def _predefined(name: str) -> _CMap | None:
+    if name in ("Identity-H", "Identity-V"):
+        return _CMap(None, np.ones(256, bool), name == "Identity-V", plain=name == "Identity-H")
+    if (cids := _built_in_table(name)) is None:
+        return None
+    mapped = (cids != _UNMAPPED).reshape(256, 256)
+    if name.startswith("Uni") or not mapped[0].any():
+        leads = np.ones(256, bool)
+    else:
+        leads = ~mapped[0] & (np.arange(256) >= 0x80)
+    return _CMap(cids, leads, vertical=name.endswith("V"), plain=False)
+
+
+@cache
+def _built_in_table(name: str) -> Ints | None:
+    """What each code gives in one of the standard's maps, which MuPDF has."""
+    try:
+        cmap = mupdf.pdf_load_system_cmap(name)
+    except mupdf.FzErrorBase:
+        return None
+    look_up, known = mupdf.ll_pdf_lookup_cmap, cmap.m_internal
+    return np.array([look_up(known, code) for code in range(_MOST_CODE + 1)])
+
+
+def _mappings(cmap: bytes, kind: bytes, target: bytes, base: int) -> Iterator[tuple[int, int, int]]:
+    """(first code, last code, target of the first) for a CMap's char and range entries."""
+    for section in _sections(cmap, kind + b"char"):
+        for code, value in re.findall(_HEX + target, section):
+            yield int(code, 16), int(code, 16), int(value, base)
+    for section in _sections(cmap, kind + b"range"):
+        pattern = _HEX + _HEX + rb"(?:%b|\[([^\]]*)\])" % target
+        for low, high, value, listed in re.findall(pattern, section):
+            if value:
+                yield int(low, 16), min(int(high, 16), _MOST_CODE), int(value, base)
+            for code, item in enumerate(re.findall(_HEX, listed) if listed else (), int(low, 16)):
+                yield code, code, int(item, 16)
+
+
+def _sections(cmap: bytes, name: bytes) -> list[bytes]:
+    return [part.partition(b"end" + name)[0] for part in cmap.split(b"begin" + name)[1:]]

@@ -7,7 +7,7 @@ import numpy as np
 from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes, ranges, sums_before
 from sipmark.pdf.content.fonts import Font
 from sipmark.pdf.content.operators import SHOW_ARRAY, Operators
-from sipmark.pdf.content.shows import Shows
+from sipmark.pdf.content.states import Shows
 from sipmark.pdf.content.tokens import (
     ARRAY_CLOSE,
     ARRAY_OPEN,
@@ -21,10 +21,10 @@ from sipmark.pdf.content.tokens import (
 from sipmark.pdf.words import CELL_TOP, COLUMN_BASELINE, WORD_BREAK, Ink
 
 INVISIBLE_MODE = 3  # and those above it make clipping paths
-_MOST_COORDINATE = 1e5
-_FEWEST_GLYPHS = 60
+_MOST_COORDINATE = 1e5  # units; far beyond any page, and well within ROW_PITCH
+_FEWEST_GLYPHS = 60  # of one font; fewer are too few to guess which code is its space
 _WIDEST_SPACE = 0.36  # ems
-_LEAST_SPACE_SHARE = 0.09
+_LEAST_SPACE_SHARE = 0.09  # of a font's glyphs; in prose, about one in six is a space
 
 
 @dataclass(frozen=True)

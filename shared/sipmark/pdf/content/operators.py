@@ -18,7 +18,7 @@ _CODES = np.array([code(name) for name in _NAMES.split()])
     DRAW,
 ) = range(KINDS := len(_CODES))  # fmt: skip
 _ORDER = _CODES.argsort()
-_MOST_OPERANDS = 6
+_MOST_OPERANDS = 6  # those of a matrix
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """Reading pages' content streams, and those of the forms that they draw.
 
 Several pages can be read as one text. An array operation costs much the same for one page as for
-ten, so that is faster.
+ten, so that is faster. Text in a layer that is off when the document opens is left out.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
@@ -15,20 +15,20 @@ from pikepdf import Dictionary, Name, Object, Pdf, Stream
 from sipmark.arrays import Bools, Ints
 from sipmark.pdf.content.fonts import Font, load_font
 from sipmark.pdf.content.glyphs import INVISIBLE_MODE, Glyphs, place_glyphs
-from sipmark.pdf.content.layers import Layers
 from sipmark.pdf.content.operators import DRAW, SPACED_SHOW, Operators
-from sipmark.pdf.content.shows import Shows, find_shows
-from sipmark.pdf.content.states import IDENTITY, State, States, multiply
-from sipmark.pdf.content.tokens import PAGE_BREAK, Tokens, tokenize
+from sipmark.pdf.content.states import IDENTITY, Shows, State, States, find_shows, multiply
+from sipmark.pdf.content.tokens import PAGE_BREAK, Tokens, code, tokenize
 from sipmark.pdf.open import refusals as limits
 from sipmark.pdf.open.opening import entry, members, numbers
 from sipmark.pdf.open.refusals import too_large
 
+_OPENERS, _END = (code("BMC"), code("BDC")), code("EMC")
+
 ObjectId = tuple[int, int]
-_MOST_CACHED_FONTS = 512
+_MOST_CACHED_FONTS = 512  # bounds the memory of a book that has new fonts on every page
 _BYTES_A_DRAW = 200  # even an empty form costs a viewer about as much as this much content
-_MOST_PAGES_AT_ONCE = 64
-_MOST_FORM_BYTES_AT_ONCE = 1 << 20
+_MOST_PAGES_AT_ONCE = 64  # bounds a batch of nearly empty pages
+_MOST_FORM_BYTES_AT_ONCE = 1 << 20  # bounds the memory that a batch's forms take
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class ContentReader:
 
     def __init__(self, pdf: Pdf, file_bytes: int, *, any_script: bool = False) -> None:
         self._load_font = partial(load_font, any_script=any_script)
-        self._layers = Layers(pdf)
+        self._layers = _Layers(pdf)
         self._fonts: dict[ObjectId, Font] = {}
         self._seen: set[ObjectId] = set()
         self._allowance = limits.MOST_STREAM_BYTES + limits.MOST_INFLATION * file_bytes
@@ -279,3 +279,49 @@ def _resource(listed: Dictionary, name: bytes) -> Object | None:
 
 def _form(drawn: Object | None) -> Stream | None:
     return drawn if isinstance(drawn, Stream) and drawn.get("/Subtype") == Name.Form else None
+
+
+class _Layers:
+    def __init__(self, pdf: Pdf) -> None:
+        properties = entry(pdf.Root, "/OCProperties")
+        default = entry(properties, "/D")
+        off = members(default.get("/OFF"))
+        if default.get("/BaseState") == Name.OFF:
+            off += members(properties.get("/OCGs"))
+        self.off = _ids(off) - _ids(members(default.get("/ON")))
+
+    def hides(self, layer: Object | None) -> bool:
+        """`layer` is a group, or a rule on several."""
+        if not isinstance(layer, Dictionary) or "/OCGs" not in layer:
+            return isinstance(layer, Dictionary) and layer.objgen in self.off
+        on = [group not in self.off for group in _ids(members(layer.OCGs) or [layer.OCGs])]
+        shown = {"/AllOn": all(on), "/AnyOff": not all(on), "/AllOff": not any(on)}
+        return bool(on) and not shown.get(str(layer.get("/P")), any(on))
+
+    def hidden_tokens(
+        self, tokens: Tokens, layer_named: Callable[[int, bytes], Object | None]
+    ) -> Bools:
+        """By token: whether it lies in marked content whose layer, by page and name, is off."""
+        hidden = np.zeros(len(tokens.kind), bool)
+        if self.off:
+            which, codes = tokens.operators()
+            marks = np.isin(codes, (*_OPENERS, _END))
+            which, codes = which[marks], codes[marks]
+            pages = tokens.breaks.searchsorted(which)
+            open_on: dict[int, list[tuple[int, bool]]] = {}
+            for at, operator, page in np.column_stack((which, codes, pages)).tolist():
+                opened = open_on.setdefault(page, [])
+                if operator != _END:
+                    tag, name = (_spelling(tokens, max(at - back, 0)) for back in (2, 1))
+                    opened.append((at, tag == b"/OC" and self.hides(layer_named(page, name))))
+                elif opened and (section := opened.pop())[1]:
+                    hidden[section[0] : at] = True
+        return hidden
+
+
+def _ids(groups: list[Object]) -> set[tuple[int, int]]:
+    return {group.objgen for group in groups if isinstance(group, Dictionary) and group.is_indirect}
+
+
+def _spelling(tokens: Tokens, at: int) -> bytes:
+    return tokens.text[tokens.start[at] : tokens.end[at]].tobytes()

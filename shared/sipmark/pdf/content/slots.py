@@ -17,7 +17,7 @@ from sipmark.pdf.content.tokens import HEX
 
 # No slot needs to move a word further than this many ems from the one before it.
 _MOST_MOVE = 0.3
-_LINE_MOVE_DIGITS = 4
+_LINE_MOVE_DIGITS = 4  # at least; more are taken where a thousandth of an em needs them
 
 
 class Insertions:

@@ -3,6 +3,8 @@
 Each part of the state (font size, leading and so on) has the value from the last operator that set
 it, skipping whatever lies between a q and its Q. So it is enough to know, for each part and each
 operator, which operator that was.
+
+From that follows where on the page each **show** (Tj, TJ, ' or ") begins, and its text state.
 """
 
 from collections.abc import Callable
@@ -26,6 +28,8 @@ _OPERAND[range(_PARTS), [op.TRANSFORM, *range(op.FONT, op.MODE + 1)]] = 1
 _OPERAND[LEADING, op.MOVE_AND_LEAD] = 1
 _OPERAND[[CHAR_SPACE, WORD_SPACE], op.SPACED_SHOW] = 2, 3
 _SETS = _OPERAND.astype(bool)
+
+_FAR = 1e9  # a move beyond this would swamp the sums of those after it
 
 
 @dataclass(frozen=True)
@@ -154,3 +158,86 @@ def _last_setters(kind: Ints, saves: Ints, restores: Ints) -> Ints:
         pointer[at] = further
     setter[used] = pointer.take(last + rows) - rows
     return setter
+
+
+@dataclass(frozen=True)
+class Shows:
+    """One entry for each of a stream's n text-showing operators."""
+
+    token: Ints
+    operator: Ints  # SHOW, SHOW_ARRAY, NEXT_SHOW or SPACED_SHOW
+    page: Ints  # among those that are read together
+    origin: Floats  # (2, n): the start of the text line, on the page
+    axis: Floats  # (2, n): one unit along the text line, on the page
+    upward: Floats  # (2, n): one unit across it
+    height: Floats  # of that unit, square to the line
+    placed: Floats  # 1 if the pen is at `origin`, 0 if it goes on from the last show, else NaN
+    chain: Ints  # equal while the text line is only moved, and not set anew
+    font: Ints  # indexes into `fonts`
+    fonts: list[Font]
+    size: Floats
+    stretch: Floats
+    char_space: Floats
+    word_space: Floats
+    mode: Floats
+
+
+def find_shows(operators: Operators, states: States) -> Shows:
+    """Place every show at once.
+
+    Tm and BT set the line matrix; Td, TD and T* only move it. So a show's origin is the last
+    matrix set, plus the sum of the moves since then, taken to the page by the CTM.
+    """
+    kind = operators.kind
+    show = (kind <= op.SPACED_SHOW).nonzero()[0]
+    numbers = states.numbers(show)
+
+    is_reset = (kind == op.SET_MATRIX) | (kind == op.BEGIN_TEXT)
+    sets = is_reset.nonzero()[0]
+    chain = is_reset.cumsum()[show]
+    lines = np.where((kind[sets] == op.BEGIN_TEXT)[:, None], IDENTITY, operators.operands(sets, 6))
+    la, lb, lc, ld, le, lf = np.vstack((IDENTITY, lines))[chain].T
+    travelled = _line_moves(operators, states).cumsum(axis=1)
+    across, down, invalid = travelled[:, show + 1] - travelled[:, after(0, sets)[chain]]
+    down = np.where(invalid, np.nan, down + numbers[RISE])
+
+    ctm = states.ctm(show).T
+    axis, upward = la * ctm[:2] + lb * ctm[2:4], lc * ctm[:2] + ld * ctm[2:4]
+    origin = le * ctm[:2] + lf * ctm[2:4] + ctm[4:] + across * axis + down * upward
+    height = abs(axis[0] * upward[1] - axis[1] * upward[0]) / np.hypot(*axis)
+    return Shows(
+        operators.token[show], kind[show], operators.page[show], origin, axis, upward, height,
+        _placed(kind, show), chain, states.font(show), states.fonts, numbers[SIZE],
+        numbers[STRETCH] / 100, numbers[CHAR_SPACE], numbers[WORD_SPACE],
+        numbers[MODE],
+    )  # fmt: skip
+
+
+def _line_moves(operators: Operators, states: States) -> Floats:
+    """(3, operators + 1): each operator's move of the text line, after a column of zeros.
+
+    The rows are x, y, and a flag that is 1 where the move is invalid.
+    """
+    kind = operators.kind
+    moves = np.zeros((3, len(kind) + 1))
+    given = ((kind == op.MOVE) | (kind == op.MOVE_AND_LEAD)).nonzero()[0]
+    moves[:2, given + 1] = operators.operands(given, 2).T
+    led = ((kind == op.NEXT_LINE) | (kind == op.NEXT_SHOW) | (kind == op.SPACED_SHOW)).nonzero()[0]
+    if len(led):
+        moves[1, led + 1] = -states.numbers(led)[LEADING]
+    moves[:, ~(abs(moves[0]) + abs(moves[1]) < _FAR)] = [[0], [0], [1]]
+    return moves
+
+
+def _placed(kind: Ints, show: Ints) -> Floats:
+    """`Shows.placed`, from the kinds of operator that came since the previous show."""
+
+    def since_last_show(first: int, last: int) -> Ints:
+        seen: Ints = ((kind >= first) & (kind <= last)).cumsum()[show]
+        seen[1:] -= seen[:-1].copy()
+        return seen
+
+    # Readers disagree on where the pen stands after cm, q or Q, until it is placed anew.
+    doubtful = since_last_show(op.TRANSFORM, op.RESTORE)
+    doubtful[:1] = 1
+    return np.where(since_last_show(op.NEXT_SHOW, op.BEGIN_TEXT), 1, np.where(doubtful, np.nan, 0))

@@ -1,6 +1,10 @@
-"""Splitting a content stream into tokens and decoding its strings, with arrays, not a loop."""
+"""Splitting a content stream into tokens and decoding its strings, with arrays, not a loop.
+
+What arrays cannot handle is blanked first: comments, inline images and stray brackets.
+"""
 
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints, ranges
-from sipmark.pdf.content.scrub import scrub
+from sipmark.pdf.open.refusals import MOST_STREAM_BYTES
+
+_SPACE = rb"\0\t\n\f\r "
+_FLAT_STRING = rb"\((?:[^()\\]++|\\.)*+\)"
+_IMAGE_START = rb"(?<![^" + _SPACE + rb")\]>])BI(?=[" + _SPACE + rb"/])"
+_PLAIN = rb"(?:[^()%%\\B]++|%b|(?!%b)B)*+" % (_FLAT_STRING, _IMAGE_START)
+_NEEDS_CARE = re.compile(_PLAIN + rb"([()%\\]|BI)", re.DOTALL)
+_STRING_PART = re.compile(rb"[()]|\\.", re.DOTALL)
+_COMMENT = re.compile(rb"[^\r\n]*")
+_IMAGE_DATA = re.compile(rb"(?<![A-Za-z/])ID[" + _SPACE + rb"]")
+_IMAGE_END = re.compile(rb"[" + _SPACE + rb"]*EI(?![^" + _SPACE + rb"])")
+# With no length to go by, the end is an EI that plain operators follow.
+_LIKELY_END = re.compile(rb"EI(?=\Z|[" + _SPACE + rb"](?:[\t\n\f\r -~]{10}|[\t\n\f\r -~]*(\Z|\()))")
+_FILTER = re.compile(rb"/(?:F|Filter)\s*\[?\s*/(\w+)")
+_COMPONENTS = {b"RGB": 3, b"DeviceRGB": 3, b"CMYK": 4, b"DeviceCMYK": 4}
+_TERMINATORS = {b"A85": b"~>", b"ASCII85Decode": b"~>", b"AHx": b">", b"ASCIIHexDecode": b">"}
 
 OPERATOR, NUMBER, NAME, LITERAL, HEX, ARRAY_OPEN, ARRAY_CLOSE, OTHER = range(8)
 _BLANK, _REGULAR, _SLASH, _DELIMITER = range(4)
@@ -18,6 +37,12 @@ for _digits in (b"0123456789abcdef", b"0123456789ABCDEF"):
     _NIBBLES[list(_digits)] = range(16)
 _ESCAPED = np.arange(256, dtype=np.uint8)
 _ESCAPED[list(b"nrtbf")] = list(b"\n\r\t\b\f")
+_INLINE_IMAGE = re.compile(rb"BI[\0\s/]")
+# It stands between pages that are read together. No string or operand reaches across it, and its
+# BT sets the text line anew.
+PAGE_BREAK = b"\n()BT ET\n"
+_MOST_PLACES = 24  # digits on either side of the point, which is more than a float holds
+_POWERS = 10.0 ** np.arange(-_MOST_PLACES, _MOST_PLACES + 1)
 
 
 def _table(default: int, groups: dict[bytes, int]) -> bytes:
@@ -39,12 +64,6 @@ _KINDS = np.frombuffer(
     np.uint8,
 )
 _DIGITS = np.frombuffer(_table(0, {b"%d" % digit: digit for digit in range(10)}), np.uint8)
-_INLINE_IMAGE = re.compile(rb"BI[\0\s/]")
-# It stands between pages that are read together. No string or operand reaches across it, and its
-# BT sets the text line anew.
-PAGE_BREAK = b"\n()BT ET\n"
-_MOST_PLACES = 24
-_POWERS = 10.0 ** np.arange(-_MOST_PLACES, _MOST_PLACES + 1)
 
 
 def code(operator: str) -> int:
@@ -108,9 +127,9 @@ class _Literals(NamedTuple):
 
 def tokenize(*pages: bytes) -> Tokens:
     """The tokens of these contents, joined by PAGE_BREAK."""
-    clean = [scrub(page) if _INLINE_IMAGE.search(page) else page for page in pages]
+    clean = [_scrub(page) if _INLINE_IMAGE.search(page) else page for page in pages]
     tokens = _tokenize(clean)
-    tokens = tokens or _tokenize([page if _literals(page) else scrub(page) for page in clean])
+    tokens = tokens or _tokenize([page if _literals(page) else _scrub(page) for page in clean])
     assert tokens, "scrubbed content has only whole strings"
     return tokens
 
@@ -238,3 +257,73 @@ def _decode_hex(first: Ints, last: Ints, text: Bytes, keep: np.ndarray) -> None:
     low[high.searchsorted((begin + length - 1)[length & 1 == 1])] = 0
     text[at[high]] = nibbles[high] << 4 | low
     keep[at[high]] = True
+
+
+def _scrub(content: bytes) -> bytes:
+    """The same content at the same offsets, with spaces for all but strings and plain tokens."""
+    clean = bytearray(content)
+    at = 0
+    while found := _NEEDS_CARE.match(content, at):
+        start, at = found.span(1)
+        if found[1] == b"(":
+            if end := _string_end(content, start):
+                at = end
+                continue
+            at = len(content)
+        elif found[1] == b"%" and (comment := _COMMENT.match(content, at)):
+            at = comment.end()
+        elif found[1] == b"BI":
+            at = _image_end(content, at)
+        clean[start:at] = b" " * (at - start)
+    return bytes(clean)
+
+
+def _string_end(content: bytes, start: int) -> int | None:
+    depth = 0
+    for part in _STRING_PART.finditer(content, start):
+        depth += (part[0] == b"(") - (part[0] == b")")
+        if not depth:
+            return part.end()
+    return None
+
+
+def _image_end(content: bytes, start: int) -> int:
+    data = _IMAGE_DATA.search(content, start)
+    if not data:
+        return len(content)
+    at = min(
+        data.end() + _least_length(content[start : data.start()], content, data.end()), len(content)
+    )
+    end = _IMAGE_END.match(content, at) or _LIKELY_END.search(content, at)
+    return end.end() if end else len(content)
+
+
+def _least_length(header: bytes, content: bytes, start: int) -> int:
+    """How many bytes surely belong to the inline image, even if they look like its end."""
+
+    def number(names: bytes, default: int) -> int:
+        found = re.search(rb"/(?:%b)\s+(\d{1,9})" % names, header)
+        return int(found[1]) if found else default
+
+    if stated := number(b"L|Length", 0):
+        return stated
+    if not (coded := _FILTER.search(header)):
+        space = re.search(rb"/(?:CS|ColorSpace)\s*/(\w+)", header)
+        bits = number(b"BPC|BitsPerComponent", 1) * _COMPONENTS.get(space[1] if space else b"", 1)
+        return (number(b"W|Width", 0) * bits + 7) // 8 * number(b"H|Height", 0)
+    if terminator := _TERMINATORS.get(coded[1]):
+        end = content.find(terminator, start)
+        return end + len(terminator) - start if end >= 0 else 0
+    return _deflated_length(content, start) if coded[1].startswith(b"Fl") else 0
+
+
+def _deflated_length(content: bytes, start: int) -> int:
+    inflater, at, inflated = zlib.decompressobj(), start, 0
+    try:
+        while not inflater.eof and at < len(content) and inflated < MOST_STREAM_BYTES:
+            piece = content[at : at + 4096]
+            inflated += len(inflater.decompress(piece))
+            at += len(piece)
+    except zlib.error:
+        return 0
+    return at - len(inflater.unused_data) - start

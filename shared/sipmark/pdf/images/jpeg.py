@@ -26,7 +26,7 @@ _RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 _MARKER = re.compile(rb"\xff[\xc0-\xfe]")
 _FRAME, _SCAN, _TABLES, _COMMENT = (0xC0, 0xC1), 0xDA, 0xDB, 0xFE
 _APPLICATION = range(0xE0, 0xF0)
-_LEAST_COMMENT, _MOST_COMMENT = 4, 0xFFFF
+_LEAST_COMMENT, _MOST_COMMENT = 4, 0xFFFF  # bytes, of one comment segment
 _SUBSAMPLING = {(8, 8): "4:4:4", (16, 8): "4:2:2", (16, 16): "4:2:0"}
 # A table is stored by its diagonals, which run up and down in turn.
 _ZIGZAG = [
@@ -36,7 +36,7 @@ _ZIGZAG = [
     if 0 <= diagonal - row < 8
 ]
 _AS_CODED = b"\xff\xee\0\x0eAdobe\0\x64\0\0\0\0\0"  # a segment that forbids converting colours
-_LOW_CONTRAST = 2 / 3
+_LOW_CONTRAST = 2 / 3  # the share of the contrast that is kept in between, so that nothing clips
 _LEAST_STEP = 3  # smaller ones cannot be lowered in proportion, and leave little to clip
 
 

@@ -18,7 +18,7 @@ from sipmark.pdf.open.opening import entry, numbers
 from sipmark.pdf.words import Box
 
 _MOST_DRAWS = 512  # of images and forms, on one page
-_MOST_DEPTH = 4
+_MOST_DEPTH = 4  # of forms within forms; a page's own images lie near the top
 _LEAST_AREA = 1e-3  # in square units: a smaller image has no place that could be measured
 
 

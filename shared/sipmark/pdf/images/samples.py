@@ -19,7 +19,7 @@ from sipmark.pdf.open.viewing import VIEWER_ERRORS
 JPEG, JPEG_2000, FAX, JBIG2 = "/DCTDecode", "/JPXDecode", "/CCITTFaxDecode", "/JBIG2Decode"
 # A larger image would take too much memory. A4 at 600 dpi has 35 million pixels.
 MOST_PIXELS = 40_000_000
-_LONGEST_SIDE = 30_000
+_LONGEST_SIDE = 30_000  # pixels; no page is so long at any usual resolution
 _WORTH_FORGETTING = 500_000  # pixels, since fonts are forgotten with them
 _CODESTREAM = b"\xff\x4f\xff\x51"  # how that of JPEG 2000 starts
 _CHANNELS = {"/DeviceGray": 1, "/CalGray": 1, "/DeviceRGB": 3, "/CalRGB": 3, "/DeviceCMYK": 4}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pikepdf import Pdf
 
-_BLOCK = 16
+_BLOCK = 16  # bytes, in AES
 
 
 @dataclass(frozen=True)

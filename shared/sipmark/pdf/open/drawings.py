@@ -8,7 +8,7 @@ import pymupdf
 
 from sipmark.arrays import Floats, Ints
 
-_PALE = 0.9
+_PALE = 0.9  # the least level of each channel; every speck and opaque tint is paler
 _OFF_LATTICE = 0.25  # cells
 
 

@@ -1,4 +1,4 @@
-"""The checks and refusals that marking and tracing share. They load no PDF library."""
+"""The limits and refusals that marking and tracing share. They load no PDF library."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from sipmark.errors import RefusedError
 
-# MERGED How much of a PDF sipmark will take. Past these, a file is refused before it costs much.
+# How much of a PDF sipmark will take. Past these, a file is refused before it costs much.
 MOST_FILE_BYTES = 2 << 30
 MOST_PAGES = 50_000
 MOST_FORM_DEPTH = 32

@@ -1,4 +1,4 @@
-"""Seeing a PDF as a viewer does, through PyMuPDF: its live text, its drawings, its pixels."""
+"""Seeing a PDF as a viewer does, through PyMuPDF: its live text, its pixels, its attachments."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -20,8 +20,9 @@ pymupdf.TOOLS.mupdf_display_errors(False)
 pymupdf.TOOLS.mupdf_display_warnings(False)
 
 VIEWER_ERRORS = (RuntimeError, ValueError, IndexError, mupdf.FzErrorBase)
-_MOST_BYTES_IN_MEMORY = 4 << 20
-_FEW_LINES = 8
+_MOST_BYTES_IN_MEMORY = 4 << 20  # a larger file is read from the disk as it is needed
+_PIECE = 1 << 20  # an attachment is read in pieces, as a small one may inflate to any size
+_FEW_LINES = 8  # so many lines without text suggest that the page has columns
 _GLYPHS_AS_DRAWN = (
     pymupdf.TEXT_ACCURATE_BBOXES
     | pymupdf.TEXT_IGNORE_ACTUALTEXT
@@ -186,10 +187,6 @@ def covered_share(page: pymupdf.Page, kind: str = "") -> float:
         if painted.startswith(f"fill-{kind}") and painted != "fill-text"
     ]
     return float(sum(box.get_area() for box in boxes) / page.rect.get_area())
-
-
-# MERGED The files attached to a PDF, read in pieces, as a small one may inflate to any size.
-_PIECE = 1 << 20
 
 
 def attachments(document: pymupdf.Document) -> Iterator[Iterator[bytes]]:

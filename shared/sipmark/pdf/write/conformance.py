@@ -20,7 +20,7 @@ _ARCHIVAL = b"aiim.org/pdfa/ns/id"
 # With these, white beneath is the same as bare paper.
 _PLAIN_MODES = (Name.Normal, Name.Compatible, Name.Multiply, Name.Darken)
 _PROCESS_INKS = {"/Cyan", "/Magenta", "/Yellow", "/Black", "/All", "/None"}
-_MOST_ARCHIVAL_SAVES = 28
+_MOST_ARCHIVAL_SAVES = 28  # how deeply PDF/A lets q be nested
 
 
 @dataclass(frozen=True)

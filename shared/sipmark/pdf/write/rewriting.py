@@ -25,39 +25,14 @@ from sipmark.pdf.open.refusals import (
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, view_pdf
 from sipmark.pdf.write.losses import A_PAGE, losses, parts_using, unread_objects
 
-# MERGED Numbers with so many digits that MuPDF gives up on the page that holds them.
-_LONGEST_NUMBER = 1000  # characters
+_LONGEST_NUMBER = 1000  # characters; with far more, MuPDF gives up on the page that holds them
 _LONG_OBJECT = 1 << 15  # MuPDF reads any number in a shorter one
-_LARGEST = 2.0**31 - 1
-
-
-def shorten_long_numbers(pdf: Pdf) -> None:
-    """Round them in the pages and their resources. No viewer uses more digits than are kept."""
-    seen = set()
-    for page in pdf.pages:
-        for holder in (page.obj, page.obj.get("/Resources")):
-            if isinstance(holder, Dictionary) and holder.is_indirect and holder.objgen not in seen:
-                seen.add(holder.objgen)
-                if len(holder.unparse(resolved=True)) > _LONG_OBJECT:
-                    _shorten(holder)
-
-
-def _shorten(holder: Object) -> None:
-    waiting = [holder]
-    while waiting:
-        holder = waiting.pop()
-        items = enumerate(holder.as_list()) if isinstance(holder, Array) else holder.items()
-        for key, value in list(items):
-            if isinstance(value, Decimal) and len(str(value)) > _LONGEST_NUMBER:
-                holder[key] = max(-_LARGEST, min(float(value), _LARGEST))
-            elif isinstance(value, Array | Dictionary) and not value.is_indirect:
-                waiting.append(value)
-
+_LARGEST = 2.0**31 - 1  # PDF's largest integer
 
 # qpdf's warnings about flaws that are common, and that every viewer reads alike.
 _HARMLESS = ("handled correctly", "reported number of objects", "has duplicated key")
 _CUT_SHORT = re.compile(r"\(offset (\d+)\): input stream is complete but output may")
-_ZLIB_HEADER, _MOST_CHECKED = 2, 1 << 20
+_ZLIB_HEADER, _MOST_CHECKED = 2, 1 << 20  # bytes; the second bounds the cost of checking a stream
 _BYTES_ARE_GONE = "unable to recover stream data"
 _EMPTIED = re.compile(rf"\(object (\d+) \d+, .*{_BYTES_ARE_GONE}")
 # qpdf ignores an object whose number is above this share of the file's size.
@@ -139,7 +114,7 @@ class _Rewriter(Generic[Result]):
                 # This saves writing in vain.
                 if not self.warned(_BYTES_ARE_GONE) and (lost := parts_using(view, unread)):
                     raise would_lose(lost)
-                shorten_long_numbers(pdf)
+                _shorten_long_numbers(pdf)
             result = self._write(Original(pdf, password, self._linearized))
             if not lossless:
                 # Only now, as reading every object may make qpdf repair the file another way.
@@ -214,3 +189,26 @@ def _only_attachments_are_encrypted(source: Path) -> bool:
         version, streams = (view.xref_get_key(-1, f"Encrypt/{key}")[1] for key in ("V", "StmF"))
         return version in ("4", "5") and streams in ("/Identity", "null")
     return False
+
+
+def _shorten_long_numbers(pdf: Pdf) -> None:
+    """Round them in the pages and their resources. No viewer uses more digits than are kept."""
+    seen = set()
+    for page in pdf.pages:
+        for holder in (page.obj, page.obj.get("/Resources")):
+            if isinstance(holder, Dictionary) and holder.is_indirect and holder.objgen not in seen:
+                seen.add(holder.objgen)
+                if len(holder.unparse(resolved=True)) > _LONG_OBJECT:
+                    _shorten(holder)
+
+
+def _shorten(holder: Object) -> None:
+    waiting = [holder]
+    while waiting:
+        holder = waiting.pop()
+        items = enumerate(holder.as_list()) if isinstance(holder, Array) else holder.items()
+        for key, value in list(items):
+            if isinstance(value, Decimal) and len(str(value)) > _LONGEST_NUMBER:
+                holder[key] = max(-_LARGEST, min(float(value), _LARGEST))
+            elif isinstance(value, Array | Dictionary) and not value.is_indirect:
+                waiting.append(value)

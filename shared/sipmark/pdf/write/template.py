@@ -1,6 +1,7 @@
 """A saved PDF with holes of fixed length, so that a copy is the same bytes with the holes filled.
 
 No offset ever changes, so the cross-reference table and a linearized file's hints stay true.
+Holes may be as large as images, so what they are made from is spooled and never held in memory.
 """
 
 import hashlib
@@ -29,92 +30,13 @@ from sipmark.arrays import Ints
 from sipmark.pdf.open.cipher import StreamCipher
 from sipmark.pdf.write.saving import save_alike
 
-# MERGED What a template needs for holes as large as images, without holding any of them in
-# MERGED memory.
 Arrays = dict[str, np.ndarray]
 
-
-class Spool:
-    """Arrays from which copies' images are made, by hole. They end up behind the saved PDF."""
-
-    def __init__(self, pdf: Pdf, folder: Path | None) -> None:
-        self._pdf, self._folder = pdf, folder
-        self._spans: dict[int, tuple[int, int]] = {}
-
-    @cached_property
-    def _file(self) -> IO[bytes]:
-        file = TemporaryFile(dir=self._folder)  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        return file
-
-    def add(self, hole: int, arrays: Mapping[str, np.ndarray]) -> None:
-        # NumPy's own format takes as long to read as a JPEG page takes to make.
-        heading = json.dumps({name: (own.dtype.str, own.shape) for name, own in arrays.items()})
-        plain = b"".join((heading.encode(), b"\n", *(own.tobytes() for own in arrays.values())))
-        sealed = _own_cipher(StreamCipher.of(self._pdf)).seal(0, plain)
-        self._spans[hole] = self._file.tell(), self._file.write(sealed)
-
-    def append_to(self, target: Path, holes: int) -> Ints:
-        """(2, holes): where each hole's arrays then lie in the file, and their length or 0."""
-        spans = np.zeros((2, holes), np.int64)
-        if self._spans:
-            with target.open("r+b") as file, self._file:
-                file.seek(-64, io.SEEK_END)
-                ending = b"\nstartxref" + file.read().rpartition(b"startxref")[2]
-                for hole, (offset, length) in self._spans.items():
-                    spans[:, hole] = file.tell() + offset, length
-                self._file.seek(0)
-                shutil.copyfileobj(self._file, file)
-                file.write(ending)
-        return spans
-
-
-def unspooled(sealed: bytes, cipher: StreamCipher) -> Arrays:
-    plain, arrays = _own_cipher(cipher).unseal(0, sealed), {}
-    at = plain.index(b"\n") + 1
-    for name, (kind, shape) in json.loads(plain[:at]).items():
-        arrays[name] = np.ndarray(shape, kind, plain, at)
-        at += arrays[name].nbytes
-    return arrays
-
-
-def _own_cipher(cipher: StreamCipher) -> StreamCipher:
-    """What a password hides stays hidden on the disk, whichever cipher the copy is saved with."""
-    if not cipher.file_key:
-        return cipher
-    return StreamCipher("aesv3", hashlib.sha256(b"spool" + cipher.file_key).digest())
-
-
-@contextmanager
-def zero_filled(pdf: Pdf, streams: list[tuple[Stream, int]]) -> Iterator[None]:
-    """Give each stream so many zero bytes, which qpdf reads from sparse files as it saves."""
-    if not streams:
-        yield
-        return
-    with TemporaryDirectory() as folder:
-        entries = [dict(stream.stream_dict.items()) for stream, _ in streams]
-        objects = {}
-        for stream, length in streams:
-            with (zeros := Path(folder, str(length))).open("wb") as file:
-                file.truncate(length)
-            number, generation = stream.objgen
-            objects[f"obj:{number} {generation} R"] = {
-                "stream": {"datafile": str(zeros), "dict": {}}
-            }
-        update = json.dumps({"qpdf": [{"jsonversion": 2}, objects]})
-        pdf.update_from_qpdf_json(io.BytesIO(update.encode()))
-        for (stream, _), own in zip(streams, entries, strict=True):
-            for name, value in own.items():
-                if name not in ("/Length", "/DL") and value is not None:
-                    stream.stream_dict[name] = value
-        yield
-
-
 _HIGHER_LEVELS = (6, 12)  # for a content that does not fit; the last is very slow
-_SHORT_CONTENT = 16 << 10
+_SHORT_CONTENT = 16 << 10  # bytes; a shorter content is deflated at the quickest level
 _ZLIB_OVERHEAD = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
-_MOST_PADDING = 0xFFFF
-_CHUNK = 8 << 20
+_MOST_PADDING = 0xFFFF  # the longest stored block of deflate
+_CHUNK = 8 << 20  # bytes that are copied at once, which bounds a copy's memory
 _MOST_KEPT_BYTES = 16 << 20  # of content, whose writers may take several times as much
 
 Filling = tuple[int, bytes]  # a hole, and what goes into it
@@ -173,7 +95,7 @@ class TemplateBuilder:
         self._marker = f"/!{salt[:12]}"
         self._rooms: list[int] = []  # 0 for an object that is not a stream
         self._images: list[tuple[Stream, int]] = []
-        self._spool = Spool(pdf, scratch)
+        self._spool = _Spool(pdf, scratch)
 
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
@@ -205,7 +127,7 @@ class TemplateBuilder:
 
     def save(self, target: Path, linearize: bool = False) -> Holes:
         """Save the PDF, and find each hole in the saved bytes by its marker."""
-        with zero_filled(self.pdf, self._images):
+        with _zero_filled(self.pdf, self._images):
             save_alike(self.pdf, target, self.least_version, linearize)
         holes = np.zeros((3, len(self._rooms)), np.int64)
         marker = re.compile(b" 0 obj\n<< (%b (\\d+))" % self._marker.encode())
@@ -265,7 +187,7 @@ class Template:
     def kept(self, hole: int) -> Arrays:
         """What was kept for an image hole, read from the disk each time."""
         length, offset = int(self._holes.kept_length[hole]), int(self._holes.kept_offset[hole])
-        return unspooled(os.pread(self._descriptor, length, offset), self._cipher)
+        return _unspooled(os.pread(self._descriptor, length, offset), self._cipher)
 
     def room(self, hole: int) -> int:
         return self._room[hole]
@@ -306,3 +228,79 @@ class Template:
 
     def _chunk(self, offset: int) -> bytes:
         return os.pread(self._descriptor, min(_CHUNK, self._length - offset), offset)
+
+
+class _Spool:
+    """Arrays from which copies' images are made, by hole. They end up behind the saved PDF."""
+
+    def __init__(self, pdf: Pdf, folder: Path | None) -> None:
+        self._pdf, self._folder = pdf, folder
+        self._spans: dict[int, tuple[int, int]] = {}
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        file = TemporaryFile(dir=self._folder)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    def add(self, hole: int, arrays: Mapping[str, np.ndarray]) -> None:
+        # NumPy's own format takes as long to read as a JPEG page takes to make.
+        heading = json.dumps({name: (own.dtype.str, own.shape) for name, own in arrays.items()})
+        plain = b"".join((heading.encode(), b"\n", *(own.tobytes() for own in arrays.values())))
+        sealed = _own_cipher(StreamCipher.of(self._pdf)).seal(0, plain)
+        self._spans[hole] = self._file.tell(), self._file.write(sealed)
+
+    def append_to(self, target: Path, holes: int) -> Ints:
+        """(2, holes): where each hole's arrays then lie in the file, and their length or 0."""
+        spans = np.zeros((2, holes), np.int64)
+        if self._spans:
+            with target.open("r+b") as file, self._file:
+                file.seek(-64, io.SEEK_END)
+                ending = b"\nstartxref" + file.read().rpartition(b"startxref")[2]
+                for hole, (offset, length) in self._spans.items():
+                    spans[:, hole] = file.tell() + offset, length
+                self._file.seek(0)
+                shutil.copyfileobj(self._file, file)
+                file.write(ending)
+        return spans
+
+
+def _unspooled(sealed: bytes, cipher: StreamCipher) -> Arrays:
+    plain, arrays = _own_cipher(cipher).unseal(0, sealed), {}
+    at = plain.index(b"\n") + 1
+    for name, (kind, shape) in json.loads(plain[:at]).items():
+        arrays[name] = np.ndarray(shape, kind, plain, at)
+        at += arrays[name].nbytes
+    return arrays
+
+
+def _own_cipher(cipher: StreamCipher) -> StreamCipher:
+    """What a password hides stays hidden on the disk, whichever cipher the copy is saved with."""
+    if not cipher.file_key:
+        return cipher
+    return StreamCipher("aesv3", hashlib.sha256(b"spool" + cipher.file_key).digest())
+
+
+@contextmanager
+def _zero_filled(pdf: Pdf, streams: list[tuple[Stream, int]]) -> Iterator[None]:
+    """Give each stream so many zero bytes, which qpdf reads from sparse files as it saves."""
+    if not streams:
+        yield
+        return
+    with TemporaryDirectory() as folder:
+        entries = [dict(stream.stream_dict.items()) for stream, _ in streams]
+        objects = {}
+        for stream, length in streams:
+            with (zeros := Path(folder, str(length))).open("wb") as file:
+                file.truncate(length)
+            number, generation = stream.objgen
+            objects[f"obj:{number} {generation} R"] = {
+                "stream": {"datafile": str(zeros), "dict": {}}
+            }
+        update = json.dumps({"qpdf": [{"jsonversion": 2}, objects]})
+        pdf.update_from_qpdf_json(io.BytesIO(update.encode()))
+        for (stream, _), own in zip(streams, entries, strict=True):
+            for name, value in own.items():
+                if name not in ("/Length", "/DL") and value is not None:
+                    stream.stream_dict[name] = value
+        yield

@@ -5,6 +5,7 @@ transparent, so it darkens any paper alike. Each is one form that all pages shar
 """
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from functools import cache
 
 import numpy as np
@@ -12,21 +13,36 @@ from pikepdf import Array, Dictionary, Name, Object
 
 from sipmark.arrays import Floats
 from sipmark.codec.key import Key
-from sipmark.methods.grid.tiles import REPEATS, SIDE, SPECKS_A_CELL, cell_matrix, grid_code
-from sipmark.methods.grid.tint import Layer, tint_layers
+from sipmark.methods.grid.tiles import (
+    REPEATS,
+    SIDE,
+    SPECKS_A_CELL,
+    cell_matrix,
+    grid_code,
+    has_background,
+)
 from sipmark.methods.method import SAMPLE_KEY, SAMPLE_NUMBER, OpenMaster, Plan
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.open.opening import own_entry
-from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey
+from sipmark.pdf.open.opening import entry, own_entry
+from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.write.conformance import (
+    Painting,
+    PaintingFinder,
+    allowance,
+    calibrated_rgb,
+    has_default_grey,
+    save_depth,
+)
 from sipmark.pdf.write.template import Filling, Template
+from sipmark.survey.page_images import pages_in_words
 
-_SLACK = 64
+_SLACK = 64  # bytes by which a copy's deflated form may be longer than the sample's
 _OPACITIES = range(1180, 1330)  # in 100,000ths; all are three grey levels, however a viewer rounds
 _TILE = SIDE * SPECKS_A_CELL  # in specks
 
 
 def install(master: OpenMaster) -> Plan:
-    pdf, names, layers = master.pdf, master.names, tint_layers(master)
+    pdf, names, layers = master.pdf, master.names, _tint_layers(master)
     calibrated = not allowance(pdf).device_grey or has_default_grey(pdf)
     plan = {
         "colour_space": np.array(names.new("/ColorSpace") if calibrated else ""),
@@ -57,7 +73,7 @@ def install(master: OpenMaster) -> Plan:
         if index in layers:
             drawn[tint_name] = tint
             tiles = artifact("".join(_placed(tint_name, each) for each in _tiles(cell_matrix(box))))
-            if layers[index] is Layer.BENEATH:
+            if layers[index] is _Layer.BENEATH:
                 before += tiles
             else:
                 before += "q\n"
@@ -132,3 +148,42 @@ def _tiles(cells: Floats) -> Iterator[Floats]:
 def _placed(form: str, matrix: Floats) -> str:
     values = " ".join(f"{value:.5f}".rstrip("0").rstrip(".") for value in matrix[:2].T.ravel())
     return f"q {values} cm {form} Do Q\n"
+
+
+class _Layer(Enum):
+    """Where a tint lies, seen from the page's own content."""
+
+    BENEATH = auto()
+    ON_TOP = auto()
+
+
+def _tint_layers(master: OpenMaster) -> dict[int, _Layer]:
+    """The pages that need a transparent tint and can take one. The others get a remark."""
+    few_gaps = master.survey.layout.few_gaps.nonzero()[0].tolist()
+    wanted = sorted(set(few_gaps) - set(master.survey.images.marked_pages))
+    allowed, finder = allowance(master.pdf), PaintingFinder()
+
+    def layer_or_obstacle(index: int) -> _Layer | str:
+        if not allowed.transparency_by_level:
+            return "the file's PDF/A or PDF/X level allows no transparency"
+        page = master.pdf.pages[index].obj
+        painting = finder.of(page)
+        if Painting.SPOT_INKS in painting:
+            return "it would add a black plate to spot inks"
+        if entry(page, "/Group").get("/K") is True:  # type: ignore[comparison-overlap]
+            return "in a knockout group it would erase what lies beneath it"
+        if Painting.BLENDS not in painting and not has_background(upright(master.view, index)):
+            return _Layer.BENEATH
+        if Painting.OVERPRINTS in painting:
+            return "it would change how inks overprint"
+        if master.survey.open_saves[index] is None:
+            return "nothing can safely be drawn over the content"
+        if allowed.most_saves and save_depth(page) >= allowed.most_saves:
+            return "the content is nested as deeply as PDF/A allows"
+        return _Layer.ON_TOP
+
+    found = {index: layer_or_obstacle(index) for index in wanted}
+    for obstacle in dict.fromkeys(each for each in found.values() if isinstance(each, str)):
+        pages = pages_in_words([index + 1 for index, each in found.items() if each == obstacle])
+        master.remarks.append(f"Left out the tint on {pages}: {obstacle}.")
+    return {index: each for index, each in found.items() if isinstance(each, _Layer)}
