@@ -87,7 +87,7 @@ def saved(tmp_path_factory):
             dropped = batches.start(db, "mark", "dropped")
             db.execute(sa.text(f"DELETE FROM batches WHERE id = {dropped}"))
             fill_empty_tables(db)
-        command.backup = back_up(command.system, str(folder / "backup.zip"))["file"]
+        command.backup = back_up(command.system, str(folder / "backup.zip")).file
         with ZipFile(command.backup) as archive:
             command.members = {name: archive.read(name) for name in archive.namelist()[:-1]}
         yield command
@@ -150,7 +150,7 @@ def test_every_value_comes_back_through_postgresql_and_out_again(saved, postgres
     grown = unopened(tmp_path / "grown", database_url=postgres.new_database())
     restore(grown, saved.backup)
     back = unopened(tmp_path / "back")
-    restore(back, back_up(grown, str(tmp_path / "again.zip"))["file"])
+    restore(back, back_up(grown, str(tmp_path / "again.zip")).file)
 
     assert every_row(saved.system.ledger) == every_row(grown.ledger) == every_row(back.ledger)
     for system in (grown, back):
@@ -166,7 +166,7 @@ def test_every_folder_of_the_store_is_saved_but_drafts_and_stencils(saved, tmp_p
     kept = {"copies/a.pdf", "found/ab/a.png", "replaced/7/a.pdf", "reports/a.zip", "later/a"}
     for path in kept | {"incoming/a", "stencils/a.stencil", "copies/.a.part"}:
         system.store.write(system.store.place(path), b"content")
-    with ZipFile(back_up(system, str(tmp_path / "backup.zip"))["file"]) as archive:
+    with ZipFile(back_up(system, str(tmp_path / "backup.zip")).file) as archive:
         added = set(archive.namelist()[:-1]) - set(saved.members)
     assert added == {f"store/{path}" for path in kept}
 
@@ -182,7 +182,7 @@ def test_postgresql_is_saved_as_of_one_moment(deployed, book, tmp_path, monkeypa
 
     with monkeypatch.context() as patch:
         patch.setattr(transfer, "_insert", while_the_service_works)
-        file = back_up(system, str(tmp_path / "backup.zip"))["file"]
+        file = back_up(system, str(tmp_path / "backup.zip")).file
     assert every_row(system.ledger) != before
     restore(restored := unopened(tmp_path / "restored"), file)
     assert every_row(restored.ledger) == before
@@ -230,7 +230,7 @@ def test_an_interrupted_restore_is_finished_by_another(saved, tmp_path, monkeypa
         restore(target, saved.backup)
     [layout] = Path(target.store.root).rglob("*.npz")
     layout.write_bytes(b"changed since")
-    assert restore(target, saved.backup)["kept"] == [str(layout)]
+    assert restore(target, saved.backup).kept == (str(layout),)
     assert layout.read_bytes() == b"changed since"
     assert every_row(target.ledger) == every_row(saved.system.ledger)
 

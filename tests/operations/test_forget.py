@@ -203,7 +203,7 @@ def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, boo
     # As for a home below /home/anna, and a customer number that is also a folder of hashes.
     for recipient in (Path(system.store.root).parent.name, leaked["sha256"][:2]):
         person = forget.erase_copies(system, forget.find_person(system, recipient))
-        forget.erase_the_rest(system, person.name, {})
+        forget.erase_the_rest(system, person.name, lambda progress: None)
     with system.ledger.read() as db:
         [found] = of_job(db, case).request["files"]
     assert service.job(case).result == before

@@ -7,7 +7,7 @@ from sipmark_scheduler.operations.doctor import run_checks
 def checks(command, role=None, **settings):
     """By name."""
     rows = run_checks(lambda: Settings.load(**command.settings | settings), role)
-    return {row["check"]: row for row in rows}
+    return {name: {"check": name, **result._asdict()} for name, result in rows}
 
 
 def faults(command, role=None, **settings):

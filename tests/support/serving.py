@@ -97,9 +97,9 @@ class Server:
         """A client with a new token."""
         with self.sipmark.system.ledger.write(alone="tokens") as db:
             made = tokens.create(
-                db, f"token-{secrets.token_hex(4)}", [*map(Scope, scopes)], **limits
+                db, f"token-{secrets.token_hex(4)}", [*map(Scope, scopes)], tokens.Limits(**limits)
             )
-        return self.client(made["token"], made["name"])
+        return self.client(made.secret, made.name)
 
     def revoke(self, holder: Client) -> None:
         with self.sipmark.system.ledger.write(alone="tokens") as db:
@@ -132,7 +132,7 @@ def form_token(browser: Client) -> str:
     return re.search(r'name="form_token" value="(\w+)"', browser.get("/traces").text)[1]
 
 
-# MERGED The system's Chromium, headless and kept off the network.
+# The system's Chromium, headless and kept off the network.
 _FLAGS = [
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),

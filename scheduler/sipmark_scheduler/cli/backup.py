@@ -38,10 +38,10 @@ def backup(
     from sipmark_scheduler.operations.backup import back_up
 
     saved = back_up(System.at(options.for_command()), file)
-    output.show([saved], as_json, _HEADINGS, _line)
-    for fault in saved["faults"]:
+    output.show([saved.to_json()], as_json, _HEADINGS, _line)
+    for fault in saved.faults:
         output.complain(f"The backup is incomplete: {fault}.")
-    if saved["faults"]:
+    if saved.faults:
         output.remark("Keep your earlier backups. Run `sipmark audit --repair`, and back up again.")
         raise typer.Exit(1)
 
@@ -59,8 +59,8 @@ def restore(
     from sipmark_scheduler.operations import backup as restoring
 
     restored = restoring.restore(System.at(options.for_command()), file)
-    output.show([restored], as_json, _HEADINGS, _line)
-    for place in restored["kept"]:
+    output.show([restored.to_json()], as_json, _HEADINGS, _line)
+    for place in restored.kept:
         output.remark(f"{place} differs from the backup's, and was left as it is.")
     output.remark("Restored. Now run `sipmark audit`.")
 

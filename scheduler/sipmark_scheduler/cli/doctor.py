@@ -39,7 +39,8 @@ def doctor(
     from sipmark_scheduler.operations.doctor import run_checks
 
     counts: Counter[str] = Counter()
-    checks = output.counted(run_checks(options.for_command, role), counts)
+    results = run_checks(options.for_command, role)
+    checks = output.counted(({"check": name, **one._asdict()} for name, one in results), counts)
     output.show(checks, as_json, ("Status", "Check", "Detail"), _lines)
     raise typer.Exit(UnavailableError.exit_code if counts["failed"] else 0)
 

@@ -2,13 +2,15 @@
 
 import json
 import sys
-from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sipmark.app.logs import printable
 from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark_scheduler.operations.forget import Person, Progress
 
 _EXAMPLES = """\b
 Examples:
@@ -42,7 +44,12 @@ def forget(
     Their copies keep their numbers and still trace, to no name. No file in your folders is
     removed: the command lists them, as their paths or stamps show the name. This cannot be undone.
     """
-    from sipmark_scheduler.operations.forget import erase_copies, erase_the_rest, find_person
+    from sipmark_scheduler.operations.forget import (
+        Progress,
+        erase_copies,
+        erase_the_rest,
+        find_person,
+    )
     from sipmark_scheduler.operations.orders import check_text
 
     check_text(recipient=recipient)
@@ -52,57 +59,61 @@ def forget(
         addresses = printable(", ".join(person.addresses[:5]))
         output.complain(f"The name has several addresses, and may be several people: {addresses}.")
     if not (dry_run or yes) and sys.stdin.isatty():
-        has = f"{printable(recipient)} has {_copies(len(person.copies))}"
+        has = f"{printable(recipient)} has {_copies(len(person.affected.copies))}"
         typer.confirm(f"{has}. Erase the name permanently?", abort=True, err=True)
     if not dry_run:
         person = erase_copies(system, person)
-    copies = person.copies
-    account: dict[str, Any] = {
-        "copies": _files(copies),
-        "stamped": _files(person.stamped),
-        "similar": person.similar,
-        "finished": False,
-    }
+    steps = [Progress()]
     try:
         if not dry_run:
-            erase_the_rest(system, person.name, account)
+            erase_the_rest(system, person.name, steps.append)
     finally:
         # Whatever went wrong, this is the last time that the copies' places can be told.
-        _show(account, as_json)
+        _show(person, done := steps[-1], as_json)
+    copies, stamped = person.affected.copies, person.affected.stamped
     if dry_run:
         output.remark(f"Nothing was changed. {_copies(len(copies))} would lose the name.")
-    if not (copies or person.stamped or account.get("erased") or account.get("answers")):
+    if not (copies or stamped or (done.mentions and done.mentions.erased) or done.answers):
         output.remark("No copy has this recipient. `sipmark lookup` shows how names are spelled.")
         raise typer.Exit(1)
-
-
-def _files(copies: Sequence[Any]) -> list[dict[str, Any]]:
-    return [{"number": copy.number, "file": copy.output} for copy in copies]
 
 
 def _copies(count: int) -> str:
     return "1 copy" if count == 1 else f"{count:,} copies"
 
 
-def _show(account: dict[str, Any], as_json: bool) -> None:
+def _to_json(person: "Person", done: "Progress") -> dict[str, Any]:
+    counts = {"uploads": done.uploads, "audit_reports": done.audit_reports, "answers": done.answers}
+    return {
+        "copies": [{"number": c.number, "file": c.output} for c in person.affected.copies],
+        "stamped": [{"number": c.number, "file": c.output} for c in person.affected.stamped],
+        "similar": person.similar,
+        "finished": done.finished,
+        **(vars(done.mentions) if done.mentions else {}),
+        **{step: count for step, count in counts.items() if count is not None},
+    }
+
+
+def _show(person: "Person", done: "Progress", as_json: bool) -> None:
+    copies, stamped, mentions = person.affected.copies, person.affected.stamped, done.mentions
     if as_json:
-        print(json.dumps(account))
+        print(json.dumps(_to_json(person, done)))
     else:
-        stamped = dict.fromkeys((tuple(copy.values()) for copy in account["stamped"]), "yes")
-        listed = dict.fromkeys((tuple(copy.values()) for copy in account["copies"]), "no") | stamped
+        listed = {(copy.number, copy.output): "no" for copy in copies}
+        listed |= {(copy.number, copy.output): "yes" for copy in stamped}
         rows = ((number, shows, file) for (number, file), shows in listed.items())
         output.table(("Number", "Shows the name", "File"), rows)
-    if account["finished"] and (account["copies"] or account["erased"]):
-        mentions = output.plural(account["erased"].total(), "other mention")
-        output.remark(f"Erased the name from {_copies(len(account['copies']))} and {mentions}.")
-        if account["copies"]:
+    if done.finished and mentions and (copies or mentions.erased):
+        others = output.plural(mentions.erased.total(), "other mention")
+        output.remark(f"Erased the name from {_copies(len(copies))} and {others}.")
+        if copies:
             output.remark("Files in your own folders are still there. Remove or rename them.")
-        if account["stamped"]:
+        if stamped:
             output.remark(_STAMPED)
         output.remark(_BEYOND_REACH)
-    if account["similar"]:
-        names = ", ".join(repr(name) for name in account["similar"])
+    if person.similar:
+        names = ", ".join(repr(name) for name in person.similar)
         output.complain(f"These recipients may be the same person, and are not erased: {names}.")
-    if account.get("left"):
-        where = ", ".join(f"{column} ({rows:,})" for column, rows in account["left"].items())
+    if mentions and mentions.left:
+        where = ", ".join(f"{column} ({rows:,})" for column, rows in mentions.left.items())
         output.complain(f"The name remains in rows that other rows depend on: {where}.")

@@ -11,6 +11,7 @@ from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
     from sipmark.ledger.database import Connection
+    from sipmark.ledger.tokens import Token
 
 _EXAMPLES = """\b
 Examples:
@@ -69,9 +70,9 @@ def create(
         if scope not in list(tokens.Scope):
             remedy = f"Choose from {', '.join(tokens.Scope)}."
             raise UsageError(f"There is no scope {scope!r}", remedy)
-    limits = _limits(own_masters, rate, show_paths)
+    limits = tokens.Limits(own_masters, rate, show_paths)
     with _writing() as db:
-        made = tokens.create(db, name, set(map(tokens.Scope, named)), **limits)
+        made = tokens.create(db, name, set(map(tokens.Scope, named)), limits)
     _show_secret(made, as_json)
 
 
@@ -87,8 +88,8 @@ def limit(
     from sipmark.ledger import tokens
 
     with _writing() as db:
-        limited = tokens.limit(db, name, **_limits(own_masters, rate, show_paths))
-    output.show([limited], as_json, _HEADINGS, _line)
+        limited = tokens.limit(db, name, tokens.Limits(own_masters, rate, show_paths))
+    _show([limited], as_json)
 
 
 @group.command("list")
@@ -98,7 +99,7 @@ def list_tokens(as_json: options.AsJson = False) -> None:
 
     with _writing() as db:
         every = tokens.every(db)
-    output.show(every, as_json, _HEADINGS, _line)
+    _show(every, as_json)
     if not every:
         output.remark("There is no token yet. `sipmark token create` makes one.")
 
@@ -110,7 +111,7 @@ def revoke(name: Name, as_json: options.AsJson = False) -> None:
 
     with _writing() as db:
         revoked = tokens.revoke(db, name)
-    output.show([revoked], as_json, _HEADINGS, _line)
+    _show([revoked], as_json)
 
 
 @group.command()
@@ -123,22 +124,19 @@ def renew(name: Name, as_json: options.AsJson = False) -> None:
     _show_secret(renewed, as_json)
 
 
-def _limits(own_masters: bool | None, rate: int | None, paths: bool | None) -> dict[str, object]:
-    """Those that were given."""
-    given: dict[str, object] = {"own_masters": own_masters, "sees_paths": paths}
-    limits = {name: value for name, value in given.items() if value is not None}
-    return limits if rate is None else limits | {"rate": rate or None}
-
-
 def _writing() -> AbstractContextManager["Connection"]:
     return options.open_system().ledger.write(alone="tokens")
 
 
-def _show_secret(token: output.Row, as_json: bool) -> None:
+def _show(tokens: "list[Token]", as_json: bool) -> None:
+    output.show((token.to_json() for token in tokens), as_json, _HEADINGS, _line)
+
+
+def _show_secret(token: "Token", as_json: bool) -> None:
     if as_json:
-        output.show([token], as_json, _HEADINGS, _line)
+        _show([token], as_json)
     else:
-        print(token["token"])
+        print(token.secret)
         output.remark("Keep it now: the ledger holds only its hash.")
 
 

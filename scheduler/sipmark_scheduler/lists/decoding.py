@@ -56,7 +56,7 @@ _PUNCTUATION = frozenset("‘’´–—·\u00a0\u3000・、。，（）「」،
 _SIGNS = "‚“”„«»…€£§©®™°•№×"
 # Rare in the West, and what common Turkish, Czech and Baltic letters turn into there.
 _SUSPECT_WESTERN = re.compile(r"[ðþýÐÞÝ]|[øæ]\b|\bÈ[a-z]|[aeou]è|è[aiou]")
-_MOST_WORDS = 2000
+_MOST_WORDS = 2000  # whose spelling is checked, so that a long list costs no more
 
 
 def text_of(raw: bytes, remarks: list[str]) -> str:

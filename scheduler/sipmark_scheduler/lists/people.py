@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from sipmark_scheduler.lists.cells import ADDRESS, Garbled, Row, RowError, quoted
 
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # rows or groups in a remark, so that it fits a line
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The backup file: a ZIP archive that later releases must go on reading.
+"""Backing up and restoring. A backup is a ZIP archive that later releases must go on reading:
 
 ledger.sqlite3    the ledger, whatever database it came from; migrations bring it up to date
 keys/…, store/…   every file of the two folders
@@ -14,6 +14,7 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
@@ -31,105 +32,55 @@ from sipmark.storage.store import TRANSIENT, Store
 FORMAT = 1
 LEDGER, KEYS, STORE = "ledger.sqlite3", "keys/", "store/"
 _MANIFEST = "backup.json"
-_BLOCK = 1 << 20
+_BLOCK = 1 << 20  # bytes copied at once, so that no file has to fit in memory
 _UNREADABLE = (BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
 
-def is_member_name(name: str) -> bool:
-    """Whether the name leads to a place inside the keys or the store, and is not a way out."""
-    parts = name.split("/")
-    inside = name.startswith((KEYS, STORE)) and not {"", ".", ".."}.intersection(parts)
-    plain = "\0" not in name and name == name.encode(errors="replace").decode()
-    return name == LEDGER or (inside and plain)
+@dataclass(frozen=True)
+class Contents:
+    """What a backup holds."""
+
+    created_at: str
+    masters: int
+    copies: int
+    files: int
 
 
-def create_private(path: Path) -> IO[bytes]:
-    return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")
+@dataclass(frozen=True)
+class Backup:
+    file: str
+    size: int
+    contents: Contents
+    faults: tuple[str, ...]  # files that the store lacked, or had damaged
+
+    def to_json(self) -> Json:
+        return {"file": self.file, "bytes": self.size, **vars(self.contents), "faults": self.faults}
 
 
-class Writer:
-    def __init__(self, archive: ZipFile) -> None:
-        self._archive = archive
-        self.hashes: dict[str, str] = {}
+@dataclass(frozen=True)
+class Restored:
+    file: str
+    contents: Contents
+    kept: tuple[str, ...]  # files that were there already, with other content
 
-    def add(self, name: str, content: IO[bytes]) -> None:
-        member, digest = _member(name), hashlib.sha256()
-        with self._archive.open(member, "w", force_zip64=True) as target:
-            while block := content.read(_BLOCK):
-                digest.update(block)
-                target.write(block)
-        self.hashes[name] = digest.hexdigest()
+    def to_json(self) -> Json:
+        return {"file": self.file, **vars(self.contents), "kept": self.kept}
 
 
-@contextmanager
-def writing(path: Path, created_at: str) -> Iterator[Writer]:
-    with create_private(path) as file, ZipFile(file, "w") as archive:
-        yield (writer := Writer(archive))
-        manifest = {"format": FORMAT, "created_at": created_at, "sha256": writer.hashes}
-        archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1))
+def back_up(system: System, given: str) -> Backup:
+    """Write a backup while the service runs.
 
-
-def _member(name: str) -> ZipInfo:
-    member = ZipInfo(name, time.localtime()[:6])
-    member.external_attr = 0o100600 << 16  # private too if another program unpacks it
-    member.compress_type = ZIP_STORED if name.endswith((".pdf", ".npz")) else ZIP_DEFLATED
-    return member
-
-
-class Reader:
-    def __init__(self, archive: ZipFile) -> None:
-        self._archive = archive
-        manifest = json.loads(archive.read(_MANIFEST))
-        if manifest["format"] > FORMAT:
-            raise RefusedError("A later release of sipmark made this backup", "Upgrade sipmark.")
-        self.created_at: str = manifest["created_at"]
-        self.hashes: dict[str, str] = dict(manifest["sha256"])
-
-    def verify(self) -> None:
-        for name in dict.fromkeys([LEDGER, *self.hashes]):
-            if not is_member_name(name):
-                raise ValueError(f"it names {name!r}, which is outside the keys and the store")
-            with self._archive.open(name) as content:
-                digest = hashlib.file_digest(content, "sha256")  # type: ignore[call-overload]
-            if digest.hexdigest() != self.hashes[name]:
-                raise ValueError(f"{name} has changed")
-
-    def below(self, folder: str) -> dict[str, str]:
-        """The members' names, by their paths within the keys or the store."""
-        return {name.removeprefix(folder): name for name in self.hashes if name.startswith(folder)}
-
-    def unpack(self, name: str, file: Path) -> None:
-        with self._archive.open(name) as content, create_private(file) as target:
-            shutil.copyfileobj(content, target, _BLOCK)
-
-
-@contextmanager
-def verified(path: Path) -> Iterator[Reader]:
-    """A backup whose every name and byte has been checked."""
-    with path.open("rb") as file:
-        try:
-            (reader := Reader(ZipFile(file))).verify()
-        except _UNREADABLE as error:
-            cause = f"{path} is damaged, or is not a backup of sipmark: {error}"
-            raise RefusedError(cause, "Use another backup.") from error
-        yield reader
-
-
-# MERGED Writing a backup while the service runs.
-# MERGED
-# MERGED The ledger goes first, as it is at one moment. Whatever it refers to was in the keys or
-# MERGED the store
-# MERGED before that moment, so reading those afterwards misses nothing.
-def back_up(system: System, given: str) -> Json:
-    """Gives what the backup holds. Its `faults` are files that the store lacked or had damaged."""
+    The ledger goes first, as it is at one moment. Whatever it refers to was in the keys or the
+    store before that moment, so reading those afterwards misses nothing.
+    """
     file = _free_file(system, given)
     _check_in_use(system)
     try:
         with tempfile.TemporaryDirectory(prefix=".sipmark-", dir=file.parent) as scratch:
             draft = Path(scratch, "backup")
-            account = _write(system, draft, Path(scratch, LEDGER))
+            contents, faults = _write(system, draft, Path(scratch, LEDGER))
             disk.sync([draft])
-            with verified(draft):
+            with _verified(draft):
                 pass
             if not disk.rename_if_free(draft, file):
                 raise _taken(file)
@@ -137,7 +88,7 @@ def back_up(system: System, given: str) -> Json:
     except OSError as error:
         cause = f"No backup was made. Cannot use {error.filename or file}: {error.strerror}"
         raise SipmarkError(cause, "Check the permissions and the free space.") from error
-    return {"file": str(file), "bytes": file.stat().st_size, **account}
+    return Backup(str(file), file.stat().st_size, contents, tuple(faults))
 
 
 def _free_file(system: System, given: str) -> Path:
@@ -170,7 +121,7 @@ def _check_in_use(system: System) -> None:
     raise UsageError(f"There is nothing to back up: {ledger.name} has never been used", remedy)
 
 
-def _write(system: System, draft: Path, ledger_file: Path) -> Json:
+def _write(system: System, draft: Path, ledger_file: Path) -> tuple[Contents, list[str]]:
     created_at = now().isoformat(timespec="seconds")
     with (
         transfer.snapshot(system.ledger, ledger_file, system.store.root) as copy,
@@ -180,21 +131,20 @@ def _write(system: System, draft: Path, ledger_file: Path) -> Json:
         copies = transfer.count_copies(db)
     for key_id in key_ids:
         system.keyring.get(key_id)  # without one of them, its copies would never trace again
-    with writing(draft, created_at) as writer:
+    with _writing(draft, created_at) as writer:
         with ledger_file.open("rb") as content:
             writer.add(LEDGER, content)
         ledger_file.unlink()
         faults = _add_folder(writer, KEYS, str(system.keyring.folder))
         faults += _add_folder(writer, STORE, system.store.root)
     faults += _faults_of_masters(writer.hashes, masters)
-    counts = {"masters": len(masters), "copies": copies, "files": len(writer.hashes)}
-    return {"created_at": created_at, **counts, "faults": faults}
+    return Contents(created_at, len(masters), copies, len(writer.hashes)), faults
 
 
-def _add_folder(writer: Writer, prefix: str, folder: str) -> list[str]:
+def _add_folder(writer: "_Writer", prefix: str, folder: str) -> list[str]:
     faults = []
     for name, place in _files(prefix, folder):
-        if not is_member_name(name):
+        if not _is_member_name(name):
             faults.append(f"{name} has a name that cannot be saved")
             continue
         # The service may have removed it since it was listed, as it does with expired copies.
@@ -234,13 +184,12 @@ def _faults_of_masters(
             yield f"{saved.master(sha256)} is damaged"
 
 
-# MERGED Restoring a backup into the configured home, ledger and store.
-# MERGED
-# MERGED Nothing is ever overwritten. The ledger is filled last and in one transaction, so a
-# MERGED restore that
-# MERGED was interrupted is finished by running it again.
-def restore(system: System, given: str) -> Json:
-    """Gives what was restored. `kept` lists files that were there already, with other content."""
+def restore(system: System, given: str) -> Restored:
+    """Fill the configured home, ledger and store. Nothing is ever overwritten.
+
+    The ledger is filled last and in one transaction, so a restore that was interrupted is finished
+    by running it again.
+    """
     place = places.locate(given)
     if not places.exists(place):
         raise UsageError(f"There is no file {place}", "Name a file that `sipmark backup` wrote.")
@@ -249,18 +198,18 @@ def restore(system: System, given: str) -> Json:
     try:
         with (
             places.local_file(place) as file,
-            verified(file) as backup,
+            _verified(file) as backup,
             tempfile.TemporaryDirectory(prefix=".restore-", dir=system.settings.home) as scratch,
         ):
             _refuse_others_files(system, backup)
-            return {"file": place, **_restore(system, backup, Path(scratch))}
+            return Restored(place, *_restore(system, backup, Path(scratch)))
     except OSError as error:
         cause = f"The restore is not finished. Cannot use {error.filename}: {error.strerror}"
         remedy = "Check the permissions and the free space, then run the command again."
         raise SipmarkError(cause, remedy) from error
 
 
-def _refuse_others_files(system: System, backup: Reader) -> None:
+def _refuse_others_files(system: System, backup: "_Reader") -> None:
     """What is left of the same installation is welcome, as when only the database was lost."""
     present = {system.keyring.path(key_id).name for key_id in system.keyring.ids()}
     if present and present.isdisjoint(backup.below(KEYS)):
@@ -275,7 +224,7 @@ def _refuse_others_files(system: System, backup: Reader) -> None:
         raise RefusedError(cause, "Set SIPMARK_STORE to an empty place.")
 
 
-def _restore(system: System, backup: Reader, scratch: Path) -> Json:
+def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents, tuple[str, ...]]:
     backup.unpack(LEDGER, scratch / LEDGER)
     with closing(Ledger(scratch / LEDGER, system.store.root)) as saved:
         schema.migrate(saved)
@@ -288,11 +237,10 @@ def _restore(system: System, backup: Reader, scratch: Path) -> Json:
         transfer.load(saved, system.ledger)
         with saved.read() as db:
             masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)
-    counts = {"masters": masters, "copies": copies, "files": len(backup.hashes)}
-    return {"created_at": backup.created_at, **counts, "kept": kept}
+    return Contents(backup.created_at, masters, copies, len(backup.hashes)), tuple(kept)
 
 
-def _put(backup: Reader, name: str, place: str, scratch: Path) -> bool:
+def _put(backup: "_Reader", name: str, place: str, scratch: Path) -> bool:
     """False if another file has the place."""
     if not places.exists(place):
         with disk.draft_in(scratch) as draft:
@@ -300,3 +248,83 @@ def _put(backup: Reader, name: str, place: str, scratch: Path) -> bool:
             if places.put(draft, place, private=name.startswith(KEYS)):
                 return True
     return places.sha256(place) == backup.hashes[name]
+
+
+def _is_member_name(name: str) -> bool:
+    """Whether the name leads to a place inside the keys or the store, and is not a way out."""
+    parts = name.split("/")
+    inside = name.startswith((KEYS, STORE)) and not {"", ".", ".."}.intersection(parts)
+    plain = "\0" not in name and name == name.encode(errors="replace").decode()
+    return name == LEDGER or (inside and plain)
+
+
+def _create_private(path: Path) -> IO[bytes]:
+    return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")
+
+
+class _Writer:
+    def __init__(self, archive: ZipFile) -> None:
+        self._archive = archive
+        self.hashes: dict[str, str] = {}
+
+    def add(self, name: str, content: IO[bytes]) -> None:
+        member, digest = _member(name), hashlib.sha256()
+        with self._archive.open(member, "w", force_zip64=True) as target:
+            while block := content.read(_BLOCK):
+                digest.update(block)
+                target.write(block)
+        self.hashes[name] = digest.hexdigest()
+
+
+@contextmanager
+def _writing(path: Path, created_at: str) -> Iterator[_Writer]:
+    with _create_private(path) as file, ZipFile(file, "w") as archive:
+        yield (writer := _Writer(archive))
+        manifest = {"format": FORMAT, "created_at": created_at, "sha256": writer.hashes}
+        archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1))
+
+
+def _member(name: str) -> ZipInfo:
+    member = ZipInfo(name, time.localtime()[:6])
+    member.external_attr = 0o100600 << 16  # private too if another program unpacks it
+    member.compress_type = ZIP_STORED if name.endswith((".pdf", ".npz")) else ZIP_DEFLATED
+    return member
+
+
+class _Reader:
+    def __init__(self, archive: ZipFile) -> None:
+        self._archive = archive
+        manifest = json.loads(archive.read(_MANIFEST))
+        if manifest["format"] > FORMAT:
+            raise RefusedError("A later release of sipmark made this backup", "Upgrade sipmark.")
+        self.created_at: str = manifest["created_at"]
+        self.hashes: dict[str, str] = dict(manifest["sha256"])
+
+    def verify(self) -> None:
+        for name in dict.fromkeys([LEDGER, *self.hashes]):
+            if not _is_member_name(name):
+                raise ValueError(f"it names {name!r}, which is outside the keys and the store")
+            with self._archive.open(name) as content:
+                digest = hashlib.file_digest(content, "sha256")  # type: ignore[call-overload]
+            if digest.hexdigest() != self.hashes[name]:
+                raise ValueError(f"{name} has changed")
+
+    def below(self, folder: str) -> dict[str, str]:
+        """The members' names, by their paths within the keys or the store."""
+        return {name.removeprefix(folder): name for name in self.hashes if name.startswith(folder)}
+
+    def unpack(self, name: str, file: Path) -> None:
+        with self._archive.open(name) as content, _create_private(file) as target:
+            shutil.copyfileobj(content, target, _BLOCK)
+
+
+@contextmanager
+def _verified(path: Path) -> Iterator[_Reader]:
+    """A backup whose every name and byte has been checked."""
+    with path.open("rb") as file:
+        try:
+            (reader := _Reader(ZipFile(file))).verify()
+        except _UNREADABLE as error:
+            cause = f"{path} is damaged, or is not a backup of sipmark: {error}"
+            raise RefusedError(cause, "Use another backup.") from error
+        yield reader

@@ -1,4 +1,8 @@
-"""Health checks of an installation. Each fault is reported once, with its remedy."""
+"""Health checks of an installation. Each fault is reported once, with its remedy.
+
+First come the parts that every process needs, and then whether work gets done. `_CHECKS` at the end
+lists them all.
+"""
 
 import os
 import secrets
@@ -21,7 +25,7 @@ from sipmark.app.system import System
 from sipmark.client import REQUESTS
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.kinds import Json, Kind, Status
+from sipmark.jobs.kinds import Kind, Status
 from sipmark.ledger import audit_runs, copies, database, keys, schema, seals
 from sipmark.ledger import audits as history
 from sipmark.ledger.database import current_time
@@ -33,9 +37,9 @@ from sipmark_scheduler.service.servers import Embedded
 from sipmark_scheduler.streams.exchange import StreamSettings
 from sipmark_scheduler.streams.requests import Roots
 
-# MERGED Checks of what every process needs: home, ledger, keys, store and broker.
-_LITTLE_SPACE = 1 << 30
+_LITTLE_SPACE = 1 << 30  # a batch of a few large titles would fill it
 _RECORDS_CHECKED = 20_000  # an audit checks them all
+_GRACE = timedelta(minutes=10)  # for a nightly audit to start, as a scheduler may be restarting
 
 
 class CheckResult(NamedTuple):
@@ -44,6 +48,34 @@ class CheckResult(NamedTuple):
     status: Literal["ok", "warning", "failed", "skipped"]
     detail: str
     remedy: str | None = None
+
+
+_NO_TABLES = CheckResult("skipped", "The ledger is not set up yet")
+_EMBEDDED = CheckResult("skipped", "With no broker set, each command does its own work")
+
+
+def run_checks(load: Callable[[], Settings], role: str | None) -> Iterator[tuple[str, CheckResult]]:
+    """Each check's name and result. With a role, only what such a process on this host needs."""
+    try:
+        system = System.at(load())
+    except SipmarkError as error:
+        subject = "settings" if isinstance(error, UsageError) else "home"
+        yield subject, failed(error.cause, error.remedy)
+        return
+    reported: dict[str, str] = {}
+    for name, check in _CHECKS[role].items():
+        try:
+            result = check(system)
+        except SipmarkError as error:
+            first = reported.setdefault(error.cause, name)
+            result = failed(error.cause, error.remedy)
+            if first != name:
+                result = CheckResult("skipped", f"It needs the {first}")
+        except OSError as error:
+            result = failed(
+                f"Cannot use {error.filename}: {error.strerror}", "Check its permissions."
+            )
+        yield name, result
 
 
 def ok(detail: str) -> CheckResult:
@@ -58,7 +90,7 @@ def failed(detail: str, remedy: str) -> CheckResult:
     return CheckResult("failed", detail, remedy)
 
 
-def has_tables(system: System) -> bool:
+def _has_tables(system: System) -> bool:
     """False before the ledger's first use, and while it needs a migration."""
     return _revision(system) == sipmark_migrations.revisions()[-1]
 
@@ -102,7 +134,7 @@ def key(system: System) -> CheckResult:
 
 
 def sealed_records(system: System) -> CheckResult:
-    if not has_tables(system):
+    if not _has_tables(system):
         return ok("There are no records to check yet")
     with system.ledger.read() as db:
         waiting = seals.keys_from_before_seals(db)
@@ -124,7 +156,7 @@ def sealed_records(system: System) -> CheckResult:
 
 def store(system: System) -> CheckResult:
     root = system.store.root
-    if has_tables(system):
+    if _has_tables(system):
         with system.ledger.read() as db:
             samples = copies.first_and_last_master(db)
         for master in map(system.store.master, samples):
@@ -179,7 +211,7 @@ def _about_redis(broker: Broker) -> dict[str, Any]:
 
 def _revision(system: System) -> str:
     if system.ledger.is_sqlite:
-        database.check_version()
+        database.check_sqlite_version()
     # Connecting would make the file.
     if system.ledger.is_sqlite and not os.path.lexists(file := str(system.ledger.name)):
         if Path(file).parent != system.settings.home and not Path(file).parent.is_dir():
@@ -201,12 +233,6 @@ def _folder(folder: Path, setting: str) -> CheckResult:
     if free < _LITTLE_SPACE:
         return warning(f"{folder} has only {free >> 20} MB free", "Free some disk space.")
     return ok(f"{folder}, with {free >> 30:,} GB free")
-
-
-# MERGED Checks that work gets done: schedulers, workers, jobs, audits and streams.
-_NO_TABLES = CheckResult("skipped", "The ledger is not set up yet")
-_EMBEDDED = CheckResult("skipped", "With no broker set, each command does its own work")
-_GRACE = timedelta(minutes=10)
 
 
 def scheduler(system: System) -> CheckResult:
@@ -232,7 +258,7 @@ def own_scheduler(system: System) -> CheckResult:
 def workers(system: System) -> CheckResult:
     if not (url := system.settings.broker_url):
         return _EMBEDDED
-    if has_tables(system):
+    if _has_tables(system):
         with system.ledger.read() as db:
             busy = batches.busy_workers(db)
         if busy:
@@ -250,7 +276,7 @@ def workers(system: System) -> CheckResult:
 
 
 def jobs(system: System) -> CheckResult:
-    if not has_tables(system):
+    if not _has_tables(system):
         return _NO_TABLES
     with system.ledger.read() as db:
         counts = batches.open_jobs(db)
@@ -267,7 +293,7 @@ def audits(system: System) -> CheckResult:
     for folder in settings.audit_found:
         if not places.is_remote(folder) and not places.exists(folder):
             return warning(f"There is no {folder}", "Make it, or correct SIPMARK_AUDIT_FOUND.")
-    if not has_tables(system):
+    if not _has_tables(system):
         return _NO_TABLES
     with system.ledger.read() as db:
         now, since = current_time(db), audit_runs.served_until(db)
@@ -321,27 +347,3 @@ _CHECKS: dict[str | None, dict[str, Check]] = {
     | {"seals": sealed_records}
     | {"audits": audits, "streams": streams},
 }
-
-
-def run_checks(load: Callable[[], Settings], role: str | None) -> Iterator[Json]:
-    """With a role, only what such a process on this host needs."""
-    try:
-        system = System.at(load())
-    except SipmarkError as error:
-        subject = "settings" if isinstance(error, UsageError) else "home"
-        yield {"check": subject, **failed(error.cause, error.remedy)._asdict()}
-        return
-    reported: dict[str, str] = {}
-    for name, check in _CHECKS[role].items():
-        try:
-            result = check(system)
-        except SipmarkError as error:
-            first = reported.setdefault(error.cause, name)
-            result = failed(error.cause, error.remedy)
-            if first != name:
-                result = CheckResult("skipped", f"It needs the {first}")
-        except OSError as error:
-            result = failed(
-                f"Cannot use {error.filename}: {error.strerror}", "Check its permissions."
-            )
-        yield {"check": name, **result._asdict()}

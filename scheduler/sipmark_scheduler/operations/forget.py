@@ -1,7 +1,7 @@
 """Erasing a person from the ledger, the stored reports and uploads, and the stream's answers."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,59 +11,67 @@ from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.ledger import audits as history
 from sipmark.ledger import erasure
-from sipmark.ledger.erasure import Name, clear_old_pages, erase_mentions
-from sipmark.ledger.orders import addresses_in
+from sipmark.ledger.erasure import Affected, Mentions, Name, clear_old_pages, erase_mentions
 from sipmark.storage import places
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations import audit_reports
 from sipmark_scheduler.operations.sources import walk
 
-_PAGE = 1000
+_PAGE = 1000  # answers read from Redis at once, which serves nobody else meanwhile
 
 
 @dataclass(frozen=True)
 class Person:
     name: Name
-    copies: Sequence[Any]
-    stamped: Sequence[Any]  # the copies that show the name, whoever has them
+    affected: Affected
     similar: list[str]  # other recipients who may be the same person
 
     @property
     def addresses(self) -> list[str]:
         """One for each of the people who may have had this name."""
-        each = (addresses_in(copy.list_columns) for copy in self.copies)
+        each = (copy.addresses for copy in self.affected.copies)
         return sorted({min(addresses) for addresses in each if addresses})
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What each step of `erase_the_rest` has erased, or None until it is done."""
+
+    mentions: Mentions | None = None
+    uploads: int | None = None
+    audit_reports: int | None = None
+    answers: int | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.answers is not None
 
 
 def find_person(system: System, recipient: str) -> Person:
     with system.ledger.read() as db:
         name = erasure.name_among_recipients(db, recipient, system.store)
         similar = erasure.similar_recipients(db, name)
-        return Person(name, erasure.copies_of(db, name), erasure.showing(db, name), similar)
+        return Person(name, erasure.affected(db, name), similar)
 
 
 def erase_copies(system: System, person: Person) -> Person:
     """Gives the person with the copies as they were."""
     with system.ledger.write(alone="orders") as db:
-        stamped = erasure.showing(db, person.name)
-        copies = erasure.erase_copies(db, person.name, system.store)
-        erasure.erase(db, stamped, person.name, system.store)
-    return replace(person, copies=copies, stamped=stamped)
+        return replace(person, affected=erasure.erase_copies(db, person.name, system.store))
 
 
-def erase_the_rest(system: System, name: Name, account: dict[str, Any]) -> None:
-    """Adds each step's count to `account` at once, so that it is there if a later step fails."""
+def erase_the_rest(system: System, name: Name, report: Callable[[Progress], None]) -> None:
+    """Reports after each step, so that the caller knows what was done if a later one fails."""
     url = system.settings.broker_url
     try:
-        account |= vars(erase_mentions(system.ledger, name))
-        account["uploads"] = _rename_uploads(system.store, name)
-        account["audit_reports"] = _rewrite_audit_reports(system)
+        report(done := Progress(erase_mentions(system.ledger, name)))
+        report(done := replace(done, uploads=_rename_uploads(system.store, name)))
+        report(done := replace(done, audit_reports=_rewrite_audit_reports(system)))
         clear_old_pages(system.ledger)
-        account["answers"] = _delete_answers(Broker(url), name) if url else 0
+        report(replace(done, answers=_delete_answers(Broker(url), name) if url else 0))
     except (SipmarkError, OSError) as error:
         cause = f"The name is not yet erased everywhere. {error}"
         raise UnavailableError(cause, "Then run this command again.") from error
-    account["finished"] = True
 
 
 def _rewrite_audit_reports(system: System) -> int:

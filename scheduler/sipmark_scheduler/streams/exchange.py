@@ -31,8 +31,8 @@ log = logging.getLogger(__name__)
 GROUP = "sipmark"
 # All schedulers read under one name, so those that stop leave no names behind in Redis.
 CONSUMER = "scheduler"
-_AT_ONCE = 16
-_LISTEN_MILLISECONDS = 500
+_AT_ONCE = 16  # few, as those that a dead scheduler held wait for a lease's time
+_LISTEN_MILLISECONDS = 500  # also how long a stop may have to wait for this task
 # What Redis says before the first start, and after it has been emptied.
 _NO_GROUP = ("NOGROUP", "UNBLOCKED", "WRONGTYPE")
 

@@ -22,37 +22,12 @@ from sipmark.ledger.tokens import Caller
 from sipmark_scheduler.web.credentials import COOKIE, Credentials
 from sipmark_scheduler.web.errors import HttpError
 
-# MERGED Holding each token to its rate. Every server counts for itself.
-_MINUTE = 60
-
-
-class RateLimiter:
-    """No sixty seconds hold more requests than the rate. Those that are refused do not count."""
-
-    def __init__(self) -> None:
-        self._admitted: dict[int, deque[float]] = defaultdict(deque)  # times, by token
-        self._lock = threading.Lock()
-
-    def admit(self, caller: Caller) -> None:
-        if caller.rate is None:
-            return
-        with self._lock:
-            now, times = monotonic(), self._admitted[caller.id]
-            while times and times[0] <= now - _MINUTE:
-                times.popleft()
-            if len(times) < caller.rate:
-                times.append(now)
-                return
-            seconds = math.ceil(times[-caller.rate] + _MINUTE - now)
-        cause = f"This token has used up its rate of {caller.rate:,} a minute"
-        raise HttpError(429, cause, f"Try again in {seconds} s.", {"Retry-After": str(seconds)})
-
-
 log = logging.getLogger(__name__)
 
 SIGN_IN = "/sign-in"
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
-SMALL_BODY = 64 << 10
+SMALL_BODY = 64 << 10  # room for any order or form, and cheap to hold for every connection
+_MINUTE = 60
 _PUBLIC_PATHS = ("/healthz", SIGN_IN)
 _SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
@@ -151,6 +126,31 @@ class SecurityMiddleware:
         if state.caller is None:
             raise HttpError(401, "The request has no token", remedy)
         return state.caller
+
+
+class RateLimiter:
+    """Holds each token to its rate, in any sixty seconds. Refused requests do not count.
+
+    Every server counts for itself.
+    """
+
+    def __init__(self) -> None:
+        self._admitted: dict[int, deque[float]] = defaultdict(deque)  # times, by token
+        self._lock = threading.Lock()
+
+    def admit(self, caller: Caller) -> None:
+        if caller.rate is None:
+            return
+        with self._lock:
+            now, times = monotonic(), self._admitted[caller.id]
+            while times and times[0] <= now - _MINUTE:
+                times.popleft()
+            if len(times) < caller.rate:
+                times.append(now)
+                return
+            seconds = math.ceil(times[-caller.rate] + _MINUTE - now)
+        cause = f"This token has used up its rate of {caller.rate:,} a minute"
+        raise HttpError(429, cause, f"Try again in {seconds} s.", {"Retry-After": str(seconds)})
 
 
 def _log(request: Request, status: int, seconds: float) -> None:

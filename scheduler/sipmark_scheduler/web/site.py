@@ -1,4 +1,4 @@
-"""What every route works with."""
+"""What every route works with, and what the operator may set for the HTTP service."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,6 @@ from sipmark_scheduler.service.webhooks import WebhookSettings, http_url
 from sipmark_scheduler.web.credentials import Credentials
 
 
-# MERGED What the operator may set for the HTTP service.
 class WebSettings(EnvironmentSettings):
     api_token: SecretStr | None = None
     public_url: str | None = None

@@ -1,4 +1,4 @@
-"""One installation: its settings, ledger, keys and store."""
+"""One installation: its settings, ledger, keys and store, and how it recovers from a crash."""
 
 import logging
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from sipmark.ledger.queue import dispatching
 from sipmark.storage.keyring import Keyring
 from sipmark.storage.places import discard_drafts
 from sipmark.storage.store import Store
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,6 @@ class System:
             return key_id
 
 
-# MERGED Taking jobs back from a lost worker, and clearing up what it left.
-log = logging.getLogger(__name__)
-
-
 def recover(
     system: System,
     lost: Sequence[dispatching.Running],
@@ -81,9 +79,10 @@ def recover(
     final: bool = False,
     lapsed: bool = False,
 ) -> None:
-    """A reason counts against each job's attempts; `final` says that no attempt is left.
+    """Take jobs back from a lost worker, and clear away the drafts that it left.
 
-    With `lapsed`, a job whose lease was renewed in the meantime is left alone.
+    A reason counts against each job's attempts; `final` says that no attempt is left. With
+    `lapsed`, a job whose lease was renewed in the meantime is left alone.
     """
     if not lost:
         return

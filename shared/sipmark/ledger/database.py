@@ -1,4 +1,8 @@
-"""Connections to the ledger, and the few things that SQLite and PostgreSQL do differently."""
+"""Connections to the ledger, and the few things that SQLite and PostgreSQL do differently.
+
+SQLite is a file, opened with a newer library than the system's where that is too old. PostgreSQL
+is reached directly, at one of several hosts, or through a pooler.
+"""
 
 import importlib
 import os
@@ -22,144 +26,18 @@ from sqlalchemy.sql.functions import FunctionElement
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.ledger import store_places
 
-# MERGED Connecting to an SQLite file, with a newer SQLite than the system's where that is too
-# MERGED old.
-_OLDEST = (3, 35)  # the first with RETURNING
-_BUSY_SECONDS = 60
-
-
-def engine_for(path: str) -> sa.Engine:
-    url = sa.URL.create("sqlite", database=path)
-    return sa.create_engine(url, module=_driver() or sqlite3, creator=partial(_connect, path))
-
-
-def check_version() -> None:
-    if _driver() is None:
-        raise UnavailableError(
-            f"This Python has SQLite {sqlite3.sqlite_version}, and sipmark needs 3.35 or later",
-            "Run `pip install pysqlite3`, use another Python, or set SIPMARK_DATABASE_URL.",
-        )
-
-
-@cache
-def _driver() -> Any:
-    """RHEL 9 has SQLite 3.34. The wheel of pysqlite3 has the same interface, and its own SQLite."""
-    if sqlite3.sqlite_version_info >= _OLDEST:
-        return sqlite3
-    try:
-        bundled = importlib.import_module("pysqlite3.dbapi2")
-    except ImportError:
-        return None
-    return bundled if bundled.sqlite_version_info >= _OLDEST else None
-
-
-def _connect(path: str) -> Any:
-    check_version()
-    driver = _driver()
-    db = driver.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
-    deadline = time.monotonic() + _BUSY_SECONDS
-    while True:
-        try:
-            db.execute("PRAGMA journal_mode = WAL")
-            break
-        except driver.OperationalError as error:
-            # This one statement does not wait its turn when two processes make the file at once.
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
-    # secure_delete: what is erased from the ledger must not linger in its free pages.
-    for pragma in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
-        db.execute(f"PRAGMA {pragma}")
-    db.execute("PRAGMA cache_size = -16000")
-    return db
-
-
-# MERGED Connecting to PostgreSQL: directly, to one of several hosts, or through a pooler.
-NEEDS_UTF8 = "Make a database with `createdb --encoding UTF8 --template template0`, and use that."
-
-_DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 20, "tcp_user_timeout": 30_000}
-_SCHEME = re.compile(r"postgres(ql)?(\+\w+)?://")
-_DRIVER = "postgresql+psycopg"
-
-
-def is_url(text: str) -> bool:
-    return bool(_SCHEME.match(text))
-
-
-def engine_for_postgresql(text: str) -> tuple[sa.Engine, str]:
-    """An engine, and a name for it with no password. ValueError if the URL is not understood."""
-    url, parameters = _parsed(text)
-    given = {*url.query, *parameters}
-    parameters |= {name: value for name, value in _DEFAULTS.items() if name not in given}
-    # A pooler gives each transaction any of its connections, so nothing may be left on one.
-    session: dict[str, Any] = {"prepare_threshold": None, "client_encoding": "utf8"}
-    engine = sa.create_engine(url, connect_args=parameters | session, pool_pre_ping=True)
-    if "host" in parameters:
-        return engine, f"postgresql://{parameters['host']}/{parameters.get('dbname', '')}"
-    return engine, url.set(query={}).render_as_string()
-
-
-def _parsed(text: str) -> tuple[sa.URL, dict[str, Any]]:
-    """SQLAlchemy reads most URLs. Several hosts, or a socket in place of one, are libpq's forms."""
-    import psycopg
-
-    try:
-        url = sa.make_url(text)
-        if not re.search("[,%/]", url.host or ""):
-            return url.set(drivername=_DRIVER), {}
-    except (exc.ArgumentError, ValueError):
-        pass
-    try:
-        parameters = psycopg.conninfo.conninfo_to_dict(_SCHEME.sub("postgresql://", text, 1))
-    except psycopg.Error:
-        raise ValueError from None  # its message may hold the password
-    if not re.fullmatch(r"[\d,]*", str(parameters.get("port", ""))):
-        raise ValueError
-    return sa.URL.create(_DRIVER), dict(parameters)
-
-
-def begin_writing(db: sa.Connection, lock: int | None) -> None:
-    # A process frozen in a transaction would otherwise hold its locks for ever.
-    db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '20s'")
-    if lock is not None:
-        db.execute(sa.select(sa.func.pg_advisory_xact_lock(lock)))
-
-
-def other_encoding(db: sa.Connection) -> str | None:
-    """The database's encoding, if it is PostgreSQL's and not UTF-8."""
-    if db.dialect.name != "postgresql":
-        return None
-    encoding: str = db.exec_driver_sql("SHOW server_encoding").scalar_one()
-    return None if encoding == "UTF8" else encoding
-
-
-def is_untranslatable(error: exc.DBAPIError) -> bool:
-    """Whether some text has a character that the database's encoding lacks."""
-    return getattr(error.orig, "sqlstate", None) == "22P05" and "equivalent" in str(error.orig)
-
-
 Connection = sa.Connection  # for type hints outside the ledger
 
+NEEDS_UTF8 = "Make a database with `createdb --encoding UTF8 --template template0`, and use that."
 
-class Clock(FunctionElement[float]):
-    """Seconds since 1970 by the database's clock, the one that all machines agree on."""
+_OLDEST_SQLITE = (3, 35)  # the first with RETURNING
+_BUSY_SECONDS = 60  # a writer waits this long for its turn before it reports an outage
+_POSTGRESQL_SCHEME = re.compile(r"postgres(ql)?(\+\w+)?://")
+_POSTGRESQL_DRIVER = "postgresql+psycopg"
+# So that a server which vanished is noticed within a lease, and not after the system's two hours.
+_POSTGRESQL_TIMEOUTS = {"connect_timeout": 5, "keepalives_idle": 20, "tcp_user_timeout": 30_000}
 
-    type = sa.Double()
-    inherit_cache = True
-
-
-@compiles(Clock, "sqlite")
-def _sqlite_clock(*_: Any, **__: Any) -> str:
-    return "((julianday('now') - 2440587.5) * 86400.0)"
-
-
-@compiles(Clock, "postgresql")
-def _postgresql_clock(*_: Any, **__: Any) -> str:
-    return "date_part('epoch', statement_timestamp())"
-
-
-def current_time(db: Connection) -> datetime:
-    return datetime.fromtimestamp(db.execute(sa.select(Clock())).scalar_one(), UTC)
+_ledgers: "weakref.WeakSet[Ledger]" = weakref.WeakSet()
 
 
 class Ledger:
@@ -190,7 +68,7 @@ class Ledger:
                 db.exec_driver_sql("BEGIN IMMEDIATE")
             else:
                 lock = zlib.crc32(f"sipmark {alone}".encode()) if alone else None
-                begin_writing(db, lock)
+                _begin_postgresql_write(db, lock)
             yield db
 
     def ping(self) -> None:
@@ -206,7 +84,7 @@ class Ledger:
         try:
             yield
         except (exc.IntegrityError, exc.DataError) as error:
-            if is_untranslatable(error):
+            if _is_untranslatable(error):
                 cause = "The ledger's database is not in UTF-8, and cannot hold this text"
                 raise SipmarkError(cause, NEEDS_UTF8) from error
             raise
@@ -220,14 +98,43 @@ class Ledger:
             raise UnavailableError(f"Cannot use the ledger {self.name}: {cause}", remedy) from error
 
 
+class Clock(FunctionElement[float]):
+    """Seconds since 1970 by the database's clock, the one that all machines agree on."""
+
+    type = sa.Double()
+    inherit_cache = True
+
+
+@compiles(Clock, "sqlite")
+def _sqlite_clock(*_: Any, **__: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+@compiles(Clock, "postgresql")
+def _postgresql_clock(*_: Any, **__: Any) -> str:
+    return "date_part('epoch', statement_timestamp())"
+
+
+def current_time(db: Connection) -> datetime:
+    return datetime.fromtimestamp(db.execute(sa.select(Clock())).scalar_one(), UTC)
+
+
+def other_encoding(db: sa.Connection) -> str | None:
+    """The database's encoding, if it is PostgreSQL's and not UTF-8."""
+    if db.dialect.name != "postgresql":
+        return None
+    encoding: str = db.exec_driver_sql("SHOW server_encoding").scalar_one()
+    return None if encoding == "UTF8" else encoding
+
+
 def _engine(where: str | Path) -> tuple[sa.Engine, str]:
     """And its name, which holds no password."""
     if isinstance(where, Path):
-        return engine_for(str(where)), str(where)
+        return _sqlite_engine(str(where)), str(where)
     remedy = "Write it like postgresql://user@host/database or sqlite:////path/ledger.sqlite3."
     try:
-        if is_url(where):
-            return engine_for_postgresql(where)
+        if _POSTGRESQL_SCHEME.match(where):
+            return _postgresql_engine(where)
         url = sa.make_url(where)
     except (exc.ArgumentError, ValueError):
         raise UsageError("SIPMARK_DATABASE_URL cannot be understood", remedy) from None
@@ -236,7 +143,98 @@ def _engine(where: str | Path) -> tuple[sa.Engine, str]:
     raise UsageError("SIPMARK_DATABASE_URL names neither PostgreSQL nor an SQLite file", remedy)
 
 
-_ledgers: "weakref.WeakSet[Ledger]" = weakref.WeakSet()
+def _sqlite_engine(path: str) -> sa.Engine:
+    url = sa.URL.create("sqlite", database=path)
+    return sa.create_engine(
+        url, module=_sqlite_driver() or sqlite3, creator=partial(_connect_to_sqlite, path)
+    )
+
+
+def check_sqlite_version() -> None:
+    if _sqlite_driver() is None:
+        raise UnavailableError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and sipmark needs 3.35 or later",
+            "Run `pip install pysqlite3`, use another Python, or set SIPMARK_DATABASE_URL.",
+        )
+
+
+@cache
+def _sqlite_driver() -> Any:
+    """RHEL 9 has SQLite 3.34. The wheel of pysqlite3 has the same interface, and its own SQLite."""
+    if sqlite3.sqlite_version_info >= _OLDEST_SQLITE:
+        return sqlite3
+    try:
+        bundled = importlib.import_module("pysqlite3.dbapi2")
+    except ImportError:
+        return None
+    return bundled if bundled.sqlite_version_info >= _OLDEST_SQLITE else None
+
+
+def _connect_to_sqlite(path: str) -> Any:
+    check_sqlite_version()
+    driver = _sqlite_driver()
+    db = driver.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            db.execute("PRAGMA journal_mode = WAL")
+            break
+        except driver.OperationalError as error:
+            # This one statement does not wait its turn when two processes make the file at once.
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
+    # secure_delete: what is erased from the ledger must not linger in its free pages.
+    for pragma in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+        db.execute(f"PRAGMA {pragma}")
+    db.execute("PRAGMA cache_size = -16000")
+    return db
+
+
+def _postgresql_engine(text: str) -> tuple[sa.Engine, str]:
+    """An engine, and a name for it with no password. ValueError if the URL is not understood."""
+    url, parameters = _parse_postgresql_url(text)
+    given = {*url.query, *parameters}
+    parameters |= {name: value for name, value in _POSTGRESQL_TIMEOUTS.items() if name not in given}
+    # A pooler gives each transaction any of its connections, so nothing may be left on one.
+    session: dict[str, Any] = {"prepare_threshold": None, "client_encoding": "utf8"}
+    engine = sa.create_engine(url, connect_args=parameters | session, pool_pre_ping=True)
+    if "host" in parameters:
+        return engine, f"postgresql://{parameters['host']}/{parameters.get('dbname', '')}"
+    return engine, url.set(query={}).render_as_string()
+
+
+def _parse_postgresql_url(text: str) -> tuple[sa.URL, dict[str, Any]]:
+    """SQLAlchemy reads most URLs. Several hosts, or a socket in place of one, are libpq's forms."""
+    import psycopg
+
+    try:
+        url = sa.make_url(text)
+        if not re.search("[,%/]", url.host or ""):
+            return url.set(drivername=_POSTGRESQL_DRIVER), {}
+    except (exc.ArgumentError, ValueError):
+        pass
+    try:
+        parameters = psycopg.conninfo.conninfo_to_dict(
+            _POSTGRESQL_SCHEME.sub("postgresql://", text, 1)
+        )
+    except psycopg.Error:
+        raise ValueError from None  # its message may hold the password
+    if not re.fullmatch(r"[\d,]*", str(parameters.get("port", ""))):
+        raise ValueError
+    return sa.URL.create(_POSTGRESQL_DRIVER), dict(parameters)
+
+
+def _begin_postgresql_write(db: sa.Connection, lock: int | None) -> None:
+    # A process frozen in a transaction would otherwise hold its locks for ever.
+    db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '20s'")
+    if lock is not None:
+        db.execute(sa.select(sa.func.pg_advisory_xact_lock(lock)))
+
+
+def _is_untranslatable(error: exc.DBAPIError) -> bool:
+    """Whether some text has a character that the database's encoding lacks."""
+    return getattr(error.orig, "sqlstate", None) == "22P05" and "equivalent" in str(error.orig)
 
 
 def _leave_connections_to_the_parent() -> None:

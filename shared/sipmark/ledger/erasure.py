@@ -1,4 +1,10 @@
-"""Erasing a person from the records of their own copies."""
+"""Erasing a person from the ledger.
+
+`Name` finds the person in text, without taking somebody else for them. `erase_copies` clears
+their own records and the stamps that show them, in one transaction. `erase_mentions` then searches
+every table: it erases the name where nothing depends on it, and counts the rest. It needs nothing
+but the name, so running it again finishes what an interruption left.
+"""
 
 import re
 from collections import Counter
@@ -6,15 +12,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import sqlalchemy as sa
 from sqlalchemy import Connection, bindparam, case, delete, select, update
 
 from sipmark.errors import UnavailableError
 from sipmark.jobs.kinds import OPEN, Kind, Status
-from sipmark.ledger import copies as retention
 from sipmark.ledger import models, seals
+from sipmark.ledger.copies import is_kept, order_remake
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.access import Download, Link
 from sipmark.ledger.models.audits import Case, CaseEntry, Leak
@@ -29,7 +35,6 @@ from sipmark.storage import places
 from sipmark.storage.safe_names import recipient_folder
 from sipmark.storage.store import Store
 
-# MERGED Finding a person's name in text, without taking somebody else's for it.
 GONE = "[forgotten]"
 
 # Letters and digits of scripts with spaces between words. In others a name may start anywhere.
@@ -41,6 +46,41 @@ _FREE_TEXT = frozenset(
 _PERSONAL: dict[str, Any] = {"columns": {}} | dict.fromkeys(
     ("recipient", "identifier", "output", "stamp")
 )
+_UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still run
+# Nothing depends on what these say. The paths of other people's copies are not among them.
+_DESCRIPTIVE = {
+    "batches": {"label"},
+    "jobs": {"reason", "request", "result"},
+    "findings": {"file", "reason"},
+    "cases": {"name", "found_at"},
+    "case_entries": {"note"},
+    "leaks": {"file"},
+    "stream_requests": {"key", "answer"},
+}
+# Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
+_VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
+_DERIVED = {"plain_recipient"}  # erased with what it is made from
+_EVIDENCE = frozenset({"report", "evidence"})  # the fields of a trace's result that lead to files
+_PAGE = 2000  # rows in one read, so that no transaction is long on a large ledger
+
+
+@dataclass(frozen=True)
+class AffectedCopy:
+    """A copy that is the person's, or shows their name, as it was before the erasure."""
+
+    number: int | None
+    output: str | None
+    addresses: frozenset[str]  # in its list's columns
+
+    @classmethod
+    def from_row(cls, row: Any) -> Self:
+        return cls(row.number, row.output, frozenset(addresses_in(row.list_columns)))
+
+
+@dataclass(frozen=True)
+class Affected:
+    copies: tuple[AffectedCopy, ...]  # the person's own
+    stamped: tuple[AffectedCopy, ...]  # whoever has them: they show the name, or the person's order
 
 
 class Name:
@@ -105,15 +145,20 @@ def _any_of(patterns: Iterable[str]) -> str:
     return f"(?<!{_WORD})(?:{'|'.join(patterns)})(?!{_WORD})"
 
 
-_UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still run
-
-
 def name_among_recipients(db: Connection, recipient: str, store: Store) -> Name:
     everyone = select(Copy.recipient).where(Copy.recipient.is_not(None)).distinct()
     return Name(recipient, filter(None, db.scalars(everyone)), store.root)
 
 
-def copies_of(db: Connection, name: Name) -> Sequence[Any]:
+def affected(db: Connection, name: Name) -> Affected:
+    return _affected(_own_rows(db, name), _stamped_rows(db, name))
+
+
+def _affected(own: Iterable[Any], stamped: Iterable[Any]) -> Affected:
+    return Affected(*(tuple(map(AffectedCopy.from_row, rows)) for rows in (own, stamped)))
+
+
+def _own_rows(db: Connection, name: Name) -> Sequence[Any]:
     columns = select(Copy.id, Copy.number, Copy.output, Copy.place, Copy.source, Copy.source_name)
     theirs = columns.add_columns(Copy.list_columns).where(Copy.recipient.in_(name.forms))
     return db.execute(theirs.order_by(Copy.id)).all()
@@ -143,9 +188,10 @@ def similar_recipients(db: Connection, name: Name) -> list[str]:
     )
 
 
-def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
+def erase_copies(db: Connection, name: Name, store: Store) -> Affected:
     """Within `ledger.write(alone="orders")`. Gives the copies as they were."""
-    if copies := copies_of(db, name):
+    stamped = _stamped_rows(db, name)
+    if copies := _own_rows(db, name):
         _close_jobs(db, name)
         _erase_own_masters(db, name)
         _erase_aliases_in_cases(db, name)
@@ -158,7 +204,8 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Sequence[Any]:
         )
         erased = [_erased(copy, name, store) for copy in copies]
         db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
-    return copies
+    _erase_stamps(db, stamped, name, store)
+    return _affected(copies, stamped)
 
 
 def _close_jobs(db: Connection, name: Name) -> None:
@@ -218,9 +265,7 @@ def _erased(copy: Any, name: Name, store: Store) -> dict[str, Any]:
     }
 
 
-# MERGED Taking a person out of stamps, so that no copy is made again with their name.
-def showing(db: Connection, name: Name) -> list[Any]:
-    """The copies whose stamp shows the name, or any other detail of the person's own order."""
+def _stamped_rows(db: Connection, name: Name) -> list[Any]:
     stamped = (
         select(Copy.id, Copy.number, Copy.output, Copy.recipient, Copy.sha256)
         .add_columns(Copy.stamp, Copy.asked_stamp, Copy.identifier, Copy.list_columns)
@@ -240,9 +285,12 @@ def _shows(copy: Any, name: Name) -> bool:
     return any(Name(text.strip()).is_in(copy.stamp) for text in details if text.strip())
 
 
-def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
-    """The person's own copies lose their stamp. Other people's lose only the name."""
-    for copy in copies:
+def _erase_stamps(db: Connection, stamped: list[Any], name: Name, store: Store) -> None:
+    """So that no copy is made again with the name.
+
+    The person's own copies lose their stamp. Other people's lose only the name.
+    """
+    for copy in stamped:
         left: dict[str, Any] = dict.fromkeys(("stamp", "asked_stamp", "stamp_pages"))
         if copy.recipient not in name.forms:
             left = {
@@ -255,29 +303,8 @@ def erase(db: Connection, copies: list[Any], name: Name, store: Store) -> None:
         if copy.output and store.is_copy_place(copy.output):
             with suppress(FileNotFoundError):
                 places.remove(copy.output)
-            if copy.sha256 and retention.is_kept(db, copy.number):
-                retention.order_remake(db, copy.number)
-
-
-# MERGED Searching every table for a name: erase it where nothing depends on it, and count the
-# MERGED rest.
-# MERGED
-# MERGED It needs nothing but the name, so running it again finishes what an interruption left.
-# Nothing depends on what these say. The paths of other people's copies are not among them.
-_DESCRIPTIVE = {
-    "batches": {"label"},
-    "jobs": {"reason", "request", "result"},
-    "findings": {"file", "reason"},
-    "cases": {"name", "found_at"},
-    "case_entries": {"note"},
-    "leaks": {"file"},
-    "stream_requests": {"key", "answer"},
-}
-# Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
-_VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
-_DERIVED = {"plain_recipient"}  # erased with what it is made from
-_EVIDENCE = frozenset({"report", "evidence"})  # the fields of a trace's result that lead to files
-_PAGE = 2000
+            if copy.sha256 and is_kept(db, copy.number):
+                order_remake(db, copy.number)
 
 
 @dataclass

@@ -1,4 +1,7 @@
-"""Times and text in the forms that the ledger stores."""
+"""Times and text in the forms that the ledger stores and compares.
+
+Text is compared without regard to its accents in the same way on SQLite and PostgreSQL.
+"""
 
 import re
 import unicodedata
@@ -10,6 +13,11 @@ from typing import Any
 from sqlalchemy import Boolean, ColumnElement, and_
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
+
+# Accents, and the vowel points that Hebrew and Arabic mostly leave out. Other marks are letters.
+_MARK = "[\u0300-\u036f\u05b0-\u05bc\u05c1\u05c2\u064b-\u0652]"
+_STROKED = str.maketrans("øØłŁđĐħĦı", "oOlLdDhHi")
+_ALPHABETS = range(0x2000)  # Unicode has its accented letters below this
 
 
 def now() -> datetime:
@@ -24,13 +32,6 @@ def storable(text: str) -> str:
 def spellings(text: str) -> set[str]:
     """With accents as one character or as two."""
     return {text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)}
-
-
-# MERGED Comparing text without regard to its accents, the same way on SQLite and PostgreSQL.
-# Accents, and the vowel points that Hebrew and Arabic mostly leave out. Other marks are letters.
-_MARK = "[\u0300-\u036f\u05b0-\u05bc\u05c1\u05c2\u064b-\u0652]"
-_STROKED = str.maketrans("øØłŁđĐħĦı", "oOlLdDhHi")
-_ALPHABETS = range(0x2000)
 
 
 def unaccented(text: str) -> str:

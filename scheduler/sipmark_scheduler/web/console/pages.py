@@ -1,4 +1,8 @@
-"""From a template to a page. Its style and script travel in it, so it needs no other request."""
+"""What all of the console's routes share: rendering a page, and reading the form that it sends.
+
+A page's style and script travel in it, so it needs no other request. There are two checks against
+forms that another site submits (CSRF): where the request came from, and a token in the form.
+"""
 
 import base64
 import hashlib
@@ -31,6 +35,7 @@ from sipmark_scheduler.web.uploads import MOST_TITLES
 _HERE = Path(__file__).parent
 _STYLE = "".join(file.read_text("utf-8") for file in sorted(_HERE.glob("static/*.css")))
 _SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
+_RESEND = "Load the page again, and send the form from there."
 _TONES = {
     "good": ("marked", "traced", "intact", "done", "repaired", "resolved", "ready", "valid"),
     "odd": ("inconclusive", "rewritten", "refused", "reported"),
@@ -120,11 +125,6 @@ def render(request: Request, template: str, *, status: int = 200, **context: Any
     return HTMLResponse(html, status, {"Content-Security-Policy": _POLICY})
 
 
-# MERGED Reading the console's forms, with two checks against those that another site submits
-# MERGED (CSRF).
-_REMEDY = "Load the page again, and send the form from there."
-
-
 async def refuse_other_sites(request: Request, site: CurrentSite) -> None:
     if request.method == "GET":
         return
@@ -135,14 +135,14 @@ async def refuse_other_sites(request: Request, site: CurrentSite) -> None:
         own = (None, site.settings.public_url, f"http://{host}", f"https://{host}")
         foreign = request.headers.get("origin") not in own
     if foreign:
-        raise HttpError(403, "This form was sent from another site", _REMEDY)
+        raise HttpError(403, "This form was sent from another site", _RESEND)
 
 
 def check_form_token(request: Request, form: FormData) -> FormData:
     if cookie := state_of(request).cookie:
         given = str(form.get("form_token", "")).encode(errors="replace")
         if not hmac.compare_digest(given, form_token(cookie).encode()):
-            raise HttpError(403, "This form is not from your current sign-in", _REMEDY)
+            raise HttpError(403, "This form is not from your current sign-in", _RESEND)
     return form
 
 

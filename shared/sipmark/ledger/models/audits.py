@@ -1,4 +1,7 @@
-"""What audits found. It outlasts their jobs, and names copies by number, never by recipient."""
+"""What audits found, and the cases of leaks that were traced, with people's notes on them.
+
+Findings outlast their jobs, and name copies by number, never by recipient.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -63,7 +66,6 @@ class Schedule(Base):
     served_until: Mapped[datetime]
 
 
-# MERGED Leaks that were traced, and what people have noted about them.
 class Case(Base):
     """A trace that was asked for by itself. It has the id of its first job."""
 

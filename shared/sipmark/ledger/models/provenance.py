@@ -1,4 +1,8 @@
-"""Who got what: keys, masters and copies."""
+"""Who got what: keys, masters and copies, and what is needed to prove it.
+
+That is the seals and their checkpoints, what traces have learnt about masters that hold pages of
+other masters' copies, and the page index.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -89,7 +93,6 @@ class Copy(Base):
     kept_since: Mapped[datetime | None] = mapped_column(index=True)  # empty: it is not in the store
 
 
-# MERGED Signed records of copies, and the checkpoints that were made of them.
 class SealRecord(Base):
     """It has no foreign key, as it must outlast a deleted copy to show that one is missing."""
 
@@ -109,7 +112,6 @@ class CheckpointRecord(Base):
     written: Mapped[bytes]
 
 
-# MERGED What traces have learnt about masters that hold pages of other masters' copies.
 class MasterSearch(Base):
     """How far a master has been searched for the pages of others."""
 
@@ -146,9 +148,8 @@ class InheritedScore(Base):
     seal: Mapped[bytes]  # keyed, or one UPDATE could clear a page of its inherited mark
 
 
-# MERGED The page index: a table for each of its levels. `provenance/page_index.py` has the idea.
 def _level(name: str) -> sa.Table:
-    """These are by far the longest tables, so a row is its key and nothing more."""
+    """A level of the page index. These are by far the longest tables, so a row is only its key."""
     return sa.Table(
         name,
         Base.metadata,

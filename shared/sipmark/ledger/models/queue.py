@@ -1,4 +1,4 @@
-"""Batches and jobs, and the stream answers and webhooks that report on them."""
+"""Batches and jobs, the answers and webhooks that report on them, and published settings."""
 
 from datetime import datetime
 from typing import Any
@@ -108,7 +108,6 @@ class Delivery(Base):
     told_claims: Mapped[int | None]
 
 
-# MERGED What running processes tell the other ones about themselves.
 class PublishedSettings(Base):
     """A group of settings, as the scheduler that started last has them."""
 
