@@ -13,9 +13,9 @@ from sipmark.evidence.checkpoints import Checkpoint
 from sipmark.ledger import audits, cases, schema, seals
 from sipmark_scheduler.operations import audit_reports, forget
 from sipmark_scheduler.operations.audits import start_audit
-from sipmark_scheduler.operations.doctor import sealed_records
 from sipmark_scheduler.operations.evidence import rotate_key
 from sipmark_scheduler.operations.orders import CopyRequest
+from sipmark_scheduler.service.doctor import sealed_records
 from tests.support.batches import audit, mark, work
 from tests.support.collages import passage, pasted
 from tests.support.pdfs import prose_pdf

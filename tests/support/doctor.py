@@ -1,7 +1,7 @@
 """`sipmark doctor`, in the test's own process."""
 
 from sipmark.app.settings import Settings
-from sipmark_scheduler.operations.doctor import run_checks
+from sipmark_scheduler.service.doctor import run_checks
 
 
 def checks(command, role=None, **settings):

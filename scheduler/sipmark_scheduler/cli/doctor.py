@@ -36,7 +36,7 @@ def doctor(
 
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """
-    from sipmark_scheduler.operations.doctor import run_checks
+    from sipmark_scheduler.service.doctor import run_checks
 
     counts: Counter[str] = Counter()
     results = run_checks(options.for_command, role)

@@ -2,8 +2,7 @@
 
 from sipmark_scheduler.lists.cells import ColumnNeededError
 from sipmark_scheduler.lists.manifest import Manifest, ManifestRow, read_manifest
-from sipmark_scheduler.lists.people import Recipient
-from sipmark_scheduler.lists.recipients import RecipientList, read_list, read_recipients
+from sipmark_scheduler.lists.recipients import Recipient, RecipientList, read_list, read_recipients
 
 __all__ = [
     "ColumnNeededError",

@@ -13,7 +13,7 @@ from sipmark.jobs.kinds import NUMBERS
 from sipmark.ledger.orders import addresses_in
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading
-from sipmark_scheduler.lists.people import OtherColumns, name_in, namesakes, remark_on
+from sipmark_scheduler.lists.recipients import OtherColumns, name_in, namesakes, remark_on
 from sipmark_scheduler.lists.tables import Table, content_of, read_table
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.I)

@@ -1,4 +1,7 @@
-"""Child processes that read a pipe which only the command holds, and so end when it does."""
+"""Child processes that read a pipe which only the command holds, and so end when it does.
+
+This is apart from `servers` so that a command can start its worker before it loads anything else.
+"""
 
 import atexit
 import json

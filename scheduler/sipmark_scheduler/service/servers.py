@@ -23,8 +23,8 @@ folder=$1; shift
 read -r _
 kill -9 $server; wait; rm -rf -- "$folder"
 """
-_MOST_SOCKET_BYTES = 100
-_MOST_QUICK_RESTARTS = 3
+_MOST_SOCKET_BYTES = 100  # macOS allows a path of 104, and Linux 108
+_MOST_QUICK_RESTARTS = 3  # in a minute; more is a fault that restarting will not mend
 _USE_REDIS = "Run Redis and `sipmark worker`, and set SIPMARK_BROKER_URL."
 
 

@@ -21,11 +21,11 @@ from sipmark_scheduler.service.supervisor import STOP_SECONDS, Task
 from sipmark_scheduler.service.webhooks import WebhookSettings
 from sipmark_scheduler.web import api, console
 from sipmark_scheduler.web.console.pages import render
-from sipmark_scheduler.web.credentials import Credentials
 from sipmark_scheduler.web.errors import as_http_error
 from sipmark_scheduler.web.middleware import (
     DOWNLOADS,
     SIGN_IN,
+    Credentials,
     SecurityMiddleware,
     is_api,
     state_of,

@@ -1,8 +1,10 @@
 """What every request passes before any route sees it, or any of its body is read.
 
-A route is closed unless it is listed here, and takes a small body unless it asks for more.
+Its caller is identified, and held to its rate. A route is closed unless it is listed here, and
+takes a small body unless it asks for more.
 """
 
+import hmac
 import logging
 import math
 import threading
@@ -18,12 +20,14 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sipmark.ledger.tokens import Caller
-from sipmark_scheduler.web.credentials import COOKIE, Credentials
+from sipmark.ledger import tokens
+from sipmark.ledger.database import Ledger
+from sipmark.ledger.tokens import OPERATOR, Caller
 from sipmark_scheduler.web.errors import HttpError
 
 log = logging.getLogger(__name__)
 
+COOKIE = "sipmark_sign_in"
 SIGN_IN = "/sign-in"
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 SMALL_BODY = 64 << 10  # room for any order or form, and cheap to hold for every connection
@@ -64,6 +68,48 @@ def state_of(request: Request) -> RequestState:
 def is_api(request: Request) -> bool:
     path: str = request.scope["path"]
     return path.startswith("/v1/") or path in ("/healthz", "/metrics", "/openapi.json")
+
+
+class Credentials:
+    """What identifies a caller: a token, or a sign-in cookie.
+
+    Nothing is remembered between requests, so a revoked token is refused at the very next.
+    """
+
+    def __init__(self, ledger: Ledger, operator_token: str) -> None:
+        self._ledger = ledger
+        self._operator = tokens.digest_of(operator_token)
+
+    def of_token(self, secret: str) -> Caller | None:
+        if hmac.compare_digest(tokens.digest_of(secret), self._operator):
+            return OPERATOR
+        with self._ledger.read() as db:
+            return tokens.with_secret(db, secret)
+
+    def of_cookie(self, cookie: str) -> Caller | None:
+        with self._ledger.read() as db:
+            return tokens.signed_in(db, self._digests(cookie))
+
+    def sign_in(self, caller: Caller, seconds: float) -> str:
+        """Gives the cookie."""
+        cookie = tokens.new_secret()
+        plain, operators = self._digests(cookie)
+        with self._ledger.write() as db:
+            tokens.sign_in(db, caller, operators if caller == OPERATOR else plain, seconds)
+        return cookie
+
+    def sign_out(self, cookie: str) -> None:
+        with self._ledger.write() as db:
+            tokens.sign_out(db, self._digests(cookie))
+
+    def _digests(self, cookie: str) -> tuple[str, str]:
+        # The operator's depends on SIPMARK_API_TOKEN, so changing that signs the operator out.
+        return tokens.digest_of(f"token {cookie}"), tokens.digest_of(f"{self._operator} {cookie}")
+
+
+def form_token(cookie: str) -> str:
+    """What the console's forms carry. Another site may send the cookie, but cannot read it."""
+    return tokens.digest_of(f"form {cookie}")
 
 
 class SecurityMiddleware:

@@ -17,7 +17,7 @@ from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
 from sipmark_scheduler.service.webhooks import WebhookSettings, http_url
-from sipmark_scheduler.web.credentials import Credentials
+from sipmark_scheduler.web.middleware import Credentials
 
 
 class WebSettings(EnvironmentSettings):

@@ -26,9 +26,8 @@ from sipmark_scheduler.operations.cases import MOST_FILES
 from sipmark_scheduler.operations.views import title_name
 from sipmark_scheduler.web import uploads
 from sipmark_scheduler.web.api.schemas import LinkOrder
-from sipmark_scheduler.web.credentials import form_token
 from sipmark_scheduler.web.errors import HttpError
-from sipmark_scheduler.web.middleware import state_of
+from sipmark_scheduler.web.middleware import form_token, state_of
 from sipmark_scheduler.web.site import CurrentSite
 from sipmark_scheduler.web.uploads import MOST_TITLES
 

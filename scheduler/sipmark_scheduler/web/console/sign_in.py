@@ -11,8 +11,7 @@ from sipmark.ledger.paging import Window
 from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.web.access import Investigator
 from sipmark_scheduler.web.console.pages import Form, go_to, render, small_form
-from sipmark_scheduler.web.credentials import COOKIE
-from sipmark_scheduler.web.middleware import SIGN_IN, state_of
+from sipmark_scheduler.web.middleware import COOKIE, SIGN_IN, state_of
 from sipmark_scheduler.web.site import CurrentSite
 
 router = APIRouter()
