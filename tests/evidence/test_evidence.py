@@ -105,7 +105,7 @@ def test_the_key_holder_cannot_put_another_name_on_the_record(cases, tmp_path):
 
 def test_only_a_checkpoint_that_has_the_record_passes(cases):
     [match] = verify(cases.anna, cases.kept)
-    assert (match["recipient"], match["checkpoint_at"]) == ("anna", cases.kept.made_at)
+    assert (match.recipient, match.checkpoint_at) == ("anna", cases.kept.made_at)
     with pytest.raises(InvalidEvidenceError, match="checkpoint"):
         verify(cases.anna, cases.early)
 
@@ -130,7 +130,7 @@ def test_it_discloses_no_key_no_other_copy_and_no_other_page(cases):
 
 def named_in(case):
     """Writing it has verified it once. This gives what a stranger is told."""
-    return {match["recipient"]: match["files"] for match in verify(case)}
+    return {match.recipient: list(match.files) for match in verify(case)}
 
 
 def issued(cases, master, recipient="dora"):
@@ -194,7 +194,7 @@ def test_a_copy_of_the_first_release_discloses_no_other(sipmark, tmp_path):
     case = evidence_for(sipmark.system, tmp_path / "case.zip", found)
 
     [match] = verify(case)
-    assert (match["number"], match["sealed_late"]) == (own["number"], True)
+    assert (match.number, match.sealed_late) == (own["number"], True)
     disclosed = DisclosedKey(json.loads(member(case, "marks.json"))["draws"])
     key = sipmark.system.keyring.get(disclosed.id)
     real, forged = (GapCode(each, 500).marks(other["number"]) for each in (key, disclosed))

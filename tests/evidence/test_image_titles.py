@@ -49,7 +49,7 @@ def test_evidence_from_an_extracted_image_verifies(issued, tmp_path):
 
     (match,) = verify(evidence_for(issued.system, tmp_path / "case.zip", found))
 
-    assert (match["recipient"], match["methods"]) == ("intact", [issued.method])
+    assert (match.recipient, match.methods) == ("intact", (issued.method,))
 
 
 def test_an_audit_reads_the_images_and_a_repair_gives_the_same_bytes(issued):

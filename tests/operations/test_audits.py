@@ -29,12 +29,12 @@ def latest(system):
     audit_reports.conclude_ended(system)
     with system.ledger.read() as db:
         [summary] = audits.recent(db, 1)
-        return summary, audits.findings(db, system.keyring, summary["audit"])
+        return summary, audits.findings(db, system.keyring, summary.id)
 
 
 def changes(system, **options):
     audit(system, **options)
-    return {f["recipient"]: (f["change"], f["before"], f["status"]) for f in latest(system)[1]}
+    return {f.recipient: (f.change, f.before, f.status) for f in latest(system)[1]}
 
 
 def table(content):
@@ -57,7 +57,7 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
     with system.ledger.write() as db:
         batches.cancel(db, cancelled)
     summary, findings = latest(system)
-    assert (summary["cancelled"], summary["copies"], findings) == (True, {"unchecked": 5}, [])
+    assert (summary.cancelled, summary.copies, findings) == (True, {"unchecked": 5}, [])
 
     a.write_bytes(original), b.write_text("junk"), d.write_bytes(original)
     assert changes(system) == {
@@ -68,9 +68,9 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
         "d": ("changed", "swapped", "swapped"),
     }
     summary, findings = latest(system)
-    assert summary["previous"] == cancelled - 1
-    assert [copy["recipient"] for finding in findings for copy in finding["carries"]] == ["a"]
-    page = audit_reports.html(system, summary["audit"])
+    assert summary.previous == cancelled - 1
+    assert [copy.recipient for finding in findings for copy in finding.carries] == ["a"]
+    page = audit_reports.html(system, summary.id)
     marks = [f"What changed since audit {cancelled - 1}", "was missing", "Still as", "All that"]
     assert sorted(marks, key=page.index) == marks
 

@@ -76,7 +76,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         streams.add("another", source=book, out=out, recipient="b")
         streams.serve()
         noted = {"note": f"Wrote to {PERSON} about sale-8841.", "found_at": f"{PERSON}'s page"}
-        cases.change(system.ledger, OPERATOR, traced, noted)
+        cases.change(system.ledger, OPERATOR, traced, cases.CaseChange(**noted))
         with system.ledger.write() as db:
             links.record_download(db, theirs["number"], OPERATOR.id, "link", whole=True)
         evidence, archive = map(service.job(traced).result.get, ("report", "evidence"))

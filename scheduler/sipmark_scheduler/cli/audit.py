@@ -10,6 +10,7 @@ from sipmark.errors import UnavailableError, UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
+    from sipmark.ledger.audits import AuditFinding, AuditSummary
     from sipmark_scheduler.service.runtime import Stack
 
 _AUDIT_EXAMPLES = """\b
@@ -128,29 +129,30 @@ def audits(
         output.remark("No audit has ended yet. `sipmark audit` runs one.")
         raise typer.Exit(0 if out is None else 1)
     if out is not None:
-        written = audit_reports.export(system, chosen[0]["audit"], out, with_intact=with_intact)
-        output.show(written, as_json, ("Report",), lambda row: [[row["file"]]])
+        written = audit_reports.export(system, chosen[0].id, out, with_intact=with_intact)
+        rows = [{"audit": chosen[0].id, "file": place} for place in written]
+        output.show(rows, as_json, ("Report",), lambda row: [[row["file"]]])
     elif audit is None:
-        output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_line)
+        output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_lines)
     else:
         findings = history.every_finding(system.ledger, system.keyring, audit, list(history.Change))
         output.show(findings, as_json, _FINDING_HEADINGS, _finding_lines)
-        output.remark(f"Audit {audit}: {output.tally(chosen[0]['changes']) or 'no findings'}.")
+        output.remark(f"Audit {audit}: {output.tally(chosen[0].changes) or 'no findings'}.")
 
 
-def _audit_line(audit: output.Row) -> Iterator[tuple[object, ...]]:
-    changes = {change: count for change, count in audit["changes"].items() if change != "same"}
+def _audit_lines(audit: "AuditSummary") -> Iterator[tuple[object, ...]]:
+    changes = {change: count for change, count in audit.changes.items() if change != "same"}
     yield (
-        audit["audit"],
-        output.minute(audit["started_at"]),
-        audit["label"] + (" (cancelled)" if audit["cancelled"] else ""),
+        audit.id,
+        f"{audit.started_at:%Y-%m-%d %H:%M}",
+        audit.label + (" (cancelled)" if audit.cancelled else ""),
         output.tally(changes) or "none",
-        *(output.tally(audit[subject]) for subject in ("found", "masters", "copies")),
+        *map(output.tally, (audit.found, audit.masters, audit.copies)),
     )
 
 
-def _finding_lines(finding: output.Row) -> Iterator[tuple[object, ...]]:
-    file = finding["file"] or f"The {finding['subject']} of {finding['source']}"
-    note = f"{file}: {finding['reason']}" if finding["reason"] else file
-    for copy in (finding["subject"] == "found" and finding["carries"]) or [finding]:
-        yield finding["change"], finding["status"], copy["number"], copy["recipient"], note
+def _finding_lines(finding: "AuditFinding") -> Iterator[tuple[object, ...]]:
+    file = finding.file or f"The {finding.subject} of {finding.source}"
+    note = f"{file}: {finding.reason}" if finding.reason else file
+    for copy in (finding.subject == "found" and finding.carries) or (finding,):
+        yield finding.change, finding.status, copy.number, copy.recipient, note

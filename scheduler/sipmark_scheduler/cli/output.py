@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from sipmark.app.logs import printable
 
 Row = Mapping[str, Any]
+Shown = TypeVar("Shown")  # a Row, or a value that has `as_json()`
 
 _COLOURS = {
     "green": ("marked", "traced", "intact", "done", "verified"),
@@ -69,15 +70,15 @@ def counted(rows: Iterable[Row], counts: Counter[str]) -> Iterator[Row]:
 
 
 def show(
-    rows: Iterable[Row],
+    rows: Iterable[Shown],
     as_json: bool,
     headings: Sequence[str],
-    lines: Callable[[Row], Iterable[Sequence[object]]],
+    lines: Callable[[Shown], Iterable[Sequence[object]]],
 ) -> None:
     """Print rows as they come, as JSON or as the table lines that `lines` makes of each."""
     if as_json:
         for row in rows:
-            print(json.dumps(row), flush=True)
+            print(json.dumps(row, default=lambda value: value.as_json()), flush=True)
     else:
         table(headings, (line for row in rows for line in lines(row)))
 

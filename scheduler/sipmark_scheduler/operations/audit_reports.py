@@ -11,9 +11,8 @@ from sipmark.app.logs import printable
 from sipmark.app.sealing import make_checkpoint
 from sipmark.app.system import System
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import audit_runs, audits
-from sipmark.ledger.audits import CHANGES, Change
+from sipmark.ledger.audits import CHANGES, AuditFinding, Change, CheckedFile
 from sipmark.ledger.queue import batches
 from sipmark.storage import places
 from sipmark_scheduler.operations import spreadsheets
@@ -21,7 +20,7 @@ from sipmark_scheduler.operations import spreadsheets
 if TYPE_CHECKING:
     from jinja2 import Template
 
-_SHOWN = 200  # rows of each change in the page; the table has them all
+_SHOWN = 200  # rows of each change in the page, about what a person reads; the table has them all
 _HEADINGS = (
     *("change", "subject", "status", "before", "number", "recipient"),
     *("file", "source", "carries", "carries_recipient", "reason"),
@@ -32,10 +31,10 @@ def html(system: System, audit: int) -> str:
     """One file, with no script, that loads nothing."""
     with system.ledger.read() as db:
         summary = audits.summary(db, audit)
-        previous = summary["previous"] and audits.summary(db, summary["previous"])
+        previous = summary.previous and audits.summary(db, summary.previous)
         shown = {
-            change: audits.findings(db, system.keyring, audit, [change], limit=_SHOWN)
-            for change in summary["changes"]
+            change: audits.findings(db, system.keyring, audit, [Change(change)], limit=_SHOWN)
+            for change in summary.changes
         }
     return _template().render(audit=summary, previous=previous, shown=shown)
 
@@ -44,8 +43,7 @@ def csv_chunks(system: System, audit: int, *, with_intact: bool = False) -> Iter
     """The findings, changes first, in UTF-8 with the byte-order mark that Excel wants."""
     with system.ledger.read() as db:
         summary = audits.summary(db, audit)
-        checked = sum(sum(summary[subject].values()) for subject in ("copies", "masters", "found"))
-        if with_intact and batches.size(db, audit) < checked:
+        if with_intact and batches.size(db, audit) < summary.checked:
             cause = f"Only the findings of audit {audit} are still kept"
             raise UsageError(cause, "Leave out --all, or choose a later audit.")
     findings = chain(
@@ -65,7 +63,7 @@ def write(system: System, audit: int, folder: Path, *, with_intact: bool = False
     return [page, table]
 
 
-def export(system: System, audit: int, out: str, *, with_intact: bool) -> list[Json]:
+def export(system: System, audit: int, out: str, *, with_intact: bool) -> list[str]:
     """Write both reports to a folder that the user names. No other file is replaced."""
     folder = places.locate(out)
     try:
@@ -80,7 +78,7 @@ def export(system: System, audit: int, out: str, *, with_intact: bool) -> list[J
         cause = f"Cannot write the reports to {folder}: {error.strerror or error}"
         remedy = "Check permissions and space, or choose another --out."
         raise SipmarkError(cause, remedy) from error
-    return [{"audit": audit, "file": place} for place in targets]
+    return list(targets)
 
 
 def conclude_ended(system: System) -> None:
@@ -111,13 +109,13 @@ def store(system: System, audit: int) -> None:
         ) from error
 
 
-def _cells(finding: Json) -> list[object]:
-    carried = finding.get("carries", ())
-    flat = finding | {
-        "carries": " ".join(str(copy["number"]) for copy in carried),
-        "carries_recipient": " | ".join(copy["recipient"] or "" for copy in carried),
+def _cells(checked: CheckedFile) -> list[object]:
+    carried = checked.carries if isinstance(checked, AuditFinding) else ()
+    cells = vars(checked) | {
+        "carries": " ".join(str(copy.number) for copy in carried),
+        "carries_recipient": " | ".join(copy.recipient or "" for copy in carried),
     }
-    return [flat.get(name) or "" for name in _HEADINGS]
+    return [cells.get(name) or "" for name in _HEADINGS]
 
 
 @cache
@@ -130,6 +128,6 @@ def _template() -> "Template":
     environment.filters |= {
         "text": printable,
         "amount": "{:,}".format,
-        "moment": lambda iso: f"{iso[:16].replace('T', ' ')} UTC",
+        "moment": "{:%Y-%m-%d %H:%M} UTC".format,
     }
     return environment.from_string(Path(__file__).with_name("audit_report.html").read_text("utf-8"))

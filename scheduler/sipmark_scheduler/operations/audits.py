@@ -1,4 +1,4 @@
-"""Starting an audit, on request or by the schedule."""
+"""Starting an audit, on request or by the schedule, and the settings of that schedule."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -21,11 +21,14 @@ from sipmark.ledger.queue import batches
 from sipmark.storage import places
 from sipmark_scheduler.operations.sources import FOUND_SUFFIXES, walk
 
-# MERGED When the nightly audit runs, and where it looks for found files.
+log = logging.getLogger(__name__)
+
 _OFF = "off"
 
 
 class AuditSettings(EnvironmentSettings):
+    """When the nightly audit runs, and where it looks for found files."""
+
     audit_cron: str = "0 2 * * *"
     audit_timezone: str = "UTC"
     audit_found: Annotated[tuple[str, ...], NoDecode] = ()
@@ -65,11 +68,11 @@ class AuditSettings(EnvironmentSettings):
     def publish(self, ledger: Ledger) -> None:
         """Record the schedule, as that of the scheduler."""
         schedule = self.model_dump(include={"audit_cron", "audit_timezone"})
-        audits.publish(ledger, "audits", schedule)
+        audits.publish_schedule(ledger, schedule)
 
     def as_published(self, db: Connection) -> "AuditSettings":
         """These settings with the scheduler's schedule, if one has ever run."""
-        return AuditSettings.load(**self.model_dump() | audits.find(db, "audits"))
+        return AuditSettings.load(**self.model_dump() | audits.published_schedule(db))
 
     def next_audit(self, after: datetime) -> datetime | None:
         """In UTC. A time that the clocks skip comes that much later; one they repeat comes once."""
@@ -97,9 +100,6 @@ def _fields(cron: str) -> tuple[set[int], ...]:
     minute, hour, day, month, weekday = cron.split()
     tab: Any = crontab(minute, hour, weekday, day, month)
     return tab.minute, tab.hour, tab.day_of_month, tab.month_of_year, tab.day_of_week
-
-
-log = logging.getLogger(__name__)
 
 
 def start_audit(

@@ -1,9 +1,9 @@
 """Cases: tracing uploaded files, tracing them again, and noting what became of a leak."""
 
 import hashlib
+from dataclasses import dataclass
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import cases, copies
 from sipmark.ledger.cases import CaseReport, CaseStatus
 from sipmark.ledger.database import Ledger
@@ -15,10 +15,20 @@ from sipmark.storage.store import Store
 from sipmark_scheduler.operations.jobs import NamedFiles, Service
 from sipmark_scheduler.operations.orders import check_text
 
+# These limit what a request may ask. They are round numbers, well above usual needs.
 MOST_FILES = 20  # of one leak
 MOST_RENDER_SECONDS = 24 * 3600  # a worker gives half of a job's time at most
 MOST_NOTE_LETTERS = 10_000
 _MOST_MASTERS = 10  # that one name may match
+
+
+@dataclass(frozen=True)
+class CaseChange:
+    """None leaves a thing as it is. A blank note is none, and a blank place clears the place."""
+
+    note: str | None = None
+    status: str | None = None
+    found_at: str | None = None
 
 
 def open_case(
@@ -64,7 +74,7 @@ def trace_again(
     """Trace the case's stored files together with any more. Gives the new job's id."""
     if case.job.state != "done":
         raise RefusedError("This case is still being traced", "Wait for its verdict.")
-    earlier, masters = case.request["files"], _masters_called(service, source)
+    earlier, masters = case.files, _masters_called(service, source)
     new = dict(zip(_places_for(service.system.store, more), more, strict=True))
     added = {place: file for place, file in new.items() if place not in earlier}
     if len(earlier) + len(added) > MOST_FILES:
@@ -79,19 +89,19 @@ def trace_again(
     )
 
 
-def change(ledger: Ledger, caller: Caller, case: int, changes: Json) -> None:
-    """Set `found_at` or `status`, or add a `note`. A blank note is none."""
-    note = (changes.get("note") or "").replace("\r\n", "\n").strip() or None
+def change(ledger: Ledger, caller: Caller, case: int, wanted: CaseChange) -> None:
+    note = (wanted.note or "").replace("\r\n", "\n").strip() or None
     if note and len(note) > MOST_NOTE_LETTERS:
         raise UsageError(f"The note has over {MOST_NOTE_LETTERS:,} characters", "Split it.")
-    found_at = (changes.get("found_at") or "").strip() or None
+    found_at = (wanted.found_at or "").strip() or None
     check_text(place=found_at)
-    if (status := changes.get("status")) not in (None, *CaseStatus):
+    if wanted.status not in (None, *CaseStatus):
         raise UsageError("There is no such status", f"Choose from {', '.join(CaseStatus)}.")
+    status = CaseStatus(wanted.status) if wanted.status else None
     with ledger.write() as db:
-        if "found_at" in changes:
+        if wanted.found_at is not None:
             cases.set_found_at(db, case, found_at)
-        cases.add_entry(db, case, caller.id, note, status and CaseStatus(status))
+        cases.add_entry(db, case, caller.id, note, status)
 
 
 def _places_for(store: Store, files: NamedFiles) -> list[str]:

@@ -1,19 +1,53 @@
-"""Checking an evidence archive, and choosing where a new one may go."""
+"""Checking an evidence archive or the place for a new one, and the keys that mark and sign."""
 
 import os
-from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
 from sipmark.app.sandbox import Failure, run_each
-from sipmark.app.sealing import make_checkpoint
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.errors import UsageError
-from sipmark.evidence.archive import is_evidence
-from sipmark.evidence.checkpoints import Checkpoint, as_text
+from sipmark.evidence.archive import VerifiedCopy, is_evidence
+from sipmark.evidence.checkpoints import Checkpoint
 from sipmark.jobs.kinds import Json
 from sipmark.ledger import keys
+from sipmark.ledger.keys import KeyUse
+
+
+@dataclass(frozen=True)
+class Verification:
+    file: Path
+    matches: tuple[VerifiedCopy, ...] = ()
+    reason: str | None = None  # why there are none
+
+    @property
+    def status(self) -> str:
+        return "verified" if self.matches else "failed"
+
+    def as_json(self) -> Json:
+        return {
+            "file": str(self.file),
+            "status": self.status,
+            "reason": self.reason,
+            "matches": [asdict(match) for match in self.matches],
+        }
+
+
+@dataclass(frozen=True)
+class KeyReport:
+    key: KeyUse
+    file: Path | None  # if this home has it
+
+    def as_json(self) -> Json:
+        return {
+            "key": self.key.id,
+            "use": self.key.use,
+            "since": self.key.since and self.key.since.isoformat(timespec="seconds"),
+            "copies": self.key.copies,
+            "file": self.file and str(self.file),
+        }
 
 
 def check_target(target: Path, leaks: int) -> None:
@@ -23,23 +57,19 @@ def check_target(target: Path, leaks: int) -> None:
         raise UsageError(f"{target} exists, and is not sipmark's evidence", "Choose another name.")
 
 
-def verify_case(settings: Settings, case: Path, checkpoint_file: Path | None) -> Json:
+def verify_case(settings: Settings, case: Path, checkpoint_file: Path | None) -> Verification:
     """The archive is a stranger's, so it is opened under the same limits as a found file."""
     checkpoint = _checkpoint_in(checkpoint_file) if checkpoint_file else None
     (result,) = run_each(partial(_measure, settings, checkpoint), [case], settings)
-    matches, reason = ([], result.reason) if isinstance(result, Failure) else (result, None)
-    return {
-        "file": str(case),
-        "status": "verified" if matches else "failed",
-        "reason": reason,
-        "matches": matches,
-    }
+    if isinstance(result, Failure):
+        return Verification(case, reason=result.reason)
+    return Verification(case, tuple(result))
 
 
-def _measure(settings: Settings, checkpoint: Checkpoint | None, case: Path) -> list[Json]:
+def _measure(settings: Settings, checkpoint: Checkpoint | None, case: Path) -> list[VerifiedCopy]:
     from sipmark.evidence.verifying import verify
 
-    return list(verify(case, checkpoint, settings.passwords()))
+    return verify(case, checkpoint, settings.passwords())
 
 
 def _checkpoint_in(file: Path) -> Checkpoint:
@@ -55,22 +85,13 @@ def _checkpoint_in(file: Path) -> Checkpoint:
     raise UsageError(f"{file} holds no checkpoint", remedy)
 
 
-# MERGED Listing the marking keys, changing to a new one, and signing with them.
-def describe_keys(system: System) -> Iterator[Json]:
+def describe_keys(system: System) -> list[KeyReport]:
     """Those in the ledger, newest first, and then the spare ones in this home."""
     with system.ledger.read() as db:
-        records, copies = keys.records(db), keys.copy_counts(db)
-    here = system.keyring.ids()
-    for key_id in dict.fromkeys([*records, *here]):
-        record = records.get(key_id)
-        since = record and (record.retired_at or record.created_at).isoformat(timespec="seconds")
-        yield {
-            "key": key_id,
-            "use": "spare" if record is None else "retired" if record.retired_at else "current",
-            "since": since,
-            "copies": copies.get(key_id, 0),
-            "file": str(system.keyring.path(key_id)) if key_id in here else None,
-        }
+        used = {key.id: key for key in keys.uses(db)}
+    files = {key_id: system.keyring.path(key_id) for key_id in system.keyring.ids()}
+    spare = (KeyUse(key_id) for key_id in files if key_id not in used)
+    return [KeyReport(key, files.get(key.id)) for key in (*used.values(), *spare)]
 
 
 def rotate_key(system: System, to: str | None) -> str:
@@ -84,13 +105,3 @@ def rotate_key(system: System, to: str | None) -> str:
                 raise UsageError(f"The key {key_id} was retired", "Rotate to a new one.")
             keys.make_current(db, key_id)
     return key_id
-
-
-def checkpoint_of(system: System) -> Json:
-    made = make_checkpoint(system.ledger, system.keyring)
-    return {
-        "checkpoint": str(made),
-        "records": made.records,
-        "made_at": made.made_at,
-        "signer": as_text(made.signer),
-    }

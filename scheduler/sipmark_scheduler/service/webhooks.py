@@ -163,8 +163,8 @@ def _event(db: Connection, keyring: Keyring, webhook: DueWebhook) -> Json | None
         return {
             "id": f"audit-{audit}",
             "type": "audit.ended",
-            "audit": audits.summary(db, audit),
-            "findings": changed[:_MOST_FINDINGS],
+            "audit": audits.summary(db, audit).as_json(),
+            "findings": [finding.as_json() for finding in changed[:_MOST_FINDINGS]],
             "more": len(changed) > _MOST_FINDINGS,
         }
     job = results.of_job(db, webhook.subject_id)

@@ -10,7 +10,7 @@ from sipmark.errors import UsageError
 from sipmark.jobs.kinds import NUMBERS, Json
 from sipmark.ledger import audits
 from sipmark.ledger.database import Connection
-from sipmark.ledger.paging import Window
+from sipmark.ledger.paging import T, Window
 from sipmark.ledger.queue import batches
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.site import CurrentSite
@@ -47,11 +47,11 @@ def _batch(site: CurrentSite, id: Id) -> Json:
     return _summary(site, batches.summary, id)
 
 
-def _audit(site: CurrentSite, id: Id) -> Json:
+def _audit(site: CurrentSite, id: Id) -> audits.AuditSummary:
     return _summary(site, audits.summary, id)
 
 
-def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) -> Json:
+def _summary(site: CurrentSite, of: Callable[[Connection, int], T], id: int) -> T:
     try:
         with site.ledger.read() as db:
             return of(db, id)
@@ -62,4 +62,4 @@ def _summary(site: CurrentSite, of: Callable[[Connection, int], Json], id: int) 
 Wait = Annotated[int | None, Depends(_wait)]
 Paging = Annotated[Window, Depends(_window)]
 BatchInPath = Annotated[Json, Depends(_batch)]
-AuditInPath = Annotated[Json, Depends(_audit)]
+AuditInPath = Annotated[audits.AuditSummary, Depends(_audit)]

@@ -4,24 +4,46 @@ import hashlib
 import json
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 
 from sipmark.codec.key import Key
 from sipmark.errors import RefusedError
-from sipmark.evidence.seals import Json, is_signed_by, signer_of, timestamp
+from sipmark.evidence.seals import is_signed_by, signer_of, timestamp
+from sipmark.records import Json
 
 _COMMENT = b"sipmark evidence"
 _MANIFEST, _SIGNATURE = "manifest.json", "manifest.signature"
+# Limits on what a stranger's archive may cost. They are round numbers, far above honest evidence.
 _MOST_BYTES = 16 << 30  # unpacked, in all
 _MOST_READ_BYTES = 1 << 30  # of a member that is held in memory
 
 
 class InvalidEvidenceError(RefusedError):
     """The archive does not show what it claims."""
+
+
+@dataclass(frozen=True)
+class VerifiedCopy:
+    """What an archive was confirmed to show of a copy. The names are those of `verify --json`."""
+
+    number: int
+    recipient: str | None
+    identifier: str | None
+    columns: Mapping[str, str]
+    title: str
+    master: str
+    methods: tuple[str, ...]
+    false_match: float
+    files: tuple[str, ...]
+    sealed_at: str
+    sealed_late: bool
+    signer: str
+    checkpoint_at: str | None
 
 
 def is_evidence(file: Path) -> bool:

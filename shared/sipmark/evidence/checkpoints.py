@@ -8,7 +8,8 @@ from typing import Self
 from sipmark.codec.key import Key
 from sipmark.evidence import merkle
 from sipmark.evidence.merkle import MerkleTree
-from sipmark.evidence.seals import Json, is_signed_by, signer_of, timestamp
+from sipmark.evidence.seals import is_signed_by, signer_of, timestamp
+from sipmark.records import Json
 
 _WRITTEN = re.compile(
     r"sipmark-checkpoint/1/(\d{1,18})/([\dT:-]{19}Z)/([\w-]{43})/([\w-]{43})/([\w-]{86})", re.ASCII
@@ -39,6 +40,14 @@ class Checkpoint:
 
     def __str__(self) -> str:
         return f"{self._message}/{as_text(self.signature)}"
+
+    def as_json(self) -> Json:
+        return {
+            "checkpoint": str(self),
+            "records": self.records,
+            "made_at": self.made_at,
+            "signer": as_text(self.signer),
+        }
 
     @property
     def _message(self) -> str:

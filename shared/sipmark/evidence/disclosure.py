@@ -10,7 +10,8 @@ from contextlib import suppress
 
 from sipmark.codec.frames import tagged_frames
 from sipmark.codec.key import KEY_BYTES, Key
-from sipmark.evidence.seals import Json, marks_digest
+from sipmark.evidence.seals import marks_digest
+from sipmark.records import Json
 from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import IssuedCopy
 

@@ -7,17 +7,16 @@ the marks stay secret until evidence needs them. docs/evidence.md gives the form
 import hashlib
 import json
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Self
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from sipmark.codec.key import Key
-
-Json = dict[str, Any]
+from sipmark.records import Json
 
 
 class Signer:
@@ -83,42 +82,62 @@ class Issue:
 
 
 @dataclass(frozen=True)
+class SealedRecord:
+    """What a seal signs. The names are those of the stored JSON."""
+
+    number: int
+    master: str
+    format: int
+    key: str  # its id
+    signer: str  # the public key, in hex
+    person: str  # from `person_digest`
+    marks: str  # from `marks_digest`
+    sealed_at: str
+    late: bool
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> Self:
+        stored = json.loads(record)
+        return cls(*(stored[each.name] for each in fields(cls)))
+
+    def to_bytes(self) -> bytes:
+        return canonical({"seal": 1, **vars(self)})
+
+
+@dataclass(frozen=True)
 class Seal:
-    record: bytes  # canonical JSON
+    record: bytes  # a SealedRecord, exactly as it was signed
     signature: bytes
     salt: bytes | None = field(repr=False)  # None once the person is forgotten
 
     @classmethod
     def make(cls, key: Key, issue: Issue, *, late: bool = False) -> Self:
         salt = secrets.token_bytes(16)
-        record = canonical(
-            {
-                "seal": 1,
-                "number": issue.number,
-                "master": issue.master,
-                "format": issue.format_version,
-                "key": key.id,
-                "signer": signer_of(key).public.hex(),
-                "person": person_digest(salt, issue.person),
-                "marks": marks_digest(key, issue.master, issue.number),
-                "sealed_at": timestamp(),
-                "late": late,
-            }
-        )
+        record = SealedRecord(
+            number=issue.number,
+            master=issue.master,
+            format=issue.format_version,
+            key=key.id,
+            signer=signer_of(key).public.hex(),
+            person=person_digest(salt, issue.person),
+            marks=marks_digest(key, issue.master, issue.number),
+            sealed_at=timestamp(),
+            late=late,
+        ).to_bytes()
         return cls(record, signer_of(key).sign("record", record), salt)
 
     @cached_property
-    def fields(self) -> Json:
+    def says(self) -> SealedRecord:
         """Not to be trusted before `covers` has passed."""
-        return dict(json.loads(self.record))
+        return SealedRecord.from_bytes(self.record)
 
     def covers(self, issue: Issue, public: bytes) -> bool:
         """Whether this signer sealed exactly this."""
         if not is_signed_by(public, "record", self.record, self.signature):
             return False
-        sealed = self.fields["number"], self.fields["master"], self.fields["format"]
+        sealed = self.says.number, self.says.master, self.says.format
         if sealed != (issue.number, issue.master, issue.format_version):
             return False
         if self.salt is None:
             return not any(issue.person.values())
-        return bool(self.fields["person"] == person_digest(self.salt, issue.person))
+        return self.says.person == person_digest(self.salt, issue.person)

@@ -1,4 +1,8 @@
-"""Starting audits, and closing those whose jobs are done. Any number of processes may do both."""
+"""Starting audits, and closing those whose jobs are done. Any number of processes may do both.
+
+Closing turns an audit's jobs into findings, each compared with the audit before. Copies and masters
+never leave the database for that, as a lost disk can make a million of them missing.
+"""
 
 import json
 import logging
@@ -10,8 +14,7 @@ from typing import Any
 from sqlalchemy import Connection, and_, case, delete, func, insert, literal, null, select, update
 
 from sipmark.jobs.kinds import Json, Kind, Priority, Status
-from sipmark.ledger import audits as history
-from sipmark.ledger import copies, seals
+from sipmark.ledger import audits, copies, seals
 from sipmark.ledger.audits import STANDING, Change
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding, Schedule
@@ -21,10 +24,12 @@ from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import NOT_EXAMINED
 from sipmark.storage.keyring import Keyring
 
-# MERGED From an ended audit's jobs to its findings, each compared with the audit before.
-# MERGED
-# MERGED Copies and masters never leave the database: a lost disk can make a million of them
-# MERGED missing.
+log = logging.getLogger(__name__)
+
+NIGHTLY = "nightly audit"
+
+_DROPPED_AT_ONCE = 5000  # jobs; chosen so that other writers never wait long, not measured
+_LOGGED_AS = {"copy": "copies_not_intact", "master": "masters_not_intact", "found": "files_traced"}
 _SUBJECTS = {Kind.EXTRACT: "found", Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}
 _NOT_DONE = (Status.FAILED, Status.REFUSED)
 _PROBLEMS = (
@@ -36,116 +41,6 @@ _COLUMNS = [
     *("audit_id", "subject", "master_id", "copy_id"),
     *("status", "before", "change", "reason", "carries"),
 ]
-
-
-def count_jobs(db: Connection, audit: int) -> dict[str, Counter[str]]:
-    """By subject and status. What a cancelled audit never reached is "unchecked"."""
-    counts: dict[str, Counter[str]] = defaultdict(Counter)
-    grouped = select(Job.kind, Job.status, func.count()).group_by(Job.kind, Job.status)
-    for kind, status, count in db.execute(grouped.where(Job.batch_id == audit)):
-        undone = Status.ERROR if kind == Kind.EXTRACT else Status.UNREADABLE
-        word = undone if status in _NOT_DONE else status
-        counts[_SUBJECTS[Kind(kind)]]["unchecked" if word == Status.CANCELLED else word] += count
-    return counts
-
-
-def record_findings(db: Connection, audit: int, previous: int | None) -> dict[str, int]:
-    """Gives how many there are of each change."""
-    _record_found_files(db, audit)
-    for kind in (Kind.AUDIT_MASTER, Kind.AUDIT_COPY):
-        _record_stored_files(db, audit, previous or 0, kind)
-    by_change = select(Finding.change, func.count()).group_by(Finding.change)
-    counts = dict(db.execute(by_change.where(Finding.audit_id == audit)).all())
-    return {change.value: counts[change] for change in Change if change in counts}
-
-
-def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) -> None:
-    same_copy = (
-        Finding.copy_id == Job.copy_id if kind == Kind.AUDIT_COPY else Finding.copy_id.is_(None)
-    )
-    earlier_problem = and_(
-        Finding.audit_id == previous,
-        Finding.master_id == Job.master_id,
-        same_copy,
-        Finding.change.in_(STANDING),
-    )
-    status = case((Job.status.in_(_NOT_DONE), Status.UNREADABLE.value), else_=Job.status)
-    carries = Job.result["carries"].as_string()
-    change = case(
-        (Job.result["repaired"].as_boolean(), Change.REPAIRED.value),
-        (Finding.id.is_(None), Change.NEW.value),
-        (Finding.status != status, Change.CHANGED.value),
-        (Finding.carries.is_distinct_from(carries), Change.CHANGED.value),
-        else_=Change.SAME.value,
-    )
-    about = literal(audit), literal(_SUBJECTS[kind]), Job.master_id, Job.copy_id
-    problems = select(*about, status, Finding.status, change, Job.reason, carries)
-    problems = problems.outerjoin_from(Job, Finding, earlier_problem).where(
-        Job.status.in_(_PROBLEMS)
-    )
-    resolved = select(*about, Job.status, Finding.status, literal(Change.RESOLVED.value))
-    resolved = resolved.add_columns(null(), null()).join_from(Job, Finding, earlier_problem)
-    for rows in (problems, resolved.where(Job.status == Status.INTACT)):
-        of_audit = rows.where(Job.batch_id == audit, Job.kind == kind).order_by(Job.id)
-        db.execute(insert(Finding).from_select(_COLUMNS, of_audit))
-
-
-def _record_found_files(db: Connection, audit: int) -> None:
-    traces = select(Job.request, Job.status, Job.reason, Job.result).order_by(Job.id)
-    done = Job.batch_id == audit, Job.kind == Kind.EXTRACT, Job.status != Status.CANCELLED
-    if jobs := db.execute(traces.where(*done)).all():
-        earlier = _found_before(db, audit)
-        rows = [_found_file(job, earlier.get(job.request["name"])) for job in jobs]
-        rows.sort(key=lambda row: row["status"] != Status.TRACED)
-        db.execute(insert(Finding).values(audit_id=audit, subject="found"), rows)
-
-
-def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
-    """The findings of the last audit that traced found files. Not every audit does."""
-    whole = select(Audit.id, Audit.counts).where(Audit.id < audit, ~Audit.cancelled)
-    audits = db.execute(whole.order_by(Audit.id.desc())).all()
-    last = next((each.id for each in audits if "found" in each.counts), 0)
-    found = select(Finding.file, Finding.status, Finding.carries)
-    rows = db.execute(found.where(Finding.audit_id == last, Finding.master_id.is_(None)))
-    return {row.file: row for row in rows}
-
-
-def _found_file(job: Any, earlier: Any) -> Json:
-    result = job.result or {}
-    matches = result.get("matches", [])
-    status = Status.ERROR if job.status in _NOT_DONE else job.status
-    carries = json.dumps(sorted(match["number"] for match in matches)) if matches else None
-    leads = (lead["reason"] for lead in result.get("leads", []))
-    set_aside = [reason for reason in leads if reason not in (job.reason or "")]
-    if earlier is None:
-        change = Change.NEW
-    else:
-        alike = (earlier.status, earlier.carries) == (status, carries)
-        change = Change.SAME if alike else Change.CHANGED
-    return {
-        "file": job.request["name"],
-        "status": status,
-        "before": earlier and earlier.status,
-        "change": change,
-        "reason": " ".join(filter(None, [*map(_evidence, matches), job.reason, *set_aside]))
-        or None,
-        "carries": carries,
-        "examined": {name: result.get(name, unknown) for name, unknown in NOT_EXAMINED.items()},
-    }
-
-
-def _evidence(match: Json) -> str:
-    chance = max(match["false_match"], 1e-300)
-    return f"Read by {', '.join(match['methods'])}; false match at most {chance:.1e}."
-
-
-NIGHTLY = "nightly audit"
-
-log = logging.getLogger(__name__)
-
-_COUNTED = {"copy": "copies_not_intact", "master": "masters_not_intact", "found": "files_traced"}
-
-_DROPPED_AT_ONCE = 5000
 
 
 def start(
@@ -220,8 +115,10 @@ def close_ended(ledger: Ledger, make_checkpoint: Callable[[], str | None]) -> No
             if batch in _unclosed(db) and results.first_open(db, batch) is None:
                 changes = _close(db, batch, checkpoint)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
-                if any((found := history.problems(history.summary(db, batch))).values()):
-                    counts = {_COUNTED[subject]: count for subject, count in found.items() if count}
+                if any((found := audits.summary(db, batch).problems).values()):
+                    counts = {
+                        _LOGGED_AS[subject]: count for subject, count in found.items() if count
+                    }
                     log.warning("An audit has findings", extra={"audit": batch, **counts})
 
 
@@ -261,7 +158,7 @@ def _close(db: Connection, audit: int, checkpoint: str | None) -> dict[str, int]
     batch = db.execute(select(Batch).where(Batch.id == audit)).one()
     # A cancelled audit did not check everything, so no audit is compared with it.
     previous = db.scalar(select(func.max(Audit.id)).where(Audit.id < audit, ~Audit.cancelled))
-    counts = count_jobs(db, audit)
+    counts = _count_jobs(db, audit)
     ended_at = db.scalar(select(func.max(Job.finished_at)).where(Job.batch_id == audit))
     db.execute(
         insert(Audit).values(
@@ -276,6 +173,107 @@ def _close(db: Connection, audit: int, checkpoint: str | None) -> dict[str, int]
             checkpoint=checkpoint,
         )
     )
-    changes = record_findings(db, audit, previous)
+    changes = _record_findings(db, audit, previous)
     db.execute(update(Audit).where(Audit.id == audit).values(changes=changes))
     return changes
+
+
+def _count_jobs(db: Connection, audit: int) -> dict[str, Counter[str]]:
+    """By subject and status. What a cancelled audit never reached is "unchecked"."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    grouped = select(Job.kind, Job.status, func.count()).group_by(Job.kind, Job.status)
+    for kind, status, count in db.execute(grouped.where(Job.batch_id == audit)):
+        undone = Status.ERROR if kind == Kind.EXTRACT else Status.UNREADABLE
+        word = undone if status in _NOT_DONE else status
+        counts[_SUBJECTS[Kind(kind)]]["unchecked" if word == Status.CANCELLED else word] += count
+    return counts
+
+
+def _record_findings(db: Connection, audit: int, previous: int | None) -> dict[str, int]:
+    """Gives how many there are of each change."""
+    _record_found_files(db, audit)
+    for kind in (Kind.AUDIT_MASTER, Kind.AUDIT_COPY):
+        _record_stored_files(db, audit, previous or 0, kind)
+    by_change = select(Finding.change, func.count()).group_by(Finding.change)
+    counts = dict(db.execute(by_change.where(Finding.audit_id == audit)).all())
+    return {change.value: counts[change] for change in Change if change in counts}
+
+
+def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) -> None:
+    same_copy = (
+        Finding.copy_id == Job.copy_id if kind == Kind.AUDIT_COPY else Finding.copy_id.is_(None)
+    )
+    earlier_problem = and_(
+        Finding.audit_id == previous,
+        Finding.master_id == Job.master_id,
+        same_copy,
+        Finding.change.in_(STANDING),
+    )
+    status = case((Job.status.in_(_NOT_DONE), Status.UNREADABLE.value), else_=Job.status)
+    carries = Job.result["carries"].as_string()
+    change = case(
+        (Job.result["repaired"].as_boolean(), Change.REPAIRED.value),
+        (Finding.id.is_(None), Change.NEW.value),
+        (Finding.status != status, Change.CHANGED.value),
+        (Finding.carries.is_distinct_from(carries), Change.CHANGED.value),
+        else_=Change.SAME.value,
+    )
+    about = literal(audit), literal(_SUBJECTS[kind]), Job.master_id, Job.copy_id
+    problems = select(*about, status, Finding.status, change, Job.reason, carries)
+    problems = problems.outerjoin_from(Job, Finding, earlier_problem).where(
+        Job.status.in_(_PROBLEMS)
+    )
+    resolved = select(*about, Job.status, Finding.status, literal(Change.RESOLVED.value))
+    resolved = resolved.add_columns(null(), null()).join_from(Job, Finding, earlier_problem)
+    for rows in (problems, resolved.where(Job.status == Status.INTACT)):
+        of_audit = rows.where(Job.batch_id == audit, Job.kind == kind).order_by(Job.id)
+        db.execute(insert(Finding).from_select(_COLUMNS, of_audit))
+
+
+def _record_found_files(db: Connection, audit: int) -> None:
+    traces = select(Job.request, Job.status, Job.reason, Job.result).order_by(Job.id)
+    done = Job.batch_id == audit, Job.kind == Kind.EXTRACT, Job.status != Status.CANCELLED
+    if jobs := db.execute(traces.where(*done)).all():
+        earlier = _found_before(db, audit)
+        rows = [_found_file(job, earlier.get(job.request["name"])) for job in jobs]
+        rows.sort(key=lambda row: row["status"] != Status.TRACED)
+        db.execute(insert(Finding).values(audit_id=audit, subject="found"), rows)
+
+
+def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
+    """The findings of the last audit that traced found files. Not every audit does."""
+    whole = select(Audit.id, Audit.counts).where(Audit.id < audit, ~Audit.cancelled)
+    earlier = db.execute(whole.order_by(Audit.id.desc())).all()
+    last = next((each.id for each in earlier if "found" in each.counts), 0)
+    found = select(Finding.file, Finding.status, Finding.carries)
+    rows = db.execute(found.where(Finding.audit_id == last, Finding.master_id.is_(None)))
+    return {row.file: row for row in rows}
+
+
+def _found_file(job: Any, earlier: Any) -> Json:
+    result = job.result or {}
+    matches = result.get("matches", [])
+    status = Status.ERROR if job.status in _NOT_DONE else job.status
+    carries = json.dumps(sorted(match["number"] for match in matches)) if matches else None
+    leads = (lead["reason"] for lead in result.get("leads", []))
+    set_aside = [reason for reason in leads if reason not in (job.reason or "")]
+    if earlier is None:
+        change = Change.NEW
+    else:
+        alike = (earlier.status, earlier.carries) == (status, carries)
+        change = Change.SAME if alike else Change.CHANGED
+    return {
+        "file": job.request["name"],
+        "status": status,
+        "before": earlier and earlier.status,
+        "change": change,
+        "reason": " ".join(filter(None, [*map(_how_read, matches), job.reason, *set_aside]))
+        or None,
+        "carries": carries,
+        "examined": {name: result.get(name, unknown) for name, unknown in NOT_EXAMINED.items()},
+    }
+
+
+def _how_read(match: Json) -> str:
+    chance = max(match["false_match"], 1e-300)
+    return f"Read by {', '.join(match['methods'])}; false match at most {chance:.1e}."

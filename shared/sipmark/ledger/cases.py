@@ -1,9 +1,12 @@
-"""Cases: opening them, their history, and finding them."""
+"""Cases, their histories, and the leaks that traces have shown.
+
+A copy has leaked if a case's latest verdict names it, or if an audit traced a found file to it.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from enum import StrEnum
-from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, true, update
 
@@ -31,10 +34,39 @@ class CaseReport:
     token_id: int | None
     name: str
     found_at: str | None
-    status: str
-    created_at: str
+    status: CaseStatus
+    created_at: datetime
     job: JobReport  # its latest trace
-    request: Json  # what that trace was asked
+    files: tuple[str, ...]  # the places of what that trace read
+    masters: tuple[str, ...]  # the only ones that it searched, if any were named
+
+
+@dataclass(frozen=True)
+class CaseEvent:
+    """A line of a case's history: a note, a change of status, or a trace and its verdict."""
+
+    at: datetime
+    by: str | None  # the token's name
+    note: str | None
+    status: str | None
+    job: int | None
+    verdict: str | None
+
+    def as_json(self) -> Json:
+        return vars(self) | {"at": self.at.isoformat(timespec="seconds")}
+
+
+@dataclass(frozen=True)
+class LeakReport:
+    """The last three fields are None for a leak that an audit found."""
+
+    at: datetime
+    number: int
+    recipient: str | None  # None too if the copy's record was altered since
+    file: str
+    case: int | None
+    found_at: str | None
+    status: str | None
 
 
 def open_case(
@@ -78,20 +110,20 @@ def of_job(db: Connection, job: int) -> CaseReport | None:
     return next(iter(_reports(db, [case] if case else [])), None)
 
 
-def history(db: Connection, case: int) -> list[Json]:
+def history(db: Connection, case: int) -> list[CaseEvent]:
     """Oldest first."""
     entries = select(CaseEntry, Job.status.label("verdict")).outerjoin(Job)
     rows = db.execute(entries.where(CaseEntry.case_id == case).order_by(CaseEntry.id)).all()
     names = tokens.names(db)
     return [
-        {
-            "at": row.created_at.isoformat(timespec="seconds"),
-            "by": names.get(row.token_id),
-            "note": row.note,
-            "status": row.status,
-            "job": row.job_id,
-            "verdict": row.verdict and results.verdict_of(row.verdict),
-        }
+        CaseEvent(
+            at=row.created_at,
+            by=names.get(row.token_id),
+            note=row.note,
+            status=row.status,
+            job=row.job_id,
+            verdict=row.verdict and results.verdict_of(row.verdict),
+        )
         for row in rows
     ]
 
@@ -134,16 +166,19 @@ def _reports(db: Connection, ids: list[int]) -> Iterable[CaseReport]:
     cases = select(Case, Job.request).join(Job).where(Case.id.in_(ids)).order_by(Case.id.desc())
     for row in db.execute(cases).all():
         if job := results.of_job(db, row.job_id):
-            yield _report(row, job)
+            yield CaseReport(
+                id=row.id,
+                token_id=row.token_id,
+                name=row.name,
+                found_at=row.found_at,
+                status=CaseStatus(row.status),
+                created_at=row.created_at,
+                job=job,
+                files=tuple(row.request["files"]),
+                masters=tuple(row.request.get("masters") or ()),
+            )
 
 
-def _report(row: Any, job: JobReport) -> CaseReport:
-    about = row.id, row.token_id, row.name, row.found_at, row.status
-    return CaseReport(*about, row.created_at.isoformat(timespec="seconds"), job, row.request)
-
-
-# MERGED Which copies have leaked: those that a case's latest verdict names, or an audit's found
-# MERGED file.
 def record(db: Connection, turns: Sequence[Turn]) -> None:
     """Note the matches of the traces among these jobs, which have just ended."""
     for turn in turns:
@@ -153,13 +188,13 @@ def record(db: Connection, turns: Sequence[Turn]) -> None:
         numbers = [match["number"] for match in result["matches"]]
         named = set(db.scalars(select(Copy.id).where(Copy.number.in_(numbers))))
         if lease.batch is not None:
-            _set(db, named, file=(lease.request or {})["name"])
+            _set_leaks(db, named, file=(lease.request or {})["name"])
         elif case := db.scalar(select(Case.id).where(Case.job_id == lease.job)):
-            _set(db, named, case_id=case)
+            _set_leaks(db, named, case_id=case)
 
 
-def of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[Json]:
-    return _latest(db, keyring, Copy.number == number, most)
+def of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[LeakReport]:
+    return _latest_leaks(db, keyring, Copy.number == number, most)
 
 
 def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
@@ -167,11 +202,13 @@ def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
     return set(db.scalars(select(Copy.number).join(Leak).where(Copy.number.in_(numbers))))
 
 
-def of_masters(db: Connection, keyring: Keyring, hashes: Sequence[str], most: int) -> list[Json]:
-    return _latest(db, keyring, Master.sha256.in_(hashes), most)
+def of_masters(
+    db: Connection, keyring: Keyring, hashes: Sequence[str], most: int
+) -> list[LeakReport]:
+    return _latest_leaks(db, keyring, Master.sha256.in_(hashes), most)
 
 
-def _set(db: Connection, named: set[int], **origin: object) -> None:
+def _set_leaks(db: Connection, named: set[int], **origin: object) -> None:
     """An audit traces the same files each night. A leak keeps the date of the first."""
     its = [getattr(Leak, name) == value for name, value in origin.items()]
     db.execute(delete(Leak).where(*its, Leak.copy_id.not_in(named)))
@@ -179,22 +216,22 @@ def _set(db: Connection, named: set[int], **origin: object) -> None:
         db.execute(insert(Leak).values(copy_id=copy, **origin))
 
 
-def _latest(
+def _latest_leaks(
     db: Connection, keyring: Keyring, condition: ColumnElement[bool], most: int
-) -> list[Json]:
+) -> list[LeakReport]:
     leaks = select(Leak, Copy.number, Copy.recipient, Case.name, Case.found_at, Case.status)
     leaks = leaks.join_from(Leak, Copy).join(Master).outerjoin(Case, Case.id == Leak.case_id)
     rows = db.execute(leaks.where(condition).order_by(Leak.id.desc()).limit(most)).all()
     altered = seals.unsound(db, keyring, {row.number for row in rows})
     return [
-        {
-            "at": row.created_at.isoformat(timespec="seconds"),
-            "number": row.number,
-            "recipient": None if row.number in altered else row.recipient,
-            "case": row.case_id,
-            "file": row.file or row.name,
-            "found_at": row.found_at,
-            "status": row.status,
-        }
+        LeakReport(
+            at=row.created_at,
+            number=row.number,
+            recipient=None if row.number in altered else row.recipient,
+            file=row.file or row.name,
+            case=row.case_id,
+            found_at=row.found_at,
+            status=row.status,
+        )
         for row in rows
     ]

@@ -1,6 +1,8 @@
 """Which keys have marked copies, and which one marks now."""
 
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
 
 from sqlalchemy import Connection, func, insert, select, update
 
@@ -8,13 +10,21 @@ from sipmark.ledger.models.provenance import Copy, KeyRecord
 from sipmark.ledger.values import now
 
 
+@dataclass(frozen=True)
+class KeyUse:
+    id: str
+    use: Literal["current", "retired", "spare"] = "spare"  # a spare key is not in the ledger
+    since: datetime | None = None
+    copies: int = 0
+
+
 def current(db: Connection) -> str | None:
     return db.scalar(select(KeyRecord.id).where(KeyRecord.retired_at.is_(None)))
 
 
 def all_ids(db: Connection) -> list[str]:
-    """Newest first."""
-    return list(records(db))
+    """Newest first. The doctor reads these from a ledger of any revision."""
+    return list(db.scalars(select(KeyRecord.id).order_by(KeyRecord.created_at.desc())))
 
 
 def make_current(db: Connection, key_id: str) -> None:
@@ -23,15 +33,12 @@ def make_current(db: Connection, key_id: str) -> None:
     db.execute(insert(KeyRecord).values(id=key_id))
 
 
-def records(db: Connection) -> dict[str, Any]:
-    """By id, newest first, each with `created_at` and `retired_at`."""
-    # The doctor reads these from a ledger of any revision.
-    newest = select(KeyRecord.id, KeyRecord.created_at, KeyRecord.retired_at).order_by(
-        KeyRecord.created_at.desc()
-    )
-    return {record.id: record for record in db.execute(newest)}
-
-
-def copy_counts(db: Connection) -> dict[str, int]:
+def uses(db: Connection) -> list[KeyUse]:
+    """Newest first."""
     by_key = select(Copy.key_id, func.count(Copy.number)).group_by(Copy.key_id)
-    return dict(db.execute(by_key).all())
+    copies = dict(db.execute(by_key).all())
+    keys = select(KeyRecord.id, KeyRecord.created_at, KeyRecord.retired_at)
+    return [
+        KeyUse(key, "retired" if retired else "current", retired or created, copies.get(key, 0))
+        for key, created, retired in db.execute(keys.order_by(KeyRecord.created_at.desc()))
+    ]

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Select, bindparam, func, insert, select, update
 
-from sipmark.evidence.seals import Issue, Json, Seal, signer_of
+from sipmark.evidence.seals import Issue, Seal, signer_of
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.provenance import CheckpointRecord, Copy, KeyRecord, Master, SealRecord
+from sipmark.records import Json
 from sipmark.storage.keyring import Keyring
 
 ALTERED = "Its record in the ledger is not as it was sealed."
 UNSEALED = "Its record in the ledger has no seal."
 
-_PAGE = 2000
+_PAGE = 2000  # records in one transaction; chosen so that orders never wait long, not measured
 _PERSON = (Copy.recipient, Copy.identifier, Copy.list_columns)
 
 
@@ -26,6 +27,11 @@ class SealedCopy(NamedTuple):
     issue: Issue
     seal: Seal
     seal_id: int
+
+
+class UnsoundCopy(NamedTuple):
+    id: int
+    number: int
 
 
 def add(db: Connection, keyring: Keyring, copies: Collection[int], *, late: bool = False) -> None:
@@ -69,13 +75,13 @@ def unsound(db: Connection, keyring: Keyring, numbers: Collection[int]) -> set[i
     return {row.number for row in rows if row.key_id not in held or _fault(row, keyring)}
 
 
-def faults(ledger: Ledger, keyring: Keyring, *which: ColumnElement[bool]) -> Iterator[Any]:
-    """The `id` and `number` of each of these copies whose record cannot be trusted."""
+def faults(ledger: Ledger, keyring: Keyring, *which: ColumnElement[bool]) -> Iterator[UnsoundCopy]:
+    """Each of these copies whose record cannot be trusted."""
     after = 0
     while True:
         with ledger.read() as db:
             page = db.execute(_records(*which, Copy.id > after).limit(_PAGE)).all()
-        yield from (row for row in page if _fault(row, keyring))
+        yield from (UnsoundCopy(row.id, row.number) for row in page if _fault(row, keyring))
         if len(page) < _PAGE:
             return
         after = page[-1].id

@@ -22,14 +22,14 @@ router = APIRouter(tags=["audits"], dependencies=READERS_ONLY)
 def search_audits(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
-        page = audits.find_audits(db, window, q)
-        return {"items": [audits.summary(db, audit) for audit in page.items], "next": page.next}
+        page = audits.find(db, window, q)
+    return {"items": [audit.as_json() for audit in page.items], "next": page.next}
 
 
 @router.get("/v1/audits/{id}", response_model=schemas.Audit)
 def get_audit(audit: AuditInPath) -> Json:
     """Scope: `read`."""
-    return audit
+    return audit.as_json()
 
 
 @router.get("/v1/audits/{id}/findings", response_model=schemas.Page[schemas.Finding])
@@ -41,22 +41,20 @@ def list_findings(
 ) -> Json:
     """Found files first: all findings, or those with any of these changes. Scope: `read`."""
     with site.ledger.read() as db:
-        return vars(
-            audits.findings_page(
-                db, site.system.keyring, audit["audit"], change or list(audits.Change), window
-            )
-        )
+        changes = change or list(audits.Change)
+        page = audits.findings_page(db, site.system.keyring, audit.id, changes, window)
+    return {"items": [finding.as_json() for finding in page.items], "next": page.next}
 
 
 @router.get("/v1/audits/{id}/report", **as_file("text/html", "One page."))
 def get_audit_report(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
-    return downloads.report_page(audit_reports.html(site.system, audit["audit"]))
+    return downloads.report_page(audit_reports.html(site.system, audit.id))
 
 
 @router.get("/v1/audits/{id}/report.csv", **as_file("text/csv", "Every finding."))
 def get_audit_table(site: CurrentSite, audit: AuditInPath) -> Response:
     """Scope: `read`."""
-    headers = downloads.attachment(f"audit-{audit['audit']}.csv")
-    chunks = audit_reports.csv_chunks(site.system, audit["audit"])
+    headers = downloads.attachment(f"audit-{audit.id}.csv")
+    chunks = audit_reports.csv_chunks(site.system, audit.id)
     return StreamingResponse(chunks, headers=headers, media_type="text/csv")

@@ -83,7 +83,7 @@ def search_cases(
     """
     with site.ledger.read() as db:
         page = records.find(db, window, access.only_own(caller), q, status)
-        return {"items": [_view(db, case, caller) for case in page.items], "next": page.next}
+        return {"items": [_case_json(db, case, caller) for case in page.items], "next": page.next}
 
 
 @router.get("/v1/cases/{id}", response_model=schemas.Case, response_model_exclude_unset=True)
@@ -91,17 +91,19 @@ def get_case(site: CurrentSite, caller: Investigator, id: Id) -> Json:
     """Scope: `trace` for the token's own cases, `read` for any."""
     case = access.case_for(site, caller, id, scope_for_all=Scope.READ)
     with site.ledger.read() as db:
-        return _view(db, case, caller)
+        return _case_json(db, case, caller)
 
 
 @router.patch("/v1/cases/{id}", response_model=schemas.Case, response_model_exclude_unset=True)
 def change_case(site: CurrentSite, caller: CaseEditor, id: Id, change: schemas.CaseChange) -> Json:
     """Add a note, or set the place or status. Scope: `trace` for its own, `manage` for any."""
     case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
-    cases.change(site.ledger, caller, case.id, change.model_dump(exclude_unset=True))
+    found_at = (change.found_at or "") if "found_at" in change.model_fields_set else None
+    wanted = cases.CaseChange(change.note, change.status, found_at)
+    cases.change(site.ledger, caller, case.id, wanted)
     changed = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
     with site.ledger.read() as db:
-        return _view(db, changed, caller)
+        return _case_json(db, changed, caller)
 
 
 @router.post(
@@ -133,6 +135,12 @@ async def trace_again(
     return await accepted(site, request, caller, await run_in_threadpool(start), wait, response)
 
 
-def _view(db: Connection, case: CaseReport, caller: Caller) -> Json:
-    plain = {name: getattr(case, name) for name in ("id", "found_at", "status", "created_at")}
-    return plain | {"job": job_view(case.job, caller), "history": records.history(db, case.id)}
+def _case_json(db: Connection, case: CaseReport, caller: Caller) -> Json:
+    return {
+        "id": case.id,
+        "found_at": case.found_at,
+        "status": case.status.value,
+        "created_at": case.created_at.isoformat(timespec="seconds"),
+        "job": job_view(case.job, caller),
+        "history": [event.as_json() for event in records.history(db, case.id)],
+    }

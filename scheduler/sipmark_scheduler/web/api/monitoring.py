@@ -1,7 +1,6 @@
 """Health and Prometheus metrics. They come from the ledger, so they cover all workers."""
 
 from collections.abc import Iterator
-from datetime import datetime
 
 from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
@@ -80,10 +79,9 @@ def _audit(db: Connection) -> Iterator[Metric]:
     age = _gauge("audit_age_seconds", "How long ago the latest whole audit ended.")
     about = "What it found: copies and masters that were not intact, and traced found files."
     findings = _gauge("audit_findings", about, "subject")
-    if audit := next((each for each in audits.recent(db, _AUDITS) if not each["cancelled"]), None):
-        ended = datetime.fromisoformat(audit["ended_at"])
-        age.add_metric([], max(0, (now() - ended).total_seconds()))
-        for subject, count in audits.problems(audit).items():
+    if audit := next((each for each in audits.recent(db, _AUDITS) if not each.cancelled), None):
+        age.add_metric([], max(0, (now() - audit.ended_at).total_seconds()))
+        for subject, count in audit.problems.items():
             findings.add_metric([subject], count)
     yield from (age, findings)
 

@@ -74,8 +74,9 @@ def case_page(request: Request, site: CurrentSite, caller: Investigator, id: Id)
 @router.post("/traces/{id}")
 def change_case(site: CurrentSite, caller: CaseEditor, id: Id, form: Form) -> Response:
     case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
-    given = {name: text_in(form, name) for name in ("found_at", "note", "status") if name in form}
-    cases.change(site.ledger, caller, case.id, given)
+    found_at = (text_in(form, "found_at") or "") if "found_at" in form else None
+    wanted = cases.CaseChange(text_in(form, "note"), text_in(form, "status"), found_at)
+    cases.change(site.ledger, caller, case.id, wanted)
     return go_to(f"/traces/{case.id}#saved")
 
 
