@@ -304,7 +304,7 @@ def test_a_copy_with_one_wrong_cell_is_not_released(code, library, tmp_path, mon
     def with_a_slip(kept, cells, dark, room):
         return mixed(kept, cells, dark ^ (np.arange(len(dark)) == len(dark) // 2), room)
 
-    monkeypatch.setattr(pixels.shades, "mixed_versions", with_a_slip)
+    monkeypatch.setattr(pixels, "mixed_versions", with_a_slip)
     with pytest.raises(SipmarkError, match="grid mark did not read back"):
         library.mark(master)
 

@@ -7,8 +7,8 @@ weights against which all copies of that master are scored.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pymupdf
@@ -24,10 +24,13 @@ from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.text import Survey
 
 if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
     from sipmark.imaging.registration import Registered
 
-# What a method notes at `install`, to be handed back for every copy.
+# What a method notes at `install`, to be handed back for every copy. A stencil stores it.
 Plan = dict[str, np.ndarray]
+Typed = TypeVar("Typed", bound="DataclassInstance")
 
 # Holes are sized on the marks of this key and number, which no copy has.
 SAMPLE_KEY, SAMPLE_NUMBER = Key(bytes(32)), 1
@@ -54,6 +57,11 @@ class OpenMaster:
         rank = np.where(enough, layout.word_counts - 2**30, -layout.gap_counts)
         pages: list[int] = rank[: self.view.page_count].argsort(kind="stable").tolist()
         return pages
+
+
+def from_plan(kind: type[Typed], plan: Plan) -> Typed:
+    """A dataclass of arrays again, whose `vars` were put into the plan."""
+    return kind(*(plan[column.name] for column in fields(kind)))
 
 
 class CannotCarryError(Exception):

@@ -7,6 +7,7 @@ transparent, so it darkens any paper alike. Each is one form that all pages shar
 from collections.abc import Iterator
 from enum import Enum, auto
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from pikepdf import Array, Dictionary, Name, Object
@@ -41,22 +42,29 @@ _OPACITIES = range(1180, 1330)  # in 100,000ths; all are three grey levels, howe
 _TILE = SIDE * SPECKS_A_CELL  # in specks
 
 
+class _Design(NamedTuple):
+    """What differs between masters, so that no one search finds the marks in every title."""
+
+    colour_space: str  # a resource's name, as the states are; empty for device grey
+    states: list[str]  # of the faint and the clear opacity
+    side: int  # of the page, in specks
+    distance: int  # of the specks from the page, likewise
+
+
 def install(master: OpenMaster) -> Plan:
     pdf, names, layers = master.pdf, master.names, _tint_layers(master)
     calibrated = not allowance(pdf).device_grey or has_default_grey(pdf)
-    plan = {
-        "colour_space": np.array(names.new("/ColorSpace") if calibrated else ""),
-        "states": np.array([names.new("/ExtGState") for _ in range(2)]),
-        # The side of the page and the specks' distance from it, both in specks.
-        "side": np.array(400 + names.choice("side", 260)),
-        "distance": np.array(20 + names.choice("distance", 200)),
-        "witness": np.array(master.read_back_pages()[0]),
-    }
-    side = int(plan["side"])
-    specks, hole = _add_form(master, plan, _specks(plan, SAMPLE_KEY, SAMPLE_NUMBER), [0, side])
+    design = _Design(
+        colour_space=names.new("/ColorSpace") if calibrated else "",
+        states=[names.new("/ExtGState") for _ in range(2)],
+        side=400 + names.choice("side", 260),
+        distance=20 + names.choice("distance", 200),
+    )
+    side, witness = design.side, master.read_back_pages()[0]
+    specks, hole = _add_form(master, design, _specks(design, SAMPLE_KEY, SAMPLE_NUMBER), [0, side])
     holes, specks_name, tint_name = [hole], names.new("/XObject"), names.new("/XObject")
     if layers:
-        tint, hole = _add_tint(master, plan)
+        tint, hole = _add_tint(master, design)
         holes.append(hole)
         master.holes.least_version = "1.4"
     tagged = "/StructTreeRoot" in pdf.Root or "/MarkInfo" in pdf.Root
@@ -80,16 +88,18 @@ def install(master: OpenMaster) -> Plan:
                 after = "\n" + "Q\n" * ((master.survey.open_saves[index] or 0) + 1) + tiles
         last = [shared_stream(after)] if after else []
         page.Contents = Array([shared_stream(before), *content_streams(page), *last])
-    return plan | {"holes": np.array(holes)}
+    noted = design._asdict() | {"witness": witness, "holes": holes}
+    return {name: np.array(value) for name, value in noted.items()}
 
 
 def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
+    design = _Design(*(plan[name].tolist() for name in _Design._fields))
     for hole, content in zip(plan["holes"].tolist(), (_specks, _tint), strict=False):
-        yield template.stream_filling(hole, content(plan, key, number))
+        yield template.stream_filling(hole, content(design, key, number))
 
 
-def _specks(plan: Plan, key: Key, number: int) -> bytes:
-    side, distance = int(plan["side"]), int(plan["distance"])
+def _specks(design: _Design, key: Key, number: int) -> bytes:
+    side, distance = design.side, design.distance
     path = [
         f"{column * SPECKS_A_CELL - _TILE - distance} {row * SPECKS_A_CELL} 1 1 re"
         for row, column in _cells(key, number)
@@ -97,17 +107,25 @@ def _specks(plan: Plan, key: Key, number: int) -> bytes:
     # A rewriter drops a path whose bounds miss the page. Two strokes of no area, beyond opposite
     # corners, keep this one however the page is cropped.
     path += (f"{end} {end} m {end + 1} {end} l" for end in (-distance, side + distance))
-    return "\n".join((_colour(plan, 1), *path, "f\n")).encode()
+    return "\n".join((_colour(design, 1), *path, "f\n")).encode()
 
 
-def _tint(plan: Plan, key: Key, number: int) -> bytes:
+def _tint(design: _Design, key: Key, number: int) -> bytes:
     """Each cell is painted again in clear white, or a printer that ignores opacity leaves black."""
-    faint, clear = plan["states"].tolist()
+    faint, clear = design.states
     cells = _cells(key, number)
     black = (f"{column} {row} 1 1 re" for row, column in cells)
     white = (f"{column - 0.1:.1f} {row - 0.1:.1f} 1.2 1.2 re" for row, column in cells)
     return "\n".join(
-        (f"{faint} gs", _colour(plan, 0), *black, f"f {clear} gs", _colour(plan, 1), *white, "f\n")
+        (
+            f"{faint} gs",
+            _colour(design, 0),
+            *black,
+            f"f {clear} gs",
+            _colour(design, 1),
+            *white,
+            "f\n",
+        )
     ).encode()
 
 
@@ -115,27 +133,29 @@ def _cells(key: Key, number: int) -> list[tuple[int, int]]:
     return [divmod(cell, SIDE) for cell in sorted(grid_code(key).cells(number).tolist())]
 
 
-def _colour(plan: Plan, level: int) -> str:
-    space = str(plan["colour_space"])
+def _colour(design: _Design, level: int) -> str:
+    space = design.colour_space
     return f"{space} cs {level} {level} {level} sc" if space else f"{level} g"
 
 
-def _add_tint(master: OpenMaster, plan: Plan) -> tuple[Object, int]:
+def _add_tint(master: OpenMaster, design: _Design) -> tuple[Object, int]:
     names = master.names
     ends = [-1 - names.choice("low", 30), SIDE + 1 + names.choice("high", 30)]
-    form, hole = _add_form(master, plan, _tint(plan, SAMPLE_KEY, SAMPLE_NUMBER), ends)
-    faint, clear = plan["states"].tolist()
+    form, hole = _add_form(master, design, _tint(design, SAMPLE_KEY, SAMPLE_NUMBER), ends)
+    faint, clear = design.states
     opacity = _OPACITIES[names.choice("opacity", len(_OPACITIES))] / 100_000
     form.Resources.ExtGState = {faint: Dictionary(ca=opacity), clear: Dictionary(ca=0)}
     return form, hole
 
 
-def _add_form(master: OpenMaster, plan: Plan, sample: bytes, ends: list[int]) -> tuple[Object, int]:
+def _add_form(
+    master: OpenMaster, design: _Design, sample: bytes, ends: list[int]
+) -> tuple[Object, int]:
     low, high = ends
     form = master.pdf.make_stream(
         b"", Type=Name.XObject, Subtype=Name.Form, BBox=[low, low, high, high], Resources={}
     )
-    if space := str(plan["colour_space"]):
+    if space := design.colour_space:
         form.Resources.ColorSpace = {space: calibrated_rgb()}
     return form, master.holes.stream_hole(form, sample, _SLACK)
 

@@ -23,12 +23,13 @@ from sipmark.methods.method import (
     OpenMaster,
     Overlay,
     Plan,
+    from_plan,
 )
 from sipmark.methods.spacing import live_text, scans
 from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_levels
 from sipmark.methods.spacing.live_text import changed_gaps, gap_growth
 from sipmark.methods.spacing.mark_weights import weigh_marks
-from sipmark.methods.spacing.moves import MARK_STEP, gap_levels, mark_moves, plan_moves, word_moves
+from sipmark.methods.spacing.moves import MARK_STEP, Runs, gap_levels, mark_moves, word_moves
 from sipmark.pdf.words import Words
 from sipmark.pdf.write.template import Filling, Template
 from sipmark.survey.layout import Layout, PageLayout
@@ -46,11 +47,11 @@ class Spacing(Method):
     fewest_gaps: int  # fewer could never name a copy within the false-match bound
 
     @abstractmethod
-    def levels(self, plan: Plan, key: Key, number: int) -> Ints | Bools:
+    def levels(self, runs: Runs, key: Key, number: int) -> Ints | Bools:
         """By title-wide gap: its level in this copy."""
 
     @abstractmethod
-    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
+    def moves(self, runs: Runs, key: Key, number: int) -> Floats:
         """By title-wide gap: how far the word after it moves along its line, in user space."""
 
     @abstractmethod
@@ -59,13 +60,13 @@ class Spacing(Method):
 
     @abstractmethod
     def weigh_text(self, layout: PageLayout, gaps: Ints, growth: Floats) -> Measurement:
-        """From the growth of some of the page's gaps, as `text_reading` gives it."""
+        """From the growth of some of the page's gaps, as `live_text` gives it."""
 
     def install(self, master: OpenMaster) -> Plan:
         if (count := master.survey.layout.gap_count) < self.fewest_gaps:
             raise CannotCarryError(f"it has {count} usable word gaps, and needs {self.fewest_gaps}")
-        plan = plan_moves(master)
-        sample = self.moves(plan, SAMPLE_KEY, SAMPLE_NUMBER)
+        runs = Runs.of(master)
+        sample = self.moves(runs, SAMPLE_KEY, SAMPLE_NUMBER)
         in_scans = scans.install(master, sample)
         try:
             in_text = live_text.install(master, sample)
@@ -75,17 +76,18 @@ class Spacing(Method):
             in_text = {}
         if not (in_text or in_scans):
             raise CannotCarryError("its words are in images that stay as they are")
-        return plan | in_text | in_scans
+        return vars(runs) | in_text | in_scans
 
     def fill(self, plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-        moves = self.moves(plan, key, number)
+        moves = self.moves(from_plan(Runs, plan), key, number)
         yield from live_text.fill(plan, template, moves)
         yield from scans.fill(plan, template, moves)
 
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
-        if "scan_holes" in plan and not scans.reads_back(plan, copy, self.moves(plan, key, number)):
+        runs = from_plan(Runs, plan)
+        if "scan_holes" in plan and not scans.reads_back(plan, copy, self.moves(runs, key, number)):
             return False
-        return live_text.reads_back(plan, copy, self.levels(plan, key, number))
+        return live_text.reads_back(plan, copy, self.levels(runs, key, number))
 
     def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement | None:
         # The live text of a scan is its OCR layer, which stays where it was.
@@ -115,11 +117,11 @@ class MarkSpacing(Spacing):
 
     fewest_gaps = 64
 
-    def levels(self, plan: Plan, key: Key, number: int) -> Bools:
-        return _gap_code(key, len(plan["room"])).marks(number)
+    def levels(self, runs: Runs, key: Key, number: int) -> Bools:
+        return _gap_code(key, len(runs.room)).marks(number)
 
-    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
-        return mark_moves(plan, self.levels(plan, key, number))
+    def moves(self, runs: Runs, key: Key, number: int) -> Floats:
+        return mark_moves(runs, self.levels(runs, key, number))
 
     def weigh_picture(self, layout: PageLayout, moves: Floats, variance: Floats) -> Measurement:
         return Measurement(*weigh_marks(layout, moves, variance))
@@ -146,11 +148,11 @@ class LevelSpacing(Spacing):
 
     fewest_gaps = 32
 
-    def levels(self, plan: Plan, key: Key, number: int) -> Ints:
-        return gap_levels(plan, key, number)
+    def levels(self, runs: Runs, key: Key, number: int) -> Ints:
+        return gap_levels(runs, key, number)
 
-    def moves(self, plan: Plan, key: Key, number: int) -> Floats:
-        return word_moves(plan, key, number)
+    def moves(self, runs: Runs, key: Key, number: int) -> Floats:
+        return word_moves(runs, key, number)
 
     def weigh_picture(self, layout: PageLayout, moves: Floats, variance: Floats) -> Measurement:
         return _steps(layout, *weigh_levels(layout, moves, variance))

@@ -52,12 +52,12 @@ class FoldedSlots:
         """Each slot's number. `moves` is as for `Slots.spell`."""
         ticks = np.rint(moves.take(self.word) / self.unit)
         ticks -= np.rint(moves.take(self.earlier) / self.unit)
-        return spelled(self.base + ticks.astype(int) * self.tick, self.places, self.least_places)
+        return _spelled(self.base + ticks.astype(int) * self.tick, self.places, self.least_places)
 
     def writer(self, content: bytearray) -> Callable[[list[bytes]], bytes]:
         """What puts spelled numbers into this content."""
         pieces = [b""] * (2 * len(self.offset) + 1)
-        pieces[::2] = around(bytes(content), self.offset, self.length)
+        pieces[::2] = _around(bytes(content), self.offset, self.length)
 
         def write(numbers: list[bytes]) -> bytes:
             pieces[1::2] = numbers
@@ -324,7 +324,7 @@ def _read_numbers(tokens: Tokens, values: Floats, which: Ints) -> _Written:
     return _Written(plain, value, places, (places > 0) & (value % 10 == 0))
 
 
-def spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
+def _spelled(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
     """With no leading zeros, and trailing ones only to make up `least_places`."""
     rare = ((places > 0) | (abs(value) > _COMMON)).nonzero()[0]
     if 2 * len(rare) > len(value):
@@ -361,7 +361,7 @@ def _spelled_anew(value: Ints, places: Ints, least_places: Ints) -> list[bytes]:
     return table.T.tobytes().translate(None, b"\0").split()
 
 
-def around(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
+def _around(content: bytes, offset: Ints, length: Ints) -> list[bytes]:
     """What lies before, between and after these spans, which are in order."""
     begins, ends = [0, *(offset + length).tolist()], [*offset.tolist(), len(content)]
     return [content[begin:end] for begin, end in zip(begins, ends, strict=True)]

@@ -91,14 +91,14 @@ def save_depth(page: Object) -> int:
 
 
 def calibrated_rgb() -> pikepdf.Array:
-    """The colour space for marks where device grey is not allowed, or means something else."""
+    """The colour space to draw in where device grey is not allowed, or means something else."""
     srgb = [0.4124, 0.2126, 0.0193, 0.3576, 0.7152, 0.1192, 0.1805, 0.0722, 0.9505]
     rgb = Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=[2.2] * 3, Matrix=srgb)
     return pikepdf.Array([Name.CalRGB, rgb])
 
 
 def calibrated_grey() -> pikepdf.Array:
-    """Format 1's colour space where device grey is not allowed. Poppler shows it off-white."""
+    """A grey to draw in where device grey is not allowed. Poppler shows it off-white."""
     grey = pikepdf.Dictionary(WhitePoint=[0.9505, 1, 1.089], Gamma=2.2)
     return pikepdf.Array([pikepdf.Name.CalGray, grey])
 
