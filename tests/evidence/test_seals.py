@@ -116,7 +116,7 @@ def test_records_from_before_seals_are_sealed_once_and_marked_as_late(system, tm
     (bens,) = issue(system, tmp_path, "ben")
 
     with system.ledger.read() as db:
-        late = [seals.of_copy(db, copy["number"]).seal.fields["late"] for copy in (annas, bens)]
+        late = [seals.of_copy(db, copy["number"]).seal.says.late for copy in (annas, bens)]
     assert late == [True, False]
     assert named(system, annas) == ["anna"]
 
@@ -129,8 +129,8 @@ def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_
     audit_reports.conclude_ended(system)
     with system.ledger.read() as db:
         (summary,) = audits.recent(db, 1)
-    checkpoint = Checkpoint.find_in(audit_reports.html(system, summary["audit"]))
-    assert (str(checkpoint), checkpoint.records) == (summary["checkpoint"], 2)
+    checkpoint = Checkpoint.find_in(audit_reports.html(system, summary.id))
+    assert (str(checkpoint), checkpoint.records) == (summary.checkpoint, 2)
     assert checkpoint.is_genuine
 
     issue(system, tmp_path, "carl")
@@ -155,7 +155,7 @@ def test_an_earlier_audits_leak_names_nobody_once_its_record_is_altered(system, 
         with system.ledger.read() as db:
             (finding,) = audits.findings(db, system.keyring, batch)
             leaked = cases.of_copy(db, system.keyring, annas["number"], 5)
-        return [copy["recipient"] for copy in (*finding["carries"], *leaked)]
+        return [copy.recipient for copy in (*finding.carries, *leaked)]
 
     assert recipients() == ["anna", "anna"]
     alter(system, *ALTERATIONS["recipient"])

@@ -88,7 +88,7 @@ def test_found_files_are_traced_and_compared_across_audits_without_them(system, 
         start_audit(system, found=files)
         work(system)
         return [
-            (Path(f["file"]).name, f["change"], f["status"], [c["recipient"] for c in f["carries"]])
+            (Path(f.file).name, f.change, f.status, [c.recipient for c in f.carries])
             for f in latest(system)[1]
         ]
 
@@ -140,7 +140,7 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == first).values(status="intact"))
         db.execute(update(Job).where(Job.copy_id > 2701).values(status="missing"))
-    assert latest(system)[0]["changes"] == {"new": 2500}
+    assert latest(system)[0].changes == {"new": 2500}
     assert "And 2,300 more" in audit_reports.html(system, first)
     everything = table(b"".join(audit_reports.csv_chunks(system, first, with_intact=True)))
     assert len(everything) == len({line["number"] for line in everything}) == 5202
@@ -148,7 +148,7 @@ def test_many_findings_are_paged_and_outlast_their_jobs(system, book, tmp_path):
     second = start_audit(system)
     with system.ledger.write() as db:
         db.execute(update(Job).where(Job.batch_id == second).values(status="intact"))
-    assert latest(system)[0]["changes"] == {"resolved": 2500}
+    assert latest(system)[0].changes == {"resolved": 2500}
     while audit_runs.drop_old_jobs(system.ledger, kept=1):
         pass
     assert (size(system, 1), size(system, first), size(system, second)) == (1, 0, 5202)
