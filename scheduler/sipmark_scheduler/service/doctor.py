@@ -303,9 +303,9 @@ def audits(system: System) -> CheckResult:
     if due and due < now - _GRACE:
         remedy = "Start `sipmark scheduler`, or check the last audit with `sipmark status`."
         return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
-    if latest and (open_findings := sum(latest["changes"].get(c, 0) for c in history.STANDING)):
+    if latest and (open_findings := sum(latest.changes.get(c, 0) for c in history.STANDING)):
         detail = f"Findings of the latest audit: {open_findings:,}"
-        return warning(detail, f"See `sipmark audits {latest['audit']}`.")
+        return warning(detail, f"See `sipmark audits {latest.id}`.")
     whose = "" if scheduled == settings else " (by the scheduler's settings, not this shell's)"
     if due is None:
         return ok(f"The nightly audit is off{whose}")

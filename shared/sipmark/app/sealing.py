@@ -2,16 +2,12 @@
 
 import logging
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from sipmark.errors import UsageError
-from sipmark.evidence.merkle import MerkleTree
+from sipmark.evidence.checkpoints import Checkpoint, MerkleTree
 from sipmark.ledger import keys, seals
 from sipmark.ledger.database import Ledger
 from sipmark.storage.keyring import Keyring
-
-if TYPE_CHECKING:
-    from sipmark.evidence.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +37,7 @@ def record_tree(ledger: Ledger) -> MerkleTree:
     return MerkleTree(seals.every_record(ledger))
 
 
-def make_checkpoint(
-    ledger: Ledger, keyring: Keyring, tree: MerkleTree | None = None
-) -> "Checkpoint":
-    from sipmark.evidence.checkpoints import Checkpoint
-
+def make_checkpoint(ledger: Ledger, keyring: Keyring, tree: MerkleTree | None = None) -> Checkpoint:
     with ledger.read() as db:
         if (key_id := keys.current(db)) is None:
             raise UsageError("The ledger has no key yet", "Mark a file first.")
@@ -57,8 +49,6 @@ def make_checkpoint(
 
 def log_is_unbroken(ledger: Ledger) -> bool:
     """Whether the sealed records are still those of the latest checkpoint."""
-    from sipmark.evidence.checkpoints import Checkpoint
-
     with ledger.read() as db:
         written = list(seals.checkpoints(db).values())
     if not written:

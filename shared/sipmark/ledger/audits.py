@@ -86,10 +86,6 @@ class AuditSummary:
     def not_intact(self) -> int:
         return self.problems["copy"] + self.problems["master"]
 
-    def __getitem__(self, key: str) -> Any:
-        """Only until the doctor reads attributes."""
-        return self.as_json()[key]
-
     @property
     def checked(self) -> int:
         return sum(sum(counts.values()) for counts in (self.copies, self.masters, self.found))

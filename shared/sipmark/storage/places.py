@@ -138,8 +138,6 @@ def remove(place: str) -> None:
         Path(place).unlink(missing_ok=True)
 
 
-# MERGED Where a copy is written before it gets its name, so that others can clear up after a
-# MERGED crash.
 def draft_of(output: str, job: int, claim: int, cache: Path) -> Path:
     """Each claim has its own draft, so a worker that wakes late spoils nothing."""
     folder = cache if is_remote(output) else Path(output).parent

@@ -5,8 +5,7 @@ from zipfile import ZipFile
 
 import pytest
 
-from sipmark.evidence.checkpoints import Checkpoint, inclusion_proof
-from sipmark.evidence.merkle import MerkleTree, is_included
+from sipmark.evidence.checkpoints import Checkpoint, MerkleTree, inclusion_proof, is_included
 
 RECORDS = [b"record %d" % number for number in range(600)]
 TREE = MerkleTree(RECORDS)
