@@ -13,7 +13,7 @@ from sipmark.imaging.transforms import transformed
 from sipmark.pdf.words import Words
 from sipmark.survey.layout import Layout, PageLayout
 from sipmark.tracing.catalogue import Posting
-from sipmark.tracing.locating import locate
+from sipmark.tracing.locate.by_phrases import locate
 
 A4 = (0, 0, 595, 842)
 TURNED = np.array([[0.3, 0.4, 50], [0.4, -0.3, 900], [0, 0, 1]])

@@ -7,8 +7,7 @@ from collections import defaultdict
 from sipmark.codec.key import Key
 from sipmark.formats import CURRENT_FORMAT, FORMATS
 from sipmark.marking import MarkPolicy, Stencil, prepare
-from sipmark.tracing.catalogue import IssuedCopy, MasterPage, Posting
-from sipmark.tracing.history import History
+from sipmark.tracing.catalogue import History, IssuedCopy, MasterPage, Posting
 from sipmark.tracing.pipeline import trace
 
 

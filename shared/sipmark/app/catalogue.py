@@ -13,8 +13,7 @@ from sipmark.ledger.database import Ledger
 from sipmark.storage.keyring import Keyring
 from sipmark.storage.store import Store
 from sipmark.survey.layout import Layout
-from sipmark.tracing.catalogue import IssuedCopy, MasterPage, Posting
-from sipmark.tracing.history import History
+from sipmark.tracing.catalogue import History, IssuedCopy, MasterPage, Posting
 
 
 class LedgerCatalogue:

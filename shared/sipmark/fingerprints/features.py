@@ -28,7 +28,7 @@ _PROBES = 64  # for each feature
 
 
 @dataclass(frozen=True, eq=False)
-class Pictured:
+class PageFeatures:
     """The features of a page or a picture."""
 
     features: Features
@@ -45,7 +45,7 @@ def lengths_of(width: float, height: float) -> float:
     return float(np.clip(max(width / height, height / width) / _PAGE_ASPECT, 1, _MOST_LENGTHS))
 
 
-def page_features(page: pymupdf.Page, box: Box) -> Pictured:
+def page_features(page: pymupdf.Page, box: Box) -> PageFeatures:
     width, height = box[2] - box[0], box[3] - box[1]
     lengths = lengths_of(width, height)
     scale = (PAGE_PIXELS * lengths / width / height) ** 0.5
@@ -53,12 +53,12 @@ def page_features(page: pymupdf.Page, box: Box) -> Pictured:
     for size in _SIZES:
         small, shrink = resized(levels, size / _ZOOM)
         features = find_features(small, round(_FOUND_AN_OCTAVE * lengths))
-        if not (found := Pictured(features, shrink @ matrix, lengths)).is_sparse:
+        if not (found := PageFeatures(features, shrink @ matrix, lengths)).is_sparse:
             break
     return found
 
 
-def feature_fingerprints(page: Pictured) -> Ints:
+def feature_fingerprints(page: PageFeatures) -> Ints:
     """Those of the features that are strong, whose signs are firm, and that do not recur.
 
     What recurs on one page, such as the end of a line, is on many other pages too.

@@ -8,9 +8,9 @@ from sipmark.errors import MarkedMasterError
 from sipmark.marking.preparing import Prepared
 from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import Catalogue
-from sipmark.tracing.examining import Examiner, picture_of
-from sipmark.tracing.judging import present_marks
-from sipmark.tracing.pages import pages_of, spread
+from sipmark.tracing.examining import Examiner
+from sipmark.tracing.pages import pages_of, picture_of, spread
+from sipmark.tracing.scoring import passing_scores
 from sipmark.tracing.unpacking import FoundFile
 
 _MOST_PROBES = 20_000
@@ -36,15 +36,17 @@ def refuse_if_marked(
         every = pages_of(file)
         # Attachments go into every copy as they are.
         attached = [page for page in every if page.part.first_page and page.index < _PAGES_READ]
-        pages = [page for page in every if page.place.page in sample or page in attached]
-        examiner.read_live(pages)
+        chosen = [page for page in every if page.place.page in sample or page in attached]
+        pages = examiner.read_live(chosen)
         tagged = any(tag.master for page in pages for tag in page.tags)
         # Rendering is slow, so it is for titles that could be pictures of a copy as a whole.
         if not tagged and _share_of_pictures(prepared.layout) > 0.5:
-            for page in spread([page for page in pages if page.may_picture_text])[:_PAGES_RENDERED]:
-                if (picture := picture_of(page)) is not None:
-                    examiner.read_pixels(page, picture)
-    if tagged or present_marks((r for page in pages for r in page.readings), catalogue)[0]:
+            pictured = [at for at, page in enumerate(pages) if page.artwork.may_show_text]
+            for at in spread(pictured)[:_PAGES_RENDERED]:
+                if (picture := picture_of(pages[at])) is not None:
+                    pages[at] = examiner.read_pixels(pages[at], picture)
+    readings = (reading for page in pages for reading in page.readings)
+    if tagged or passing_scores(readings, catalogue)[0]:
         raise MarkedMasterError(
             "It carries the mark of an issued copy, so its copies would accuse that recipient too",
             "Mark the original instead; `sipmark trace` says which copy this is.",

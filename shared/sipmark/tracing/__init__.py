@@ -1,1 +1,1 @@
-"""From a found file to the copies it came from: find the master, measure, weigh."""
+"""From a found file to the copies it came from. `pipeline` has the stages, in order."""

@@ -1,21 +1,27 @@
-"""From marks that are present to the copies that may be named, page by page.
+"""Whom a verdict names. All the rules are here, numbered as in docs/verdicts.md.
 
-A page counts against a copy only if it shows that copy's title, and if no other master has the
-same mark on it. A mark that does not count becomes a lead, with the reason.
+`scoring` has shown that a mark is present. But a mark can be in a file that its recipient never
+passed on. So a page counts against a copy only if all of these hold:
+
+1. The title is there: the page is recognised as one of that copy's master.
+2. The mark is not inherited: no other master has that page with the same mark on it.
+3. The copy's record is sound: it is in the ledger, exactly as it was sealed.
+
+A mark that breaks a rule becomes a lead, which has a number and a reason but no name. The pages
+that are left must still pass the bound. Nothing here reads a file or the ledger.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
-from sipmark.tracing.catalogue import Catalogue, IssuedCopy
-from sipmark.tracing.inheritance import Inheritance
-from sipmark.tracing.judging import TAG_FALSE_MATCH, Presence, present_marks
-from sipmark.tracing.pages import FoundPage
+from sipmark.tracing.catalogue import IssuedCopy
+from sipmark.tracing.pages import ExaminedPage
 from sipmark.tracing.recognition import FEW_WORDS
+from sipmark.tracing.scoring import TAG_FALSE_MATCH, CopyScore, Mark, Scores
 from sipmark.tracing.verdict import (
     LEAST_FALSE_MATCH,
     MOST_FALSE_MATCH,
@@ -27,12 +33,15 @@ from sipmark.tracing.verdict import (
     Reading,
 )
 
+# Another master has the mark if it scores this many standard deviations, or half of what the found
+# page does. That is far less than it takes to name someone, as faint pages add up.
+_CARRIED = 3
+
 _NO_COPY = (
     "Number {number} was made with one of your keys, but the ledger has no such copy. Restore the "
     "ledger that issued it."
 )
 _NO_TITLE = "The mark of copy {number} is there, but no page with it was recognised as its title's."
-_NO_PASSWORD = " If the title's master has a password, give it with --password-file."
 _OTHERS_PAGES = (
     "The mark of copy {number} is in the file, but the pages' content did not come from that copy."
 )
@@ -47,218 +56,81 @@ _UNREADABLE = (
 )
 
 
-@dataclass
-class Findings:
-    matches: list[Match] = field(default_factory=list)
-    leads: list[Lead] = field(default_factory=list)
-    unsearched: set[str] = field(default_factory=set)  # masters that may hold a counted page
+@dataclass(frozen=True)
+class Attribution:
+    matches: tuple[Match, ...]  # the surest first
+    leads: tuple[Lead, ...]
+    unsearched: frozenset[str]  # later masters that may yet turn out to hold a counted page
 
 
-def name_copies(
-    pages: Sequence[FoundPage],
-    catalogue: Catalogue,
-    inheritance_of: Callable[[IssuedCopy], Inheritance],
-    opens: Callable[[str], bool],
-) -> Findings:
-    """`opens` says whether a master could be compared with the found pages."""
-    presences, chances = present_marks((r for page in pages for r in page.readings), catalogue)
-    by_place = {page.place: page for page in pages}
-    marks: dict[int, _Mark] = defaultdict(lambda: _Mark(by_place))
-    for presence in presences:
-        marks[presence.number].presences.append(presence)
-    for page in pages:
-        for number in {tag.number for tag in page.tags}:
-            marks[number].tagged.append(page)
-    for number, mark in marks.items():
-        for presence, page in mark.measured_pages():
-            page.measured[number] = presence.trials.readings[0]
+class Sign(NamedTuple):
+    """One tag or one measurement that speaks for a copy on one page."""
 
-    findings = Findings()
-    for number, mark in sorted(marks.items()):
-        copy = catalogue.copy(number)
-        known = mark.presences or any(
-            tag.master for page in mark.tagged for tag in page.tags if tag.number == number
-        )
-        if copy is None or not known:
-            findings.leads.append(_lead(number, _NO_COPY, mark.all_pages()))
-        elif copy.fault:
-            findings.leads.append(Lead(number, copy.fault, _places(mark.all_pages())))
-        else:
-            case = _Case(copy, mark, inheritance := inheritance_of(copy))
-            if match := case.match(chances):
-                findings.matches.append(match)
-                findings.unsearched.update(inheritance.unsearched)
-            findings.leads += case.leads(named=bool(match), opens=opens)
-    findings.matches.sort(key=lambda match: (match.false_match, -len(match.counted), match.number))
-    return findings
+    page: ExaminedPage
+    score: float  # in standard deviations; infinite for a tag
+    measured_in: CopyScore | None  # None for a tag
+    enough_alone: bool  # to pass the bound
 
 
-@dataclass
-class _Mark:
-    """All signs of one number."""
+class OtherPage(NamedTuple):
+    """A later master's page that shows the same as a found page."""
 
-    by_place: dict[PagePlace, FoundPage]
-    presences: list[Presence] = field(default_factory=list)
-    tagged: list[FoundPage] = field(default_factory=list)
-
-    def page_of(self, reading: Reading) -> FoundPage:
-        return self.by_place[PagePlace(reading.file, reading.found_page)]
-
-    def measured_pages(self, *, faint: bool = False) -> Iterator[tuple[Presence, FoundPage]]:
-        for presence in self.presences:
-            for at in presence.clear or (presence.positive if faint else ()):
-                yield presence, self.page_of(presence.trials.readings[at])
-
-    def all_pages(self) -> list[FoundPage]:
-        return [*self.tagged, *(page for _, page in self.measured_pages(faint=True))]
+    master: str
+    score: float | None  # of the copy's mark on it; None if it cannot be read
+    is_unchanged: bool = False  # its layout proves that its words stand as in the copy's master
 
 
-class _Sign(NamedTuple):
-    page: FoundPage
-    score: float
-    method: str | None  # that measured it; None for a tag
-    enough_alone: bool
+@dataclass(frozen=True)
+class Inheritance:
+    """What `inherited` has found out about one mark."""
+
+    others: Mapping[Sign, Sequence[OtherPage]]  # for each of its `signs`
+    unsearched: frozenset[str]  # the later masters that had to be searched, and were not in full
 
 
-class _Case:
-    """What speaks for and against naming one copy."""
-
-    def __init__(self, copy: IssuedCopy, mark: _Mark, inheritance: Inheritance) -> None:
-        self._copy, self._mark, self._inheritance = copy, mark, inheritance
-        self._titled = [page for page in mark.tagged if page.pages_of(copy.master)]
-        self._tagged = [page for page in self._titled if not _is_from_elsewhere(page, copy)]
-        self._aside: dict[tuple[str, bool], list[FoundPage]] = defaultdict(list)
-        self._counted: dict[tuple[PagePlace, int], set[str]] = defaultdict(set)
-        self._bounds: dict[str, float] = {}
-        self._rankings: list[Ranking] = []
-
-    def match(self, chances: int) -> Match | None:
-        self._find_other_masters()
-        self._count_tags()
-        for presence in self._mark.presences:
-            self._count_readings(presence)
-        if not self._bounds:
-            return None
-        names = self._copy.format.method_names
-
-        def ordered(methods: Iterable[str]) -> tuple[str, ...]:
-            return tuple(sorted(methods, key=lambda name: (*names, name).index(name)))
-
-        counted = tuple(
-            CountedPage(*place, master_page, ordered(methods))
-            for (place, master_page), methods in sorted(self._counted.items())
-        )
-        return Match(
-            self._copy.number,
-            self._copy.master,
-            ordered(self._bounds),
-            max(min(self._bounds.values()), LEAST_FALSE_MATCH),
-            counted,
-            chances,
-            max(self._rankings, key=lambda ranking: ranking.score, default=None),
-        )
-
-    def leads(self, *, named: bool, opens: Callable[[str], bool]) -> Iterator[Lead]:
-        number, marked = self._copy.number, set(self._mark.all_pages())
-        for (master, was_read), pages in self._aside.items():
-            reason = (_INHERITED if was_read else _UNREADABLE).format(number=number, master=master)
-            # Where the mark is clear on some pages, those with a mere hint of it are not listed.
-            if (clear := marked.intersection(pages)) or not named:
-                yield Lead(number, reason, _places(clear or pages), frozenset([master]))
-        if named or self._aside:
-            return
-        if self._titled:
-            yield _lead(number, _OTHERS_PAGES, self._titled)
-        else:
-            advice = "" if opens(self._copy.master) else _NO_PASSWORD
-            yield _lead(number, _NO_TITLE + advice, self._mark.all_pages())
-
-    def _find_other_masters(self) -> None:
-        """The index is asked about every page. The costly search ends once one page is proof."""
-        signs = [_Sign(page, math.inf, None, enough_alone=True) for page in self._tagged]
-        for presence in self._mark.presences:
-            for at in presence.in_favour:
-                reading, score = presence.trials.readings[at], float(presence.scores[at])
-                page = self._mark.page_of(reading)
-                signs.append(_Sign(page, score, reading.method, presence.passes(at)))
-        self._inheritance.look_up({page for page, *_ in signs})
-        signs.sort(key=lambda sign: (not _index_vouches_for(sign.page), -sign.score))
-        searched = set()
-        for page, score, method, enough_alone in signs:
-            if self._inheritance.carriers(page, score, method):
-                continue
-            if not _index_vouches_for(page) and page not in searched:
-                searched.add(page)
-                self._inheritance.search_for(page)
-            if enough_alone and not self._inheritance.carriers(page, score, method):
-                break
-        # The search may have turned up masters that show the other pages too.
-        if searched:
-            self._inheritance.look_up({page for page, *_ in signs})
-
-    def _is_set_aside(self, page: FoundPage, score: float, method: str | None = None) -> bool:
-        carriers = self._inheritance.carriers(page, score, method)
-        for master_and_was_read in carriers.items():
-            self._aside[master_and_was_read].append(page)
-        return bool(carriers)
-
-    def _count_tags(self) -> None:
-        for page in self._tagged:
-            if not self._is_set_aside(page, math.inf):
-                methods = {tag.method for tag in page.tags if tag.number == self._copy.number}
-                self._bounds |= dict.fromkeys(methods, TAG_FALSE_MATCH)
-                for master_page in page.pages_of(self._copy.master):
-                    self._counted[page.place, master_page] |= methods
-
-    def _count_readings(self, presence: Presence) -> None:
-        readings, scores = presence.trials.readings, presence.scores
-        method = readings[0].method
-        aside = {
-            self._mark.page_of(readings[at])
-            for at in presence.in_favour
-            if self._is_set_aside(self._mark.page_of(readings[at]), float(scores[at]), method)
-        }
-        # Every other page is pooled, those that speak against the copy too.
-        rest = [
-            at
-            for at, reading in enumerate(readings)
-            if (page := self._mark.page_of(reading)) not in aside
-            and reading.placement.master_page not in page.backgrounds
-        ]
-        if not rest:
-            return
-        best = max(rest, key=lambda at: scores[at])
-        clear = sorted({*presence.clear} & {*rest})
-        sure = islice(filter(presence.passes, clear), 1)
-        alone = min(presence.bound(presence.chance(at)) for at in (best, *sure))
-        helps = alone > LEAST_FALSE_MATCH and presence.passes_pooled
-        pooled = presence.pooled_bound(rest) if helps else math.inf
-        if min(alone, pooled) > MOST_FALSE_MATCH:
-            return
-        listed = clear
-        if alone > MOST_FALSE_MATCH:
-            # No page is enough alone, so the best of the faint ones are listed until they are.
-            for at in sorted({*rest} - {*listed}, key=lambda at: -scores[at]):
-                if listed and presence.pooled_bound(listed) <= MOST_FALSE_MATCH:
-                    break
-                listed.append(at)
-        # Only the pages that are listed are relied on.
-        pooled = max(pooled, presence.pooled_bound(listed)) if pooled < alone else pooled
-        self._bounds[method] = min(self._bounds.get(method, 1), alone, pooled)
-        self._rankings.append(presence.ranking(listed if pooled < alone else [best]))
-        for reading in (readings[at] for at in listed):
-            place = self._mark.page_of(reading).place
-            self._counted[place, reading.placement.page].add(method)
+def attribute(scores: Scores, inheritance: Mapping[int, Inheritance]) -> Attribution:
+    """`inheritance` is by number, and has each mark whose record is sound."""
+    matches, leads, unsearched = [], list[Lead](), set[str]()
+    for mark in scores.marks:
+        if (copy := sound_record(mark)) is None:
+            leads.append(_unsound_lead(mark, scores))
+            continue
+        titled = _tagged_pages_of_title(mark, copy, scores)
+        aside = _inherited_signs(inheritance[mark.number])
+        if match := _match(mark, copy, scores, titled, aside):
+            matches.append(match)
+            unsearched |= inheritance[mark.number].unsearched
+        if aside:
+            leads += _inherited_leads(mark, scores, aside, is_named=bool(match))
+        elif not match:
+            leads.append(_untitled_lead(mark, copy, scores))
+    matches.sort(key=lambda match: (match.false_match, -len(match.counted), match.number))
+    return Attribution(tuple(matches), tuple(leads), frozenset(unsearched))
 
 
-def _is_from_elsewhere(page: FoundPage, copy: IssuedCopy) -> bool:
+# Rule 1: the title is there.
+
+
+def _tagged_pages_of_title(mark: Mark, copy: IssuedCopy, scores: Scores) -> list[ExaminedPage]:
+    """A tag can stay in a file whose content was replaced, so the content must be the copy's."""
+    return [
+        page
+        for page in mark.tagged
+        if page.pages_of(copy.master)
+        and not _is_from_elsewhere(page, copy, scores.measured[page.place])
+    ]
+
+
+def _is_from_elsewhere(
+    page: ExaminedPage, copy: IssuedCopy, measured: Mapping[int, Reading]
+) -> bool:
     """Whether the copy's tag is only on the file or the sheet, and the content is not its own."""
-    if copy.number in page.measured:
+    if copy.number in measured:
         return False
     # Its own mark would have been measured, as another copy's was.
     if any(
         reading.placement.master == copy.master and reading.method in copy.methods
-        for reading in page.measured.values()
+        for reading in measured.values()
     ):
         return True
     on_page = {tag.number for tag in page.tags if not tag.of_file}
@@ -271,22 +143,181 @@ def _is_from_elsewhere(page: FoundPage, copy: IssuedCopy) -> bool:
         and not reading.shows_marks
         for reading in page.readings
     )
-    return bool(on_page or page.measured or as_in_master)
+    return bool(on_page or measured or as_in_master)
 
 
-def _index_vouches_for(page: FoundPage) -> bool:
-    """Whether every master that has this page is found by its words.
+def _is_of_title(reading: Reading, page: ExaminedPage) -> bool:
+    """A measurement is of the title's own page, unless only that page's background is left."""
+    return reading.placement.master_page not in page.backgrounds
 
-    Text without any tag may have been recognised from a picture, which a master can have instead.
-    A master's attachments and annotations are not in the index.
+
+def _untitled_lead(mark: Mark, copy: IssuedCopy, scores: Scores) -> Lead:
+    if titled := [page for page in mark.tagged if page.pages_of(copy.master)]:
+        return Lead(mark.number, _OTHERS_PAGES.format(number=mark.number), _places(titled))
+    reason, places = _NO_TITLE.format(number=mark.number), _places(_marked_pages(mark, scores))
+    return Lead(mark.number, reason, places, missing_title=copy.master)
+
+
+# Rule 2: the mark is not inherited.
+
+
+def signs(mark: Mark, copy: IssuedCopy, scores: Scores) -> Iterator[Sign]:
+    """All that could help to name the copy. Each must be checked against the later masters."""
+    for page in _tagged_pages_of_title(mark, copy, scores):
+        yield Sign(page, math.inf, None, enough_alone=True)
+    for score in mark.scores:
+        for at in score.in_favour:
+            page = scores.pages[score.trials.readings[at].place]
+            yield Sign(page, float(score.scores[at]), score, score.passes(at))
+
+
+def carriers(sign: Sign, others: Iterable[OtherPage]) -> dict[str, bool]:
+    """The masters that have the mark on this page, and whether it was really read on each.
+
+    A page that cannot be read counts as having the mark, unless its layout proves otherwise.
     """
-    is_plain = page.examined and not page.may_picture_text and not page.part.is_attached
-    return is_plain and page.known_by_words and page.would_be_indexed and bool(page.tags)
+    found: dict[str, bool] = {}
+    for other in others:
+        if other.score is None:
+            if not other.is_unchanged:
+                found.setdefault(other.master, False)
+        elif other.score >= min(_CARRIED, sign.score / 2):
+            found[other.master] = True
+    return found
 
 
-def _places(pages: Iterable[FoundPage]) -> tuple[PagePlace, ...]:
+def _inherited_signs(inheritance: Inheritance) -> dict[Sign, dict[str, bool]]:
+    """The signs that are set aside, each with its `carriers`."""
+    checked = {sign: carriers(sign, others) for sign, others in inheritance.others.items()}
+    return {sign: masters for sign, masters in checked.items() if masters}
+
+
+def _inherited_leads(
+    mark: Mark, scores: Scores, aside: Mapping[Sign, Mapping[str, bool]], *, is_named: bool
+) -> Iterator[Lead]:
+    by_carrier = defaultdict(list)
+    for sign, masters in aside.items():
+        for carrier in masters.items():
+            by_carrier[carrier].append(sign.page)
+    marked = _marked_pages(mark, scores)
+    for (master, was_read), pages in by_carrier.items():
+        reason = (_INHERITED if was_read else _UNREADABLE).format(number=mark.number, master=master)
+        # Where the mark is clear on some pages, those with a mere hint of it are not listed.
+        if (clear := marked.intersection(pages)) or not is_named:
+            yield Lead(mark.number, reason, _places(clear or pages), frozenset([master]))
+
+
+# Rule 3: the copy's record is sound.
+
+
+def sound_record(mark: Mark) -> IssuedCopy | None:
+    """The copy with this mark, if the ledger has it and its seal holds."""
+    return mark.copy if mark.copy and not mark.copy.fault else None
+
+
+def _unsound_lead(mark: Mark, scores: Scores) -> Lead:
+    reason = (mark.copy and mark.copy.fault) or _NO_COPY.format(number=mark.number)
+    return Lead(mark.number, reason, _places(_marked_pages(mark, scores)))
+
+
+# The pages that are left must still pass the bound.
+
+
+class _Proof(NamedTuple):
+    """What names a copy by one method."""
+
+    method: str
+    false_match: float
+    pages: Sequence[tuple[PagePlace, int]]  # each found page, with the master's that it shows
+    ranking: Ranking | None = None
+
+
+def _match(
+    mark: Mark,
+    copy: IssuedCopy,
+    scores: Scores,
+    titled: Iterable[ExaminedPage],
+    aside: Collection[Sign],
+) -> Match | None:
+    inherited = {(sign.page, sign.measured_in) for sign in aside}
+    proofs = [
+        _Proof(tag.method, TAG_FALSE_MATCH, [(page.place, at) for at in page.pages_of(copy.master)])
+        for page in titled
+        if (page, None) not in inherited
+        for tag in page.tags
+        if tag.number == copy.number
+    ]
+    for score in mark.scores:
+        readings = score.trials.readings
+        # Every page that breaks no rule is pooled, those that speak against the copy too.
+        allowed = [
+            at
+            for at, reading in enumerate(readings)
+            if _is_of_title(reading, page := scores.pages[reading.place])
+            and (page, score) not in inherited
+        ]
+        if allowed and (proof := _measured_proof(score, allowed)):
+            proofs.append(proof)
+    return _joined(proofs, copy, scores.chances) if proofs else None
+
+
+def _measured_proof(score: CopyScore, allowed: Sequence[int]) -> _Proof | None:
+    """The best of these readings alone, or all of them together, if that passes the bound."""
+    best = max(allowed, key=lambda at: score.scores[at])
+    listed = sorted({*score.clear} & {*allowed})
+    sure = islice(filter(score.passes, listed), 1)
+    alone = min(score.bound(score.chance(at)) for at in (best, *sure))
+    helps = alone > LEAST_FALSE_MATCH and score.passes_pooled
+    pooled = score.pooled_bound(allowed) if helps else math.inf
+    if min(alone, pooled) > MOST_FALSE_MATCH:
+        return None
+    if alone > MOST_FALSE_MATCH:
+        # No page is enough alone, so the best of the faint ones are listed until they are.
+        for at in sorted({*allowed} - {*listed}, key=lambda at: -score.scores[at]):
+            if listed and score.pooled_bound(listed) <= MOST_FALSE_MATCH:
+                break
+            listed.append(at)
+    # Only the pages that are listed are relied on.
+    pooled = max(pooled, score.pooled_bound(listed)) if pooled < alone else pooled
+    readings = (score.trials.readings[at] for at in listed)
+    return _Proof(
+        score.method,
+        min(alone, pooled),
+        [(reading.place, reading.placement.page) for reading in readings],
+        score.ranking(listed if pooled < alone else [best]),
+    )
+
+
+def _joined(proofs: Sequence[_Proof], copy: IssuedCopy, chances: int) -> Match:
+    """Each proof names the copy by itself, so the match is as sure as the surest."""
+    names = copy.format.method_names
+
+    def ordered(methods: Iterable[str]) -> tuple[str, ...]:
+        return tuple(sorted({*methods}, key=lambda name: ((*names, name).index(name), name)))
+
+    methods = defaultdict(list)
+    for proof in proofs:
+        for page in proof.pages:
+            methods[page].append(proof.method)
+    rankings = (proof.ranking for proof in proofs if proof.ranking)
+    return Match(
+        copy.number,
+        copy.master,
+        ordered(proof.method for proof in proofs),
+        max(min(proof.false_match for proof in proofs), LEAST_FALSE_MATCH),
+        tuple(
+            CountedPage(*place, at, ordered(methods[place, at])) for place, at in sorted(methods)
+        ),
+        chances,
+        max(rankings, key=lambda ranking: ranking.score, default=None),
+    )
+
+
+def _marked_pages(mark: Mark, scores: Scores) -> set[ExaminedPage]:
+    """Those with its tag or its clear mark. A mark that is clear on none lists its faint pages."""
+    readings = (s.trials.readings[at] for s in mark.scores for at in s.clear or s.positive)
+    return {*mark.tagged, *(scores.pages[reading.place] for reading in readings)}
+
+
+def _places(pages: Iterable[ExaminedPage]) -> tuple[PagePlace, ...]:
     return tuple(sorted({page.place for page in pages}))
-
-
-def _lead(number: int, reason: str, pages: Iterable[FoundPage]) -> Lead:
-    return Lead(number, reason.format(number=number), _places(pages))

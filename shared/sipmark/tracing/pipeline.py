@@ -1,4 +1,11 @@
-"""Tracing: examine every page, weigh what was read, and give the verdict."""
+"""A trace, in five stages. Each gives an immutable result, which is all that the next one sees.
+
+unpack     the found files into pages (`unpacking`, `pages`)
+examine    each page: which master it shows, and what the methods read (`examining`, `rendering`)
+score      every copy of those masters, to see whose marks are present (`scoring`)
+attribute  the marks by the rules (`attribution`), knowing what other masters hold (`inherited`)
+report     the verdict, for the whole leak and for each file
+"""
 
 import math
 import time
@@ -8,22 +15,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from sipmark.pdf.open.viewing import view_pdf
-from sipmark.tracing.attribution import Findings, name_copies
-from sipmark.tracing.catalogue import Catalogue, IssuedCopy, newest_layout
+from sipmark.tracing.attribution import Attribution, attribute
+from sipmark.tracing.catalogue import Catalogue, History, IssuedCopy, newest_layout
 from sipmark.tracing.examining import Examiner
-from sipmark.tracing.history import History
-from sipmark.tracing.inheritance import Inheritance
-from sipmark.tracing.judging import presence_of
-from sipmark.tracing.pages import FoundPage, pages_of
-from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.recognition import MasterLooks
-from sipmark.tracing.rendering_pages import PageRenderer
+from sipmark.tracing.inherited.other_masters import find_inheritance
+from sipmark.tracing.pages import ExaminedPage, FoundPage, pages_of
+from sipmark.tracing.recognition import MasterPages, MasterThumbnails
+from sipmark.tracing.rendering import PageRenderer
+from sipmark.tracing.scoring import score_pages, scores_of
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import PagePlace, PageVerdict, Status, Verdict
+from sipmark.tracing.verdict import Lead, PagePlace, PageVerdict, Status, Verdict
 
-# Of the time for rendering, how much more is given to searching later masters.
+# Of the time for rendering, how much more is given to searching later masters. Audits do the rest.
 _SEARCH_SHARE = 0.25
+# The pages with most gaps, which `holds_mark` reads before it spends a whole trace on a copy.
 _AUDITED_PAGES = 4
+_NO_PASSWORD = " If the title's master has a password, give it with --password-file."
 
 
 def trace(
@@ -45,39 +52,69 @@ def trace(
     """
     examiner, history = Examiner(catalogue, passwords, masters), history or History()
     with ExitStack() as opened:
-        found = [opened.enter_context(FoundFile(file, passwords)) for file in dict.fromkeys(files)]
-        pages = [page for file in found for page in pages_of(file)]
-        pages = [page for page in pages if only is None or page.place in only]
-        looks = MasterLooks(opened.enter_context(MasterPages(catalogue, passwords)))
-        examiner.read_live(pages)
-        PageRenderer(examiner, looks, time.monotonic() + render_seconds).render(pages)
+        found = _unpack(files, passwords, only, opened)
+        thumbnails = MasterThumbnails(opened.enter_context(MasterPages(catalogue, passwords)))
+        pages = _examine(found, examiner, thumbnails, render_seconds)
         deadline = time.monotonic() + _SEARCH_SHARE * render_seconds
-        findings = name_copies(
-            pages,
-            catalogue,
-            lambda copy: Inheritance(copy, examiner, looks, history, deadline),
-            looks.opens,
-        )
-    by_file = {file.path: _verdict_of_file(file, pages, findings) for file in found}
+        scores = score_pages(pages, catalogue)
+        inheritance = find_inheritance(scores, catalogue, history, thumbnails, passwords, deadline)
+        findings = attribute(scores, inheritance)
+        return _report(files, pages, findings, thumbnails)
+
+
+def _unpack(
+    files: Sequence[Path],
+    passwords: Sequence[str],
+    only: Container[PagePlace] | None,
+    opened: ExitStack,
+) -> list[FoundPage]:
+    found = [opened.enter_context(FoundFile(file, passwords)) for file in dict.fromkeys(files)]
+    return [page for file in found for page in pages_of(file) if only is None or page.place in only]
+
+
+def _examine(
+    found: Sequence[FoundPage], examiner: Examiner, thumbnails: MasterThumbnails, seconds: float
+) -> list[ExaminedPage]:
+    """Live text is quick, so all of it is read. Only rendering has a budget."""
+    pages = examiner.read_live(found)
+    return PageRenderer(examiner, thumbnails, time.monotonic() + seconds).render(pages)
+
+
+def _report(
+    files: Sequence[Path],
+    pages: Sequence[ExaminedPage],
+    findings: Attribution,
+    thumbnails: MasterThumbnails,
+) -> Verdict:
+    leads = tuple(_with_advice(lead, thumbnails) for lead in findings.leads)
+    findings = replace(findings, leads=leads)
+    by_file = {file: _verdict_of_file(file, pages, findings) for file in files}
     return replace(_verdict(pages, findings), files=by_file)
 
 
-def _verdict_of_file(file: FoundFile, pages: Sequence[FoundPage], findings: Findings) -> Verdict:
+def _with_advice(lead: Lead, thumbnails: MasterThumbnails) -> Lead:
+    """A title may have gone unrecognised only because its master did not open."""
+    if lead.missing_title and not thumbnails.opens(lead.missing_title):
+        return replace(lead, reason=lead.reason + _NO_PASSWORD)
+    return lead
+
+
+def _verdict_of_file(file: Path, pages: Sequence[ExaminedPage], findings: Attribution) -> Verdict:
     matches = [
         replace(match, counted=counted)
         for match in findings.matches
-        if (counted := tuple(page for page in match.counted if page.file == file.path))
+        if (counted := tuple(page for page in match.counted if page.file == file))
     ]
     leads = [
         replace(lead, places=places)
         for lead in findings.leads
-        if (places := tuple(place for place in lead.places if place.file == file.path))
+        if (places := tuple(place for place in lead.places if place.file == file))
     ]
-    own = [page for page in pages if page.file is file]
-    return _verdict(own, replace(findings, matches=matches, leads=leads))
+    own = [page for page in pages if page.place.file == file]
+    return _verdict(own, replace(findings, matches=tuple(matches), leads=tuple(leads)))
 
 
-def _verdict(pages: Sequence[FoundPage], findings: Findings) -> Verdict:
+def _verdict(pages: Sequence[ExaminedPage], findings: Attribution) -> Verdict:
     status: Status = "traced"
     remarks = list(_what_was_left(pages))
     if findings.matches:
@@ -95,14 +132,13 @@ def _verdict(pages: Sequence[FoundPage], findings: Findings) -> Verdict:
         status, reason = _nobody(pages)
         remarks.insert(0, reason)
     summaries = tuple(
-        PageVerdict(page.place, page.examined, tuple(sorted(page.sighted))) for page in pages
+        PageVerdict(page.place, page.is_complete, tuple(sorted(page.sighted))) for page in pages
     )
-    matches, leads = tuple(findings.matches), tuple(findings.leads)
-    return Verdict(status, " ".join(remarks) or None, matches, leads, summaries)
+    return Verdict(status, " ".join(remarks) or None, findings.matches, findings.leads, summaries)
 
 
-def _what_was_left(pages: Sequence[FoundPage]) -> Iterator[str]:
-    left = [page for page in pages if not page.examined]
+def _what_was_left(pages: Sequence[ExaminedPage]) -> Iterator[str]:
+    left = [page for page in pages if not page.is_complete]
     if refused := [page.refusal for page in left if page.refusal]:
         yield f"{len(refused):,} of {len(pages):,} pages could not be examined: {refused[0]}"
     if late := len(left) - len(refused):
@@ -112,10 +148,10 @@ def _what_was_left(pages: Sequence[FoundPage]) -> Iterator[str]:
         )
 
 
-def _nobody(pages: Sequence[FoundPage]) -> tuple[Status, str]:
+def _nobody(pages: Sequence[ExaminedPage]) -> tuple[Status, str]:
     """For pages on which no mark was found. They are `unmarked` only if one would have been."""
     readings = [reading for page in pages for reading in page.readings]
-    pictures = [page for page in pages if page.is_picture]
+    pictures = [page for page in pages if page.artwork.is_whole_page]
     mostly_pictures = 2 * len(pictures) > len(pages)
     if any(reading.shows_marks for reading in readings):
         return "inconclusive", (
@@ -132,7 +168,7 @@ def _nobody(pages: Sequence[FoundPage]) -> tuple[Status, str]:
             "No page of the catalogue was recognised. If it is one of yours, a sharper picture, or "
             "more of the title, may help."
         )
-    if not all(page.examined for page in pages):
+    if not all(page.is_complete for page in pages):
         return "inconclusive", "No mark was found on the pages that were examined."
     if readings:
         return "unmarked", "The title is in the catalogue, but these pages carry no mark."
@@ -153,10 +189,10 @@ def holds_mark(
             return True
     with FoundFile(file, passwords) as found:
         richest = (-newest_layout(catalogue, copy.master).gap_counts).argsort()[:_AUDITED_PAGES]
-        pages = [page for page in pages_of(found) if page.place.page in richest]
-        Examiner(catalogue, passwords, [copy.master]).read_live(pages)
+        sample = [page for page in pages_of(found) if page.place.page in richest]
+        pages = Examiner(catalogue, passwords, [copy.master]).read_live(sample)
     readings = [reading for page in pages for reading in page.readings]
-    if any(presence.passes_any_trial() for presence in presence_of(copy, readings, catalogue)):
+    if any(score.passes_any_trial() for score in scores_of(copy, readings, catalogue)):
         return True
     verdict = trace([file], catalogue, masters=[copy.master], passwords=passwords, render_seconds=0)
     return copy.number in [m.number for m in verdict.matches] + [m.number for m in verdict.leads]

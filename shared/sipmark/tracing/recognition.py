@@ -3,7 +3,8 @@
 Enough words decide by themselves. A page with few is compared with the master's by its pixels.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
@@ -12,16 +13,15 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats
-from sipmark.errors import UnavailableError
+from sipmark.errors import RefusedError, UnavailableError
 from sipmark.fingerprints.phrases import unbroken
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import scaling, transformed
-from sipmark.pdf.open.viewing import VIEWER_ERRORS
+from sipmark.pdf.open.viewing import VIEWER_ERRORS, view_pdf
 from sipmark.pdf.words import Words
 from sipmark.survey.layout import PageLayout
-from sipmark.tracing.catalogue import MasterPage, newest_layout
-from sipmark.tracing.pictures.masters import MasterPages
+from sipmark.tracing.catalogue import Catalogue, MasterPage, newest_layout
 
 if TYPE_CHECKING:
     from sipmark.imaging.likeness import Likeness
@@ -48,21 +48,21 @@ def words_suffice(in_place: int, found: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class Thumbnail:
     """A page in small, as a viewer shows it."""
 
     levels: Floats
     to_pixels: Floats  # from the coordinates that placements use for this page
 
     @classmethod
-    def of_found(cls, page: pymupdf.Page) -> "Look":
+    def of_found(cls, page: pymupdf.Page) -> "Thumbnail":
         scale = _SIDE / max(page.rect.width, page.rect.height, 1)
         pixmap = page.get_pixmap(matrix=pymupdf.Matrix(scale, scale), colorspace=pymupdf.csGRAY)
         levels = np.frombuffer(pixmap.samples, np.uint8).reshape(pixmap.height, pixmap.width)
         return cls(levels.astype(np.float32), scaling(scale, -0.5, -0.5))
 
     @classmethod
-    def of_picture(cls, picture: Bytes) -> "Look":
+    def of_picture(cls, picture: Bytes) -> "Thumbnail":
         """Twice as fine, as a master's page may fill only a part of it."""
         from sipmark.imaging.filters import resized
 
@@ -75,12 +75,33 @@ class Look:
         return inked_share(self.levels)
 
 
-class MasterLooks:
+class MasterPages(ExitStack):
+    """The masters that found pages are compared with, each opened once."""
+
+    def __init__(self, catalogue: Catalogue, passwords: Sequence[str]) -> None:
+        super().__init__()
+        self.catalogue = catalogue
+        self._passwords = passwords
+        self._documents: dict[str, pymupdf.Document | None] = {}
+
+    def page(self, master: str, index: int) -> pymupdf.Page | None:
+        """None if the master does not open, as when its password was not given."""
+        if master not in self._documents:
+            viewing = view_pdf(self.catalogue.master_file(master), self._passwords)
+            try:
+                self._documents[master] = self.enter_context(viewing)
+            except RefusedError:
+                self._documents[master] = None
+        document = self._documents[master]
+        return None if document is None else document[index]
+
+
+class MasterThumbnails:
     """Compares found pages with the masters' pages, each of which is rendered once."""
 
     def __init__(self, master_pages: MasterPages) -> None:
         self._master_pages = master_pages
-        self._look = lru_cache(_KEPT_PAGES)(self._render)
+        self._thumbnail = lru_cache(_KEPT_PAGES)(self._render)
 
     def opens(self, master: str) -> bool:
         try:
@@ -92,7 +113,12 @@ class MasterLooks:
         return newest_layout(self._master_pages.catalogue, page.master).page(page.page)
 
     def shows(
-        self, found: Look, page: MasterPage, matrix: Floats | None = None, *, strict: bool = False
+        self,
+        found: Thumbnail,
+        page: MasterPage,
+        matrix: Floats | None = None,
+        *,
+        strict: bool = False,
     ) -> bool:
         """Without a matrix, the master's page is taken to fill the found one, in any of four turns.
 
@@ -101,7 +127,7 @@ class MasterLooks:
         # OpenCV is slow to load, and most found PDFs never need it.
         from sipmark.imaging.likeness import STAMP
 
-        if (own := self._look(page)) is None:
+        if (own := self._thumbnail(page)) is None:
             return False
         if not own.inked_share:
             # A blank page is any title's, so it can stand only for a title that is all blank.
@@ -109,18 +135,18 @@ class MasterLooks:
         alike = self._likenesses(found, page, matrix) if found.inked_share else ()
         return any(likeness.is_same_page(strict=strict) for likeness in alike)
 
-    def shows_only_background(self, found: Look, page: MasterPage, matrix: Floats) -> bool:
+    def shows_only_background(self, found: Thumbnail, page: MasterPage, matrix: Floats) -> bool:
         """Whether the master's drawing is clearly there, and its words clearly are not."""
         alike = self._likenesses(found, page, matrix)
         best = max(alike, key=lambda likeness: likeness.agreeing, default=None)
         return best is not None and best.is_same_background()
 
     def _likenesses(
-        self, found: Look, page: MasterPage, matrix: Floats | None
+        self, found: Thumbnail, page: MasterPage, matrix: Floats | None
     ) -> Iterator["Likeness"]:
         from sipmark.imaging.likeness import likenesses, whole_page_fits
 
-        if (own := self._look(page)) is None:
+        if (own := self._thumbnail(page)) is None:
             return
         words = self.layout(page).words
         middles = transformed(own.to_pixels, (words.start + words.end) / 2)
@@ -141,14 +167,14 @@ class MasterLooks:
     def _is_all_blank(self, master: str) -> bool:
         counts = newest_layout(self._master_pages.catalogue, master).word_counts
         wordiest = MasterPage(master, int(counts.argmax()))
-        looks = map(self._look, self.pages_around(wordiest))
-        return all(look and not look.inked_share for look in looks)
+        thumbnails = map(self._thumbnail, self.pages_around(wordiest))
+        return all(each and not each.inked_share for each in thumbnails)
 
-    def _render(self, page: MasterPage) -> Look | None:
+    def _render(self, page: MasterPage) -> Thumbnail | None:
         left, bottom, right, top = box = self.layout(page).box
         try:
             if (shown := self._master_pages.page(*page)) is None:
                 return None
-            return Look(*render_master(shown, box, _SIDE / max(right - left, top - bottom)))
+            return Thumbnail(*render_master(shown, box, _SIDE / max(right - left, top - bottom)))
         except VIEWER_ERRORS:
             return None

@@ -33,6 +33,11 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
+class PicturePlacement(Placement):
+    """A placement in the pixels of `FoundPage.picture`, rather than in live text."""
+
+
+@dataclass(frozen=True, eq=False)
 class Reading:
     """What one method measured on one found page, against a master's page."""
 
@@ -42,6 +47,10 @@ class Reading:
     measurement: Measurement
     file: Path
     found_page: int  # from 0
+
+    @property
+    def place(self) -> "PagePlace":
+        return PagePlace(self.file, self.found_page)
 
     @property
     def shows_marks(self) -> bool:
@@ -98,6 +107,7 @@ class Lead:
     reason: str
     places: tuple[PagePlace, ...]
     carriers: frozenset[str] = frozenset()  # the masters that already have this mark
+    missing_title: str | None = None  # the copy's master, if no page with the mark showed it
 
     @property
     def pages(self) -> tuple[int, ...]:

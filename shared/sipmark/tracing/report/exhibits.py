@@ -18,16 +18,14 @@ from sipmark.imaging.transforms import scaling, transformed
 from sipmark.methods.method import Overlay
 from sipmark.survey.layout import PageLayout
 from sipmark.survey.page_limits import pages_over_limit
-from sipmark.tracing.examining import picture_of
-from sipmark.tracing.pages import FoundPage
-from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.pictures.reading import PicturePlacement
+from sipmark.tracing.pages import FoundPage, picture_of
+from sipmark.tracing.recognition import MasterPages
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import Match, Reading
+from sipmark.tracing.verdict import Match, PicturePlacement, Reading
 
-_MOST_EXHIBITS = 3
-_PAGE_SIDE, _PREVIEW_SIDE = 1500, 640  # pixels
-_UNSEEN_GREY = 225
+_MOST_EXHIBITS = 3  # for each match; each adds two pictures to the file
+_PAGE_SIDE, _PREVIEW_SIDE = 1500, 640  # pixels: enough to see a gap, and to know a page
+_UNSEEN_GREY = 225  # where the found picture does not show the page
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
-"""Marks that a master had before it was marked, because a page of it came from an issued copy.
+"""Finding the other masters that show a found page, and reading them for a copy's mark.
 
-Such a mark is in every copy of that master, so the page says nothing about the mark's recipient.
-The index gives the masters that have a page's words, whatever the search was narrowed to. Those
+The index gives the masters that have a page's words, whatever the trace was narrowed to. Those
 that have it in another way, such as a facsimile, are found by searching the later masters.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import product
@@ -21,85 +20,115 @@ from sipmark.fingerprints.phrases import unbroken
 from sipmark.imaging.loading import render_page
 from sipmark.imaging.transforms import transformed
 from sipmark.pdf.words import Words
-from sipmark.tracing.catalogue import Catalogue, IndexView, IssuedCopy, MasterPage, newest_layout
-from sipmark.tracing.examining import Examiner, picture_of
-from sipmark.tracing.history import History
-from sipmark.tracing.locating import locate
-from sipmark.tracing.master_search import (
-    NOT_PLACED,
-    locked_suspects,
-    mark_scores,
-    search_master,
+from sipmark.tracing import attribution
+from sipmark.tracing.attribution import Inheritance, OtherPage, Sign
+from sipmark.tracing.catalogue import (
+    Catalogue,
+    History,
+    IndexView,
+    IssuedCopy,
+    MasterPage,
+    newest_layout,
 )
-from sipmark.tracing.pages import FoundPage
-from sipmark.tracing.passages import FEWEST_WORDS, locate_passages
-from sipmark.tracing.pictures.masters import MasterPages
-from sipmark.tracing.recognition import FEW_WORDS, MasterLooks
+from sipmark.tracing.inherited.search import NOT_PLACED, locked_suspects, mark_scores, search_master
+from sipmark.tracing.locate.by_phrases import locate
+from sipmark.tracing.locate.passages import FEWEST_WORDS, locate_passages
+from sipmark.tracing.pages import ExaminedPage, picture_of
+from sipmark.tracing.recognition import FEW_WORDS, MasterPages, MasterThumbnails
+from sipmark.tracing.scoring import Scores
 from sipmark.tracing.verdict import Placement
 
-# In standard deviations. Far less than it takes to name someone, as faint pages add up.
-_CARRIED = 3
-_RIVAL_SHARE = 0.1  # of the fingerprints that the likeliest page has
-_OVERLAP = 0.25  # of the smaller page
+# A page with this share of the likeliest page's fingerprints is worth a look. It is low, since a
+# master may hold only a paragraph of the found page.
+_SUSPECT_SHARE = 0.1
+# Two placements are of the same part of a found page if they share this much of the smaller one.
+_OVERLAP = 0.25
 
 
-class Inheritance:
-    """For one copy: which other masters show a found page, and have this copy's mark on it."""
+def find_inheritance(
+    scores: Scores,
+    catalogue: Catalogue,
+    history: History,
+    thumbnails: MasterThumbnails,
+    passwords: Sequence[str],
+    deadline: float,
+) -> dict[int, Inheritance]:
+    """By number, for each mark that could name someone. Searching masters ends at `deadline`."""
+    found = {}
+    for mark in scores.marks:
+        if copy := attribution.sound_record(mark):
+            others = _OtherMasters(copy, catalogue, history, thumbnails, passwords, deadline)
+            found[mark.number] = others.check(list(attribution.signs(mark, copy, scores)))
+    return found
+
+
+class _OtherMasters:
+    """For one copy: which other masters show a found page, and how they score for its mark."""
 
     def __init__(
         self,
         copy: IssuedCopy,
-        examiner: Examiner,
-        looks: MasterLooks,
+        catalogue: Catalogue,
         history: History,
+        thumbnails: MasterThumbnails,
+        passwords: Sequence[str],
         deadline: float,
     ) -> None:
-        self._copy, self._examiner, self._looks = copy, examiner, looks
-        self._catalogue, self._history, self._deadline = examiner.catalogue, history, deadline
+        self._copy, self._catalogue, self._history = copy, catalogue, history
+        self._thumbnails, self._passwords, self._deadline = thumbnails, passwords, deadline
         self._scores: dict[MasterPage, float | None] = dict(history.scores(copy.number))
         self._reproductions = history.reproductions(copy.master)
-        self._showing: dict[FoundPage, set[MasterPage]] = {}
+        self._showing: dict[ExaminedPage, set[MasterPage]] = {}
         self._with_words_of = cache(self._find_words_of)
         self._may_carry = cache(lambda master: history.may_carry(master, copy.number))
         self._unsearched: list[str] | None = None
 
-    @property
-    def unsearched(self) -> Collection[str]:
-        """The later masters that had to be searched, and could not be in full."""
-        return self._unsearched or ()
+    def check(self, signs: Sequence[Sign]) -> Inheritance:
+        """Look up every page in the index, which is cheap.
 
-    def look_up(self, pages: Collection[FoundPage]) -> None:
+        Search other masters' pictures only until one page is enough to name the copy.
+        """
+        pages, searched = {sign.page for sign in signs}, set()
+        self._look_up(pages)
+        for sign in sorted(signs, key=lambda s: (not _index_vouches_for(s.page), -s.score)):
+            if attribution.carriers(sign, self._others(sign)):
+                continue
+            if not _index_vouches_for(sign.page) and sign.page not in searched:
+                searched.add(sign.page)
+                self._search_for(sign.page)
+            if sign.enough_alone and not attribution.carriers(sign, self._others(sign)):
+                break
+        # The search may have turned up masters that show the other pages too.
+        if searched:
+            self._look_up(pages)
+        others = {sign: tuple(self._others(sign)) for sign in signs}
+        return Inheritance(others, frozenset(self._unsearched or ()))
+
+    def _look_up(self, pages: Collection[ExaminedPage]) -> None:
         """Find the masters that have these pages' words, and read them for the mark."""
         for page in pages:
             self._showing.setdefault(page, set()).update(self._known_to_show(page))
         self._read({shown for page in pages for shown in self._showing[page]})
 
-    def search_for(self, page: FoundPage) -> None:
+    def _search_for(self, page: ExaminedPage) -> None:
         """The same for the masters that may have this page as a picture, or with few words."""
         if self._unsearched is None:
             self._search_later_masters()
         if self._unsearched:
             self._showing[page] |= self._later(self._pictured_in_index(page))
-        self.look_up([page])
+        self._look_up([page])
 
-    def carriers(self, page: FoundPage, score: float, method: str | None = None) -> dict[str, bool]:
-        """The masters that have the mark on this page. False for one that could not be read.
+    def _others(self, sign: Sign) -> Iterator[OtherPage]:
+        method = sign.measured_in.method if sign.measured_in else None
+        for shown in sorted(self._showing[sign.page]):
+            if (score := self._scores.get(shown)) is None:
+                yield OtherPage(shown.master, None, self._is_unchanged(shown, method))
+            elif score != NOT_PLACED:
+                yield OtherPage(shown.master, score)
+            elif self._lies_on_own_page(sign.page, shown):
+                yield OtherPage(shown.master, None)
 
-        `score` is the found page's own. `method` is the one that measured it, unless it is a tag.
-        """
-        found: dict[str, bool] = {}
-        for shown in sorted(self._showing[page]):
-            if (own := self._scores.get(shown)) == NOT_PLACED:
-                if self._lies_on_own_page(page, shown):
-                    found.setdefault(shown.master, False)
-            elif own is not None:
-                if own >= min(_CARRIED, score / 2):
-                    found[shown.master] = True
-            elif not self._is_unchanged(shown, method):
-                found.setdefault(shown.master, False)
-        return found
-
-    def _lies_on_own_page(self, page: FoundPage, shown: MasterPage) -> bool:
+    def _lies_on_own_page(self, page: ExaminedPage, shown: MasterPage) -> bool:
         """Whether the same part of the found page fits both masters, rather than two parts."""
         placements = {reading.placement for reading in page.readings}
         ours = [each for each in placements if each.master == self._copy.master]
@@ -117,25 +146,26 @@ class Inheritance:
         corners = transformed(placement.matrix, np.array([*product((left, right), (low, high))]))
         return Rect(*corners.min(axis=0), *corners.max(axis=0))
 
-    def _own_pages(self, page: FoundPage) -> list[int]:
+    def _own_pages(self, page: ExaminedPage) -> list[int]:
         return [shown.page for shown in page.sighted if shown.master == self._copy.master]
 
-    def _known_to_show(self, page: FoundPage) -> set[MasterPage]:
+    def _known_to_show(self, page: ExaminedPage) -> set[MasterPage]:
         master = self._copy.master
         found = set(page.sighted)
         # In a large catalogue, every page shares a fingerprint or two with others by chance.
-        least = _RIVAL_SHARE * max(page.index_hits.values(), default=0)
+        least = _SUSPECT_SHARE * max(page.index_hits.values(), default=0)
         rivals = {rival for rival, hits in page.index_hits.items() if hits >= least}
-        if page.words is not None and self._later(rivals - found):
-            found |= self._with_words(page.words)
+        if page.text.words is not None and self._later(rivals - found):
+            found |= self._with_words(page.text.words)
         for index in self._own_pages(page):
             found.update(self._reproductions.get(index, ()))
             # A found page that has all the words of the master's has asked the index for them.
             own_words = newest_layout(self._catalogue, master).word_counts[index]
             has_all = (
-                page.words and len(page.words) - page.foreign_words > own_words - FEW_WORDS / 4
+                page.text.words
+                and len(page.text.words) - page.text.foreign_words > own_words - FEW_WORDS / 4
             )
-            if not (page.known_by_words and has_all):
+            if not (page.text.is_known and has_all):
                 found |= self._with_words_of(index)
         return self._later(found)
 
@@ -165,33 +195,32 @@ class Inheritance:
         self._reproductions = self._history.reproductions(self._copy.master)
 
     def _search(self, master: str) -> bool:
-        passwords, deadline = self._examiner.passwords, self._deadline
+        passwords, deadline = self._passwords, self._deadline
         with suppress(UnavailableError):  # the store has lost a master that this one shows
             if time.monotonic() < deadline:
                 return search_master(master, self._catalogue, self._history, passwords, deadline)
         return False
 
-    def _pictured_in_index(self, page: FoundPage) -> set[MasterPage]:
+    def _pictured_in_index(self, page: ExaminedPage) -> set[MasterPage]:
         """What the index knows of the page's look, among the masters that were not searched."""
-        from sipmark.tracing.pictures.reading import read_picture
+        from sipmark.tracing.locate.pictures import read_picture
 
         found = set()
         for picture in self._pictures(page):
             index = IndexView(self._catalogue, [self._copy.master])
             readings = read_picture(
-                picture, index.as_catalogue(), file=page.place.file, found_page=page.place.page,
-                passwords=self._examiner.passwords,
-            )  # fmt: skip
+                picture, page.place, index.as_catalogue(), None, self._passwords
+            )
             found |= {reading.placement.master_page for reading in readings}
-            found |= locked_suspects(index.hits, self._looks)
+            found |= locked_suspects(index.hits, self._thumbnails)
         return found
 
-    def _pictures(self, page: FoundPage) -> Iterator[Bytes]:
+    def _pictures(self, page: ExaminedPage) -> Iterator[Bytes]:
         if (picture := picture_of(page)) is not None:
             yield picture
         for index in self._own_pages(page):
             # `render_page` turns the page upright, so it gets a document of its own.
-            with MasterPages(self._catalogue, self._examiner.passwords) as master_pages:
+            with MasterPages(self._catalogue, self._passwords) as master_pages:
                 if (own := master_pages.page(self._copy.master, index)) is not None:
                     yield render_page(own)
 
@@ -200,10 +229,10 @@ class Inheritance:
         for master, index in pages - self._scores.keys():
             unread[master].add(index)
         for master, indexes in unread.items():
-            passwords = self._examiner.passwords
+            passwords = self._passwords
             scores = mark_scores(master, indexes, self._copy, self._catalogue, passwords)
             # Without the copy's master less can be measured, and a later trace may open it.
-            if self._looks.opens(self._copy.master):
+            if self._thumbnails.opens(self._copy.master):
                 self._history.keep_scores(self._copy.number, scores)
             self._scores |= {MasterPage(master, index): None for index in indexes} | scores
 
@@ -236,3 +265,13 @@ def _placements(
 
 def _overlap(one: Rect, other: Rect) -> bool:
     return bool((one & other).get_area() > _OVERLAP * min(one.get_area(), other.get_area()))
+
+
+def _index_vouches_for(page: ExaminedPage) -> bool:
+    """Whether every master that has this page is found by its words.
+
+    Text without any tag may have been recognised from a picture, which a master can have instead.
+    A master's attachments and annotations are not in the index.
+    """
+    is_plain = page.is_complete and not page.artwork.may_show_text and not page.part.is_attached
+    return is_plain and page.text.is_known and page.text.would_be_indexed and bool(page.tags)

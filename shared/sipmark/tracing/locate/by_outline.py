@@ -1,7 +1,7 @@
 """Finding a page without words in a screenshot, by its outline and the strips between its sides."""
 
 from collections.abc import Collection, Iterator
-from itertools import combinations, islice
+from itertools import combinations
 
 import cv2
 import numpy as np
@@ -19,21 +19,25 @@ from sipmark.fingerprints.strips import (
 from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import scaling
 from sipmark.tracing.catalogue import newest_layout
-from sipmark.tracing.locating import index_leads, index_rows
-from sipmark.tracing.pictures.by_words import Sighting
-from sipmark.tracing.pictures.masters import MasterPages
+from sipmark.tracing.locate.candidates import (
+    Candidate,
+    check_each,
+    look_up,
+)
+from sipmark.tracing.recognition import MasterPages
 from sipmark.tracing.verdict import Placement
 
-_MOST_EDGES = 6
+_MOST_EDGES = 6  # that may be a page's side: a viewer's frame and side bar add a few
+# Pairs of edges that are tried. Each costs a look-up, and a screenshot is seldom turned.
 _UPRIGHT_SPANS, _TURNED_SPANS = 8, 2
-_MOST_LEADS = 6
-_MOST_ROWS = 4 * WIDTH
-_ALIKE = 0.8  # correlation of thumbnails
+_MOST_RENDERED = 6  # candidates for each pair, as each is rendered to be compared
+_MOST_ROWS = 4 * WIDTH  # of a thumbnail, which bounds the probes of a long screenshot
+_ALIKE_STRIPS = 0.8  # correlation; it only has to be right enough for registration to start
 
 
-def sight_strips(
+def place_strips(
     picture: Bytes, master_pages: MasterPages, masters: Collection[str] | None
-) -> Iterator[list[Sighting]]:
+) -> Iterator[list[Placement]]:
     """What is found between each pair of edges that could be a page's sides, if anything."""
     turned, turn = picture, np.eye(3)
     for turns in range(4):
@@ -42,7 +46,7 @@ def sight_strips(
             small, shrink = resized(part.astype(np.float32), WIDTH / (right - left))
             back = np.linalg.inv(shrink @ scaling(1, -left, 0) @ turn)
             if placements := _placements(at_least_a_strip(small), master_pages, masters):
-                yield [Sighting(Placement(p.master, p.page, back @ p.matrix)) for p in placements]
+                yield [Placement(p.master, p.page, back @ p.matrix) for p in placements]
         turn = np.array([[0, 1, 0], [-1, 0, turned.shape[1] - 1], [0, 0, 1]]) @ turn
         turned = np.rot90(turned)
 
@@ -73,19 +77,22 @@ def _placements(
 ) -> list[Placement]:
     """The pages whose strips are in this thumbnail and that look like it, the likest first."""
     probes, _ = strip_probes(small)
-    found = []
-    leads = index_leads(index_rows(probes, master_pages.catalogue, masters))
-    for master, index, _ in islice(leads, _MOST_LEADS):
+
+    def check(candidate: Candidate) -> list[tuple[float, Placement]]:
+        master, index = candidate.master_page
         if (shown := master_pages.page(master, index)) is None:
-            continue
+            return []
         own, matrix = thumbnail(
             shown, newest_layout(master_pages.catalogue, master).page(index).box
         )
         fingerprints, tops = strip_fingerprints(own, strip_tops(own))
         fits = [_fit(own, top, small) for top in set(tops[np.isin(fingerprints, probes)].tolist())]
         likeness, shift = max(fits, default=(0, 0))
-        if likeness > _ALIKE:
-            found.append((likeness, Placement(master, index, scaling(1, 0, shift) @ matrix)))
+        placement = Placement(master, index, scaling(1, 0, shift) @ matrix)
+        return [(likeness, placement)] if likeness > _ALIKE_STRIPS else []
+
+    candidates = look_up(probes, master_pages.catalogue, masters)
+    found = check_each(candidates, check, most_checked=_MOST_RENDERED)
     found.sort(key=lambda entry: -entry[0])
     return [placement for likeness, placement in found if likeness > found[0][0] - 0.01]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
-from sipmark.fingerprints.features import Pictured, feature_probes, lengths_of, page_features
+from sipmark.fingerprints.features import PageFeatures, feature_probes, lengths_of, page_features
 from sipmark.fingerprints.rows import pages_with_features
 from sipmark.formats import FORMAT_1
 from sipmark.imaging.features import TERMS, Features, find_features
@@ -18,33 +18,49 @@ from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import Catalogue, newest_layout
-from sipmark.tracing.locating import Find, best_placements, index_leads, index_rows
-from sipmark.tracing.pictures.masters import MasterPages
+from sipmark.tracing.locate.candidates import (
+    Candidate,
+    PageHit,
+    best_placements,
+    check_each,
+    look_up,
+)
+from sipmark.tracing.recognition import MasterPages
 from sipmark.tracing.verdict import Placement
 
-MOST_PAGES = 300  # that are compared one by one
-_SECONDS_FOR_INDEXED = 4  # of the processor, for a picture
+# A picture gets about three times the pixels of an indexed page, and over twice its features,
+# since the page may fill only a part of it.
 _PICTURE_PIXELS = 450_000
-_MOST_LENGTHS = 6
-_FOUND_AN_OCTAVE = 700
-_MOST_PROBED = 700
-_MOST_LEADS, _MOST_FALSE_LEADS = 12, 4
-_ALIKE = 0.7  # correlation of two looks
-_NEAR = 3  # pixels
-_FEWEST_AGREEING = 6
-# Of the page's features in view. A picture is checked again when it is registered.
-_LEAST_SHARE, _LEAST_LIVE_SHARE, _CONVINCING_SHARE = 0.08, 0.2, 0.5
+_PICTURE_FEATURES_AN_OCTAVE = 700
+_MOST_PICTURE_LENGTHS = 6  # in pages; a longer picture gets no more of either
+_MOST_PROBED = 700  # of the strongest features, for each length; it bounds the look-up
+
+# Limits on time, since each comparison renders a master's page.
+_MOST_HITS, _MOST_FAILED_COMPARISONS = 12, 4
+_MOST_COMPARED = 300  # pages that are compared one by one, and whose features are kept
+_SECONDS_FOR_INDEXED = 4  # of the processor, on pages that the index should have found
+# Features are explained already if their page shared over twice a candidate's fingerprints.
+_OUTVOTED_FEATURES = 0.5
+
+_ALIKE_LOOKS = 0.7  # the correlation at which two features may be the same spot
+_NEAR_PIXELS = 3  # by which a feature may miss its counterpart
+_FEWEST_AGREEING = 6  # twice the pairs that fix an affine matrix
+# Shares of the page's features in view that must agree. A picture needs less than a live page, as
+# it is checked again when it is registered. A convincing share ends the search.
+_LEAST_PICTURE_SHARE, _LEAST_LIVE_SHARE, _CONVINCING_SHARE = 0.08, 0.2, 0.5
 # Slides of one deck share much, so a rival page must be nearly as good as the best.
-_RIVAL_SHARE = 0.85
+_RIVAL_FEATURES_SHARE = 0.85
 
-_kept_features: dict[tuple[str, int], Pictured] = {}  # by master and page, the oldest first
+_kept_features: dict[tuple[str, int], PageFeatures] = {}  # by master and page, the oldest first
 
 
-def picture_features(picture: Bytes, pixels: int = _PICTURE_PIXELS) -> Pictured:
-    lengths = min(lengths_of(*picture.shape), _MOST_LENGTHS)
+def picture_features(picture: Bytes, pixels: int = _PICTURE_PIXELS) -> PageFeatures:
+    lengths = min(lengths_of(*picture.shape), _MOST_PICTURE_LENGTHS)
     factor = min(1.5, (pixels * lengths / picture.size) ** 0.5)
     small, shrink = resized(picture.astype(np.float32), factor)
-    return Pictured(find_features(small, round(_FOUND_AN_OCTAVE * lengths)), shrink, lengths)
+    return PageFeatures(
+        find_features(small, round(_PICTURE_FEATURES_AN_OCTAVE * lengths)), shrink, lengths
+    )
 
 
 def place_live_page(
@@ -65,44 +81,44 @@ def place_live_page(
 
 
 def place_features(
-    picture: Pictured,
+    picture: PageFeatures,
     master_pages: MasterPages,
     masters: Collection[str] | None,
-    least_share: float = _LEAST_SHARE,
+    least_share: float = _LEAST_PICTURE_SHARE,
 ) -> list[Placement]:
     """The pages that the index leads to and whose features are in the picture, the best first."""
     probes = feature_probes(picture.features[: round(_MOST_PROBED * picture.lengths)])
-    finds: list[Find] = []
-    best_votes = np.zeros(len(picture.features))
-    false_leads = 0
-    for master, index, hits in index_leads(index_rows(probes, master_pages.catalogue, masters)):
-        probed = np.flatnonzero(np.isin(probes, hits).any(axis=1))
-        if len(hits) < 0.5 * np.median(best_votes[probed]):
-            continue
-        find, share = _compare(picture, master_pages, master, index)
-        if find and share >= least_share:
-            finds.append(find)
-            shown = _within(picture.features.places, picture.features.places[find.explained])
-            best_votes[shown] = np.maximum(best_votes[shown], len(hits))
-        else:
-            false_leads += 1
-        if false_leads == _MOST_FALSE_LEADS or len(finds) == _MOST_LEADS:
-            break
-    return best_placements(finds, len(picture.features), _RIVAL_SHARE)
+    places, best_votes = picture.features.places, np.zeros(len(picture.features))
+
+    def check(candidate: Candidate) -> list[PageHit] | None:
+        votes = len(candidate.shared)
+        probed = np.flatnonzero(np.isin(probes, candidate.shared).any(axis=1))
+        if votes < _OUTVOTED_FEATURES * np.median(best_votes[probed]):
+            return None
+        hit, share = _compare(picture, master_pages, *candidate.master_page)
+        if not hit or share < least_share:
+            return []
+        shown = _within(places, places[hit.explained])
+        best_votes[shown] = np.maximum(best_votes[shown], votes)
+        return [hit]
+
+    candidates = look_up(probes, master_pages.catalogue, masters)
+    hits = check_each(candidates, check, most_misses=_MOST_FAILED_COMPARISONS, most_hits=_MOST_HITS)
+    return best_placements(hits, len(picture.features), _RIVAL_FEATURES_SHARE)
 
 
 def place_one_by_one(
-    picture: Pictured, master_pages: MasterPages, masters: Collection[str]
+    picture: PageFeatures, master_pages: MasterPages, masters: Collection[str]
 ) -> list[Placement]:
     """Compare the picture with each page of these masters that words may not find."""
-    finds = []
-    for master, index in islice(_wordless_pages(master_pages, masters), MOST_PAGES):
-        find, share = _compare(picture, master_pages, master, index)
-        if find and share >= _LEAST_SHARE:
-            finds.append(find)
+    hits = []
+    for master, index in islice(_wordless_pages(master_pages, masters), _MOST_COMPARED):
+        hit, share = _compare(picture, master_pages, master, index)
+        if hit and share >= _LEAST_PICTURE_SHARE:
+            hits.append(hit)
             if share > _CONVINCING_SHARE:
                 break
-    return best_placements(finds, len(picture.features), _RIVAL_SHARE)
+    return best_placements(hits, len(picture.features), _RIVAL_FEATURES_SHARE)
 
 
 def _wordless_pages(
@@ -124,7 +140,7 @@ def _wordless_pages(
             yield master, index
 
 
-def _features_of(master_pages: MasterPages, master: str, index: int) -> Pictured | None:
+def _features_of(master_pages: MasterPages, master: str, index: int) -> PageFeatures | None:
     """They are kept, since each page of a found scan may be compared with the same pages."""
     if (shown := master_pages.page(master, index)) is None:
         return None
@@ -135,14 +151,14 @@ def _features_of(master_pages: MasterPages, master: str, index: int) -> Pictured
         except VIEWER_ERRORS:
             return None
     page = _kept_features[master, index]
-    if len(_kept_features) > MOST_PAGES:
+    if len(_kept_features) > _MOST_COMPARED:
         del _kept_features[next(iter(_kept_features))]
     return page
 
 
 def _compare(
-    picture: Pictured, master_pages: MasterPages, master: str, index: int
-) -> tuple[Find | None, float]:
+    picture: PageFeatures, master_pages: MasterPages, master: str, index: int
+) -> tuple[PageHit | None, float]:
     """Where the page lies in the picture, and the share of its features there that agree."""
     if len(picture.features) < _FEWEST_AGREEING:
         return None, 0
@@ -155,7 +171,7 @@ def _compare(
     corner = picture.features.places.max(axis=0)
     share = len(explained) / max(_within(landed, np.array([[0, 0], corner])).sum(), 1)
     placement = Placement(master, index, np.linalg.inv(picture.matrix) @ matrix @ page.matrix)
-    return Find(placement, explained), share
+    return PageHit(placement, explained), share
 
 
 def _fit(own: Features, found: Features) -> tuple[Floats, Ints] | None:
@@ -169,19 +185,19 @@ def _fit(own: Features, found: Features) -> tuple[Floats, Ints] | None:
     likeness = own.looks @ found.looks.T / TERMS
     likest = likeness.argmax(axis=1)
     mutual = likeness.argmax(axis=0)[likest] == np.arange(len(own))
-    ours = np.flatnonzero(mutual & (likeness.max(axis=1) > _ALIKE))
+    ours = np.flatnonzero(mutual & (likeness.max(axis=1) > _ALIKE_LOOKS))
     if len(ours) < _FEWEST_AGREEING:
         return None
     affine, _ = cv2.estimateAffine2D(
-        own.places[ours], found.places[likest[ours]], ransacReprojThreshold=3 * _NEAR
+        own.places[ours], found.places[likest[ours]], ransacReprojThreshold=3 * _NEAR_PIXELS
     )
     if affine is None or not abs(np.linalg.det(affine[:, :2])) > 1e-3:
         return None
     matrix = np.vstack([affine, [0, 0, 1]])
-    ours, theirs = np.nonzero(likeness > _ALIKE - 0.1)
+    ours, theirs = np.nonzero(likeness > _ALIKE_LOOKS - 0.1)
     sources, targets = own.places[ours], found.places[theirs]
     for slack in (3, 3, 2, 1, 0.7):
-        near = np.linalg.norm(transformed(matrix, sources) - targets, axis=1) < slack * _NEAR
+        near = np.linalg.norm(transformed(matrix, sources) - targets, axis=1) < slack * _NEAR_PIXELS
         if len(np.unique(theirs[near])) < _FEWEST_AGREEING:
             return None
         matrix = refitted(matrix, sources[near], targets[near], perspective=near.sum() > 20)

@@ -16,20 +16,27 @@ from sipmark.imaging.alignment import alignments, equal_pairs
 from sipmark.imaging.transforms import transformed
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, newest_layout
-from sipmark.tracing.locating import LIVE_NOISE, PICTURE_NOISE, Find, index_leads, index_rows
+from sipmark.tracing.locate.by_phrases import LIVE_NOISE, PICTURE_NOISE
+from sipmark.tracing.locate.candidates import (
+    Candidate,
+    PageHit,
+    check_each,
+    look_up,
+)
 from sipmark.tracing.recognition import words_in_place
 from sipmark.tracing.verdict import Placement
 
 # Fewer words hold too few gaps to name anyone.
 FEWEST_WORDS = 16
-_MOST_LEADS = 24
+# Candidates. A passage shares few fingerprints with its page, which may so come late.
+_MOST_CHECKED = 24
 
 
 def locate_passages(
     words: Words, catalogue: Catalogue, masters: Collection[str] | None, known: Sequence[Placement]
 ) -> list[Placement]:
     """The passages that no `known` placement of the same master explains."""
-    return [find.placement for find in _passages(words, catalogue, masters, known, LIVE_NOISE)]
+    return [hit.placement for hit in _passages(words, catalogue, masters, known, LIVE_NOISE)]
 
 
 def pictured_passages(
@@ -49,12 +56,12 @@ def pictured_passages(
         level, matrix = levelled(ink, orientation)
         words, back = Text(level).words(CUTS[0]), np.linalg.inv(matrix)
         levelled_known = [replace(each, matrix=matrix @ each.matrix) for each in known]
-        for find in _passages(words, catalogue, masters, levelled_known, PICTURE_NOISE):
-            own = words[find.explained]
+        for hit in _passages(words, catalogue, masters, levelled_known, PICTURE_NOISE):
+            own = words[hit.explained]
             ends, margin = transformed(back, np.vstack((own.start, own.end))), 2 * own.em.max()
             left, top = (ends.min(axis=0) - margin).clip(0).astype(int)
             right, bottom = (ends.max(axis=0) + margin).clip(0).astype(int)
-            yield find.placement.master, picture[top:bottom, left:right].copy()
+            yield hit.placement.master, picture[top:bottom, left:right].copy()
 
 
 def _passages(
@@ -63,18 +70,20 @@ def _passages(
     masters: Collection[str] | None,
     known: Sequence[Placement],
     noise: float,
-) -> Iterator[Find]:
+) -> list[PageHit]:
     if len(words) < FEWEST_WORDS:
-        return
+        return []
     phrases = _phrases_either_way(words)
     shapes = LONG.shapes(words, phrases)
     telling = varied(shapes)
     probes, probed = LONG.probes(shapes[telling], noise)
     phrases = phrases[telling][probed]
-    leads = index_leads(index_rows(probes, catalogue, masters))
-    # In a large catalogue, a single fingerprint leads to a page by chance far more often than not.
-    likely = (lead for lead in leads if masters is not None or len(lead[2]) > 1)
-    for master, page, _ in islice(likely, _MOST_LEADS):
+
+    def check(candidate: Candidate) -> list[PageHit] | None:
+        master, page, shared_fingerprints = candidate
+        # In a large catalogue, a single fingerprint leads to a page by chance more often than not.
+        if masters is None and len(shared_fingerprints) == 1:
+            return None
         layout, explained = newest_layout(catalogue, master), np.zeros(len(words), bool)
         for each in (each for each in known if each.master == master):
             explained |= words_in_place(layout.page(each.page).words, words, each.matrix)
@@ -84,11 +93,16 @@ def _passages(
         ours, theirs = equal_pairs(LONG.fingerprints(LONG.shapes(own, own_phrases)), probes[free])
         # Only the words of shared phrases are looked for, so the rest of the page is not missed.
         involved, places = np.unique(own_phrases[ours], return_inverse=True)
-        if len(involved) >= FEWEST_WORDS:
-            shared = places.reshape(-1, LONG.length), phrases[free][theirs]
-            for fit in alignments(own[involved], words, shared, perspective=False):
-                if len(fit.found) >= FEWEST_WORDS:
-                    yield Find(Placement(master, page, fit.matrix), fit.found)
+        if len(involved) < FEWEST_WORDS:
+            return []
+        shared = places.reshape(-1, LONG.length), phrases[free][theirs]
+        return [
+            PageHit(Placement(master, page, fit.matrix), fit.found)
+            for fit in alignments(own[involved], words, shared, perspective=False)
+            if len(fit.found) >= FEWEST_WORDS
+        ]
+
+    return check_each(look_up(probes, catalogue, masters), check, most_checked=_MOST_CHECKED)
 
 
 def _phrases_either_way(words: Words) -> Ints:
