@@ -14,11 +14,14 @@ from sipmark.pdf.words import Words
 
 _UNCERTAIN_WORDS = 5  # how many of a phrase's words are also tried at the neighbouring level
 _LINES_AHEAD = 12  # enough for the columns of several pages side by side
-_FEWEST_WIDTHS = 3  # in a varied phrase
-# In ems.
+# Different widths in a varied phrase. Dot leaders and rows of figures have one or two.
+_FEWEST_WIDTHS = 3
+# In ems. Pieces that are closer are one word: about half of a narrow space.
 _TOUCHING = 0.12
+# In ems. Longer than nearly any word of prose, so it is text without spaces.
 _LONG_WORD = 9
 _TEXT_A_WIDTH = 9  # prose brings a new width of word every 4 or 5
+# Enough to say whether a page is uniform.
 _SAMPLED_WORDS = 300
 
 

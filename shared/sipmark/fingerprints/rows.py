@@ -23,15 +23,21 @@ from sipmark.pdf.open.viewing import VIEWER_ERRORS, view_pdf
 from sipmark.pdf.words import Box, Words
 from sipmark.survey.layout import Layout
 
+# Rows in the index for a page: a trade between its size and how small a crop is found.
 PHRASES_A_PAGE = 48
-SPARSE_PAGE = 24  # words
+# A page with fewer words has few long phrases, and gets short ones too.
+SPARSE_PAGE = 24
 # A running head would otherwise bring every page of the book to each look-up.
 MOST_PAGES_A_FINGERPRINT = 32
-_PAGES_AT_ONCE = 100
+# It bounds memory, and changes no row.
+_PAGES_A_BATCH = 100
 _WORDS_A_PHRASE = 8  # so that three lines hold several
+# Only this many words for each usable gap count towards a page's length.
 _WORDS_A_GAP = 4
 _FEWEST_GAPS = 20  # a picture of an untinted page with fewer would say next to nothing
-_UNIFORM_TITLE = 1 / 3  # of its marked pages
+# If this share of its marked pages is uniform, the title is not ordinary prose.
+_UNIFORM_TITLE = 1 / 3
+# On a uniform page. Only live text is found by them, and it needs few.
 _PHRASES_FOR_LIVE_TEXT = 16
 
 Rows = tuple[Ints, Ints]  # fingerprints, and the page (from 0) that each stands for
@@ -92,8 +98,8 @@ def pages_with_features(layout: Layout) -> Ints:
 def _batches(layout: Layout) -> Iterator[tuple[Words, Ints]]:
     """The words of some pages at a time, with the page of each."""
     pages = np.arange(len(layout)).repeat(layout.word_counts)
-    for first in range(0, len(layout), _PAGES_AT_ONCE):
-        part = slice(*pages.searchsorted([first, first + _PAGES_AT_ONCE]))
+    for first in range(0, len(layout), _PAGES_A_BATCH):
+        part = slice(*pages.searchsorted([first, first + _PAGES_A_BATCH]))
         yield layout.words[part], pages[part]
 
 

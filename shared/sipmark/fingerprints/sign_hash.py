@@ -7,6 +7,7 @@ import numpy as np
 from sipmark.arrays import Floats, Ints
 
 KIND_SHIFT = 56  # the bits above say which kind of fingerprint this is
+# The smallest numbers, whose signs may be flipped. It gives 4,096 sets to choose from.
 _MOST_DOUBTFUL = 12
 
 

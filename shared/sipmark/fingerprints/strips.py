@@ -16,13 +16,18 @@ from sipmark.imaging.transforms import scaling
 from sipmark.pdf.words import Box
 
 WIDTH, HEIGHT = 192, 64  # pixels
+# Pixels between indexed strips: a quarter of their height, so a low window still holds one.
 _STEP = 16
 _ZOOM = 3  # at the size of a thumbnail, a renderer draws hairlines far too heavy
 _KINDS = np.array([2, 3])
 _KEYS, _BITS = 2, 30  # fingerprints for each strip, and bits in each
-_FREQUENCIES = 8  # each way
-_PROBES = 16  # for each fingerprint
-_BLANK = 0.02  # grey levels
+# Each way. It is the least that gives enough coefficients for all bits.
+_FREQUENCIES = 8
+# Its own signs and their likeliest misreadings. Each costs a look-up, in every row.
+_PROBES_A_KEY = 16
+# Grey levels. The signs of a strip with smaller coefficients would be noise.
+_BLANK = 0.02
+# A page that is longer than this many widths is rendered smaller, and gets no strips.
 _MOST_ASPECT = 8
 
 
@@ -63,8 +68,8 @@ def strip_fingerprints(small: Floats, tops: Ints) -> tuple[Ints, Ints]:
 def strip_probes(small: Floats) -> tuple[Ints, Ints]:
     """The fingerprints to look up for a strip at every row of `small`, and the row of each."""
     coefficients, tops = _coefficients(small, np.arange(len(small) - HEIGHT + 1))
-    probes = sign_probes(coefficients, _KINDS, _PROBES)
-    return probes.ravel(), tops.repeat(_KEYS * _PROBES)
+    probes = sign_probes(coefficients, _KINDS, _PROBES_A_KEY)
+    return probes.ravel(), tops.repeat(_KEYS * _PROBES_A_KEY)
 
 
 def _coefficients(small: Floats, tops: Ints) -> tuple[Floats, Ints]:

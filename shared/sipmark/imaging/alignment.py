@@ -9,11 +9,17 @@ from sipmark.arrays import Bools, Floats, Ints, ranges
 from sipmark.imaging.transforms import is_plausible_view, refitted, similarity, transformed
 from sipmark.pdf.words import Words
 
-NEAR = 0.35  # ems by which a word's ends may miss those of its counterpart
-_MOST_MISSES = 4
+# By how much a word's ends may miss its counterpart's: more than a mark moves them, less than a
+# word.
+_NEAR_EMS = 0.35
+# Seeds that may fail. The likeliest come first, so later ones seldom succeed.
+_MOST_FAILED_SEEDS = 4
+# Pairs of phrases in one fit. More would only take longer.
 _MOST_PAIRS = 600
+# Places for one page, as on a sheet that repeats it, or on bent paper that fits part by part.
 _MOST_ALIGNMENTS = 16
-_LEAST_SHARE = 0.25  # of the master's words that lie where words were found
+# Of the master's words in view, those that must be found. It is low, as a poor picture loses many.
+_LEAST_WORD_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +50,7 @@ def alignments(
     master_ends, found_ends = word_ends(master), word_ends(found)
     misses = 0
     for _ in range(_MOST_ALIGNMENTS):
-        if not len(ours) or misses == _MOST_MISSES:
+        if not len(ours) or misses == _MOST_FAILED_SEEDS:
             return
         lags = theirs[:, 0] - ours[:, 0]
         seed = _seed_pair(lags)
@@ -95,7 +101,7 @@ def _grow_fit(own: Floats, other: Floats, em: Floats, length: int, perspective: 
 
     def agreeing(matrix: Floats, slack: float) -> Bools:
         misses = abs(transformed(np.linalg.inv(matrix), other) - own).max(axis=(1, 2))
-        agree: Bools = misses < NEAR * em + slack * reach
+        agree: Bools = misses < _NEAR_EMS * em + slack * reach
         agree[:length] = True
         return agree
 
@@ -127,7 +133,11 @@ def _verify_fit(
         return None
     low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
     in_view = ((master_ends >= low) & (master_ends <= high)).all(axis=(1, 2))
-    return Alignment(matrix, np.unique(other)) if len(own) >= _LEAST_SHARE * in_view.sum() else None
+    return (
+        Alignment(matrix, np.unique(other))
+        if len(own) >= _LEAST_WORD_SHARE * in_view.sum()
+        else None
+    )
 
 
 def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
@@ -135,7 +145,7 @@ def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
 
     Start points are hashed into grid squares, so each word is compared only with those near it.
     """
-    side = 2 * NEAR * float(np.median(em)) + 1e-6
+    side = 2 * _NEAR_EMS * float(np.median(em)) + 1e-6
 
     def squares(points: Floats) -> Ints:
         cells = np.floor(np.nan_to_num(points / side).clip(-1e6, 1e6)).astype(np.int64)
@@ -145,5 +155,5 @@ def counterparts(own: Floats, landed: Floats, em: Floats) -> tuple[Ints, Ints]:
     corners = side / 2 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
     asked, other = equal_pairs(squares(own[:, :1] + corners).ravel(), squares(landed[:, 0]))
     ours = asked // len(corners)
-    near = abs(own[ours] - landed[other]).max(axis=(1, 2)) < NEAR * em[ours]
+    near = abs(own[ours] - landed[other]).max(axis=(1, 2)) < _NEAR_EMS * em[ours]
     return ours[near], other[near]

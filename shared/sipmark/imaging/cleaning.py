@@ -6,15 +6,22 @@ import numpy as np
 from sipmark.arrays import Bytes, Floats
 from sipmark.imaging.filters import blurred, closed, eroded, opened, resized
 
+# To which a picture is reduced to see whether it is a negative. Letters still show at this size.
 _DETAIL_PIXELS = 2_000_000
-# In sides of a square as large as the picture.
+# Lengths are in sides of a square as large as the picture.
+# What is wider than a line of text, than a letter's stroke, and than a scanner's grain.
 _BROAD, _STROKE, _GRAIN = 1 / 60, 1 / 170, 1 / 2200
+# The least lengths of a streak: longer than a letter is high, and than most words are long.
 _STREAK_DOWN, _STREAK_ACROSS = 1 / 30, 1 / 12
-_FAINT = 0.25  # of the ink of a letter's stroke
-_FLAT = 2  # times as common as other greys
+# Of the ink of a letter's stroke. What is fainter is taken for dirt.
+_FAINT = 0.25
+# A grey that is this many times as common as others is taken for a stamp's.
+_STAMP_GREY = 2
 _RULE, _CROSSING = 15, 3  # pixels: the least length, and the widest thing that may interrupt it
-_RULED = 0.1  # of all ink
-_HAIRLINE_EXCESS = 0.4  # of their darkness
+# A picture is ruled if hairlines are this share of its ink, as in a form or a score.
+_RULED = 0.1
+# The share of a hairline's darkness that is put down to the viewer.
+_HAIRLINE_EXCESS = 0.4
 
 
 def darkness_of_detail(picture: Bytes) -> float:
@@ -69,7 +76,7 @@ def ink_over_stamp(ink: Floats) -> Floats | None:
     some = ink[::2, ::2]
     darkest = float(np.quantile(some, 0.999))
     counts, levels = np.histogram(some, 16, (0.2 * darkest, 0.8 * darkest + 1e-6))
-    if not counts.max() > _FLAT * np.median(counts):
+    if not counts.max() > _STAMP_GREY * np.median(counts):
         return None
     over: Floats = ink - np.float32(levels[counts.argmax() + 1] + 0.05 * darkest)
     return over.clip(0, 1, out=over)

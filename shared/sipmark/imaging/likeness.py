@@ -10,11 +10,15 @@ from sipmark.arrays import Bools, Floats
 from sipmark.imaging.filters import blurred, warped
 from sipmark.imaging.transforms import scaling
 
-_TILE = 32  # pixels
+# Pixels along a tile, which in a thumbnail holds a few lines of a word or two.
+_COMPARED_TILE = 32
 _INKED = 0.7  # grey levels of detail in a tile, as a root mean square. A tint has less.
-_AGREES = 0.6  # correlation
-_FEWEST_TILES = 6
-_FEWEST_WORDS = 6
+# The correlation at which two tiles show the same. Unrelated detail has about 0.
+_AGREES = 0.6
+# Fewer may be only a logo or a running head.
+_FEWEST_AGREEING_TILES = 6
+# With fewer words, it cannot be said that a page's text was replaced.
+_FEWEST_COMPARED_WORDS = 6
 STAMP = 0.1  # of a page's tiles, that may be foreign to it however little it holds
 
 
@@ -48,7 +52,7 @@ class Likeness:
 
     def is_same_page(self, *, strict: bool) -> bool:
         """Whether the found page has most of the own page's detail and words, and little else."""
-        if self.agreeing < min(_FEWEST_TILES, max(1, 0.6 * self.inked)):
+        if self.agreeing < min(_FEWEST_AGREEING_TILES, max(1, 0.6 * self.inked)):
             return False
         if self.words.sum() < len(self.words) / 2:
             return False
@@ -59,8 +63,8 @@ class Likeness:
 
     def is_same_background(self) -> bool:
         """Whether the drawing agrees and the words do not, as on a slide's template."""
-        clear = self.agreeing >= max(_FEWEST_TILES, 2 * self.missing)
-        return bool(clear and len(self.words) >= _FEWEST_WORDS and self.words.mean() < 0.2)
+        clear = self.agreeing >= max(_FEWEST_AGREEING_TILES, 2 * self.missing)
+        return bool(clear and len(self.words) >= _FEWEST_COMPARED_WORDS and self.words.mean() < 0.2)
 
 
 def likenesses(own: Floats, found: Floats, matrix: Floats, words: Floats) -> Iterator[Likeness]:
@@ -105,5 +109,5 @@ def _detail(levels: Floats) -> Floats:
 
 def _by_tile(values: Floats) -> Floats:
     height, width = values.shape
-    tiles = max(1, round(width / _TILE)), max(1, round(height / _TILE))
+    tiles = max(1, round(width / _COMPARED_TILE)), max(1, round(height / _COMPARED_TILE))
     return np.asarray(cv2.resize(values, tiles, interpolation=cv2.INTER_AREA), np.float32)

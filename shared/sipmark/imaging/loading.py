@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pymupdf
     from PIL.Image import Image
 
+# Limits for a picture file, against decompression bombs. docs/pictures.md lists them.
 MOST_PIXELS = 120_000_000
 MOST_PAGES = 500
 # Larger pictures are reduced: no page needs more, and OpenCV warps no longer side.
@@ -26,7 +27,8 @@ _FORMATS = ("PNG", "JPEG", "WEBP", "TIFF", "GIF", "BMP", "AVIF")
 _SIGNATURES = (b"\x89PNG\r\n", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"GIF8")
 _HEIF_BRANDS = (b"ftypheic", b"ftypheix", b"ftypheim", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
 _BRANDS = (b"ftypavif", *_HEIF_BRANDS)
-_PAGE_SIDE = 2400  # pixels along a found page that has no resolution of its own
+# Pixels along a found page that has no resolution of its own: about 200 dpi on A4.
+_PAGE_SIDE = 2400
 
 
 def is_picture(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """Laying a picture exactly over its master's page, bends of the paper included."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import cv2
 import numpy as np
@@ -10,79 +11,50 @@ from sipmark.arrays import Bools, Bytes, Floats, Ints
 from sipmark.imaging.filters import blurred, resized
 from sipmark.imaging.rendering import render_master
 from sipmark.imaging.transforms import refitted, scale_at, transformed
-from sipmark.survey.layout import PageLayout
+from sipmark.pdf.words import Box, Words
 
-# MERGED How far patches of a master's page are shifted in a picture, to a fraction of a pixel.
+# Within this many pixels, a patch is not expected to fit in several places.
 _SHORT_REACH = 8
 LEAST_SEEN = 0.85  # of a patch: a tight crop cuts into the blank above and below its lines
-
-
-@dataclass(frozen=True, eq=False)
-class Shifts:
-    moves: Floats  # (n, 2), in pixels
-    likeness: Floats  # the correlation there; 0 where there is no clear best place
-    variance: Floats  # (n, 2), up to a common factor
-
-
-def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int) -> Shifts:
-    """Look for each of the (n, 4) boxes (left, top, right, bottom) within `reach` pixels.
-
-    `master`, `picture` and the mask `seen` are (height, width), and already roughly aligned.
-    Normalised cross-correlation finds the best whole pixel. A quadratic through the 3 by 3 scores
-    around it gives the fraction, and its curvature gives the variance.
-    """
-    moves, likeness = np.zeros((len(boxes), 2)), np.zeros(len(boxes))
-    variance = np.full((len(boxes), 2), np.inf)
-    height, width = master.shape
-    padded = np.pad(picture, reach, mode="edge")
-    # Where several places fit equally, as in the rows of a table, prefer the nearest.
-    squares = np.linspace(-1, 1, 2 * reach + 1) ** 2
-    distance_penalty = 0.06 * np.add.outer(squares, squares) if reach > _SHORT_REACH else 0
-    for at, (left, top, right, bottom) in enumerate(boxes.tolist()):
-        if not (0 <= left < right - 2 < width - 1 and 0 <= top < bottom - 2 < height - 1):
-            continue
-        patch = master[top:bottom, left:right]
-        if (
-            np.count_nonzero(seen[top:bottom, left:right]) < LEAST_SEEN * patch.size
-            or np.ptp(patch) < 8
-        ):
-            continue
-        around = padded[top : bottom + 2 * reach, left : right + 2 * reach]
-        # Correlation in single precision needs values about zero.
-        fits = cv2.matchTemplate(around - around.mean(), patch, cv2.TM_CCOEFF_NORMED)
-        *_, (x, y) = cv2.minMaxLoc(fits - distance_penalty)
-        best = float(fits[y, x])
-        if not (0 < x < 2 * reach and 0 < y < 2 * reach and best > 0):
-            continue
-        (a, up, b), (back, _, on), (c, down, d) = fits[y - 1 : y + 2, x - 1 : x + 2].tolist()
-        curve_x, curve_y, curve_xy = 2 * best - back - on, 2 * best - up - down, (b + c - a - d) / 4
-        if (determinant := curve_x * curve_y - curve_xy**2) < 1e-7 or curve_x < 0:
-            continue
-        slope_x, slope_y = (on - back) / 2, (down - up) / 2
-        step = (curve_y * slope_x - curve_xy * slope_y, curve_x * slope_y - curve_xy * slope_x)
-        moves[at] = np.clip(np.array(step) / determinant, -1, 1) + np.array([x, y]) - reach
-        likeness[at] = best
-        misfit = (1.02 - min(best, 1) ** 2) / best / patch.size
-        variance[at] = misfit * curve_y / determinant, misfit * curve_x / determinant
-    return Shifts(moves, likeness, variance)
-
-
 # MuPDF places glyphs to a quarter of a pixel in type below 24 pixels, and more coarsely above.
 _EM = 23
+# Of the rendered master: enough for tiles on a page without text, and a bound on time.
 _FEWEST_PIXELS, _MOST_PIXELS = 700_000, 9_000_000
-_SPARE = 0.04  # of the picture
+# Of the picture: how much more of the page is rendered, as the first matrix is rough.
+_SPARE = 0.04
+# Pixels along a tile: two lines of text, so that it has edges both ways.
 _TILE = 56
 _STEPS = 4  # places for a tile along its own side
+# Tiles: the most, which bounds the fit's time; enough not to overlap; the fewest for a fit.
 _MOST_TILES, _ROOMY, _FEWEST_TILES = 260, 60, 5
 _NEARLY_BLANK = 40  # tiles, which then overlap
-_REACH = 14
+# Pixels within which a tile is looked for: a little over the half em by which it may be off.
+_TILE_REACH = 14
+# Of matching and bending. They end sooner once no more tiles agree.
 _MOST_ROUNDS = 6
-_ALIKE = 0.6
+# The correlation at which a tile counts as found. Outliers are shed later.
+_ALIKE_TILES = 0.6
 _BEND = 300  # pixels over which the paper's bending changes
+# Pixels between the points at which the bend is computed, which is smooth at that scale.
 _MESH = 16
+# A part that is narrower than this is a picture of a few lines.
 _FEW_LINES = 16 * _EM
+# Renderings that are averaged for such a part, to place its glyphs more exactly.
 _PASSES = 3
 _FLAT = 2.2  # pixels: as far as a word may have moved
+
+
+class PageShape(Protocol):
+    """What registering needs of a page's layout."""
+
+    @property
+    def box(self) -> Box: ...
+    @property
+    def words(self) -> Words: ...
+    @property
+    def gaps(self) -> Ints: ...
+    @property
+    def few_gaps(self) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +69,7 @@ class Registered:
 
 
 def register(
-    picture: Bytes, page: pymupdf.Page, layout: PageLayout, matrix: Floats
+    picture: Bytes, page: pymupdf.Page, layout: PageShape, matrix: Floats
 ) -> Registered | None:
     """Start from a matrix that is right to half an em. None if the picture shows something else."""
     if (part := _part_in_view(picture, layout, matrix)) is None:
@@ -127,7 +99,7 @@ def register(
     return None
 
 
-def _part_in_view(picture: Bytes, layout: PageLayout, matrix: Floats) -> Floats | None:
+def _part_in_view(picture: Bytes, layout: PageShape, matrix: Floats) -> Floats | None:
     """The low and the high corner of what the picture can show of the page, with some to spare."""
     height, width = picture.shape
     box, back = np.reshape(layout.box, (2, 2)), np.linalg.inv(matrix)
@@ -141,7 +113,7 @@ def _part_in_view(picture: Bytes, layout: PageLayout, matrix: Floats) -> Floats 
     return part if (part[0] < part[1]).all() else None
 
 
-def _scale(layout: PageLayout, part: Floats) -> float:
+def _scale(layout: PageShape, part: Floats) -> float:
     left, bottom, right, top = layout.box
     least = (_FEWEST_PIXELS / (right - left) / (top - bottom)) ** 0.5
     most = (_MOST_PIXELS / (part[1] - part[0]).prod()) ** 0.5
@@ -150,7 +122,7 @@ def _scale(layout: PageLayout, part: Floats) -> float:
 
 
 def _fitted(
-    master: Floats, levels: Floats, onward: Floats, tinted: bool, few_lines: bool
+    master: Floats, levels: Floats, onward: Floats, few_gaps: bool, few_lines: bool
 ) -> tuple[Floats, Bools, Floats] | None:
     """Match tiles, bend the picture to suit, and again while that brings more tiles in reach."""
     height, width = master.shape
@@ -160,14 +132,14 @@ def _fitted(
     mesh = np.stack(np.meshgrid(columns, rows), axis=-1)
     laid, seen = _laid(levels, onward, np.zeros_like(mesh), master.shape)
     tiles = _tiles(master, seen)
-    if tinted and len(tiles) < _NEARLY_BLANK:
+    if few_gaps and len(tiles) < _NEARLY_BLANK:
         # A nearly blank page has nothing to be laid by, and its grid needs no great exactness.
         return (laid, seen, onward) if seen.any() else None
     centres = (tiles[:, :2] + tiles[:, 2:] - 1) / 2
     bends, agreed = np.zeros_like(centres), 0
     for _ in range(_MOST_ROUNDS):
-        found = shifts(master, laid, seen, tiles, _REACH)
-        good = found.likeness > _ALIKE
+        found = shifts(master, laid, seen, tiles, _TILE_REACH)
+        good = found.likeness > _ALIKE_TILES
         if good.sum() < _FEWEST_TILES:
             return None
         places, moves = centres[good], (bends + found.moves)[good]
@@ -256,3 +228,55 @@ def _laid(
     laid = cv2.remap(levels, sources, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     inside = cv2.inRange(sources, np.full(2, -0.5), np.array(levels.shape[::-1]) - 0.5)
     return blurred(np.asarray(laid, np.float32), 0.7), inside > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """How far patches of a master's page are shifted in a picture, to a fraction of a pixel."""
+
+    moves: Floats  # (n, 2), in pixels
+    likeness: Floats  # the correlation there; 0 where there is no clear best place
+    variance: Floats  # (n, 2), up to a common factor
+
+
+def shifts(master: Floats, picture: Floats, seen: Bools, boxes: Ints, reach: int) -> Shifts:
+    """Look for each of the (n, 4) boxes (left, top, right, bottom) within `reach` pixels.
+
+    `master`, `picture` and the mask `seen` are (height, width), and already roughly aligned.
+    Normalised cross-correlation finds the best whole pixel. A quadratic through the 3 by 3 scores
+    around it gives the fraction, and its curvature gives the variance.
+    """
+    moves, likeness = np.zeros((len(boxes), 2)), np.zeros(len(boxes))
+    variance = np.full((len(boxes), 2), np.inf)
+    height, width = master.shape
+    padded = np.pad(picture, reach, mode="edge")
+    # Where several places fit equally, as in the rows of a table, prefer the nearest.
+    squares = np.linspace(-1, 1, 2 * reach + 1) ** 2
+    distance_penalty = 0.06 * np.add.outer(squares, squares) if reach > _SHORT_REACH else 0
+    for at, (left, top, right, bottom) in enumerate(boxes.tolist()):
+        if not (0 <= left < right - 2 < width - 1 and 0 <= top < bottom - 2 < height - 1):
+            continue
+        patch = master[top:bottom, left:right]
+        if (
+            np.count_nonzero(seen[top:bottom, left:right]) < LEAST_SEEN * patch.size
+            or np.ptp(patch) < 8
+        ):
+            continue
+        around = padded[top : bottom + 2 * reach, left : right + 2 * reach]
+        # Correlation in single precision needs values about zero.
+        fits = cv2.matchTemplate(around - around.mean(), patch, cv2.TM_CCOEFF_NORMED)
+        *_, (x, y) = cv2.minMaxLoc(fits - distance_penalty)
+        best = float(fits[y, x])
+        if not (0 < x < 2 * reach and 0 < y < 2 * reach and best > 0):
+            continue
+        (a, up, b), (back, _, on), (c, down, d) = fits[y - 1 : y + 2, x - 1 : x + 2].tolist()
+        curve_x, curve_y, curve_xy = 2 * best - back - on, 2 * best - up - down, (b + c - a - d) / 4
+        if (determinant := curve_x * curve_y - curve_xy**2) < 1e-7 or curve_x < 0:
+            continue
+        slope_x, slope_y = (on - back) / 2, (down - up) / 2
+        step = (curve_y * slope_x - curve_xy * slope_y, curve_x * slope_y - curve_xy * slope_x)
+        moves[at] = np.clip(np.array(step) / determinant, -1, 1) + np.array([x, y]) - reach
+        likeness[at] = best
+        misfit = (1.02 - min(best, 1) ** 2) / best / patch.size
+        variance[at] = misfit * curve_y / determinant, misfit * curve_x / determinant
+    return Shifts(moves, likeness, variance)

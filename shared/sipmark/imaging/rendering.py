@@ -14,7 +14,8 @@ _TURNS = {
     180: [[-1, 0, 1], [0, 1, 0]],
     270: [[0, -1, 1], [-1, 0, 1]],
 }
-_GLYPH_STEP = 0.25  # pixels
+# MuPDF places glyphs to this fraction of a pixel.
+_GLYPH_STEP = 0.25
 
 
 def render_master(

@@ -4,6 +4,7 @@ import numpy as np
 
 from sipmark.arrays import Floats
 
+# How much more a view may squeeze one way than the other: as from about 70 degrees aside.
 _MOST_DISTORTION = 3
 
 

@@ -28,8 +28,11 @@ if TYPE_CHECKING:
 
 # Fewer words may be only a running head, a caption or a stamp.
 FEW_WORDS = 40
-_MANY_WORDS = 120
-_SIDE = 640  # pixels along a page's longer side
+# This many words in place are the title whatever stands beside them: more than its small print.
+_ENOUGH_WORDS = 120
+# Pixels along a thumbnail's longer side: enough to tell lines of text apart, and quick to render.
+_SIDE = 640
+# Thumbnails of masters' pages that are kept, at about a megabyte each.
 _KEPT_PAGES = 256
 
 
@@ -44,7 +47,7 @@ def words_in_place(own: Words, found: Words, matrix: Floats) -> Bools:
 
 def words_suffice(in_place: int, found: int) -> bool:
     """A title's small print around someone else's text is not the title."""
-    return in_place >= _MANY_WORDS or in_place >= max(FEW_WORDS, found / 2)
+    return in_place >= _ENOUGH_WORDS or in_place >= max(FEW_WORDS, found / 2)
 
 
 @dataclass(frozen=True, eq=False)

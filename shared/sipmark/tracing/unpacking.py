@@ -19,10 +19,13 @@ from sipmark.pdf.open import refusals
 from sipmark.pdf.open.refusals import OverLimitError
 from sipmark.pdf.open.viewing import attachments, view_pdf
 
+# Limits for one found file, against archive bombs. docs/verdicts.md lists them.
 MOST_MEMBERS = 2000
 MOST_DEPTH = 3  # a PDF in a ZIP is at depth 1
 MOST_UNPACKED_BYTES = 2 << 30
+# Bytes that are unpacked at a time.
 _PIECE = 1 << 20
+# Bytes in which a PDF's header is looked for, since viewers allow junk before it.
 _HEAD = 4096
 _ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 

@@ -10,10 +10,17 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
-from sipmark.fingerprints.features import PageFeatures, feature_probes, lengths_of, page_features
+from sipmark.fingerprints.features import (
+    TERMS,
+    Features,
+    PageFeatures,
+    feature_probes,
+    find_features,
+    lengths_of,
+    page_features,
+)
 from sipmark.fingerprints.rows import pages_with_features
 from sipmark.formats import FORMAT_1
-from sipmark.imaging.features import TERMS, Features, find_features
 from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
 from sipmark.pdf.open.viewing import VIEWER_ERRORS

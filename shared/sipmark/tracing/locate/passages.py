@@ -48,8 +48,7 @@ def pictured_passages(
     """The same in a scan. Each passage is cut out, and comes with its master."""
     # OpenCV is slow to load, and most masters never need it.
     from sipmark.imaging.cleaning import ink_of
-    from sipmark.imaging.levelling import levelled, orientations
-    from sipmark.imaging.words import CUTS, Text
+    from sipmark.imaging.words import CUTS, Text, levelled, orientations
 
     ink = ink_of(picture)
     for orientation in islice(orientations(ink), 1):

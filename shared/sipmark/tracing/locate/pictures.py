@@ -15,10 +15,9 @@ from sipmark.imaging.cleaning import (
     ink_under_dirt,
     with_fainter_hairlines,
 )
-from sipmark.imaging.levelling import Orientation, levelled, orientations
 from sipmark.imaging.registration import register
 from sipmark.imaging.transforms import transformed
-from sipmark.imaging.words import CUTS, Text
+from sipmark.imaging.words import CUTS, Orientation, Text, levelled, orientations
 from sipmark.methods.method import Measurement
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, newest_layout
