@@ -18,7 +18,7 @@ from sipmark_scheduler.operations.titles import add_master
 
 
 def outputs(ledger, **conditions):
-    return [copy["output"] for copy in copies.every(ledger, copies.matching(**conditions))]
+    return [copy.output for copy in copies.every(ledger, copies.matching(**conditions))]
 
 
 def test_a_source_is_a_name_a_path_or_a_folder_and_never_a_pattern(ledger, enter):
@@ -35,8 +35,8 @@ def test_a_source_is_a_name_a_path_or_a_folder_and_never_a_pattern(ledger, enter
 def test_many_copies_come_in_order_each_with_its_own_number(ledger, enter):
     enter(600, "a"), enter(600, "b")
     found = list(copies.every(ledger, copies.matching()))
-    assert [copy["recipient"] for copy in found] == [f"r{n}" for n in range(600)] * 2
-    assert len({copy["number"] for copy in found if 0 < copy["number"] < 2**53}) == 1200
+    assert [copy.recipient for copy in found] == [f"r{n}" for n in range(600)] * 2
+    assert len({copy.number for copy in found if 0 < copy.number < 2**53}) == 1200
 
 
 def test_the_page_index_is_written_once_and_keeps_every_bit(ledger, enter):
@@ -47,7 +47,7 @@ def test_the_page_index_is_written_once_and_keeps_every_bit(ledger, enter):
         masters.index_pages(db, 1, CURRENT_FORMAT, "Second", 3, {1: [7]})
         found = page_index.postings(db, [top, top - 1, 0, *range(5, 50_000)])
     assert sorted((print_, page) for print_, _, page in found) == [(0, 2), (5, 0), (5, 2), (top, 0)]
-    assert next(copies.every(ledger, copies.matching()))["title"] == "Title\\x00"
+    assert next(copies.every(ledger, copies.matching())).title == "Title\\x00"
 
 
 def test_one_key_gives_one_job_however_many_ask_at_once(system):

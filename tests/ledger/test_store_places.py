@@ -48,10 +48,10 @@ def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
     schema.migrate(moved)
     assert as_recorded(moved) == relative
     kept, outside = copies.every(moved, copies.matching())
-    assert kept["output"] == relative[0].replace("store:", "s3://press/moved/")
-    assert outside["output"] == str(tmp_path / "copies" / "ab" / lookalike.name)
+    assert kept.output == relative[0].replace("store:", "s3://press/moved/")
+    assert outside.output == str(tmp_path / "copies" / "ab" / lookalike.name)
     with moved.read() as db:
         shown = results.of_job(db, trace).result
-    assert shown["report"] == "s3://press/moved/reports/trace-3.html"
-    assert shown["file"] == "store:a.pdf"
+    assert shown.report == "s3://press/moved/reports/trace-3.html"
+    assert shown.file == "store:a.pdf"
     moved.close()

@@ -21,7 +21,7 @@ def test_its_records_trace_audit_and_take_new_copies_beside_them(database_url, t
         system = upgraded.system
         assert_matches_the_models(system.ledger)
         recorded = copies.every(system.ledger, copies.matching())
-        assert {copy["output"]: (copy["number"], copy["recipient"]) for copy in recorded} == {
+        assert {copy.output: (copy.number, copy.recipient) for copy in recorded} == {
             str(tmp_path / path): (copy["number"], copy["recipient"])
             for path, copy in ISSUED.items()
         }

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pymupdf
@@ -79,7 +80,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         cases.change(system.ledger, OPERATOR, traced, cases.CaseChange(**noted))
         with system.ledger.write() as db:
             links.record_download(db, theirs["number"], OPERATOR.id, "link", whole=True)
-        evidence, archive = map(service.job(traced).result.get, ("report", "evidence"))
+        evidence, archive = map(service.job(traced).result.as_json().get, ("report", "evidence"))
         Path(theirs["output"]).replace(other["output"])
         start_audit(system, found=[str(leak)])
         work(system)
@@ -105,13 +106,13 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
         assert (naming(), Path(archive).exists()) == (set(), False)
         with system.ledger.read() as db:
             assert links.downloads_of(db, theirs["number"], 1) == []
-            [link] = links.of_copy(db, service.job(stored).result["number"])
+            [link] = links.of_copy(db, service.job(stored).result.number)
             assert link.status == "revoked"
             assert history(db, traced)[-1]["note"] == "Wrote to [forgotten] about [forgotten]."
 
-        [match] = service.job(waiting).result["matches"]
+        [match] = service.job(waiting).result.as_json()["matches"]
         assert (match["number"], match["recipient"]) == (theirs["number"], None)
-        assert Path(service.job(stored).result["output"]).exists()
+        assert Path(service.job(stored).result.output).exists()
         assert [f["recipient"] for f in audit(system) if "number" in f] == ["b", None]
         assert not (tmp_path / "later").exists()
         streams.add("case", "extract", source=book)
@@ -124,14 +125,14 @@ def test_other_people_keep_their_records_and_what_is_left_is_told(sipmark, book,
     mark(sipmark.system, [book], tmp_path / PERSON, CopyRequest("b"))
     before = list(copies.every(sipmark.system.ledger, copies.query()))
     [listed] = sipmark.rows("forget", PERSON, "--dry-run")
-    assert listed["copies"] == [{"number": before[0]["number"], "file": before[0]["output"]}]
+    assert listed["copies"] == [{"number": before[0].number, "file": before[0].output}]
     ran = sipmark.run("forget", PERSON, code=3, broker_url=f"unix://{tmp_path}/no-broker")
-    assert before[0]["output"] in ran.stdout
+    assert before[0].output in ran.stdout
     assert "run this command again" in ran.stderr
     assert "other rows depend on: copies.output (1)" in ran.stderr
     after = list(copies.every(sipmark.system.ledger, copies.query()))
-    assert after == [before[0] | {"recipient": None, "output": None}, *before[1:]]
-    assert Path(before[0]["output"]).exists()
+    assert after == [replace(before[0], recipient=None, output=None), *before[1:]]
+    assert Path(before[0].output).exists()
 
 
 def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, book, tmp_path):
@@ -150,7 +151,7 @@ def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, b
         for to, text, _ in stamps
     ]
     work(system)
-    made = [service.job(job).result for job in jobs]
+    made = [service.job(job).result.as_json() for job in jobs]
     waiting = order_copy(service, master, CopyRequest("Anna Lee", stamp="For {recipient}"))
 
     [account] = sipmark.rows("forget", "Anna Lee")
@@ -163,7 +164,7 @@ def test_stamped_copies_are_listed_and_never_made_again_with_the_name(sipmark, b
     for copy, (*_, left) in zip(made, stamps, strict=True):
         with pymupdf.open(copy["output"]) as view:
             assert view[0].get_text(clip=(0, 800, 595, 842)).strip() == left
-    assert service.job(waiting).result["status"] == "refused"
+    assert service.job(waiting).result.status == "refused"
 
 
 @pytest.mark.parametrize(("recipient", "left"), [("Anna Lee", []), ("Ben", ["From [forgotten]"])])
@@ -199,14 +200,14 @@ def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, boo
     with Path(leaked["output"]).open("rb") as content:
         case = cases.open_case(service, OPERATOR, [("leak.pdf", content)], key="case")
     work(system)
-    before = service.job(case).result
+    before = service.job(case).result.as_json()
     # As for a home below /home/anna, and a customer number that is also a folder of hashes.
     for recipient in (Path(system.store.root).parent.name, leaked["sha256"][:2]):
         person = forget.erase_copies(system, forget.find_person(system, recipient))
         forget.erase_the_rest(system, person.name, lambda progress: None)
     with system.ledger.read() as db:
         [found] = of_job(db, case).request["files"]
-    assert service.job(case).result == before
+    assert service.job(case).result.as_json() == before
     assert all(Path(file).exists() for file in (found, before["report"], before["evidence"]))
 
 
@@ -220,9 +221,9 @@ def test_a_stamp_is_a_persons_by_their_details_and_not_by_a_mere_number(system, 
         CopyRequest("Ben", stamp="Sold on {date}"),
     ]
     jobs = [order_copy(service, plain["master"], each) for each in wanted]
-    before = [service.job(job).result["stamp"] for job in jobs]
+    before = [service.job(job).result.stamp for job in jobs]
     forget.erase_copies(system, forget.find_person(system, year))
-    assert [service.job(job).result["stamp"] for job in jobs] == [None, None, *before[2:]]
+    assert [service.job(job).result.stamp for job in jobs] == [None, None, *before[2:]]
 
 
 def test_other_spellings_are_listed_and_left(sipmark, book, tmp_path):

@@ -17,7 +17,7 @@ def test_old_copies_trace_and_a_running_worker_carries_on(deployed, redis, book,
 
     def result(job):
         eventually(lambda: dispatcher.feed() or service.job(job).state == "done")
-        return service.job(job).result
+        return service.job(job).result.as_json()
 
     def copy_for(recipient):
         return result(service.mark_file(str(book), str(tmp_path / "out"), recipient))

@@ -31,6 +31,10 @@ def local(sipmark):
     return sipmark.system
 
 
+def looked_up(system, source, **conditions):
+    return [copy.as_json() for copy in find_copies(system.ledger, source, **conditions)]
+
+
 def by_manifest(system, folder, text, common=None):
     """Order what `mark --manifest` would, and give each copy as it is queued."""
     (folder / "orders.csv").write_text(text, encoding="utf-8")
@@ -89,7 +93,7 @@ def test_a_copy_that_namesakes_once_shared_becomes_neithers(local, book, tmp_pat
     [shared] = mark(local, [book], tmp_path / "out", CopyRequest("Anna"))
     text = f"source,recipient,Email\n{book},Anna,a@example.org\n{book},Anna,b@example.org"
     assert len({shared["number"], *numbers(by_manifest(local, tmp_path, text))}) == 3
-    assert next(find_copies(local.ledger, None, number=shared["number"]))["columns"] == {}
+    assert looked_up(local, None, number=shared["number"])[0]["columns"] == {}
 
 
 def test_a_stamped_copy_is_the_same_bytes_on_another_day(local, book, tmp_path, monkeypatch):
@@ -99,7 +103,7 @@ def test_a_stamped_copy_is_the_same_bytes_on_another_day(local, book, tmp_path, 
     )
     by_manifest(local, tmp_path, text, common)
     work(local)
-    copy, unprintable = find_copies(local.ledger, None)
+    copy, unprintable = looked_up(local, None)
     assert copy["stamp"].startswith("Anna 20")
     assert unprintable["status"] == "refused" and "No font has" in unprintable["reason"]
 
@@ -147,7 +151,7 @@ def test_a_file_is_found_in_either_normal_form(local, tmp_path, stored, typed):
     again = results(local, order(local, [mistyped], tmp_path / "out", CopyRequest("a")))
     assert numbers(again) == [copy["number"]]
     for source in (f"{typed}.pdf", str(mistyped), str(mistyped.parent)):
-        assert numbers(find_copies(local.ledger, source)) == [copy["number"]]
+        assert numbers(looked_up(local, source)) == [copy["number"]]
 
 
 @EITHER_WAY
@@ -157,7 +161,7 @@ def test_a_name_matches_in_either_normal_form(local, book, tmp_path, stored, typ
         for name in (stored, typed)
     )
     assert numbers(first) == numbers(again)
-    assert numbers(find_copies(local.ledger, None, recipient=typed)) == numbers(first)
+    assert numbers(looked_up(local, None, recipient=typed)) == numbers(first)
     assert len(plan.for_recipients([stored, typed], None, None, CopyRequest())) == 1
 
 
@@ -175,7 +179,7 @@ def test_searches_ignore_accents_in_an_upgraded_ledger_too(system, tmp_path):
 
     def found(*text, **how):
         with system.ledger.read() as db:
-            return [copy["recipient"] for copy in CopySearch(*text, **how).run(db, Window()).items][
+            return [copy.recipient for copy in CopySearch(*text, **how).run(db, Window()).items][
                 ::-1
             ]
 

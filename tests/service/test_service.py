@@ -19,7 +19,7 @@ from tests.support.waiting import eventually
 
 def result(service, job):
     eventually(lambda: service.job(job).state == "done")
-    return service.job(job).result
+    return service.job(job).result.as_json()
 
 
 def test_a_shop_orders_a_copy_and_has_it_traced_on_simulated_macos(deployed, tmp_path):

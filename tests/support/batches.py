@@ -40,7 +40,7 @@ def work(system: System, batch: int | None = None) -> None:
 
 
 def results(system: System, batch: int) -> list[dict]:
-    return [report.result for report in listing(system, batch)]
+    return [report.result.as_json() for report in listing(system, batch)]
 
 
 def mark(system: System, sources: list[Path], out: Path, *copy_requests: CopyRequest) -> list[dict]:
@@ -58,7 +58,7 @@ def audit(system: System, *, repair: bool = False) -> list[dict]:
 
 def summary(system: System, batch: int = 1) -> dict:
     with system.ledger.read() as db:
-        return batches.summary(db, batch)
+        return batches.summary(db, batch).as_json()
 
 
 def size(system: System, batch: int = 1) -> int:

@@ -41,7 +41,7 @@ def test_copies_are_found_by_number_name_and_title_a_page_at_a_time(ledger):
         with ledger.read() as db:
             while not found or cursor:
                 page = CopySearch(*words, **conditions).run(db, Window(cursor, limit=2))
-                found, cursor = [*found, [copy["number"] for copy in page.items]], page.next
+                found, cursor = [*found, [copy.number for copy in page.items]], page.next
         return found
 
     assert numbers() == [[7, 14], [13, 12], [11]]

@@ -69,18 +69,21 @@ def _findings(
     stack: "Stack", batch: int, copies: Counter[str], masters: Counter[str], as_json: bool
 ) -> Iterator[output.Row]:
     """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
-    from sipmark.jobs.kinds import Kind
+    from sipmark.ledger.queue.results import AuditedCopy, AuditResult
     from sipmark_scheduler.service.batch_runs import run_recorded
 
     with output.progress("Auditing", as_json) as advance:
         for report in run_recorded(stack, batch, advance):
-            finding, of_copy = report.result, report.kind == Kind.AUDIT_COPY
+            finding = report.result_as(AuditResult)
+            of_copy = isinstance(finding, AuditedCopy)
             counts = copies if of_copy else masters
-            counts["repaired" if finding["repaired"] else finding["status"]] += 1
+            counts["repaired" if finding.repaired else finding.status] += 1
             if of_copy:
-                yield {**finding, "batch": batch}
-            elif finding["found"] != "intact":
-                output.complain(f"The master of {finding['source']}: {_explanation(finding)}")
+                yield finding.as_json() | {"batch": batch}
+            elif finding.found != "intact":
+                output.complain(
+                    f"The master of {finding.source}: {_explanation(finding.as_json())}"
+                )
 
 
 def _line(finding: output.Row) -> Iterator[tuple[object, ...]]:

@@ -1,12 +1,15 @@
 """`sipmark lookup`."""
 
-from collections import Counter
 from collections.abc import Iterator
-from typing import Annotated
+from itertools import chain
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.ledger.copies import CopyRecord
 
 _EXAMPLES = """\b
 Examples:
@@ -40,17 +43,16 @@ def lookup(
 
     ledger = options.open_system().ledger
     found = find_copies(ledger, source, number=number, recipient=recipient, identifier=identifier)
-    counts: Counter[str] = Counter()
-    output.show(output.counted(found, counts), as_json, _HEADINGS, _line)
-    if not counts:
+    if (first := next(found, None)) is None:
         output.remark("No copy matches.")
         raise typer.Exit(1)
+    output.show(chain([first], found), as_json, _HEADINGS, _line)
 
 
-def _line(copy: output.Row) -> Iterator[tuple[object, ...]]:
-    marked = output.minute(copy["marked_at"])
-    where = copy["output"] if copy["status"] in ("marked", "queued") else copy["reason"]
-    if copy["replaced"]:
+def _line(copy: "CopyRecord") -> Iterator[tuple[object, ...]]:
+    marked = copy.marked_at and f"{copy.marked_at:%Y-%m-%d %H:%M}"
+    where = copy.output if copy.status in ("marked", "queued") else copy.reason
+    if copy.replaced:
         where = f"{where} (since replaced by another edition)"
-    who = copy["status"], copy["number"], output.recipient_of(copy), copy["identifier"]
-    yield *who, marked, copy["source"], where
+    who = copy.status, copy.number, output.recipient_of(copy.as_json()), copy.identifier
+    yield *who, marked, copy.source, where

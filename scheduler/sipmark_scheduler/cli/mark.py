@@ -118,7 +118,8 @@ def mark(
         def rows() -> Iterator[output.Row]:
             how = {"break_signatures": break_signatures, "wait": not no_wait}
             with output.progress("Marking", as_json) as progress:
-                yield from run_marking(stack, batch, wanted, folder, progress, **how)
+                for copy in run_marking(stack, batch, wanted, folder, progress, **how):
+                    yield copy.as_json() | {"batch": batch}
 
         try:
             output.show(output.counted(rows(), counts), as_json, _HEADINGS, _line)

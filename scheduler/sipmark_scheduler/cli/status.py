@@ -1,11 +1,15 @@
 """`sipmark status`, `cancel` and `retry`."""
 
+import json
 from collections.abc import Iterator
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.ledger.queue.batches import BatchSummary
 
 _HEADINGS = ("Batch", "State", "Started (UTC)", "Done", "Jobs", "What")
 
@@ -25,17 +29,21 @@ def status(
     """Show the progress of the latest batches, or of one batch."""
     from sipmark_scheduler.operations.jobs import overview
 
-    summaries, waiting = overview(options.open_system().ledger, batch)
-    output.show(summaries, as_json, _HEADINGS, _line)
+    found = overview(options.open_system().ledger, batch)
+    problems, waiting = [result.as_json() for result in found.problems], found.open_jobs
+    if as_json and batch is not None:
+        print(json.dumps(found.batches[0].as_json() | {"problems": problems}))
+    else:
+        output.show(found.batches, as_json, _HEADINGS, _line)
     if as_json:
         return
-    if batch is not None and (problems := summaries[0]["problems"]):
+    if problems:
         print()
         output.table(("Status", "Recipient", "File"), map(_problem, problems))
     if any(waiting.values()):
         queued = waiting["queued"] + waiting["sent"]
         output.remark(f"Total: {queued:,} queued, {waiting['running']:,} running.")
-    elif not summaries:
+    elif not found.batches:
         output.remark("There is no batch yet. `sipmark mark` starts one.")
 
 
@@ -77,13 +85,13 @@ def retry(
 
         summaries = batch_runs.retry(stack, batch, on_queued, wait=not no_wait)
     output.show(summaries, as_json, _HEADINGS, _line)
-    raise typer.Exit(1 if any("failed" in summary["counts"] for summary in summaries) else 0)
+    raise typer.Exit(1 if any("failed" in summary.counts for summary in summaries) else 0)
 
 
-def _line(batch: output.Row) -> Iterator[tuple[object, ...]]:
-    started, done = output.minute(batch["created_at"]), f"{batch['done']}/{batch['total']}"
-    jobs = output.tally(batch["counts"])
-    yield batch["batch"], batch["state"], started, done, jobs, batch["label"]
+def _line(batch: "BatchSummary") -> Iterator[tuple[object, ...]]:
+    started, done = f"{batch.created_at:%Y-%m-%d %H:%M}", f"{batch.done}/{batch.total}"
+    jobs = output.tally(batch.counts)
+    yield batch.id, batch.state, started, done, jobs, batch.label
 
 
 def _problem(job: output.Row) -> tuple[object, ...]:

@@ -1,14 +1,17 @@
 """`sipmark titles` and `retire`."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator
-from typing import Annotated
+from itertools import chain
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sipmark.errors import UsageError
 from sipmark_scheduler.cli import options, output
+
+if TYPE_CHECKING:
+    from sipmark.ledger.titles import Naming, Title
 
 _EXAMPLES = """\b
 Examples:
@@ -44,13 +47,13 @@ def titles(
         return
     from sipmark_scheduler.operations.titles import every_title
 
-    counts: Counter[str] = Counter()
     found = every_title(options.open_system().ledger, search)
-    output.show(output.counted(found, counts), as_json, _HEADINGS, _line)
-    if not counts and search:
+    if first := next(found, None):
+        output.show(chain([first], found), as_json, _HEADINGS, _line)
+    elif search:
         output.remark("No title matches.")
         raise typer.Exit(1)
-    if not counts:
+    else:
         output.remark("There is no title yet. `sipmark mark` and the console add them.")
 
 
@@ -72,10 +75,11 @@ def set_title(
 
     if name is None and identifier is None:
         raise UsageError("There is nothing to set", "Give --name or --identifier.")
-    details: dict[str, str | None] = {} if name is None else {"title": name}
-    details |= {} if identifier is None else {"identifier": identifier or None}
+    details: Naming = {} if name is None else {"title": name}
+    if identifier is not None:
+        details["identifier"] = identifier or None
     ledger = options.open_system().ledger
-    change(ledger, OPERATOR, master := one_title(ledger, title)["id"], details)
+    change(ledger, OPERATOR, master := one_title(ledger, title).id, details)
     output.show([one_title(ledger, master)], as_json, _HEADINGS, _line)
 
 
@@ -112,6 +116,6 @@ def retire(
     output.remark(f"Audits will {'again check' if undo else 'pass over'} {copies}.")
 
 
-def _line(title: output.Row) -> Iterator[tuple[object, ...]]:
-    counts = len(title["editions"]), title["copies"], title["leaks"]
-    yield title["title"], title["identifier"], title["status"], *counts, title["source"]
+def _line(title: "Title") -> Iterator[tuple[object, ...]]:
+    counts = len(title.editions), title.copies, title.leaks
+    yield title.title, title.identifier, title.status, *counts, title.source

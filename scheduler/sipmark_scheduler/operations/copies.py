@@ -1,32 +1,50 @@
-"""Finding copies, and what has become of them."""
+"""Finding copies, retiring them from audits, and making and revoking their links.
+
+A retired copy keeps its file, and still traces. A link's address is the web server's to sign.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Json, Status
+from sipmark.jobs.kinds import Status
 from sipmark.ledger import audits, cases, copies, links, tokens
-from sipmark.ledger.copies import CopySearch
+from sipmark.ledger.copies import CopyRecord, CopySearch
 from sipmark.ledger.database import Connection, Ledger
-from sipmark.ledger.links import StoredLink, Terms
+from sipmark.ledger.links import DownloadRecord, StoredLink, Terms
 from sipmark.ledger.paging import Page, Window
 from sipmark.ledger.tokens import Caller
 from sipmark.storage import places
-from sipmark_scheduler.operations.delivery import check_made
+from sipmark_scheduler.operations.delivery import issued_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.sources import spelled_as_stored
 
 
-def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterator[Json]:
+@dataclass(frozen=True)
+class CopyHistory:
+    """What has become of a copy: its latest audit, and its latest leaks, links and downloads."""
+
+    owner: int | None
+    kept: bool
+    check: audits.LatestCheck | None
+    leaks: list[cases.LeakReport]
+    links: list[StoredLink]
+    downloads: list[DownloadRecord]
+    names: dict[int, str]  # of tokens
+
+
+def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterator[CopyRecord]:
     with ledger.read() as db:
         of_source = {} if source is None else source_condition(db, source)
     return copies.every(ledger, copies.matching(**conditions, **of_source))
 
 
-def search_widening(ledger: Ledger, wanted: CopySearch, window: Window) -> tuple[Page[Json], bool]:
+def search_widening(
+    ledger: Ledger, wanted: CopySearch, window: Window
+) -> tuple[Page[CopyRecord], bool]:
     """If no name is exactly the text, those that contain it. Says whether it came to that."""
     with ledger.read() as db:
         page = wanted.run(db, window)
@@ -35,18 +53,17 @@ def search_widening(ledger: Ledger, wanted: CopySearch, window: Window) -> tuple
         return replace(wanted, partial=True).run(db, window), True
 
 
-def copy_history(system: System, number: int, most: int) -> Json:
-    """What has become of a copy: its latest audit, and its latest leaks, links and downloads."""
+def copy_history(system: System, number: int, most: int) -> CopyHistory:
     with system.ledger.read() as db:
-        return {
-            "owner": copies.owner(db, number),
-            "kept": copies.is_kept(db, number),
-            "check": audits.latest_checks(db, [number]).get(number),
-            "leaks": cases.of_copy(db, system.keyring, number, most),
-            "links": links.of_copy(db, number)[:most],
-            "downloads": links.downloads_of(db, number, most),
-            "names": tokens.names(db),
-        }
+        return CopyHistory(
+            owner=copies.owner(db, number),
+            kept=copies.is_kept(db, number),
+            check=audits.latest_checks(db, [number]).get(number),
+            leaks=cases.of_copy(db, system.keyring, number, most),
+            links=links.of_copy(db, number)[:most],
+            downloads=links.downloads_of(db, number, most),
+            names=tokens.names(db),
+        )
 
 
 def source_condition(db: Connection, given: str) -> dict[str, Any]:
@@ -65,11 +82,10 @@ def source_condition(db: Connection, given: str) -> dict[str, Any]:
     return {"source": place}
 
 
-# MERGED Retiring delivered copies from audits. They keep their files, and still trace.
-def retire_copy(ledger: Ledger, copy: Json, *, retired: bool) -> None:
-    if copy["status"] != Status.MARKED:
+def retire_copy(ledger: Ledger, copy: CopyRecord, *, retired: bool) -> None:
+    if copy.status != Status.MARKED:
         raise RefusedError("The copy has not been made", "Retire it once it is delivered.")
-    retire(ledger, number=copy["number"], retired=retired)
+    retire(ledger, number=copy.number, retired=retired)
 
 
 def retire(
@@ -95,11 +111,10 @@ def retire(
         return copies.retire(db, chosen, retired=retired)
 
 
-# MERGED Making and revoking download links. Their addresses are the web server's to sign.
-def make_link(service: Service, caller: Caller, copy: Json, terms: Terms) -> StoredLink:
-    check_made(copy)
+def make_link(service: Service, caller: Caller, copy: CopyRecord, terms: Terms) -> StoredLink:
+    number = issued_file(copy).number
     with service.writing() as db:
-        return links.add(db, [copy["number"]], caller.id, terms)[0]
+        return links.add(db, [number], caller.id, terms)[0]
 
 
 def revoke_link(service: Service, link: StoredLink) -> None:

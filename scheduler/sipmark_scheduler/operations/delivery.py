@@ -8,18 +8,20 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.jobs.kinds import Json, Status
+from sipmark.jobs.kinds import Status
 from sipmark.ledger import copies
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.values import now
 from sipmark.storage import places
 from sipmark.storage.ranges import FileVersion, current_version
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
 
-_REMAKE_SECONDS = 120
+# These four were set by judgement.
+_REMAKE_SECONDS = 120  # how long a download waits for its copy to be made again
 _TRIES = 3  # another server may discard a file between its making and its reading
-_DISCARDED_AT_ONCE = 200
-_PAUSE_SECONDS = 2
+_DISCARDED_AT_ONCE = 200  # few enough that the ledger's write stays short
+_PAUSE_SECONDS = 2  # between looks for copies whose days are over
 _REPAIR = "The operator can restore it with `sipmark audit --repair`."
 
 
@@ -28,23 +30,33 @@ class NoFileError(SipmarkError):
 
 
 @dataclass(frozen=True)
+class IssuedFile:
+    """What the ledger says of the file of a copy that was made."""
+
+    number: int
+    name: str  # for the one who downloads it
+    place: str
+    sha256: str
+    marked_at: datetime
+
+
+@dataclass(frozen=True)
 class CopyFile:
-    copy: Json  # its record, which describes these very bytes
+    issued: IssuedFile  # describes these very bytes
     version: FileVersion
 
-    @property
-    def name(self) -> str:
-        name = places.name(self.copy["source"])
-        return name if name.lower().endswith(".pdf") else f"{name}.pdf"
 
-
-def check_made(copy: Json) -> None:
-    if copy["status"] == Status.QUEUED:
+def issued_file(copy: CopyRecord) -> IssuedFile:
+    """Raises NoFileError if the copy has none to hand out."""
+    if copy.status == Status.QUEUED:
         raise NoFileError("The copy is not made yet", "Wait until its job is done.")
-    if copy["status"] != Status.MARKED:
+    if not (copy.number and copy.sha256 and copy.marked_at):
         raise NoFileError("The copy could not be made", "Its job gives the reason.")
-    if copy["output"] is None or copy["replaced"]:
+    if copy.output is None or copy.replaced:
         raise NoFileError("The copy's file is no longer kept", "Order a new copy.")
+    name = places.name(copy.source)
+    name = name if name.lower().endswith(".pdf") else f"{name}.pdf"
+    return IssuedFile(copy.number, name, copy.output, copy.sha256, copy.marked_at)
 
 
 class Delivery:
@@ -55,11 +67,11 @@ class Delivery:
         self._lock = threading.Lock()
 
     @contextmanager
-    def opened(self, copy: Json) -> Iterator[CopyFile]:
+    def opened(self, record: CopyRecord) -> Iterator[CopyFile]:
         """Only the very bytes that were issued: another's copy would accuse another."""
-        check_made(copy)
+        copy = issued_file(record)
         with self._lock:
-            self._readers.update([number := copy["number"]])
+            self._readers.update([number := copy.number])
         try:
             yield self._verified(copy)
         finally:
@@ -78,8 +90,8 @@ class Delivery:
                     yield piece
                 return
             except OSError as error:
-                again = self._verified(file.copy) if tries_left else None
-                if again is None or again.copy["sha256"] != file.copy["sha256"]:
+                again = self._verified(file.issued) if tries_left else None
+                if again is None or again.issued.sha256 != file.issued.sha256:
                     raise NoFileError("The copy's file changed while it was read") from error
                 file = again
 
@@ -89,28 +101,28 @@ class Delivery:
             before = now() - timedelta(days=self._keep_days)
             with self._ledger.read() as db:
                 old = copies.kept_before(db, before, _DISCARDED_AT_ONCE)
-            gone = self._discard({copy.number: copy.output for copy in old}, before)
+            gone = self._discard(old, before)
             yield 0 if gone == _DISCARDED_AT_ONCE else _PAUSE_SECONDS
 
-    def _verified(self, copy: Json) -> CopyFile:
+    def _verified(self, copy: IssuedFile) -> CopyFile:
         for tries_left in reversed(range(_TRIES + 1)):
             try:
-                version = current_version(copy["output"])
-                if version.sha256() == copy["sha256"]:
+                version = current_version(copy.place)
+                if version.sha256() == copy.sha256:
                     return CopyFile(copy, version)
                 # A copy that another download has just had made again may have new bytes.
-                if (copy := self._service.copy(copy["number"]))["sha256"] == version.sha256():
-                    return CopyFile(copy, version)
+                if (latest := self._service.copy(copy.number)).sha256 == version.sha256():
+                    return CopyFile(issued_file(latest), version)
                 break
             except OSError as error:
                 gone = isinstance(error, FileNotFoundError)
                 if not (gone and tries_left and self._is_ours(copy)):
                     cause = f"The copy's file cannot be read: {error.strerror}"
                     raise NoFileError(cause, _REPAIR) from error
-                copy = self._make_again(copy["number"])
+                copy = self._make_again(copy.number)
         raise NoFileError("The copy's file has changed since it was made", _REPAIR)
 
-    def _make_again(self, number: int) -> Json:
+    def _make_again(self, number: int) -> IssuedFile:
         with self._service.writing(alone="orders") as db:
             job = copies.order_remake(db, number)
         self._service.announce()
@@ -118,18 +130,18 @@ class Delivery:
         report = self._service.job(job)
         if report is None or report.state != "done":
             raise UnavailableError("The copy is still being made again", "Try again in a moment.")
-        if report.result["status"] != Status.MARKED:
+        if report.result.status != Status.MARKED:
             raise NoFileError("The copy could not be made again", f"Job {job} gives the reason.")
-        return report.result
+        return issued_file(report.result_as(CopyRecord))
 
-    def _is_ours(self, copy: Json) -> bool:
+    def _is_ours(self, copy: IssuedFile) -> bool:
         """A file in the user's own folder is neither made again nor removed unasked."""
         with self._ledger.read() as db:
-            return copies.owner(db, copy["number"]) is not None
+            return copies.owner(db, copy.number) is not None
 
-    def _discard_if_ours(self, copy: Json) -> None:
+    def _discard_if_ours(self, copy: IssuedFile) -> None:
         if self._is_ours(copy):
-            self._discard({copy["number"]: copy["output"]}, now())
+            self._discard({copy.number: copy.place}, now())
 
     def _discard(self, files: dict[int, str], kept_before: datetime) -> int:
         """The file goes first, so that none is left that the ledger does not know of."""

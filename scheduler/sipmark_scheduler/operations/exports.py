@@ -5,33 +5,34 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack
-from datetime import datetime
 from itertools import count
 from typing import Any
 
 from sipmark.app.logs import printable
-from sipmark.jobs.kinds import Json, Status
+from sipmark.jobs.kinds import Status
 from sipmark.ledger import copies, links
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.links import StoredLink
 from sipmark.ledger.orders import addresses_in
+from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.tokens import Caller
 from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
-from sipmark_scheduler.operations.delivery import Delivery, NoFileError
+from sipmark_scheduler.operations.delivery import Delivery, NoFileError, issued_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.views import title_name
 
 _LEFT_OUT = "left out.txt"
 _HEADINGS = ("recipient", "identifier", "title", "number", "link", "expires")
-_CHUNK = 500
+_CHUNK = 500  # links in one transaction, so that other writers get their turn; by judgement
 
 
-def check_ready(batch: Json) -> None:
-    if batch["state"] == "open":
-        raise NoFileError(f"Batch {batch['batch']} is still running", "Wait until it is done.")
-    if Status.MARKED not in batch["counts"]:
-        raise NoFileError(f"Batch {batch['batch']} made no copy", "Check the id.")
+def check_ready(batch: BatchSummary) -> None:
+    if batch.state == "open":
+        raise NoFileError(f"Batch {batch.id} is still running", "Wait until it is done.")
+    if Status.MARKED not in batch.counts:
+        raise NoFileError(f"Batch {batch.id} made no copy", "Check the id.")
 
 
 def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller) -> Iterator[bytes]:
@@ -43,11 +44,12 @@ def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller)
                 try:
                     file = stack.enter_context(delivery.opened(copy))
                 except NoFileError as error:
-                    left_out.append(printable(f"{copy['recipient']}, {title_name(copy)}: {error}"))
+                    left_out.append(printable(f"{copy.recipient}, {title_name(copy)}: {error}"))
                     continue
                 with service.writing() as db:
-                    links.record_download(db, copy["number"], caller.id, "zip", whole=True)
-                member = zipfile.ZipInfo(names.of(copy, file.name), _zip_time(copy))
+                    links.record_download(db, file.issued.number, caller.id, "zip", whole=True)
+                made = issued_file(copy).marked_at.timetuple()[:6]
+                member = zipfile.ZipInfo(names.of(copy, file.issued.name), made)
                 member.file_size, member.external_attr = file.version.size, 0o644 << 16
                 content = stack.enter_context(archive.open(member, "w"))
                 for piece in delivery.read(file, 0, file.version.size):
@@ -66,60 +68,56 @@ def link_table(
     address: Callable[[StoredLink], str],
 ) -> bytes:
     """A row, and a new link, for each copy that can be downloaded. The list's columns follow."""
-    made = [
-        copy
+    made = {
+        copy.number: copy
         for copy in _copies_of(ledger, batch)
-        if copy["status"] == Status.MARKED and copy["output"] and not copy["replaced"]
-    ]
-    numbers = [copy["number"] for copy in made]
+        if copy.number and copy.status == Status.MARKED and copy.output and not copy.replaced
+    }
+    numbers = list(made)
     by_number: dict[int, StoredLink] = {}
     for start in range(0, len(numbers), _CHUNK):
         with ledger.write() as db:
             added = links.add(db, numbers[start : start + _CHUNK], caller.id, terms)
         by_number |= {link.number: link for link in added}
-    others = list(dict.fromkeys(heading for copy in made for heading in copy["columns"]))
+    others = list(dict.fromkeys(heading for copy in made.values() for heading in copy.columns))
     rows: list[list[object]] = [
         [*_HEADINGS, *(f"{name} (list)" if name.lower() in _HEADINGS else name for name in others)]
     ]
-    for copy in made:
-        link = by_number[copy["number"]]
-        own = copy["recipient"], copy["identifier"], title_name(copy), copy["number"]
-        of_link = address(link), link.describe()["expires_at"]
-        rows.append([*own, *of_link, *map(copy["columns"].get, others)])
+    for number, copy in made.items():
+        link = by_number[number]
+        own = copy.recipient, copy.identifier, title_name(copy), copy.number
+        of_link = address(link), link.expires_at.isoformat()
+        rows.append([*own, *of_link, *map(copy.columns.get, others)])
     return b"".join(spreadsheets.csv_chunks(rows))
 
 
-def _copies_of(ledger: Ledger, batch: int) -> Iterator[Json]:
+def _copies_of(ledger: Ledger, batch: int) -> Iterator[CopyRecord]:
     return copies.every(ledger, copies.of_batch(copies.query(), batch))
 
 
-def _zip_time(copy: Json) -> Any:
-    return datetime.fromisoformat(copy["marked_at"]).timetuple()[:6]
-
-
-def _person(copy: Json) -> Hashable:
-    if copy["recipient"] is None:
-        return None, copy["number"]
-    return copy["recipient"], copy["identifier"], tuple(copy["columns"].items())
+def _person(copy: CopyRecord) -> Hashable:
+    if copy.recipient is None:
+        return None, copy.number
+    return copy.recipient, copy.identifier, tuple(copy.columns.items())
 
 
 class _MemberNames:
     """Safe on any disk, and distinct there. The folders of namesakes say whose each is."""
 
-    def __init__(self, every_copy: Iterable[Json]) -> None:
+    def __init__(self, every_copy: Iterable[CopyRecord]) -> None:
         self._taken = {collision_key(_LEFT_OUT)}
         self._folders: dict[Hashable, str] = {}
-        names = {_person(copy): copy["recipient"] for copy in every_copy if copy["recipient"]}
+        names = {_person(copy): copy.recipient for copy in every_copy if copy.recipient}
         self._people = Counter(map(collision_key, names.values()))
 
-    def _folder_name(self, copy: Json) -> str:
-        name: str = copy["recipient"] or str(copy["number"])
+    def _folder_name(self, copy: CopyRecord) -> str:
+        name = copy.recipient or str(copy.number)
         if self._people[collision_key(name)] < 2:
             return name
-        details = filter(None, [*sorted(addresses_in(copy["columns"]))[:1], copy["identifier"]])
-        return f"{name} ({', '.join(details) or copy['number']})"
+        details = filter(None, [*sorted(addresses_in(copy.columns))[:1], copy.identifier])
+        return f"{name} ({', '.join(details) or copy.number})"
 
-    def of(self, copy: Json, file_name: str) -> str:
+    def of(self, copy: CopyRecord, file_name: str) -> str:
         if (person := _person(copy)) not in self._folders:
             self._folders[person] = self._free(safe_part(self._folder_name(copy)))
         stem, dot, suffix = safe_part(file_name).rpartition(".")

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Json, Priority, Status
+from sipmark.jobs.kinds import Priority, Status
 from sipmark.ledger import copies as retention
 from sipmark.ledger import links, masters, orders, titles
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Connection
 from sipmark.ledger.queue import batches, results
+from sipmark.ledger.titles import Edition
 from sipmark.ledger.tokens import OPERATOR, Caller
 from sipmark_scheduler.operations import stamps
 from sipmark_scheduler.operations.jobs import Service
@@ -41,18 +43,18 @@ def order_copy(
     def add(db: Connection) -> int:
         recorder = _Recorder(service.system, db, caller, break_signatures)
         [job] = recorder.record(master, [wanted], Priority.ORDER)
-        if (report := results.of_job(db, job)) and (number := report.result["number"]):
+        if (report := results.of_job(db, job)) and (number := report.result_as(CopyRecord).number):
             links.add(db, [number], caller.id, link or links.Terms(), of_order=True)
         return job
 
     return service.record_once(key, request, add)
 
 
-def is_issuable(master: Json) -> bool:
-    return master["status"] not in (Status.REFUSED, Status.FAILED)
+def is_issuable(master: Edition) -> bool:
+    return master.status not in (Status.REFUSED, Status.FAILED)
 
 
-def check_batch(chosen: Sequence[Json], recipients: int) -> None:
+def check_batch(chosen: Sequence[Edition], recipients: int) -> None:
     if not chosen:
         raise UsageError("No title is chosen", "Tick at least one.")
     if (copies := len(chosen) * recipients) > MOST_COPIES:
@@ -64,7 +66,7 @@ def check_batch(chosen: Sequence[Json], recipients: int) -> None:
 
 def issue(
     service: Service,
-    chosen: Sequence[Json],
+    chosen: Sequence[Edition],
     wanted: Sequence[CopyRequest],
     *,
     caller: Caller,
@@ -83,7 +85,7 @@ def issue(
         recorder = _Recorder(service.system, db, caller, break_signatures, batch)
         for master in chosen:
             for start in range(0, len(wanted), _CHUNK):
-                recorder.record(master["id"], wanted[start : start + _CHUNK], Priority.CATALOGUE)
+                recorder.record(master.id, wanted[start : start + _CHUNK], Priority.CATALOGUE)
     service.announce()
     return batch
 

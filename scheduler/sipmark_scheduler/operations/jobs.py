@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import BinaryIO
 
 from sipmark.app.system import System
@@ -10,9 +11,11 @@ from sipmark.errors import UsageError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.kinds import Json, Priority
 from sipmark.ledger import cases, copies, orders
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import batches, requests, results
-from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.queue.batches import BatchSummary
+from sipmark.ledger.queue.results import JobReport, JobResult
 from sipmark.storage import places
 from sipmark_scheduler.operations import stamps
 from sipmark_scheduler.operations.orders import (
@@ -105,13 +108,13 @@ class Service:
         with self.system.ledger.read() as db:
             return results.of_job(db, job)
 
-    def copy(self, number: int) -> Json:
+    def copy(self, number: int) -> CopyRecord:
         with self.system.ledger.read() as db:
             if copy := copies.by_number(db, number):
                 return copy
         raise UsageError(f"There is no copy {number}", "Check the number.")
 
-    def retry(self, batch: int) -> Json:
+    def retry(self, batch: int) -> BatchSummary:
         """Queue a batch's failed and cancelled jobs again, and give its summary."""
         with self.system.ledger.write() as db:
             batches.retry(db, batch)
@@ -145,17 +148,24 @@ class Service:
         return job
 
 
-def overview(ledger: Ledger, batch: int | None) -> tuple[list[Json], dict[str, int]]:
-    """The latest batches, or one with its problems; and the counts of all open jobs."""
+@dataclass(frozen=True)
+class Overview:
+    batches: list[BatchSummary]
+    problems: list[JobResult]
+    open_jobs: dict[str, int]  # of any batch or none, by status
+
+
+def overview(ledger: Ledger, batch: int | None) -> Overview:
+    """The latest batches, or one with its problems."""
     with ledger.read() as db:
         if batch is None:
-            return batches.recent(db, _LATEST), batches.open_jobs(db)
+            return Overview(batches.recent(db, _LATEST), [], batches.open_jobs(db))
         summary = batches.summary(db, batch)
         problems = [job.result for job in results.problems(db, batch, _MOST_PROBLEMS)]
-        return [summary | {"problems": problems}], batches.open_jobs(db)
+        return Overview([summary], problems, batches.open_jobs(db))
 
 
-def cancel(ledger: Ledger, batch: int) -> tuple[int, Json]:
+def cancel(ledger: Ledger, batch: int) -> tuple[int, BatchSummary]:
     """Gives the number of cancelled jobs, and the batch's summary."""
     with ledger.write(alone="orders") as db:
         return batches.cancel(db, batch), batches.summary(db, batch)

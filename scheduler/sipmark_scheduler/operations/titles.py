@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Json, Priority
+from sipmark.jobs.kinds import Priority
 from sipmark.ledger import masters, titles
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.paging import Window
+from sipmark.ledger.titles import Naming, Title
 from sipmark.ledger.tokens import OPERATOR, Caller
 from sipmark.ledger.values import storable
 from sipmark.storage import places
@@ -17,7 +18,7 @@ from sipmark_scheduler.operations.jobs import NamedFiles, Service
 from sipmark_scheduler.operations.orders import check_text
 
 MOST_LETTERS = 500  # of a name or an identifier
-_HEADER_WITHIN = 4096
+_HEADER_WITHIN = 4096  # bytes; readers allow a little junk before "%PDF-"
 
 
 class NotYoursError(RefusedError):
@@ -32,14 +33,14 @@ def add_master(
     content: BinaryIO,
     name: str,
     caller: Caller = OPERATOR,
-    details: Json | None = None,
+    details: Naming | None = None,
     edition_of: str | None = None,
     priority: Priority = Priority.ORDER,
 ) -> tuple[str, int | None]:
     """Keep a master. Gives its SHA-256, and the job that prepares it unless it is ready.
 
-    `details` may hold a `title` and an `identifier`. With the identifier of a known title, or
-    with `edition_of`, the master becomes that title's newest edition.
+    With the identifier of a known title, or with `edition_of`, the master becomes that title's
+    newest edition.
     """
     system, details = service.system, _checked(details or {})
     _check_header(content)
@@ -70,13 +71,13 @@ def add_masters(service: Service, files: NamedFiles, caller: Caller) -> list[tup
     return refused
 
 
-def change(ledger: Ledger, caller: Caller, sha256: str, details: Json) -> None:
+def change(ledger: Ledger, caller: Caller, sha256: str, details: Naming) -> None:
     """Set the `title` or `identifier` of a master and its other editions."""
     with ledger.write(alone="orders") as db:
         _change(db, caller, sha256, _checked(details))
 
 
-def every_title(ledger: Ledger, text: str | None) -> Iterator[Json]:
+def every_title(ledger: Ledger, text: str | None) -> Iterator[Title]:
     """Newest first."""
     window: Window | None = Window(None, 200)
     while window:
@@ -86,7 +87,7 @@ def every_title(ledger: Ledger, text: str | None) -> Iterator[Json]:
         window = Window(page.next, window.limit) if page.next else None
 
 
-def one_title(ledger: Ledger, text: str) -> Json:
+def one_title(ledger: Ledger, text: str) -> Title:
     """The only title that has this id or identifier, or this in its name or path."""
     with ledger.read() as db:
         if sha256 := titles.to_order(db, OPERATOR, text):
@@ -107,19 +108,26 @@ def _check_header(content: BinaryIO) -> None:
     content.seek(0)
 
 
-def _checked(details: Json) -> Json:
-    check_text(**details)
-    details = {name: text and text.strip() for name, text in details.items()}
-    for name, text in details.items():
-        if text and len(text) > MOST_LETTERS:
-            raise UsageError(f"The {name} has over {MOST_LETTERS} characters", "Shorten it.")
+def _checked(given: Naming) -> Naming:
+    check_text(**given)
+    details = given.copy()
+    if title := given.get("title"):
+        details["title"] = _trimmed(title, "title")
+    if identifier := given.get("identifier"):
+        details["identifier"] = _trimmed(identifier, "identifier")
     if re.fullmatch("[0-9a-f]{64}", details.get("identifier") or ""):
         raise UsageError("The identifier looks like a master's id", "Give an ISBN, or the like.")
     return details
 
 
+def _trimmed(text: str, name: str) -> str:
+    if len(text := text.strip()) > MOST_LETTERS:
+        raise UsageError(f"The {name} has over {MOST_LETTERS} characters", "Shorten it.")
+    return text
+
+
 def _place_in_title(
-    db: Connection, caller: Caller, sha256: str, details: Json, edition_of: str | None
+    db: Connection, caller: Caller, sha256: str, details: Naming, edition_of: str | None
 ) -> None:
     if identifier := details.get("identifier"):
         edition_of = edition_of or titles.with_identifier(db, identifier)
@@ -131,7 +139,7 @@ def _place_in_title(
         _change(db, caller, sha256, details)
 
 
-def _change(db: Connection, caller: Caller, sha256: str, details: Json) -> None:
+def _change(db: Connection, caller: Caller, sha256: str, details: Naming) -> None:
     if not titles.may_change(db, caller, sha256):
         raise NotYoursError
     titles.change(db, sha256, details)

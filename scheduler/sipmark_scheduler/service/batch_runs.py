@@ -9,9 +9,10 @@ from itertools import takewhile
 
 from sipmark.app.system import System
 from sipmark.errors import UnavailableError
-from sipmark.jobs.kinds import Json
 from sipmark.jobs.retry import retry_outages
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.queue import batches, results
+from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport
 from sipmark_scheduler.operations.orders import orders_for
 from sipmark_scheduler.operations.plan import Plan, record_batch
@@ -81,7 +82,7 @@ def follow(stack: Stack, batch: int) -> Iterator[JobReport]:
 def _why_stalled(stack: Stack, job: int) -> str | None:
     with stack.system.ledger.read() as db:
         if (report := results.of_job(db, job)) and report.state != "done":
-            if outage := report.result["reason"]:
+            if outage := report.result.reason:
                 # A command's own workers share this terminal, and have said so.
                 return None if stack.hold else f"{outage} The workers keep trying."
             if not batches.open_jobs(db)["running"]:
@@ -98,7 +99,7 @@ def run_marking(
     *,
     break_signatures: bool,
     wait: bool,
-) -> Iterator[Json]:
+) -> Iterator[CopyRecord]:
     """Record a plan's orders in the batch, and give each copy's result."""
     orders = (
         order
@@ -113,7 +114,7 @@ def run_marking(
         progress(0, total)
     for done, report in enumerate((follow if wait else leave)(stack, batch), 1):
         progress(done, total)
-        yield {**report.result, "batch": batch}
+        yield report.result_as(CopyRecord)
 
 
 def run_recorded(stack: Stack, batch: int, progress: Progress) -> Iterator[JobReport]:
@@ -128,7 +129,7 @@ def run_recorded(stack: Stack, batch: int, progress: Progress) -> Iterator[JobRe
 
 def retry(
     stack: Stack, batch: int | None, on_queued: Callable[[int], None], *, wait: bool
-) -> list[Json]:
+) -> list[BatchSummary]:
     """Queue the failed jobs of one batch, or of all, and give those batches' summaries."""
     with stack.system.ledger.write() as db:
         affected = batches.with_failures(db) if batch is None else [batch]

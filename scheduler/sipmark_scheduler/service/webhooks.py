@@ -23,7 +23,6 @@ from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import outbox, results
 from sipmark.ledger.queue.outbox import DueWebhook
 from sipmark.storage.keyring import Keyring
-from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.service.supervisor import Rounds, Task
 
 log = logging.getLogger(__name__)
@@ -170,7 +169,7 @@ def _event(db: Connection, keyring: Keyring, webhook: DueWebhook) -> Json | None
     job = results.of_job(db, webhook.subject_id)
     if job is None or job.state != "done":  # retried this very moment
         return None
-    return {"id": f"job-{job.id}-{webhook.claims}", "type": "job.done", "job": job_view(job)}
+    return {"id": f"job-{job.id}-{webhook.claims}", "type": "job.done", "job": job.as_json()}
 
 
 def _signed(event: Json, secret: str) -> tuple[bytes, dict[str, str]]:

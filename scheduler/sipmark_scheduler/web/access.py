@@ -11,12 +11,14 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import cases, copies, links, titles, tokens
 from sipmark.ledger.cases import CaseReport
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
 from sipmark.ledger.queue import batches
+from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport
+from sipmark.ledger.titles import Edition, Title
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web.errors import HttpError
@@ -74,7 +76,7 @@ def job_for(site: Site, caller: Caller, job_id: int) -> JobReport:
     raise HttpError(404, f"There is no job {job_id}", "Check the id and the token.")
 
 
-def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -> Json:
+def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -> CopyRecord:
     """One that the caller ordered, or with the scope `scope_for_all`, any copy."""
     with site.ledger.read() as db:
         copy = copies.by_number(db, number)
@@ -83,7 +85,7 @@ def copy_for(site: Site, caller: Caller, number: int, *, scope_for_all: Scope) -
     raise _not_found(f"copy {number}", caller, scope_for_all)
 
 
-def batch_for(site: Site, caller: Caller, batch: int, *, scope_for_all: Scope) -> Json:
+def batch_for(site: Site, caller: Caller, batch: int, *, scope_for_all: Scope) -> BatchSummary:
     with site.ledger.read() as db:
         if caller.may(scope_for_all) or batches.owner(db, batch) == caller.id:
             with suppress(UsageError):
@@ -109,7 +111,7 @@ def link_for(site: Site, caller: Caller, link_id: int) -> StoredLink:
     raise _not_found(f"link {link_id}", caller, Scope.MANAGE)
 
 
-def title_for(site: Site, caller: Caller, master: str) -> Json:
+def title_for(site: Site, caller: Caller, master: str) -> Title:
     """With the editions that the caller may see."""
     with site.ledger.read() as db:
         if title := titles.title_of(db, caller, master):
@@ -117,9 +119,9 @@ def title_for(site: Site, caller: Caller, master: str) -> Json:
     raise _not_found("such master", caller, Scope.READ)
 
 
-def master_for(site: Site, caller: Caller, master: str) -> Json:
-    editions = title_for(site, caller, master)["editions"]
-    return next(dict(edition) for edition in editions if edition["id"] == master)
+def master_for(site: Site, caller: Caller, master: str) -> Edition:
+    editions = title_for(site, caller, master).editions
+    return next(edition for edition in editions if edition.id == master)
 
 
 def _key_prefix(caller: Caller) -> str:

@@ -1,10 +1,9 @@
-"""A copy's file as a response: whole or a range of it, recorded, and counted against a link."""
+"""Files as responses. A copy goes whole or in part, is recorded, and counts against its link."""
 
 import asyncio
 import re
 from collections.abc import AsyncIterator
 from contextlib import ExitStack
-from datetime import datetime
 from email.utils import format_datetime
 from typing import Any
 from urllib.parse import quote
@@ -14,23 +13,23 @@ from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 from starlette.responses import HTMLResponse, Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import links
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
-from sipmark.ledger.queue.results import JobReport
-from sipmark.storage.ranges import FileVersion, current_version
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.web import signed_links
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import Site
 
-# MERGED Reports that callers fetch, and the names under which files are saved.
 # A report shows strangers' files, so it may run nothing and load nothing.
 _REPORT_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; "
     "base-uri 'none'; frame-ancestors 'self'; sandbox allow-same-origin"
 )
+# A server may answer any other Range with the whole file.
+_ONE_RANGE = re.compile(r"bytes=\s*(?:([0-9]{1,18})-([0-9]{0,18})|-([0-9]{1,18}))\s*", re.I)
+_SENT_AT_ONCE = 256 << 10  # bytes; a broken download is counted to within this much
 
 
 def as_file(media_type: str, about: str, *other_statuses: int) -> dict[str, Any]:
@@ -53,35 +52,10 @@ def report_page(html: str | bytes) -> Response:
     return HTMLResponse(html, headers={"Content-Security-Policy": _REPORT_POLICY})
 
 
-def trace_report(job: JobReport) -> Response:
-    return report_page(b"".join(_stored(job, "report", "Trace with ?report=true.").read()))
-
-
-def evidence_archive(job: JobReport) -> Response:
-    archive = _stored(job, "evidence", "A trace with ?report=true has it, if it names a copy.")
-    headers = attachment(f"evidence-{job.id}.zip") | {"Content-Length": str(archive.size)}
-    return StreamingResponse(archive.read(), 200, headers, "application/zip")
-
-
-def _stored(job: JobReport, what: str, remedy: str) -> FileVersion:
-    if not (place := job.result.get(what)):
-        raise HttpError(404, f"Job {job.id} has no {what}", remedy)
-    try:
-        return current_version(place)
-    except OSError as error:
-        cause = f"The {what} cannot be read: {error.strerror}"
-        raise HttpError(404, cause, "Trace the file again.") from error
-
-
-# A server may answer any other Range with the whole file.
-_ONE_RANGE = re.compile(r"bytes=\s*(?:([0-9]{1,18})-([0-9]{0,18})|-([0-9]{1,18}))\s*", re.I)
-_SENT_AT_ONCE = 256 << 10
-
-
 async def copy_file(
     site: Site,
     request: Request,
-    copy: Json,
+    copy: CopyRecord,
     token_id: int,
     kind: str,
     link: StoredLink | None = None,
@@ -98,17 +72,17 @@ async def copy_file(
 
 
 class _CopyResponse(StreamingResponse):
-    def __init__(self, site: Site, request: Request, copy: Json, cleanup: ExitStack) -> None:
+    def __init__(self, site: Site, request: Request, copy: CopyRecord, cleanup: ExitStack) -> None:
         self._site, self.cleanup = site, cleanup
         self._file = file = cleanup.enter_context(site.delivery.opened(copy))
         self._link: StoredLink | None = None
         # Both stay the same when the copy is made again, or moves to another store.
-        tag = f'"{file.copy["sha256"]}"'
-        made = format_datetime(datetime.fromisoformat(file.copy["marked_at"]), usegmt=True)
+        tag = f'"{file.issued.sha256}"'
+        made = format_datetime(file.issued.marked_at, usegmt=True)
         size, unchanged = file.version.size, request.headers.get("if-range") in (None, tag, made)
         part = _range(request.headers.get("range", ""), size) if unchanged else None
         self._at, self._stop = part or (0, size)
-        headers = attachment(file.name) | {"ETag": tag, "Last-Modified": made}
+        headers = attachment(file.issued.name) | {"ETag": tag, "Last-Modified": made}
         headers |= {"Accept-Ranges": "bytes", "Content-Length": str(self._stop - self._at)}
         if part:
             headers["Content-Range"] = f"bytes {self._at}-{self._stop - 1}/{size}"
@@ -120,7 +94,7 @@ class _CopyResponse(StreamingResponse):
         with self._site.service.writing() as db:
             if link and not links.spend(db, link.id, share):
                 raise signed_links.ended("used up")
-            links.record_download(db, self._file.copy["number"], token_id, kind, whole=share == 1)
+            links.record_download(db, self._file.issued.number, token_id, kind, whole=share == 1)
         self._link = link
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 from fastapi import Depends, Header, Path, Query
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import NUMBERS, Json
+from sipmark.jobs.kinds import NUMBERS
 from sipmark.ledger import audits
 from sipmark.ledger.database import Connection
 from sipmark.ledger.paging import T, Window
@@ -43,7 +43,7 @@ async def _wait(
     return min(int(asked[1]), _MOST_WAIT) if asked else None
 
 
-def _batch(site: CurrentSite, id: Id) -> Json:
+def _batch(site: CurrentSite, id: Id) -> batches.BatchSummary:
     return _summary(site, batches.summary, id)
 
 
@@ -61,5 +61,5 @@ def _summary(site: CurrentSite, of: Callable[[Connection, int], T], id: int) -> 
 
 Wait = Annotated[int | None, Depends(_wait)]
 Paging = Annotated[Window, Depends(_window)]
-BatchInPath = Annotated[Json, Depends(_batch)]
+BatchInPath = Annotated[batches.BatchSummary, Depends(_batch)]
 AuditInPath = Annotated[audits.AuditSummary, Depends(_audit)]

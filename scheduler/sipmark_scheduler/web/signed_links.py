@@ -11,8 +11,8 @@ import time
 from fastapi import Request
 
 from sipmark.app.system import System
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import copies, links, tokens
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
 from sipmark.ledger.tokens import Caller
 from sipmark_scheduler.web.errors import HttpError
@@ -30,7 +30,7 @@ def url_of(site: Site, request: Request, caller: Caller, link: StoredLink) -> st
     return site.origin(request) + DOWNLOADS + signed
 
 
-def followed(system: System, given: str) -> tuple[Json, Caller, StoredLink | None]:
+def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink | None]:
     """A valid link's copy, maker and row."""
     invalid = HttpError(403, "This link is not valid", _ASK_FOR_LINK)
     if not (parts := _LINK.fullmatch(given)):
@@ -39,10 +39,10 @@ def followed(system: System, given: str) -> tuple[Json, Caller, StoredLink | Non
     with system.ledger.read() as db:
         copy, maker = copies.by_number(db, number), tokens.with_id(db, token_id)
         candidates = [*links.claimed(db, number, token_id, expiry), None]
-    if copy is None or maker is None or copy["number"] is None:
+    if copy is None or maker is None or copy.number is None:
         raise invalid
     for link in candidates:
-        signed = _signed(system, copy["key_id"], number, maker, expiry, link.id if link else None)
+        signed = _signed(system, copy.key_id, number, maker, expiry, link.id if link else None)
         if hmac.compare_digest(given, signed):
             status = link.status if link else "expired" if time.time() >= expiry else "valid"
             if status != "valid":

@@ -15,6 +15,7 @@ from sipmark.evidence.checkpoints import inclusion_proof
 from sipmark.evidence.verifying import verify
 from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger import copies, seals
+from sipmark.ledger.copies import CopyRecord
 from sipmark.storage import disk, places
 from sipmark.tracing.verdict import Lead, Match, Verdict
 
@@ -106,7 +107,7 @@ def extract(
             history=LedgerHistory(catalogue),
         )  # fmt: skip
         with catalogue.ledger.read() as db:
-            records = {m.number: copies.by_number(db, m.number) or {} for m in verdict.matches}
+            records = {match.number: copies.issued(db, match.number) for match in verdict.matches}
         html = fault = None
         archive = evidence if verdict.matches else None
         if report or archive:
@@ -133,7 +134,7 @@ def extract(
     )
 
 
-def _with_names(verdict: Verdict, records: Mapping[int, Json]) -> TraceResult:
+def _with_names(verdict: Verdict, records: Mapping[int, CopyRecord]) -> TraceResult:
     return TraceResult(
         Status(verdict.status),
         verdict.reason,
@@ -144,24 +145,24 @@ def _with_names(verdict: Verdict, records: Mapping[int, Json]) -> TraceResult:
     )
 
 
-def _named_match(match: Match, record: Json) -> NamedMatch:
+def _named_match(match: Match, record: CopyRecord) -> NamedMatch:
     return NamedMatch(
         number=match.number,
-        recipient=record["recipient"],
-        source=record["source"],
-        identifier=record["identifier"],
-        columns=record["columns"],
+        recipient=record.recipient,
+        source=record.source,
+        identifier=record.identifier,
+        columns=record.columns,
         methods=match.methods,
         false_match=float(match.false_match),
         pages=match.pages,
     )
 
 
-def _labelled(record: Json) -> dict[str, str]:
-    columns = "; ".join(f"{heading}: {value}" for heading, value in record["columns"].items())
-    shown = record | {"methods": ", ".join(record["methods"]), "columns": columns}
+def _labelled(record: CopyRecord) -> dict[str, str]:
+    columns = "; ".join(f"{heading}: {value}" for heading, value in record.columns.items())
+    shown = record.as_json() | {"methods": ", ".join(record.methods), "columns": columns}
     # The report is handed to others, who need not know the server's folders.
-    shown["source"] = places.name(record["source"])
+    shown["source"] = places.name(record.source)
     return {label: str(shown[name]) for name, label in _REPORT_LABELS.items() if shown[name]}
 
 
@@ -210,13 +211,13 @@ def _named_copies(catalogue: LedgerCatalogue, verdict: Verdict) -> Iterator[Name
         if copy is None or copy.fault:
             raise RefusedError(f"The record of copy {match.number} changed during the trace")
         with catalogue.ledger.read() as db:
-            sealed, record = seals.of_copy(db, copy.number), copies.by_number(db, copy.number) or {}
+            sealed, record = seals.of_copy(db, copy.number), copies.issued(db, copy.number)
             position = seals.position(db, sealed.seal_id)
             sizes = [*seals.checkpoints(db), tree.size]
         proofs = {
             n: inclusion_proof(tree, position, n) for n in sizes if position <= n <= tree.size
         }
-        title = record["title"] or places.name(record["source"])
+        title = record.title or places.name(record.source)
         counted = {(page.file, page.page) for page in match.counted}
         pages = [
             page

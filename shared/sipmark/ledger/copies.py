@@ -1,10 +1,14 @@
-"""Looking copies up. Each comes as the JSON that `sipmark lookup` prints."""
+"""Issued copies: looking them up, whose each is, and whether it is stored and audited.
 
-from collections.abc import Iterable, Iterator, Sequence
+A copy that was ordered over HTTP has a token, and the store is its only place. Its file may go,
+as the same copy can be made again from its master.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 from sqlalchemy import (
     ColumnElement,
@@ -47,39 +51,89 @@ COLUMNS = (
     Master.sha256.label("master"),
     Master.title,
 )
+_KEPT = or_(Copy.token_id.is_(None), Copy.kept_since.is_not(None))
+AUDITED = and_(_KEPT, Copy.retired_at.is_(None))
+_READ_AT_ONCE = 500  # ids in one statement: well below any database's limit on parameters
+
+Selection = Select[*tuple[Any, ...]]  # `query`, narrowed down
 
 
-def describe(row: Any, status: str, reason: str | None) -> Json:
-    """A row of COLUMNS and an embed job's `result`, in the light of that job's status."""
-    if status in OPEN:
-        status = Status.QUEUED
-    elif status == Status.CANCELLED:
-        status = Status.FAILED
-    marked, refused = status == Status.MARKED, status == Status.REFUSED
-    return {
-        "source": row.source,
-        "output": None if refused else row.output,
-        "recipient": row.recipient,
-        "number": None if refused else row.number,
-        "methods": list(row.methods) if marked else [],
-        "status": str(status),
-        "reason": row.left_out if marked else reason,
-        "identifier": row.identifier,
-        "columns": row.list_columns or {},
-        "stamp": row.stamp,
-        "title": row.title,
-        "master": row.master,
-        "sha256": row.sha256 if marked else None,
-        "key_id": row.key_id,
-        "format_version": row.format_version,
-        "marked_at": row.marked_at.isoformat(timespec="seconds") if marked else None,
-        "replaced": row.replaced_at is not None,
-        "retired": row.retired_at is not None,
-    } | ((row.result or {}) if refused else {})
+@dataclass(frozen=True)
+class CopyRecord:
+    """A copy that was ordered. What only its making can tell is empty until it is marked."""
+
+    source: str
+    output: str | None
+    recipient: str | None
+    number: int | None  # a refused order has none
+    methods: tuple[str, ...]
+    status: Status  # queued, marked, refused or failed
+    reason: str | None
+    identifier: str | None
+    columns: Mapping[str, str]
+    stamp: str | None
+    title: str | None
+    master: str | None
+    sha256: str | None
+    key_id: str
+    format_version: int
+    marked_at: datetime | None
+    replaced: bool
+    retired: bool
+    refusal: str | None  # the kind of refusal, if it has a name
+
+    @classmethod
+    def from_row(cls, row: Any, job_status: str) -> Self:
+        """A row of COLUMNS with an embed job's `reason` and `result`."""
+        status = Status.QUEUED if job_status in OPEN else Status(job_status)
+        marked, refused = status == Status.MARKED, status == Status.REFUSED
+        return cls(
+            source=row.source,
+            output=None if refused else row.output,
+            recipient=row.recipient,
+            number=None if refused else row.number,
+            methods=tuple(row.methods) if marked else (),
+            status=Status.FAILED if status == Status.CANCELLED else status,
+            reason=row.left_out if marked else row.reason,
+            identifier=row.identifier,
+            columns=row.list_columns or {},
+            stamp=row.stamp,
+            title=row.title,
+            master=row.master,
+            sha256=row.sha256 if marked else None,
+            key_id=row.key_id,
+            format_version=row.format_version,
+            marked_at=row.marked_at if marked else None,
+            replaced=row.replaced_at is not None,
+            retired=row.retired_at is not None,
+            refusal=(row.result or {}).get("refusal") if refused else None,
+        )
+
+    def as_json(self) -> Json:
+        return {
+            "source": self.source,
+            "output": self.output,
+            "recipient": self.recipient,
+            "number": self.number,
+            "methods": list(self.methods),
+            "status": self.status.value,
+            "reason": self.reason,
+            "identifier": self.identifier,
+            "columns": dict(self.columns),
+            "stamp": self.stamp,
+            "title": self.title,
+            "master": self.master,
+            "sha256": self.sha256,
+            "key_id": self.key_id,
+            "format_version": self.format_version,
+            "marked_at": self.marked_at.isoformat(timespec="seconds") if self.marked_at else None,
+            "replaced": self.replaced,
+            "retired": self.retired,
+        } | ({"refusal": self.refusal} if self.refusal else {})
 
 
 @cache
-def query() -> Select[*tuple[Any, ...]]:
+def query() -> Selection:
     """Every copy, to be narrowed down and handed to `rows`."""
     embed = aliased(Job)
     latest = select(embed.id).where(embed.copy_id == Copy.id, embed.kind == Kind.EMBED)
@@ -91,9 +145,9 @@ def query() -> Select[*tuple[Any, ...]]:
     )
 
 
-def rows(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> Iterator[Json]:
+def rows(db: Connection, narrowed: Selection) -> Iterator[CopyRecord]:
     for row in db.execute(narrowed):
-        yield describe(row, Status.MARKED if row.sha256 else row.status, row.reason)
+        yield CopyRecord.from_row(row, Status.MARKED if row.sha256 else row.status)
 
 
 def matching(
@@ -103,7 +157,7 @@ def matching(
     identifier: str | None = None,
     source: str | None = None,
     master: str | None = None,
-) -> Select[*tuple[Any, ...]]:
+) -> Selection:
     """The copies that meet every condition. `source` is a file's name, its path, or a folder."""
     found = query()
     if number is not None:
@@ -125,26 +179,32 @@ def _is_from(source: str) -> ColumnElement[bool]:
     return or_(Copy.source == source, Copy.source_name == source, below)
 
 
-def exist(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> bool:
+def exist(db: Connection, narrowed: Selection) -> bool:
     return db.execute(narrowed.limit(1)).first() is not None
 
 
-def by_number(db: Connection, number: int) -> Json | None:
+def by_number(db: Connection, number: int) -> CopyRecord | None:
     return next(iter(list(rows(db, matching(number=number)))), None)
 
 
-def every(ledger: Ledger, narrowed: Select[*tuple[Any, ...]]) -> Iterator[Json]:
+def issued(db: Connection, number: int) -> CopyRecord:
+    """A copy that is known to exist, as no record is ever deleted."""
+    [copy] = rows(db, matching(number=number))
+    return copy
+
+
+def every(ledger: Ledger, narrowed: Selection) -> Iterator[CopyRecord]:
     """Oldest first. Rows are fetched a page at a time, so a slow reader holds nothing open."""
     with ledger.read() as db:
         ids = sorted(db.scalars(select(narrowed.subquery().c.id)))
-    for start in range(0, len(ids), 500):
-        of_page = query().where(Copy.id.in_(ids[start : start + 500])).order_by(Copy.id)
+    for start in range(0, len(ids), _READ_AT_ONCE):
+        of_page = query().where(Copy.id.in_(ids[start : start + _READ_AT_ONCE])).order_by(Copy.id)
         with ledger.read() as db:
             page = list(rows(db, of_page))
         yield from page
 
 
-def masters_of(db: Connection, narrowed: Select[*tuple[Any, ...]]) -> set[str]:
+def masters_of(db: Connection, narrowed: Selection) -> set[str]:
     found = narrowed.subquery()
     return set(db.scalars(select(found.c.master).distinct())) - {None}
 
@@ -162,7 +222,6 @@ def locked_stamp(db: Connection, copy_id: int) -> str | None:
     return db.scalar(select(Copy.stamp).where(Copy.id == copy_id).with_for_update())
 
 
-# MERGED Paged search of copies and masters.
 @dataclass(frozen=True)
 class CopySearch:
     """Copies that meet every condition given. A title always matches by any part of it."""
@@ -176,8 +235,8 @@ class CopySearch:
     partial: bool = False  # names match by any part too, which reads the whole table
     token_id: int | None = None  # who ordered them
 
-    def run(self, db: Connection, window: Window) -> Page[Json]:
-        def load(ids: list[int]) -> Iterable[Json]:
+    def run(self, db: Connection, window: Window) -> Page[CopyRecord]:
+        def load(ids: list[int]) -> Iterable[CopyRecord]:
             return rows(db, query().where(Copy.id.in_(ids)).order_by(Copy.id.desc()))
 
         narrowed = select(Copy.id).where(*self._conditions())
@@ -233,15 +292,6 @@ def first_and_last_master(db: Connection) -> list[str]:
     return list(filter(None, ends))
 
 
-# MERGED Whose a copy is, whether the store keeps its file, and whether audits still look for it.
-# MERGED
-# MERGED A copy that was ordered over HTTP has a token, and the store is its only place. Its file
-# MERGED may go,
-# MERGED as the same copy can be made again from its master.
-_KEPT = or_(Copy.token_id.is_(None), Copy.kept_since.is_not(None))
-AUDITED = and_(_KEPT, Copy.retired_at.is_(None))
-
-
 def assign(db: Connection, jobs: Sequence[int], token_id: int, *, kept: bool) -> None:
     """Record who ordered the copies of these jobs."""
     theirs = Copy.id.in_(select(Job.copy_id).where(Job.id.in_(jobs)))
@@ -263,11 +313,11 @@ def set_kept(db: Connection, number: int) -> None:
     db.execute(update(Copy).where(Copy.number == number).values(kept_since=now()))
 
 
-def kept_before(db: Connection, moment: datetime, most: int) -> Sequence[Any]:
-    """The number and place of copies that have been in the store since before then."""
+def kept_before(db: Connection, moment: datetime, most: int) -> dict[int, str]:
+    """The places, by number, of copies that have been in the store since before then."""
     made = Copy.sha256.is_not(None), Copy.output.is_not(None)
     old = select(Copy.number, Copy.output).where(Copy.kept_since < moment, *made)
-    return db.execute(old.order_by(Copy.kept_since).limit(most)).all()
+    return {row.number: row.output for row in db.execute(old.order_by(Copy.kept_since).limit(most))}
 
 
 def set_discarded(db: Connection, numbers: Sequence[int], kept_before: datetime) -> None:
@@ -288,16 +338,16 @@ def order_remake(db: Connection, number: int) -> int:
     return db.execute(job.returning(Job.id)).scalar_one()
 
 
-def retire(db: Connection, narrowed: Select[*tuple[Any, ...]], *, retired: bool) -> int:
-    """Take some of `copies.query` out of audits, or put them back. Says how many changed."""
+def retire(db: Connection, narrowed: Selection, *, retired: bool) -> int:
+    """Take copies out of audits, or put them back. Says how many changed."""
     chosen = Copy.id.in_(select(narrowed.subquery().c.id)), Copy.sha256.is_not(None)
     other = Copy.retired_at.is_(None) if retired else Copy.retired_at.is_not(None)
     changed = update(Copy).where(*chosen, other).values(retired_at=now() if retired else None)
     return db.execute(changed).rowcount
 
 
-def of_batch(narrowed: Select[*tuple[Any, ...]], batch: int) -> Select[*tuple[Any, ...]]:
-    """Those of `copies.query` that a batch ordered."""
+def of_batch(narrowed: Selection, batch: int) -> Selection:
+    """Those of them that a batch ordered."""
     jobs = Job.__table__.alias()
     ordered = jobs.c.batch_id == (batch if 0 < batch < 2**63 else 0), jobs.c.kind == Kind.EMBED
     return narrowed.where(Copy.id.in_(select(jobs.c.copy_id).where(*ordered)))

@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, insert, or_, select, update
 
@@ -17,7 +16,7 @@ from sipmark.ledger.values import now
 
 DAY = 24 * 3600
 _ROUNDING = 1e-10  # shares of a file add up to a little less than one
-_RESUMED_WITHIN = timedelta(hours=1)
+_RESUMED_WITHIN = timedelta(hours=1)  # a part this soon after a download resumes it; by judgement
 
 
 @dataclass(frozen=True)
@@ -48,14 +47,28 @@ class StoredLink:
             return "used up"
         return "expired" if time.time() >= self.expiry else "valid"
 
-    def describe(self) -> Json:
+    @property
+    def expires_at(self) -> datetime:
+        return datetime.fromtimestamp(self.expiry, UTC)
+
+    def as_json(self) -> Json:
         return {
             "id": self.id,
             "status": self.status,
-            "expires_at": datetime.fromtimestamp(self.expiry, UTC).isoformat(),
+            "expires_at": self.expires_at.isoformat(),
             "downloads": self.most_downloads,
             "used": round(self.downloads, 2),
         }
+
+
+@dataclass(frozen=True)
+class DownloadRecord:
+    at: datetime
+    by: str | None  # the name of the token that fetched the copy, or that made the link
+    kind: str  # "file", "zip" or "link"
+
+    def as_json(self) -> Json:
+        return {"at": self.at.isoformat(timespec="seconds"), "by": self.by, "kind": self.kind}
 
 
 def add(
@@ -92,9 +105,10 @@ def of_copy(db: Connection, number: int) -> list[StoredLink]:
 def renew(db: Connection, link: StoredLink) -> StoredLink:
     """For as long again. Its address changes with its expiry, and its count stays."""
     seconds = link.expiry - math.ceil(link.created_at.timestamp())
-    anew: Json = {"created_at": now(), "expiry": math.ceil(time.time()) + max(1, seconds)}
-    db.execute(update(Link).where(Link.id == link.id).values(anew))
-    return replace(link, **anew)
+    anew = replace(link, created_at=now(), expiry=math.ceil(time.time()) + max(1, seconds))
+    its_row = update(Link).where(Link.id == link.id)
+    db.execute(its_row.values(created_at=anew.created_at, expiry=anew.expiry))
+    return anew
 
 
 def revoke(db: Connection, link: int) -> None:
@@ -122,16 +136,11 @@ def record_download(db: Connection, number: int, token_id: int, kind: str, *, wh
         db.execute(insert(Download).values(copy_id=copy, token_id=token_id, kind=kind))
 
 
-def downloads_of(db: Connection, number: int, most: int) -> list[Json]:
-    """The latest, newest first. For the kind "link", `by` is who made the link."""
+def downloads_of(db: Connection, number: int, most: int) -> list[DownloadRecord]:
+    """The latest, newest first."""
     records = select(Download).join(Copy).where(Copy.number == number)
     rows, names = db.execute(records.order_by(Download.id.desc()).limit(most)), tokens.names(db)
-    return [_download(row, names) for row in rows.all()]
-
-
-def _download(row: Any, names: dict[int, str]) -> Json:
-    at = row.created_at.isoformat(timespec="seconds")
-    return {"at": at, "by": names.get(row.token_id), "kind": row.kind}
+    return [DownloadRecord(row.created_at, names.get(row.token_id), row.kind) for row in rows.all()]
 
 
 def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:

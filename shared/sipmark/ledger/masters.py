@@ -1,4 +1,4 @@
-"""Masters, and the copies that each has."""
+"""Masters: their records, who uploaded each, the job that prepares it, and its copies."""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -111,7 +111,6 @@ def issued_copy(db: Connection, number: int) -> IssuedCopy | None:
     return IssuedCopy(number, row.sha256, row.key_id, format, methods)
 
 
-# MERGED Uploaded masters: who sent them, and the job that prepares each before its first copy.
 def record_upload(db: Connection, master_id: int, token_id: int, priority: Priority) -> int | None:
     """Gives the job that prepares the master, unless it is ready. Needs `alone="orders"`."""
     mine = Upload.master_id == master_id, Upload.token_id == token_id

@@ -2,8 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from datetime import timedelta
-from typing import Any
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any, TypedDict
 
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, select, true, update
 
@@ -19,22 +20,75 @@ from sipmark.ledger.tokens import Caller, Scope
 from sipmark.ledger.values import now
 
 _FIRST = func.coalesce(Master.first_edition_id, Master.id)
-_REFUSALS_LISTED = timedelta(days=1)
+_REFUSALS_LISTED = timedelta(days=1)  # time for the uploader to see why; by judgement
 
 
-def find_masters(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
+@dataclass(frozen=True)
+class Edition:
+    """A master, with the counts that one caller may know."""
+
+    id: str  # the file's SHA-256
+    title: str | None
+    identifier: str | None
+    first_edition: str
+    source: str
+    pages: int | None
+    size: int
+    created_at: datetime
+    status: str  # "ready", "preparing", "refused", "failed" or "unprepared"
+    reason: str | None
+    refusal: str | None  # the kind of refusal, if it has a name
+    copies: int
+    leaks: int | None  # None for a caller who may not know
+
+    def as_json(self) -> Json:
+        return {
+            "id": self.id,
+            "title": self.title,
+            "identifier": self.identifier,
+            "first_edition": self.first_edition,
+            "source": self.source,
+            "pages": self.pages,
+            "size": self.size,
+            "created_at": self.created_at.isoformat(timespec="seconds"),
+            "status": self.status,
+            "reason": self.reason,
+            **({"refusal": self.refusal} if self.refusal else {}),
+            "copies": self.copies,
+            "leaks": self.leaks,
+        }
+
+
+@dataclass(frozen=True)
+class Title(Edition):
+    """Its current edition, with the copies and leaks of all."""
+
+    editions: tuple[Edition, ...]  # newest first
+
+    def as_json(self) -> Json:
+        return super().as_json() | {"editions": [edition.as_json() for edition in self.editions]}
+
+
+class Naming(TypedDict, total=False):
+    """A change to a title. What is left out stays as it is, and None clears it."""
+
+    title: str | None
+    identifier: str | None
+
+
+def find_masters(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Edition]:
     """Every edition by itself, newest first."""
     found = select(Master.id).where(_visible(caller), _listed(), called(text))
     return window.page(db, [found], lambda ids: _editions(db, caller, Master.id.in_(ids)))
 
 
-def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Json]:
+def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Title]:
     firsts = select(_FIRST).where(_visible(caller), _listed(), called(text)).correlate(None)
     found = select(Master.id).where(Master.id.in_(firsts))
     return window.page(db, [found], lambda ids: _titles(db, caller, ids))
 
 
-def title_of(db: Connection, caller: Caller, sha256: str) -> Json | None:
+def title_of(db: Connection, caller: Caller, sha256: str) -> Title | None:
     """The title that a master is an edition of."""
     first = db.scalars(select(_FIRST).where(Master.sha256 == sha256, _visible(caller))).all()
     return next(iter(_titles(db, caller, first)), None)
@@ -59,7 +113,7 @@ def may_change(db: Connection, caller: Caller, sha256: str) -> bool:
     return caller.may(Scope.MANAGE) or db.scalar(owned) is not None
 
 
-def change(db: Connection, sha256: str, changes: Json) -> None:
+def change(db: Connection, sha256: str, changes: Naming) -> None:
     """Set the `title` or `identifier` of all editions. Needs `alone="orders"`."""
     first = _first_of(db, sha256)
     identifier = changes.get("identifier")
@@ -68,7 +122,7 @@ def change(db: Connection, sha256: str, changes: Json) -> None:
         raise RefusedError(cause, "Choose another, or add the file to that title as an edition.")
     renamed = {"renamed": True} if "title" in changes else {}
     if changes:
-        db.execute(update(Master).where(_of_titles([first])).values(changes | renamed))
+        db.execute(update(Master).where(_of_titles([first])).values({**changes, **renamed}))
 
 
 def join(db: Connection, sha256: str, other: str) -> None:
@@ -132,23 +186,22 @@ def called(text: str | None) -> ColumnElement[bool]:
     return or_(Master.sha256 == text, _identified(text), *named)
 
 
-def _titles(db: Connection, caller: Caller, firsts: Sequence[Any]) -> list[Json]:
-    grouped: dict[str, list[Json]] = defaultdict(list)
+def _titles(db: Connection, caller: Caller, firsts: Sequence[Any]) -> list[Title]:
+    grouped: dict[str, list[Edition]] = defaultdict(list)
     for edition in _editions(db, caller, _of_titles(firsts)):
-        grouped[edition["first_edition"]].append(edition)
+        grouped[edition.first_edition].append(edition)
     hashes = select(Master.sha256).where(Master.id.in_(firsts)).order_by(Master.id.desc())
     return [_title(grouped[first]) for first in db.scalars(hashes) if first in grouped]
 
 
-def _title(editions: list[Json]) -> Json:
-    """Its current edition, with the counts of all."""
-    current = next((each for each in editions if each["status"] == Status.READY), editions[0])
-    sums = {name: sum(each[name] or 0 for each in editions) for name in ("copies", "leaks")}
-    unseen = {"leaks": None} if current["leaks"] is None else {}
-    return current | sums | unseen | {"editions": editions}
+def _title(editions: list[Edition]) -> Title:
+    current = next((each for each in editions if each.status == Status.READY), editions[0])
+    leaks = None if current.leaks is None else sum(each.leaks or 0 for each in editions)
+    summed = replace(current, copies=sum(each.copies for each in editions), leaks=leaks)
+    return Title(**vars(summed), editions=tuple(editions))
 
 
-def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) -> list[Json]:
+def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) -> list[Edition]:
     first = Master.__table__.alias()
     rows = db.execute(
         select(Master, first.c.sha256.label("first"), Job.status, Job.reason, Job.result)
@@ -159,9 +212,7 @@ def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) ->
         .order_by(Master.id.desc())
     ).all()
     copies, leaks = _counts(db, caller, [row.id for row in rows])
-    return [
-        _edition(row) | {"copies": copies[row.id], "leaks": leaks and leaks[row.id]} for row in rows
-    ]
+    return [_edition(row, copies[row.id], leaks[row.id] if leaks else None) for row in rows]
 
 
 def _counts(
@@ -177,21 +228,24 @@ def _counts(
     return Counter(dict(db.execute(made).all())), dict.fromkeys(masters, 0) | leaks
 
 
-def _edition(row: Any) -> Json:
+def _edition(row: Any, copies: int, leaks: int | None) -> Edition:
     if row.prepared:
         status = str(Status.READY)
     else:
         status = "preparing" if row.status in OPEN else row.status or "unprepared"
     faulty = status in (Status.REFUSED, Status.FAILED)
-    return {
-        "id": row.sha256,
-        "title": row.title,
-        "identifier": row.identifier,
-        "first_edition": row.first,
-        "source": row.source,
-        "pages": row.pages,
-        "size": row.size,
-        "created_at": row.created_at.isoformat(timespec="seconds"),
-        "status": status,
-        "reason": row.reason if faulty or row.status == Status.READY else None,
-    } | ((row.result or {}) if faulty else {})
+    return Edition(
+        id=row.sha256,
+        title=row.title,
+        identifier=row.identifier,
+        first_edition=row.first,
+        source=row.source,
+        pages=row.pages,
+        size=row.size,
+        created_at=row.created_at,
+        status=status,
+        reason=row.reason if faulty or row.status == Status.READY else None,
+        refusal=(row.result or {}).get("refusal") if faulty else None,
+        copies=copies,
+        leaks=leaks,
+    )

@@ -11,7 +11,6 @@ from sipmark.ledger.queue import batches
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import exports
 from sipmark_scheduler.operations.jobs import cancel
-from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor
 from sipmark_scheduler.web.api import schemas
@@ -27,13 +26,14 @@ router = APIRouter(tags=["batches"])
 def search_batches(site: CurrentSite, window: Paging, q: Text = None) -> Json:
     """Newest first. `q` is any part of the label. Scope: `read`."""
     with site.ledger.read() as db:
-        return vars(batches.find_batches(db, window, q))
+        page = batches.find_batches(db, window, q)
+    return {"items": [batch.as_json() for batch in page.items], "next": page.next}
 
 
 @router.get("/v1/batches/{id}", response_model=schemas.Batch, dependencies=READERS_ONLY)
 def get_batch(batch: BatchInPath) -> Json:
     """Scope: `read`."""
-    return batch
+    return batch.as_json()
 
 
 @router.get(
@@ -50,22 +50,22 @@ def list_jobs(
 ) -> Json:
     """Oldest first: all, or those with any of these statuses. Scope: `read`."""
     with site.ledger.read() as db:
-        page = batches.jobs_of_batch(db, window, batch["batch"], set(status or ()))
-    return {"items": [job_view(job) for job in page.items], "next": page.next}
+        page = batches.jobs_of_batch(db, window, batch.id, set(status or ()))
+    return {"items": [job.as_json() for job in page.items], "next": page.next}
 
 
 @router.post("/v1/batches/{id}/cancel", response_model=schemas.Batch)
 def cancel_batch(site: CurrentSite, caller: Editor, id: Id) -> Json:
     """Cancel its waiting jobs. Scope: `order` for the token's own batches, `manage` for any."""
     access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
-    return cancel(site.ledger, id)[1]
+    return cancel(site.ledger, id)[1].as_json()
 
 
 @router.post("/v1/batches/{id}/retry", response_model=schemas.Batch)
 def retry_batch(site: CurrentSite, caller: Editor, id: Id) -> Json:
     """Queue its failed and cancelled jobs again. Scope: as for cancelling."""
     access.batch_for(site, caller, id, scope_for_all=Scope.MANAGE)
-    return site.service.retry(id)
+    return site.service.retry(id).as_json()
 
 
 @router.get("/v1/batches/{id}/copies.zip", **as_file("application/zip", "Its copies."))

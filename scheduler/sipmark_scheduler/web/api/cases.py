@@ -141,6 +141,6 @@ def _case_json(db: Connection, case: CaseReport, caller: Caller) -> Json:
         "found_at": case.found_at,
         "status": case.status.value,
         "created_at": case.created_at.isoformat(timespec="seconds"),
-        "job": job_view(case.job, caller),
+        "job": job_view(case.job, caller).as_json(),
         "history": [event.as_json() for event in records.history(db, case.id)],
     }

@@ -66,13 +66,18 @@ def search_copies(
     wanted = CopySearch(q, number, recipient, identifier, title, master, partial, owner)
     with site.ledger.read() as db:
         page = wanted.run(db, window)
-    return {"items": [record_view(copy, caller) for copy in page.items], "next": page.next}
+    return {
+        "items": [record_view(copy, caller).as_json() for copy in page.items],
+        "next": page.next,
+    }
 
 
 @router.get("/v1/copies/{number}", response_model=schemas.Copy)
 def get_copy(site: CurrentSite, caller: Viewer, number: Id) -> Json:
     """The ledger's row. Scope: `order` for the token's own copies, `read` for any."""
-    return record_view(access.copy_for(site, caller, number, scope_for_all=Scope.READ), caller)
+    return record_view(
+        access.copy_for(site, caller, number, scope_for_all=Scope.READ), caller
+    ).as_json()
 
 
 @router.patch("/v1/copies/{number}", response_model=schemas.Copy)
@@ -80,4 +85,4 @@ def change_copy(site: CurrentSite, caller: Editor, number: Id, change: schemas.C
     """Retire it from audits. Scope: `order` for the token's own copies, `manage` for any."""
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.MANAGE)
     copies.retire_copy(site.ledger, copy, retired=change.retired)
-    return record_view(site.service.copy(number), caller)
+    return record_view(site.service.copy(number), caller).as_json()

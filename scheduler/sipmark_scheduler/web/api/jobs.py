@@ -3,16 +3,21 @@
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from sipmark.jobs.kinds import Json, Status
+from sipmark.ledger.copies import CopyRecord
+from sipmark.ledger.queue.results import TraceRecord
 from sipmark.ledger.tokens import Caller, Scope
+from sipmark.storage.ranges import FileVersion, current_version
 from sipmark_scheduler.operations.copies import link_of_order
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, signed_links
 from sipmark_scheduler.web.access import Investigator
 from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.downloads import as_file
+from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.parameters import Id, Wait
 from sipmark_scheduler.web.site import CurrentSite, Site
 
@@ -47,20 +52,39 @@ async def get_job(
 @router.get("/v1/jobs/{id}/report", **as_file("text/html", "One page."))
 def get_evidence(site: CurrentSite, caller: Investigator, id: Id) -> Response:
     """The report of a trace. Scope: `trace` for the token's own, `read` for any."""
-    return downloads.trace_report(access.job_for(site, caller, id))
+    trace = access.job_for(site, caller, id).result
+    place = trace.report if isinstance(trace, TraceRecord) else None
+    report = _stored(place, id, "report", "Trace with ?report=true.")
+    return downloads.report_page(b"".join(report.read()))
 
 
 @router.get("/v1/jobs/{id}/evidence.zip", **as_file("application/zip", "For `sipmark verify`."))
 def get_evidence_archive(site: CurrentSite, caller: Investigator, id: Id) -> Response:
     """What a stranger needs to check the verdict. Scope: as for the report."""
-    return downloads.evidence_archive(access.job_for(site, caller, id))
+    trace = access.job_for(site, caller, id).result
+    place = trace.evidence if isinstance(trace, TraceRecord) else None
+    remedy = "A trace with ?report=true has it, if it names a copy."
+    archive = _stored(place, id, "evidence", remedy)
+    headers = downloads.attachment(f"evidence-{id}.zip") | {"Content-Length": str(archive.size)}
+    return StreamingResponse(archive.read(), 200, headers, "application/zip")
+
+
+def _stored(place: str | None, job: int, what: str, remedy: str) -> FileVersion:
+    if not place:
+        raise HttpError(404, f"Job {job} has no {what}", remedy)
+    try:
+        return current_version(place)
+    except OSError as error:
+        cause = f"The {what} cannot be read: {error.strerror}"
+        raise HttpError(404, cause, "Trace the file again.") from error
 
 
 def _view(site: Site, request: Request, caller: Caller, job_id: int) -> Json:
     job = access.job_for(site, caller, job_id)
-    view = job_view(job, caller)
-    if job.result["status"] == Status.MARKED and access.owns_job(caller, job):
-        link = link_of_order(site.service, caller, job.result["number"])
+    view, copy = job_view(job, caller).as_json(), job.result
+    number = copy.number if isinstance(copy, CopyRecord) and copy.status == Status.MARKED else None
+    if number and access.owns_job(caller, job):
+        link = link_of_order(site.service, caller, number)
         if not link.revoked_at:
             view["url"] = signed_links.url_of(site, request, caller, link)
     return view

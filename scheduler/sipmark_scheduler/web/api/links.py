@@ -43,7 +43,7 @@ def make_link(
     """A link that downloads the copy with no token. Scope: as for the file."""
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.DOWNLOAD)
     link = linking.make_link(site.service, caller, copy, (order or schemas.LinkOrder()).terms())
-    return link.describe() | {"url": signed_links.url_of(site, request, caller, link)}
+    return link.as_json() | {"url": signed_links.url_of(site, request, caller, link)}
 
 
 @router.get("/v1/copies/{number}/links", response_model=schemas.Page[schemas.LinkState])
@@ -51,7 +51,7 @@ def list_links(site: CurrentSite, caller: Viewer, number: Id) -> Json:
     """Newest first, without addresses. Scope: `order` for its own copies, `read` for any."""
     access.copy_for(site, caller, number, scope_for_all=Scope.READ)
     with site.ledger.read() as db:
-        return {"items": [link.describe() for link in links.of_copy(db, number)], "next": None}
+        return {"items": [link.as_json() for link in links.of_copy(db, number)], "next": None}
 
 
 @router.delete("/v1/links/{id}", status_code=204)
@@ -65,7 +65,8 @@ def list_downloads(site: CurrentSite, caller: Viewer, number: Id) -> Json:
     """The latest 500. Scope: `order` for the token's own copies, `read` for any."""
     access.copy_for(site, caller, number, scope_for_all=Scope.READ)
     with site.ledger.read() as db:
-        return {"items": links.downloads_of(db, number, _MOST_DOWNLOADS), "next": None}
+        latest = links.downloads_of(db, number, _MOST_DOWNLOADS)
+    return {"items": [download.as_json() for download in latest], "next": None}
 
 
 @router.get(DOWNLOADS + "{link}", openapi_extra={"security": []}, **_AS_PDF)

@@ -1,10 +1,12 @@
 """Uploading masters, and listing and naming titles."""
 
+from typing import cast
+
 from fastapi import APIRouter
 from starlette.concurrency import run_in_threadpool
 
 from sipmark.jobs.kinds import Json
-from sipmark.ledger.titles import find_masters, find_titles
+from sipmark.ledger.titles import Naming, find_masters, find_titles
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
@@ -38,11 +40,11 @@ async def upload_master(
         raise HttpError(422, "The request has more than one file", "Upload one master at a time.")
     details = {field: text for field in _DETAILS if (text := uploads.text_in(form, field))}
     master, job = await run_in_threadpool(
-        titles.add_master, site.service, content, name, caller, details
+        titles.add_master, site.service, content, name, caller, cast(Naming, details)
     )
     if job:
         await site.wait_for(job, _USUAL_WAIT if wait is None else wait)
-    return await run_in_threadpool(access.master_for, site, caller, master)
+    return (await run_in_threadpool(access.master_for, site, caller, master)).as_json()
 
 
 @router.get("/v1/masters", response_model=schemas.Page[schemas.Master])
@@ -53,7 +55,10 @@ def search_masters(site: CurrentSite, caller: Viewer, window: Paging, q: Text = 
     """
     with site.ledger.read() as db:
         page = find_masters(db, window, caller, q)
-    return {"items": [record_view(master, caller) for master in page.items], "next": page.next}
+    return {
+        "items": [record_view(master, caller).as_json() for master in page.items],
+        "next": page.next,
+    }
 
 
 @router.get("/v1/titles", response_model=schemas.Page[schemas.Title])
@@ -61,13 +66,16 @@ def search_titles(site: CurrentSite, caller: Viewer, window: Paging, q: Text = N
     """The same masters, as the editions of titles."""
     with site.ledger.read() as db:
         page = find_titles(db, window, caller, q)
-    return {"items": [record_view(title, caller) for title in page.items], "next": page.next}
+    return {
+        "items": [record_view(title, caller).as_json() for title in page.items],
+        "next": page.next,
+    }
 
 
 @router.get("/v1/masters/{id}", response_model=schemas.Master)
 def get_master(site: CurrentSite, caller: Viewer, id: MasterId) -> Json:
     """Scope: as for the list."""
-    return access.master_for(site, caller, id)
+    return access.master_for(site, caller, id).as_json()
 
 
 @router.patch("/v1/masters/{id}", response_model=schemas.Master)
@@ -76,5 +84,5 @@ def change_title(
 ) -> Json:
     """Name all its editions. Scope: `order` for the token's own titles, `manage` for any."""
     access.title_for(site, caller, id)
-    titles.change(site.ledger, caller, id, change.model_dump(exclude_unset=True))
-    return access.master_for(site, caller, id)
+    titles.change(site.ledger, caller, id, cast(Naming, change.model_dump(exclude_unset=True)))
+    return access.master_for(site, caller, id).as_json()

@@ -7,7 +7,7 @@ from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import batches, results
 from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.operations import copies
-from sipmark_scheduler.operations.views import record_view
+from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import READERS_ONLY, Downloader, Editor, Viewer
 from sipmark_scheduler.web.api import batches as api
@@ -40,7 +40,7 @@ def batch_page(
     problems: bool = False,
 ) -> Response:
     batch = access.batch_for(site, caller, id, scope_for_all=Scope.READ)
-    problems = problems or batch["kind"] == "audit"
+    problems = problems or batch.kind == "audit"
     with site.ledger.read() as db:
         page = batches.jobs_of_batch(db, window, id, results.PROBLEMS if problems else ())
         owner = batches.owner(db, id)
@@ -51,7 +51,7 @@ def batch_page(
         "batch.html",
         batch=batch,
         page=page,
-        rows=[record_view(job.result, caller) for job in page.items],
+        rows=[job_view(job, caller).result for job in page.items],
         problems=problems,
         started_by=started_by,
         may_change=own or caller.may(Scope.MANAGE),

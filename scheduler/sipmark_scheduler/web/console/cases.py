@@ -2,11 +2,11 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import cases as records
 from sipmark.ledger import copies
 from sipmark.ledger.cases import CaseStatus
 from sipmark.ledger.paging import Window
+from sipmark.ledger.queue.results import TraceRecord
 from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.operations import cases
 from sipmark_scheduler.web import access
@@ -53,9 +53,9 @@ def start_trace(site: CurrentSite, caller: Tracer, form: Upload) -> Response:
 @router.get("/traces/{id}")
 def case_page(request: Request, site: CurrentSite, caller: Investigator, id: Id) -> Response:
     case = access.case_for(site, caller, id, scope_for_all=Scope.READ)
+    verdict = case.job.result_as(TraceRecord)
     with site.ledger.read() as db:
-        matches = case.job.result["matches"]
-        named = [(match, copies.by_number(db, match["number"])) for match in matches]
+        named = [(match, copies.by_number(db, match.number)) for match in verdict.matches]
         entries = records.history(db, case.id)
         earlier_evidence = set(records.traces_with_evidence(db, case.id)) - {case.job.id}
     return render(
@@ -63,7 +63,7 @@ def case_page(request: Request, site: CurrentSite, caller: Investigator, id: Id)
         "case.html",
         case=case,
         named=named,
-        remark=_besides_leads(case.job.result),
+        remark=_besides_leads(verdict),
         entries=entries,
         earlier_evidence=earlier_evidence,
         statuses=CaseStatus,
@@ -90,9 +90,9 @@ def trace_again(site: CurrentSite, caller: Tracer, id: Id, form: Upload) -> Resp
     return go_to(f"/traces/{case.id}")
 
 
-def _besides_leads(verdict: Json) -> str:
+def _besides_leads(verdict: TraceRecord) -> str:
     """Its reason, without the sentences that the page lists as leads."""
-    remark: str = verdict["reason"] or ""
-    for lead in verdict["leads"]:
-        remark = remark.replace(lead["reason"], "")
+    remark = verdict.reason or ""
+    for lead in verdict.leads:
+        remark = remark.replace(lead.reason, "")
     return remark.strip()

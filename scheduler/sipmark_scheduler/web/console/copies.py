@@ -2,7 +2,6 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import audits, cases
 from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.tokens import Scope
@@ -31,23 +30,29 @@ def copies_page(
     wanted = CopySearch((q or "").strip(), master=master, partial=partial)
     page, widened = copies.search_widening(site.ledger, wanted, window)
     with site.ledger.read() as db:
-        numbers = [copy["number"] for copy in page.items if copy["number"]]
+        numbers = [copy.number for copy in page.items if copy.number]
         checks, leaked = audits.latest_checks(db, numbers), cases.among(db, numbers)
-    context: Json = {"wanted": wanted, "widened": widened, "checks": checks, "leaked": leaked}
-    return render(request, "copies.html", page=page, **context)
+    return render(
+        request,
+        "copies.html",
+        page=page,
+        wanted=wanted,
+        widened=widened,
+        checks=checks,
+        leaked=leaked,
+    )
 
 
 @router.get("/copies/{number}")
 def copy_page(request: Request, site: CurrentSite, caller: Viewer, number: Id) -> Response:
     copy = access.copy_for(site, caller, number, scope_for_all=Scope.READ)
-    shown = copies.copy_history(site.system, number, _SHOWN)
-    if not caller.may(Scope.READ):
-        shown |= {"check": None, "leaks": None}
-    own = shown["owner"] == caller.id and caller.may(Scope.ORDER)
+    history = copies.copy_history(site.system, number, _SHOWN)
+    reader = caller.may(Scope.READ)
+    own = history.owner == caller.id and caller.may(Scope.ORDER)
     may_download = own or caller.may(Scope.DOWNLOAD)
     urls = {
         link.id: signed_links.url_of(site, request, caller, link)
-        for link in shown["links"]
+        for link in history.links
         if may_download and link.token_id == caller.id and link.status == "valid"
     }
     return render(
@@ -57,7 +62,9 @@ def copy_page(request: Request, site: CurrentSite, caller: Viewer, number: Id) -
         urls=urls,
         may_download=may_download,
         may_change=own or caller.may(Scope.MANAGE),
-        **shown,
+        history=history,
+        check=history.check if reader else None,
+        leaks=history.leaks if reader else None,
     )
 
 

@@ -157,7 +157,7 @@ def issue(request: Request, site: CurrentSite, caller: Orderer, form: IssueForm)
             )
             return go_to(f"/batches/{batch}")
         if draft.stamp:
-            picture = stamps.preview(site.system, chosen[0]["id"], wanted[0])
+            picture = stamps.preview(site.system, chosen[0].id, wanted[0])
             review["preview"] = base64.b64encode(picture).decode()
             review["line"] = stamps.line_of(wanted[0])
         review |= {"chosen": chosen, "changed": action == "issue", "nonce": secrets.token_hex(16)}
@@ -173,7 +173,7 @@ def _page(
 ) -> Response:
     with site.ledger.read() as db:
         page = titles.find_titles(db, Window(None, _TITLES_OFFERED), caller, search[:2000])
-    offered = {t["id"]: record_view(t, caller) for t in page.items if issuing.is_issuable(t)}
+    offered = {t.id: record_view(t, caller) for t in page.items if issuing.is_issuable(t)}
     others = [access.master_for(site, caller, id) for id in draft.masters if id not in offered]
     return render(
         request,

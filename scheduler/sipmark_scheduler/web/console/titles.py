@@ -5,7 +5,7 @@ from fastapi import APIRouter, Request, Response
 from sipmark.errors import RefusedError, UsageError
 from sipmark.ledger import cases
 from sipmark.ledger.paging import Window
-from sipmark.ledger.titles import find_titles, may_change, title_of
+from sipmark.ledger.titles import Naming, find_titles, may_change, title_of
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
@@ -47,13 +47,16 @@ def name_title(
     request: Request, site: CurrentSite, caller: Editor, id: MasterId, form: Form
 ) -> Response:
     title = access.title_for(site, caller, id)
-    typed = {name: uploads.text_in(form, name) for name in ("title", "identifier")}
-    changed = {name: text for name, text in typed.items() if text != title[name]}
+    name, identifier = uploads.text_in(form, "title"), uploads.text_in(form, "identifier")
+    changed: Naming = {} if name == title.title else {"title": name}
+    if identifier != title.identifier:
+        changed["identifier"] = identifier
     try:
         titles.change(site.ledger, caller, id, changed)
     except titles.NotYoursError:
         raise
     except (RefusedError, UsageError) as error:
+        typed = Naming(title=name, identifier=identifier)
         return _title_page(request, site, caller, id, problem=str(error), typed=typed)
     return go_to(f"/titles/{id}#saved")
 
@@ -89,10 +92,10 @@ def _title_page(
     caller: Caller,
     master: str,
     problem: str | None = None,
-    typed: object = None,
+    typed: Naming | None = None,
 ) -> Response:
     title = access.title_for(site, caller, master)
-    editions = [edition["id"] for edition in title["editions"]]
+    editions = [edition.id for edition in title.editions]
     with site.ledger.read() as db:
         leaked = (
             cases.of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
@@ -102,7 +105,7 @@ def _title_page(
         own = may_change(db, caller, master)
         # An edition that was refused has left its title, but its reason is still owed.
         added = title_of(db, caller, request.query_params.get("added", master))
-    refused = record_view(added, caller) if added and added["status"] == "refused" else None
+    refused = record_view(added, caller) if added and added.status == "refused" else None
     return render(
         request,
         "title.html",

@@ -1,9 +1,10 @@
-"""Starting, counting, cancelling and retrying batches."""
+"""Starting, finding, cancelling and retrying batches, and the counts and times of jobs."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from sqlalchemy import Connection, func, insert, select, true, update
 
@@ -16,6 +17,44 @@ from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.queue import results
 from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import now
+
+VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
+FAILURES = (Status.FAILED, Status.REFUSED)
+
+
+@dataclass(frozen=True)
+class BatchSummary:
+    id: int
+    kind: str
+    label: str
+    created_at: datetime
+    counts: Mapping[str, int]  # of jobs, by status; one that was sent counts as queued
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def done(self) -> int:
+        return sum(count for status, count in self.counts.items() if status not in OPEN)
+
+    @property
+    def state(self) -> Literal["open", "cancelled", "done"]:
+        if self.done < self.total:
+            return "open"
+        return "cancelled" if Status.CANCELLED in self.counts else "done"
+
+    def as_json(self) -> Json:
+        return {
+            "batch": self.id,
+            "kind": self.kind,
+            "label": self.label,
+            "created_at": self.created_at.isoformat(timespec="seconds"),
+            "state": self.state,
+            "total": self.total,
+            "done": self.done,
+            "counts": dict(self.counts),
+        }
 
 
 def start(
@@ -46,11 +85,11 @@ def owner(db: Connection, batch: int) -> int | None:
     return db.scalar(select(Batch.token_id).where(Batch.id == batch))
 
 
-def summary(db: Connection, batch: int) -> Json:
+def summary(db: Connection, batch: int) -> BatchSummary:
     return _summary(db, _find(db, batch))
 
 
-def recent(db: Connection, limit: int) -> list[Json]:
+def recent(db: Connection, limit: int) -> list[BatchSummary]:
     """Summaries, newest first."""
     newest = select(Batch).order_by(Batch.id.desc()).limit(limit)
     return [_summary(db, row) for row in db.execute(newest).all()]
@@ -109,31 +148,17 @@ def _find(db: Connection, batch: int) -> Any:
     return row
 
 
-def _summary(db: Connection, batch: Any) -> Json:
+def _summary(db: Connection, batch: Any) -> BatchSummary:
     by_status = select(Job.status, func.count()).where(Job.batch_id == batch.id)
     counts = dict(db.execute(by_status.group_by(Job.status)).all())
     if sent := counts.pop(Status.SENT, 0):
         counts[Status.QUEUED.value] = counts.get(Status.QUEUED, 0) + sent
-    total, still_open = sum(counts.values()), sum(counts.get(status, 0) for status in OPEN)
-    return {
-        "batch": batch.id,
-        "kind": batch.kind,
-        "label": batch.label,
-        "created_at": batch.created_at.isoformat(timespec="seconds"),
-        "state": "open" if still_open else "cancelled" if Status.CANCELLED in counts else "done",
-        "total": total,
-        "done": total - still_open,
-        "counts": counts,
-    }
-
-
-# MERGED Paged search of batches and jobs.
-VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
+    return BatchSummary(batch.id, batch.kind, batch.label, batch.created_at, counts)
 
 
 def find_batches(
     db: Connection, window: Window, text: str | None = None, *, ended_audits: bool = True
-) -> Page[Json]:
+) -> Page[BatchSummary]:
     found = select(Batch.id).where(containing(Batch.label, text) if text else true())
     if not ended_audits:
         found = found.where(~select(Audit.id).where(Audit.id == Batch.id).exists())
@@ -152,10 +177,6 @@ def jobs_of_batch(
 
 def _reports(db: Connection, ids: list[int]) -> Iterable[JobReport]:
     return filter(None, (results.of_job(db, job) for job in ids))
-
-
-# MERGED Counts and times of jobs, for the metrics and `sipmark doctor`.
-FAILURES = (Status.FAILED, Status.REFUSED)
 
 
 def open_by_priority(db: Connection) -> dict[Priority, tuple[Counter[str], datetime | None]]:

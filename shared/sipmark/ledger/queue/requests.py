@@ -122,7 +122,7 @@ def owed_answers(db: Connection, requests: list[int]) -> list[OwedAnswer]:
         if row.answer:
             owed.append(OwedAnswer(row.id, row.key, row.answer, row.owed))
         elif (job := results.of_job(db, row.job_id)) and job.state == "done":
-            owed.append(OwedAnswer(row.id, row.key, job.result, row.owed))
+            owed.append(OwedAnswer(row.id, row.key, job.result.as_json(), row.owed))
     return owed
 
 

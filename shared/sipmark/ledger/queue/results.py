@@ -1,17 +1,18 @@
-"""The results of jobs, as the JSON that the commands print."""
+"""Reading jobs back: where each stands, and its result, which has a type for each kind."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
 
 from sqlalchemy import Connection, bindparam, func, select
 
 from sipmark.jobs.kinds import OPEN, Json, Kind, Status
 from sipmark.ledger import copies
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 
-PAGE = 500
+PAGE = 500  # jobs read at once, so that a large batch is never held in memory; by judgement
 # Of a trace that has no verdict, or one from before these fields existed.
 NOT_EXAMINED: Json = {"leads": [], "pages": 0, "pages_examined": 0}
 _NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
@@ -20,12 +21,133 @@ PROBLEMS = tuple(status for status in Status if status not in _NO_PROBLEM)
 
 
 @dataclass(frozen=True)
+class Preparation:
+    """What became of an uploaded master."""
+
+    master: str
+    source: str
+    status: Status
+    reason: str | None
+    refusal: str | None
+
+    def as_json(self) -> Json:
+        about = {"master": self.master, "source": self.source}
+        outcome = {"status": self.status.value, "reason": self.reason}
+        return about | outcome | _given(refusal=self.refusal)
+
+
+@dataclass(frozen=True)
+class MatchRecord:
+    """A copy that a trace named, as the ledger described it then."""
+
+    number: int
+    recipient: str | None
+    source: str
+    identifier: str | None
+    columns: Mapping[str, str]
+    methods: tuple[str, ...]
+    false_match: float
+    pages: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class LeadRecord:
+    """A mark that a trace found and set aside."""
+
+    number: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class TraceRecord:
+    file: str
+    status: Status
+    reason: str | None
+    matches: tuple[MatchRecord, ...]
+    leads: tuple[LeadRecord, ...]
+    pages: int
+    pages_examined: int
+    report: str | None  # its place in the store
+    evidence: str | None  # likewise
+    stored: Json  # a verdict is given out as it was recorded, by whichever release
+
+    def as_json(self) -> Json:
+        about = {"file": self.file, "status": self.status.value, "reason": self.reason}
+        return about | {"matches": [], **NOT_EXAMINED} | self.stored
+
+
+@dataclass(frozen=True)
+class AuditResult:
+    """`found` is what the audit met, and `status` how it left it: the same unless repaired."""
+
+    source: str
+    status: Status
+    reason: str | None
+    found: Status
+    repaired: bool
+    carries: tuple[int, ...]  # the numbers of other copies whose marks the file has
+    kept: str | None  # where the file that a repair replaced is now
+    refusal: str | None
+
+    def as_json(self) -> Json:
+        return {
+            "source": self.source,
+            "status": self.status.value,
+            "reason": self.reason,
+            "found": self.found.value,
+            "repaired": self.repaired,
+        } | _given(carries=list(self.carries), kept=self.kept, refusal=self.refusal)
+
+
+@dataclass(frozen=True)
+class AuditedCopy(AuditResult):
+    number: int
+    output: str | None
+    recipient: str | None
+
+    def as_json(self) -> Json:
+        about = {"number": self.number, "output": self.output, "recipient": self.recipient}
+        return about | super().as_json()
+
+
+@dataclass(frozen=True)
+class AuditedMaster(AuditResult):
+    master: str
+
+    def as_json(self) -> Json:
+        return {"master": self.master} | super().as_json()
+
+
+JobResult = CopyRecord | Preparation | TraceRecord | AuditedCopy | AuditedMaster
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
 class JobReport:
     id: int
     kind: Kind
     key: str | None
     state: Literal["queued", "running", "done"]
-    result: Json  # the fields of `mark`, `trace` or `audit`; final once the state is "done"
+    result: JobResult  # final once the state is "done"
+
+    def result_as(self, kind: type[_Result]) -> _Result:
+        """For a caller who knows what kind of job this is."""
+        if not isinstance(self.result, kind):
+            raise TypeError(f"Job {self.id} has no {kind.__name__}")
+        return self.result
+
+    def as_json(self) -> Json:
+        """As the API and webhooks give it: a trace's files by their routes, not their places."""
+        about: Json = {"id": self.id, "kind": self.kind.value, "state": self.state}
+        if self.state != "done":
+            return about
+        result = self.result.as_json()
+        if isinstance(trace := self.result, TraceRecord):
+            result |= _given(
+                report=trace.report and f"/v1/jobs/{self.id}/report",
+                evidence=trace.evidence and f"/v1/jobs/{self.id}/evidence.zip",
+            )
+        return about | {"result": result}
 
 
 _REPORTS = (
@@ -76,50 +198,96 @@ def first_open(db: Connection, batch: int) -> int | None:
     return min((first for first in firsts if first is not None), default=None)
 
 
+def verdict_of(status: str) -> str:
+    """An extract job's status, as a trace gives it."""
+    return str(Status.QUEUED if status in OPEN else Status.ERROR if status in _NOT_DONE else status)
+
+
 def _report(row: Any) -> JobReport:
     kind = Kind(row.kind)
-    if kind in (Kind.EMBED, Kind.REMAKE):
-        # A copy that is ordered again may be ordered from another path.
-        result = copies.describe(row, row.status, row.reason) | (row.request or {})
-    elif kind == Kind.PREPARE:
-        result = _preparation(row)
-    else:
-        result = _trace(row) if kind == Kind.EXTRACT else _finding(row)
+    result = _READERS[kind](row)
     if row.status not in OPEN:
         return JobReport(row.id, kind, row.key, "done", result)
     running = row.status == Status.RUNNING
     return JobReport(row.id, kind, row.key, "running" if running else "queued", result)
 
 
-def verdict_of(status: str) -> str:
-    """An extract job's status, as a trace gives it."""
-    return str(Status.QUEUED if status in OPEN else Status.ERROR if status in _NOT_DONE else status)
+def _copy(row: Any) -> CopyRecord:
+    """A copy that is ordered again may be ordered from another path."""
+    copy = CopyRecord.from_row(row, row.status)
+    return replace(copy, source=row.request["source"]) if row.request else copy
 
 
-def _preparation(row: Any) -> Json:
-    about = {"master": row.master, "source": row.master_source}
-    return about | {"status": row.status, "reason": row.reason} | (row.result or {})
+def _preparation(row: Any) -> Preparation:
+    refusal = (row.result or {}).get("refusal")
+    return Preparation(row.master, row.master_source, Status(row.status), row.reason, refusal)
 
 
-def _trace(row: Any) -> Json:
-    return {
-        "file": row.request["name"],
-        "status": verdict_of(row.status),
-        "reason": row.reason,
-        "matches": [],
-        **NOT_EXAMINED,
-    } | (row.result or {})
+def _trace(row: Any) -> TraceRecord:
+    stored = row.result or {}
+    return TraceRecord(
+        file=row.request["name"],
+        status=Status(verdict_of(row.status)),
+        reason=row.reason,
+        matches=tuple(map(_match, stored.get("matches", ()))),
+        leads=tuple(LeadRecord(lead["number"], lead["reason"]) for lead in stored.get("leads", ())),
+        pages=stored.get("pages", 0),
+        pages_examined=stored.get("pages_examined", 0),
+        report=stored.get("report"),
+        evidence=stored.get("evidence"),
+        stored=stored,
+    )
 
 
-def _finding(row: Any) -> Json:
-    """`found` is what the audit met, and `status` how it left it: the same unless repaired."""
-    found = Status.QUEUED if row.status in OPEN else row.status
-    found = str(Status.UNREADABLE if found in _NOT_DONE else found)
-    details = row.result or {}
-    if row.kind == Kind.AUDIT_COPY:
-        subject = {name: getattr(row, name) for name in ("number", "output", "recipient", "source")}
-    else:
-        subject = {"master": row.master, "source": row.master_source}
-    status = str(Status.INTACT) if details.get("repaired") else found
-    plain = {"status": status, "reason": row.reason, "found": found, "repaired": False}
-    return subject | plain | details
+def _match(stored: Json) -> MatchRecord:
+    return MatchRecord(
+        number=stored["number"],
+        recipient=stored["recipient"],
+        source=stored["source"],
+        identifier=stored.get("identifier"),
+        columns=stored.get("columns") or {},
+        methods=tuple(stored["methods"]),
+        false_match=stored["false_match"],
+        pages=tuple(stored.get("pages", ())),
+    )
+
+
+def _audited_copy(row: Any) -> AuditedCopy:
+    found = vars(_audit_result(row, row.source))
+    return AuditedCopy(**found, number=row.number, output=row.output, recipient=row.recipient)
+
+
+def _audited_master(row: Any) -> AuditedMaster:
+    return AuditedMaster(**vars(_audit_result(row, row.master_source)), master=row.master)
+
+
+def _audit_result(row: Any, source: str) -> AuditResult:
+    found = Status.QUEUED if row.status in OPEN else Status(row.status)
+    found = Status.UNREADABLE if found in _NOT_DONE else found
+    stored = row.result or {}
+    repaired = bool(stored.get("repaired"))
+    return AuditResult(
+        source=source,
+        status=Status.INTACT if repaired else found,
+        reason=row.reason,
+        found=found,
+        repaired=repaired,
+        carries=tuple(stored.get("carries", ())),
+        kept=stored.get("kept"),
+        refusal=stored.get("refusal"),
+    )
+
+
+def _given(**fields: object) -> Json:
+    """Fields that are left out when they are empty."""
+    return {name: value for name, value in fields.items() if value}
+
+
+_READERS: dict[Kind, Callable[[Any], JobResult]] = {
+    Kind.EMBED: _copy,
+    Kind.REMAKE: _copy,
+    Kind.PREPARE: _preparation,
+    Kind.EXTRACT: _trace,
+    Kind.AUDIT_COPY: _audited_copy,
+    Kind.AUDIT_MASTER: _audited_master,
+}
