@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from sipmark.storage import places
-from sipmark.storage.ranges import current_version
+from sipmark.storage.places import current_version
 from tests.support.batches import mark
 from tests.support.doctor import checks
 from tests.support.pdfs import prose_pdf

@@ -13,7 +13,7 @@ from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.values import now
 from sipmark.storage import places
-from sipmark.storage.ranges import FileVersion, current_version
+from sipmark.storage.places import FileVersion, current_version
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
 

@@ -3,6 +3,7 @@
 A missing or forbidden file is an OSError. A bucket out of reach is an UnavailableError.
 """
 
+import errno
 import hashlib
 import os
 import re
@@ -10,11 +11,18 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
+from typing import BinaryIO
 from urllib.parse import unquote, urlsplit
 
 from sipmark.errors import UsageError
 from sipmark.storage import bucket, disk
+
+# What a download holds in memory, and asks of a bucket, at once. A round number, not measured.
+_PIECE_BYTES = 4 << 20
 
 
 def is_remote(place: str) -> bool:
@@ -139,7 +147,10 @@ def remove(place: str) -> None:
 
 
 def draft_of(output: str, job: int, claim: int, cache: Path) -> Path:
-    """Each claim has its own draft, so a worker that wakes late spoils nothing."""
+    """Where a copy is written before it gets its name, so that others can clear up after a crash.
+
+    Each claim has its own draft, so a worker that wakes late spoils nothing.
+    """
     folder = cache if is_remote(output) else Path(output).parent
     stem = hashlib.sha256(output.encode()).hexdigest()[:12]
     return folder / f".{stem}-{job}-{claim}.part"
@@ -149,3 +160,57 @@ def discard_drafts(output: str | None, job: int, claims: int, cache: Path) -> No
     if output:
         for claim in range(1, claims + 1):
             disk.discard(draft_of(output, job, claim, cache))
+
+
+@dataclass(frozen=True)
+class FileVersion:
+    """A file as it was at one moment, of which a resumed download reads a part.
+
+    Reading raises OSError once the file is another.
+    """
+
+    place: str
+    size: int
+    modified: datetime
+    tag: str  # changes whenever the content may have
+
+    def read(self, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
+        """The bytes from `start` to before `stop`, in pieces. No others are fetched."""
+        stop = self.size if stop is None else min(stop, self.size)
+        for offset in range(start, stop, _PIECE_BYTES):
+            if not (piece := self._piece(offset, min(offset + _PIECE_BYTES, stop))):
+                raise OSError(errno.ESTALE, "It has changed while it was read", self.place)
+            yield piece
+
+    def sha256(self) -> str:
+        """The whole file is read for this once, and not for each range."""
+        return _version_sha256(self)
+
+    def _piece(self, start: int, stop: int) -> bytes | None:
+        if is_remote(self.place):
+            return bucket.read(self.place, self.tag, start, stop)
+        with disk.open_regular(Path(self.place)) as file:
+            file.seek(start)
+            piece = file.read(stop - start)
+            return piece if _local_version(self.place, file) == self else None
+
+
+def current_version(place: str) -> FileVersion:
+    if is_remote(place):
+        return FileVersion(place, *bucket.state(place))
+    with disk.open_regular(Path(place)) as file:
+        return _local_version(place, file)
+
+
+def _local_version(place: str, file: BinaryIO) -> FileVersion:
+    state = os.fstat(file.fileno())
+    modified = datetime.fromtimestamp(state.st_mtime, UTC)
+    return FileVersion(place, state.st_size, modified, f"{state.st_ino}-{state.st_ctime_ns}")
+
+
+@lru_cache(maxsize=1024)
+def _version_sha256(version: FileVersion) -> str:
+    digest = hashlib.sha256()
+    for piece in version.read():
+        digest.update(piece)
+    return digest.hexdigest()

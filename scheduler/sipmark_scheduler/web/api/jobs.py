@@ -10,7 +10,7 @@ from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.queue.results import TraceRecord
 from sipmark.ledger.tokens import Caller, Scope
-from sipmark.storage.ranges import FileVersion, current_version
+from sipmark.storage.places import FileVersion, current_version
 from sipmark_scheduler.operations.copies import link_of_order
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, signed_links
