@@ -10,7 +10,7 @@ import pytest
 from pikepdf import Array, Dictionary, Name
 from PIL import Image, ImageCms, ImageOps
 
-from sipmark.codec.spread import image_cells
+from sipmark.codec.frames import image_cells
 from sipmark.errors import SipmarkError
 from sipmark.imaging.transforms import transformed
 from sipmark.marking import MarkPolicy, prepare

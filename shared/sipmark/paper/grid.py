@@ -10,9 +10,8 @@ from pikepdf import Array, Pdf
 from sipmark.codec import forms
 from sipmark.codec.sip import CodecError, Permutation
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.open.drawings import pale_rectangles
 from sipmark.pdf.open.opening import own_entry, unused_name
-from sipmark.pdf.open.viewing import upright
+from sipmark.pdf.open.viewing import pale_rectangles, upright
 from sipmark.pdf.write.conformance import allowance, calibrated_rgb
 from sipmark.survey.text import visible_box
 

@@ -12,9 +12,9 @@ from sipmark.pdf.open.opening import members, own_entry
 from sipmark.pdf.open.viewing import upright
 from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
 from sipmark.pdf.write.template import Filling, Template
-from sipmark.stamping.fonts import EM
 from sipmark.stamping.line import BOUNDS, CIDS_ROOM, FONT_ROOM, MOST_CHARACTERS, NAME_ROOM, Line
 from sipmark.stamping.margins import STRIP_HEIGHT, Look, Strip, find_strip
+from sipmark.stamping.shaping import EM
 from sipmark.stamping.wording import chosen_pages
 
 _UNITS = 10  # of a form, to the em: some programs dislike type of size 1

@@ -14,8 +14,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from sipmark.errors import RefusedError
-from sipmark.stamping.fonts import EM
-from sipmark.stamping.shaping import Cluster, shaped
+from sipmark.stamping.shaping import EM, Cluster, shaped
 
 _OPERATORS = {"move": b"\x15", "line": b"\x05", "curve": b"\x08"}
 _END = b"\x0e"

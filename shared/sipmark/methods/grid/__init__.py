@@ -7,9 +7,8 @@ import numpy as np
 import pymupdf
 
 from sipmark.arrays import Floats
-from sipmark.codec.frames import Code
+from sipmark.codec.frames import IMAGE_CELLS, TILE_CELLS, Code, image_cells
 from sipmark.codec.key import Key
-from sipmark.codec.spread import IMAGE_CELLS, TILE_CELLS, image_cells
 from sipmark.imaging.transforms import transformed
 from sipmark.methods.grid import opaque, pixels, tiles, transparent
 from sipmark.methods.grid.tiles import REPEATS, SIDE, cell_matrix, grid_code

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Floats, Ints
-from sipmark.codec.spread import image_cells
+from sipmark.codec.frames import image_cells
 from sipmark.imaging.filters import blurred, dilated
 from sipmark.imaging.registration import Registered
 from sipmark.imaging.transforms import transformed

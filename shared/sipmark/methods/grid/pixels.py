@@ -15,8 +15,8 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
+from sipmark.codec.frames import SpreadCode, image_cells
 from sipmark.codec.key import Key
-from sipmark.codec.spread import SpreadCode, image_cells
 from sipmark.methods.method import SAMPLE_KEY, OpenMaster, Plan
 from sipmark.pdf.images import jpeg, lossless, samples
 from sipmark.pdf.images.cells import ImageCells

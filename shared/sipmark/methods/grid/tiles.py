@@ -13,8 +13,7 @@ import pymupdf
 from sipmark.arrays import Floats, Ints
 from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, GridCode
 from sipmark.codec.key import Key
-from sipmark.pdf.open.drawings import lattice_cells, pale_rectangles
-from sipmark.pdf.open.viewing import covered_share
+from sipmark.pdf.open.viewing import covered_share, lattice_cells, pale_rectangles
 from sipmark.pdf.words import Box
 
 SIDE = GridCode.SIDE
