@@ -15,11 +15,11 @@ def claim(ledger, jobs, worker="w", seconds=600, pid=1):
 
 def finish(ledger, lease, outcome):
     with ledger.write() as db:
-        return bool(leases.finish(db, [leases.Turn(lease, outcome, now(), 0.1)]))
+        return bool(leases.finish(db, [leases.JobRun(lease, outcome, now(), 0.1)]))
 
 
 def marked(sha256):
-    return Outcome(Status.MARKED, made=Made(sha256, ("grid",)))
+    return Outcome(Status.MARKED, result=Made(sha256, ("grid",)))
 
 
 def sweep(ledger, attempts=3):
@@ -58,14 +58,14 @@ def test_a_worker_that_wakes_late_changes_nothing(ledger, enter):
     [stale] = claim(ledger, jobs, "sleeper", seconds=-1)
     assert sweep(ledger) == [Status.QUEUED]
     [fresh] = claim(ledger, jobs, "successor")
-    assert fresh.number == stale.number
+    assert fresh.request.number == stale.request.number
 
     assert not finish(ledger, stale, Outcome(Status.FAILED, "late"))
     assert finish(ledger, fresh, marked("fresh"))
     assert not finish(ledger, stale, marked("stale"))
     assert claim(ledger, jobs) == []
     with ledger.read() as db:
-        assert copies.by_number(db, fresh.number)["sha256"] == "fresh"
+        assert copies.by_number(db, fresh.request.number)["sha256"] == "fresh"
 
 
 def test_only_its_holder_renews_a_lease(ledger, enter):

@@ -10,7 +10,7 @@ from sipmark.errors import UsageError
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches
-from sipmark.storage import disk, places
+from sipmark.storage import places
 from sipmark.storage.safe_names import collision_key
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.plan import record_batch, start_batch
@@ -202,13 +202,6 @@ def test_a_file_name_that_is_not_text_is_marked_and_traced(system, book, out):
     job = Service(system).trace([str(Path(copy["output"]).replace(odd))])
     work(system)
     assert Service(system).job(job).result["matches"][0]["number"] == copy["number"]
-
-
-def test_a_worker_goes_ahead_if_the_one_preparing_has_lost_its_lease(system, book, out):
-    system.store.cache.mkdir()
-    lock = system.store.cache / f"{places.sha256(book)[:3]}.lock"
-    with disk.file_lock(lock, "99/1", lambda holder: True):
-        assert mark(system, [book], out)[0]["status"] == "marked"
 
 
 def test_a_torn_stencil_is_made_again(system, book, out):

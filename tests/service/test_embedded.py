@@ -83,10 +83,12 @@ def test_a_command_leaves_no_draft_of_a_job_that_another_finished_for_it(sipmark
         [lease] = leases.claim(db, [1], "slow", 1, 600)
     work(system, other)
     assert summary(system, own)["counts"] == {"marked": 1}
-    draft_of(lease.output, lease.job, lease.claim, system.store.cache).write_text("begun late")
+    draft_of(lease.request.output, lease.job, lease.claim, system.store.cache).write_text(
+        "begun late"
+    )
     with running(system.settings) as stack:
         stack.dispatch(own)
-    assert files_below(out) == {lease.output}
+    assert files_below(out) == {lease.request.output}
 
 
 def test_a_command_starts_its_servers_again_if_they_are_killed(sipmark, tmp_path):

@@ -3,6 +3,8 @@
 import logging
 import os
 import shutil
+import socket
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -44,6 +46,10 @@ def claimed(system, book, out):
         return leases.claim(db, [1, 2], "test", 1, 600)
 
 
+def begin(system, lease, name="master"):
+    return leases.begin_preparing(system.ledger, name, lease, lambda worker, pid: False)
+
+
 def test_a_locked_master_is_shared_and_shows_nothing_of_itself(machine, book, tmp_path, caplog):
     locked, out = tmp_path / "locked.pdf", tmp_path / "out"
     with pymupdf.open(book) as pdf:
@@ -70,12 +76,13 @@ def test_a_machine_waits_for_the_one_that_is_preparing(
     machine, book, tmp_path, caplog, monkeypatch
 ):
     systems = machine(), machine()
-    begin, prepare, waiting = leases.begin, stencils.prepare, threading.Event()
-    monkeypatch.setattr(leases, "begin", lambda *given: begin(*given) or waiting.set())
+    begin, prepare, waiting = leases.begin_preparing, stencils.prepare, threading.Event()
+    monkeypatch.setattr(leases, "begin_preparing", lambda *given: begin(*given) or waiting.set())
     monkeypatch.setattr(stencils, "prepare", lambda *given: waiting.wait(60) and prepare(*given))
 
     def get(system, lease):
-        stencils.Stencils(system, ()).get(lease).close()
+        own = stencils.Stencils(system, ())
+        own.get(lease, lease.request.master, own.policy_for(lease.request)).close()
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(get, systems, claimed(systems[0], book, tmp_path / "out")))
@@ -84,12 +91,25 @@ def test_a_machine_waits_for_the_one_that_is_preparing(
 
 def test_nobody_waits_for_a_job_that_has_lost_its_lease(system, book, tmp_path):
     lost, next_one = claimed(system, book, tmp_path / "out")
-    assert leases.begin(system.ledger, "stencil", lost)
-    assert not leases.begin(system.ledger, "stencil", next_one)
+    assert begin(system, lost)
+    assert not begin(system, next_one)
     with system.ledger.write() as db:
         leases.hand_back(db, [lost])
         assert [job.job for job in dispatching.running(db)] == [next_one.job]
-    assert leases.begin(system.ledger, "stencil", next_one)
+    assert begin(system, next_one)
+
+
+def test_nobody_waits_out_the_lease_of_a_process_that_died_here(
+    system, book, tmp_path, monkeypatch
+):
+    with subprocess.Popen(["true"]) as ended:
+        pass
+    order(system, [book], tmp_path / "out", CopyRequest("a"))
+    with system.ledger.write() as db:
+        [killed] = leases.claim(db, [1], f"{socket.gethostname()}-0a1b", ended.pid, 600)
+    assert begin(system, killed, places.sha256(book))
+    monkeypatch.setattr(stencils, "_POLL_SECONDS", None)  # so that any waiting fails the job
+    assert mark(system, [book], tmp_path / "out", CopyRequest("b"))[0]["status"] == "marked"
 
 
 def test_the_oldest_stencils_leave_the_store(machine, book, tmp_path):

@@ -4,41 +4,30 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from sipmark.app.process_limits import out_of_memory, unexpected_error
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.kinds import Kind, Outcome, Status, refusal_of
+from sipmark.jobs.kinds import Outcome, Result, copy_in, refusal_of
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import cases
-from sipmark.ledger.queue import dispatching, leases
-from sipmark.ledger.queue.leases import Lease, Turn
+from sipmark.ledger.queue import leases
+from sipmark.ledger.queue.leases import JobRun, Lease
 from sipmark.ledger.values import now
+from sipmark.records import Status
 from sipmark.storage import disk
 from sipmark.storage.places import discard_drafts
 from sipmark_worker.context import WorkerContext
-from sipmark_worker.jobs.audit import audit_copy, audit_master
-from sipmark_worker.jobs.embed import embed
-from sipmark_worker.jobs.extract import trace_files
-from sipmark_worker.jobs.on_demand import prepare_master, remake_copy
+from sipmark_worker.jobs import HANDLERS
 
 log = logging.getLogger(__name__)
 
 # After this long the rest of a bundle is handed back, so that idle workers and orders get a turn.
+# Chosen, not measured: it is how long an order may have to wait behind short jobs.
 _BUNDLE_SECONDS = 2
-
-
-_HANDLERS: dict[str, Callable[[WorkerContext, Lease], Outcome]] = {
-    Kind.EMBED: embed,
-    Kind.EXTRACT: trace_files,
-    Kind.AUDIT_COPY: audit_copy,
-    Kind.AUDIT_MASTER: audit_master,
-    Kind.PREPARE: prepare_master,
-    Kind.REMAKE: remake_copy,
-}
 
 
 class Runner:
@@ -51,29 +40,32 @@ class Runner:
             return
         self._context.start_bundle()
         deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
-        turns: list[Turn] = []
+        runs: list[JobRun] = []
         for lease in claimed:
-            turns.append(self._run_job(lease))
+            runs.append(self._run_job(lease))
             if time.monotonic() > deadline:
                 break
-        turns = self._made_durable(turns)
-        retry_outages(lambda: self._record(turns, claimed[len(turns) :]))
+        runs = self._made_durable(runs)
+        retry_outages(lambda: self._record(runs, claimed[len(runs) :]))
         self._broker.announce()
 
-    def _claim(self, jobs: Sequence[int]) -> list[Lease]:
+    def _claim(self, jobs: Sequence[int]) -> list[Lease[object]]:
         seconds = self._system.settings.lease_seconds
         with self._system.ledger.write() as db:
             return leases.claim(db, jobs, self._worker, os.getpid(), seconds)
 
-    def _run_job(self, lease: Lease) -> Turn:
+    def _run_job(self, lease: Lease[object]) -> JobRun:
         started_at, start = now(), time.perf_counter()
         try:
-            outcome = _HANDLERS[lease.kind](self._context, lease)
+            if lease.request is None:
+                cause = f"This release cannot tell what the {lease.kind} job asks"
+                raise SipmarkError(cause, "Upgrade the workers, then run `sipmark retry`.")
+            outcome = HANDLERS[lease.kind](self._context, lease)
         except Exception as error:
             outcome = self._outcome_of(error, lease)
-        return Turn(lease, outcome, started_at, time.perf_counter() - start)
+        return JobRun(lease, outcome, started_at, time.perf_counter() - start)
 
-    def _outcome_of(self, error: Exception, lease: Lease) -> Outcome:
+    def _outcome_of(self, error: Exception, lease: Lease[object]) -> Outcome[Result]:
         """Only an outage is tried again unasked. A full disk needs a person, who is told."""
         settings = self._system.settings
         match error:
@@ -88,7 +80,8 @@ class Runner:
                 return Outcome(Status.FAILED, str(error))
             case OSError(strerror=str(cause)):
                 remedy = "Check the disk space and permissions, then run `sipmark retry`."
-                place = lease.output or error.filename
+                copy = copy_in(lease.request)
+                place = (copy and copy.output) or error.filename
                 return Outcome(Status.FAILED, f"Cannot write {place}: {cause}. {remedy}")
             case UnicodeEncodeError(encoding=encoding) if sys.getfilesystemencoding() != "utf-8":
                 cause = f"The worker's locale ({encoding}) cannot encode {error.object}"
@@ -96,30 +89,30 @@ class Runner:
         log.info("A job failed with an unexpected error", exc_info=error, extra={"job": lease.job})
         return Outcome(Status.FAILED, unexpected_error(error))
 
-    def _made_durable(self, turns: list[Turn]) -> list[Turn]:
+    def _made_durable(self, runs: list[JobRun]) -> list[JobRun]:
         folders, self._context.unsynced = self._context.unsynced, set()
         try:
             disk.sync(folders)
         except OSError as error:
             return [
                 replace(t, outcome=self._outcome_of(error, t.lease)) if t.outcome.made else t
-                for t in turns
+                for t in runs
             ]
-        return turns
+        return runs
 
-    def _record(self, turns: Sequence[Turn], unstarted: Sequence[Lease]) -> None:
+    def _record(self, runs: Sequence[JobRun], unstarted: Sequence[Lease[object]]) -> None:
         with self._system.ledger.write() as db:
-            counted = leases.finish(db, turns)
+            counted = leases.finish(db, runs)
             cases.record(db, counted)
             leases.hand_back(db, unstarted)
-            closed = dispatching.finish(db, counted)
+            closed = leases.close_duplicates(db, counted)
         for output, job, claims in closed:
             discard_drafts(output, job, claims, self._system.store.cache)
-        for turn in turns if log.isEnabledFor(logging.INFO) else ():
-            lease, outcome = turn.lease, turn.outcome
+        for run in runs if log.isEnabledFor(logging.INFO) else ():
+            lease, outcome = run.lease, run.outcome
             fields = {"job": lease.job, "batch": lease.batch, "kind": lease.kind}
-            if turn in counted:
-                fields |= {"status": outcome.status, "ms": round(turn.seconds * 1000)}
+            if run in counted:
+                fields |= {"status": outcome.status, "ms": round(run.seconds * 1000)}
                 log.info("Job done", extra=fields)
             else:
                 log.info("Job was taken over by another worker", extra=fields)

@@ -21,85 +21,12 @@ from sipmark.ledger.queue import dispatching
 from sipmark.storage import disk, places
 from sipmark_worker import app
 
-# MERGED Watching the processes that hold jobs.
-# MERGED
-# MERGED This runs in the supervisor, since a thread beside the job would starve inside C code.
 log = logging.getLogger(__name__)
 
 _DIED = "Its worker process died at each attempt. Check the document, or raise SIPMARK_MEMORY_MB."
-
-
-def _process_state(pid: int) -> Literal["alive", "frozen", "dead"]:
-    try:
-        if os.getpgid(pid) != os.getpgrp():
-            return "dead"  # the id has passed to a stranger
-        state = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0]
-    except (ProcessLookupError, PermissionError):
-        return "dead"
-    except FileNotFoundError:
-        return "alive"  # a system without /proc, where only the time limit finds a frozen one
-    return "dead" if state in b"ZX" else "frozen" if state == b"T" else "alive"
-
-
-class Heartbeat:
-    def __init__(self, system: System, worker: str) -> None:
-        self._system, self._worker = system, worker
-        self.interval = min(0.25, system.settings.lease_seconds / 5)
-        self.busy = False
-        self._ages: dict[tuple[int, int], float] = {}  # seconds, by job and claim
-        self._beaten = self._renewed = time.monotonic()
-        self._in_outage = False
-
-    def beat(self) -> None:
-        """Renew living processes' leases, kill those over time, and take back the dead's jobs."""
-        try:
-            self._beat()
-            self._in_outage = False
-        except UnavailableError as error:
-            if not self._in_outage:
-                log.warning("%s Waiting until it is available.", error)
-            self._in_outage = True
-
-    def release_jobs(self) -> None:
-        """Give back whatever is still held, without counting it as a failed attempt."""
-        recover(self._system, self._held(), None)
-
-    def _held(self) -> list[dispatching.Running]:
-        with self._system.ledger.read() as db:
-            return dispatching.held_by(db, self._worker)
-
-    def _beat(self) -> None:
-        settings, now = self._system.settings, time.monotonic()
-        # Time in which this process was frozen, or the ledger away, is not held against a job.
-        step, self._beaten = min(now - self._beaten, 1), now
-        held = self._held()
-        self.busy = bool(held)
-        self._ages = {job[:2]: self._ages.get(job[:2], -step) + step for job in held}
-        by_process = defaultdict(list)
-        for job in held:
-            by_process[job.pid].append(job)
-        living = []
-        for pid, jobs in by_process.items():
-            if (state := _process_state(pid)) == "dead":
-                recover(self._system, jobs, _DIED)
-            elif self._ages[jobs[0][:2]] > settings.job_seconds:
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGKILL)
-                # A job that had the whole time to itself would fare no better a second time.
-                recover(self._system, jobs, out_of_time(settings.job_seconds), final=len(jobs) == 1)
-            elif state == "alive":
-                living += [job.job for job in jobs]
-        if living and now - self._renewed > settings.lease_seconds / 4:
-            with self._system.ledger.write() as db:
-                dispatching.renew(db, self._worker, living, settings.lease_seconds)
-            self._renewed = now
-
-
-log = logging.getLogger(__name__)
-
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_TRIM_SECONDS = 60
-_IDLE_EXIT_SECONDS = 3
+_TRIM_SECONDS = 60  # trimming lists the whole cache, so it is not done at each beat
+_IDLE_EXIT_SECONDS = 3  # how long Celery may take to stop once it holds no job; chosen by judgement
 
 
 class Supervisor:
@@ -190,6 +117,74 @@ class Supervisor:
         self._celery = app.start(self._setup)
 
 
+class Heartbeat:
+    """Watches the processes that hold jobs. A thread beside a job would starve inside C code."""
+
+    def __init__(self, system: System, worker: str) -> None:
+        self._system, self._worker = system, worker
+        self.interval = min(0.25, system.settings.lease_seconds / 5)
+        self.busy = False
+        self._ages: dict[tuple[int, int], float] = {}  # seconds, by job and claim
+        self._beaten = self._renewed = time.monotonic()
+        self._in_outage = False
+
+    def beat(self) -> None:
+        """Renew living processes' leases, kill those over time, and take back the dead's jobs."""
+        try:
+            self._beat()
+            self._in_outage = False
+        except UnavailableError as error:
+            if not self._in_outage:
+                log.warning("%s Waiting until it is available.", error)
+            self._in_outage = True
+
+    def release_jobs(self) -> None:
+        """Give back whatever is still held, without counting it as a failed attempt."""
+        recover(self._system, self._held(), None)
+
+    def _held(self) -> list[dispatching.Running]:
+        with self._system.ledger.read() as db:
+            return dispatching.held_by(db, self._worker)
+
+    def _beat(self) -> None:
+        settings, now = self._system.settings, time.monotonic()
+        # Time in which this process was frozen, or the ledger away, is not held against a job.
+        step, self._beaten = min(now - self._beaten, 1), now
+        held = self._held()
+        self.busy = bool(held)
+        self._ages = {job[:2]: self._ages.get(job[:2], -step) + step for job in held}
+        by_process = defaultdict(list)
+        for job in held:
+            by_process[job.pid].append(job)
+        living = []
+        for pid, jobs in by_process.items():
+            if (state := _process_state(pid)) == "dead":
+                recover(self._system, jobs, _DIED)
+            elif self._ages[jobs[0][:2]] > settings.job_seconds:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+                # A job that had the whole time to itself would fare no better a second time.
+                recover(self._system, jobs, out_of_time(settings.job_seconds), final=len(jobs) == 1)
+            elif state == "alive":
+                living += [job.job for job in jobs]
+        if living and now - self._renewed > settings.lease_seconds / 4:
+            with self._system.ledger.write() as db:
+                dispatching.renew(db, self._worker, living, settings.lease_seconds)
+            self._renewed = now
+
+
+def _process_state(pid: int) -> Literal["alive", "frozen", "dead"]:
+    try:
+        if os.getpgid(pid) != os.getpgrp():
+            return "dead"  # the id has passed to a stranger
+        state = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0]
+    except (ProcessLookupError, PermissionError):
+        return "dead"
+    except FileNotFoundError:
+        return "alive"  # a system without /proc, where only the time limit finds a frozen one
+    return "dead" if state in b"ZX" else "frozen" if state == b"T" else "alive"
+
+
 def _trim_cache(system: System) -> None:
     """Remove what was used longest ago, and the drafts of processes that were killed."""
     settings, store = system.settings, system.store
@@ -211,4 +206,4 @@ def _trim_cache(system: System) -> None:
 
 def _files(folder: Path) -> list[tuple[float, int, Path]]:
     files = places.dated_files(str(folder))
-    return [(used, size, Path(path)) for used, size, path in files if not path.endswith(".lock")]
+    return [(used, size, Path(path)) for used, size, path in files]

@@ -10,14 +10,14 @@ from enum import StrEnum
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, true, update
 
-from sipmark.jobs.kinds import Json, Kind
+from sipmark.jobs.kinds import Json, Traced, TraceRequest
 from sipmark.ledger import seals, tokens
 from sipmark.ledger.models.audits import Case, CaseEntry, Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.queue import requests, results
-from sipmark.ledger.queue.leases import Turn
+from sipmark.ledger.queue.leases import JobRun
 from sipmark.ledger.queue.results import JobReport
 from sipmark.storage.keyring import Keyring
 
@@ -179,16 +179,15 @@ def _reports(db: Connection, ids: list[int]) -> Iterable[CaseReport]:
             )
 
 
-def record(db: Connection, turns: Sequence[Turn]) -> None:
+def record(db: Connection, runs: Sequence[JobRun]) -> None:
     """Note the matches of the traces among these jobs, which have just ended."""
-    for turn in turns:
-        lease, result = turn.lease, turn.outcome.result
-        if lease.kind != Kind.EXTRACT or result is None:
+    for run in runs:
+        lease, result = run.lease, run.outcome.result
+        if not (isinstance(lease.request, TraceRequest) and isinstance(result, Traced)):
             continue
-        numbers = [match["number"] for match in result["matches"]]
-        named = set(db.scalars(select(Copy.id).where(Copy.number.in_(numbers))))
+        named = set(db.scalars(select(Copy.id).where(Copy.number.in_(result.named))))
         if lease.batch is not None:
-            _set_leaks(db, named, file=(lease.request or {})["name"])
+            _set_leaks(db, named, file=lease.request.name)
         elif case := db.scalar(select(Case.id).where(Case.job_id == lease.job)):
             _set_leaks(db, named, case_id=case)
 

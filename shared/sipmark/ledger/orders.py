@@ -5,7 +5,7 @@ import re
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from posixpath import splitext
 from typing import Any
 
@@ -19,6 +19,7 @@ from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, spellings, storable, unaccented
+from sipmark.records import CopyRequest
 from sipmark.stamping import wording
 from sipmark.storage import places
 from sipmark.storage.keyring import Keyring
@@ -26,6 +27,20 @@ from sipmark.storage.safe_names import collision_key
 
 # MERGED Where a new copy goes, or which earlier copy an order means.
 _ADDRESS = re.compile(r"[^@\s]+@[^@\s]+")
+
+# The column for each field of a `CopyRequest`. It has the field's name, but for these three.
+_RENAMED = {"methods": "asked_methods", "stamp": "asked_stamp", "columns": "list_columns"}
+_COLUMNS = {
+    f.name: _RENAMED.get(f.name, f.name) for f in fields(CopyRequest) if f.name != "listing"
+}
+WANTED = tuple(getattr(Copy, column) for column in _COLUMNS.values())
+
+
+def wanted_in(row: Any) -> CopyRequest:
+    """What was asked for, from a row with the columns `WANTED`."""
+    stored = {name: getattr(row, column) for name, column in _COLUMNS.items()}
+    stored["columns"] = stored["columns"] or {}
+    return CopyRequest(**stored)
 
 
 @dataclass

@@ -1,14 +1,11 @@
 """Local files that appear whole or not at all, and stay after a power cut."""
 
 import errno
-import fcntl
 import os
 import secrets
 import stat
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -86,19 +83,3 @@ def write(target: Path, content: bytes, *, mode: int = 0o666) -> None:
         sync([draft])
         draft.replace(target)
     sync(changed)
-
-
-@contextmanager
-def file_lock(lock: Path, name: str, worth_waiting_for: Callable[[str], bool]) -> Iterator[None]:
-    """Keep other processes out. A waiter asks each second after the holder, and may go ahead."""
-    with lock.open("a") as file:
-        for tries in count(1):
-            with suppress(BlockingIOError):
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                file.truncate(0)
-                print(name, end="", file=file, flush=True)
-                break
-            if tries % 200 == 0 and not worth_waiting_for(lock.read_text()):
-                break
-            time.sleep(0.005)
-        yield

@@ -5,10 +5,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
-from sipmark.jobs.kinds import Made, Outcome, Status
+from sipmark.jobs.kinds import JobCopy, Made, Outcome
 from sipmark.ledger import copies
 from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
+from sipmark.records import Status
 from sipmark.stamping.line import typeset
 from sipmark.storage import disk, places
 from sipmark.storage.places import discard_drafts, draft_of
@@ -16,28 +17,29 @@ from sipmark.tracing.catalogue import IssuedCopy
 from sipmark_worker.context import WorkerContext
 
 
-def embed(context: WorkerContext, lease: Lease) -> Outcome:
-    if is_kept(context, lease):
+def run(context: WorkerContext, lease: Lease[JobCopy]) -> Outcome[Made]:
+    if _is_kept(context, lease.request):
         return put_in_place(context, lease)
     with drafted(context, lease) as (_, made):
-        return Outcome(Status.MARKED, made=made)
+        return Outcome(Status.MARKED, result=made)
 
 
-def is_kept(context: WorkerContext, lease: Lease) -> bool:
+def _is_kept(context: WorkerContext, copy: JobCopy) -> bool:
     """False for a copy in the store that is made anew for each download, or whose time is up."""
-    if not context.system.store.is_copy_place(lease.output):
+    if not context.system.store.is_copy_place(copy.output):
         return True
     with context.system.ledger.read() as db:
-        return copies.is_kept(db, lease.number)
+        return copies.is_kept(db, copy.number)
 
 
-def put_in_place(context: WorkerContext, lease: Lease) -> Outcome:
-    if lease.sha256 and lease.methods and digest_at(lease.output) == lease.sha256:
-        return Outcome(Status.MARKED, made=Made(lease.sha256, lease.methods, lease.left_out))
+def put_in_place(context: WorkerContext, lease: Lease[JobCopy]) -> Outcome[Made]:
+    copy = lease.request
+    if copy.made and copy.made.methods and digest_at(copy.output) == copy.made.sha256:
+        return Outcome(Status.MARKED, result=copy.made)
     with drafted(context, lease) as (draft, made):
-        if not places.move_in(draft, lease.output, replace=False):
+        if not places.move_in(draft, copy.output, replace=False):
             _meet_occupant(context, lease, draft, made)
-    return Outcome(Status.MARKED, made=made)
+    return Outcome(Status.MARKED, result=made)
 
 
 def digest_at(place: str) -> str | None:
@@ -47,70 +49,72 @@ def digest_at(place: str) -> str | None:
 
 
 @contextmanager
-def drafted(context: WorkerContext, lease: Lease) -> Iterator[tuple[Path, Made]]:
+def drafted(context: WorkerContext, lease: Lease[JobCopy]) -> Iterator[tuple[Path, Made]]:
     """The finished copy under a hidden name, which is gone at the end of the block."""
-    system = context.system
-    stamp = typeset(lease.stamp) if lease.stamp else None
-    stencil, key = context.stencils.get(lease), system.keyring.get(lease.key_id)
-    discard_drafts(lease.output, lease.job, lease.claim - 1, system.store.cache)
-    draft = draft_of(lease.output, lease.job, lease.claim, system.store.cache)
+    system, copy = context.system, lease.request
+    stamp = typeset(copy.stamp) if copy.stamp else None
+    policy = context.stencils.policy_for(copy)
+    stencil, key = context.stencils.get(lease, copy.master, policy), system.keyring.get(copy.key_id)
+    discard_drafts(copy.output, lease.job, lease.claim - 1, system.store.cache)
+    draft = draft_of(copy.output, lease.job, lease.claim, system.store.cache)
     context.unsynced |= disk.make_folder(draft.parent)
     try:
         try:
-            sha256 = stencil.write_copy(key, lease.number, draft, stamp)
+            sha256 = stencil.write_copy(key, copy.number, draft, stamp)
         except SipmarkError:
-            context.stencils.discard(lease)
+            context.stencils.discard(copy.master, policy)
             raise
         yield draft, Made(sha256, stencil.methods, stencil.remarks)
     finally:
         disk.discard(draft)
-    if stamp and system.store.is_copy_place(lease.output):
-        _remove_if_stamp_was_erased(context, lease, sha256)
+    if stamp and system.store.is_copy_place(copy.output):
+        _remove_if_stamp_was_erased(context, copy, sha256)
 
 
-def _remove_if_stamp_was_erased(context: WorkerContext, lease: Lease, sha256: str) -> None:
+def _remove_if_stamp_was_erased(context: WorkerContext, copy: JobCopy, sha256: str) -> None:
     """`forget` removes the file too, but it may have come before the file did."""
     with context.system.ledger.write() as db:
-        if copies.locked_stamp(db, lease.copy_id) == lease.stamp:
+        if copies.locked_stamp(db, copy.id) == copy.stamp:
             return
-    if digest_at(lease.output) == sha256:
-        places.remove(lease.output)
+    if digest_at(copy.output) == sha256:
+        places.remove(copy.output)
     raise UnavailableError("A name was erased from its stamp while the copy was being made")
 
 
-def publish_over(context: WorkerContext, lease: Lease, draft: Path) -> None:
+def publish_over(context: WorkerContext, lease: Lease[JobCopy], draft: Path) -> None:
     """Replace what is there. A worker that has lost its lease must not, as it may be stale."""
     with context.system.ledger.write() as db:
         if not leases.still_held(db, [lease]):
             raise SipmarkError("The job has passed to another worker")
-    places.move_in(draft, lease.output, replace=True)
+    places.move_in(draft, lease.request.output, replace=True)
 
 
-def _meet_occupant(context: WorkerContext, lease: Lease, draft: Path, made: Made) -> None:
-    occupant = digest_at(lease.output)
+def _meet_occupant(context: WorkerContext, lease: Lease[JobCopy], draft: Path, made: Made) -> None:
+    copy = lease.request
+    occupant = digest_at(copy.output)
     if occupant == made.sha256:
         return  # an earlier attempt got this far
     with context.system.ledger.read() as db:
-        rival = copies.edition_ordered_by(db, occupant, lease.copy_id) if occupant else None
+        rival = copies.edition_ordered_by(db, occupant, copy.id) if occupant else None
     if rival and rival < lease.job:
         publish_over(context, lease, draft)
     elif rival:
-        cause = f"An edition that was ordered later is at {lease.output}"
+        cause = f"An edition that was ordered later is at {copy.output}"
         raise RefusedError(cause, "Mark this one again to put it back.")
-    elif lease.sha256:
+    elif copy.made:
         raise RefusedError(
-            f"{lease.output} has changed since sipmark wrote it",
+            f"{copy.output} has changed since sipmark wrote it",
             "`sipmark audit --repair` makes it again, and keeps what it replaces.",
         )
-    elif _is_earlier_attempt(context, lease, draft, made):
+    elif _is_earlier_attempt(context, copy, draft, made):
         publish_over(context, lease, draft)
     else:
         raise RefusedError(
-            f"{lease.output} exists, and is not this copy", "Move it away, or choose another --out."
+            f"{copy.output} exists, and is not this copy", "Move it away, or choose another --out."
         )
 
 
-def _is_earlier_attempt(context: WorkerContext, lease: Lease, draft: Path, made: Made) -> bool:
+def _is_earlier_attempt(context: WorkerContext, copy: JobCopy, draft: Path, made: Made) -> bool:
     """Whether the file has this job's mark, in the other bytes that another release may make.
 
     It must have the draft's size too, as a file that someone has edited still has its mark.
@@ -118,8 +122,8 @@ def _is_earlier_attempt(context: WorkerContext, lease: Lease, draft: Path, made:
     # Tracing is slow to load, and few jobs get here.
     from sipmark.tracing.pipeline import holds_mark
 
-    copy = IssuedCopy(lease.number, lease.master, lease.key_id, lease.format, made.methods)
-    with suppress(OSError, RefusedError), places.local_file(lease.output) as file:
+    issued = IssuedCopy(copy.number, copy.master.sha256, copy.key_id, copy.format, made.methods)
+    with suppress(OSError, RefusedError), places.local_file(copy.output) as file:
         same_size = file.stat().st_size == draft.stat().st_size
-        return same_size and holds_mark(file, copy, context.catalogue, context.passwords)
+        return same_size and holds_mark(file, issued, context.catalogue, context.passwords)
     return False

@@ -1,21 +1,19 @@
-"""The ledger's side of dispatch: which jobs go to Redis next, and which never arrived."""
+"""Keeping jobs moving: which go to Redis next, which never arrived, and which lost their worker."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, bindparam, or_, select, update
+from sqlalchemy import ColumnElement, Connection, or_, select, update
 
-from sipmark.jobs.kinds import OPEN, UNCLAIMED, Kind, Priority, Status
+from sipmark.jobs.kinds import KINDS, Priority, orders_copy
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
-from sipmark.ledger.queue.leases import Turn, call_off_cancelled
+from sipmark.ledger.queue.leases import Duplicate, call_off_cancelled
 from sipmark.ledger.values import now
+from sipmark.records import UNCLAIMED, Status
 
-# Jobs are sent in bundles, which share one message and two writes to the ledger.
-_BUNDLE = 16
-_AUDIT_BUNDLE = 96  # its jobs are so much shorter
 _MOST_TAKEN = 8192  # a statement has only so many parameters
 
 
@@ -53,7 +51,7 @@ def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
 def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
     """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
     due = select(Job.id, Job.kind, Job.master_id, Job.crashes).where(*_due(priority, batch))
-    most = _AUDIT_BUNDLE if priority == Priority.AUDIT else _BUNDLE
+    most = max(kind.bundle for kind in KINDS.values() if priority in kind.priorities)
     room = min(room, _MOST_TAKEN // most)
     oldest = due.order_by(Job.id).limit(room * most).with_for_update(skip_locked=True)
     bundles = _bundles(db.execute(oldest).all(), room, most)
@@ -69,15 +67,16 @@ def _bundles(jobs: Sequence[Any], room: int, most: int) -> list[list[int]]:
     for done, job in enumerate(jobs):
         # The end of the list is cut finer, so that all workers finish together.
         size = most if len(jobs) == room * most else min(most, (len(jobs) - done) // 4 + 1)
-        if job.crashes or job.kind == Kind.EXTRACT:
-            group = groups[job.id]  # sent alone, so that a crash fails no other job
-        else:
-            group = groups[job.kind, job.master_id if job.kind == Kind.EMBED else None]
+        kind, by_master = KINDS.get(job.kind), orders_copy(job.kind)
+        # A job that has crashed is sent alone, so that it fails no other.
+        size = min(size, kind.bundle if kind else 1)
+        alone = job.id if job.crashes else None
+        group = groups[job.kind, job.master_id if by_master else None, alone]
         if group and len(group[-1]) < size:
             group[-1].append(job.id)
         elif len(ranked) < room:
             group.append([job.id])
-            ranked.append((len(group) > 1 and job.kind == Kind.EMBED, group[-1]))
+            ranked.append((len(group) > 1 and by_master, group[-1]))
     # Each master's first bundle leads, so workers prepare different masters and wait for none.
     return [bundle for _, bundle in sorted(ranked, key=lambda entry: entry[0])]
 
@@ -93,8 +92,9 @@ def put_back(db: Connection, jobs: Sequence[int]) -> None:
     db.execute(unclaimed.values(status=Status.QUEUED))
 
 
-# MERGED Keeping leases alive, and settling jobs that a lost worker or another batch left open.
 class Running(NamedTuple):
+    """A job that a worker holds."""
+
     job: int
     claim: int
     crashes: int
@@ -147,53 +147,11 @@ def take_back(db: Connection, lost: Running, reason: str | None, attempts: int) 
     if not db.execute(update(Job).where(*same_claim).values(aside | {"crashes": crashes})).rowcount:
         return None
     prepared = select(Master.formats).where(Master.id == lost.master_id)
-    if lost.kind == Kind.EMBED and db.scalar(prepared) is None:
+    if orders_copy(lost.kind) and db.scalar(prepared) is None:
         # The master itself is at fault, and each of its other copies would end the same way.
         others = Job.status.in_(UNCLAIMED), Job.master_id == lost.master_id
         db.execute(update(Job).where(*others).values(aside))
     return Status.FAILED
-
-
-class Duplicate(NamedTuple):
-    output: str
-    job: int
-    claims: int
-
-
-_JOBS_OF_COPIES = (
-    select(Job.id, Job.copy_id, Job.claims, Job.kind, Job.status)
-    .add_columns(or_(Batch.held_until.is_(None), Batch.held_until <= Clock()).label("unheld"))
-    .outerjoin(Batch)
-    .where(Job.copy_id.in_(bindparam("copies", expanding=True)))
-)
-# A job that is marked but has no start is known by that for a closed duplicate.
-_CLOSE = update(Job).where(Job.id == bindparam("job")).values(started_at=None, seconds=None)
-
-
-def finish(db: Connection, turns: Sequence[Turn]) -> list[Duplicate]:
-    """Give the duplicates of jobs that just ended the same outcome. Returns those closed."""
-    decided = {
-        turn.lease.copy_id: turn
-        for turn in turns
-        if turn.outcome.made
-        or (turn.lease.kind == Kind.EMBED and turn.outcome.status == Status.REFUSED)
-    }
-    closed, outcomes = [], []
-    for job in db.execute(_JOBS_OF_COPIES, {"copies": list(decided)}).all() if decided else ():
-        turn = decided[job.copy_id]
-        if turn.outcome.made:
-            status, reason, shares = Status.MARKED, None, job.status in (*OPEN, Status.FAILED)
-        else:
-            # A command that is still waiting may have workers who know the password.
-            status, reason = Status.REFUSED, turn.outcome.reason
-            shares = job.status in UNCLAIMED and job.id < turn.lease.job and job.unheld
-        if shares and job.kind == Kind.EMBED:
-            closed.append(Duplicate(turn.lease.output, job.id, job.claims))
-            outcome = {"status": status, "reason": reason, "finished_at": now()}
-            outcomes.append({"job": job.id, **outcome})
-    if outcomes:
-        db.execute(_CLOSE, outcomes)
-    return closed
 
 
 def closed_after_a_claim(db: Connection, batches: Sequence[int]) -> list[Duplicate]:

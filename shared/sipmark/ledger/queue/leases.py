@@ -1,69 +1,71 @@
-"""A worker's hold on jobs: claiming them, and handing in what came of them."""
+"""A worker's hold on jobs: claiming them, preparing a master in turn, and handing in outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from sqlalchemy import Connection, and_, bindparam, case, delete, insert, select, update
+from sqlalchemy import Connection, and_, bindparam, case, delete, insert, or_, select, update
 
-from sipmark.formats import FORMATS, Format
-from sipmark.jobs.kinds import Json, Outcome, Status
+from sipmark.jobs.kinds import (
+    KINDS,
+    JobCopy,
+    JobMaster,
+    Made,
+    Outcome,
+    Result,
+    StoredJob,
+    copy_in,
+    orders_copy,
+)
 from sipmark.jobs.retry import back_off
+from sipmark.ledger import orders
 from sipmark.ledger.database import Clock, Ledger
 from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job, Preparation
 from sipmark.ledger.queue import batches
 from sipmark.ledger.values import now
+from sipmark.records import OPEN, UNCLAIMED, Status
+
+RequestT_co = TypeVar("RequestT_co", covariant=True)
+PartT = TypeVar("PartT")
 
 
 @dataclass(frozen=True)
-class Lease:
-    """A claimed job, with all that is needed to do it. `claim` is the fencing token."""
+class Lease(Generic[RequestT_co]):
+    """The hold on a job, with the request of the job's kind."""
 
     job: int
-    claim: int
+    claim: int  # the fencing token
     kind: str
     batch: int | None
-    request: Json | None
     outages: int
-    master_id: int
-    master: str
-    master_source: str
-    master_formats: int | None
-    copy_id: int
-    number: int
-    output: str
-    place: str
-    key_id: str
-    format_version: int
-    asked_methods: tuple[str, ...] | None
-    break_signatures: bool
-    sha256: str | None
-    methods: tuple[str, ...] | None
-    left_out: str | None
-    keep_images: bool
-    stamp: str | None
-    stamp_pages: str | None
+    request: RequestT_co
 
-    @property
-    def format(self) -> Format:
-        """The copy's."""
-        return FORMATS[self.format_version]
-
-    @property
-    def prepared_formats(self) -> tuple[Format, ...]:
-        """The master's, when the job was claimed."""
-        return formats_in(self.master_formats)
+    def asking(self, part: PartT) -> "Lease[PartT]":
+        """The same hold, for a step that needs only a part of the request."""
+        return Lease(self.job, self.claim, self.kind, self.batch, self.outages, part)
 
 
 @dataclass(frozen=True)
-class Turn:
-    lease: Lease
-    outcome: Outcome
+class JobRun:
+    lease: Lease[object]
+    outcome: Outcome[Result]
     started_at: datetime
     seconds: float
+
+    @property
+    def copy(self) -> JobCopy | None:
+        return copy_in(self.lease.request)
+
+
+class Duplicate(NamedTuple):
+    """A job that was closed by another order of its copy. It may have left drafts."""
+
+    output: str
+    job: int
+    claims: int
 
 
 _NAMED = Job.id.in_(bindparam("jobs", expanding=True))
@@ -86,12 +88,9 @@ _CLAIM = (
 )
 _LEASES = (
     select(Job.id, Job.claims, Job.kind, Job.batch_id, Job.request, Job.outages, Job.master_id)
-    .add_columns(Master.sha256, Master.source, Master.formats, Job.copy_id)
-    .add_columns(Copy.number, Copy.output, Copy.place, Copy.key_id, Copy.format_version)
-    .add_columns(
-        Copy.asked_methods, Copy.break_signatures, Copy.sha256, Copy.methods, Copy.left_out
-    )
-    .add_columns(Copy.keep_images, Copy.stamp, Copy.stamp_pages)
+    .add_columns(Master.sha256.label("master"), Master.source, Master.formats.label("formats"))
+    .add_columns(Job.copy_id, Copy.output, Copy.place, Copy.key_id, Copy.format_version)
+    .add_columns(Copy.sha256, Copy.methods, Copy.left_out, Copy.stamp, *orders.WANTED)
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
     .where(_NAMED)
@@ -103,25 +102,56 @@ _MADE = update(Copy).where(Copy.id == bindparam("copy"))
 _OTHER_EDITIONS = select(Copy.id, Copy.place, Copy.replaced_at).where(
     Copy.place.in_(bindparam("places", expanding=True)), Copy.sha256.is_not(None)
 )
+_JOBS_OF_COPIES = (
+    select(Job.id, Job.copy_id, Job.claims, Job.kind, Job.status)
+    .add_columns(or_(Batch.held_until.is_(None), Batch.held_until <= Clock()).label("unheld"))
+    .outerjoin(Batch)
+    .where(Job.copy_id.in_(bindparam("copies", expanding=True)))
+)
+# A job that is marked but has no start is known by that for a closed duplicate.
+_CLOSE = update(Job).where(Job.id == bindparam("job")).values(started_at=None, seconds=None)
 
 
 def claim(
     db: Connection, jobs: Sequence[int], worker: str, pid: int, seconds: float
-) -> list[Lease]:
+) -> list[Lease[object]]:
     """Take those of the jobs that nobody has, so that a repeated message does nothing."""
     holder = {"jobs": jobs, "me": worker, "process": pid, "lease": seconds}
     won = db.scalars(_CLAIM, holder).all()
-    return [Lease(*row) for row in db.execute(_LEASES, {"jobs": won})] if won else []
+    return [_lease(row) for row in db.execute(_LEASES, {"jobs": won})] if won else []
 
 
-def still_held(db: Connection, leases: Sequence[Lease]) -> set[int]:
+def _lease(row: Any) -> Lease[object]:
+    """Its request is None if this release cannot tell what the job asks."""
+    master = copy = None
+    if row.master_id is not None:
+        master = JobMaster(row.master_id, row.master, row.source, formats_in(row.formats))
+    if master and row.copy_id is not None:
+        copy = JobCopy(
+            id=row.copy_id,
+            number=row.number,
+            master=master,
+            wanted=orders.wanted_in(row),
+            stamp=row.stamp,
+            output=row.output,
+            place=row.place,
+            key_id=row.key_id,
+            format_version=row.format_version,
+            made=Made(row.sha256, row.methods or (), row.left_out) if row.sha256 else None,
+        )
+    kind = KINDS.get(row.kind)
+    request = kind.request.of(StoredJob(row.request or {}, master, copy)) if kind else None
+    return Lease(row.id, row.claims, row.kind, row.batch_id, row.outages, request)
+
+
+def still_held(db: Connection, leases: Sequence[Lease[object]]) -> set[int]:
     """The jobs that have not passed to another worker. They stay so until the transaction ends."""
     rows = db.execute(_STANDING, {"jobs": [lease.job for lease in leases]})
     running = {job: claims for job, claims, status in rows if status == Status.RUNNING}
     return {lease.job for lease in leases if running.get(lease.job) == lease.claim}
 
 
-def hand_back(db: Connection, leases: Sequence[Lease]) -> None:
+def hand_back(db: Connection, leases: Sequence[Lease[object]]) -> None:
     """Return jobs that were not started, at no cost to their attempts."""
     if leases:
         unstarted = update(Job).where(Job.id.in_(still_held(db, leases)))
@@ -129,18 +159,18 @@ def hand_back(db: Connection, leases: Sequence[Lease]) -> None:
         call_off_cancelled(db, [lease.job for lease in leases])
 
 
-def finish(db: Connection, turns: Sequence[Turn]) -> list[Turn]:
+def finish(db: Connection, runs: Sequence[JobRun]) -> list[JobRun]:
     """Record outcomes, and give those that counted.
 
     A worker presumed dead can wake up. Its claim is then an old one, and changes nothing.
     """
-    held = still_held(db, [turn.lease for turn in turns])
-    turns = [turn for turn in turns if turn.lease.job in held]
-    if turns:
-        db.execute(_SETTLE, [_settled(turn) for turn in turns])
-    _record_copies(db, turns)
-    call_off_cancelled(db, [t.lease.job for t in turns if t.outcome.status == Status.QUEUED])
-    return turns
+    held = still_held(db, [run.lease for run in runs])
+    runs = [run for run in runs if run.lease.job in held]
+    if runs:
+        db.execute(_SETTLE, [_settled(run) for run in runs])
+    _record_copies(db, runs)
+    call_off_cancelled(db, [t.lease.job for t in runs if t.outcome.status == Status.QUEUED])
+    return runs
 
 
 def call_off_cancelled(db: Connection, jobs: Sequence[int]) -> None:
@@ -150,64 +180,96 @@ def call_off_cancelled(db: Connection, jobs: Sequence[int]) -> None:
         batches.call_off(db, db.scalars(cancelled.where(Batch.cancelled_at.is_not(None))).all())
 
 
-def _settled(turn: Turn) -> dict[str, Any]:
-    outage = turn.outcome.status == Status.QUEUED
+def _settled(run: JobRun) -> dict[str, Any]:
+    outage = run.outcome.status == Status.QUEUED
     return {
-        "job": turn.lease.job,
-        "status": turn.outcome.status,
-        "reason": turn.outcome.reason,
-        "result": turn.outcome.result,
-        "outages": turn.lease.outages + outage,
-        "wait": back_off(turn.lease.outages, first=1, most=60) if outage else 0.0,
-        "started_at": turn.started_at,
+        "job": run.lease.job,
+        "status": run.outcome.status,
+        "reason": run.outcome.reason,
+        "result": run.outcome.result.as_json() if run.outcome.result else None,
+        "outages": run.lease.outages + outage,
+        "wait": back_off(run.lease.outages, first=1, most=60) if outage else 0.0,
+        "started_at": run.started_at,
         "finished_at": None if outage else now(),
-        "seconds": turn.seconds,
+        "seconds": run.seconds,
     }
 
 
-def _record_copies(db: Connection, turns: Sequence[Turn]) -> None:
-    made = [(turn.lease, turn.outcome.made) for turn in turns if turn.outcome.made]
+def _record_copies(db: Connection, runs: Sequence[JobRun]) -> None:
+    made = [(run.copy, run.outcome.made) for run in runs if run.copy and run.outcome.made]
     if not made:
         return
     for first_time in (True, False):
-        stamp = {"marked_at": now()} if first_time else {}
+        marked = {"marked_at": now()} if first_time else {}
         rows = [
-            {"copy": lease.copy_id, "replaced_at": None, **vars(copy), **stamp}
-            for lease, copy in made
-            if (lease.sha256 is None) == first_time
+            {"copy": copy.id, "replaced_at": None, **vars(written), **marked}
+            for copy, written in made
+            if (copy.made is None) == first_time
         ]
         if rows:
             db.execute(_MADE, rows)
-    holders = {lease.place: lease.copy_id for lease, _ in made}
+    holders = {copy.place: copy.id for copy, _ in made}
     editions = db.execute(_OTHER_EDITIONS, {"places": list(holders)})
     if older := [c.id for c in editions if c.id != holders[c.place] and not c.replaced_at]:
         db.execute(update(Copy).where(Copy.id.in_(older)).values(replaced_at=now()))
 
 
-# MERGED Which job is preparing a stencil, so that workers on other machines wait for it.
-def begin(ledger: Ledger, stencil: str, lease: Lease) -> bool:
-    """False while another job is at it. One that has lost its lease no longer counts."""
+def close_duplicates(db: Connection, runs: Sequence[JobRun]) -> list[Duplicate]:
+    """Give the other orders of copies that were just made or refused the same outcome."""
+    decided = {
+        run.copy.id: (run, run.copy.output)
+        for run in runs
+        if run.copy and (run.outcome.made or _is_refused_order(run))
+    }
+    closed, outcomes = [], []
+    for job in db.execute(_JOBS_OF_COPIES, {"copies": list(decided)}).all() if decided else ():
+        run, output = decided[job.copy_id]
+        if run.outcome.made:
+            status, reason, shares = Status.MARKED, None, job.status in (*OPEN, Status.FAILED)
+        else:
+            # A command that is still waiting may have workers who know the password.
+            status, reason = Status.REFUSED, run.outcome.reason
+            shares = job.status in UNCLAIMED and job.id < run.lease.job and job.unheld
+        if shares and orders_copy(job.kind):
+            closed.append(Duplicate(output, job.id, job.claims))
+            outcome = {"status": status, "reason": reason, "finished_at": now()}
+            outcomes.append({"job": job.id, **outcome})
+    if outcomes:
+        db.execute(_CLOSE, outcomes)
+    return closed
+
+
+def _is_refused_order(run: JobRun) -> bool:
+    return orders_copy(run.lease.kind) and run.outcome.status == Status.REFUSED
+
+
+def begin_preparing(
+    ledger: Ledger, name: str, lease: Lease[object], has_died: Callable[[str, int], bool]
+) -> bool:
+    """Take the lock of this name. False while another job has it.
+
+    A holder no longer counts once it has lost its lease, or if its worker's name and process id
+    are known to `has_died`.
+    """
+    at_work = Job.status == Status.RUNNING, Job.claims == Preparation.claim, Job.id != lease.job
+    holders = select(Job.worker, Job.pid).join(Preparation, Preparation.job == Job.id)
+
+    def is_taken(db: Connection) -> bool:
+        holder = db.execute(holders.where(Preparation.stencil == name, *at_work)).first()
+        return holder is not None and not has_died(str(holder.worker), holder.pid or 0)
+
     with ledger.read() as db:
-        if _taken_by_another(db, stencil, lease):
+        if is_taken(db):
             return False
     with ledger.write(alone="preparations") as db:
-        if _taken_by_another(db, stencil, lease):
+        if is_taken(db):
             return False
-        db.execute(delete(Preparation).where(Preparation.stencil == stencil))
-        db.execute(insert(Preparation).values(stencil=stencil, job=lease.job, claim=lease.claim))
+        db.execute(delete(Preparation).where(Preparation.stencil == name))
+        db.execute(insert(Preparation).values(stencil=name, job=lease.job, claim=lease.claim))
     return True
 
 
-def end(ledger: Ledger, stencil: str, lease: Lease) -> None:
+def end_preparing(ledger: Ledger, name: str, lease: Lease[object]) -> None:
     own = Preparation.job == lease.job, Preparation.claim == lease.claim
     with ledger.write() as db:
-        db.execute(delete(Preparation).where(Preparation.stencil == stencil, *own))
-
-
-def _taken_by_another(db: Connection, stencil: str, lease: Lease) -> bool:
-    holder = select(Job.id).join(Preparation, Preparation.job == Job.id)
-    at_work = Job.status == Status.RUNNING, Job.claims == Preparation.claim
-    return db.scalar(holder.where(Preparation.stencil == stencil, *at_work)) not in (
-        None,
-        lease.job,
-    )
+        db.execute(delete(Preparation).where(Preparation.stencil == name, *own))

@@ -21,7 +21,7 @@ from sqlalchemy import (
     update,
 )
 
-from sipmark.jobs.kinds import OPEN, Kind, Status
+from sipmark.jobs.kinds import KINDS, OPEN, Status
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Delivery, Job, Receiver
@@ -119,7 +119,8 @@ def _at_try(webhook: DueWebhook, tries: int) -> ColumnElement[bool]:
 
 def _new_jobs(receiver: str) -> Select[int]:
     last = select(Receiver.last_job_id).where(Receiver.digest == receiver).scalar_subquery()
-    asked_for = Job.batch_id.is_(None), Job.kind.in_((Kind.EMBED, Kind.EXTRACT))
+    reported = [name for name, kind in KINDS.items() if kind.has_webhook]
+    asked_for = Job.batch_id.is_(None), Job.kind.in_(reported)
     return select(Job.id).where(*asked_for, Job.id > last)
 
 

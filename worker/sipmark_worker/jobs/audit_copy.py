@@ -1,0 +1,101 @@
+"""Audit an issued copy, and make it again if asked to."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from sipmark.app.catalogue import LedgerHistory
+from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.jobs.kinds import Audited, CopyAudit, JobCopy, Outcome
+from sipmark.ledger import copies, seals
+from sipmark.ledger.queue.leases import Lease
+from sipmark.records import Status
+from sipmark.storage import places
+from sipmark.tracing.catalogue import IssuedCopy
+from sipmark.tracing.pipeline import holds_mark, trace
+from sipmark_worker.context import WorkerContext
+from sipmark_worker.jobs.embed import drafted, publish_over
+
+
+def run(context: WorkerContext, lease: Lease[CopyAudit]) -> Outcome[Audited]:
+    copy = lease.request.copy
+    with context.system.ledger.read() as db:
+        if fault := seals.fault(db, context.system.keyring, copy.number):
+            return Outcome(Status.ALTERED, fault)
+    try:
+        with places.local_file(copy.output) as file:
+            finding = _examine(context, copy, file)
+    except (FileNotFoundError, NotADirectoryError):
+        if _is_made_on_demand(context, copy):
+            return Outcome(Status.INTACT, "It is not stored, and is made again for a download.")
+        finding = Outcome(Status.MISSING, "There is no file at its place.")
+    except OSError as error:
+        finding = Outcome(Status.UNREADABLE, f"Cannot read it: {error.strerror}.")
+    if finding.status == Status.INTACT or not lease.request.repair:
+        return finding
+    try:
+        return _make_again(context, lease.asking(copy), finding)
+    except UnavailableError:
+        raise
+    except (SipmarkError, OSError) as error:
+        return unrepaired(finding, error)
+
+
+def _is_made_on_demand(context: WorkerContext, copy: JobCopy) -> bool:
+    """Unless copies are to be kept for good, a download makes up for one that is gone."""
+    with context.system.ledger.read() as db:
+        ordered = copies.owner(db, copy.number) is not None
+        kept = copies.is_kept(db, copy.number)
+    return ordered and (not kept or context.system.settings.keep_days is not None)
+
+
+def _examine(context: WorkerContext, copy: JobCopy, file: Path) -> Outcome[Audited]:
+    if copy.made and places.sha256(file) == copy.made.sha256:
+        issued = IssuedCopy(
+            copy.number, copy.master.sha256, copy.key_id, copy.format, copy.made.methods
+        )
+        try:
+            if holds_mark(file, issued, context.catalogue, context.passwords):
+                return Outcome(Status.INTACT)
+        except RefusedError:
+            return Outcome(
+                Status.INTACT, "Same bytes. Its mark was not read, for want of a password."
+            )
+    verdict = trace(
+        [file], context.catalogue, passwords=context.passwords,
+        render_seconds=context.system.settings.render_budget,
+        history=LedgerHistory(context.catalogue),
+    )  # fmt: skip
+    # A mark that names nobody is still there. Only one that its own master has is no change.
+    leads = {lead.number for lead in verdict.leads if copy.master.sha256 not in lead.carriers}
+    carried = leads | {match.number for match in verdict.matches}
+    if others := sorted(carried - {copy.number}):
+        reason = f"It carries the mark of copy {', '.join(map(str, others))}."
+        return Outcome(Status.SWAPPED, reason, Audited(carries=tuple(others)))
+    if carried:
+        return Outcome(Status.REWRITTEN, "Its bytes have changed, but it carries its own mark.")
+    if verdict.status == "error":
+        return Outcome(Status.UNREADABLE, verdict.reason)
+    return Outcome(Status.STRIPPED, "Its bytes have changed, and no mark can be read.")
+
+
+def _make_again(
+    context: WorkerContext, lease: Lease[JobCopy], finding: Outcome[Audited]
+) -> Outcome[Audited]:
+    copy, kept = lease.request, None
+    with drafted(context, lease) as (draft, made):
+        if not places.move_in(draft, copy.output, replace=False):
+            kept = keep_replaced(context, copy.output, str(copy.number))
+            publish_over(context, lease, draft)
+    result = replace(finding.result or Audited(), repaired=True, kept=kept, made=made)
+    return replace(finding, result=result)
+
+
+def keep_replaced(context: WorkerContext, place: str, owner: str) -> str:
+    """What a repair replaces may be evidence."""
+    with places.local_file(place) as file, file.open("rb") as content:
+        return context.system.store.add(f"replaced/{owner}", content, ".pdf")
+
+
+def unrepaired(finding: Outcome[Audited], error: Exception) -> Outcome[Audited]:
+    cause = f"{error.strerror}." if isinstance(error, OSError) else error
+    return replace(finding, reason=f"{finding.reason} It could not be repaired: {cause}")
