@@ -154,7 +154,7 @@ def test_an_earlier_audits_leak_names_nobody_once_its_record_is_altered(system, 
     def recipients():
         with system.ledger.read() as db:
             (finding,) = audits.findings(db, system.keyring, batch)
-            leaked = cases.of_copy(db, system.keyring, annas["number"], 5)
+            leaked = cases.leaks_of_copy(db, system.keyring, annas["number"], 5)
         return [copy.recipient for copy in (*finding.carries, *leaked)]
 
     assert recipients() == ["anna", "anna"]

@@ -103,7 +103,7 @@ class Runner:
     def _record(self, runs: Sequence[JobRun], unstarted: Sequence[Lease[object]]) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, runs)
-            cases.record(db, counted)
+            cases.record_leaks(db, counted)
             leases.hand_back(db, unstarted)
             closed = leases.close_duplicates(db, counted)
         for output, job, claims in closed:

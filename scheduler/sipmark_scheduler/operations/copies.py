@@ -59,7 +59,7 @@ def copy_history(system: System, number: int, most: int) -> CopyHistory:
             owner=copies.owner(db, number),
             kept=copies.is_kept(db, number),
             check=audits.latest_checks(db, [number]).get(number),
-            leaks=cases.of_copy(db, system.keyring, number, most),
+            leaks=cases.leaks_of_copy(db, system.keyring, number, most),
             links=links.of_copy(db, number)[:most],
             downloads=links.downloads_of(db, number, most),
             names=tokens.names(db),

@@ -179,7 +179,7 @@ def _reports(db: Connection, ids: list[int]) -> Iterable[CaseReport]:
             )
 
 
-def record(db: Connection, runs: Sequence[JobRun]) -> None:
+def record_leaks(db: Connection, runs: Sequence[JobRun]) -> None:
     """Note the matches of the traces among these jobs, which have just ended."""
     for run in runs:
         lease, result = run.lease, run.outcome.result
@@ -192,16 +192,16 @@ def record(db: Connection, runs: Sequence[JobRun]) -> None:
             _set_leaks(db, named, case_id=case)
 
 
-def of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[LeakReport]:
+def leaks_of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[LeakReport]:
     return _latest_leaks(db, keyring, Copy.number == number, most)
 
 
-def among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
+def leaked_among(db: Connection, numbers: Sequence[int]) -> set[int | None]:
     """Those of these copies that have leaked."""
     return set(db.scalars(select(Copy.number).join(Leak).where(Copy.number.in_(numbers))))
 
 
-def of_masters(
+def leaks_of_masters(
     db: Connection, keyring: Keyring, hashes: Sequence[str], most: int
 ) -> list[LeakReport]:
     return _latest_leaks(db, keyring, Master.sha256.in_(hashes), most)

@@ -31,7 +31,7 @@ def copies_page(
     page, widened = copies.search_widening(site.ledger, wanted, window)
     with site.ledger.read() as db:
         numbers = [copy.number for copy in page.items if copy.number]
-        checks, leaked = audits.latest_checks(db, numbers), cases.among(db, numbers)
+        checks, leaked = audits.latest_checks(db, numbers), cases.leaked_among(db, numbers)
     return render(
         request,
         "copies.html",

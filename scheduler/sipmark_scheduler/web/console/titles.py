@@ -98,7 +98,7 @@ def _title_page(
     editions = [edition.id for edition in title.editions]
     with site.ledger.read() as db:
         leaked = (
-            cases.of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
+            cases.leaks_of_masters(db, site.system.keyring, editions, _LEAKS_SHOWN)
             if caller.may(Scope.READ)
             else []
         )
