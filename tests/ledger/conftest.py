@@ -7,6 +7,7 @@ from sipmark.ledger import orders
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches
+from sipmark.records import CopyRequest
 
 
 @pytest.fixture
@@ -21,7 +22,10 @@ def enter(system, ledger):
     def record(count=1, title="a", priority=Priority.CATALOGUE, hold=0):
         source = f"/books/{title}.pdf"
         master = StoredMaster(hashlib.sha256(title.encode()).hexdigest(), 1, source)
-        wanted = [Order(source, master, f"/out/{n}/{title}.pdf", f"r{n}") for n in range(count)]
+        wanted = [
+            Order(source, master, f"/out/{n}/{title}.pdf", CopyRequest(f"r{n}"))
+            for n in range(count)
+        ]
         with ledger.write(alone="orders") as db:
             return orders.record(
                 db, system.keyring, wanted, priority, batches.start(db, "mark", title, hold=hold)

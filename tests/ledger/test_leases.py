@@ -36,7 +36,7 @@ def take(ledger, room=100, batch=None, priority=Priority.CATALOGUE):
 
 def result(ledger, job):
     with ledger.read() as db:
-        return results.of_job(db, job).result
+        return results.of_job(db, job).result.as_json()
 
 
 def test_each_job_goes_to_one_of_many_claimants(ledger, enter):
@@ -65,7 +65,7 @@ def test_a_worker_that_wakes_late_changes_nothing(ledger, enter):
     assert not finish(ledger, stale, marked("stale"))
     assert claim(ledger, jobs) == []
     with ledger.read() as db:
-        assert copies.by_number(db, fresh.request.number)["sha256"] == "fresh"
+        assert copies.by_number(db, fresh.request.number).sha256 == "fresh"
 
 
 def test_only_its_holder_renews_a_lease(ledger, enter):
@@ -110,7 +110,7 @@ def test_cancelling_lets_running_jobs_finish_but_not_queue_again(ledger, enter):
     sweep(ledger)
     with ledger.read() as db:
         summary = batches.summary(db, dying.batch)
-    assert (summary["state"], summary["counts"]) == ("cancelled", {"marked": 1, "cancelled": 3})
+    assert (summary.state, summary.counts) == ("cancelled", {"marked": 1, "cancelled": 3})
     assert claim(ledger, jobs) == []
 
 

@@ -10,7 +10,7 @@ from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import results
 from sipmark.ledger.tokens import OPERATOR
 from sipmark_scheduler.operations.cases import open_case
-from sipmark_scheduler.operations.issuing import order_copy
+from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
@@ -33,7 +33,7 @@ def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
     master, _ = add_master(service, io.BytesIO(b"%PDF-"), "book.pdf")
     order_copy(service, master, CopyRequest("reader"))
     (lookalike := tmp_path / f"{HASH[:32]}.pdf").write_bytes(b"%PDF too")
-    service.mark_file(str(lookalike), str(tmp_path / "copies" / "ab"))
+    order_file(service, str(lookalike), str(tmp_path / "copies" / "ab"), CopyRequest())
     trace = open_case(service, OPERATOR, [("store:a.pdf", io.BytesIO(b"x"))], key="k")
     result = {"report": f"{root}/reports/trace-3.html", "kept": f"{root}/replaced/7/ab/{HASH}.pdf"}
     with system.ledger.write() as db:

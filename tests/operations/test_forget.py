@@ -26,7 +26,7 @@ from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.plan import start_batch
 from sipmark_worker.context import WorkerContext
-from sipmark_worker.jobs.embed import embed
+from sipmark_worker.jobs import embed
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, work
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
@@ -181,8 +181,8 @@ def test_a_stamp_that_a_worker_is_making_does_not_bring_the_name_back(
         forget.erase_copies(system, forget.find_person(system, "Anna Lee"))
 
         with pytest.raises(UnavailableError, match="erased from its stamp"):
-            embed(WorkerContext(system), lease)
-        assert not Path(lease.output).exists()
+            embed.run(WorkerContext(system), lease)
+        assert not Path(lease.request.output).exists()
 
         with system.ledger.write() as db:
             leases.hand_back(db, [lease])
@@ -248,9 +248,11 @@ def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp
         [lease] = leases.claim(db, [1], "worker", 1, 30)
     with system.ledger.write(alone="orders") as db:
         erasure.erase_copies(db, Name(PERSON), system.store)
-    late = Outcome(Status.FAILED, f"Cannot write {lease.output}", made=Made("0", ("grid",)))
+    late = Outcome(
+        Status.FAILED, f"Cannot write {lease.request.output}", result=Made("0", ("grid",))
+    )
     with system.ledger.write() as db:
-        assert leases.finish(db, [leases.Turn(lease, late, now(), 0)]) == []
+        assert leases.finish(db, [leases.JobRun(lease, late, now(), 0)]) == []
     [innocent] = mark(system, [book], tmp_path / "out", CopyRequest("b", number=77))
     assert (innocent["status"], innocent["number"]) == ("refused", None)
 

@@ -5,6 +5,8 @@ import stat
 from pathlib import Path
 
 from sipmark.jobs.broker import Broker
+from sipmark.records import CopyRequest
+from sipmark_scheduler.operations.issuing import order_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.service.dispatcher import Dispatcher
 from tests.support.waiting import eventually
@@ -20,7 +22,7 @@ def test_old_copies_trace_and_a_running_worker_carries_on(deployed, redis, book,
         return service.job(job).result.as_json()
 
     def copy_for(recipient):
-        return result(service.mark_file(str(book), str(tmp_path / "out"), recipient))
+        return result(order_file(service, str(book), str(tmp_path / "out"), CopyRequest(recipient)))
 
     def traced(copy):
         return [match["recipient"] for match in result(service.trace([copy["output"]]))["matches"]]

@@ -15,8 +15,8 @@ from sipmark.ledger.queue import requests
 from sipmark.ledger.values import now
 from sipmark_scheduler.operations import plan
 from sipmark_scheduler.operations.copies import find_copies
+from sipmark_scheduler.operations.issuing import order_file
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.orders import orders_for
 from tests.support.batches import CopyRequest, audit, mark, order, results, work
 from tests.support.pdfs import prose_pdf
 
@@ -40,7 +40,7 @@ def by_manifest(system, folder, text, common=None):
     (folder / "orders.csv").write_text(text, encoding="utf-8")
     wanted = plan.for_manifest(folder / "orders.csv", common or CopyRequest())
     out, batch = str(folder / "out"), plan.start_batch(system.ledger, "test")
-    each = (o for file, asked in wanted for o in orders_for(system.store, file, asked, out, False))
+    each = plan.orders_in(system, wanted, out)
     list(plan.record_batch(system, batch, each))
     return results(system, batch)
 
@@ -132,14 +132,15 @@ def test_keep_images_has_a_stencil_of_its_own(local, book, tmp_path):
 
 
 def test_a_key_from_before_stamps_still_gives_its_job(local, book, tmp_path):
-    job = Service(local).mark_file(str(book), str(tmp_path), "a", key="k")
+    job = order_file(Service(local), str(book), str(tmp_path), CopyRequest("a"), key="k")
     asked = {"recipient": "a", "number": None, "methods": None, "identifier": None}
     with local.ledger.read() as db:
         assert (
             requests.job_with_key(db, "k", ["mark", str(book), str(tmp_path), asked, False]) == job
         )
     with pytest.raises(requests.KeyConflictError):
-        Service(local).mark_file(str(book), str(tmp_path), "a", key="k", stamp="For you")
+        stamped = CopyRequest("a", stamp="For you")
+        order_file(Service(local), str(book), str(tmp_path), stamped, key="k")
 
 
 @EITHER_WAY

@@ -127,7 +127,7 @@ def test_a_new_edition_takes_the_place_and_the_old_copy_still_traces(system, boo
 
     job = Service(system).trace([str(leaked)])
     work(system)
-    assert [m["number"] for m in Service(system).job(job).result["matches"]] == [old["number"]]
+    assert [m.number for m in Service(system).job(job).result.matches] == [old["number"]]
 
 
 def test_a_late_job_for_an_old_edition_does_not_replace_the_new_one(system, book, out):
@@ -148,7 +148,7 @@ def test_cancelling_a_batch_that_has_ended_leaves_it_done(system, book, out):
     work(system)
     with system.ledger.write() as db:
         assert batches.cancel(db, batch) == 0
-        assert batches.summary(db, batch)["state"] == "done"
+        assert batches.summary(db, batch).state == "done"
 
 
 def test_a_batch_cut_short_while_it_is_recorded_stands_as_cancelled(system, book, out):
@@ -157,12 +157,15 @@ def test_a_batch_cut_short_while_it_is_recorded_stands_as_cancelled(system, book
         batches.cancel(db, batch)
     with book.open("rb") as content:
         master = StoredMaster(*system.store.add_master(content), str(book))
-    wanted = (Order(str(book), master, str(out / f"{n}.pdf"), f"reader-{n}") for n in range(2000))
+    wanted = (
+        Order(str(book), master, str(out / f"{n}.pdf"), CopyRequest(f"reader-{n}"))
+        for n in range(2000)
+    )
     assert list(record_batch(system, batch, wanted)) == []
     with system.ledger.read() as db:
         summary = batches.summary(db, batch)
-    assert (summary["state"], list(summary["counts"])) == ("cancelled", ["cancelled"])
-    assert summary["total"] < 2000
+    assert (summary.state, list(summary.counts)) == ("cancelled", ["cancelled"])
+    assert summary.total < 2000
 
 
 def test_a_second_run_closes_the_first_one_s_jobs_whatever_comes_of_them(system, book, out):
@@ -201,7 +204,7 @@ def test_a_file_name_that_is_not_text_is_marked_and_traced(system, book, out):
     assert (copy["status"], Path(copy["source"]).name) == ("marked", "caf\\udce9.pdf")
     job = Service(system).trace([str(Path(copy["output"]).replace(odd))])
     work(system)
-    assert Service(system).job(job).result["matches"][0]["number"] == copy["number"]
+    assert Service(system).job(job).result.matches[0].number == copy["number"]
 
 
 def test_a_torn_stencil_is_made_again(system, book, out):

@@ -6,9 +6,10 @@ from sipmark.app.system import System
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.kinds import Priority
 from sipmark.ledger.queue import batches, dispatching
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations import plan
 from sipmark_scheduler.operations.audits import start_audit
-from sipmark_scheduler.operations.orders import CopyRequest, orders_for, output_folder
+from sipmark_scheduler.operations.orders import output_folder
 from sipmark_scheduler.operations.plan import record_batch, start_batch
 from sipmark_scheduler.service.batch_runs import listing
 from sipmark_worker.runner import Runner
@@ -18,11 +19,8 @@ def order(system: System, sources: list[Path], out: Path, *copy_requests: CopyRe
     """Record what `sipmark mark` would, and give the batch."""
     folder, home = output_folder(str(out)), str(system.settings.home)
     wanted = plan.for_sources([*map(str, sources)], copy_requests or [CopyRequest()], folder, home)
-    orders = (
-        o for file, each in wanted for o in orders_for(system.store, file, each, folder, False)
-    )
     batch = start_batch(system.ledger, "test")
-    list(record_batch(system, batch, orders))
+    list(record_batch(system, batch, plan.orders_in(system, wanted, folder)))
     return batch
 
 

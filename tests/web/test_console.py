@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 from sipmark.jobs.kinds import Priority
 from sipmark.ledger import orders
 from sipmark.ledger.orders import Order
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.plan import start_batch
 from tests.support.pdfs import prose_pdf
 from tests.support.serving import OPERATOR_TOKEN, Server, chromium
@@ -149,7 +150,7 @@ def test_a_batch_moves_on_without_a_reload(server, page):
     page.goto(f"/batches/{batch}")
     expect(page.locator("main")).to_contain_text("0 of 0 done")
     page.evaluate("window.sameDocument = true")
-    unread = Order("/books/a.pdf", None, "/out/a.pdf", refusal="Cannot read <it>.")
+    unread = Order("/books/a.pdf", None, "/out/a.pdf", CopyRequest(), refusal="Cannot read <it>.")
     with system.ledger.write(alone="orders") as db:
         orders.record(db, system.keyring, [unread], Priority.CATALOGUE, batch)
     expect(page.locator("main")).to_contain_text("1 of 1 done")

@@ -11,6 +11,7 @@ from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.orders import Order
 from sipmark.ledger.paging import Window
+from sipmark.records import CopyRequest
 
 SALES = [
     ("Reading the Tides", "reader-1", "order-1", 11),
@@ -27,7 +28,12 @@ def ledger(system):
         for title, recipient, identifier, number in SALES:
             sha256 = hashlib.sha256(title.encode()).hexdigest()
             master = StoredMaster(sha256, 1, f"/books/{len(title)}-letters.pdf")
-            order = Order(master.source, master, f"/{number}", recipient, number, None, identifier)
+            order = Order(
+                master.source,
+                master,
+                f"/{number}",
+                CopyRequest(recipient, number, None, identifier),
+            )
             orders.record(db, system.keyring, [order], Priority.ORDER)
             masters.index_pages(
                 db, masters.record(db, [master])[sha256], CURRENT_FORMAT, title, 1, {}

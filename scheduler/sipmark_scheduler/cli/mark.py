@@ -81,21 +81,25 @@ def mark(
     A SOURCE is a PDF, or a folder to search to any depth. Running the same command again
     finishes what is left, and gives no copy a second number.
     """
+    from sipmark.records import CopyRequest
     from sipmark_scheduler.operations import orders, plan
-    from sipmark_scheduler.operations.orders import CopyRequest, output_folder
     from sipmark_scheduler.service.runtime import running
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
     chosen = orders.checked_methods(None if methods is None else methods.split(","))
-    folder = output_folder(out)
+    folder = orders.output_folder(out)
     if manifest and (sources or to or recipients or number is not None):
         cause = "--manifest names the sources, recipients and numbers itself"
         raise UsageError(cause, "Give it alone, with --out.")
     if column is not None and not (manifest or recipients):
         raise UsageError("--column chooses a column of a list", "Give --recipients or --manifest.")
-    given = orders.checked_number(number)
     common = CopyRequest(
-        None, given, chosen, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages
+        number=orders.checked_number(number),
+        methods=chosen,
+        keep_images=keep_images,
+        stamp=stamp,
+        stamp_pages=stamp_pages,
+        break_signatures=break_signatures,
     )
     if manifest:
         wanted = plan.for_manifest(manifest, common, column)
@@ -109,16 +113,14 @@ def mark(
 
     label = f"{manifest or ' '.join(sources or ())} -> {out}"[:200]
     with running(settings, workers=not no_wait) as stack:
-        from sipmark_scheduler.operations.plan import start_batch
         from sipmark_scheduler.service.batch_runs import run_marking
 
-        batch = start_batch(stack.system.ledger, label, hold=stack.hold)
+        batch = plan.start_batch(stack.system.ledger, label, hold=stack.hold)
         counts: Counter[str] = Counter()
 
         def rows() -> Iterator[output.Row]:
-            how = {"break_signatures": break_signatures, "wait": not no_wait}
             with output.progress("Marking", as_json) as progress:
-                for copy in run_marking(stack, batch, wanted, folder, progress, **how):
+                for copy in run_marking(stack, batch, wanted, folder, progress, wait=not no_wait):
                     yield copy.as_json() | {"batch": batch}
 
         try:

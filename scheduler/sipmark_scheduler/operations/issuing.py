@@ -1,25 +1,26 @@
-"""Copies that a token orders, singly or for a list. They are made in the store."""
+"""Orders from other programs and the console. Each has a key, so asking twice is harmless."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
 from sipmark.jobs.kinds import Priority, Status
-from sipmark.ledger import copies as retention
 from sipmark.ledger import links, masters, orders, titles
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Connection
-from sipmark.ledger.queue import batches, results
+from sipmark.ledger.orders import Order
+from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.titles import Edition
 from sipmark.ledger.tokens import OPERATOR, Caller
-from sipmark_scheduler.operations import stamps
+from sipmark.records import CopyRequest
+from sipmark.storage import places
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.orders import CopyRequest, check_text, checked_methods, order_of
+from sipmark_scheduler.operations.orders import check_text, checked, orders_for, output_folder
+from sipmark_scheduler.operations.sources import Source
 from sipmark_scheduler.operations.views import title_name
 
 MOST_COPIES = 10_000  # of one batch, which is recorded whole or not at all
-_CHUNK = 500
+_CHUNK = 500  # orders in one statement, which has only so many parameters
 
 
 def order_copy(
@@ -29,25 +30,48 @@ def order_copy(
     *,
     caller: Caller = OPERATOR,
     key: str | None = None,
-    break_signatures: bool = False,
     link: links.Terms | None = None,
 ) -> int:
     """Order a new copy of a master, named by its id or its title's identifier. Gives the job."""
-    check_text(recipient=wanted.recipient, identifier=wanted.identifier, key=key, master=master)
+    check_text(key=key, master=master)
     for heading, value in wanted.columns.items():
         check_text(heading=heading, **{"column's value": value.strip() or None})
-    wanted = stamps.checked(replace(wanted, methods=checked_methods(wanted.methods)))
+    wanted = checked(wanted)
     request: list[object] = ["copy", master, wanted.recipient, wanted.methods, wanted.identifier]
-    request += [break_signatures, *wanted.later_options(), *([vars(link)] if link else [])]
+    request += [*_options(wanted), *([vars(link)] if link else [])]
 
     def add(db: Connection) -> int:
-        recorder = _Recorder(service.system, db, caller, break_signatures)
-        [job] = recorder.record(master, [wanted], Priority.ORDER)
+        placed = _orders_in_store(service.system, db, caller, master, [wanted])
+        [job] = orders.record(db, service.system.keyring, placed, Priority.ORDER)
         if (report := results.of_job(db, job)) and (number := report.result_as(CopyRecord).number):
             links.add(db, [number], caller.id, link or links.Terms(), of_order=True)
         return job
 
     return service.record_once(key, request, add)
+
+
+def order_file(
+    service: Service, source: str, out: str, wanted: CopyRequest, *, key: str | None = None
+) -> int:
+    """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job."""
+    check_text(key=key)
+    system, wanted = service.system, checked(wanted)
+    named = ("recipient", "number", "methods", "identifier")
+    request = ["mark", source, out, {n: getattr(wanted, n) for n in named}, *_options(wanted)]
+    with system.ledger.read() as db:  # the file may be gone by the time it is asked again
+        if job := requests.job_with_key(db, key, request):
+            return job
+    file = Source(place := places.locate(source), (places.name(place),))
+    placed = list(orders_for(system.store, file, [wanted], output_folder(out)))
+    return service.record_once(
+        key, request, lambda db: orders.record(db, system.keyring, placed, Priority.ORDER)[0]
+    )
+
+
+def _options(wanted: CopyRequest) -> list[object]:
+    """For a key's digest. Stored digests must still match, so later options count only if used."""
+    later = [wanted.columns, wanted.keep_images, wanted.stamp, wanted.stamp_pages]
+    return [wanted.break_signatures, *(later if any(later) else ())]
 
 
 def is_issuable(master: Edition) -> bool:
@@ -71,7 +95,6 @@ def issue(
     *,
     caller: Caller,
     key: str,
-    break_signatures: bool,
 ) -> int:
     """A batch with each checked request's copy of each master. The same key gives the same."""
     check_batch(chosen, len(wanted))
@@ -82,43 +105,33 @@ def issue(
         if batch := batches.with_key(db, key):
             return batch
         batch = batches.start(db, "mark", label, key=key, token_id=caller.id)
-        recorder = _Recorder(service.system, db, caller, break_signatures, batch)
         for master in chosen:
             for start in range(0, len(wanted), _CHUNK):
-                recorder.record(master.id, wanted[start : start + _CHUNK], Priority.CATALOGUE)
+                chunk = wanted[start : start + _CHUNK]
+                placed = _orders_in_store(service.system, db, caller, master.id, chunk)
+                orders.record(db, service.system.keyring, placed, Priority.CATALOGUE, batch)
     service.announce()
     return batch
 
 
-class _Recorder:
-    def __init__(
-        self,
-        system: System,
-        db: Connection,
-        caller: Caller,
-        break_signatures: bool,
-        batch: int | None = None,
-    ) -> None:
-        self._system, self._db, self._caller = system, db, caller
-        self._break_signatures, self._batch = break_signatures, batch
-
-    def record(self, master: str, wanted: Sequence[CopyRequest], priority: Priority) -> list[int]:
-        db = self._db
-        sha256 = titles.to_order(db, self._caller, master)
-        if sha256 is None or (stored := masters.find(db, sha256)) is None:
-            raise RefusedError("There is no such master", "Upload it first.")
-        # The file of a refused upload is gone, so its orders get its refusal.
-        refused = masters.refusal(db, sha256)
-        usable, refusal = (None, refused.reason) if refused else (stored, None)
-        plain = (
-            order_of(each, stored.source, usable, self._system.store.new_copy_place())
-            for each in wanted
+def _orders_in_store(
+    system: System, db: Connection, caller: Caller, master: str, wanted: Sequence[CopyRequest]
+) -> list[Order]:
+    sha256 = titles.to_order(db, caller, master)
+    if sha256 is None or (stored := masters.find(db, sha256)) is None:
+        raise RefusedError("There is no such master", "Upload it first.")
+    # The file of a refused upload is gone, so its orders get its refusal.
+    refused = masters.refusal(db, sha256)
+    return [
+        Order(
+            stored.source,
+            None if refused else stored,
+            system.store.new_copy_place(),
+            each,
+            refusal=refused.reason if refused else None,
+            refusal_kind=(refused.result or {}).get("refusal") if refused else None,
+            token_id=caller.id,
+            kept=system.settings.keep_days != 0,
         )
-        placed = [
-            replace(o, break_signatures=self._break_signatures, refusal=refusal) for o in plain
-        ]
-        jobs = orders.record(db, self._system.keyring, placed, priority, self._batch)
-        if refused:
-            masters.set_refusal(db, jobs, refused.result)
-        retention.assign(db, jobs, self._caller.id, kept=self._system.settings.keep_days != 0)
-        return jobs
+        for each in wanted
+    ]

@@ -9,24 +9,16 @@ from typing import BinaryIO
 from sipmark.app.system import System
 from sipmark.errors import UsageError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.kinds import Json, Priority
-from sipmark.ledger import cases, copies, orders
+from sipmark.ledger import cases, copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport, JobResult
 from sipmark.storage import places
-from sipmark_scheduler.operations import stamps
 from sipmark_scheduler.operations.orders import (
-    CopyRequest,
     check_text,
-    checked_methods,
-    checked_number,
-    orders_for,
-    output_folder,
 )
-from sipmark_scheduler.operations.sources import Source
 
 _LATEST = 20
 _MOST_PROBLEMS = 100
@@ -45,45 +37,6 @@ class Service:
         self.system = system
         self._broker = broker
         self._write_lock = threading.Lock() if system.ledger.is_sqlite else nullcontext()
-
-    def mark_file(
-        self,
-        source: str,
-        out: str,
-        recipient: str | None = None,
-        *,
-        key: str | None = None,
-        number: int | None = None,
-        methods: Sequence[str] | None = None,
-        identifier: str | None = None,
-        break_signatures: bool = False,
-        keep_images: bool = False,
-        stamp: str | None = None,
-        stamp_pages: str | None = None,
-    ) -> int:
-        """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job's id."""
-        check_text(recipient=recipient, identifier=identifier, key=key)
-        asked: Json = {
-            "recipient": recipient,
-            "number": checked_number(number),
-            "methods": checked_methods(methods),
-            "identifier": identifier,
-        }
-        copy_request = stamps.checked(
-            CopyRequest(**asked, keep_images=keep_images, stamp=stamp, stamp_pages=stamp_pages)
-        )
-        request = ["mark", source, out, asked, break_signatures, *copy_request.later_options()]
-        with self.system.ledger.read() as db:
-            if job := requests.job_with_key(db, key, request):
-                return job
-        file = Source(places.locate(source), (places.name(places.locate(source)),))
-        folder = output_folder(out)
-        [order] = orders_for(self.system.store, file, [copy_request], folder, break_signatures)
-        return self.record_once(
-            key,
-            request,
-            lambda db: orders.record(db, self.system.keyring, [order], Priority.ORDER)[0],
-        )
 
     def trace(
         self,

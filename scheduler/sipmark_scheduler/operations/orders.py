@@ -1,23 +1,41 @@
-"""From a source file and those who are to get it, to a stored master and its orders."""
+"""What an order may say, checked before any work starts, and the orders for a source file."""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.formats import METHODS, check_method
-from sipmark.jobs.kinds import MOST_TEXT_BYTES, NUMBERS
 from sipmark.ledger.masters import StoredMaster
-from sipmark.ledger.orders import Order, addresses_in
+from sipmark.ledger.orders import Order, choices, stamp_line
 from sipmark.ledger.values import spellings
 from sipmark.pdf.open.refusals import MOST_FILE_BYTES, in_megabytes
+from sipmark.records import MOST_TEXT_BYTES, NUMBERS, CopyRequest, addresses_in
+from sipmark.stamping import wording
 from sipmark.storage import places
 from sipmark.storage.safe_names import namesake_folder, recipient_folder, safe_part
 from sipmark.storage.store import Store
 from sipmark_scheduler.operations.sources import Source, identity
 
 
-# MERGED What an order may say. It is checked before any work starts.
+def checked(wanted: CopyRequest) -> CopyRequest:
+    """The request in one spelling, so that equal ones compare as equal. Raises `UsageError`."""
+    check_text(recipient=wanted.recipient, identifier=wanted.identifier)
+    number, methods = checked_number(wanted.number), checked_methods(wanted.methods)
+    return replace(wanted, number=number, methods=methods, stamp_pages=_checked_stamp_pages(wanted))
+
+
+def _checked_stamp_pages(wanted: CopyRequest) -> str | None:
+    if wanted.stamp is None:
+        if wanted.stamp_pages is not None:
+            raise UsageError("There are pages for a stamp, but no stamp", "Give its text too.")
+        return None
+    check_text(stamp=wanted.stamp)
+    stamp_line(wanted)  # each of its placeholders must have a value
+    pages = wording.ALL_PAGES if wanted.stamp_pages is None else wanted.stamp_pages
+    return wording.checked_pages(pages)
+
+
 def check_text(**texts: str | None) -> None:
     for what, text in texts.items():
         if text is None:
@@ -47,29 +65,6 @@ def checked_methods(methods: Sequence[str] | None) -> tuple[str, ...] | None:
     return tuple(method for method in METHODS if method in named)
 
 
-@dataclass(frozen=True)
-class CopyRequest:
-    """What is asked for one copy of a source."""
-
-    recipient: str | None = None
-    number: int | None = None
-    methods: tuple[str, ...] | None = None
-    identifier: str | None = None
-    columns: dict[str, str] = field(default_factory=dict, hash=False)  # the rest of its list's row
-    keep_images: bool = False
-    stamp: str | None = None  # with its placeholders; `stamps.checked` comes before ordering
-    stamp_pages: str | None = None
-    listed: bool = False  # in a list, where rows of one name may be different people or orders
-    has_namesake: bool = False  # in that list
-    has_close_namesake: bool = False  # one with the same identifier and addresses too
-    needs_own_folder: bool = False  # the name's is that of a namesake, who may get other titles
-
-    def later_options(self) -> list[object]:
-        """For the digest of a keyed request, which must stay as it was for those without them."""
-        options = [self.columns, self.keep_images, self.stamp, self.stamp_pages]
-        return options if any(options) else []
-
-
 def output_folder(given: str) -> str:
     """With its links resolved, so that one folder is one place by whatever path it is reached."""
     folder = identity(places.locate(given))
@@ -84,41 +79,46 @@ def orders_for(
     source: Source,
     copy_requests: Iterable[CopyRequest],
     out: str,
-    break_signatures: bool,
 ) -> Iterator[Order]:
+    """Store the source as a master, and give each checked request its place below `out`."""
     master = refusal = None
     try:
         master = _store_master(store, source)
     except RefusedError as error:
         refusal = str(error)
     parts = [safe_part(part) for part in source.parts]
-    for copy_request in copy_requests:
-        name = copy_request.recipient or ""
+    for wanted in copy_requests:
+        name = wanted.recipient or ""
         forms = [name, *sorted(spellings(name) - {name})]
         folders = [places.join(out, recipient_folder(form)) if form else out for form in forms]
         outputs = [places.join(folder, *parts) for folder in folders]
-        apart = places.join(out, _folder_apart(copy_request), *parts)
-        output, *others = [apart, *outputs] if copy_request.needs_own_folder else outputs
-        order = order_of(copy_request, source.place, master, output)
-        yield replace(
-            order,
-            break_signatures=break_signatures,
+        apart = places.join(out, _folder_apart(wanted), *parts)
+        own_folder = wanted.listing and wanted.listing.needs_own_folder
+        output, *others = [apart, *outputs] if own_folder else outputs
+        yield Order(
+            source.place,
+            master,
+            output,
+            wanted,
             refusal=refusal,
-            output_apart=apart if copy_request.listed else None,
+            output_apart=apart if wanted.listing else None,
             earlier_outputs=tuple(others),
         )
 
 
-def order_of(request: CopyRequest, source: str, master: StoredMaster | None, output: str) -> Order:
-    asked = {name: value for name, value in vars(request).items() if name in Order.__annotations__}
-    return Order(source, master, output, **asked)
+def places_written(source: str, out: str, recipient: str | None) -> list[str]:
+    """The folder of a single file's copy, and each name that the copy may get."""
+    below = [recipient_folder(recipient)] if recipient else []
+    output = places.join(out, *below, safe_part(places.name(source)))
+    return [output.rpartition("/")[0], *choices(output, source).values()]
 
 
 def _folder_apart(request: CopyRequest) -> str:
     """Namesakes do not share a folder, as a folder is what gets sent to a person."""
     # An address outlasts the other columns, so those count only where nothing else differs.
     every_column = map("=".join, request.columns.items())
-    telling = sorted(every_column if request.has_close_namesake else addresses_in(request.columns))
+    is_close = request.listing and request.listing.has_close_namesake
+    telling = sorted(every_column if is_close else addresses_in(request.columns))
     return namesake_folder(request.recipient or "", json.dumps([request.identifier, telling]))
 
 

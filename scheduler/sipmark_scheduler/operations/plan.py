@@ -18,12 +18,12 @@ from sipmark.jobs.kinds import Priority
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import orders
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.orders import Order, addresses_in
+from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches
+from sipmark.records import CopyRequest, Listing, addresses_in
 from sipmark.stamping import wording
 from sipmark.storage import places
-from sipmark_scheduler.operations import stamps
-from sipmark_scheduler.operations.orders import CopyRequest, check_text
+from sipmark_scheduler.operations.orders import check_text, checked, orders_for
 from sipmark_scheduler.operations.sources import (
     PassedOver,
     Source,
@@ -41,6 +41,8 @@ Plan = Iterator[tuple[Source, Sequence[CopyRequest]]]
 
 # A batch of up to this many copies counts as an order, and overtakes catalogues.
 _MOST_IN_AN_ORDER = 8
+# Orders are recorded this many at a time, or as many as were read in this long, so that workers
+# start at once and no other writer waits long. Both were chosen by judgement.
 _CHUNK = 500
 _CHUNK_SECONDS = 0.2
 
@@ -96,7 +98,7 @@ def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None)
             raise UsageError(f"{manifest}, row {row.row}: {error.cause}", error.remedy) from None
         if row.recipient and (addresses := addresses_in(row.columns)):
             is_another = first_addresses.setdefault(row.recipient, addresses) != addresses
-            request = replace(request, needs_own_folder=is_another)
+            request = _standing(request, needs_own_folder=is_another)
         by_source[place].append(request)
     return (
         (Source(place, (places.name(place),)), _with_close_namesakes(wanted))
@@ -123,7 +125,7 @@ def for_recipients(
         if len(set(re.findall(r"[^\s,;<]+@[^\s,;>]+", name))) > 1:
             log.warning("%r is one recipient. Repeat --to to give each a copy.", name)
     others = [name for name in names.values() if name] if names else [None]
-    return [stamps.checked(replace(common, recipient=name)) for name in others] + listed
+    return [checked(replace(common, recipient=name)) for name in others] + listed
 
 
 def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest]:
@@ -134,7 +136,7 @@ def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest
             recipient=person.name,
             identifier=person.identifier or common.identifier,
             columns=person.columns,
-            has_namesake=person.has_namesake,
+            listing=Listing(has_namesake=person.has_namesake),
         )
         for person in read.recipients
     )
@@ -143,34 +145,38 @@ def requests_for(read: "RecipientList", common: CopyRequest) -> list[CopyRequest
 
 def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest) -> CopyRequest:
     stamp = row.stamp or common.stamp
-    request = CopyRequest(
-        row.recipient,
-        row.number,
-        row.methods or common.methods,
-        row.identifier,
-        row.columns,
-        common.keep_images if row.keep_images is None else row.keep_images,
-        stamp,
-        row.stamp_pages or common.stamp_pages if stamp else None,
-        has_namesake=row.has_namesake,
+    request = replace(
+        common,
+        recipient=row.recipient,
+        number=row.number,
+        methods=row.methods or common.methods,
+        identifier=row.identifier,
+        columns=row.columns,
+        keep_images=common.keep_images if row.keep_images is None else row.keep_images,
+        stamp=stamp,
+        stamp_pages=row.stamp_pages or common.stamp_pages if stamp else None,
+        listing=Listing(has_namesake=row.has_namesake),
     )
     return _listed(request, read)
 
 
 def _listed(request: CopyRequest, read: "Manifest | RecipientList") -> CopyRequest:
     """A stamp may call the recipient and the identifier by their headings in the list."""
-    check_text(recipient=request.recipient, identifier=request.identifier)
     own = {read.column: "recipient", read.identifier_column: "identifier"}
     names = {heading: name for heading, name in own.items() if heading}
     stamp = request.stamp and wording.renamed(request.stamp, names)
-    return stamps.checked(replace(request, stamp=stamp, listed=True))
+    return checked(replace(request, stamp=stamp))
+
+
+def _standing(request: CopyRequest, **in_its_list: bool) -> CopyRequest:
+    return replace(request, listing=replace(request.listing or Listing(), **in_its_list))
 
 
 def _with_close_namesakes(requests: list[CopyRequest]) -> list[CopyRequest]:
     keys = [(r.recipient, r.identifier, frozenset(addresses_in(r.columns))) for r in requests]
     counts = Counter(keys)
     return [
-        replace(request, has_close_namesake=True) if counts[key] > 1 else request
+        _standing(request, has_close_namesake=True) if counts[key] > 1 else request
         for request, key in zip(requests, keys, strict=True)
     ]
 
@@ -184,6 +190,12 @@ def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:
     """An empty batch, for `record_batch` to fill."""
     with ledger.write() as db:
         return batches.start(db, "mark", label, hold=hold)
+
+
+def orders_in(system: System, plan: Plan, out: str) -> Iterator[Order]:
+    """Each master is stored only when its first order is asked for."""
+    for source, wanted in plan:
+        yield from orders_for(system.store, source, wanted, out)
 
 
 def record_batch(system: System, batch: int, wanted: Iterable[Order]) -> Iterator[int]:

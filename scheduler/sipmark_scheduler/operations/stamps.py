@@ -1,6 +1,5 @@
-"""Checking and previewing a stamp before any copy is ordered with it."""
+"""Previewing a stamp before any copy is ordered with it."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,29 +8,15 @@ from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
 from sipmark.ledger import masters
-from sipmark.ledger.values import now
-from sipmark.stamping import wording
-from sipmark_scheduler.operations.orders import CopyRequest, check_text
+from sipmark.ledger.orders import stamp_line
+from sipmark.records import CopyRequest
+from sipmark_scheduler.operations.orders import checked
 
 _PREVIEW_SECONDS = 30  # a person is waiting at the form
 
 
-def checked(request: CopyRequest) -> CopyRequest:
-    """The request with its stamp's pages in one spelling. Raises `UsageError` with the cause."""
-    if request.stamp is None:
-        if request.stamp_pages is not None:
-            raise UsageError("There are pages for a stamp, but no stamp", "Give its text too.")
-        return request
-    check_text(stamp=request.stamp)
-    line_of(request)
-    pages = wording.ALL_PAGES if request.stamp_pages is None else request.stamp_pages
-    return replace(request, stamp_pages=wording.checked_pages(pages))
-
-
 def line_of(request: CopyRequest) -> str:
-    """What the stamp would say on a copy that is ordered now."""
-    values = request.recipient, request.identifier, request.columns
-    return wording.expanded(request.stamp or "", *values, now().date())
+    return stamp_line(request) or ""
 
 
 def preview(system: System, master: str, request: CopyRequest) -> bytes:

@@ -14,8 +14,7 @@ from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.queue import batches, results
 from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport
-from sipmark_scheduler.operations.orders import orders_for
-from sipmark_scheduler.operations.plan import Plan, record_batch
+from sipmark_scheduler.operations.plan import Plan, orders_in, record_batch
 from sipmark_scheduler.service.dispatcher import Dispatcher
 from sipmark_scheduler.service.runtime import Stack
 
@@ -97,19 +96,13 @@ def run_marking(
     folder: str,
     progress: Progress,
     *,
-    break_signatures: bool,
     wait: bool,
 ) -> Iterator[CopyRecord]:
     """Record a plan's orders in the batch, and give each copy's result."""
-    orders = (
-        order
-        for source, requests in plan
-        for order in orders_for(stack.system.store, source, requests, folder, break_signatures)
-    )
     if wait:
         stack.dispatch(batch)
     total = 0
-    for total in record_batch(stack.system, batch, orders):
+    for total in record_batch(stack.system, batch, orders_in(stack.system, plan, folder)):
         stack.service.announce()
         progress(0, total)
     for done, report in enumerate((follow if wait else leave)(stack, batch), 1):

@@ -1,4 +1,4 @@
-"""Understanding an entry of the request stream, and ordering what it asks for."""
+"""An entry of the request stream: understood, held to SIPMARK_ROOTS, and ordered."""
 
 import json
 import os
@@ -12,80 +12,17 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from sipmark.app.system import System
 from sipmark.client import MOST_KEY_BYTES, is_key
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import MOST_TEXT_BYTES, Json
-from sipmark.ledger.orders import choices
+from sipmark.records import MOST_TEXT_BYTES, CopyRequest, Json
 from sipmark.storage import places
-from sipmark.storage.safe_names import recipient_folder, safe_part
+from sipmark_scheduler.operations.issuing import order_file
 from sipmark_scheduler.operations.jobs import Service
+from sipmark_scheduler.operations.orders import places_written
 from sipmark_scheduler.operations.sources import identity, spelled_as_stored
 
-# MERGED Limiting the paths in other services' requests to SIPMARK_ROOTS.
 # Steps that some S3 servers resolve, and what fsspec reads as a version, a chain or a pattern.
 _UNSAFE_KEY = re.compile(r"(^|/)\.{0,2}(/|$)|[?*\\\x00-\x1f]|::")
 _FORM = "Give an absolute path or an s3:// URL."
-
-
-class Roots:
-    def __init__(self, system: System) -> None:
-        try:
-            self._roots = [places.locate(root) for root in system.settings.roots]
-        except UsageError as error:
-            raise UsageError(f"SIPMARK_ROOTS is not usable: {error.cause}", _FORM) from None
-        # The key and the masters stay closed, even if a root contains them.
-        self._closed = [str(system.settings.home), system.store.root]
-
-    def folder(self, given: str) -> str:
-        """The place to use for a folder: with its links resolved."""
-        return self._admitted(_located(given), given)
-
-    def file(self, given: str) -> str:
-        """The place to use for a file. It keeps its own name, even if that is a link's."""
-        place = _located(given)
-        self._admitted(place, given)
-        if places.is_remote(place):
-            return place
-        folder, _, name = place.rpartition("/")
-        named = places.join(identity(folder or "/"), name)
-        return named if self._allows(named) else identity(place)
-
-    def _admitted(self, place: str, given: str) -> str:
-        real = identity(place)
-        # Resolving gives up at a loop of links, or a path too long, and leaves the rest as it is.
-        resolved = len(os.fsencode(real)) <= MOST_TEXT_BYTES and identity(real) == real
-        if not (resolved and self._allows(real)):
-            if not self._roots:
-                remedy = "Set SIPMARK_ROOTS for the scheduler."
-                raise RefusedError("No folder is open to other services", remedy)
-            cause = f"{given} leads outside the folders that requests may use"
-            raise RefusedError(cause, "Choose a place within SIPMARK_ROOTS.")
-        return real
-
-    def _allows(self, real: str) -> bool:
-        return _within(real, self._roots) and not _within(real, self._closed)
-
-
-def _located(given: str) -> str:
-    if places.is_remote(given):
-        if _UNSAFE_KEY.search(given.removeprefix("s3://").removesuffix("/")):
-            remedy = "Leave out empty steps, dots as steps, and ? * \\ ::"
-            raise RefusedError(f"{given} is not a plain S3 address", remedy)
-    elif not given.startswith(("/", "file:///")):
-        raise RefusedError(f"{given!r} is not an absolute path", _FORM)
-    elif given.startswith("file:") and any(urlsplit(given)[3:]):
-        raise RefusedError(f"{given} has a query or a fragment", _FORM)
-    try:
-        place = places.locate(given)
-        # A file URL's escapes are checked too, now that they are undone.
-        return places.locate(place.encode().decode())
-    except (ValueError, OSError):
-        raise RefusedError(f"{given!r} is not a path", _FORM) from None
-
-
-def _within(real: str, folders: Iterable[str]) -> bool:
-    return any(f"{real}/".startswith(f"{identity(folder).rstrip('/')}/") for folder in folders)
-
-
-_MOST_BYTES = 65_536
+_MOST_BYTES = 65_536  # far more than any request of paths and names needs
 _ONE_OBJECT = "Put one JSON object, in UTF-8, in a field named json."
 
 
@@ -143,7 +80,7 @@ def key_of(request: Json) -> str:
     return str(request["key"])
 
 
-def order(service: Service, roots: Roots, given: Json, job_key: str) -> int:
+def order(service: Service, roots: "Roots", given: Json, job_key: str) -> int:
     """Gives the job's id."""
     try:
         request = _EITHER.validate_python(given)
@@ -156,12 +93,10 @@ def order(service: Service, roots: Roots, given: Json, job_key: str) -> int:
     out = roots.folder(request.out)
     if not places.is_remote(out):
         # The recipient's folder, or the copy's own name, may be a link that leads out.
-        below = [recipient_folder(request.recipient)] if request.recipient else []
-        output = places.join(out, *below, safe_part(places.name(source)))
-        for place in (output.rpartition("/")[0], *choices(output, source).values()):
+        for place in places_written(source, out, request.recipient):
             roots.folder(place)
-    details = request.model_dump(exclude={"key", "action", "source", "out"})
-    return service.mark_file(source, out, key=job_key, **details)
+    wanted = CopyRequest(**request.model_dump(exclude={"key", "action", "source", "out"}))
+    return order_file(service, source, out, wanted, key=job_key)
 
 
 def _refusal(fault: Mapping[str, Any]) -> RefusedError:
@@ -173,3 +108,65 @@ def _refusal(fault: Mapping[str, Any]) -> RefusedError:
     if fault["type"] == "extra_forbidden":
         return RefusedError(f"The request has an unknown field {field}", "Correct or remove it.")
     return RefusedError(f"The field {field} is not usable: {fault['msg']}", "Correct it.")
+
+
+class Roots:
+    """The folders that other services' requests may read and write."""
+
+    def __init__(self, system: System) -> None:
+        try:
+            self._roots = [places.locate(root) for root in system.settings.roots]
+        except UsageError as error:
+            raise UsageError(f"SIPMARK_ROOTS is not usable: {error.cause}", _FORM) from None
+        # The key and the masters stay closed, even if a root contains them.
+        self._closed = [str(system.settings.home), system.store.root]
+
+    def folder(self, given: str) -> str:
+        """The place to use for a folder: with its links resolved."""
+        return self._admitted(_located(given), given)
+
+    def file(self, given: str) -> str:
+        """The place to use for a file. It keeps its own name, even if that is a link's."""
+        place = _located(given)
+        self._admitted(place, given)
+        if places.is_remote(place):
+            return place
+        folder, _, name = place.rpartition("/")
+        named = places.join(identity(folder or "/"), name)
+        return named if self._allows(named) else identity(place)
+
+    def _admitted(self, place: str, given: str) -> str:
+        real = identity(place)
+        # Resolving gives up at a loop of links, or a path too long, and leaves the rest as it is.
+        resolved = len(os.fsencode(real)) <= MOST_TEXT_BYTES and identity(real) == real
+        if not (resolved and self._allows(real)):
+            if not self._roots:
+                remedy = "Set SIPMARK_ROOTS for the scheduler."
+                raise RefusedError("No folder is open to other services", remedy)
+            cause = f"{given} leads outside the folders that requests may use"
+            raise RefusedError(cause, "Choose a place within SIPMARK_ROOTS.")
+        return real
+
+    def _allows(self, real: str) -> bool:
+        return _within(real, self._roots) and not _within(real, self._closed)
+
+
+def _located(given: str) -> str:
+    if places.is_remote(given):
+        if _UNSAFE_KEY.search(given.removeprefix("s3://").removesuffix("/")):
+            remedy = "Leave out empty steps, dots as steps, and ? * \\ ::"
+            raise RefusedError(f"{given} is not a plain S3 address", remedy)
+    elif not given.startswith(("/", "file:///")):
+        raise RefusedError(f"{given!r} is not an absolute path", _FORM)
+    elif given.startswith("file:") and any(urlsplit(given)[3:]):
+        raise RefusedError(f"{given} has a query or a fragment", _FORM)
+    try:
+        place = places.locate(given)
+        # A file URL's escapes are checked too, now that they are undone.
+        return places.locate(place.encode().decode())
+    except (ValueError, OSError):
+        raise RefusedError(f"{given!r} is not a path", _FORM) from None
+
+
+def _within(real: str, folders: Iterable[str]) -> bool:
+    return any(f"{real}/".startswith(f"{identity(folder).rstrip('/')}/") for folder in folders)

@@ -8,8 +8,8 @@ from starlette.concurrency import run_in_threadpool
 from sipmark.jobs.kinds import Json
 from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.tokens import Scope
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations import copies, issuing
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access
 from sipmark_scheduler.web.access import Editor, Orderer, Viewer
@@ -36,10 +36,9 @@ async def order_copy(
         issuing.order_copy,
         site.service,
         order.master,
-        CopyRequest(**order.model_dump(exclude={"master", "break_signatures", "link"})),
+        CopyRequest(**order.model_dump(exclude={"master", "link"})),
         caller=caller,
         key=access.job_key(caller, idempotency_key),
-        break_signatures=order.break_signatures,
         link=order.link.terms() if order.link else None,
     )
     return await accepted(site, request, caller, job, wait, response)

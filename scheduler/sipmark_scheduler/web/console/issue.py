@@ -1,4 +1,4 @@
-"""Issuing copies to a list."""
+"""Issuing copies to a list. The form carries everything, so nothing is kept before the order."""
 
 import base64
 import hashlib
@@ -15,9 +15,9 @@ from sipmark.jobs.kinds import Json
 from sipmark.ledger import titles
 from sipmark.ledger.paging import Window
 from sipmark.ledger.tokens import Caller
+from sipmark.records import CopyRequest
 from sipmark_scheduler.lists import ColumnNeededError, RecipientList, read_list
 from sipmark_scheduler.operations import issuing, stamps
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.plan import requests_for
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
@@ -27,9 +27,11 @@ from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import CurrentSite, Site
 
-# MERGED The form for issuing copies. It carries everything, so nothing is kept before the order.
-MOST_LIST_MB = 5
-_MOST_FIELDS = 1000
+router = APIRouter()
+
+MOST_LIST_MB = 5  # far more than a list of as many people as one batch may have
+_MOST_FIELDS = 1000  # each ticked title is one
+_TITLES_OFFERED = 100  # others are found by the search
 _LIKELY_COLUMNS = ("full name", "name", "email", "e-mail", "email address", "e-mail address")
 
 
@@ -88,7 +90,12 @@ class Draft:
 
     def common(self) -> CopyRequest:
         stamp, pages = (self.stamp, self.stamp_pages) if self.stamp else (None, None)
-        return CopyRequest(stamp=stamp, stamp_pages=pages, keep_images=self.keep_images)
+        return CopyRequest(
+            stamp=stamp,
+            stamp_pages=pages,
+            keep_images=self.keep_images,
+            break_signatures=self.break_signatures,
+        )
 
 
 async def _received(request: Request) -> AsyncIterator[FormData]:
@@ -121,11 +128,6 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-router = APIRouter()
-
-_TITLES_OFFERED = 100
-
-
 @router.get("/issue")
 def issue_page(
     request: Request,
@@ -151,10 +153,7 @@ def issue(request: Request, site: CurrentSite, caller: Orderer, form: IssueForm)
         wanted = requests_for(read, draft.common())
         if action == "issue" and form.get("reviewed") == draft.digest:
             key = access.job_key(caller, f"{form.get('nonce')} {draft.digest}")
-            breaking = draft.break_signatures
-            batch = issuing.issue(
-                site.service, chosen, wanted, caller=caller, key=key, break_signatures=breaking
-            )
+            batch = issuing.issue(site.service, chosen, wanted, caller=caller, key=key)
             return go_to(f"/batches/{batch}")
         if draft.stamp:
             picture = stamps.preview(site.system, chosen[0].id, wanted[0])
