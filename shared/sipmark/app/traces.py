@@ -1,22 +1,17 @@
 """Trace found files, put the ledger's names to the verdict, and write its report and evidence."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
-from sipmark.app.sealing import record_tree
 from sipmark.errors import RefusedError
-from sipmark.evidence.archive import InvalidEvidenceError
-from sipmark.evidence.case import NamedCopy, write_case
-from sipmark.evidence.checkpoints import inclusion_proof
-from sipmark.evidence.verifying import verify
 from sipmark.jobs.kinds import Json, Status
-from sipmark.ledger import copies, seals
+from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
-from sipmark.storage import disk, places
+from sipmark.storage import places
 from sipmark.tracing.verdict import Lead, Match, Verdict
 
 _REPORT_LABELS = {
@@ -117,8 +112,10 @@ def extract(
             options = _options(masters, passwords, render_seconds)
             html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
         if archive and html:
+            from sipmark.app.evidence_archive import write_evidence
+
             try:
-                _write_evidence(archive, catalogue, paths, verdict, html, passwords)
+                write_evidence(archive, catalogue, paths, verdict, html, passwords)
             except RefusedError as error:
                 fault = str(error)
     by_file = {
@@ -176,54 +173,3 @@ def _options(
         "Time for pictures": budget,
         "Passwords": "given" if passwords else "none",
     }
-
-
-def _write_evidence(
-    target: Path,
-    catalogue: LedgerCatalogue,
-    files: Sequence[Path],
-    verdict: Verdict,
-    report: str,
-    passwords: Sequence[str],
-) -> None:
-    """Write the archive and check it as a stranger would. Raises RefusedError if it is not kept."""
-    named = list(_named_copies(catalogue, verdict))
-    try:
-        folders = disk.make_folder(target.parent)
-        with disk.draft_in(target.parent) as draft:
-            write_case(draft, list(dict.fromkeys(files)), named, report, catalogue, passwords)
-            verify(draft, passwords=passwords)
-            disk.sync([draft])
-            draft.replace(target)
-        disk.sync(folders)
-    except InvalidEvidenceError as error:
-        cause = f"The evidence archive was not kept, as it fails its own check: {error.cause}"
-        raise RefusedError(cause, "More pages, or a sharper picture, would help.") from error
-    except OSError as error:
-        cause = f"Cannot write the evidence archive: {error.strerror or error}"
-        raise RefusedError(cause, "Check the folder and its free space.") from error
-
-
-def _named_copies(catalogue: LedgerCatalogue, verdict: Verdict) -> Iterator[NamedCopy]:
-    tree, keys = record_tree(catalogue.ledger), {key.id: key for key in catalogue.keys()}  # noqa: SIM118
-    for match in verdict.matches:
-        copy = catalogue.copy(match.number)
-        if copy is None or copy.fault:
-            raise RefusedError(f"The record of copy {match.number} changed during the trace")
-        with catalogue.ledger.read() as db:
-            sealed, record = seals.of_copy(db, copy.number), copies.issued(db, copy.number)
-            position = seals.position(db, sealed.seal_id)
-            sizes = [*seals.checkpoints(db), tree.size]
-        proofs = {
-            n: inclusion_proof(tree, position, n) for n in sizes if position <= n <= tree.size
-        }
-        title = record.title or places.name(record.source)
-        counted = {(page.file, page.page) for page in match.counted}
-        pages = [
-            page
-            for page in verdict.pages
-            if page.place in counted or any(shown.master == copy.master for shown in page.shows)
-        ]
-        yield NamedCopy(
-            match, pages, copy, keys[copy.key_id], sealed.issue, sealed.seal, title, proofs
-        )

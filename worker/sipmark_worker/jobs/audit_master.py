@@ -12,7 +12,7 @@ from sipmark.ledger import audit_runs, inheritance
 from sipmark.ledger.queue.leases import Lease
 from sipmark.records import Status
 from sipmark.storage import places
-from sipmark.tracing.master_search import search_master
+from sipmark.tracing.inherited.search import search_master
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.jobs.audit_copy import keep_replaced, unrepaired
 from sipmark_worker.jobs.embed import digest_at

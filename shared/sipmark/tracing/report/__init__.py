@@ -34,7 +34,7 @@ _LEAST_HEIGHT = 0.04  # of the tallest bar
 
 _MOST_PREVIEWS = 12  # found files that are pictured, so that the report stays small
 _POWERS = {9: "a billion", 12: "a trillion"}
-_KINDS = {
+_PAGE_KINDS = {
     "counts": "counts for a named copy",
     "aside": "has a mark that was set aside",
     "known": "is in the catalogue, and names nobody",
@@ -99,7 +99,7 @@ def evidence_report(
         files=found,
         cases=cases,
         leads=[(lead, _by_file(lead.places)) for lead in verdict.leads],
-        kinds=_KINDS,
+        kinds=_PAGE_KINDS,
         options=options,
         version=version("sipmark"),
         made=datetime.now(UTC),

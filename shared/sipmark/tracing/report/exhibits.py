@@ -24,7 +24,7 @@ from sipmark.tracing.unpacking import FoundFile
 from sipmark.tracing.verdict import Match, PicturePlacement, Reading
 
 _MOST_EXHIBITS = 3  # for each match; each adds two pictures to the file
-_PAGE_SIDE, _PREVIEW_SIDE = 1500, 640  # pixels: enough to see a gap, and to know a page
+_EXHIBIT_SIDE, _PREVIEW_SIDE = 1500, 640  # pixels: enough to see a gap, and to know a page
 _UNSEEN_GREY = 225  # where the found picture does not show the page
 
 
@@ -114,7 +114,7 @@ class Exhibits:
         self, master: str, index: int, layout: PageLayout
     ) -> tuple[str | None, Floats, tuple[int, int]]:
         left, bottom, right, top = layout.box
-        scale = _PAGE_SIDE / max(right - left, top - bottom)
+        scale = _EXHIBIT_SIDE / max(right - left, top - bottom)
         page = None
         with suppress(UnavailableError):  # the store has lost the master
             page = self._master_pages.page(master, index)
@@ -148,7 +148,7 @@ def shown_name(file: Path) -> str:
 
 
 def _view_box(corners: Floats, size: tuple[int, int]) -> str:
-    points, margin = corners.reshape(-1, 2), _PAGE_SIDE / 16
+    points, margin = corners.reshape(-1, 2), _EXHIBIT_SIDE / 16
     low = np.maximum(points.min(axis=0) - margin, 0)
     high = np.minimum(points.max(axis=0) + margin, size)
     return " ".join(f"{value:.0f}" for value in (*low, *(high - low)))
