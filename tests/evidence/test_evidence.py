@@ -19,7 +19,7 @@ from sipmark.evidence.archive import InvalidEvidenceError
 from sipmark.evidence.disclosure import DisclosedKey
 from sipmark.evidence.seals import signer_of
 from sipmark.evidence.verifying import verify
-from sipmark_scheduler.operations.orders import CopyRequest
+from sipmark.records import CopyRequest
 from tests.support import collages, image_pages
 from tests.support.batches import mark
 from tests.support.commands import Sipmark

@@ -11,10 +11,10 @@ from sipmark.app.system import System
 from sipmark.app.traces import extract
 from sipmark.evidence.checkpoints import Checkpoint
 from sipmark.ledger import audits, cases, schema, seals
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations import audit_reports, forget
 from sipmark_scheduler.operations.audits import start_audit
 from sipmark_scheduler.operations.evidence import rotate_key
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.service.doctor import sealed_records
 from tests.support.batches import audit, mark, work
 from tests.support.collages import passage, pasted

@@ -2,10 +2,11 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from sipmark.jobs.kinds import Made, Outcome, Priority, Status
+from sipmark.jobs.kinds import Made, Outcome, Priority
 from sipmark.ledger import copies
 from sipmark.ledger.queue import batches, dispatching, leases, results
 from sipmark.ledger.values import now
+from sipmark.records import Status
 
 
 def claim(ledger, jobs, worker="w", seconds=600, pid=1):

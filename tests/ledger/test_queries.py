@@ -10,10 +10,10 @@ from sipmark.errors import RefusedError, UsageError
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.ledger import copies, masters, page_index
 from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.audits import AuditSettings, start_if_due
 from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
 
 

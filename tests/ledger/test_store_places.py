@@ -9,10 +9,10 @@ from sipmark.ledger import copies, schema
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import results
 from sipmark.ledger.tokens import OPERATOR
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.cases import open_case
 from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
 
 HASH = "ab" + "0" * 62

@@ -12,13 +12,14 @@ import pymupdf
 import pytest
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.kinds import Made, Outcome, Priority, Status
+from sipmark.jobs.kinds import Made, Outcome, Priority
 from sipmark.ledger import copies, erasure, links
 from sipmark.ledger.cases import history, of_job
 from sipmark.ledger.erasure import Name
 from sipmark.ledger.queue import dispatching, leases
 from sipmark.ledger.tokens import OPERATOR
 from sipmark.ledger.values import now
+from sipmark.records import Status
 from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.operations import audit_reports, cases, forget
 from sipmark_scheduler.operations.audits import start_audit

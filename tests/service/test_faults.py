@@ -14,9 +14,9 @@ from pathlib import Path
 import pikepdf
 from sqlalchemy import func, select
 
-from sipmark.jobs.kinds import Status
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger.models.queue import Job
+from sipmark.records import Status
 from tests.support.batches import files_below, readers, summary
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf

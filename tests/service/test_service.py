@@ -6,9 +6,9 @@ import signal
 from pathlib import Path
 
 from sipmark.jobs.broker import QUEUE
+from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.orders import CopyRequest
 from sipmark_scheduler.operations.titles import add_master
 from tests.support.batches import readers, size, summary
 from tests.support.pdfs import prose_pdf

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 from sqlalchemy import update
 
-from sipmark.jobs.kinds import Status
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import outbox
+from sipmark.records import Status
 from sipmark_scheduler.operations.jobs import Service
 from tests.support.serving import Server
 from tests.support.waiting import eventually

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from sipmark.errors import UsageError
 from sipmark.formats import METHODS
-from sipmark.jobs.kinds import NUMBERS
-from sipmark.ledger.orders import addresses_in
+from sipmark.records import NUMBERS, addresses_in
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading
 from sipmark_scheduler.lists.recipients import OtherColumns, name_in, namesakes, remark_on

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sipmark.errors import UsageError
-from sipmark.ledger.orders import addresses_in
+from sipmark.records import addresses_in
 from sipmark_scheduler.lists.cells import (
     ADDRESS,
     ColumnNeededError,

@@ -22,10 +22,10 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, SipmarkError, UsageError
 from sipmark.formats import Format
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import keys, schema, transfer
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.values import now
+from sipmark.records import Json
 from sipmark.storage import disk, places
 from sipmark.storage.store import TRANSIENT, Store
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Status
 from sipmark.ledger import audits, cases, copies, links, tokens
 from sipmark.ledger.copies import CopyRecord, CopySearch
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.links import DownloadRecord, StoredLink, Terms
 from sipmark.ledger.paging import Page, Window
 from sipmark.ledger.tokens import Caller
+from sipmark.records import Status
 from sipmark.storage import places
 from sipmark_scheduler.operations.delivery import issued_file
 from sipmark_scheduler.operations.jobs import Service

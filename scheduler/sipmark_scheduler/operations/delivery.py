@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.jobs.kinds import Status
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.values import now
+from sipmark.records import Status
 from sipmark.storage import places
 from sipmark.storage.places import FileVersion, current_version
 from sipmark_scheduler.operations.jobs import Service

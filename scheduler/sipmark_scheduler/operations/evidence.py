@@ -11,9 +11,9 @@ from sipmark.app.system import System
 from sipmark.errors import UsageError
 from sipmark.evidence.archive import VerifiedCopy, is_evidence
 from sipmark.evidence.checkpoints import Checkpoint
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import keys
 from sipmark.ledger.keys import KeyUse
+from sipmark.records import Json
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,13 @@ from itertools import count
 from typing import Any
 
 from sipmark.app.logs import printable
-from sipmark.jobs.kinds import Status
 from sipmark.ledger import copies, links
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.links import StoredLink
-from sipmark.ledger.orders import addresses_in
 from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.tokens import Caller
+from sipmark.records import Status, addresses_in
 from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
 from sipmark_scheduler.operations.delivery import Delivery, NoFileError, issued_file

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Priority, Status
+from sipmark.jobs.kinds import Priority
 from sipmark.ledger import links, masters, orders, titles
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.database import Connection
@@ -12,7 +12,7 @@ from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.titles import Edition
 from sipmark.ledger.tokens import OPERATOR, Caller
-from sipmark.records import CopyRequest
+from sipmark.records import CopyRequest, Status
 from sipmark.storage import places
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.orders import check_text, checked, orders_for, output_folder

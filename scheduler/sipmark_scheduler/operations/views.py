@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from sipmark.errors import MarkedMasterError
-from sipmark.jobs.kinds import Status
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.queue.results import (
     AuditedCopy,
@@ -15,6 +14,7 @@ from sipmark.ledger.queue.results import (
 )
 from sipmark.ledger.titles import Edition, Title
 from sipmark.ledger.tokens import Caller, Scope
+from sipmark.records import Status
 from sipmark.storage import places
 
 _MARKED_MASTER = "It is a marked copy, or was made from one. Mark its master instead."

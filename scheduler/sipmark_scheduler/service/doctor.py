@@ -25,11 +25,12 @@ from sipmark.app.system import System
 from sipmark.client import REQUESTS
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.kinds import Kind, Status
+from sipmark.jobs.kinds import Kind
 from sipmark.ledger import audit_runs, copies, database, keys, schema, seals
 from sipmark.ledger import audits as history
 from sipmark.ledger.database import current_time
 from sipmark.ledger.queue import batches
+from sipmark.records import Status
 from sipmark.storage import bucket, places
 from sipmark_scheduler.operations.audits import AuditSettings
 from sipmark_scheduler.service import presence

@@ -16,12 +16,12 @@ from pydantic_settings import NoDecode
 
 from sipmark.app.settings import EnvironmentSettings
 from sipmark.app.system import System
-from sipmark.jobs.kinds import Json
 from sipmark.jobs.retry import back_off, retry_outages
 from sipmark.ledger import audits
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import outbox, results
 from sipmark.ledger.queue.outbox import DueWebhook
+from sipmark.records import Json
 from sipmark.storage.keyring import Keyring
 from sipmark_scheduler.service.supervisor import Rounds, Task
 

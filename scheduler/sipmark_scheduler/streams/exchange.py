@@ -17,11 +17,11 @@ from sipmark.app.settings import EnvironmentSettings
 from sipmark.client import REQUESTS, RESULTS
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
-from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.queue import requests as stream_requests
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.ledger.values import storable
+from sipmark.records import Json, Status
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.streams import requests
 from sipmark_scheduler.streams.requests import Roots

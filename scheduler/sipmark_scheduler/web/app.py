@@ -12,7 +12,7 @@ from fastapi.responses import JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import Json
+from sipmark.records import Json
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.waiting import JobWatcher
 from sipmark_scheduler.service import periodic, webhooks

@@ -9,8 +9,8 @@ from starlette.requests import ClientDisconnect
 
 from sipmark.app.logs import printable
 from sipmark.errors import SipmarkError, UnavailableError
-from sipmark.jobs.kinds import Json
 from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.records import Json
 from sipmark_scheduler.operations.delivery import NoFileError
 from sipmark_scheduler.operations.titles import NotYoursError
 

@@ -7,11 +7,11 @@ from typing import Annotated
 from fastapi import Depends, Header, Path, Query
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import NUMBERS
 from sipmark.ledger import audits
 from sipmark.ledger.database import Connection
 from sipmark.ledger.paging import T, Window
 from sipmark.ledger.queue import batches
+from sipmark.records import NUMBERS
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.site import CurrentSite
 

@@ -6,7 +6,7 @@ from typing import Annotated, BinaryIO
 from fastapi import Depends, Request
 from starlette.datastructures import FormData, UploadFile
 
-from sipmark.jobs.kinds import Json
+from sipmark.records import Json
 from sipmark_scheduler.operations.cases import MOST_FILES
 from sipmark_scheduler.web.errors import HttpError
 from sipmark_scheduler.web.middleware import SMALL_BODY, state_of

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
 from sipmark.errors import RefusedError
-from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
+from sipmark.records import Json, Status
 from sipmark.storage import places
 from sipmark.tracing.verdict import Lead, Match, Verdict
 

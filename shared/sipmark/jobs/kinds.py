@@ -9,13 +9,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 from sipmark.errors import RefusedError
 from sipmark.formats import FORMATS, Format
-from sipmark.records import MOST_TEXT_BYTES as MOST_TEXT_BYTES
-from sipmark.records import NUMBERS as NUMBERS
-from sipmark.records import OPEN as OPEN
-from sipmark.records import UNCLAIMED as UNCLAIMED
-from sipmark.records import CopyRequest
-from sipmark.records import Json as Json
-from sipmark.records import Status as Status
+from sipmark.records import CopyRequest, Json, Status
 
 
 class Kind(StrEnum):

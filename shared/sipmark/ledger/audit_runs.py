@@ -13,7 +13,7 @@ from typing import Any
 
 from sqlalchemy import Connection, and_, case, delete, func, insert, literal, null, select, update
 
-from sipmark.jobs.kinds import Json, Kind, Priority, Status
+from sipmark.jobs.kinds import Kind, Priority
 from sipmark.ledger import audits, copies, seals
 from sipmark.ledger.audits import STANDING, Change
 from sipmark.ledger.database import Ledger
@@ -22,6 +22,7 @@ from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import NOT_EXAMINED
+from sipmark.records import Json, Status
 from sipmark.storage.keyring import Keyring
 
 log = logging.getLogger(__name__)
@@ -57,7 +58,8 @@ def start(
     _add_audit_jobs(db, batch, repair=repair)
     if found:
         job = insert(Job).values(kind=Kind.EXTRACT, priority=Priority.AUDIT.value, batch_id=batch)
-        db.execute(job, [{"request": requests.extract_request([file], file)} for file in found])
+        traces = (requests.extract_request([file], file) for file in found)
+        db.execute(job, [{"request": trace.as_json()} for trace in traces])
     return batch
 
 

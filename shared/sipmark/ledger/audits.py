@@ -13,13 +13,14 @@ from typing import Any, Self
 from sqlalchemy import Connection, delete, insert, select, true
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import OPEN, Json, Kind, Status
+from sipmark.jobs.kinds import Kind
 from sipmark.ledger import seals
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job, PublishedSettings
 from sipmark.ledger.paging import Page, Window, containing
+from sipmark.records import OPEN, Json, Status
 from sipmark.storage.keyring import Keyring
 
 _PAGE_ROWS = 1000  # read at once; chosen to keep each read short, not measured

@@ -10,7 +10,7 @@ from enum import StrEnum
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, true, update
 
-from sipmark.jobs.kinds import Json, Traced, TraceRequest
+from sipmark.jobs.kinds import Traced, TraceRequest
 from sipmark.ledger import seals, tokens
 from sipmark.ledger.models.audits import Case, CaseEntry, Leak
 from sipmark.ledger.models.provenance import Copy, Master
@@ -19,6 +19,7 @@ from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.queue import requests, results
 from sipmark.ledger.queue.leases import JobRun
 from sipmark.ledger.queue.results import JobReport
+from sipmark.records import Json
 from sipmark.storage.keyring import Keyring
 
 
@@ -70,19 +71,19 @@ class LeakReport:
 
 
 def open_case(
-    db: Connection, request: Json, token_id: int | None = None, found_at: str | None = None
+    db: Connection, request: TraceRequest, token_id: int | None = None, found_at: str | None = None
 ) -> int:
-    """With a job for this `requests.extract_request`. Gives the id of both."""
-    job, name = requests.add_extract(db, request), request["name"]
+    """With a job for this request. Gives the id of both."""
+    job, name = requests.add_extract(db, request), request.name
     values = {"id": job, "job_id": job, "token_id": token_id, "name": name, "found_at": found_at}
     db.execute(insert(Case).values(values))
     db.execute(insert(CaseEntry).values(case_id=job, token_id=token_id, job_id=job))
     return job
 
 
-def add_trace(db: Connection, case: int, request: Json, token_id: int) -> int:
+def add_trace(db: Connection, case: int, request: TraceRequest, token_id: int) -> int:
     """Gives the new job's id. The case then names whom that job names."""
-    job, name = requests.add_extract(db, request), request["name"]
+    job, name = requests.add_extract(db, request), request.name
     db.execute(update(Case).where(Case.id == case).values(job_id=job, name=name))
     db.execute(delete(Leak).where(Leak.case_id == case))
     db.execute(insert(CaseEntry).values(case_id=case, token_id=token_id, job_id=job))

@@ -24,13 +24,14 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import aliased
 
-from sipmark.jobs.kinds import NUMBERS, OPEN, Json, Kind, Priority, Status
+from sipmark.jobs.kinds import KINDS, Kind
 from sipmark.ledger import titles
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.values import now, spellings, unaccented
+from sipmark.records import NUMBERS, OPEN, Json, Status
 
 COLUMNS = (
     Copy.source,
@@ -292,13 +293,6 @@ def first_and_last_master(db: Connection) -> list[str]:
     return list(filter(None, ends))
 
 
-def assign(db: Connection, jobs: Sequence[int], token_id: int, *, kept: bool) -> None:
-    """Record who ordered the copies of these jobs."""
-    theirs = Copy.id.in_(select(Job.copy_id).where(Job.id.in_(jobs)))
-    since = now() if kept else None
-    db.execute(update(Copy).where(theirs).values(token_id=token_id, kept_since=since))
-
-
 def owner(db: Connection, number: int) -> int | None:
     """The token that ordered a copy, if one did."""
     return db.scalar(select(Copy.token_id).where(Copy.number == number))
@@ -333,7 +327,7 @@ def order_remake(db: Connection, number: int) -> int:
     latest = db.execute(remakes.order_by(Job.id.desc()).limit(1)).first()
     if latest and latest.status in OPEN:
         return int(latest.id)
-    job = insert(Job).values(kind=Kind.REMAKE, priority=Priority.ORDER.value)
+    job = insert(Job).values(kind=Kind.REMAKE, priority=KINDS[Kind.REMAKE].priority.value)
     job = job.values(copy_id=copy.id, master_id=copy.master_id)
     return db.execute(job.returning(Job.id)).scalar_one()
 

@@ -18,7 +18,7 @@ import sqlalchemy as sa
 from sqlalchemy import Connection, bindparam, case, delete, select, update
 
 from sipmark.errors import UnavailableError
-from sipmark.jobs.kinds import OPEN, Kind, Status
+from sipmark.jobs.kinds import Kind
 from sipmark.ledger import models, seals
 from sipmark.ledger.copies import is_kept, order_remake
 from sipmark.ledger.database import Ledger
@@ -27,9 +27,9 @@ from sipmark.ledger.models.audits import Case, CaseEntry, Leak
 from sipmark.ledger.models.base import AnyText, Base
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
-from sipmark.ledger.orders import addresses_in
 from sipmark.ledger.store_places import JsonWithPlaces, Place
 from sipmark.ledger.values import now, spellings, unaccented
+from sipmark.records import OPEN, Status, addresses_in
 from sipmark.stamping.wording import placeholders_in
 from sipmark.storage import places
 from sipmark.storage.safe_names import recipient_folder

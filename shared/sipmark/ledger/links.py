@@ -8,11 +8,11 @@ from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import ColumnElement, Connection, insert, or_, select, update
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import tokens
 from sipmark.ledger.models.access import Download, Link
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.values import now
+from sipmark.records import Json
 
 DAY = 24 * 3600
 _ROUNDING = 1e-10  # shares of a file add up to a little less than one

@@ -9,12 +9,13 @@ import sqlalchemy as sa
 from sqlalchemy import Connection, insert, select, update
 
 from sipmark.formats import CURRENT_FORMAT, FORMATS, Format
-from sipmark.jobs.kinds import OPEN, Json, Kind, Priority, Status
+from sipmark.jobs.kinds import Kind, Priority
 from sipmark.ledger import keys, page_index
 from sipmark.ledger.models.access import Upload
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, storable
+from sipmark.records import OPEN, Json, Status
 from sipmark.tracing.catalogue import IssuedCopy
 
 
@@ -142,10 +143,6 @@ def refusal(db: Connection, sha256: str) -> Any:
     refused = Master.sha256 == sha256, Master.formats.is_(None), Job.status == Status.REFUSED
     job = select(Job.reason, Job.result).join_from(Master, Job, Job.id == Master.job_id)
     return db.execute(job.where(*refused)).first()
-
-
-def set_refusal(db: Connection, jobs: list[int], result: Json | None) -> None:
-    db.execute(update(Job).where(Job.id.in_(jobs)).values(result=result))
 
 
 def withdraw(db: Connection, master_id: int, reason: str, result: Json | None) -> bool:

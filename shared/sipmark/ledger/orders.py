@@ -18,8 +18,15 @@ from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, spellings, storable, unaccented
-from sipmark.records import MOST_TEXT_BYTES, NUMBERS, CopyRequest, Json, Listing, Status
-from sipmark.records import addresses_in as addresses_in
+from sipmark.records import (
+    MOST_TEXT_BYTES,
+    NUMBERS,
+    CopyRequest,
+    Json,
+    Listing,
+    Status,
+    addresses_in,
+)
 from sipmark.stamping import wording
 from sipmark.storage import places
 from sipmark.storage.keyring import Keyring

@@ -9,7 +9,6 @@ from typing import Any, TypedDict
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, select, true, update
 
 from sipmark.errors import RefusedError
-from sipmark.jobs.kinds import OPEN, Json, Status
 from sipmark.ledger.masters import as_edition_of
 from sipmark.ledger.models.access import Upload
 from sipmark.ledger.models.audits import Leak
@@ -18,6 +17,7 @@ from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark.ledger.values import now
+from sipmark.records import OPEN, Json, Status
 
 _FIRST = func.coalesce(Master.first_edition_id, Master.id)
 _REFUSALS_LISTED = timedelta(days=1)  # time for the uploader to see why; by judgement

@@ -5,8 +5,8 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import audits
+from sipmark.records import Json
 from sipmark_scheduler.operations import audit_reports
 from sipmark_scheduler.web import downloads
 from sipmark_scheduler.web.access import READERS_ONLY

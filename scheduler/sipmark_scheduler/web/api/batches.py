@@ -6,9 +6,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger.queue import batches
 from sipmark.ledger.tokens import Caller, Scope
+from sipmark.records import Json, Status
 from sipmark_scheduler.operations import exports
 from sipmark_scheduler.operations.jobs import cancel
 from sipmark_scheduler.web import access, signed_links

@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import cases as records
 from sipmark.ledger.cases import CaseReport, CaseStatus
 from sipmark.ledger.database import Connection
 from sipmark.ledger.tokens import Caller, Scope
+from sipmark.records import Json
 from sipmark_scheduler.operations import cases
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, uploads

@@ -5,10 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.tokens import Scope
-from sipmark.records import CopyRequest
+from sipmark.records import CopyRequest, Json
 from sipmark_scheduler.operations import copies, issuing
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access

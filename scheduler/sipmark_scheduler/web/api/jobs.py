@@ -6,10 +6,10 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.kinds import Json, Status
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.queue.results import TraceRecord
 from sipmark.ledger.tokens import Caller, Scope
+from sipmark.records import Json, Status
 from sipmark.storage.places import FileVersion, current_version
 from sipmark_scheduler.operations.copies import link_of_order
 from sipmark_scheduler.operations.views import job_view

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import links
 from sipmark.ledger.tokens import Scope
+from sipmark.records import Json
 from sipmark_scheduler.operations import copies as linking
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import Downloader, Revoker, Viewer

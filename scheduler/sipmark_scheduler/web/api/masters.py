@@ -5,8 +5,8 @@ from typing import cast
 from fastapi import APIRouter
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.jobs.kinds import Json
 from sipmark.ledger.titles import Naming, find_masters, find_titles
+from sipmark.records import Json
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads

@@ -7,12 +7,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from sipmark.jobs.kinds import Kind, Status
+from sipmark.jobs.kinds import Kind
 from sipmark.ledger import audits, keys
 from sipmark.ledger.database import Connection
 from sipmark.ledger.queue import batches, outbox
 from sipmark.ledger.tokens import Scope
 from sipmark.ledger.values import now
+from sipmark.records import Status
 from sipmark_scheduler.service.webhooks import receiver_of
 from sipmark_scheduler.web.access import require_scope
 from sipmark_scheduler.web.site import CurrentSite, Site

@@ -11,11 +11,10 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from starlette.datastructures import FormData
 
 from sipmark.errors import RefusedError, UsageError
-from sipmark.jobs.kinds import Json
 from sipmark.ledger import titles
 from sipmark.ledger.paging import Window
 from sipmark.ledger.tokens import Caller
-from sipmark.records import CopyRequest
+from sipmark.records import CopyRequest, Json
 from sipmark_scheduler.lists import ColumnNeededError, RecipientList, read_list
 from sipmark_scheduler.operations import issuing, stamps
 from sipmark_scheduler.operations.plan import requests_for

@@ -6,11 +6,11 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapped, mapped_column
 
-from sipmark.jobs.kinds import Status
 from sipmark.ledger.models.base import Base, Id
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.store_places import JsonWithPlaces
 from sipmark.ledger.values import now
+from sipmark.records import Status
 
 
 class Batch(Base):

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from sqlalchemy import Connection, func, insert, select, true, update
 
 from sipmark.errors import UsageError
-from sipmark.jobs.kinds import OPEN, UNCLAIMED, Json, Priority, Status
+from sipmark.jobs.kinds import Priority
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Batch, Job
@@ -17,6 +17,7 @@ from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.queue import results
 from sipmark.ledger.queue.results import JobReport
 from sipmark.ledger.values import now
+from sipmark.records import OPEN, UNCLAIMED, Json, Status
 
 VERDICTS = (Status.TRACED, Status.INCONCLUSIVE, Status.UNMARKED, Status.ERROR)
 FAILURES = (Status.FAILED, Status.REFUSED)

@@ -21,10 +21,11 @@ from sqlalchemy import (
     update,
 )
 
-from sipmark.jobs.kinds import KINDS, OPEN, Status
+from sipmark.jobs.kinds import KINDS
 from sipmark.ledger.database import Clock
 from sipmark.ledger.models.audits import Audit
 from sipmark.ledger.models.queue import Delivery, Job, Receiver
+from sipmark.records import OPEN, Status
 
 JOB, AUDIT = "job", "audit"
 

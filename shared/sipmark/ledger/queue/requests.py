@@ -1,4 +1,8 @@
-"""Single jobs that other programs ask for, each under a key that makes asking twice harmless."""
+"""What other programs ask for, each under a key that makes asking twice harmless.
+
+A key is kept with its job. For the streams there is also a record of which requests came, and
+which answers are still owed.
+"""
 
 import hashlib
 import json
@@ -8,10 +12,14 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, delete, insert, or_, select, update
 
 from sipmark.errors import RefusedError
-from sipmark.jobs.kinds import OPEN, Json, Kind, Priority
+from sipmark.jobs.kinds import KINDS, Kind, TraceRequest
 from sipmark.ledger.models.queue import Job, StreamRequest
 from sipmark.ledger.queue import results
 from sipmark.ledger.values import storable
+from sipmark.records import OPEN, Json
+
+LOCK = "streams"  # their record is changed only within `ledger.write(alone=LOCK)`
+_AT_ONCE = 100  # answers given under one hold of that lock, so that no request waits long for it
 
 
 class KeyConflictError(RefusedError):
@@ -44,28 +52,20 @@ def extract_request(
     *,
     report: bool = False,
     render_seconds: int | None = None,
-) -> Json:
-    """What a worker is told of an extract job. `name` is what the result calls the files."""
-    return {
-        "files": files,
-        "name": storable(name),
-        "masters": None if masters is None else sorted(masters),
-        "report": report,
-    } | ({} if render_seconds is None else {"render_seconds": render_seconds})
+) -> TraceRequest:
+    """In the form that the ledger can store."""
+    among = None if masters is None else tuple(masters)
+    return TraceRequest(tuple(files), storable(name), among, report, render_seconds)
 
 
-def add_extract(db: Connection, request: Json) -> int:
-    job = insert(Job).values(kind=Kind.EXTRACT, priority=Priority.ORDER.value, request=request)
-    return db.execute(job.returning(Job.id)).scalar_one()
+def add_extract(db: Connection, request: TraceRequest) -> int:
+    job = insert(Job).values(kind=Kind.EXTRACT, priority=KINDS[Kind.EXTRACT].priority.value)
+    return db.execute(job.values(request=request.as_json()).returning(Job.id)).scalar_one()
 
 
 def _digest(request: object) -> str:
-    return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
-
-
-# MERGED The ledger's record of which requests came, and which answers are still owed.
-LOCK = "streams"  # every change is made within `ledger.write(alone=LOCK)`
-_AT_ONCE = 100
+    asked = request.as_json() if isinstance(request, TraceRequest) else request
+    return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
 
 
 class OwedAnswer(NamedTuple):

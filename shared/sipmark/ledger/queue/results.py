@@ -6,11 +6,12 @@ from typing import Any, Literal, TypeVar
 
 from sqlalchemy import Connection, bindparam, func, select
 
-from sipmark.jobs.kinds import OPEN, Json, Kind, Status
+from sipmark.jobs.kinds import Kind
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
+from sipmark.records import OPEN, Json, Status
 
 PAGE = 500  # jobs read at once, so that a large batch is never held in memory; by judgement
 # Of a trace that has no verdict, or one from before these fields existed.
