@@ -129,7 +129,7 @@ def _orders_in_store(
             system.store.new_copy_place(),
             each,
             refusal=refused.reason if refused else None,
-            refusal_kind=(refused.result or {}).get("refusal") if refused else None,
+            refusal_kind=refused.kind if refused else None,
             token_id=caller.id,
             kept=system.settings.keep_days != 0,
         )

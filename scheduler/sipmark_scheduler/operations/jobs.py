@@ -16,10 +16,9 @@ from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport, JobResult
 from sipmark.storage import places
-from sipmark_scheduler.operations.orders import (
-    check_text,
-)
+from sipmark_scheduler.operations.orders import check_text
 
+# How much an overview lists: what a person reads in a terminal, by judgement.
 _LATEST = 20
 _MOST_PROBLEMS = 100
 

@@ -8,14 +8,15 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import Connection, insert, select, update
 
+from sipmark.errors import RefusedError
 from sipmark.formats import CURRENT_FORMAT, FORMATS, Format
-from sipmark.jobs.kinds import Kind, Priority
+from sipmark.jobs.kinds import Kind, Priority, Refusal
 from sipmark.ledger import keys, page_index
 from sipmark.ledger.models.access import Upload
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, storable
-from sipmark.records import OPEN, Json, Status
+from sipmark.records import OPEN, Status
 from sipmark.tracing.catalogue import IssuedCopy
 
 
@@ -24,6 +25,12 @@ class StoredMaster:
     sha256: str
     size: int
     source: str
+
+
+@dataclass(frozen=True)
+class RefusedUpload:
+    reason: str | None
+    kind: str | None  # that of `RefusedError`
 
 
 def find(db: Connection, sha256: str) -> StoredMaster | None:
@@ -138,14 +145,15 @@ def latest_stamp_pages(db: Connection) -> str | None:
     return db.scalar(select(Copy.stamp_pages).order_by(Copy.id.desc()).limit(1))
 
 
-def refusal(db: Connection, sha256: str) -> Any:
-    """The `reason` and `result` of the job that refused this upload, if one did."""
+def refusal(db: Connection, sha256: str) -> RefusedUpload | None:
+    """Why this upload was refused, if it was."""
     refused = Master.sha256 == sha256, Master.formats.is_(None), Job.status == Status.REFUSED
     job = select(Job.reason, Job.result).join_from(Master, Job, Job.id == Master.job_id)
-    return db.execute(job.where(*refused)).first()
+    row = db.execute(job.where(*refused)).first()
+    return RefusedUpload(row.reason, (row.result or {}).get("refusal")) if row else None
 
 
-def withdraw(db: Connection, master_id: int, reason: str, result: Json | None) -> bool:
+def withdraw(db: Connection, master_id: int, error: RefusedError) -> bool:
     """Refuse an upload and the orders that wait for it. True if nothing else needs its file.
 
     Needs `alone="orders"`. A command may have marked the same file, and may know its password.
@@ -155,6 +163,7 @@ def withdraw(db: Connection, master_id: int, reason: str, result: Json | None) -
     if db.scalar(in_use.where(Master.id == master_id)):
         return False
     waiting = Job.status.in_(OPEN), Job.master_id == master_id
+    reason, result = str(error), Refusal(error.kind).as_json()
     outcome = {"status": Status.REFUSED, "reason": reason, "result": result, "finished_at": now()}
     db.execute(update(Job).where(*waiting).values(outcome))
     if db.scalar(select(Master.id).where(Master.first_edition_id == master_id).limit(1)) is None:

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from sipmark.errors import MarkedMasterError, RefusedError
-from sipmark.jobs.kinds import JobMaster, Outcome, Refusal, Result
+from sipmark.jobs.kinds import JobMaster, Outcome, Result
 from sipmark.ledger import masters
 from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
@@ -46,6 +46,6 @@ def _withdraw(context: WorkerContext, lease: Lease[JobMaster], error: RefusedErr
     master, store = lease.request, context.system.store
     with context.system.ledger.write(alone="orders") as db:
         held = leases.still_held(db, [lease])
-        if held and masters.withdraw(db, master.id, str(error), Refusal(error.kind).as_json()):
+        if held and masters.withdraw(db, master.id, error):
             places.remove(place := store.master(master.sha256))
             disk.discard(store.cache / places.name(place))

@@ -2,16 +2,7 @@
 
 from fastapi import APIRouter
 
-from sipmark_scheduler.web.api import (
-    audits,
-    batches,
-    cases,
-    copies,
-    jobs,
-    links,
-    masters,
-    monitoring,
-)
+from sipmark_scheduler.web.api import audits, batches, cases, copies, jobs, masters, monitoring
 from sipmark_scheduler.web.api.schemas import Error
 
 router = APIRouter(
@@ -20,5 +11,14 @@ router = APIRouter(
         503: {"model": Error, "description": "An outage. Send the request again later."},
     }
 )
-for _part in (masters, copies, links, jobs, cases, batches, audits, monitoring):
-    router.include_router(_part.router)
+for _part in (
+    masters.router,
+    copies.router,
+    copies.downloads_router,
+    jobs.router,
+    cases.router,
+    batches.router,
+    audits.router,
+    monitoring.router,
+):
+    router.include_router(_part)

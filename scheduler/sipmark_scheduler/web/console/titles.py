@@ -17,7 +17,7 @@ from sipmark_scheduler.web.site import CurrentSite, Site
 
 router = APIRouter()
 
-_LEAKS_SHOWN = 50
+_LEAKS_SHOWN = 50  # as many as one page of any other list
 
 
 @router.get("/titles")

@@ -58,6 +58,14 @@ class BatchSummary:
         }
 
 
+@dataclass(frozen=True)
+class TimedJob:
+    id: int
+    seconds: float  # at work
+    created_at: datetime
+    started_at: datetime
+
+
 def start(
     db: Connection,
     kind: str,
@@ -205,7 +213,7 @@ def busy_workers(db: Connection) -> int:
     return db.execute(select(func.count(Job.worker.distinct())).where(*leased)).scalar_one()
 
 
-def latest_timed(db: Connection, most: int) -> dict[str, list[Any]]:
+def latest_timed(db: Connection, most: int) -> dict[str, list[TimedJob]]:
     """By kind. One seek for each outcome and priority, so the cost does not grow over time."""
     timed = select(Job.id, Job.kind, Job.seconds, Job.created_at, Job.started_at)
     timed = timed.order_by(Job.id.desc()).limit(most)
@@ -214,5 +222,9 @@ def latest_timed(db: Connection, most: int) -> dict[str, list[Any]]:
         for priority in Priority:
             jobs = db.execute(timed.where(Job.status == status, Job.priority == priority.value))
             for job in (job for job in jobs if job.seconds is not None):
-                found[job.kind].append(job)
-    return {kind: sorted(jobs, reverse=True)[:most] for kind, jobs in sorted(found.items())}
+                found[job.kind].append(
+                    TimedJob(job.id, job.seconds, job.created_at, job.started_at)
+                )
+    return {
+        kind: sorted(jobs, key=lambda job: -job.id)[:most] for kind, jobs in sorted(found.items())
+    }
