@@ -32,7 +32,7 @@ def test_the_declared_packages_are_those_that_the_source_uses():
         ROOT / path for path in project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
     ]
     modules = {module for package in ours for module in imported_modules(package)}
-    modules -= {*sys.stdlib_module_names, *(package.name for package in ours)}
+    modules -= {*sys.stdlib_module_names, "_typeshed", *(package.name for package in ours)}
     installed = packages_distributions()
     providers = {module: set(map(normal, installed.get(module, [module]))) for module in modules}
 
