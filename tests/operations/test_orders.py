@@ -2,16 +2,20 @@
 
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from sipmark.errors import UsageError
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger.links import Terms
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.orders import Order
-from sipmark.ledger.queue import batches
+from sipmark.ledger.queue import batches, dispatching, leases, requests
 from sipmark.storage import places
 from sipmark.storage.safe_names import collision_key
+from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.plan import record_batch, start_batch
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
@@ -212,3 +216,34 @@ def test_a_torn_stencil_is_made_again(system, book, out):
     [stencil] = system.store.cache.glob("*.stencil")
     stencil.write_bytes(stencil.read_bytes()[:500])
     assert mark(system, [book], out, CopyRequest("b"))[0]["status"] == "marked"
+
+
+def test_what_is_wanted_reaches_the_worker_whole(system, book, out):
+    wanted = CopyRequest("a", 7, ("grid",), "ISBN", {"E": "a@b.c"}, True, "For {e}", "first", True)
+    order(system, [book], out, wanted)
+    with system.ledger.write() as db:
+        [jobs] = dispatching.take(db, Priority.ORDER, 1, None)
+        [lease] = leases.claim(db, jobs, "test", 1, 600)
+    assert (lease.request.wanted, lease.request.stamp) == (wanted, "For a@b.c")
+
+
+def test_keys_keep_the_digests_that_release_0_2_0_stored(system, book, out):
+    service, plain = Service(system), CopyRequest("a", methods=["grid"], break_signatures=True)
+    full = replace(plain, identifier="ISBN", keep_images=True, stamp="For you")
+    file, folder, master = str(book), str(out), places.sha256(book)
+    asked = {"recipient": "a", "number": None, "methods": ["grid"], "identifier": "ISBN"}
+    later, terms = [{}, True, "For you", "all"], {"seconds": 60, "downloads": 2}
+    jobs = [
+        order_file(service, file, folder, full, key="0"),
+        order_copy(service, master, plain, key="1"),
+        order_copy(service, master, full, key="2", link=Terms(60, 2)),
+        service.trace([file], masters={"b", "a"}, key="3"),
+    ]
+    released = [
+        ["mark", file, folder, asked, True, *later],
+        ["copy", master, "a", ["grid"], None, True],
+        ["copy", master, "a", ["grid"], "ISBN", True, *later, terms],
+        {"files": [file], "name": file, "masters": ["a", "b"], "report": False},
+    ]
+    with system.ledger.read() as db:
+        assert [requests.job_with_key(db, str(n), it) for n, it in enumerate(released)] == jobs

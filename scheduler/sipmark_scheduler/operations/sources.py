@@ -1,4 +1,4 @@
-"""Finding the PDFs below a folder."""
+"""Finding the PDFs below a folder, and telling the user what was left out."""
 
 import os
 import re
@@ -10,7 +10,22 @@ from typing import NamedTuple
 
 from sipmark.storage import places
 
-# MERGED What a search for masters leaves out of a folder, and what the user is told about it.
+FOUND_SUFFIXES = (
+    ".pdf",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".webp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".bmp",
+    ".avif",
+    ".heic",
+    ".heif",
+    ".zip",
+    ".cbz",
+)
 # The waste bins, old versions and side files of systems, file servers and synchronisers.
 _BIN = re.compile(
     r"\.trash(es|[-.].*)?|\.stversions|[#@.$]recycle([._ ]?bin)?|recycler|network trash folder"
@@ -21,11 +36,80 @@ _BIN = re.compile(
 )
 _DELETED_FILE = re.compile(r"\.trashed-\d+-|\.pending-\d+-|~\$")  # Android's, and Office's locks
 _OTHER_BOOKS = (".epub", ".mobi", ".azw", ".azw3", ".djvu", ".fb2", ".cbz", ".cbr")
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # so that a remark stays one line
+
+
+class Source(NamedTuple):
+    place: str
+    parts: tuple[str, ...]  # its path below the folder that was named, which its copies keep
+    fault: OSError | None = None  # for a folder that cannot be listed
+
+
+def identity(place: str) -> str:
+    return place if places.is_remote(place) else os.path.realpath(place)
+
+
+def spelled_as_stored(place: str) -> str:
+    """The place with its accents as the disk has them: as one character, or as two."""
+    folder, _, name = place.rpartition("/")
+    if place.isascii() or places.exists(place):
+        return place
+    folder, composed = spelled_as_stored(folder), unicodedata.normalize("NFC", name)
+    with suppress(OSError):
+        names = [child for child, _ in places.children(folder or "/")]
+        alike = [child for child in names if unicodedata.normalize("NFC", child) == composed]
+        if name in alike or len(alike) == 1:
+            return places.join(folder, name if name in alike else alike[0])
+    return place
+
+
+def walk(
+    place: str,
+    *,
+    skip: Collection[str] = (),
+    suffixes: tuple[str, ...] = (".pdf",),
+    passed_over: "PassedOver | None" = None,
+) -> Iterator[Source]:
+    """A file itself, or the files below a folder in order of name, but none below `skip`.
+
+    With `passed_over`, waste bins and the like are left out, and noted there.
+    """
+    if places.is_folder(place):
+        closed = {identity(folder) for folder in (place, *skip)}
+        yield from _below(place, (), closed, suffixes, passed_over)
+    else:
+        yield Source(place, (places.name(place),))
+
+
+def _below(
+    folder: str,
+    parts: tuple[str, ...],
+    closed: set[str],
+    suffixes: tuple[str, ...],
+    passed_over: "PassedOver | None",
+) -> Iterator[Source]:
+    try:
+        children = places.children(folder)
+    except OSError as error:
+        yield Source(folder, parts or (places.name(folder),), error)
+        return
+    for name, is_folder in children:
+        child = places.join(folder, name)
+        name = name.lstrip("/")  # an S3 key may repeat its slashes, which a copy's path does not
+        if passed_over and passed_over.takes(child, is_folder):
+            continue
+        if is_folder:
+            # Links are followed, but never back into a folder that is being walked.
+            if (real := identity(child)) not in closed:
+                yield from _below(child, (*parts, name), closed | {real}, suffixes, passed_over)
+        elif name.lower().endswith(suffixes) and not name.startswith("._"):  # macOS's side files
+            yield Source(child, (*parts, name))
 
 
 @dataclass
 class PassedOver:
+    """What a search for masters has left out."""
+
     discarded: list[str] = field(default_factory=list)
     other_books: list[str] = field(default_factory=list)
     in_the_cloud: list[str] = field(default_factory=list)
@@ -63,88 +147,3 @@ def _is_bin(folder: str) -> bool:
 def _some_of(found: list[str]) -> str:
     more = f" and {len(found) - _MOST_NAMED:,} more" if len(found) > _MOST_NAMED else ""
     return ", ".join(found[:_MOST_NAMED]) + more
-
-
-FOUND_SUFFIXES = (
-    ".pdf",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".webp",
-    ".tif",
-    ".tiff",
-    ".gif",
-    ".bmp",
-    ".avif",
-    ".heic",
-    ".heif",
-    ".zip",
-    ".cbz",
-)
-
-
-class Source(NamedTuple):
-    place: str
-    parts: tuple[str, ...]  # its path below the folder that was named, which its copies keep
-    fault: OSError | None = None  # for a folder that cannot be listed
-
-
-def identity(place: str) -> str:
-    return place if places.is_remote(place) else os.path.realpath(place)
-
-
-def spelled_as_stored(place: str) -> str:
-    """The place with its accents as the disk has them: as one character, or as two."""
-    folder, _, name = place.rpartition("/")
-    if place.isascii() or places.exists(place):
-        return place
-    folder, composed = spelled_as_stored(folder), unicodedata.normalize("NFC", name)
-    with suppress(OSError):
-        names = [child for child, _ in places.children(folder or "/")]
-        alike = [child for child in names if unicodedata.normalize("NFC", child) == composed]
-        if name in alike or len(alike) == 1:
-            return places.join(folder, name if name in alike else alike[0])
-    return place
-
-
-def walk(
-    place: str,
-    *,
-    skip: Collection[str] = (),
-    suffixes: tuple[str, ...] = (".pdf",),
-    passed_over: PassedOver | None = None,
-) -> Iterator[Source]:
-    """A file itself, or the files below a folder in order of name, but none below `skip`.
-
-    With `passed_over`, waste bins and the like are left out, and noted there.
-    """
-    if places.is_folder(place):
-        closed = {identity(folder) for folder in (place, *skip)}
-        yield from _below(place, (), closed, suffixes, passed_over)
-    else:
-        yield Source(place, (places.name(place),))
-
-
-def _below(
-    folder: str,
-    parts: tuple[str, ...],
-    closed: set[str],
-    suffixes: tuple[str, ...],
-    passed_over: PassedOver | None,
-) -> Iterator[Source]:
-    try:
-        children = places.children(folder)
-    except OSError as error:
-        yield Source(folder, parts or (places.name(folder),), error)
-        return
-    for name, is_folder in children:
-        child = places.join(folder, name)
-        name = name.lstrip("/")  # an S3 key may repeat its slashes, which a copy's path does not
-        if passed_over and passed_over.takes(child, is_folder):
-            continue
-        if is_folder:
-            # Links are followed, but never back into a folder that is being walked.
-            if (real := identity(child)) not in closed:
-                yield from _below(child, (*parts, name), closed | {real}, suffixes, passed_over)
-        elif name.lower().endswith(suffixes) and not name.startswith("._"):  # macOS's side files
-            yield Source(child, (*parts, name))

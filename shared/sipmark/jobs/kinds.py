@@ -1,6 +1,7 @@
 """The kinds of job: what each is asked, what it gives, and how it is queued.
 
 A new kind takes a row in `KINDS`, at the end of this file, and a handler in the worker's `jobs`.
+One whose result is shown to users also takes a reader in `ledger/queue/results.py`.
 """
 
 from dataclasses import dataclass
