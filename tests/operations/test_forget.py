@@ -109,7 +109,7 @@ def test_no_trace_of_the_name_is_left(tmp_path, database_url, redis, book):
             assert links.downloads_of(db, theirs["number"], 1) == []
             [link] = links.of_copy(db, service.job(stored).result.number)
             assert link.status == "revoked"
-            assert history(db, traced)[-1]["note"] == "Wrote to [forgotten] about [forgotten]."
+            assert history(db, traced)[-1].note == "Wrote to [forgotten] about [forgotten]."
 
         [match] = service.job(waiting).result.as_json()["matches"]
         assert (match["number"], match["recipient"]) == (theirs["number"], None)
@@ -207,7 +207,7 @@ def test_a_name_in_the_stores_own_path_costs_no_other_case_its_files(system, boo
         person = forget.erase_copies(system, forget.find_person(system, recipient))
         forget.erase_the_rest(system, person.name, lambda progress: None)
     with system.ledger.read() as db:
-        [found] = of_job(db, case).request["files"]
+        [found] = of_job(db, case).files
     assert service.job(case).result.as_json() == before
     assert all(Path(file).exists() for file in (found, before["report"], before["evidence"]))
 
