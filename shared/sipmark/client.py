@@ -14,11 +14,11 @@ __all__ = ["Client", "CopyAnswer", "Match", "Pending", "TraceAnswer"]
 
 REQUESTS = "sipmark:requests"
 RESULTS = "sipmark:results"
-MOST_KEY_BYTES = 2000
+MOST_KEY_BYTES = 2000  # as for all text that the ledger indexes
 
-_PAGE = 500
-_LISTEN_SECONDS = 1
-_ASK_AGAIN_SECONDS = 30
+_PAGE = 500  # answers read at once, so that a long stream comes in parts
+_LISTEN_SECONDS = 1  # of one blocking read, well within the connection's timeout
+_ASK_AGAIN_SECONDS = 30  # before a request is first sent again; chosen by judgement
 
 
 class CopyAnswer(TypedDict):
