@@ -38,7 +38,7 @@ def backup(
     from sipmark_scheduler.operations.backup import back_up
 
     saved = back_up(System.at(options.for_command()), file)
-    output.show([saved.to_json()], as_json, _HEADINGS, _line)
+    output.show([saved.as_json()], as_json, _HEADINGS, _line)
     for fault in saved.faults:
         output.complain(f"The backup is incomplete: {fault}.")
     if saved.faults:
@@ -59,7 +59,7 @@ def restore(
     from sipmark_scheduler.operations import backup as restoring
 
     restored = restoring.restore(System.at(options.for_command()), file)
-    output.show([restored.to_json()], as_json, _HEADINGS, _line)
+    output.show([restored.as_json()], as_json, _HEADINGS, _line)
     for place in restored.kept:
         output.remark(f"{place} differs from the backup's, and was left as it is.")
     output.remark("Restored. Now run `sipmark audit`.")

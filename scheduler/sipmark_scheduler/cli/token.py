@@ -129,7 +129,7 @@ def _writing() -> AbstractContextManager["Connection"]:
 
 
 def _show(tokens: "list[Token]", as_json: bool) -> None:
-    output.show((token.to_json() for token in tokens), as_json, _HEADINGS, _line)
+    output.show((token.as_json() for token in tokens), as_json, _HEADINGS, _line)
 
 
 def _show_secret(token: "Token", as_json: bool) -> None:

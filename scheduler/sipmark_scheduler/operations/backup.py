@@ -53,7 +53,7 @@ class Backup:
     contents: Contents
     faults: tuple[str, ...]  # files that the store lacked, or had damaged
 
-    def to_json(self) -> Json:
+    def as_json(self) -> Json:
         return {"file": self.file, "bytes": self.size, **vars(self.contents), "faults": self.faults}
 
 
@@ -63,7 +63,7 @@ class Restored:
     contents: Contents
     kept: tuple[str, ...]  # files that were there already, with other content
 
-    def to_json(self) -> Json:
+    def as_json(self) -> Json:
         return {"file": self.file, **vars(self.contents), "kept": self.kept}
 
 

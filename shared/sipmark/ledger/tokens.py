@@ -76,7 +76,7 @@ class Token:
             revoked_at=row.revoked_at,
         )
 
-    def to_json(self) -> Json:
+    def as_json(self) -> Json:
         return {
             "name": self.name,
             "scopes": [scope.value for scope in self.scopes],
