@@ -45,6 +45,7 @@ class Match(TypedDict):
     source: str
     methods: list[str]
     false_match: float
+    transferable: NotRequired[bool]  # it rests only on marks that can be moved between pages
 
 
 class TraceAnswer(TypedDict):

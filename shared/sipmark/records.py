@@ -12,6 +12,12 @@ NUMBERS = range(1, 2**53)  # every JSON reader holds these exactly
 # What is indexed must fit in a page of PostgreSQL's index.
 MOST_TEXT_BYTES = 2000
 
+# What a match's `transferable` means, for whoever reads a verdict.
+TRANSFERABLE = (
+    "This match rests only on marks that are the same on every page of the copy. Anyone who has "
+    "seen one of its pages could have moved them here. Do not act on it without other evidence."
+)
+
 _ADDRESS = re.compile(r"[^@\s]+@[^@\s]+")
 
 

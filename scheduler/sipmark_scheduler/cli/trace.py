@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from sipmark.errors import SipmarkError
+from sipmark.records import TRANSFERABLE
 from sipmark_scheduler.cli import options, output
 
 _EXAMPLES = """\b
@@ -106,6 +107,8 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
         file = f"{row['file']}: a copy of {match['source']}"
         recipient = output.recipient_of(match)
         yield row["status"], match["number"], recipient, match["methods"], bound, file
+        if match["transferable"]:
+            yield "transferable", match["number"], None, None, None, TRANSFERABLE
     if row["reason"]:
         status = None if row["matches"] else row["status"]
         yield status, None, None, None, None, f"{row['file']}: {row['reason']}"

@@ -43,6 +43,7 @@ class NamedMatch:
     methods: tuple[str, ...]
     false_match: float
     pages: tuple[int, ...]  # of the found file, from 1
+    transferable: bool
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ def _named_match(match: Match, record: CopyRecord) -> NamedMatch:
         methods=match.methods,
         false_match=float(match.false_match),
         pages=match.pages,
+        transferable=match.transferable,
     )
 
 

@@ -22,7 +22,7 @@ from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import batches, requests, results
 from sipmark.ledger.queue.results import NOT_EXAMINED
-from sipmark.records import Json, Status
+from sipmark.records import TRANSFERABLE, Json, Status
 from sipmark.storage.keyring import Keyring
 
 log = logging.getLogger(__name__)
@@ -278,4 +278,5 @@ def _found_file(job: Any, earlier: Any) -> Json:
 
 def _how_read(match: Json) -> str:
     chance = max(match["false_match"], 1e-300)
-    return f"Read by {', '.join(match['methods'])}; false match at most {chance:.1e}."
+    read = f"Read by {', '.join(match['methods'])}; false match at most {chance:.1e}."
+    return f"{read} {TRANSFERABLE}" if results.is_transferable(match) else read

@@ -3,6 +3,9 @@
 A method is read in one or both of two ways. A **tag** is the copy's whole number with a keyed
 check value, and needs no master. A **measurement** compares a page with its master's, and gives
 weights against which all copies of that master are scored.
+
+A mark is **bound** if it differs from page to page, so that it cannot be moved to another page
+without the key. A tag never is, and a measurement says for itself.
 """
 
 from abc import ABC, abstractmethod
@@ -136,6 +139,17 @@ class Method(ABC):
     ) -> Measurement | None:
         """Measure the words found in a picture, when the master cannot be opened."""
         return None
+
+    def is_bound(self, measurement: Measurement) -> bool:
+        """Whether these cells are marked differently on each page."""
+        return True
+
+    def bound_share(self, layout: PageLayout, *, images: bool, tint: bool) -> float:
+        """How many bound marks this page of a copy has. At 1, they are enough to test the copy.
+
+        `images` is whether its images took their marks, and `tint` whether it could be tinted.
+        """
+        return 0
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         """Which cells each copy marks. Only a method that measures needs one."""

@@ -230,6 +230,7 @@ class _Proof(NamedTuple):
     false_match: float
     pages: Sequence[tuple[PagePlace, int]]  # each found page, with the master's that it shows
     ranking: Ranking | None = None
+    is_bound: bool = False
 
 
 def _match(
@@ -285,6 +286,7 @@ def _measured_proof(score: CopyScore, allowed: Sequence[int]) -> _Proof | None:
         min(alone, pooled),
         [(reading.place, reading.placement.page) for reading in readings],
         score.ranking(listed if pooled < alone else [best]),
+        score.is_bound,
     )
 
 
@@ -299,6 +301,7 @@ def _joined(proofs: Sequence[_Proof], copy: IssuedCopy, chances: int) -> Match:
     for proof in proofs:
         for page in proof.pages:
             methods[page].append(proof.method)
+    bound = {page for proof in proofs if proof.is_bound for page in proof.pages}
     rankings = (proof.ranking for proof in proofs if proof.ranking)
     return Match(
         copy.number,
@@ -306,7 +309,8 @@ def _joined(proofs: Sequence[_Proof], copy: IssuedCopy, chances: int) -> Match:
         ordered(proof.method for proof in proofs),
         max(min(proof.false_match for proof in proofs), LEAST_FALSE_MATCH),
         tuple(
-            CountedPage(*place, at, ordered(methods[place, at])) for place, at in sorted(methods)
+            CountedPage(*place, at, ordered(methods[place, at]), (place, at) in bound)
+            for place, at in sorted(methods)
         ),
         chances,
         max(rankings, key=lambda ranking: ranking.score, default=None),

@@ -94,7 +94,7 @@ def passing_scores(
     keys = {key.id: key for key in catalogue.keys()}  # noqa: SIM118
     every = [
         Trials(_code(catalogue, keys[key_id], master, format, method), own, numbers)
-        for (master, format, method), own in _by_code(readings).items()
+        for (master, format, method, _), own in _by_code(readings).items()
         for key_id, numbers in catalogue.numbers(master, format).items()
         if key_id in keys and len(numbers)
     ]
@@ -107,7 +107,7 @@ def scores_of(
 ) -> Iterator["CopyScore"]:
     """One given copy's scores by each method, however low."""
     for key in (key for key in catalogue.keys() if key.id == copy.key_id):  # noqa: SIM118
-        for (master, format, method), own in _by_code(readings).items():
+        for (master, format, method, _), own in _by_code(readings).items():
             if (master, format) == (copy.master, copy.format):
                 trials = Trials(_code(catalogue, key, master, format, method), own, [copy.number])
                 scores = score_copies(trials.code, trials.evidence, trials.numbers)
@@ -118,11 +118,13 @@ def _code(catalogue: Catalogue, key: Key, master: str, format: Format, method: s
     return format.methods[method].code(key, master, catalogue.layouts(master)[format])
 
 
-def _by_code(readings: Iterable[Reading]) -> dict[tuple[str, Format, str], list[Reading]]:
+def _by_code(readings: Iterable[Reading]) -> dict[tuple[str, Format, str, bool], list[Reading]]:
+    """Bound marks are never pooled with others, which would lend them a strength not theirs."""
     grouped = defaultdict(list)
     for reading in readings:
         if reading.shows_marks:
-            grouped[reading.placement.master, reading.format, reading.method].append(reading)
+            kind = reading.format, reading.method, reading.is_bound
+            grouped[reading.placement.master, *kind].append(reading)
     return grouped
 
 
@@ -275,6 +277,10 @@ class CopyScore:
     @property
     def method(self) -> str:
         return self.trials.readings[0].method
+
+    @property
+    def is_bound(self) -> bool:
+        return self.trials.readings[0].is_bound
 
     @property
     def number(self) -> int:

@@ -53,6 +53,11 @@ class Reading:
         return PagePlace(self.file, self.found_page)
 
     @property
+    def is_bound(self) -> bool:
+        """Whether its marks are this page's own, and cannot have been moved here from another."""
+        return self.format.methods[self.method].is_bound(self.measurement)
+
+    @property
     def shows_marks(self) -> bool:
         return bool(self.measurement.weights.any())
 
@@ -81,6 +86,7 @@ class CountedPage:
     page: int  # from 0
     master_page: int  # from 0
     methods: tuple[str, ...]
+    is_bound: bool = False  # it was measured to carry marks that are bound to it
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,11 @@ class Match:
     def pages(self) -> tuple[int, ...]:
         """Of the found file, from 1."""
         return page_numbers(self.counted)
+
+    @property
+    def transferable(self) -> bool:
+        """Whether it rests only on marks that could have been moved there from another page."""
+        return not any(page.is_bound for page in self.counted)
 
 
 @dataclass(frozen=True)

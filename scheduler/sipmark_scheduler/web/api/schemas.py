@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sipmark.formats import METHODS
 from sipmark.ledger.links import DAY, Terms
+from sipmark.records import TRANSFERABLE
 
 if TYPE_CHECKING:
     MethodName = str
@@ -139,6 +140,7 @@ class Match(_ResponseBody):
     source: str
     methods: list[str]
     false_match: float
+    transferable: bool = Field(default=False, description=f"If true: {TRANSFERABLE}")
     pages: list[int] = []
     columns: dict[str, str] = {}
 

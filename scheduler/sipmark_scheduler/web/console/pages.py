@@ -21,6 +21,7 @@ from starlette.datastructures import FormData
 
 from sipmark.app.logs import printable
 from sipmark.ledger.links import DAY
+from sipmark.records import TRANSFERABLE
 from sipmark.storage import places
 from sipmark_scheduler.operations.cases import MOST_FILES
 from sipmark_scheduler.operations.views import title_name
@@ -94,6 +95,7 @@ _templates = Environment(
 )
 _templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
 _templates.globals |= {"most_files": MOST_FILES, "most_titles": MOST_TITLES}
+_templates.globals |= {"transferable": TRANSFERABLE}
 _templates.filters |= {
     "advice": _advice,
     "amount": "{:,}".format,

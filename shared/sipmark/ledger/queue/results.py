@@ -49,6 +49,7 @@ class MatchRecord:
     methods: tuple[str, ...]
     false_match: float
     pages: tuple[int, ...]
+    transferable: bool
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,11 @@ class TraceRecord:
 
     def as_json(self) -> Json:
         about = {"file": self.file, "status": self.status.value, "reason": self.reason}
-        return about | {"matches": [], **NOT_EXAMINED} | self.stored
+        matches = [
+            match | {"transferable": is_transferable(match)}
+            for match in self.stored.get("matches", ())
+        ]
+        return about | NOT_EXAMINED | self.stored | {"matches": matches}
 
 
 @dataclass(frozen=True)
@@ -240,6 +245,11 @@ def _trace(row: Any) -> TraceRecord:
     )
 
 
+def is_transferable(match: Json) -> bool:
+    """Releases before 0.3.0 did not say. Of their methods, only `spacing` is always bound."""
+    return bool(match.get("transferable", "spacing" not in match.get("methods", ())))
+
+
 def _match(stored: Json) -> MatchRecord:
     return MatchRecord(
         number=stored["number"],
@@ -250,6 +260,7 @@ def _match(stored: Json) -> MatchRecord:
         methods=tuple(stored["methods"]),
         false_match=stored["false_match"],
         pages=tuple(stored.get("pages", ())),
+        transferable=is_transferable(stored),
     )
 
 

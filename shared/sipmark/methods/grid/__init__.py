@@ -19,8 +19,7 @@ from sipmark.survey.layout import Layout, PageLayout
 if TYPE_CHECKING:
     from sipmark.imaging.registration import Registered
 
-# How a tile's repeats agree: noise gives about 1. Between these, both marks are tried.
-_MAY_BE_TINT, _IS_TINT = 1.06, 1.6
+_MAY_BE_TINT = 1.06  # how well a tile's repeats agree; noise gives about 1
 _SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
 
@@ -28,6 +27,7 @@ class Grid(Method):
     """A cell is row * SIDE + column of the tile."""
 
     carrier = "faint marks in a grid over the page"
+    tint_is_bound = False  # as it is the same on every page
 
     def install(self, master: OpenMaster) -> Plan:
         return opaque.install(master)
@@ -47,6 +47,14 @@ class Grid(Method):
         from sipmark.methods.grid.picture_reading import read_tints
 
         return [Measurement(*read_tints(view, layout.box)[:2])] if layout.few_gaps else []
+
+    def is_bound(self, measurement: Measurement) -> bool:
+        return self.tint_is_bound or bool((measurement.cells >= TILE_CELLS).all())
+
+    def bound_share(self, layout: PageLayout, *, images: bool, tint: bool) -> float:
+        if images and (layout.images or layout.scanned_gaps):
+            return float(bool(layout.images))  # such a page needs no tint
+        return float(tint and self.tint_is_bound and layout.few_gaps)
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return grid_code(key)
@@ -92,9 +100,8 @@ class TransparentGrid(Grid):
         # A copy whose images had to stay has a tint instead, which shows by being repeated.
         tile, tints, agreement = read_tints(view, layout.box)
         tint = [Measurement(tile, tints)] if agreement > _MAY_BE_TINT else []
-        return (
-            tint if agreement > _IS_TINT else [Measurement(*read_cells(view, layout.images)), *tint]
-        )
+        # The images are read even so, or another copy's tint could be laid over them to hide them.
+        return [Measurement(*read_cells(view, layout.images)), *tint]
 
     def code(self, key: Key, master: str, layout: Layout) -> Code:
         return pixels.spread_code(key, master) if len(layout.images) else grid_code(key)

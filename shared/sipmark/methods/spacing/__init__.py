@@ -32,6 +32,7 @@ from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, Runs, gap_levels, mark_moves, word_moves
 from sipmark.pdf.words import Words
 from sipmark.pdf.write.template import Filling, Template
+from sipmark.survey.gaps import run_starts
 from sipmark.survey.layout import Layout, PageLayout
 
 if TYPE_CHECKING:
@@ -110,6 +111,11 @@ class Spacing(Method):
         from sipmark.methods.spacing.picture_reading import moves_by_boxes
 
         return self.weigh_picture(layout, *moves_by_boxes(words, matrix, layout))
+
+    def bound_share(self, layout: PageLayout, *, images: bool, tint: bool) -> float:
+        gaps = layout.gaps if images else layout.live().gaps
+        # A run keeps its length, so one of its gaps says nothing.
+        return float(len(gaps) - run_starts(gaps).sum()) / self.fewest_gaps if len(gaps) else 0
 
 
 class MarkSpacing(Spacing):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jinja2
 import numpy as np
 
+from sipmark.records import TRANSFERABLE
 from sipmark.tracing.catalogue import Catalogue
 from sipmark.tracing.recognition import MasterPages
 from sipmark.tracing.report.exhibits import Exhibits, shown_name
@@ -100,6 +101,7 @@ def evidence_report(
         cases=cases,
         leads=[(lead, _by_file(lead.places)) for lead in verdict.leads],
         kinds=_PAGE_KINDS,
+        transferable=TRANSFERABLE,
         options=options,
         version=version("sipmark"),
         made=datetime.now(UTC),
