@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from sipmark.errors import SipmarkError, UnavailableError
@@ -68,7 +68,7 @@ class Delivery:
 
     @contextmanager
     def opened(self, record: CopyRecord) -> Iterator[CopyFile]:
-        """Only the very bytes that were issued: another's copy would accuse another."""
+        """Only bytes that were issued as this copy: another's copy would accuse another."""
         copy = issued_file(record)
         with self._lock:
             self._readers.update([number := copy.number])
@@ -110,9 +110,10 @@ class Delivery:
                 version = current_version(copy.place)
                 if version.sha256() == copy.sha256:
                     return CopyFile(copy, version)
-                # A copy that another download has just had made again may have new bytes.
-                if (latest := self._service.copy(copy.number)).sha256 == version.sha256():
-                    return CopyFile(issued_file(latest), version)
+                # It may be an earlier file of the copy, or one that was made again just now.
+                latest, found = self._service.copy(copy.number), version.sha256()
+                if found in (latest.sha256, *latest.earlier_sha256):
+                    return CopyFile(replace(issued_file(latest), sha256=found), version)
                 break
             except OSError as error:
                 gone = isinstance(error, FileNotFoundError)

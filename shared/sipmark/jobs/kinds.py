@@ -63,6 +63,7 @@ class Audited(Result):
     repaired: bool = False
     kept: str | None = None  # the place in the store of what the repair replaced
     made: Made | None = None
+    read_back: bytes | None = None  # for the copy's row, if every method was read from its file
 
     def as_json(self) -> Json | None:
         stored = {"carries": list(self.carries), "repaired": self.repaired, "kept": self.kept}
@@ -144,6 +145,8 @@ class JobCopy:
     key_id: str
     format_version: int
     made: Made | None  # when it was last written
+    hashes: frozenset[str] = frozenset()  # of every file that it has had
+    read_back: bytes | None = None  # as its last audit left it
 
     @classmethod
     def of(cls, job: StoredJob) -> "JobCopy | None":

@@ -1,7 +1,7 @@
 """Issued copies: looking them up, whose each is, and whether it is stored and audited.
 
 A copy that was ordered over HTTP has a token, and the store is its only place. Its file may go,
-as the same copy can be made again from its master.
+as the copy can be made again from its master.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -25,7 +25,7 @@ from sqlalchemy import (
 from sqlalchemy.orm import aliased
 
 from sipmark.jobs.kinds import KINDS, Kind
-from sipmark.ledger import titles
+from sipmark.ledger import copy_hashes, titles
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
@@ -43,6 +43,7 @@ COLUMNS = (
     Copy.list_columns,
     Copy.stamp,
     Copy.sha256,
+    copy_hashes.EARLIER,
     Copy.key_id,
     Copy.format_version,
     Copy.marked_at,
@@ -82,6 +83,7 @@ class CopyRecord:
     replaced: bool
     retired: bool
     refusal: str | None  # the kind of refusal, if it has a name
+    earlier_sha256: frozenset[str] = frozenset()  # of its files before it was made again
 
     @classmethod
     def from_row(cls, row: Any, job_status: str) -> Self:
@@ -108,9 +110,11 @@ class CopyRecord:
             replaced=row.replaced_at is not None,
             retired=row.retired_at is not None,
             refusal=(row.result or {}).get("refusal") if refused else None,
+            earlier_sha256=copy_hashes.earlier_in(row) if marked else frozenset(),
         )
 
     def as_json(self) -> Json:
+        optional = {"refusal": self.refusal, "earlier_sha256": sorted(self.earlier_sha256)}
         return {
             "source": self.source,
             "output": self.output,
@@ -130,7 +134,7 @@ class CopyRecord:
             "marked_at": self.marked_at.isoformat(timespec="seconds") if self.marked_at else None,
             "replaced": self.replaced,
             "retired": self.retired,
-        } | ({"refusal": self.refusal} if self.refusal else {})
+        } | {name: value for name, value in optional.items() if value}
 
 
 @cache
@@ -214,7 +218,8 @@ def edition_ordered_by(db: Connection, sha256: str, copy_id: int) -> int | None:
     """If these bytes are a copy of the same source for the same place, its latest embed job."""
     new = aliased(Copy)
     alike = select(Copy.id).join(new, and_(new.place == Copy.place, new.source == Copy.source))
-    edition = alike.where(Copy.sha256 == sha256, new.id == copy_id).limit(1).scalar_subquery()
+    has_bytes = Copy.id.in_(select(copy_hashes.copies_with([sha256]).subquery().c.id))
+    edition = alike.where(has_bytes, new.id == copy_id).limit(1).scalar_subquery()
     return db.scalar(select(func.max(Job.id)).where(Job.copy_id == edition, Job.kind == Kind.EMBED))
 
 

@@ -11,9 +11,9 @@ from sqlalchemy import Connection, insert, select, update
 from sipmark.errors import RefusedError
 from sipmark.formats import CURRENT_FORMAT, FORMATS, Format
 from sipmark.jobs.kinds import Kind, Priority, Refusal
-from sipmark.ledger import keys, page_index
+from sipmark.ledger import copy_hashes, keys, page_index
 from sipmark.ledger.models.access import Upload
-from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.provenance import Copy, LayoutRecord, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, storable
 from sipmark.records import OPEN, Status
@@ -89,6 +89,7 @@ def index_pages(
     title: str | None,
     pages: int,
     prints: dict[int, list[int]],
+    layout_digest: bytes | None = None,
 ) -> None:
     """Record a prepared master with the fingerprints of each page, unless another worker has."""
     known, bit = sa.func.coalesce(Master.formats, 0), 1 << format.version - 1
@@ -97,6 +98,14 @@ def index_pages(
     described = new.values(formats=known + bit, title=name, pages=pages)
     if db.execute(described).rowcount:
         page_index.add(db, master_id, prints)
+        if layout_digest:
+            layout = {"format_version": format.version, "digest": layout_digest}
+            db.execute(insert(LayoutRecord).values(master_id=master_id, **layout))
+
+
+def layout_digest(db: Connection, sha256: str, format: Format) -> bytes | None:
+    own = Master.sha256 == sha256, LayoutRecord.format_version == format.version
+    return db.scalar(select(LayoutRecord.digest).join(Master).where(*own))
 
 
 def copy_numbers(db: Connection, sha256: str, format: Format) -> dict[str, list[int]]:
@@ -137,7 +146,7 @@ def record_upload(db: Connection, master_id: int, token_id: int, priority: Prior
 
 def number_of_copy(db: Connection, sha256: str) -> int | None:
     """If these bytes are an issued copy."""
-    return db.scalar(select(Copy.number).where(Copy.sha256 == sha256).limit(1))
+    return copy_hashes.numbers_by_hash(db, [sha256]).get(sha256)
 
 
 def latest_stamp_pages(db: Connection) -> str | None:

@@ -13,7 +13,7 @@ from sqlalchemy import Connection, insert, select, update
 from sipmark.errors import MarkedMasterError, RefusedError
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.jobs.kinds import Kind, Priority, Refusal
-from sipmark.ledger import keys, masters, seals
+from sipmark.ledger import copy_hashes, keys, masters, seals
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
@@ -116,8 +116,7 @@ class _OrderRecorder:
         self._key_id = keys.current(db)
         stored = [order.master for order in orders if order.master]
         self._master_ids = masters.record(db, stored)
-        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._master_ids))
-        self._issued = {row.sha256: row.number for row in db.execute(issued)}
+        self._issued = copy_hashes.numbers_by_hash(db, list(self._master_ids))
         self._choices = {
             (output, order.source): choices(output, storable(order.source))
             for order in orders

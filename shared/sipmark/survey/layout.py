@@ -1,5 +1,6 @@
 """Where a master's words stand, and which gaps between them may move. It holds no text."""
 
+import hashlib
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -92,6 +93,13 @@ class Layout:
     def has_gaps_of(self, other: "Layout") -> bool:
         same_pages = np.array_equal(self.gap_counts, other.gap_counts)
         return same_pages and np.array_equal(self.gaps, other.gaps)
+
+    @property
+    def digest(self) -> bytes:
+        """Of the whole numbers that say which gap or cell is which. No platform rounds them."""
+        cells = [row[:8] for row in self.images]  # without their matrices
+        parts = self.word_counts, self.gap_counts, self.gaps, np.array(cells)
+        return hashlib.sha256(b"".join(part.astype("<i8").tobytes() for part in parts)).digest()
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         names = ("gaps", "word_counts", "gap_counts")

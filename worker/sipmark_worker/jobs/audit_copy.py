@@ -49,7 +49,7 @@ def _is_made_on_demand(context: WorkerContext, copy: JobCopy) -> bool:
 
 
 def _examine(context: WorkerContext, copy: JobCopy, file: Path) -> Outcome[Audited]:
-    if copy.made and places.sha256(file) == copy.made.sha256:
+    if copy.made and places.sha256(file) in copy.hashes:
         issued = IssuedCopy(
             copy.number, copy.master.sha256, copy.key_id, copy.format, copy.made.methods
         )

@@ -1,7 +1,9 @@
 """Embed jobs: write the copy beside its place, read it back, and only then give it its name."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
@@ -15,6 +17,8 @@ from sipmark.storage import disk, places
 from sipmark.storage.places import discard_drafts, draft_of
 from sipmark.tracing.catalogue import IssuedCopy
 from sipmark_worker.context import WorkerContext
+
+log = logging.getLogger(__name__)
 
 
 def run(context: WorkerContext, lease: Lease[JobCopy]) -> Outcome[Made]:
@@ -34,11 +38,11 @@ def _is_kept(context: WorkerContext, copy: JobCopy) -> bool:
 
 def put_in_place(context: WorkerContext, lease: Lease[JobCopy]) -> Outcome[Made]:
     copy = lease.request
-    if copy.made and copy.made.methods and digest_at(copy.output) == copy.made.sha256:
-        return Outcome(Status.MARKED, result=copy.made)
+    if copy.made and copy.made.methods and (found := digest_at(copy.output)) in copy.hashes:
+        return Outcome(Status.MARKED, result=replace(copy.made, sha256=str(found)))
     with drafted(context, lease) as (draft, made):
         if not places.move_in(draft, copy.output, replace=False):
-            _meet_occupant(context, lease, draft, made)
+            made = _meet_occupant(context, lease, draft, made)
     return Outcome(Status.MARKED, result=made)
 
 
@@ -64,11 +68,29 @@ def drafted(context: WorkerContext, lease: Lease[JobCopy]) -> Iterator[tuple[Pat
         except SipmarkError:
             context.stencils.discard(copy.master, policy)
             raise
-        yield draft, Made(sha256, stencil.methods, stencil.remarks)
+        yield draft, _as_recorded(lease, Made(sha256, stencil.methods, stencil.remarks))
     finally:
         disk.discard(draft)
     if stamp and system.store.is_copy_place(copy.output):
         _remove_if_stamp_was_erased(context, copy, sha256)
+
+
+def _as_recorded(lease: Lease[JobCopy], made: Made) -> Made:
+    """A remake keeps the list of methods, which has to hold for every file of the copy."""
+    copy = lease.request
+    if not (copy.made and copy.made.methods):
+        return made
+    if lacking := [name for name in copy.made.methods if name not in made.methods]:
+        raise SipmarkError(
+            f"Made again, the copy would lack its {' and '.join(lacking)} mark",
+            "Restore its file from a backup, or order a new copy.",
+        )
+    if made.sha256 not in copy.hashes:
+        fields = {"job": lease.job, "sha256": made.sha256, "earlier_sha256": copy.made.sha256}
+        log.warning(
+            "Copy %d was made again with the same marks, in other bytes", copy.number, extra=fields
+        )
+    return replace(made, methods=copy.made.methods)
 
 
 def _remove_if_stamp_was_erased(context: WorkerContext, copy: JobCopy, sha256: str) -> None:
@@ -89,11 +111,12 @@ def publish_over(context: WorkerContext, lease: Lease[JobCopy], draft: Path) -> 
     places.move_in(draft, lease.request.output, replace=True)
 
 
-def _meet_occupant(context: WorkerContext, lease: Lease[JobCopy], draft: Path, made: Made) -> None:
+def _meet_occupant(context: WorkerContext, lease: Lease[JobCopy], draft: Path, made: Made) -> Made:
+    """Gives the file of the copy that is at its place in the end."""
     copy = lease.request
     occupant = digest_at(copy.output)
-    if occupant == made.sha256:
-        return  # an earlier attempt got this far
+    if occupant and occupant in (made.sha256, *copy.hashes):
+        return replace(made, sha256=occupant)  # another attempt got this far
     with context.system.ledger.read() as db:
         rival = copies.edition_ordered_by(db, occupant, copy.id) if occupant else None
     if rival and rival < lease.job:
@@ -112,6 +135,7 @@ def _meet_occupant(context: WorkerContext, lease: Lease[JobCopy], draft: Path, m
         raise RefusedError(
             f"{copy.output} exists, and is not this copy", "Move it away, or choose another --out."
         )
+    return made
 
 
 def _is_earlier_attempt(context: WorkerContext, copy: JobCopy, draft: Path, made: Made) -> bool:

@@ -47,6 +47,16 @@ class Master(Base):
     job_id: Mapped[int | None] = mapped_column(Id)  # the latest to prepare it after an upload
 
 
+class LayoutRecord(Base):
+    """What a stored layout must be. Releases before 0.3.0 recorded none."""
+
+    __tablename__ = "layouts"
+
+    master_id: Mapped[int] = mapped_column(Id, sa.ForeignKey("masters.id"), primary_key=True)
+    format_version: Mapped[int] = mapped_column(primary_key=True)
+    digest: Mapped[bytes]
+
+
 class Copy(Base):
     """A copy that was ordered. No other table names a recipient, but for a trace's matches."""
 
@@ -80,10 +90,11 @@ class Copy(Base):
     created_at: Mapped[datetime] = mapped_column(default=now)
 
     # Known once it is written and read back:
-    sha256: Mapped[str | None] = mapped_column(index=True)
+    sha256: Mapped[str | None] = mapped_column(index=True)  # of the file last put at its place
     methods: Mapped[tuple[str, ...] | None]
     left_out: Mapped[str | None]
     marked_at: Mapped[datetime | None]
+    read_back: Mapped[bytes | None]  # a keyed note of the file whose methods an audit last read
     # When a later edition took its place. It still traces, but is no longer audited.
     replaced_at: Mapped[datetime | None]
     retired_at: Mapped[datetime | None]  # likewise, once a user has said that it is delivered
@@ -91,6 +102,18 @@ class Copy(Base):
     # Of a copy that was ordered over HTTP:
     token_id: Mapped[int | None] = mapped_column(Id, index=True)  # by whom; 0 is the operator
     kept_since: Mapped[datetime | None] = mapped_column(index=True)  # empty: it is not in the store
+
+
+class EarlierHash(Base):
+    """A hash that a copy had before it was made again. The oldest is of the file first issued."""
+
+    __tablename__ = "earlier_hashes"
+
+    copy_id: Mapped[int] = mapped_column(
+        Id, sa.ForeignKey("copies.id", ondelete="CASCADE"), primary_key=True
+    )
+    sha256: Mapped[str] = mapped_column(primary_key=True, index=True)
+    replaced_at: Mapped[datetime] = mapped_column(default=now)
 
 
 class SealRecord(Base):

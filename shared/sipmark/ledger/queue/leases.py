@@ -9,6 +9,7 @@ from sqlalchemy import Connection, and_, bindparam, case, delete, insert, or_, s
 
 from sipmark.jobs.kinds import (
     KINDS,
+    Audited,
     JobCopy,
     JobMaster,
     Made,
@@ -19,7 +20,7 @@ from sipmark.jobs.kinds import (
     orders_copy,
 )
 from sipmark.jobs.retry import back_off
-from sipmark.ledger import orders
+from sipmark.ledger import copy_hashes, orders
 from sipmark.ledger.database import Clock, Ledger
 from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.provenance import Copy, Master
@@ -91,6 +92,7 @@ _LEASES = (
     .add_columns(Master.sha256.label("master"), Master.source, Master.formats.label("formats"))
     .add_columns(Job.copy_id, Copy.output, Copy.place, Copy.key_id, Copy.format_version)
     .add_columns(Copy.sha256, Copy.methods, Copy.left_out, Copy.stamp, *orders.WANTED)
+    .add_columns(copy_hashes.EARLIER, Copy.read_back)
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
     .where(_NAMED)
@@ -138,6 +140,8 @@ def _lease(row: Any) -> Lease[object]:
             key_id=row.key_id,
             format_version=row.format_version,
             made=Made(row.sha256, row.methods or (), row.left_out) if row.sha256 else None,
+            hashes=copy_hashes.earlier_in(row) | {row.sha256} if row.sha256 else frozenset(),
+            read_back=row.read_back,
         )
     kind = KINDS.get(row.kind)
     request = kind.request.of(StoredJob(row.request or {}, master, copy)) if kind else None
@@ -169,6 +173,7 @@ def finish(db: Connection, runs: Sequence[JobRun]) -> list[JobRun]:
     if runs:
         db.execute(_SETTLE, [_settled(run) for run in runs])
     _record_copies(db, runs)
+    _record_read_backs(db, runs)
     call_off_cancelled(db, [t.lease.job for t in runs if t.outcome.status == Status.QUEUED])
     return runs
 
@@ -199,6 +204,7 @@ def _record_copies(db: Connection, runs: Sequence[JobRun]) -> None:
     made = [(run.copy, run.outcome.made) for run in runs if run.copy and run.outcome.made]
     if not made:
         return
+    copy_hashes.keep_before_change(db, {copy.id: written.sha256 for copy, written in made})
     for first_time in (True, False):
         marked = {"marked_at": now()} if first_time else {}
         rows = [
@@ -212,6 +218,16 @@ def _record_copies(db: Connection, runs: Sequence[JobRun]) -> None:
     editions = db.execute(_OTHER_EDITIONS, {"places": list(holders)})
     if older := [c.id for c in editions if c.id != holders[c.place] and not c.replaced_at]:
         db.execute(update(Copy).where(Copy.id.in_(older)).values(replaced_at=now()))
+
+
+def _record_read_backs(db: Connection, runs: Sequence[JobRun]) -> None:
+    rows = [
+        {"copy": run.copy.id, "read_back": result.read_back}
+        for run in runs
+        if run.copy and isinstance(result := run.outcome.result, Audited) and result.read_back
+    ]
+    if rows:
+        db.execute(_MADE, rows)
 
 
 def close_duplicates(db: Connection, runs: Sequence[JobRun]) -> list[Duplicate]:
