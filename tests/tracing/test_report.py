@@ -62,7 +62,7 @@ def test_a_turned_pdf_page_is_shown_on_its_master(leak, saved, tmp_path, live):
 def test_a_copy_named_by_its_tag_has_no_scores(leak):
     _, copy = leak.library.mark(leak.master, methods=("graph",))
     text = words(report(leak.library, copy))
-    assert "This came from reader-2\u2019s copy" in text
+    assert "This has the mark of reader-2\u2019s copy" in text
     assert "no scores to compare" in text
 
 

@@ -20,13 +20,14 @@ from sipmark.tracing.catalogue import MasterPage
 
 def _later_masters(number: int) -> Select[str]:
     """Those that came after the copy was ordered, and not in the same batch."""
-    ordered = select(Copy.created_at).where(Copy.number == number).scalar_subquery()
+    ordered = select(Copy.id).where(Copy.number == number).scalar_subquery()
     own, other = aliased(Job), aliased(Job)
     first_job = select(func.min(own.id)).join(Copy, Copy.id == own.copy_id)
     first_job = first_job.where(Copy.number == number, own.kind == Kind.EMBED)
     batch = select(Job.batch_id).where(Job.id == first_job.scalar_subquery()).scalar_subquery()
     of_batch = select(other.master_id).where(other.batch_id == batch, other.master_id.is_not(None))
-    return select(Master.sha256).where(Master.created_at > ordered, Master.id.not_in(of_batch))
+    is_later = Master.last_copy_id.is_(None) | (Master.last_copy_id >= ordered)
+    return select(Master.sha256).where(is_later, Master.id.not_in(of_batch))
 
 
 def came_later(db: Connection, master: str, number: int) -> bool:

@@ -35,6 +35,10 @@ class Master(Base):
     size: Mapped[int] = mapped_column(sa.BigInteger)
     source: Mapped[str]  # the path or name under which it first came
     created_at: Mapped[datetime] = mapped_column(default=now)
+    # The newest copy when it came, or 0. Clocks differ, so this says which of the two is later.
+    last_copy_id: Mapped[int | None] = mapped_column(
+        Id, default=sa.text("(SELECT coalesce(max(id), 0) FROM copies)")
+    )
     # Known once a worker has stored its layout and indexed its pages:
     # Bit n - 1 is set if that was done for format n.
     formats: Mapped[int | None] = mapped_column("format_version")
