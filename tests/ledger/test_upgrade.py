@@ -31,7 +31,7 @@ def test_its_records_trace_audit_and_take_new_copies_beside_them(database_url, t
 
         master = Path(system.store.master(LEAKED["master"]))
         [new] = mark(system, [shutil.copy(master, tmp_path)], tmp_path / "new", CopyRequest("Zoë"))
-        assert new["format_version"] == 2
+        assert new["format_version"] == 3
         catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
         for file, copy in ((new["output"], new), (tmp_path / "copies/reader-1/book.pdf", LEAKED)):
             [match] = extract(catalogue, [str(file)]).matches

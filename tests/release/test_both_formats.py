@@ -1,4 +1,4 @@
-"""One master with copies of format 1 and of format 2, in a home that release 0.1.0 made."""
+"""One master with copies of format 1 and of the newest, in a home that release 0.1.0 made."""
 
 import shutil
 from contextlib import closing
@@ -34,7 +34,7 @@ def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):
 
         issued = order()
         old, new = issued
-        assert (issued[old], issued[new][1]) == ((LEAKED["number"], 1), 2)
+        assert (issued[old], issued[new][1]) == ((LEAKED["number"], 1), 3)
         originals = [first_bytes, new.read_bytes()]
 
         catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)

@@ -9,20 +9,22 @@ from sipmark.errors import UsageError
 from sipmark.formats.format import Format, Part
 from sipmark.formats.format_1 import FORMAT_1
 from sipmark.formats.format_2 import FORMAT_2
+from sipmark.formats.format_3 import FORMAT_3
 
 __all__ = [
     "CURRENT_FORMAT",
     "FORMATS",
     "FORMAT_1",
     "FORMAT_2",
+    "FORMAT_3",
     "METHODS",
     "Format",
     "Part",
     "check_method",
 ]
 
-FORMATS = {known.version: known for known in (FORMAT_1, FORMAT_2)}
-CURRENT_FORMAT = FORMAT_2  # of new copies
+FORMATS = {known.version: known for known in (FORMAT_1, FORMAT_2, FORMAT_3)}
+CURRENT_FORMAT = FORMAT_3  # of new copies
 METHODS = CURRENT_FORMAT.method_names
 
 
