@@ -15,22 +15,24 @@ from sipmark.errors import SipmarkError
 
 def _will_need_own_workers(words: list[str]) -> bool:
     """A guess, made before any option is read. A wrong one costs only time."""
-    works = words[:1] in (["mark"], ["audit"]) and not {"-h", "--help", "--no-wait"} & set(words)
+    works = bool(words) and words[0] in ("mark", "audit", "retry", "serve", "scheduler", "worker")
+    works = works and not {"-h", "--help", "--no-wait"} & set(words)
     return works and not os.environ.get("SIPMARK_BROKER_URL")
 
 
 def main() -> None:
     use_one_thread()
     gc.set_threshold(100_000)  # loading libraries makes many objects, and no garbage
-    if _will_need_own_workers(sys.argv[1:]):
-        from sipmark_scheduler.service.child_processes import prestart_worker
-
-        prestart_worker()
-    from sipmark_scheduler.cli.app import build
     from sipmark_scheduler.cli.output import complain
 
     try:
         try:
+            if _will_need_own_workers(sys.argv[1:]):
+                from sipmark_scheduler.service.child_processes import prestart_worker
+
+                prestart_worker()
+            from sipmark_scheduler.cli.app import build
+
             build()(prog_name="sipmark")
         finally:
             gc.freeze()  # spares the interpreter a last search for garbage

@@ -4,6 +4,7 @@ Both read a pipe from the command, and so end with it, even after kill -9.
 """
 
 import shutil
+import signal
 import socket
 import tempfile
 import time
@@ -85,7 +86,7 @@ class Embedded:
 
     def drain(self) -> None:
         if self._worker:
-            self._worker.terminate()
+            self._worker.send_signal(signal.SIGTERM)
             self._worker.wait()
 
     def restart_dead(self) -> None:
