@@ -107,7 +107,7 @@ def questions(count: int) -> dict[str, Callable[[System], Any]]:
             lambda db: (
                 dispatching.priorities_due(db, None),
                 dispatching.lapsed(db),
-                dispatching.overdue(db, 9, None),
+                dispatching.overdue(db, dict.fromkeys(Priority, 9), None),
             )
         ),
     }

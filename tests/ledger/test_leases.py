@@ -2,6 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+from sqlalchemy import text
+
+from sipmark.errors import UnavailableError
 from sipmark.jobs.kinds import Made, Outcome, Priority
 from sipmark.ledger import copies
 from sipmark.ledger.queue import batches, dispatching, leases, results
@@ -119,8 +123,8 @@ def test_bundles_keep_to_the_window_and_start_on_different_masters(ledger, enter
     a, b = enter(20, "a"), enter(40, "b")
     assert take(ledger, room=3) == [a[:16], b[:16], a[16:]]
     with ledger.write() as db:
-        assert dispatching.overdue(db, 600, None) == []
-        dispatching.put_back(db, dispatching.overdue(db, -1, None))
+        assert dispatching.overdue(db, dict.fromkeys(Priority, 600), None) == []
+        dispatching.put_back(db, dispatching.overdue(db, {Priority.CATALOGUE: -1}, None))
     assert take(ledger, room=1) == [a[:16]]
 
 
@@ -128,3 +132,15 @@ def test_a_held_batch_is_left_to_its_own_dispatcher(ledger, enter):
     held, free = enter(1, "a", hold=600), enter(1, "b")
     assert take(ledger) == [free]
     assert take(ledger, batch=1) == [held]
+
+
+def test_a_worker_left_running_through_a_migration_claims_nothing(ledger, enter):
+    jobs = enter()
+    # 0.1.0 and 0.2.0 do not ask for the revision. This is the part of their claim that fails.
+    with pytest.raises(UnavailableError, match="pid"), ledger.write() as db:
+        db.execute(text("UPDATE jobs SET status = 'running', pid = 1"))
+    with ledger.write() as db:
+        db.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(UnavailableError, match="moved to revision 9999"):
+        claim(ledger, jobs)
+    assert take(ledger) == [jobs]

@@ -43,7 +43,9 @@ class Deployment:
         return retry_outages(once)
 
     def busy_children(self):
-        return {pid for (pid,) in self.ask(select(Job.pid).where(Job.status == Status.RUNNING))}
+        return {
+            pid for (pid,) in self.ask(select(Job.process_id).where(Job.status == Status.RUNNING))
+        }
 
     def busy_worker(self, busy):
         return next((w for w in self.workers if busy & descendants(w.pid)), self.workers[0])

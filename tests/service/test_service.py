@@ -5,12 +5,17 @@ import os
 import signal
 from pathlib import Path
 
-from sipmark.jobs.broker import QUEUE
+from sqlalchemy import select
+
+from sipmark.jobs.broker import QUEUE, queue_of
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger.models.queue import Preparation
 from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.issuing import order_copy
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.titles import add_master
-from tests.support.batches import readers, size, summary
+from sipmark_worker.app import QueueOrder
+from tests.support.batches import mark, order, readers, size, summary
 from tests.support.pdfs import prose_pdf
 from tests.support.processes import children, descendants, living
 from tests.support.surroundings import simulate
@@ -52,6 +57,7 @@ def test_a_shop_orders_a_copy_and_has_it_traced_on_simulated_macos(deployed, tmp
 def test_an_order_overtakes_a_catalogue_and_redis_holds_only_a_window(deployed, redis, tmp_path):
     book, many = prose_pdf(tmp_path / "book.pdf", pages=1), readers(tmp_path, 140)
     deployed.settings["window"] = 8
+    mark(deployed.system, [book], tmp_path / "first")
     queued = deployed.rows("mark", book, "--out", "all", "--recipients", many, "--no-wait")
     assert {row["status"] for row in queued} == {"queued"}
     deployed.run("mark", book, "--out", "one", "--to", "buyer", "--no-wait")
@@ -63,17 +69,45 @@ def test_an_order_overtakes_a_catalogue_and_redis_holds_only_a_window(deployed, 
     worker = deployed.start("worker", "--concurrency", 1)
     eventually(lambda: worker.stderr.count('"Job done"') == 141)
     logs = [json.loads(line) for line in worker.stderr.splitlines()]
-    assert [entry["batch"] for entry in logs if entry["message"] == "Job done"] == [2] + [1] * 140
-    assert summary(deployed.system)["counts"] == {"marked": 140}
+    assert [entry["batch"] for entry in logs if entry["message"] == "Job done"].index(3) < 140
+    assert summary(deployed.system, 2)["counts"] == {"marked": 140}
     assert {row["number"] for row in deployed.rows("lookup")} > {row["number"] for row in queued}
+
+
+def test_orders_pass_jobs_that_hang_on_a_worker_of_one_process(deployed, book, tmp_path):
+    deployed.environment["PYTHONPATH"] = str(Path(__file__).parents[1] / "support" / "mishaps")
+    system, service = deployed.system, Service(deployed.system)
+    [ready] = mark(system, [book], tmp_path / "out")
+    with (new := prose_pdf(tmp_path / "new.pdf", pages=1, seed=9)).open("ab") as file:
+        file.write(b"%hang")
+    stuck = order(system, [new], tmp_path / "out", CopyRequest("a"), CopyRequest("b"))
+    deployed.start("worker", concurrency=1), deployed.start("scheduler")
+    with system.ledger.read() as db:
+        eventually(lambda: db.scalar(select(Preparation.job)))
+
+    # Neither traces nor an order that needs a stencil of its own may take the buyers' room.
+    long = [service.trace([str(new)]) for _ in range(3)]
+    long.append(order_copy(service, ready["master"], CopyRequest("c", methods=("graph",))))
+    for buyer in "def":
+        job = order_copy(service, ready["master"], CopyRequest(buyer))
+        assert result(service, job)["status"] == "marked"
+    assert "done" not in {service.job(job).state for job in long}
+    assert "marked" not in summary(system, stuck)["counts"]
+
+
+def test_a_stream_of_orders_gets_every_other_turn():
+    (queues := QueueOrder()).update(map(queue_of, Priority))
+    waiting = {queue_of(priority) for priority in (Priority.ORDER, Priority.AUDIT)}
+    turns = [queues.rotate(next(q for q in queues.consume(5) if q in waiting)) for _ in range(4)]
+    assert turns == [QUEUE, queue_of(Priority.AUDIT)] * 2
 
 
 def test_a_worker_outlives_its_celery_process_and_drains_on_sigterm(deployed, redis, tmp_path):
     worker = deployed.start("worker")
-    eventually(lambda: "Worker started" in worker.stderr and len(descendants(worker.pid)) == 3)
-    [celery] = children(worker.pid)
+    eventually(lambda: "Worker started" in worker.stderr and len(descendants(worker.pid)) == 5)
     first_generation = descendants(worker.pid)
-    os.kill(celery, signal.SIGKILL)
+    for celery in children(worker.pid):
+        os.kill(celery, signal.SIGKILL)
     eventually(lambda: not living(first_generation))
 
     book, many = prose_pdf(tmp_path / "book.pdf", pages=20), readers(tmp_path, 100)

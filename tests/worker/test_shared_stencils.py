@@ -5,8 +5,6 @@ import os
 import shutil
 import socket
 import subprocess
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pymupdf
@@ -14,10 +12,10 @@ import pytest
 
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
-from sipmark.ledger.queue import dispatching, leases
+from sipmark.jobs.kinds import Priority
+from sipmark.ledger.queue import dispatching, leases, preparations
 from sipmark.storage import places
-from sipmark_worker import stencils
-from tests.support.batches import CopyRequest, mark, order
+from tests.support.batches import CopyRequest, mark, order, results, work
 
 
 @pytest.fixture
@@ -46,8 +44,9 @@ def claimed(system, book, out):
         return leases.claim(db, [1, 2], "test", 1, 600)
 
 
-def begin(system, lease, name="master"):
-    return leases.begin_preparing(system.ledger, name, lease, lambda worker, pid: False)
+def begin(system, lease):
+    with system.ledger.write(alone="preparations") as db:
+        return preparations.begin(db, lease.request.master, lease, lambda worker, pid: False)
 
 
 def test_a_locked_master_is_shared_and_shows_nothing_of_itself(machine, book, tmp_path, caplog):
@@ -72,21 +71,19 @@ def test_a_locked_master_is_shared_and_shows_nothing_of_itself(machine, book, tm
     assert caplog.text.count("Master prepared") == 2
 
 
-def test_a_machine_waits_for_the_one_that_is_preparing(
-    machine, book, tmp_path, caplog, monkeypatch
-):
-    systems = machine(), machine()
-    begin, prepare, waiting = leases.begin_preparing, stencils.prepare, threading.Event()
-    monkeypatch.setattr(leases, "begin_preparing", lambda *given: begin(*given) or waiting.set())
-    monkeypatch.setattr(stencils, "prepare", lambda *given: waiting.wait(60) and prepare(*given))
-
-    def get(system, lease):
-        own = stencils.Stencils(system, ())
-        own.get(lease, lease.request.master, own.policy_for(lease.request)).close()
-
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(get, systems, claimed(systems[0], book, tmp_path / "out")))
-    assert caplog.text.count("Master prepared") == 1
+def test_an_order_waits_for_anothers_preparation_in_the_ledger(system, book, tmp_path, monkeypatch):
+    monkeypatch.setattr(preparations, "_LOOK_AGAIN_SECONDS", 600)
+    holder, _ = claimed(system, book, tmp_path / "out")
+    assert begin(system, holder)
+    waiting = order(system, [book], tmp_path / "out", CopyRequest("c"))
+    work(system)
+    assert [row["status"] for row in results(system, waiting)] == ["queued"]
+    with system.ledger.write() as db:
+        assert dispatching.priorities_due(db, None) == []
+        assert preparations.end(db, holder.request.master, holder, prepared=True)
+        assert dispatching.priorities_due(db, None) == [Priority.ORDER]
+    work(system)
+    assert [row["status"] for row in results(system, waiting)] == ["marked"]
 
 
 def test_nobody_waits_for_a_job_that_has_lost_its_lease(system, book, tmp_path):
@@ -99,16 +96,13 @@ def test_nobody_waits_for_a_job_that_has_lost_its_lease(system, book, tmp_path):
     assert begin(system, next_one)
 
 
-def test_nobody_waits_out_the_lease_of_a_process_that_died_here(
-    system, book, tmp_path, monkeypatch
-):
+def test_nobody_waits_out_the_lease_of_a_process_that_died_here(system, book, tmp_path):
     with subprocess.Popen(["true"]) as ended:
         pass
     order(system, [book], tmp_path / "out", CopyRequest("a"))
     with system.ledger.write() as db:
         [killed] = leases.claim(db, [1], f"{socket.gethostname()}-0a1b", ended.pid, 600)
-    assert begin(system, killed, places.sha256(book))
-    monkeypatch.setattr(stencils, "_POLL_SECONDS", None)  # so that any waiting fails the job
+    assert begin(system, killed)
     assert mark(system, [book], tmp_path / "out", CopyRequest("b"))[0]["status"] == "marked"
 
 

@@ -23,10 +23,12 @@ def main() -> int:
     from sipmark.jobs.broker import Broker
     from sipmark_worker.supervisor import Supervisor
 
+    keeps_room = True
     if embedded:
-        if not (variables := sys.stdin.buffer.readline()).endswith(b"\n"):
+        if not (line := sys.stdin.buffer.readline()).endswith(b"\n"):
             return 0
-        os.environ.update(json.loads(variables))
+        variables, keeps_room = json.loads(line)
+        os.environ.update(variables)
     try:
         settings = Settings.load().with_passwords_read()
         if settings.broker_url is None:
@@ -35,7 +37,9 @@ def main() -> int:
         system = System.open(settings, wait_seconds=0 if embedded else START_SECONDS)
         with suppress(UnavailableError):  # Celery waits for it, but would retry a cluster for ever
             Broker(settings.broker_url).ping()
-        supervisor = Supervisor(system, settings.broker_url, embedded=embedded)
+        supervisor = Supervisor(
+            system, settings.broker_url, embedded=embedded, keeps_room=keeps_room
+        )
     except SipmarkError as error:
         if not embedded:  # the command meets the same error, and says so itself
             print(f"sipmark: {printable(error)}", file=sys.stderr)

@@ -1,4 +1,7 @@
-"""The Celery process and its pool, with the one task.
+"""A Celery process and its pool, with the one task.
+
+A worker that keeps room for orders has two: one for all jobs, and one with a single process for
+short jobs alone.
 
 Where the platform's way is to spawn, as on macOS, no process is forked: each starts as a fresh
 interpreter, imports this module, and is handed a `Setup`.
@@ -10,6 +13,7 @@ import pickle
 import signal
 import sys
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NoReturn
@@ -23,7 +27,8 @@ from sipmark.app.process_limits import die_with
 from sipmark.app.sandbox import confine
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
-from sipmark.jobs.broker import TASK, Broker, celery_app
+from sipmark.jobs.broker import TASK, Broker, celery_app, queue_of
+from sipmark.jobs.kinds import Priority
 from sipmark_worker.runner import Runner
 
 log = logging.getLogger(__name__)
@@ -38,6 +43,8 @@ class Setup:
     settings: Settings
     broker_url: str
     name: str
+    keeps_room: bool  # for orders; the worker of a single command has no buyers
+    orders_only: bool = False  # this pool is that room
 
 
 def start(setup: Setup) -> int:
@@ -78,7 +85,8 @@ def _serve(setup: Setup, supervisor: int) -> NoReturn:
         warnings.filterwarnings("ignore", category=SecurityWarning)
         _build(setup).Worker(
             hostname=f"sipmark@{setup.name}",
-            concurrency=setup.settings.concurrency,
+            concurrency=1 if setup.orders_only else setup.settings.concurrency,
+            queues=[*map(queue_of, [Priority.ORDER] if setup.orders_only else Priority)],
             pool_cls="prefork",
             quiet=True,
             redirect_stdouts=False,
@@ -103,6 +111,7 @@ def _build(setup: Setup) -> Celery:
         sipmark_parent=os.getpid(),
         worker_proc_alive_timeout=60,  # a spawned child first loads its libraries
         worker_prefetch_multiplier=1,  # what is fetched ahead cannot be overtaken
+        worker_disable_prefetch=setup.keeps_room,  # an order must not wait in a busy pool
         worker_enable_remote_control=False,
         worker_max_memory_per_child=settings.memory_mb * 1024 // 4,
         # The supervisor times each job. This catches a child that hangs while it holds none.
@@ -111,9 +120,33 @@ def _build(setup: Setup) -> Celery:
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
     )
+    app.conf.broker_transport_options["queue_order_strategy"] = f"{__name__}:QueueOrder"
     app.steps["worker"].add(ReplaceChildrenPromptly)
     app.set_current()
     return app
+
+
+class QueueOrder:
+    """By priority, but not orders twice in a row, so that a stream of them stops no other job.
+
+    Kombu calls these methods: with a pool's queues, before each wait, and after each message.
+    """
+
+    def __init__(self) -> None:
+        self._queues: set[str] = set()
+        self._orders_last = False
+
+    def update(self, queues: Iterable[str]) -> None:
+        self._queues = set(queues)
+
+    def consume(self, _: int) -> list[str]:
+        orders, *rest = map(queue_of, Priority)
+        ranked = [*rest, orders] if self._orders_last else [orders, *rest]
+        return [queue for queue in ranked if queue in self._queues]
+
+    def rotate(self, last_used: str) -> str:
+        self._orders_last = last_used == queue_of(Priority.ORDER)
+        return last_used
 
 
 class ReplaceChildrenPromptly(bootsteps.StartStopStep):
@@ -143,7 +176,8 @@ def _confine_child(**_: object) -> None:
 @cache
 def _runner() -> Runner:
     setup = current_app.conf["sipmark_setup"]
-    return Runner(System.at(setup.settings), Broker(setup.broker_url), setup.name)
+    system, broker = System.at(setup.settings), Broker(setup.broker_url)
+    return Runner(system, broker, setup.name, keeps_room=setup.keeps_room)
 
 
 @shared_task(name=TASK)

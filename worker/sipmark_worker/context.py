@@ -4,15 +4,16 @@ from pathlib import Path
 
 from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.system import System
+from sipmark_worker.preparing import PreparationLock
 from sipmark_worker.stencils import Stencils
 
 
 class WorkerContext:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, lock: PreparationLock | None = None) -> None:
         self.system = system
         self.passwords = system.settings.passwords()
         self.catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
-        self.stencils = Stencils(system, self.passwords)
+        self.stencils = Stencils(system, self.passwords, lock or PreparationLock(system.ledger))
         # Folders with new names in them, to be synced before the ledger hears of those.
         self.unsynced: set[Path] = set()
 

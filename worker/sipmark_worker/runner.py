@@ -14,7 +14,7 @@ from sipmark.jobs.broker import Broker
 from sipmark.jobs.kinds import Outcome, Result, copy_in, refusal_of
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import cases
-from sipmark.ledger.queue import leases
+from sipmark.ledger.queue import leases, preparations
 from sipmark.ledger.queue.leases import JobRun, Lease
 from sipmark.ledger.values import now
 from sipmark.records import Status
@@ -22,6 +22,7 @@ from sipmark.storage import disk
 from sipmark.storage.places import discard_drafts
 from sipmark_worker.context import WorkerContext
 from sipmark_worker.jobs import HANDLERS
+from sipmark_worker.preparing import PostponedError, PreparationLock
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +32,12 @@ _BUNDLE_SECONDS = 2
 
 
 class Runner:
-    def __init__(self, system: System, broker: Broker, worker: str) -> None:
+    def __init__(
+        self, system: System, broker: Broker, worker: str, *, keeps_room: bool = False
+    ) -> None:
         self._system, self._broker, self._worker = system, broker, worker
-        self._context = WorkerContext(system)
+        lock = PreparationLock(system.ledger, keeps_room, broker.announce)
+        self._context = WorkerContext(system, lock)
 
     def run(self, jobs: Sequence[int]) -> None:
         if not (claimed := retry_outages(lambda: self._claim(jobs))):
@@ -41,12 +45,16 @@ class Runner:
         self._context.start_bundle()
         deadline = time.monotonic() + min(_BUNDLE_SECONDS, self._system.settings.job_seconds / 10)
         runs: list[JobRun] = []
+        postponed: list[Lease[object]] = []
         for lease in claimed:
-            runs.append(self._run_job(lease))
+            try:
+                runs.append(self._run_job(lease))
+            except PostponedError:
+                postponed.append(lease)
             if time.monotonic() > deadline:
                 break
-        runs = self._made_durable(runs)
-        retry_outages(lambda: self._record(runs, claimed[len(runs) :]))
+        runs, unstarted = self._made_durable(runs), claimed[len(runs) + len(postponed) :]
+        retry_outages(lambda: self._record(runs, postponed, unstarted))
         self._broker.announce()
 
     def _claim(self, jobs: Sequence[int]) -> list[Lease[object]]:
@@ -61,6 +69,8 @@ class Runner:
                 cause = f"This release cannot tell what the {lease.kind} job asks"
                 raise SipmarkError(cause, "Upgrade the workers, then run `sipmark retry`.")
             outcome = HANDLERS[lease.kind](self._context, lease)
+        except PostponedError:
+            raise
         except Exception as error:
             outcome = self._outcome_of(error, lease)
         return JobRun(lease, outcome, started_at, time.perf_counter() - start)
@@ -100,10 +110,16 @@ class Runner:
             ]
         return runs
 
-    def _record(self, runs: Sequence[JobRun], unstarted: Sequence[Lease[object]]) -> None:
+    def _record(
+        self,
+        runs: Sequence[JobRun],
+        postponed: Sequence[Lease[object]],
+        unstarted: Sequence[Lease[object]],
+    ) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, runs)
             cases.record_leaks(db, counted)
+            preparations.postpone(db, postponed)
             leases.hand_back(db, unstarted)
             closed = leases.close_duplicates(db, counted)
         for output, job, claims in closed:

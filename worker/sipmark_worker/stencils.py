@@ -3,11 +3,8 @@
 import hashlib
 import logging
 import os
-import socket
-import time
 from collections import OrderedDict
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -18,7 +15,6 @@ from sipmark.formats import Format
 from sipmark.jobs.kinds import JobCopy, JobMaster
 from sipmark.jobs.retry import retry_outages
 from sipmark.ledger import masters
-from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
 from sipmark.marking import (
     DamagedStencilError,
@@ -30,17 +26,17 @@ from sipmark.marking import (
 )
 from sipmark.storage import disk, places
 from sipmark.survey.layout import Layout
+from sipmark_worker.preparing import PostponedError, PreparationLock
 from sipmark_worker.shared_stencils import SharedStencils
 
 log = logging.getLogger(__name__)
 
 _KEPT_OPEN = 4  # a bundle has one master, so a few spare reopening when orders interleave
-_POLL_SECONDS = 0.02  # short beside preparing a master, and long beside the ledger's answer
 
 
 class Stencils:
-    def __init__(self, system: System, passwords: tuple[str, ...]) -> None:
-        self._system, self._passwords = system, passwords
+    def __init__(self, system: System, passwords: tuple[str, ...], lock: PreparationLock) -> None:
+        self._system, self._passwords, self._lock = system, passwords, lock
         self._open: OrderedDict[tuple[str, MarkPolicy], Stencil] = OrderedDict()
         self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
         self._shared = SharedStencils(system)
@@ -64,7 +60,7 @@ class Stencils:
         if wanted not in self._open:
             try:
                 self._open[wanted] = self._open_or_prepare(lease, master, policy)
-            except (RefusedError, UnavailableError) as error:
+            except (RefusedError, UnavailableError, PostponedError) as error:
                 self._failures[wanted] = error
                 raise
             if len(self._open) > _KEPT_OPEN:
@@ -107,11 +103,13 @@ class Stencils:
         self, lease: Lease[object], master: JobMaster, policy: MarkPolicy
     ) -> Stencil:
         try:
-            if policy.format in master.formats and (stencil := self._cached(master, policy)):
-                return stencil
             self._cache()
-            with self._alone_with(master, lease):
-                if stencil := self._made_elsewhere(master, policy):
+            if policy.format in master.formats and (stencil := self._made_before(master, policy)):
+                return stencil
+            with self._lock.held(master, lease):
+                with self._system.ledger.read() as db:  # another job may just have ended
+                    is_known = policy.format in masters.prepared_formats(db, master.sha256)
+                if is_known and (stencil := self._made_before(master, policy)):
                     return stencil
                 stencil = self._prepare(master, policy)
         except OSError as error:
@@ -122,35 +120,14 @@ class Stencils:
         log.info("Master prepared", extra={"job": lease.job, "master": master.sha256})
         return stencil
 
-    @contextmanager
-    def _alone_with(self, master: JobMaster, lease: Lease[object]) -> Iterator[None]:
-        """Wait while a job on any machine prepares this master, for up to half a job's time.
-
-        The lock only saves work: two jobs that prepare a master at once do no harm.
-        """
-        ledger = self._system.ledger
-        deadline = time.monotonic() + self._system.settings.job_seconds / 2
-        while time.monotonic() < deadline:
-            if leases.begin_preparing(ledger, master.sha256, lease, _has_died):
-                break
-            time.sleep(_POLL_SECONDS)
-        try:
-            yield
-        finally:
-            with suppress(UnavailableError):  # it also ends with the job
-                leases.end_preparing(ledger, master.sha256, lease)
-
     def _cached(self, master: JobMaster, policy: MarkPolicy) -> Stencil | None:
         with suppress(FileNotFoundError, DamagedStencilError):
             os.utime(self._path(master, policy))
             return Stencil.open(self._path(master, policy), policy)
         return None
 
-    def _made_elsewhere(self, master: JobMaster, policy: MarkPolicy) -> Stencil | None:
-        """By another process in this home, or on another machine."""
-        with self._system.ledger.read() as db:
-            if policy.format not in masters.prepared_formats(db, master.sha256):
-                return None
+    def _made_before(self, master: JobMaster, policy: MarkPolicy) -> Stencil | None:
+        """By a process in this home, or on another machine."""
         if stencil := self._cached(master, policy):
             return stencil
         return (
@@ -208,14 +185,3 @@ class Stencils:
             by_page.setdefault(page, []).append(fingerprint)
         with self._system.ledger.write() as db:
             masters.index_pages(db, master.id, format, prepared.title, prepared.pages, by_page)
-
-
-def _has_died(worker: str, pid: int) -> bool:
-    """Known only on this machine, where it spares waiting out the lease of a killed command."""
-    if worker.rpartition("-")[0] != socket.gethostname():
-        return False
-    try:
-        os.getpgid(pid)
-    except OSError as error:
-        return isinstance(error, ProcessLookupError)
-    return False

@@ -10,6 +10,7 @@ import sys
 import time
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -29,18 +30,33 @@ _TRIM_SECONDS = 60  # trimming lists the whole cache, so it is not done at each 
 _IDLE_EXIT_SECONDS = 3  # how long Celery may take to stop once it holds no job; chosen by judgement
 
 
+@dataclass
+class _Pool:
+    """A Celery process, or the wait before its next start."""
+
+    setup: app.Setup
+    pid: int | None = None
+    started: float = 0
+    restart_at: float = 0
+    quick_deaths: int = 0
+
+
 class Supervisor:
     """It has one thread and has loaded everything, so a new Celery process can be a quick fork."""
 
-    def __init__(self, system: System, broker_url: str, *, embedded: bool) -> None:
+    def __init__(
+        self, system: System, broker_url: str, *, embedded: bool, keeps_room: bool
+    ) -> None:
         self._system = system
         self._name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self._setup = app.Setup(system.settings, broker_url, self._name)
+        setup = app.Setup(system.settings, broker_url, self._name, keeps_room)
+        self._pools = [_Pool(setup)]
+        if keeps_room:
+            self._pools.append(_Pool(replace(setup, orders_only=True)))
         self._heartbeat = Heartbeat(system, self._name)
         self._parent_pipe = [sys.stdin.fileno()] if embedded else []
-        self._celery: int | None = None
-        self._started = self._restart_at = self._trim_at = 0.0
-        self._quick_deaths = self._stop_requests = 0
+        self._trim_at = 0.0
+        self._stop_requests = 0
 
     def run(self) -> None:
         adopt_orphans()
@@ -52,12 +68,13 @@ class Supervisor:
             signal.signal(number, self._on_stop_signal)
         log.info("Worker started", extra={"worker": self._name})
         while not self._stop_requests:
-            if self._celery is None and time.monotonic() >= self._restart_at:
-                self._start_celery()
+            for pool in self._pools:
+                if pool.pid is None and time.monotonic() >= pool.restart_at:
+                    self._start(pool)
             self._wait()
         self._drain()
-        if self._celery is not None:
-            os.kill(self._celery, signal.SIGKILL)
+        for pid in self._running():
+            os.kill(pid, signal.SIGKILL)
         # Celery's children die with it, and must not write once their drafts are cleared away.
         with suppress(ChildProcessError):
             while os.wait():
@@ -69,13 +86,17 @@ class Supervisor:
     def _on_stop_signal(self, *_: object) -> None:
         self._stop_requests += 1
 
+    def _running(self) -> list[int]:
+        return [pool.pid for pool in self._pools if pool.pid is not None]
+
     def _drain(self) -> None:
         """Let running jobs finish. A second signal, or a closed stdin, does not wait for them."""
-        if self._celery is not None and self._stop_requests == 1:
+        if self._running() and self._stop_requests == 1:
             log.info("Finishing the running jobs; signal again to stop at once")
-            os.kill(self._celery, signal.SIGTERM)
+            for pid in self._running():
+                os.kill(pid, signal.SIGTERM)
         busy_at = time.monotonic()
-        while self._celery is not None and self._stop_requests == 1:
+        while self._running() and self._stop_requests == 1:
             self._wait()
             if self._heartbeat.busy:
                 busy_at = time.monotonic()
@@ -99,22 +120,21 @@ class Supervisor:
     def _reap(self) -> None:
         with suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                if ended[0] == self._celery:
-                    self._on_celery_ended(ended[1])
+                for pool in self._pools:
+                    if pool.pid == ended[0]:
+                        self._on_ended(pool, ended[1])
 
-    def _on_celery_ended(self, status: int) -> None:
-        self._celery = None
+    def _on_ended(self, pool: _Pool, status: int) -> None:
+        pool.pid = None
         if not self._stop_requests:
             code = os.waitstatus_to_exitcode(status)
             log.warning("The Celery process ended, and will be restarted", extra={"code": code})
-            lived = time.monotonic() - self._started
-            self._quick_deaths = self._quick_deaths + 1 if lived < 5 else 0
-            self._restart_at = time.monotonic() + back_off(self._quick_deaths, 0.05, 10) - 0.1
+            pool.quick_deaths = pool.quick_deaths + 1 if time.monotonic() - pool.started < 5 else 0
+            pool.restart_at = time.monotonic() + back_off(pool.quick_deaths, 0.05, 10) - 0.1
 
-    def _start_celery(self) -> None:
+    def _start(self, pool: _Pool) -> None:
         self._system.ledger.close()
-        self._started = time.monotonic()
-        self._celery = app.start(self._setup)
+        pool.started, pool.pid = time.monotonic(), app.start(pool.setup)
 
 
 class Heartbeat:

@@ -59,12 +59,11 @@ def scheduler() -> None:
 
 
 def _run_service(settings: "Settings", *, periodic_tasks: bool) -> None:
-    from sipmark.jobs.retry import START_SECONDS
     from sipmark_scheduler.service.runtime import running
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with running(settings, wait_seconds=START_SECONDS) as stack:
+        with running(settings, service=True) as stack:
             stack.dispatch()
             if periodic_tasks:
                 from sipmark_scheduler.service import periodic
@@ -122,7 +121,6 @@ def serve(
     settings = options.for_service(concurrency=concurrency, password_file=password_file)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from sipmark.jobs.retry import START_SECONDS
         from sipmark_scheduler.service.runtime import running
         from sipmark_scheduler.service.webhooks import WebhookSettings
         from sipmark_scheduler.web import app
@@ -131,7 +129,7 @@ def serve(
         web, webhooks = WebSettings.load(), WebhookSettings.load()
         with (
             app.listen(host, port) as listener,
-            running(settings, wait_seconds=START_SECONDS) as stack,
+            running(settings, service=True) as stack,
         ):
             token = _operator_token(web)
             app.start(stack, listener, web, webhooks, token)

@@ -116,12 +116,12 @@ def prestart_worker() -> None:
     atexit.register(_stop_unused)
 
 
-def start_worker(settings: dict[str, str]) -> ChildProcess:
+def start_worker(settings: dict[str, str], *, keeps_room: bool) -> ChildProcess:
     """A worker, which reads these environment variables from its pipe once it has loaded."""
     worker = _prestarted.pop() if _prestarted else start([*WORKER, "--embedded"])
     assert worker.stdin is not None
     with suppress(BrokenPipeError):  # it has died already, which the stack will notice
-        worker.stdin.write(json.dumps(settings).encode() + b"\n")
+        worker.stdin.write(json.dumps([settings, keeps_room]).encode() + b"\n")
     return worker
 
 

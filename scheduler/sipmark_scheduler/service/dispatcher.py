@@ -19,7 +19,7 @@ from sipmark_scheduler.service.supervisor import Rounds
 _NO_RESPONSE = (
     "Its worker stopped responding at each attempt. Check the document and the workers' logs."
 )
-# With Redis empty, a job unclaimed for this long counts as lost, long before its lease ends.
+# With its queue empty, a job unclaimed for this long counts as lost, long before its lease ends.
 _LOST_SECONDS = 3
 _LEAST_PAUSE = 0.015  # between feeds in a burst of news, so that the ledger is left to the workers
 
@@ -69,15 +69,16 @@ class Dispatcher:
         with ledger.read() as db:
             lapsed = dispatching.lapsed(db)
         recover(self._system, lapsed, _NO_RESPONSE, lapsed=True)
-        timeout = lease if any(self._broker.backlog().values()) else min(lease, _LOST_SECONDS)
+        backlog = self._broker.backlog()
+        patience = {p: lease if backlog[p] else min(lease, _LOST_SECONDS) for p in Priority}
         with ledger.read() as db:
-            overdue = dispatching.overdue(db, timeout, self.batch)
+            overdue = dispatching.overdue(db, patience, self.batch)
         if overdue:
             with ledger.write() as db:
                 dispatching.put_back(db, overdue)
 
     def _send(self, priority: Priority, room: int) -> None:
-        with self._system.ledger.write() as db:
+        with self._system.ledger.write(durable=False) as db:  # undone, they are sent again
             bundles = dispatching.take(db, priority, room, self.batch)
         # If this fails they are overdue in a moment, like any message that Redis lost.
         self._broker.send(bundles, priority)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from sipmark.app.settings import Settings
 from sipmark.errors import UnavailableError
-from sipmark.jobs.retry import retry_outages
+from sipmark.jobs.retry import START_SECONDS, retry_outages
 from sipmark_scheduler.service.servers import Embedded
 from sipmark_scheduler.service.supervisor import Rounds, Supervisor, Task
 
@@ -25,17 +25,21 @@ _MERGE_PAUSE_SECONDS = 0.05  # lets SQLite's other writers have a turn
 
 @contextmanager
 def running(
-    settings: Settings, *, workers: bool = True, wait_seconds: float = 0
+    settings: Settings, *, workers: bool = True, service: bool = False
 ) -> Iterator["Stack"]:
     """Open the system and reach its broker. With none configured, start one, and workers too.
 
     No job moves until `Stack.dispatch` is called. A caller that only records jobs may do without
-    embedded workers. Servers that are out of reach are waited for, for `wait_seconds`.
+    embedded workers. A `service` waits a while for servers that are out of reach, and its workers
+    keep room for orders.
     """
+    wait_seconds = START_SECONDS if service else 0
     with ExitStack() as undo:
         embedded = None
         if not settings.broker_url:
-            embedded = undo.enter_context(Embedded(settings, with_worker=workers))
+            embedded = undo.enter_context(
+                Embedded(settings, with_worker=workers, keeps_room=service)
+            )
         # Only now, so that the worker loads its libraries while this process loads these.
         from sipmark.app.system import System
         from sipmark.jobs.broker import Broker

@@ -53,8 +53,8 @@ def _private_folder() -> Path:
 class Embedded:
     """Entering starts both, and does not wait for the worker, which loads while the caller does."""
 
-    def __init__(self, settings: Settings, *, with_worker: bool = True) -> None:
-        self._settings, self.with_worker = settings, with_worker
+    def __init__(self, settings: Settings, *, with_worker: bool, keeps_room: bool = False) -> None:
+        self._settings, self.with_worker, self._keeps_room = settings, with_worker, keeps_room
         self._restarts: list[float] = []
 
     def __enter__(self) -> Self:
@@ -124,4 +124,4 @@ class Embedded:
 
     def _start_worker(self) -> child_processes.ChildProcess:
         settings = self._settings.model_copy(update={"broker_url": self.broker_url})
-        return child_processes.start_worker(settings.variables())
+        return child_processes.start_worker(settings.variables(), keeps_room=self._keeps_room)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from celery import Celery
 
 
-QUEUE = "sipmark-jobs"  # with no colon, which parts it from the priority
+QUEUE = "sipmark-jobs"
 NEWS = "sipmark:news"
 TASK = "sipmark.run_jobs"
 
@@ -78,7 +78,7 @@ class Broker:
         """Check that Redis answers, and that it can serve all the queues in one command."""
         with self.reaching() as client:
             try:
-                client.exists(*map(_queue, Priority))
+                client.exists(*map(queue_of, Priority))
             except redis.ResponseError as error:
                 if isinstance(error, _OF_CLUSTERS) or "cluster mode" in str(error):
                     raise UsageError(
@@ -91,7 +91,7 @@ class Broker:
         """How many messages wait in Redis."""
         with self.reaching() as client, client.pipeline(transaction=False) as pipe:
             for priority in Priority:
-                pipe.llen(_queue(priority))
+                pipe.llen(queue_of(priority))
             return dict(zip(Priority, pipe.execute(), strict=True))
 
     def send(self, bundles: Iterable[Sequence[int]], priority: Priority) -> None:
@@ -104,7 +104,7 @@ class Broker:
                     self._celery.send_task(
                         TASK,
                         [list(bundle)],
-                        priority=priority.value,
+                        queue=queue_of(priority),
                         producer=producer,
                         ignore_result=True,
                     )
@@ -158,7 +158,8 @@ class BrokerUrl:
             # CELERY_BROKER_URL, set for some other program, would win over plain `broker_url`.
             "broker_read_url": self._without_options(),
             "broker_write_url": self._without_options(),
-            "broker_transport_options": {"sep": ":", **transport},
+            # Each priority is a queue of its own, so that a process can listen to just one.
+            "broker_transport_options": {"priority_steps": [0], **transport},
             "broker_use_ssl": tls or False,
         }
 
@@ -175,7 +176,7 @@ class BrokerUrl:
         return f"redis://{login}{address}:{options.get('port', 6379)}/{database}"
 
 
-def _queue(priority: Priority) -> str:
+def queue_of(priority: Priority) -> str:
     return f"{QUEUE}:{priority.value}" if priority else QUEUE
 
 

@@ -23,9 +23,11 @@ class Kind(StrEnum):
 
 
 class Priority(IntEnum):
-    """Lower goes first. The values are those of Celery's Redis queues."""
+    """Lower goes first. Each has a queue in Redis."""
 
-    ORDER = 0
+    ORDER = 0  # short jobs that a buyer waits for; every worker keeps room for them
+    PREPARATION = 1  # an upload, or an order whose master must be prepared first
+    TRACE = 2
     CATALOGUE = 3
     AUDIT = 6
 
@@ -231,14 +233,15 @@ class JobKind:
 # hands back what it has not started after two seconds, so too many do little harm.
 _BUNDLE = 16
 _AUDIT_BUNDLE = 96  # these jobs are so much shorter
-_ORDERED = Priority.ORDER, Priority.CATALOGUE
+_ORDERED = Priority.ORDER, Priority.PREPARATION, Priority.CATALOGUE
+_TRACED = Priority.TRACE, Priority.AUDIT
 
 KINDS: dict[str, JobKind] = {
     Kind.EMBED: JobKind(JobCopy, Made, _ORDERED, _BUNDLE, orders_copy=True, has_webhook=True),
-    Kind.REMAKE: JobKind(JobCopy, Made, (Priority.ORDER,), _BUNDLE),
-    Kind.PREPARE: JobKind(JobMaster, Result, _ORDERED, _BUNDLE),
+    Kind.REMAKE: JobKind(JobCopy, Made, (Priority.ORDER, Priority.PREPARATION), _BUNDLE),
+    Kind.PREPARE: JobKind(JobMaster, Result, (Priority.PREPARATION, Priority.CATALOGUE)),
     # A found file may crash its process, which must fail no other job.
-    Kind.EXTRACT: JobKind(TraceRequest, Traced, (Priority.ORDER, Priority.AUDIT), has_webhook=True),
+    Kind.EXTRACT: JobKind(TraceRequest, Traced, _TRACED, has_webhook=True),
     Kind.AUDIT_COPY: JobKind(CopyAudit, Audited, (Priority.AUDIT,), _AUDIT_BUNDLE),
     Kind.AUDIT_MASTER: JobKind(MasterAudit, Audited, (Priority.AUDIT,), _AUDIT_BUNDLE),
 }

@@ -60,15 +60,23 @@ class Ledger:
             yield db
 
     @contextmanager
-    def write(self, alone: str | None = None) -> Iterator[Connection]:
-        """A transaction. Those that give the same word as `alone` run one at a time."""
+    def write(self, alone: str | None = None, *, durable: bool = True) -> Iterator[Connection]:
+        """A transaction. Those that give the same word as `alone` run one at a time.
+
+        One that is not `durable` does not wait for the disk, so a power cut may undo it.
+        """
         with self._translating_errors(), self.engine.begin() as db:
             if self.is_sqlite:
+                if db.info.get("durable", True) != durable:
+                    db.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                    db.info["durable"] = durable
                 # A transaction that read first would fail, not wait, on meeting another writer.
                 db.exec_driver_sql("BEGIN IMMEDIATE")
             else:
                 lock = zlib.crc32(f"sipmark {alone}".encode()) if alone else None
                 _begin_postgresql_write(db, lock)
+                if not durable:
+                    db.exec_driver_sql("SET LOCAL synchronous_commit = off")
             yield db
 
     def ping(self) -> None:

@@ -9,20 +9,32 @@ from sipmark.ledger import database
 from sipmark.ledger.database import Ledger
 
 EMPTY = "base"
+# Read when a process starts, as an upgrade may put later revisions beside a running one.
+OWN_REVISION = sipmark_migrations.revisions()[-1]
 _FIRST_TABLES = {"keys", "masters", "copies"}
+_VERSION = sa.text("SELECT version_num FROM alembic_version")
 
 
 def revision(db: Connection) -> str:
     tables = set(sa.inspect(db).get_table_names())
     if "alembic_version" not in tables:
         return EMPTY
-    found: str | None = db.scalar(sa.text("SELECT version_num FROM alembic_version"))
+    found: str | None = db.scalar(_VERSION)
     if found and not tables >= _FIRST_TABLES:
         raise UnavailableError(
             "The database's table alembic_version is another program's, not sipmark's",
             "Give sipmark a database of its own in SIPMARK_DATABASE_URL.",
         )
     return found or EMPTY
+
+
+def check_unmoved(db: Connection) -> None:
+    """Raise if the ledger was migrated since this process started: its records may mean more."""
+    if (found := db.scalar(_VERSION)) != OWN_REVISION:
+        raise UnavailableError(
+            f"The ledger has moved to revision {found}, and this process knows {OWN_REVISION}",
+            "Start it again with the release that migrated the ledger.",
+        )
 
 
 def check_encoding(db: Connection) -> None:

@@ -30,12 +30,16 @@ class Batch(Base):
     held_until: Mapped[float | None] = mapped_column(index=True)
 
 
+_WAITS = sa.text("waits_for IS NOT NULL")
+
+
 class Job(Base):
     __tablename__ = "jobs"
     __table_args__ = (
         sa.Index(None, "status", "priority", "id"),
         sa.Index(None, "batch_id", "status", "id"),
         sa.Index(None, "batch_id", "id"),
+        sa.Index(None, "waits_for", sqlite_where=_WAITS, postgresql_where=_WAITS),
         {"sqlite_autoincrement": True},
     )
 
@@ -57,10 +61,12 @@ class Job(Base):
     # By the database's clock. Queued: not before. Sent: when it was. Running: the lease's end.
     due_at: Mapped[float] = mapped_column(default=0)
     claims: Mapped[int] = mapped_column(default=0)  # only ever rises, so it fences a late finisher
+    returns: Mapped[int] = mapped_column(server_default="0")  # claims that were given back unused
     crashes: Mapped[int] = mapped_column(default=0)
     outages: Mapped[int] = mapped_column(default=0)
     worker: Mapped[str | None]
-    pid: Mapped[int | None]
+    process_id: Mapped[int | None]
+    waits_for: Mapped[int | None] = mapped_column(Id)  # the master, until it has been prepared
 
     created_at: Mapped[datetime] = mapped_column(default=now)
     started_at: Mapped[datetime | None]

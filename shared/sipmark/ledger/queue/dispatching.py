@@ -1,10 +1,10 @@
 """Keeping jobs moving: which go to Redis next, which never arrived, and which lost their worker."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, or_, select, update
+from sqlalchemy import ColumnElement, Connection, case, func, or_, select, update
 
 from sipmark.jobs.kinds import KINDS, Priority, orders_copy
 from sipmark.ledger.database import Clock
@@ -41,16 +41,19 @@ def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
     """The priorities that have a job to send. Asking takes no lock."""
     if batch is None:
         return [p for p, any_ in zip(Priority, db.execute(_ANY_DUE).one(), strict=True) if any_]
-    # The jobs of one batch share a priority, so the first tells.
-    first = select(Job.priority).where(
-        Job.batch_id == batch, Job.status == Status.QUEUED, Job.due_at <= Clock()
-    )
-    return [Priority(priority) for priority in db.scalars(first.limit(1))]
+    # The first job tells: only a batch of a few orders has more than one priority.
+    due = Job.batch_id == batch, Job.status == Status.QUEUED, Job.due_at <= Clock()
+    first = db.scalar(select(Job.priority).where(*due).limit(1))
+    if first in (Priority.ORDER, Priority.PREPARATION):
+        return [Priority.ORDER, Priority.PREPARATION]
+    return [] if first is None else [Priority(first)]
 
 
 def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
     """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
+    to_prepare = select(Master.size).where(Master.id == Job.master_id, Master.formats.is_(None))
     due = select(Job.id, Job.kind, Job.master_id, Job.crashes).where(*_due(priority, batch))
+    due = due.add_columns(func.coalesce(to_prepare.scalar_subquery(), 0).label("to_prepare"))
     most = max(kind.bundle for kind in KINDS.values() if priority in kind.priorities)
     room = min(room, _MOST_TAKEN // most)
     oldest = due.order_by(Job.id).limit(room * most).with_for_update(skip_locked=True)
@@ -63,7 +66,7 @@ def take(db: Connection, priority: Priority, room: int, batch: int | None) -> li
 
 def _bundles(jobs: Sequence[Any], room: int, most: int) -> list[list[int]]:
     groups: dict[object, list[list[int]]] = defaultdict(list)
-    ranked: list[tuple[int, list[int]]] = []
+    ranked: list[tuple[bool, int, list[int]]] = []
     for done, job in enumerate(jobs):
         # The end of the list is cut finer, so that all workers finish together.
         size = most if len(jobs) == room * most else min(most, (len(jobs) - done) // 4 + 1)
@@ -76,14 +79,18 @@ def _bundles(jobs: Sequence[Any], room: int, most: int) -> list[list[int]]:
             group[-1].append(job.id)
         elif len(ranked) < room:
             group.append([job.id])
-            ranked.append((len(group) > 1 and by_master, group[-1]))
+            ranked.append((len(group) > 1 and by_master, job.to_prepare, group[-1]))
     # Each master's first bundle leads, so workers prepare different masters and wait for none.
-    return [bundle for _, bundle in sorted(ranked, key=lambda entry: entry[0])]
+    # Large masters start first, as one that starts last leaves the other processes idle.
+    usual = sum(size for _, size, _ in ranked) // max(1, len(ranked))
+    ranked.sort(key=lambda entry: (entry[0], -max(entry[1], usual)))
+    return [bundle for *_, bundle in ranked]
 
 
-def overdue(db: Connection, seconds: float, batch: int | None) -> list[int]:
-    """Jobs that were sent that long ago, and that no worker has claimed."""
-    unclaimed = Job.status == Status.SENT, Job.due_at <= Clock() - seconds, _within(batch)
+def overdue(db: Connection, seconds: Mapping[Priority, float], batch: int | None) -> list[int]:
+    """Jobs that no worker has claimed so long after they were sent."""
+    patience = case({p.value: float(each) for p, each in seconds.items()}, value=Job.priority)
+    unclaimed = Job.status == Status.SENT, Job.due_at <= Clock() - patience, _within(batch)
     return list(db.scalars(select(Job.id).where(*unclaimed).limit(10_000)))
 
 
@@ -106,7 +113,8 @@ class Running(NamedTuple):
 
 def running(db: Connection, *conditions: ColumnElement[bool]) -> list[Running]:
     query = (
-        select(Job.id, Job.claims, Job.crashes, Job.pid, Job.kind, Job.master_id, Copy.output)
+        select(Job.id, Job.claims, Job.crashes, Job.process_id, Job.kind, Job.master_id)
+        .add_columns(Copy.output)
         .outerjoin(Copy, Copy.id == Job.copy_id)
         .where(Job.status == Status.RUNNING, *conditions)
         .order_by(Job.id)

@@ -1,11 +1,11 @@
-"""A worker's hold on jobs: claiming them, preparing a master in turn, and handing in outcomes."""
+"""A worker's hold on jobs: claiming them, giving them back, and handing in outcomes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from sqlalchemy import Connection, and_, bindparam, case, delete, insert, or_, select, update
+from sqlalchemy import Connection, and_, bindparam, case, or_, select, update
 
 from sipmark.jobs.kinds import (
     KINDS,
@@ -14,17 +14,18 @@ from sipmark.jobs.kinds import (
     JobMaster,
     Made,
     Outcome,
+    Priority,
     Result,
     StoredJob,
     copy_in,
     orders_copy,
 )
 from sipmark.jobs.retry import back_off
-from sipmark.ledger import copy_hashes, orders
-from sipmark.ledger.database import Clock, Ledger
+from sipmark.ledger import copy_hashes, orders, schema
+from sipmark.ledger.database import Clock
 from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Batch, Job, Preparation
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.queue import batches
 from sipmark.ledger.values import now
 from sipmark.records import OPEN, UNCLAIMED, Status
@@ -43,10 +44,11 @@ class Lease(Generic[RequestT_co]):
     batch: int | None
     outages: int
     request: RequestT_co
+    is_order: bool = False  # it came in the queue for short jobs
 
     def asking(self, part: PartT) -> "Lease[PartT]":
         """The same hold, for a step that needs only a part of the request."""
-        return Lease(self.job, self.claim, self.kind, self.batch, self.outages, part)
+        return Lease(self.job, self.claim, self.kind, self.batch, self.outages, part, self.is_order)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Duplicate(NamedTuple):
 
 _NAMED = Job.id.in_(bindparam("jobs", expanding=True))
 # An earlier try at the same claim may have gone through, though its answer was lost.
-_MINE = and_(Job.worker == bindparam("me"), Job.pid == bindparam("process"))
+_MINE = and_(Job.worker == bindparam("me"), Job.process_id == bindparam("process"))
 _CLAIM = (
     update(Job)
     .where(
@@ -84,13 +86,14 @@ _CLAIM = (
         ),
     )
     .values(status=Status.RUNNING, claims=Job.claims + 1, due_at=Clock() + bindparam("lease"))
-    .values(worker=bindparam("me"), pid=bindparam("process"))
+    .values(worker=bindparam("me"), process_id=bindparam("process"))
     .returning(Job.id)
 )
 _LEASES = (
     select(Job.id, Job.claims, Job.kind, Job.batch_id, Job.request, Job.outages, Job.master_id)
     .add_columns(Master.sha256.label("master"), Master.source, Master.formats.label("formats"))
-    .add_columns(Job.copy_id, Copy.output, Copy.place, Copy.key_id, Copy.format_version)
+    .add_columns(Job.priority, Job.copy_id)
+    .add_columns(Copy.output, Copy.place, Copy.key_id, Copy.format_version)
     .add_columns(Copy.sha256, Copy.methods, Copy.left_out, Copy.stamp, *orders.WANTED)
     .add_columns(copy_hashes.EARLIER, Copy.read_back)
     .outerjoin(Copy, Copy.id == Job.copy_id)
@@ -120,6 +123,7 @@ def claim(
     """Take those of the jobs that nobody has, so that a repeated message does nothing."""
     holder = {"jobs": jobs, "me": worker, "process": pid, "lease": seconds}
     won = db.scalars(_CLAIM, holder).all()
+    schema.check_unmoved(db)  # after the claim, which has waited for a migration of its table
     return [_lease(row) for row in db.execute(_LEASES, {"jobs": won})] if won else []
 
 
@@ -145,7 +149,8 @@ def _lease(row: Any) -> Lease[object]:
         )
     kind = KINDS.get(row.kind)
     request = kind.request.of(StoredJob(row.request or {}, master, copy)) if kind else None
-    return Lease(row.id, row.claims, row.kind, row.batch_id, row.outages, request)
+    is_order = row.priority == Priority.ORDER
+    return Lease(row.id, row.claims, row.kind, row.batch_id, row.outages, request, is_order)
 
 
 def still_held(db: Connection, leases: Sequence[Lease[object]]) -> set[int]:
@@ -155,11 +160,12 @@ def still_held(db: Connection, leases: Sequence[Lease[object]]) -> set[int]:
     return {lease.job for lease in leases if running.get(lease.job) == lease.claim}
 
 
-def hand_back(db: Connection, leases: Sequence[Lease[object]]) -> None:
-    """Return jobs that were not started, at no cost to their attempts."""
+def hand_back(db: Connection, leases: Sequence[Lease[object]], **changes: Any) -> None:
+    """Return jobs that have written nothing, at no cost to their attempts."""
     if leases:
-        unstarted = update(Job).where(Job.id.in_(still_held(db, leases)))
-        db.execute(unstarted.values(status=Status.QUEUED, due_at=0))
+        unused = update(Job).where(Job.id.in_(still_held(db, leases)))
+        queued = {"status": Status.QUEUED, "due_at": 0, "returns": Job.returns + 1}
+        db.execute(unused.values(queued | changes))
         call_off_cancelled(db, [lease.job for lease in leases])
 
 
@@ -257,35 +263,3 @@ def close_duplicates(db: Connection, runs: Sequence[JobRun]) -> list[Duplicate]:
 
 def _is_refused_order(run: JobRun) -> bool:
     return orders_copy(run.lease.kind) and run.outcome.status == Status.REFUSED
-
-
-def begin_preparing(
-    ledger: Ledger, name: str, lease: Lease[object], has_died: Callable[[str, int], bool]
-) -> bool:
-    """Take the lock of this name. False while another job has it.
-
-    A holder no longer counts once it has lost its lease, or if its worker's name and process id
-    are known to `has_died`.
-    """
-    at_work = Job.status == Status.RUNNING, Job.claims == Preparation.claim, Job.id != lease.job
-    holders = select(Job.worker, Job.pid).join(Preparation, Preparation.job == Job.id)
-
-    def is_taken(db: Connection) -> bool:
-        holder = db.execute(holders.where(Preparation.stencil == name, *at_work)).first()
-        return holder is not None and not has_died(str(holder.worker), holder.pid or 0)
-
-    with ledger.read() as db:
-        if is_taken(db):
-            return False
-    with ledger.write(alone="preparations") as db:
-        if is_taken(db):
-            return False
-        db.execute(delete(Preparation).where(Preparation.stencil == name))
-        db.execute(insert(Preparation).values(stencil=name, job=lease.job, claim=lease.claim))
-    return True
-
-
-def end_preparing(ledger: Ledger, name: str, lease: Lease[object]) -> None:
-    own = Preparation.job == lease.job, Preparation.claim == lease.claim
-    with ledger.write() as db:
-        db.execute(delete(Preparation).where(Preparation.stencil == name, *own))
