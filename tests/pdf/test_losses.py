@@ -215,15 +215,28 @@ def test_the_plain_mode_keeps_what_qpdf_would_drop(tmp_path):
         assert has_figure(document)
 
 
-def test_format_1_keeps_its_layout_and_says_what_it_lacks(library, tmp_path):
-    master = with_figure(tmp_path / "master.pdf")
-    words = [
-        len(prepare(master, tmp_path / "stencil", MarkPolicy(format=each)).layout.words)
-        for each in (FORMAT_1, library.format)
-    ]
+def test_a_remake_of_format_1_keeps_what_its_first_copies_lost(library, tmp_path):
+    _, copy = library.mark(with_figure(tmp_path / "master.pdf"), format=FORMAT_1)
 
-    assert words == [36 * 11, 36 * 11 + 6]
-    assert "lacks the master's figures" in remarks(master, tmp_path, format=FORMAT_1)
+    with pymupdf.open(copy) as document:
+        assert has_figure(document)
+
+
+def test_a_content_stream_may_have_entries_of_its_own(library, tmp_path):
+    def fill(pdf):
+        page = add_page(pdf, text(1))
+        noted = pdf.make_stream(b"q Q", Note=pdf.make_stream(b"kept"))
+        page.Contents = pikepdf.Array([page.Contents, noted])
+
+    def drop_note(original):
+        del original.pdf.pages[0].Contents[1].Note
+        save_alike(original.pdf, tmp_path / "written.pdf")
+
+    master = build(tmp_path / "master.pdf", fill)
+    with pikepdf.open(library.mark(master)[1]) as copy:
+        assert copy.pages[0].Contents[-1].Note.read_bytes() == b"kept"
+    with pytest.raises(RefusedError, match="page content"):
+        rewrite(master, tmp_path / "written.pdf", (), drop_note)
 
 
 def test_a_mended_master_stays_encrypted_and_linearized(library, tmp_path):

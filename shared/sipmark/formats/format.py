@@ -33,9 +33,6 @@ class Format:
     method_parts: tuple[tuple[str, Part["Method"]], ...]  # by name, in the order of installing
     survey_rules: SurveyRules
     fingerprints: Part[Callable[["Layout", Path, str], tuple["Ints", "Ints"]]]
-    # Whether a master is mended or refused if its copies would lose something. A format that was
-    # released without this must go on making the copies and layouts that it made.
-    lossless: bool = True
 
     @property
     def method_names(self) -> tuple[str, ...]:

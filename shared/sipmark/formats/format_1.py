@@ -21,5 +21,4 @@ FORMAT_1 = Format(
         shortest_typewritten_run=6,  # a line of prose, and not of a table or of code
     ),
     fingerprints=Part("sipmark.fingerprints.rows:master_fingerprints"),
-    lossless=False,
 )

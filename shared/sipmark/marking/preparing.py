@@ -46,10 +46,12 @@ class _Written(NamedTuple):
     password: str
 
 
-def prepare(master: Path, stencil: Path, policy: MarkPolicy) -> Prepared:
-    """Write the master's stencil, or refuse the master."""
-    write = partial(_write_template, master, stencil, policy)
-    done = rewrite(master, stencil, policy.passwords, write, lossless=policy.format.lossless)
+def prepare(
+    master: Path, stencil: Path, policy: MarkPolicy, stored: Layout | None = None
+) -> Prepared:
+    """Write the master's stencil, or refuse the master. Once its layout is `stored`, pass that."""
+    write = partial(_write_template, master, stencil, policy, stored)
+    done = rewrite(master, stencil, policy.passwords, write)
     notes, layout, title, password = done.result
     append_notes(stencil, replace(notes, remarks=done.remarks + notes.remarks))
     fingerprints = policy.format.fingerprints.load()(layout, master, password)
@@ -78,13 +80,13 @@ def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
 
 
 def _write_template(
-    master: Path, stencil: Path, policy: MarkPolicy, original: Original
+    master: Path, stencil: Path, policy: MarkPolicy, stored: Layout | None, original: Original
 ) -> _Written:
     pdf, password = original.pdf, original.password
     if (signed := is_signed(pdf)) and not policy.break_signatures:
         raise signed_refusal()
-    _refuse_wrappers(pdf, policy)
-    with surveyed(pdf, master, password, policy.format.survey_rules) as (survey, view):
+    _refuse_wrappers(pdf)
+    with surveyed(pdf, master, password, policy.format.survey_rules, stored) as (survey, view):
         with master.open("rb") as file:
             sha256 = hashlib.file_digest(file, "sha256").hexdigest()
         holes = TemplateBuilder(pdf, sha256, stencil.parent)
@@ -112,12 +114,12 @@ def _remarks_on_images(master: OpenMaster, policy: MarkPolicy) -> list[str]:
     return master.survey.images.remarks("too few words were found in them")
 
 
-def _refuse_wrappers(pdf: Pdf, policy: MarkPolicy) -> None:
+def _refuse_wrappers(pdf: Pdf) -> None:
     """In these files, the pages are only a cover for what the recipient reads."""
     if "/Collection" in pdf.Root:
         cause = "The file is a portfolio, whose documents would go out unmarked"
         raise RefusedError(cause, "Mark its documents one by one.")
-    if policy.format.lossless and is_dynamic_form(pdf):
+    if is_dynamic_form(pdf):
         cause = "The file is a dynamic XFA form, which Acrobat would show unmarked"
         raise RefusedError(cause, "Print it to a plain PDF, and mark that.")
 

@@ -29,7 +29,7 @@ from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import Line
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 11
+_REVISION = 12
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
 _TAIL = 128  # bytes, which hold the footer
 _CHUNK = 4 << 20  # bytes that are summed at once

@@ -101,12 +101,15 @@ def from_edge(points: Floats, boxes: Floats) -> Floats:
     return inside
 
 
-def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None) -> WordGeometry:
+def group_words(
+    ink: Ink, page: Ints | None = None, may_cut: Bools | None = None, must_cut: Bools | None = None
+) -> WordGeometry:
     """Group the glyphs of one page, or each on its `page`, with two sorts.
 
     The first, by page, direction and baseline, gives rows. The second orders each row along its
     direction. A gap wider than WORD_BREAK then starts a word, and one wider than LINE_BREAK a
-    line. A long word is cut into short ones, at glyphs that `may_cut` allows to begin one.
+    line. A long word is cut into short ones, at glyphs that `may_cut` allows to begin one. Or
+    it is cut at all of `must_cut`, but for those that lie on the glyph before them.
     """
     if not len(ink.x):
         none, index = np.empty(0), np.empty(0, int)
@@ -139,7 +142,10 @@ def group_words(ink: Ink, page: Ints | None = None, may_cut: Bools | None = None
         gap = after(np.inf, (place[1:] - reach[:-1]) / np.maximum(em[1:], em[:-1]))
     gap[1:][row[1:] != row[:-1]] = np.inf
     begins = gap > WORD_BREAK
-    if may_cut is not None and may_cut.any():
+    if must_cut is not None:
+        cut = must_cut.take(order)
+        begins |= cut & ~after(False, cut[:-1] & (np.diff(place) < _BASELINE_STEP * em[1:]))
+    elif may_cut is not None and may_cut.any():
         allowed = may_cut.take(order) & (order == after(-2, order[:-1]) + 1) & (gap > -WORD_BREAK)
         ems = np.where(np.bincount(page) < _FULL_PAGE, 1, 2).take(page.take(order))
         begins[_cuts(begins, allowed, place, reach, em, ems)] = True

@@ -16,6 +16,7 @@ from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
 from sipmark.survey.extractors import close_calls, room_between
 from sipmark.survey.gaps import RUBY_SIZE
+from sipmark.survey.stored import StoredPages
 
 # In ems.
 _WIDEST_MARK = 0.02  # a narrower glyph does not advance the pen, so it is an accent or a vowel sign
@@ -42,7 +43,10 @@ class BatchWords:
     movable: list[Bools]  # by text and show: its text line may be moved
 
 
-def script_words(texts: list[Text]) -> BatchWords:
+def script_words(
+    texts: list[Text], stored: StoredPages | None = None, *, pypdf: bool = False
+) -> BatchWords:
+    """Text is cut as it is `stored`, if it is. With `pypdf`, that limits the room too."""
     inks, cuts, stacks, stuck = [], [np.empty(0, bool)], [np.empty(0, bool)], [np.empty(0, bool)]
     movable = []
     for text in texts:
@@ -55,11 +59,13 @@ def script_words(texts: list[Text]) -> BatchWords:
         fixed, lines = _kept_from_rounding(text)
         stuck.append(fixed | (stacked & ~_can_move_down(text, lines)) if stacked.any() else fixed)
         movable.append(lines)
-    geometry = group_words(Ink.joined(inks), ink_pages(texts), np.concatenate(cuts))
+    ink, page = Ink.joined(inks), ink_pages(texts)
+    must_cut = stored.begin_words(ink, page) if stored else None
+    geometry = group_words(ink, page, np.concatenate(cuts), must_cut)
     stacked, fixed = np.concatenate(stacks), np.concatenate(stuck)
     for text, begin, end in _spans(texts):
         fixed[begin + _entangled(text, geometry, begin, end)] = True
-    return BatchWords(geometry, _room(texts, geometry, stacked), stacked, fixed, movable)
+    return BatchWords(geometry, _room(texts, geometry, stacked, pypdf), stacked, fixed, movable)
 
 
 def _spans(texts: list[Text]) -> Iterator[tuple[Text, int, int]]:
@@ -231,7 +237,7 @@ def _cuts(text: Text, base: Ints | None, stacked: Bools) -> Bools:
     return allowed
 
 
-def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools) -> Floats:
+def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools, pypdf: bool) -> Floats:
     """`BatchWords.room`. Extractors make a line of each stacked glyph, wherever it stands."""
     left, right = geometry.last[:-1], geometry.first[1:]
     room = np.zeros(len(left))
@@ -239,6 +245,6 @@ def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools) -> Floats:
     for text, begin, end in _spans(texts):
         own = in_line & (np.minimum(left, right) >= begin) & (np.maximum(left, right) < end)
         if own.any():
-            room[own] = room_between(text, left[own] - begin, right[own] - begin)
+            room[own] = room_between(text, left[own] - begin, right[own] - begin, pypdf=pypdf)
     room[stacked[left]] = np.inf
     return room

@@ -1,8 +1,8 @@
 """How far a gap may change before a text extractor would join two words, or part one.
 
 Each extractor puts a space wherever the pen jumps further than some threshold. A gap may move
-freely between the thresholds on either side of it. These are Poppler's and PDFium's; those of
-MuPDF and PDF.js, 0.15 and 0.102 em, lie within the margins of Poppler's.
+freely between the thresholds on either side of it. These are Poppler's, PDFium's and pypdf's.
+Those of MuPDF and PDF.js, 0.15 and 0.102 em, lie within the margins of Poppler's.
 """
 
 import numpy as np
@@ -21,9 +21,11 @@ _LOWEST_BETWEEN_SHOWS, _HIGHEST_BETWEEN_SHOWS = 0.1, 0.2  # of PDFium's threshol
 _DIVISORS = np.array([2, 4, 5, 6])
 _CLASSES_IN_SHOW, _CLASSES_BETWEEN_SHOWS = (0.2995, 0.4995, 0.6995), (0.3995, 0.6995, 0.7995)
 _RAISED = np.array([[1.39], [1.488]])  # it takes these two thresholds half as large again
+# Shares of a space: for a TJ number, and for a placing in the releases that differ in this.
+_PYPDF_LOWEST, _PYPDF_HIGHEST = 0.475, 0.5
 
 
-def room_between(text: Text, left: Ints, right: Ints) -> Floats:
+def room_between(text: Text, left: Ints, right: Ints, *, pypdf: bool = False) -> Floats:
     """By how much the gap between each pair of inked glyphs may shrink or grow, on the page."""
     glyphs, ink = text.glyphs, text.glyphs.ink
     before, after = glyphs.ink_index[left], glyphs.ink_index[right]
@@ -49,7 +51,8 @@ def room_between(text: Text, left: Ints, right: Ints) -> Floats:
         _room_in_show(text, after, gap),
         _room_between_shows(text, before, after, gap),
     )
-    room: Floats = np.minimum(poppler, np.where(spaced, np.inf, pdfium)) - _MARGIN * em
+    unspaced = np.minimum(pdfium, _room_in_pypdf(text, before, after, gap)) if pypdf else pdfium
+    room: Floats = np.minimum(poppler, np.where(spaced, np.inf, unspaced)) - _MARGIN * em
     return np.nan_to_num(room)
 
 
@@ -74,6 +77,18 @@ def close_calls(text: Text) -> tuple[Ints, Floats]:
     pdfium = np.where(apart, _room_between_shows(text, before, after, gap), np.inf)
     distance = np.minimum(abs(gap - _POPPLER[-1] * em), pdfium) / em
     return np.append(left, rivals) + 1, np.append(distance, lead)
+
+
+def _room_in_pypdf(text: Text, before: Ints, after: Ints, gap: Floats) -> Floats:
+    """It compares a TJ number, or the jump of a placing, with half the space of either font."""
+    glyphs, shows = text.glyphs, text.shows
+    show = glyphs.show.take([before, after])
+    unit = 1000 * glyphs.unit[show]
+    space = np.array([font.assumed_space for font in shows.fonts])[shows.font[show]] * unit
+    jump = gap - (shows.char_space / shows.size)[show[0]] * unit[0]
+    highest = np.where(glyphs.placed[after], _PYPDF_HIGHEST, _PYPDF_LOWEST) * space
+    room: Floats = np.maximum(_PYPDF_LOWEST * space - jump, jump - highest).min(axis=0)
+    return room
 
 
 def _room_in_show(text: Text, glyph: Ints, gap: Floats) -> Floats:

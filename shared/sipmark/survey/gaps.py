@@ -21,6 +21,12 @@ class Gaps:
     room: Floats  # how much it may change
     em: Floats
 
+    def thinned(self, share: float) -> "Gaps":
+        """With this share of the runs, evenly spread."""
+        run = run_starts(self.word).cumsum()
+        kept = np.ceil(run * share) > np.ceil((run - 1) * share)
+        return Gaps(self.word[kept], self.room[kept], self.em[kept])
+
 
 def run_starts(word: Ints) -> Bools:
     """Which gaps begin a run."""
@@ -46,17 +52,10 @@ def usable_gaps(
     words = geometry.words
     if len(words) < 2:
         return Gaps(np.empty(0, int), np.empty(0), np.empty(0))
-    em = np.maximum(words.em[1:], words.em[:-1])
-    width = geometry.left[1:] - geometry.right[:-1]
-    in_line = words.line[1:] == words.line[:-1]
-    room = width - rules.least_gap * np.maximum(geometry.read_em[1:], geometry.read_em[:-1])
-    cut = geometry.cut[1:]
-    usable = cut | _ordinary(
-        width, em, words.line, in_line & (room >= rules.least_room * em), rules
-    )
-    if cut.any():
-        square = np.minimum(geometry.widest[1:], geometry.widest[:-1]) >= rules.square_glyph * em
-        room[cut] = (np.where(square, rules.cut_room, rules.narrow_cut_room) * em)[cut]
+    em, width, room = _measured(geometry, rules)
+    in_line, cut = words.line[1:] == words.line[:-1], geometry.cut[1:]
+    roomy = in_line & ~cut & (room >= rules.least_room * em)
+    usable = cut | _ordinary(width, em, words.line, roomy, rules)
     if most_room is not None:
         room = np.minimum(room, most_room)
         usable &= room >= rules.least_room * em
@@ -88,6 +87,27 @@ def usable_gaps(
         >= (rules.shortest_typewritten_run if typewritten else rules.shortest_run)
     ]
     return Gaps(word, room[word], em[word])
+
+
+def given_gaps(
+    geometry: WordGeometry, owner: Ints, given: Bools, rules: SurveyRules, most_room: Floats | None
+) -> Gaps:
+    """Those of the `given` gaps whose words can be moved. Each has at least the least room."""
+    em, _, room = _measured(geometry, rules)
+    room = room if most_room is None else np.minimum(room, most_room)
+    word = (given & (owner[1:] == owner[:-1]) & (owner[1:] >= 0)).nonzero()[0]
+    return Gaps(word, np.maximum(room, rules.least_room * em)[word], em[word])
+
+
+def _measured(geometry: WordGeometry, rules: SurveyRules) -> tuple[Floats, Floats, Floats]:
+    """The em, width and room of the gap after each word but the last."""
+    em = np.maximum(geometry.words.em[1:], geometry.words.em[:-1])
+    width = geometry.left[1:] - geometry.right[:-1]
+    room = width - rules.least_gap * np.maximum(geometry.read_em[1:], geometry.read_em[:-1])
+    if (cut := geometry.cut[1:]).any():
+        square = np.minimum(geometry.widest[1:], geometry.widest[:-1]) >= rules.square_glyph * em
+        room[cut] = (np.where(square, rules.cut_room, rules.narrow_cut_room) * em)[cut]
+    return em, width, room
 
 
 def _ordinary(width: Floats, em: Floats, line: Ints, roomy: Bools, rules: SurveyRules) -> Bools:

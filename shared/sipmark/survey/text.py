@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 
 import deflate
@@ -9,20 +10,27 @@ import numpy as np
 from pikepdf import Array, Object, Pdf, Stream
 
 from sipmark.arrays import Bytes, Floats, Ints, after
-from sipmark.pdf.content.folding import FoldedSlots, fold_slots
+from sipmark.pdf.content.folding import FoldedSlots, can_move_lines, fold_slots
 from sipmark.pdf.content.reader import Batch, ContentReader, ObjectId, Text, content_streams
-from sipmark.pdf.content.slots import Slots, insert_slots
 from sipmark.pdf.open.opening import members, numbers
 from sipmark.pdf.words import Box, Ink, WordGeometry, group_words
+from sipmark.pdf.write.template import packed_in_place_of
 from sipmark.survey.any_script import BatchWords, ink_pages, leaders, script_words
-from sipmark.survey.gaps import Gaps, usable_gaps
+from sipmark.survey.gaps import Gaps, given_gaps, usable_gaps
 from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import PageImages
 from sipmark.survey.rules import SurveyRules
+from sipmark.survey.stored import StoredPages, UnfitLayoutError
 
 _LETTER = [0.0, 0.0, 612.0, 792.0]
 _MOST_UNPACKED_BYTES = 64 << 20  # of content; streams beyond it are kept deflated
 _FEWEST_GAPS_A_PAGE = 20  # below this, a title may be typewritten
+# How much moving words may add: a share of the file, and bytes for each page. Chosen so that
+# ordinary prose keeps its gaps.
+_GROWTH, _GROWTH_A_PAGE = 0.1, 1400
+_SAMPLED_STREAMS = 4  # that tell whether all have to be measured
+_TYPICAL_MOVE = 0.03  # ems: the spread of a copy's moves
+_THINNINGS = 4  # tries to fit, each with fewer runs; one or two usually do
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,7 @@ class SlottedStream:
     """A content stream whose slots move nothing yet. The document itself is not yet changed."""
 
     stream: Stream
-    slots: Slots | FoldedSlots  # they name gaps by title-wide index
+    slots: FoldedSlots  # they name gaps by title-wide index
     length: int
     kept: bytes
     packed: bool  # a long book's streams would not fit in memory otherwise
@@ -41,7 +49,7 @@ class SlottedStream:
         )
 
     def filled(self, moves: Floats) -> bytes:
-        return self.slots.writer(self.content())(self.slots.spell(moves))  # type: ignore[arg-type]
+        return self.slots.writer(self.content())(self.slots.spell(moves))
 
     def pack(self) -> "SlottedStream":
         return replace(self, kept=bytes(deflate.deflate_compress(self.kept, 1)), packed=True)
@@ -60,17 +68,51 @@ class Survey:
     images: PageImages = field(default_factory=PageImages)
 
 
-def survey_text(pdf: Pdf, file_bytes: int, rules: SurveyRules) -> Survey:
-    """Of live text alone. No page has `few_gaps` yet."""
-    found = _survey(pdf, file_bytes, rules, typewritten=False)
+def survey_text(
+    pdf: Pdf, file_bytes: int, rules: SurveyRules, stored: Layout | None = None
+) -> Survey:
+    """Of live text alone, with the gaps of the `stored` layout if there is one.
+
+    No page has `few_gaps` yet.
+    """
+    survey = partial(_survey, pdf, file_bytes, rules)
+    if stored is not None:
+        if len(stored) != len(pdf.pages):
+            raise UnfitLayoutError
+        return survey(stored=stored)
+    found = survey()
     layout = found.layout
     sparse = layout.gap_counts < _FEWEST_GAPS_A_PAGE
     enough = max(5 * layout.gap_count, _FEWEST_GAPS_A_PAGE * len(layout))
     if layout.word_counts[sparse].sum() > enough:
-        typewritten = _survey(pdf, file_bytes, rules, typewritten=True)
+        typewritten = survey(typewritten=True)
         if typewritten.layout.gap_counts[sparse].sum() > enough:
-            return typewritten
+            found, survey = typewritten, partial(survey, typewritten=True)
+    share, allowed = 1.0, _GROWTH * file_bytes + _GROWTH_A_PAGE * len(layout)
+    for _ in range(_THINNINGS if rules.bounded_growth else 0):
+        if (growth := _growth(found, allowed)) <= allowed:
+            break
+        share *= max(0.9 * allowed / growth, 0.5)
+        found = survey(share=share)
     return found
+
+
+def _growth(survey: Survey, allowed: float) -> float:
+    """Bytes that a copy's streams would add. It is only estimated if that is far from `allowed`."""
+    moves = np.random.default_rng(0).normal(0, _TYPICAL_MOVE * survey.gap_em)
+    moves = np.append(moves, 0)
+
+    def of(streams: list[SlottedStream]) -> int:
+        return sum(
+            len(packed_in_place_of(each.stream, each.filled(moves)))
+            - each.stream.get_int("/Length", 0)
+            for each in streams
+        )
+
+    streams = sorted(survey.streams, key=lambda each: -len(each.slots.offset))
+    sample = streams[:: len(streams) // _SAMPLED_STREAMS + 1]
+    estimate = of(sample) * len(streams) / max(len(sample), 1)
+    return estimate if estimate < 0.7 * allowed else of(streams)
 
 
 def visible_box(page: Object) -> Box:
@@ -91,7 +133,15 @@ def visible_box(page: Object) -> Box:
     return box if box[0] < box[2] and box[1] < box[3] else media
 
 
-def _survey(pdf: Pdf, file_bytes: int, rules: SurveyRules, *, typewritten: bool) -> Survey:
+def _survey(
+    pdf: Pdf,
+    file_bytes: int,
+    rules: SurveyRules,
+    *,
+    stored: Layout | None = None,
+    typewritten: bool = False,
+    share: float = 1,
+) -> Survey:
     reader = ContentReader(pdf, file_bytes, any_script=rules.any_script)
     boxes, shown_boxes = zip(*_boxes(pdf), strict=True)
     pages: list[PageLayout] = []
@@ -101,13 +151,17 @@ def _survey(pdf: Pdf, file_bytes: int, rules: SurveyRules, *, typewritten: bool)
     first_gap = kept_bytes = 0
     for batch in reader.batches((page.obj for page in pdf.pages), rules.batch_bytes):
         own = slice(len(pages), len(pages) + len(batch.open_saves))
-        words = _words(batch, rules)
+        given = None if stored is None else StoredPages.of(stored, own)
+        words = _words(batch, rules, given)
         owner, owners = _owners(batch, words)
-        visible = np.array(shown_boxes[own])
-        gaps = usable_gaps(
-            words.geometry, owner, visible, rules, most_room=words.room, typewritten=typewritten
-        )
-        for slotted in _slotted(batch, words, gaps, visible, first_gap, rules):
+        geometry, visible = words.geometry, np.array(shown_boxes[own])
+        if given:
+            gaps = given_gaps(geometry, owner, given.has_gaps(geometry), rules, words.room)
+        else:
+            gaps = usable_gaps(
+                geometry, owner, visible, rules, most_room=words.room, typewritten=typewritten
+            ).thinned(share)
+        for slotted in _slotted(batch, words, gaps, visible, first_gap):
             kept_bytes += slotted.length
             streams.append(slotted.pack() if kept_bytes > _MOST_UNPACKED_BYTES else slotted)
         by_page = _by_page(words.geometry, gaps, boxes[own], first_gap)
@@ -149,12 +203,13 @@ def _boxes(pdf: Pdf) -> list[tuple[Box, Box]]:
     return [(box, shown[content]) for box, content in pages]
 
 
-def _words(batch: Batch, rules: SurveyRules) -> BatchWords:
+def _words(batch: Batch, rules: SurveyRules, stored: StoredPages | None) -> BatchWords:
     if rules.any_script:
-        return script_words(batch.texts)
+        return script_words(batch.texts, stored, pypdf=rules.pypdf)
     ink = Ink.joined([text.glyphs.ink for text in batch.texts])
     none = np.zeros(len(ink.x), bool)
-    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, [])
+    movable = [can_move_lines(text) for text in batch.texts]
+    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, movable)
 
 
 def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
@@ -176,7 +231,7 @@ def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
 
 
 def _slotted(
-    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int, rules: SurveyRules
+    batch: Batch, words: BatchWords, gaps: Gaps, boxes: Floats, first_gap: int
 ) -> Iterator[SlottedStream]:
     if not len(gaps.word):
         return
@@ -192,19 +247,14 @@ def _slotted(
         own = slice(done, done := done + len(text.glyphs.ink.x))
         moved = after(-1, gap_before.take(word_of[own]))
         if moved.max() >= 0:
-            if rules.any_script:
-                leader = leaders(text)
-                word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
-                folded = fold_slots(text, word, stacked, words.movable[index], smallest, boxes)
-                yield from _by_stream(text, *folded)
-            else:
-                # A blank goes along with the glyph before it.
-                word = moved.take(text.glyphs.inked.cumsum())
-                yield from _by_stream(text, *insert_slots(text, word, float(gaps.em.max())))
+            leader = leaders(text)
+            word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
+            folded = fold_slots(text, word, stacked, words.movable[index], smallest, boxes)
+            yield from _by_stream(text, *folded)
 
 
 def _by_stream(
-    text: Text, content: Bytes, parts: Ints, slots: Slots | FoldedSlots
+    text: Text, content: Bytes, parts: Ints, slots: FoldedSlots
 ) -> Iterator[SlottedStream]:
     bounds = slots.offset.searchsorted(parts)
     edited = (np.diff(parts, axis=0) != np.diff(text.parts, axis=0))[0] | (bounds[0] < bounds[1])

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import fields
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pymupdf
@@ -12,7 +11,6 @@ import pymupdf
 from sipmark.arrays import Bools, Floats, Ints, changes, ranges
 from sipmark.methods.method import CannotCarryError, OpenMaster, Plan
 from sipmark.pdf.content.folding import FoldedSlots
-from sipmark.pdf.content.slots import Slots
 from sipmark.pdf.open.viewing import LiveWords, live_words, page_matrix, upright
 from sipmark.pdf.words import Ink, Words, as_column
 from sipmark.pdf.write.template import Filling, HoleOverflowError, Template, Writer
@@ -34,10 +32,7 @@ _LONGEST_LINE = 1000  # glyphs; it bounds a hostile page's cost
 _PAGES_TRIED = 8  # for one that reads back, spread over the title
 _STREAMS_AT_ONCE = 64  # spelled together: fewer array operations, in bounded memory
 # Columns that fit in less than the 32 bits that the others take.
-_COLUMN_TYPES = dict.fromkeys(("digits", "whole", "length", "places", "least_places"), "i1") | {
-    "base": "i8",
-    "unit": "f4",
-}
+_COLUMN_TYPES = {"length": "i1", "places": "i1", "least_places": "i1", "base": "i8", "unit": "f4"}
 
 
 def install(master: OpenMaster, sample_moves: Floats) -> Plan:
@@ -65,9 +60,8 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
         sample = slots.writer(slotted.content())(spelling)
         holes.append(master.holes.stream_hole(slotted.stream, sample, slack))
         sizes.append(len(sample))
-        if isinstance(slots, FoldedSlots):
-            # Copies are made from the sample, so the plan says where its numbers are.
-            slots.follow(spelling)
+        # Copies are made from the sample, so the plan says where its numbers are.
+        slots.follow(spelling)
     plan |= {"hole": np.array(holes), "size": np.array(sizes)}
     return plan | Layout.of([layout.page(witness).live()]).to_arrays()
 
@@ -88,16 +82,15 @@ def fill(plan: Plan, template: Template, moves: Floats) -> Iterator[Filling]:
             yield template.stream_filling(hole, write(still))
 
 
-def _slots(plan: Plan, rows: slice) -> Slots | FoldedSlots:
-    kind = FoldedSlots if "base" in plan else Slots
-    return kind(*(plan[column.name][rows] for column in fields(kind)))
+def _slots(plan: Plan, rows: slice) -> FoldedSlots:
+    return FoldedSlots(*(plan[column.name][rows] for column in fields(FoldedSlots)))
 
 
 def _writer(plan: Plan, rows: slice, content: bytearray) -> Writer:
     return _slots(plan, rows).writer(content)
 
 
-def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[slice, Any]]:
+def _spellings(plan: Plan, moves: Floats) -> Iterator[tuple[slice, list[bytes]]]:
     """Each stream's rows of the plan and what they must hold, for many streams at a time."""
     moves = np.append(moves, 0)  # for the words that stay
     bounds = [0, *plan["slot_count"].cumsum().tolist()]

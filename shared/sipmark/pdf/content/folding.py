@@ -1,4 +1,4 @@
-"""Slots that are the producer's own numbers, wherever it wrote one between two words.
+"""Slots: the numbers of a content stream that move its words, which each copy fills anew.
 
 A move is added to the TJ number before a word, or to the Td or Tm that places it. Only where there
 is none is a number put in. Each is spelled as a producer would, so the length of a stream varies.
@@ -13,8 +13,8 @@ import numpy as np
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints, after, changes, ranges
 from sipmark.pdf.content import operators as op
+from sipmark.pdf.content.insertions import Insertions, add_adjustments, leads_spaced_show
 from sipmark.pdf.content.reader import Text
-from sipmark.pdf.content.slots import Insertions, add_adjustments
 from sipmark.pdf.content.tokens import NUMBER, Tokens
 from sipmark.pdf.words import from_edge
 
@@ -27,6 +27,7 @@ _COMMON_NUMBERS = np.array([b"%d" % number for number in range(-_COMMON, _COMMON
 
 _COARSEST = 0.002  # ems: the most that a 1 in a placing's last decimal may move a word
 _ON_THE_EDGE = 1e-4  # of the page, in its units
+_NEAR_ZERO = 200  # a smaller TJ number could be 0 in a copy, as two words each move up to 0.09 em
 _STILL = -1  # the word of a glyph that does not move
 _ALONG, _DOWN = 0, 1  # the two ways to move a text line, in the order of Td's operands
 
@@ -48,8 +49,15 @@ class FoldedSlots:
     def __getitem__(self, which: slice | Ints) -> "FoldedSlots":
         return FoldedSlots(*(column[which] for column in vars(self).values()))
 
+    def renumbered(self, number: Ints) -> "FoldedSlots":
+        """With gap i called `number[i]`. The last of `number` must be -1."""
+        return replace(self, word=number[self.word], earlier=number[self.earlier])
+
     def spell(self, moves: Floats) -> list[bytes]:
-        """Each slot's number. `moves` is as for `Slots.spell`."""
+        """Each slot's number: its word's move, less the move that the pen has already made.
+
+        The word after gap i moves by `moves[i]`. The last of `moves` must be 0, for the index -1.
+        """
         ticks = np.rint(moves.take(self.word) / self.unit)
         ticks -= np.rint(moves.take(self.earlier) / self.unit)
         return _spelled(self.base + ticks.astype(int) * self.tick, self.places, self.least_places)
@@ -229,12 +237,13 @@ class _Folder:
         glyph = (word != earlier).nonzero()[0]
         token = self._number_before(glyph)
         written = self._read(token)
-        plain = written.plain
+        leading = leads_spaced_show(self._text, glyph) & (token == glyphs.string[glyph] - 1)
+        plain = written.plain & ~(leading & (abs(self._text.operators.values[token]) < _NEAR_ZERO))
         own, new = glyph[plain], glyph[~plain]
         stride = np.where(glyphs.unit > 1e-7, glyphs.unit, np.inf) * (2 * glyphs.vertical - 1)
         holder = self._text.shows.token.searchsorted(token[plain])
         self._fold(token[plain], written[plain], word[own], earlier[own], stride[holder], None)
-        index = add_adjustments(self._text, new, b"0", self._content, self._edits)
+        index = add_adjustments(self._text, new, self._content, self._edits)
         self._add_zeros(index, 1, word[new], earlier[new], stride[glyphs.show[new]], None)
 
     def _number_before(self, glyph: Ints) -> Ints:

@@ -27,6 +27,7 @@ _BLANKS = {0x09, 0x20, 0xA0}
 _BLANK_NAMES = {"/space", "/uni0020", "/uni00A0", "/nbspace", "/nonbreakingspace"}
 _COLLECTIONS = {"Japan1", "GB1", "CNS1", "Korea1"}  # Adobe's, whose CIDs have known characters
 _TYPICAL_WIDTH = 0.5  # ems: a rough mean of Latin letters, to size a font that gives no em
+_FIXED_PITCH = 1  # a font descriptor's flag
 # MuPDF's names for each family's regular, bold, italic and bold italic.
 _FAMILIES = {
     "times": ("tiro", "tibo", "tiit", "tibi"),
@@ -53,6 +54,7 @@ class Font:
     # its glyphs have their origin.
     drop: float | None = None
     scripts: Bytes | None = None  # by code, as `widths`; None if nothing is known
+    assumed_space: float = _TYPICAL_WIDTH / 2  # how wide pypdf takes a space to be
     blank: Bools = field(init=False)  # by code
     space_width: float = field(init=False, default=0)
     blank_guessed: bool = field(init=False, default=False)  # so an extractor sees no space
@@ -115,7 +117,19 @@ def _simple(font: Dictionary, any_script: bool) -> Font:
     if any_script:
         # The size of a drawn font is too uncertain to move anything but whole words by it.
         loaded.scripts = np.full(1, scripts.JOINED, np.uint8) if drawn else _scripts(unicode_ranges)
-    return loaded.learn_blanks(blanks)
+    stated = np.array(list(map(float, listed))) * scale if listed else loaded.widths
+    return _with_assumed_space(loaded.learn_blanks(blanks), stated, font)
+
+
+def _with_assumed_space(loaded: Font, stated: Floats, described: Dictionary) -> Font:
+    """pypdf takes the font's space, or else code 32 whatever that shows, or else a mean width."""
+    widths, stated = loaded.widths, stated[stated > 0]
+    flags = entry(described, "/FontDescriptor").get_int("/Flags", 0)
+    mean = stated.mean() if len(stated) else _TYPICAL_WIDTH
+    at_32 = widths[32] if len(widths) > 32 and widths[32] in stated else 0
+    choices = loaded.space_width, at_32, mean if flags & _FIXED_PITCH else mean / 2
+    loaded.assumed_space = float(next(width for width in choices if width > 0))
+    return loaded
 
 
 def _size_by_one_letter(widths: Floats, names: dict[int, str]) -> float:
@@ -164,7 +178,8 @@ def _composite(font: Dictionary, any_script: bool) -> Font:
                 characters = characters if cmap.cids is None else characters[cmap.cids]
                 loaded.scripts = scripts.classes_of(characters)
                 blanks = np.isin(characters, list(_BLANKS)).nonzero()[0].tolist()
-    return loaded.learn_blanks(blanks)
+    stated = widths[widths != widths[-1]]
+    return _with_assumed_space(loaded.learn_blanks(blanks), stated, descendant)
 
 
 def _cid_widths(table: Object | None, default: float, each: int) -> Floats:

@@ -94,17 +94,14 @@ def rewrite(
     target: Path,
     passwords: Sequence[str],
     write: Callable[[Original], Result],
-    *,
-    lossless: bool = True,
 ) -> Rewritten[Result]:
     """Have `write` change the document and save it as `target`, or refuse the document.
 
-    `write` may be called twice. Unless `lossless`, a loss of less than a page only gets a
-    remark.
+    `write` may be called twice.
     """
     rewriter = _Rewriter(source, target, passwords, write)
     try:
-        return rewriter.directly(lossless)
+        return rewriter.directly()
     except PasswordNeededError:
         if _only_attachments_are_encrypted(source):
             raise encrypted_in_part() from None
@@ -134,32 +131,27 @@ class _Rewriter(Generic[Result]):
     def warned(self, of: str) -> bool:
         return any(of in warning for warning in self._warnings)
 
-    def directly(self, lossless: bool) -> Rewritten[Result]:
+    def directly(self) -> Rewritten[Result]:
         with (
             open_pdf(self._source, self._passwords) as (pdf, password),
             view_pdf(self._source, [password]) as view,
         ):
             self._linearized = pdf.is_linearized
-            if lossless:
-                unread = _unread_objects(view, pdf)
-                self._note_warnings(pdf)
-                # This saves writing in vain.
-                if not self.warned(_BYTES_ARE_GONE) and (lost := _parts_using(view, unread)):
-                    raise would_lose(lost)
-                _shorten_long_numbers(pdf)
+            unread = _unread_objects(view, pdf)
+            self._note_warnings(pdf)
+            # This saves writing in vain.
+            if not self.warned(_BYTES_ARE_GONE) and (lost := _parts_using(view, unread)):
+                raise would_lose(lost)
+            _shorten_long_numbers(pdf)
             result = self._write(Original(pdf, password, self._linearized))
-            if not lossless:
-                # Only now, as reading every object may make qpdf repair the file another way.
-                unread = _unread_objects(view, pdf)
             self._note_warnings(pdf)
             unread |= {int(each) for each in _EMPTIED.findall("\n".join(self._warnings))}
             repaired = bool(self._warnings or view.is_repaired)
             with view_pdf(self._target, [password]) as written:
                 lost = _losses(view, written, unread, thorough=repaired or bool(unread))
-        if lost and (lossless or _A_PAGE in lost):
+        if lost:
             raise would_lose(lost)
-        remarks = [f"This copy lacks the master's {', '.join(sorted(lost))}."] if lost else []
-        return Rewritten(result, remarks or [_REPAIRED] * repaired)
+        return Rewritten(result, [_REPAIRED] * repaired)
 
     def after_mending(self) -> Rewritten[Result]:
         with view_pdf(self._source, self._passwords) as view:
@@ -374,9 +366,20 @@ def _listed(name: str, old: mupdf.PdfObj, new: mupdf.PdfObj) -> Iterator[Pair]:
             return [each for each in (listed, *items) if each.pdf_is_stream() and _length(each)]
         return [each for each in items if each.pdf_is_dict()]
 
-    before, after = valid(old), valid(new)
-    after += [mupdf.PdfObj()] * len(before)
-    yield from ((one, other, _PARTS[name]) for one, other in zip(before, after, strict=False))
+    later = deque(valid(new))
+    for one in valid(old):
+        # Added streams may come first. They hold nothing but their content.
+        if name == "Contents" and (held := _held(one)):
+            for _ in range(next((at for at, other in enumerate(later) if held <= _held(other)), 0)):
+                later.popleft()
+        yield one, later.popleft() if later else mupdf.PdfObj(), _PARTS[name]
+
+
+def _held(stream: mupdf.PdfObj) -> set[str]:
+    """The keys under which a stream's dictionary holds something to lose."""
+    holders = _holders(stream, mupdf.ll_pdf_dict_get_val, stream.pdf_dict_len())
+    filled = (at for at in holders if not stream.pdf_dict_get_val(at).pdf_is_null())
+    return {stream.pdf_dict_get_key(at).pdf_to_name() for at in filled} - _REWRITTEN
 
 
 def _is_emptied(old: mupdf.PdfObj, new: mupdf.PdfObj) -> bool:

@@ -34,6 +34,9 @@ Arrays = dict[str, np.ndarray]
 
 _HIGHER_LEVELS = (6, 12)  # for a content that does not fit; the last is very slow
 _SHORT_CONTENT = 16 << 10  # bytes; a shorter content is deflated at the quickest level
+# A stream that its producer packed to under this fraction mostly repeats itself, as when each
+# glyph is placed. Prose packs to about a quarter, and such a page to a twenty-fifth.
+_REPETITIVE = 12
 _ZLIB_OVERHEAD = 2 + 5 + 4  # zlib's header, the padding block's header, the checksum
 _MOST_PADDING = 0xFFFF  # the longest stored block of deflate
 _CHUNK = 8 << 20  # bytes that are copied at once, which bounds a copy's memory
@@ -62,6 +65,14 @@ def _deflated(content: bytes | bytearray) -> bytearray:
     # On short contents, the quickest level costs only a few bytes.
     packed: bytearray = deflate.deflate_compress(content, 1 if len(content) < _SHORT_CONTENT else 3)
     return packed
+
+
+def packed_in_place_of(stream: Stream, content: bytes | bytearray) -> bytearray:
+    """Deflated quickly, unless the stream repeats itself so much that this would double it."""
+    if len(content) > _REPETITIVE * (stream.get_int("/Length", 0) or len(content)):
+        packed: bytearray = deflate.deflate_compress(content, _HIGHER_LEVELS[0])
+        return packed
+    return _deflated(content)
 
 
 def _padded(content: bytes | bytearray, packed: bytes | bytearray, room: int) -> bytes:
@@ -99,7 +110,7 @@ class TemplateBuilder:
 
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
-        packed = _deflated(sample)
+        packed = packed_in_place_of(stream, sample)
         room = len(packed) + _ZLIB_OVERHEAD + slack
         stream.write(_padded(sample, packed, room), filter=Name.FlateDecode, type_check=False)
         for outdated in ("/DecodeParms", "/DL"):
