@@ -48,6 +48,14 @@ class Match(TypedDict):
     transferable: NotRequired[bool]  # it rests only on marks that can be moved between pages
 
 
+class Title(TypedDict):
+    title: str
+    identifier: str | None
+    master: str
+    pages: list[int]
+    found_as: Literal["copy", "master", "unmarked", "unclear"]
+
+
 class TraceAnswer(TypedDict):
     """A rejected request has only the first three fields."""
 
@@ -56,6 +64,7 @@ class TraceAnswer(TypedDict):
     reason: str | None
     file: NotRequired[str]
     matches: NotRequired[list[Match]]
+    titles: NotRequired[list[Title]]
 
 
 Answer = TypeVar("Answer", CopyAnswer, TraceAnswer)

@@ -54,6 +54,59 @@ def addresses_in(columns: Mapping[str, str] | None) -> set[str]:
     return {value.casefold() for value in (columns or {}).values() if _ADDRESS.fullmatch(value)}
 
 
+@dataclass(frozen=True)
+class MatchRecord:
+    """A copy that a trace named, as the ledger described it then."""
+
+    number: int
+    recipient: str | None
+    source: str
+    identifier: str | None
+    columns: Mapping[str, str]
+    methods: tuple[str, ...]
+    false_match: float
+    pages: tuple[int, ...]  # of the found files, from 1 and counted on through all of them
+    transferable: bool
+
+
+@dataclass(frozen=True)
+class LeadRecord:
+    """A mark that a trace found and set aside."""
+
+    number: int
+    reason: str
+    pages: tuple[int, ...] = ()
+
+
+class FoundAs(StrEnum):
+    """In what form a found file holds a title."""
+
+    MASTER = "master"
+    COPY = "copy"
+    UNMARKED = "unmarked"
+    UNCLEAR = "unclear"
+
+    @property
+    def meaning(self) -> str:
+        return {
+            self.COPY: "from a copy that is named",
+            self.MASTER: "the master's own file",
+            self.UNMARKED: "the master's pages, with no mark",
+            self.UNCLEAR: "from a copy or the master",
+        }[self]
+
+
+@dataclass(frozen=True)
+class TitleRecord:
+    """A title that a trace found, as the ledger called it then."""
+
+    title: str  # its file's name, if it has no other
+    identifier: str | None
+    master: str  # the edition that fits best
+    pages: tuple[int, ...]
+    found_as: FoundAs
+
+
 class Status(StrEnum):
     """Where a job stands: one of the first three while it is open, and then its outcome."""
 

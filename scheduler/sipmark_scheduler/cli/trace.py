@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sipmark.errors import SipmarkError
-from sipmark.records import TRANSFERABLE
+from sipmark.records import TRANSFERABLE, FoundAs
 from sipmark_scheduler.cli import options, output
 
 _EXAMPLES = """\b
@@ -112,6 +112,11 @@ def _lines(row: output.Row) -> Iterator[tuple[object, ...]]:
     if row["reason"]:
         status = None if row["matches"] else row["status"]
         yield status, None, None, None, None, f"{row['file']}: {row['reason']}"
+    for title in row["titles"]:
+        name = title["title"] + (f" ({title['identifier']})" if title["identifier"] else "")
+        pages = f"{len(title['pages']):,} of {row['pages']:,} pages"
+        about = f"{row['file']}: {name}, on {pages}: {FoundAs(title['found_as']).meaning}"
+        yield "title", None, None, None, None, about
     for lead in row["leads"]:
         if lead["reason"] not in (row["reason"] or ""):
             yield "set aside", lead["number"], None, None, None, f"{row['file']}: {lead['reason']}"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sipmark.codec.key import Key
 from sipmark.formats import FORMATS, Format
-from sipmark.ledger import inheritance, keys, masters, page_index, seals
+from sipmark.ledger import inheritance, keys, masters, page_index, seals, titles
 from sipmark.ledger.database import Ledger
 from sipmark.storage.keyring import Keyring
 from sipmark.storage.store import Store
@@ -73,6 +73,10 @@ class LedgerHistory(History):
 
     def __init__(self, catalogue: LedgerCatalogue) -> None:
         self._catalogue, self._ledger = catalogue, catalogue.ledger
+
+    def first_edition(self, master: str) -> str:
+        with self._ledger.read() as db:
+            return titles.first_edition(db, master)
 
     def may_carry(self, master: str, number: int) -> bool:
         with self._ledger.read() as db:

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
 from sipmark.errors import RefusedError
-from sipmark.ledger import copies
+from sipmark.ledger import copies, titles
 from sipmark.ledger.copies import CopyRecord
-from sipmark.records import Json, Status
+from sipmark.ledger.titles import TitleName
+from sipmark.records import Json, LeadRecord, MatchRecord, Status, TitleRecord
 from sipmark.storage import places
-from sipmark.tracing.verdict import Lead, Match, Verdict
+from sipmark.tracing.verdict import Match, Verdict
 
 _REPORT_LABELS = {
     "number": "Number",
@@ -32,28 +33,14 @@ _REPORT_LABELS = {
 
 
 @dataclass(frozen=True)
-class NamedMatch:
-    """A copy that a trace names, with what the ledger says of it."""
-
-    number: int
-    recipient: str | None
-    source: str
-    identifier: str | None
-    columns: Mapping[str, str]
-    methods: tuple[str, ...]
-    false_match: float
-    pages: tuple[int, ...]  # of the found file, from 1
-    transferable: bool
-
-
-@dataclass(frozen=True)
 class TraceResult:
     """A verdict with names added. It is small enough to pass between processes."""
 
     status: Status
     reason: str | None = None
-    matches: tuple[NamedMatch, ...] = ()
-    leads: tuple[Lead, ...] = ()
+    matches: tuple[MatchRecord, ...] = ()
+    titles: tuple[TitleRecord, ...] = ()
+    leads: tuple[LeadRecord, ...] = ()
     pages: int = 0
     pages_examined: int = 0
     files: Mapping[str, "TraceResult"] = field(default_factory=dict)  # each one's own part of it
@@ -65,17 +52,16 @@ class TraceResult:
 def findings_json(result: TraceResult) -> Json:
     """The fields of a trace's row, after its file, status and reason."""
     return {
-        "matches": [
-            asdict(match) | {"methods": list(match.methods), "pages": list(match.pages)}
-            for match in result.matches
-        ],
-        "leads": [
-            {"number": lead.number, "reason": lead.reason, "pages": list(lead.pages)}
-            for lead in result.leads
-        ],
+        "matches": [_json(match) | {"methods": list(match.methods)} for match in result.matches],
+        "titles": [_json(title) | {"found_as": title.found_as.value} for title in result.titles],
+        "leads": list(map(_json, result.leads)),
         "pages": result.pages,
         "pages_examined": result.pages_examined,
     }
+
+
+def _json(found: MatchRecord | TitleRecord | LeadRecord) -> Json:
+    return asdict(found) | {"pages": list(found.pages)}
 
 
 def extract(
@@ -104,6 +90,7 @@ def extract(
         )  # fmt: skip
         with catalogue.ledger.read() as db:
             records = {match.number: copies.issued(db, match.number) for match in verdict.matches}
+            names = {each.master: titles.name_of(db, each.master) for each in verdict.titles}
         html = fault = None
         archive = evidence if verdict.matches else None
         if report or archive:
@@ -111,7 +98,7 @@ def extract(
 
             labelled = {number: _labelled(record) for number, record in records.items()}
             options = _options(masters, passwords, render_seconds)
-            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options)
+            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options, names)
         if archive and html:
             from sipmark.app.evidence_archive import write_evidence
 
@@ -120,11 +107,11 @@ def extract(
             except RefusedError as error:
                 fault = str(error)
     by_file = {
-        file: _with_names(verdict.files[path], records)
+        file: _with_names(verdict.files[path], records, names)
         for file, path in zip(files, paths, strict=True)
     }
     return replace(
-        _with_names(verdict, records),
+        _with_names(verdict, records, names),
         report=html if report else None,
         files=by_file,
         has_evidence=bool(archive and not fault),
@@ -132,19 +119,30 @@ def extract(
     )
 
 
-def _with_names(verdict: Verdict, records: Mapping[int, CopyRecord]) -> TraceResult:
+def _with_names(
+    verdict: Verdict, records: Mapping[int, CopyRecord], names: Mapping[str, TitleName]
+) -> TraceResult:
     return TraceResult(
         Status(verdict.status),
         verdict.reason,
-        tuple(_named_match(match, records[match.number]) for match in verdict.matches),
-        verdict.leads,
+        tuple(_named_match(match, records[match.number], verdict) for match in verdict.matches),
+        tuple(
+            TitleRecord(
+                *names[each.master], each.master, verdict.numbers(each.places), each.found_as
+            )
+            for each in verdict.titles
+        ),
+        tuple(
+            LeadRecord(lead.number, lead.reason, verdict.numbers(lead.places))
+            for lead in verdict.leads
+        ),
         len(verdict.pages),
         verdict.pages_examined,
     )
 
 
-def _named_match(match: Match, record: CopyRecord) -> NamedMatch:
-    return NamedMatch(
+def _named_match(match: Match, record: CopyRecord, verdict: Verdict) -> MatchRecord:
+    return MatchRecord(
         number=match.number,
         recipient=record.recipient,
         source=record.source,
@@ -152,7 +150,7 @@ def _named_match(match: Match, record: CopyRecord) -> NamedMatch:
         columns=record.columns,
         methods=match.methods,
         false_match=float(match.false_match),
-        pages=match.pages,
+        pages=verdict.numbers(match.counted),
         transferable=match.transferable,
     )
 

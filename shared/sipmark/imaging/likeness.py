@@ -80,10 +80,19 @@ def likenesses(own: Floats, found: Floats, matrix: Floats, words: Floats) -> Ite
         yield _likeness(ours, found, scaling(1, -x, -y) @ back, words)
 
 
+def likeness_in_view(own: Floats, found: Floats, seen: Floats, words: Floats) -> Likeness:
+    """For pictures that lie pixel on pixel. `seen` is 1 where `found` shows the page, or else 0."""
+    return _compared(_detail(own), _detail(found), seen, words)
+
+
 def _likeness(ours: Floats, found: Floats, back: Floats, words: Floats) -> Likeness:
     size = ours.shape[1], ours.shape[0]
     theirs = _detail(warped(found, back, size, 255))
-    in_view = _by_tile(warped(np.ones_like(found), back, size)) > 0.9
+    return _compared(ours, theirs, warped(np.ones_like(found), back, size), words)
+
+
+def _compared(ours: Floats, theirs: Floats, seen: Floats, words: Floats) -> Likeness:
+    in_view = _by_tile(seen) > 0.9
     own_power, found_power = _by_tile(ours**2), _by_tile(theirs**2)
     own_ink, found_ink = (power > _INKED**2 for power in (own_power, found_power))
     alike = _by_tile(ours * theirs) > _AGREES * np.sqrt(own_power * found_power)

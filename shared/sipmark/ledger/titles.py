@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, select, true, update
 
@@ -74,6 +74,21 @@ class Naming(TypedDict, total=False):
 
     title: str | None
     identifier: str | None
+
+
+class TitleName(NamedTuple):
+    title: str  # its file's name, if it has no other
+    identifier: str | None
+
+
+def name_of(db: Connection, sha256: str) -> TitleName:
+    named = select(Master.title, Master.source, Master.identifier).where(Master.sha256 == sha256)
+    title, source, identifier = db.execute(named).one()
+    return TitleName(title or source.rpartition("/")[2], identifier)
+
+
+def first_edition(db: Connection, sha256: str) -> str:
+    return db.execute(select(Master.sha256).where(Master.id == _first_of(db, sha256))).scalar_one()
 
 
 def find_masters(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Edition]:

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
+from sipmark.errors import UnavailableError
 from sipmark.formats import Format
 
 if TYPE_CHECKING:  # the ledger imports this module, and must not load NumPy
     from sipmark.codec.key import Key
     from sipmark.survey.layout import Layout
+
+
+class LostFileError(UnavailableError):
+    """The store can be reached, but a master or a layout is gone from it or damaged."""
 
 
 class MasterPage(NamedTuple):
@@ -38,7 +43,7 @@ class IssuedCopy:
 
 class Catalogue(Protocol):
     def keys(self) -> Sequence["Key"]:
-        """Every key that has marked a copy, the retired ones too."""
+        """Every key that has marked a copy, the retired ones too, unless its file is lost."""
 
     def formats(self) -> Sequence[Format]:
         """Every format that a copy may have."""
@@ -47,7 +52,10 @@ class Catalogue(Protocol):
         """The index's rows for these fingerprints, of which there may be tens of thousands."""
 
     def layouts(self, master: str) -> Mapping[Format, "Layout"]:
-        """The master's layout in each format that it was prepared in, the newest first."""
+        """The master's layout in each format that it was prepared in, the newest first.
+
+        It is empty for an unknown master, and for one of whose layouts any is lost or damaged.
+        """
 
     def master_file(self, master: str) -> Path:
         """A local file with the master's bytes."""
@@ -59,10 +67,22 @@ class Catalogue(Protocol):
 
 
 class History:
-    """What is remembered of the masters between traces, for finding inherited marks.
+    """How the masters are related, and what traces have found out about them.
 
-    This one knows of no later masters and keeps nothing. The ledger's does both.
+    This one knows of no other masters and keeps nothing. The ledger's does both.
     """
+
+    def first_edition(self, master: str) -> str:
+        """It is the same for all editions of a title."""
+        return master
+
+    def lost_layouts(self, masters: Collection[str]) -> Sequence[str]:
+        """For each of these masters whose layout could not be loaded: the cause and the remedy."""
+        return ()
+
+    def lost_keys(self) -> Sequence[str]:
+        """The same for each key that has marked copies."""
+        return ()
 
     def may_carry(self, master: str, number: int) -> bool:
         """False if the master was taken in before that copy could exist."""
@@ -118,4 +138,7 @@ class IndexView:
 
 def newest_layout(catalogue: Catalogue, master: str) -> "Layout":
     """For what all formats agree on, such as the pages' boxes."""
-    return next(iter(catalogue.layouts(master).values()))
+    for layout in catalogue.layouts(master).values():
+        return layout
+    cause = f"The layout of master {master:.12} is lost or damaged"
+    raise LostFileError(cause, "Run `sipmark audit --repair`.")

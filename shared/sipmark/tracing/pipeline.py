@@ -4,7 +4,7 @@ unpack     the found files into pages (`unpacking`, `pages`)
 examine    each page: which master it shows, and what the methods read (`examining`, `rendering`)
 score      every copy of those masters, to see whose marks are present (`scoring`)
 attribute  the marks by the rules (`attribution`), knowing what other masters hold (`inherited`)
-report     the verdict, for the whole leak and for each file
+report     the verdict and the `titles` shown, for the whole leak and for each file
 """
 
 import math
@@ -15,21 +15,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from sipmark.pdf.open.viewing import view_pdf
+from sipmark.records import FoundAs
 from sipmark.tracing.attribution import Attribution, attribute
 from sipmark.tracing.catalogue import Catalogue, History, IssuedCopy, newest_layout
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.inherited.other_masters import find_inheritance
 from sipmark.tracing.pages import ExaminedPage, FoundPage, pages_of
-from sipmark.tracing.recognition import MasterPages, MasterThumbnails
+from sipmark.tracing.recognition import FEW_WORDS, MasterPages, MasterThumbnails
 from sipmark.tracing.rendering import PageRenderer
 from sipmark.tracing.scoring import score_pages, scores_of
+from sipmark.tracing.titles import joined, titles_shown
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import Lead, PagePlace, PageVerdict, Status, Verdict
+from sipmark.tracing.verdict import PagePlace, PageVerdict, ShownMaster, Status, Verdict
 
 # Of the time for rendering, how much more is given to searching later masters. Audits do the rest.
 _SEARCH_SHARE = 0.25
 # The pages with most gaps, which `holds_mark` reads before it spends a whole trace on a copy.
 _AUDITED_PAGES = 4
+# A page may be a lost layout's if it shares this many fingerprints. One or two are often chance.
+_TELLING_HITS = 3
+_INSIDE = " No recipient was given that, so look among those who hold the master."
 _NO_PASSWORD = " If the title's master has a password, give it with --password-file."
 
 
@@ -59,7 +64,7 @@ def trace(
         scores = score_pages(pages, catalogue)
         inheritance = find_inheritance(scores, catalogue, history, thumbnails, passwords, deadline)
         findings = attribute(scores, inheritance)
-        return _report(files, pages, findings, thumbnails)
+        return _report(files, pages, _with_advice(findings, thumbnails), catalogue, history)
 
 
 def _unpack(
@@ -80,26 +85,34 @@ def _examine(
     return PageRenderer(examiner, thumbnails, time.monotonic() + seconds).render(pages)
 
 
+def _with_advice(findings: Attribution, thumbnails: MasterThumbnails) -> Attribution:
+    """A title may have gone unrecognised only because its master did not open."""
+    leads = (
+        replace(lead, reason=lead.reason + _NO_PASSWORD)
+        if lead.missing_title and not thumbnails.opens(lead.missing_title)
+        else lead
+        for lead in findings.leads
+    )
+    return replace(findings, leads=tuple(leads))
+
+
 def _report(
     files: Sequence[Path],
     pages: Sequence[ExaminedPage],
     findings: Attribution,
-    thumbnails: MasterThumbnails,
+    catalogue: Catalogue,
+    history: History,
 ) -> Verdict:
-    leads = tuple(_with_advice(lead, thumbnails) for lead in findings.leads)
-    findings = replace(findings, leads=leads)
-    by_file = {file: _verdict_of_file(file, pages, findings) for file in files}
-    return replace(_verdict(pages, findings), files=by_file)
+    by_file = {}
+    for file in files:
+        own, found = [page for page in pages if page.place.file == file], _in_file(findings, file)
+        titles = titles_shown(own, found.matches, found.leads, catalogue, history)
+        by_file[file] = _verdict(own, found, titles, history)
+    titles = joined(title for verdict in by_file.values() for title in verdict.titles)
+    return replace(_verdict(pages, findings, titles, history), files=by_file)
 
 
-def _with_advice(lead: Lead, thumbnails: MasterThumbnails) -> Lead:
-    """A title may have gone unrecognised only because its master did not open."""
-    if lead.missing_title and not thumbnails.opens(lead.missing_title):
-        return replace(lead, reason=lead.reason + _NO_PASSWORD)
-    return lead
-
-
-def _verdict_of_file(file: Path, pages: Sequence[ExaminedPage], findings: Attribution) -> Verdict:
+def _in_file(findings: Attribution, file: Path) -> Attribution:
     matches = [
         replace(match, counted=counted)
         for match in findings.matches
@@ -110,13 +123,18 @@ def _verdict_of_file(file: Path, pages: Sequence[ExaminedPage], findings: Attrib
         for lead in findings.leads
         if (places := tuple(place for place in lead.places if place.file == file))
     ]
-    own = [page for page in pages if page.place.file == file]
-    return _verdict(own, replace(findings, matches=tuple(matches), leads=tuple(leads)))
+    return replace(findings, matches=tuple(matches), leads=tuple(leads))
 
 
-def _verdict(pages: Sequence[ExaminedPage], findings: Attribution) -> Verdict:
+def _verdict(
+    pages: Sequence[ExaminedPage],
+    findings: Attribution,
+    titles: tuple[ShownMaster, ...],
+    history: History,
+) -> Verdict:
     status: Status = "traced"
-    remarks = list(_what_was_left(pages))
+    lost_layouts, lost_keys = history.lost_layouts(_likely_masters(pages)), history.lost_keys()
+    remarks = [*_what_was_left(pages), *lost_layouts, *lost_keys]
     if findings.matches:
         if findings.unsearched:
             remarks.append(
@@ -128,13 +146,26 @@ def _verdict(pages: Sequence[ExaminedPage], findings: Attribution) -> Verdict:
         remarks.insert(0, findings.leads[0].reason)
     elif refusal := next((page.refusal for page in pages if page.refusal), None):
         status, remarks = "error", [refusal]
+    elif lost_layouts or (lost_keys and any(t.found_as != FoundAs.MASTER for t in titles)):
+        status = "inconclusive"
+        remarks.insert(0, "No copy was named, but not all of them could be tried.")
     else:
-        status, reason = _nobody(pages)
+        status, reason = _nobody(pages, titles)
         remarks.insert(0, reason)
     summaries = tuple(
         PageVerdict(page.place, page.is_complete, tuple(sorted(page.sighted))) for page in pages
     )
-    return Verdict(status, " ".join(remarks) or None, findings.matches, findings.leads, summaries)
+    reason = " ".join(remarks)
+    return Verdict(
+        status, reason or None, findings.matches, findings.leads, summaries, titles=titles
+    )
+
+
+def _likely_masters(pages: Sequence[ExaminedPage]) -> set[str]:
+    """By their tags and by the index alone, neither of which needs a layout."""
+    hits = (entry for page in pages for entry in page.index_hits.items())
+    tagged = {tag.master for page in pages for tag in page.tags if tag.master}
+    return tagged | {shown.master for shown, count in hits if count >= _TELLING_HITS}
 
 
 def _what_was_left(pages: Sequence[ExaminedPage]) -> Iterator[str]:
@@ -148,31 +179,44 @@ def _what_was_left(pages: Sequence[ExaminedPage]) -> Iterator[str]:
         )
 
 
-def _nobody(pages: Sequence[ExaminedPage]) -> tuple[Status, str]:
+def _nobody(pages: Sequence[ExaminedPage], titles: Sequence[ShownMaster]) -> tuple[Status, str]:
     """For pages on which no mark was found. They are `unmarked` only if one would have been."""
-    readings = [reading for page in pages for reading in page.readings]
-    pictures = [page for page in pages if page.artwork.is_whole_page]
-    mostly_pictures = 2 * len(pictures) > len(pages)
-    if any(reading.shows_marks for reading in readings):
+    is_read: Status = "unmarked" if all(page.is_complete for page in pages) else "inconclusive"
+    of_masters = {place for t in titles if t.found_as == FoundAs.MASTER for place in t.places}
+    others = [page for page in pages if page.place not in of_masters]
+    shown = {title.master for title in titles}
+    may_be_marked = any(
+        reading.shows_marks
+        and (reading.placement.master in shown or len(reading.measurement.cells) >= FEW_WORDS)
+        for page in others
+        for reading in page.readings
+    )
+    mostly_pictures = 2 * sum(page.artwork.is_whole_page for page in others) > len(others)
+    if may_be_marked and titles:
         return "inconclusive", (
             "The title is in the catalogue, but no copy fits well enough to be named. More pages, "
             "a page with more running text, or a sharper picture would help."
         )
-    if mostly_pictures and readings:
+    if mostly_pictures and titles:
         return "inconclusive", (
             "The title is in the catalogue, but these pages show no mark in a picture. A page with "
             "running text, or the PDF itself, would help."
         )
-    if mostly_pictures:
+    if mostly_pictures or may_be_marked:
         return "inconclusive", (
             "No page of the catalogue was recognised. If it is one of yours, a sharper picture, or "
             "more of the title, may help."
         )
-    if not all(page.is_complete for page in pages):
-        return "inconclusive", "No mark was found on the pages that were examined."
-    if readings:
-        return "unmarked", "The title is in the catalogue, but these pages carry no mark."
-    return "unmarked", "No mark was found, and no page of the catalogue."
+    if of_masters:
+        return (
+            is_read,
+            "The title is in the catalogue, and this is its master's own file." + _INSIDE,
+        )
+    if is_read == "inconclusive":
+        return is_read, "No mark was found on the pages that were examined."
+    if titles:
+        return is_read, "The title is in the catalogue, but these pages carry no mark."
+    return is_read, "No mark was found, and no title of the catalogue."
 
 
 def holds_mark(

@@ -3,8 +3,9 @@
 Enough words decide by themselves. A page with few is compared with the master's by its pixels.
 """
 
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
@@ -21,10 +22,11 @@ from sipmark.imaging.transforms import scaling, transformed
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, view_pdf
 from sipmark.pdf.words import Words
 from sipmark.survey.layout import PageLayout
-from sipmark.tracing.catalogue import Catalogue, MasterPage, newest_layout
+from sipmark.tracing.catalogue import Catalogue, LostFileError, MasterPage, newest_layout
 
 if TYPE_CHECKING:
     from sipmark.imaging.likeness import Likeness
+    from sipmark.imaging.registration import Registered
 
 # Fewer words may be only a running head, a caption or a stamp.
 FEW_WORDS = 40
@@ -32,6 +34,7 @@ FEW_WORDS = 40
 _ENOUGH_WORDS = 120
 # Pixels along a thumbnail's longer side: enough to tell lines of text apart, and quick to render.
 _SIDE = 640
+_FEWEST_TILES = 12  # that must agree for a picture to show a title: more than a heading fills
 # Thumbnails of masters' pages that are kept, at about a megabyte each.
 _KEPT_PAGES = 256
 
@@ -48,6 +51,22 @@ def words_in_place(own: Words, found: Words, matrix: Floats) -> Bools:
 def words_suffice(in_place: int, found: int) -> bool:
     """A title's small print around someone else's text is not the title."""
     return in_place >= _ENOUGH_WORDS or in_place >= max(FEW_WORDS, found / 2)
+
+
+def is_alike(view: "Registered", layout: PageLayout) -> bool:
+    """Whether a registered picture is of this page, and not of another that shares a part."""
+    from sipmark.imaging.filters import resized
+    from sipmark.imaging.likeness import likeness_in_view
+
+    corners = transformed(view.to_pixels, np.reshape(layout.box, (2, 2)))
+    factor = min(1, _SIDE / np.ptp(corners, axis=0).max())
+    master, shrink = resized(view.master, factor)
+    picture, seen = (
+        resized(each.astype(np.float32), factor)[0] for each in (view.picture, view.seen)
+    )
+    middles = transformed(shrink @ view.to_pixels, (layout.words.start + layout.words.end) / 2)
+    likeness = likeness_in_view(master, picture, seen, middles)
+    return likeness.agreeing >= _FEWEST_TILES and likeness.is_same_page(strict=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +105,29 @@ class MasterPages(ExitStack):
         self.catalogue = catalogue
         self._passwords = passwords
         self._documents: dict[str, pymupdf.Document | None] = {}
+        self.drawing = lru_cache(None)(self._drawing)
 
     def page(self, master: str, index: int) -> pymupdf.Page | None:
-        """None if the master does not open, as when its password was not given."""
+        """None if the master does not open, as when it is lost or its password was not given."""
         if master not in self._documents:
-            viewing = view_pdf(self.catalogue.master_file(master), self._passwords)
             try:
+                viewing = view_pdf(self.catalogue.master_file(master), self._passwords)
                 self._documents[master] = self.enter_context(viewing)
-            except RefusedError:
+            except (RefusedError, LostFileError):
                 self._documents[master] = None
         document = self._documents[master]
-        return None if document is None else document[index]
+        return None if document is None or index >= document.page_count else document[index]
+
+    def _drawing(self, page: MasterPage) -> bytes | None:
+        """A hash of the page's content, images and forms. It is far cheaper than rendering."""
+        with suppress(*VIEWER_ERRORS):
+            if (shown := self.page(*page)) is not None:
+                digest = hashlib.sha256(b"%d " % shown.rotation + shown.read_contents())
+                images = (xref for image in shown.get_images() for xref in image[:2] if xref)
+                for xref in (*images, *(form[0] for form in shown.get_xobjects())):
+                    digest.update(shown.parent.xref_stream_raw(xref) or b"")
+                return digest.digest()
+        return None
 
 
 class MasterThumbnails:

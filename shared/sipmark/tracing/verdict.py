@@ -9,6 +9,7 @@ from sipmark.arrays import Floats
 from sipmark.codec.key import KEY_BYTES
 from sipmark.formats import Format
 from sipmark.methods.method import Measurement
+from sipmark.records import FoundAs
 from sipmark.tracing.catalogue import MasterPage
 
 # A copy is named only if an unrelated one fits as well with at most this chance.
@@ -36,6 +37,8 @@ class Placement:
 class PicturePlacement(Placement):
     """A placement in the pixels of `FoundPage.picture`, rather than in live text."""
 
+    is_alike: bool = False  # what is in view of the page agrees in the main, and not just in part
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -56,6 +59,10 @@ class Reading:
     def is_bound(self) -> bool:
         """Whether its marks are this page's own, and cannot have been moved here from another."""
         return self.format.methods[self.method].is_bound(self.measurement)
+
+    @property
+    def is_of_picture(self) -> bool:
+        return isinstance(self.placement, PicturePlacement)
 
     @property
     def shows_marks(self) -> bool:
@@ -127,6 +134,15 @@ class Lead:
 
 
 @dataclass(frozen=True)
+class ShownMaster:
+    """The edition of a title that found pages show."""
+
+    master: str
+    places: tuple[PagePlace, ...]
+    found_as: FoundAs
+
+
+@dataclass(frozen=True)
 class PageVerdict:
     place: PagePlace
     examined: bool
@@ -142,10 +158,16 @@ class Verdict:
     pages: tuple[PageVerdict, ...] = field(default=(), repr=False)
     # Each file's own part of the verdict, with only the matches that it adds to.
     files: Mapping[Path, "Verdict"] = field(default_factory=dict, repr=False)
+    titles: tuple[ShownMaster, ...] = ()
 
     @property
     def pages_examined(self) -> int:
         return sum(page.examined for page in self.pages)
+
+    def numbers(self, places: Iterable[CountedPage | PagePlace]) -> tuple[int, ...]:
+        """Of these pages among all of the verdict's, from 1 and counted on through its files."""
+        wanted = {(place.file, place.page) for place in places}
+        return tuple(at for at, page in enumerate(self.pages, 1) if page.place in wanted)
 
 
 def page_numbers(places: Iterable[CountedPage | PagePlace]) -> tuple[int, ...]:

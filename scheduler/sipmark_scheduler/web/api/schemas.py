@@ -152,11 +152,22 @@ class Lead(_ResponseBody):
     reason: str
 
 
+class ShownTitle(_ResponseBody):
+    """A title that the file shows, whether or not anybody is named."""
+
+    title: str
+    identifier: str | None
+    master: str
+    pages: list[int]
+    found_as: Literal["copy", "master", "unmarked", "unclear"]
+
+
 class Trace(_ResponseBody):
     file: str
     status: Literal["traced", "inconclusive", "unmarked", "error"]
     reason: str | None
     matches: list[Match]
+    titles: list[ShownTitle] = []
     pages: int = 0
     pages_examined: int = 0
     leads: list[Lead] = []

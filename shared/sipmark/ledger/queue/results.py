@@ -1,6 +1,6 @@
 """Reading jobs back: where each stands, and its result, which has a type for each kind."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
@@ -11,11 +11,11 @@ from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
-from sipmark.records import OPEN, Json, Status
+from sipmark.records import OPEN, FoundAs, Json, LeadRecord, MatchRecord, Status, TitleRecord
 
 PAGE = 500  # jobs read at once, so that a large batch is never held in memory; by judgement
 # Of a trace that has no verdict, or one from before these fields existed.
-NOT_EXAMINED: Json = {"leads": [], "pages": 0, "pages_examined": 0}
+NOT_EXAMINED: Json = {"titles": [], "leads": [], "pages": 0, "pages_examined": 0}
 _NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
 _NO_PROBLEM = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
 PROBLEMS = tuple(status for status in Status if status not in _NO_PROBLEM)
@@ -38,34 +38,12 @@ class Preparation:
 
 
 @dataclass(frozen=True)
-class MatchRecord:
-    """A copy that a trace named, as the ledger described it then."""
-
-    number: int
-    recipient: str | None
-    source: str
-    identifier: str | None
-    columns: Mapping[str, str]
-    methods: tuple[str, ...]
-    false_match: float
-    pages: tuple[int, ...]
-    transferable: bool
-
-
-@dataclass(frozen=True)
-class LeadRecord:
-    """A mark that a trace found and set aside."""
-
-    number: int
-    reason: str
-
-
-@dataclass(frozen=True)
 class TraceRecord:
     file: str
     status: Status
     reason: str | None
     matches: tuple[MatchRecord, ...]
+    titles: tuple[TitleRecord, ...]
     leads: tuple[LeadRecord, ...]
     pages: int
     pages_examined: int
@@ -236,6 +214,7 @@ def _trace(row: Any) -> TraceRecord:
         status=Status(verdict_of(row.status)),
         reason=row.reason,
         matches=tuple(map(_match, stored.get("matches", ()))),
+        titles=tuple(map(title_record, stored.get("titles", ()))),
         leads=tuple(LeadRecord(lead["number"], lead["reason"]) for lead in stored.get("leads", ())),
         pages=stored.get("pages", 0),
         pages_examined=stored.get("pages_examined", 0),
@@ -262,6 +241,11 @@ def _match(stored: Json) -> MatchRecord:
         pages=tuple(stored.get("pages", ())),
         transferable=is_transferable(stored),
     )
+
+
+def title_record(stored: Json) -> TitleRecord:
+    pages, found_as = tuple(stored["pages"]), FoundAs(stored["found_as"])
+    return TitleRecord(stored["title"], stored["identifier"], stored["master"], pages, found_as)
 
 
 def _audited_copy(row: Any) -> AuditedCopy:

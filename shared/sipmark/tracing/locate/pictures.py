@@ -24,7 +24,7 @@ from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.locate.by_features import picture_features, place_features, place_one_by_one
 from sipmark.tracing.locate.by_outline import place_strips
 from sipmark.tracing.locate.by_phrases import locate
-from sipmark.tracing.recognition import MasterPages
+from sipmark.tracing.recognition import MasterPages, is_alike, words_in_place, words_suffice
 from sipmark.tracing.verdict import PagePlace, PicturePlacement, Placement, Reading
 
 _SMALLEST_SIDE = 32  # pixels; a smaller picture cannot hold a few legible lines
@@ -116,7 +116,12 @@ def _measured(
         layout = whole.page(index)
         if page is not None:
             view = view or register(picture, page, layout, matrix)
-        placement = PicturePlacement(master, index, view.to_picture if view else matrix)
+        if view:
+            alike = is_alike(view, layout)
+        else:
+            words = sighting.words or layout.words[:0]
+            alike = words_suffice(words_in_place(layout.words, words, matrix).sum(), len(words))
+        placement = PicturePlacement(master, index, view.to_picture if view else matrix, alike)
         for name, method in format.methods.items():
             measured = method.measure_picture(layout, view) if view else []
             if page is None and sighting.words is not None:

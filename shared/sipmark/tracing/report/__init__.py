@@ -51,10 +51,12 @@ def evidence_report(
     records: Mapping[int, Mapping[str, str]],
     passwords: Sequence[str] = (),
     options: Mapping[str, str] | None = None,
+    names: Mapping[str, tuple[str, str | None]] | None = None,
 ) -> str:
     """`records` holds the ledger's labelled fields for each number that the verdict names.
 
     Its "Recipient" and "Title" head the report. `options` are those of the trace, labelled too.
+    `names` has the name and the identifier of each master that the files show.
     """
     carriers = {
         name: method.carrier
@@ -71,6 +73,9 @@ def evidence_report(
                 "sha256": _sha256(file),
                 "preview": exhibits.preview(file) if file in previewed else None,
                 "verdict": verdict.files[file],
+                "titles": [
+                    (each, page_numbers(each.places)) for each in verdict.files[file].titles
+                ],
                 "map": _page_map(verdict.files[file], letters),
             }
             for file in files
@@ -100,6 +105,7 @@ def evidence_report(
         files=found,
         cases=cases,
         leads=[(lead, _by_file(lead.places)) for lead in verdict.leads],
+        names=names or {},
         kinds=_PAGE_KINDS,
         transferable=TRANSFERABLE,
         options=options,
@@ -175,13 +181,14 @@ def _page_map(verdict: Verdict, letters: Mapping[int, str]) -> list[_Run]:
         for page in match.pages:
             named[page].append(letters[match.number])
     aside = {page for lead in verdict.leads for page in lead.pages}
+    known = {place for title in verdict.titles for place in title.places}
 
     def kind(page: PageVerdict) -> tuple[str, str]:
         if (number := page.place.page + 1) in named:
             return "counts", " ".join(named[number])
         if number in aside:
             return "aside", ""
-        return "left" if not page.examined else "known" if page.shows else "unknown", ""
+        return "left" if not page.examined else "known" if page.place in known else "unknown", ""
 
     return [
         _Run([page.place.page + 1 for page in pages], *alike)
