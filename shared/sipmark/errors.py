@@ -27,6 +27,12 @@ class MarkedMasterError(RefusedError):
     kind = "marked-master"
 
 
+class WithdrawnError(RefusedError):
+    """A title takes no orders, because it is withdrawn or its files were purged."""
+
+    kind = "withdrawn"
+
+
 class UsageError(SipmarkError):
     """The command, its settings or its list cannot be understood."""
 

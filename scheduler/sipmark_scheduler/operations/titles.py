@@ -35,7 +35,7 @@ def add_master(
     caller: Caller = OPERATOR,
     details: Naming | None = None,
     edition_of: str | None = None,
-    priority: Priority = Priority.ORDER,
+    priority: Priority = Priority.PREPARATION,
 ) -> tuple[str, int | None]:
     """Keep a master. Gives its SHA-256, and the job that prepares it unless it is ready.
 
@@ -62,7 +62,7 @@ def add_master(
 def add_masters(service: Service, files: NamedFiles, caller: Caller) -> list[tuple[str, str]]:
     """One file that is no PDF does not keep the others out. Gives the name and reason of each."""
     # Buyers must not wait while a whole catalogue is prepared.
-    priority, refused = Priority.CATALOGUE if files[1:] else Priority.ORDER, []
+    priority, refused = Priority.CATALOGUE if files[1:] else Priority.PREPARATION, []
     for name, content in files:
         try:
             add_master(service, content, name, caller, priority=priority)
@@ -130,7 +130,8 @@ def _place_in_title(
     db: Connection, caller: Caller, sha256: str, details: Naming, edition_of: str | None
 ) -> None:
     if identifier := details.get("identifier"):
-        edition_of = edition_of or titles.with_identifier(db, identifier)
+        known = titles.with_identifier(db, identifier)
+        edition_of = edition_of or (known.master.sha256 if known else None)
     if edition_of:
         if not titles.may_change(db, caller, edition_of):
             raise NotYoursError

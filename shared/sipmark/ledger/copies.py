@@ -4,6 +4,7 @@ A copy that was ordered over HTTP has a token, and the store is its only place. 
 as the copy can be made again from its master.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,16 +15,20 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Select,
+    Text,
     and_,
+    cast,
     func,
     insert,
     or_,
     select,
     true,
+    union,
     update,
 )
 from sqlalchemy.orm import aliased
 
+from sipmark.errors import WithdrawnError
 from sipmark.jobs.kinds import KINDS, Kind
 from sipmark.ledger import copy_hashes, titles
 from sipmark.ledger.database import Ledger
@@ -31,7 +36,7 @@ from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
 from sipmark.ledger.values import now, spellings, unaccented
-from sipmark.records import NUMBERS, OPEN, Json, Status
+from sipmark.records import NUMBERS, OPEN, Json, Status, addresses_in
 
 COLUMNS = (
     Copy.source,
@@ -49,12 +54,13 @@ COLUMNS = (
     Copy.marked_at,
     Copy.replaced_at,
     Copy.retired_at,
+    Copy.purged_at,
     Copy.left_out,
     Master.sha256.label("master"),
     Master.title,
 )
 _KEPT = or_(Copy.token_id.is_(None), Copy.kept_since.is_not(None))
-AUDITED = and_(_KEPT, Copy.retired_at.is_(None))
+AUDITED = and_(_KEPT, Copy.retired_at.is_(None), Copy.purged_at.is_(None))
 _READ_AT_ONCE = 500  # ids in one statement: well below any database's limit on parameters
 
 Selection = Select[*tuple[Any, ...]]  # `query`, narrowed down
@@ -82,6 +88,7 @@ class CopyRecord:
     marked_at: datetime | None
     replaced: bool
     retired: bool
+    purged: bool
     refusal: str | None  # the kind of refusal, if it has a name
     earlier_sha256: frozenset[str] = frozenset()  # of its files before it was made again
 
@@ -109,6 +116,7 @@ class CopyRecord:
             marked_at=row.marked_at if marked else None,
             replaced=row.replaced_at is not None,
             retired=row.retired_at is not None,
+            purged=row.purged_at is not None,
             refusal=(row.result or {}).get("refusal") if refused else None,
             earlier_sha256=copy_hashes.earlier_in(row) if marked else frozenset(),
         )
@@ -134,6 +142,7 @@ class CopyRecord:
             "marked_at": self.marked_at.isoformat(timespec="seconds") if self.marked_at else None,
             "replaced": self.replaced,
             "retired": self.retired,
+            "purged": self.purged,
         } | {name: value for name, value in optional.items() if value}
 
 
@@ -163,19 +172,34 @@ def matching(
     source: str | None = None,
     master: str | None = None,
 ) -> Selection:
-    """The copies that meet every condition. `source` is a file's name, its path, or a folder."""
+    """The copies that meet every condition.
+
+    `recipient` is a name or an address, `identifier` the copy's or its title's, and `source` a
+    file's name, its path, or a folder.
+    """
     found = query()
     if number is not None:
         found = found.where(Copy.number == (number if number in NUMBERS else 0))
     if recipient is not None:
-        found = found.where(Copy.recipient.in_(spellings(recipient)))
+        found = found.where(or_(Copy.recipient.in_(spellings(recipient)), *_has_address(recipient)))
     if identifier is not None:
-        found = found.where(Copy.identifier.in_(spellings(identifier)))
+        own = select(Copy.id).where(Copy.identifier.in_(spellings(identifier)))
+        of_title = select(Copy.id).join(Master).where(titles.identified(identifier))
+        # As two queries, each uses its own index.
+        found = found.where(Copy.id.in_(union(own.correlate(None), of_title.correlate(None))))
     if master is not None:
         found = found.where(Master.sha256 == master)
     if source is not None:
         found = found.where(or_(*map(_is_from, spellings(source))))
     return found
+
+
+def _has_address(text: str) -> Iterator[ColumnElement[bool]]:
+    """Nothing unless the text is an address. No index serves these."""
+    if addresses_in({"": text}):
+        yield cast(Copy.list_columns, Text).icontains(json.dumps(text), autoescape=True)
+        yield func.lower(Copy.recipient) == text.lower()
+        yield Copy.recipient.icontains(f"<{text}>", autoescape=True)
 
 
 def _is_from(source: str) -> ColumnElement[bool]:
@@ -215,9 +239,9 @@ def masters_of(db: Connection, narrowed: Selection) -> set[str]:
 
 
 def edition_ordered_by(db: Connection, sha256: str, copy_id: int) -> int | None:
-    """If these bytes are a copy of the same source for the same place, its latest embed job."""
+    """If these bytes are the copy of another edition for the same place, its latest embed job."""
     new = aliased(Copy)
-    alike = select(Copy.id).join(new, and_(new.place == Copy.place, new.source == Copy.source))
+    alike = select(Copy.id).join(new, new.place == Copy.place)
     has_bytes = Copy.id.in_(select(copy_hashes.copies_with([sha256]).subquery().c.id))
     edition = alike.where(has_bytes, new.id == copy_id).limit(1).scalar_subquery()
     return db.scalar(select(func.max(Job.id)).where(Job.copy_id == edition, Job.kind == Kind.EMBED))
@@ -287,7 +311,7 @@ def masters_called(db: Connection, text: str, most: int) -> list[str]:
 
 def _titled(text: str) -> ColumnElement[bool]:
     title = func.coalesce(Master.title, Master.source)
-    named = or_(containing(title, text), Master.identifier == text)
+    named = or_(containing(title, text), titles.identified(text))
     return Copy.master_id.in_(select(Master.id).where(named))
 
 
@@ -327,7 +351,9 @@ def set_discarded(db: Connection, numbers: Sequence[int], kept_before: datetime)
 
 def order_remake(db: Connection, number: int) -> int:
     """The job that makes a copy's file again. Needs `alone="orders"`."""
-    copy = db.execute(select(Copy.id, Copy.master_id).where(Copy.number == number)).one()
+    found = select(Copy.id, Copy.master_id, Copy.purged_at).where(Copy.number == number)
+    if (copy := db.execute(found).one()).purged_at:
+        raise WithdrawnError("The copy's title was purged", "Its file cannot be made again.")
     remakes = select(Job.id, Job.status).where(Job.copy_id == copy.id, Job.kind == Kind.REMAKE)
     latest = db.execute(remakes.order_by(Job.id.desc()).limit(1)).first()
     if latest and latest.status in OPEN:

@@ -299,7 +299,7 @@ class _Places:
 
 def never_written(db: Connection, copy_id: int) -> bool:
     """Whether each try at a copy ended in a refusal, so that no file can carry its number."""
-    tried = (Job.status != Status.REFUSED) | (Job.claims > 1)
+    tried = (Job.status != Status.REFUSED) | (Job.claims - Job.returns > 1)
     return db.scalar(select(Job.id).where(Job.copy_id == copy_id, tried).limit(1)) is None
 
 

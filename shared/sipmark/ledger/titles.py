@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, TypedDict
 
 from sqlalchemy import ColumnElement, Connection, and_, func, or_, select, true, update
 
+from sipmark import isbn
 from sipmark.errors import RefusedError
-from sipmark.ledger.masters import as_edition_of
+from sipmark.ledger import masters
+from sipmark.ledger.masters import FIRST_EDITION, Standing, of_titles
 from sipmark.ledger.models.access import Upload
 from sipmark.ledger.models.audits import Leak
 from sipmark.ledger.models.provenance import Copy, Master
@@ -19,8 +21,8 @@ from sipmark.ledger.tokens import Caller, Scope
 from sipmark.ledger.values import now
 from sipmark.records import OPEN, Json, Status
 
-_FIRST = func.coalesce(Master.first_edition_id, Master.id)
 _REFUSALS_LISTED = timedelta(days=1)  # time for the uploader to see why; by judgement
+_SHORTEST_ID = 8  # hex digits that are taken for the start of an id, and not for a part of a path
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Edition:
     refusal: str | None  # the kind of refusal, if it has a name
     copies: int
     leaks: int | None  # None for a caller who may not know
+    withdrawn: bool
+    purged: bool
+    stored_bytes: int | None  # its file, and as much for each copy in the store; None likewise
 
     def as_json(self) -> Json:
         return {
@@ -56,14 +61,17 @@ class Edition:
             **({"refusal": self.refusal} if self.refusal else {}),
             "copies": self.copies,
             "leaks": self.leaks,
+            "withdrawn": self.withdrawn,
+            "purged": self.purged,
+            "stored_bytes": self.stored_bytes,
         }
 
 
 @dataclass(frozen=True)
 class Title(Edition):
-    """Its current edition, with the copies and leaks of all."""
+    """Its current edition, with the copies, leaks and stored bytes of all."""
 
-    editions: tuple[Edition, ...]  # newest first
+    editions: tuple[Edition, ...]  # the one that last came or was made current first
 
     def as_json(self) -> Json:
         return super().as_json() | {"editions": [edition.as_json() for edition in self.editions]}
@@ -98,32 +106,64 @@ def find_masters(db: Connection, window: Window, caller: Caller, text: str | Non
 
 
 def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Title]:
-    firsts = select(_FIRST).where(_visible(caller), _listed(), called(text)).correlate(None)
+    firsts = select(FIRST_EDITION).where(_visible(caller), _listed(), called(text)).correlate(None)
     found = select(Master.id).where(Master.id.in_(firsts))
     return window.page(db, [found], lambda ids: _titles(db, caller, ids))
 
 
 def title_of(db: Connection, caller: Caller, sha256: str) -> Title | None:
     """The title that a master is an edition of."""
-    first = db.scalars(select(_FIRST).where(Master.sha256 == sha256, _visible(caller))).all()
+    first = db.scalars(select(FIRST_EDITION).where(Master.sha256 == sha256, _visible(caller))).all()
     return next(iter(_titles(db, caller, first)), None)
 
 
 def to_order(db: Connection, caller: Caller, given: str) -> str | None:
     """The master with this id, or the current edition of the title with this identifier."""
     allowed = select(Master.sha256).where(_uploaded(caller) if caller.own_masters else true())
-    newest = allowed.order_by(Master.formats.is_(None), Master.id.desc()).limit(1)
-    readings = Master.sha256 == given, Master.identifier == given, _identified(given)
-    return next(filter(None, (db.scalar(newest.where(reading)) for reading in readings)), None)
+    newest = allowed.order_by(Master.formats.is_(None), Master.rank.desc(), Master.id.desc())
+    readings = Master.sha256 == given, Master.identifier == given, identified(given)
+    return next(filter(None, (db.scalar(newest.where(r).limit(1)) for r in readings)), None)
 
 
-def with_identifier(db: Connection, identifier: str) -> str | None:
-    return db.scalar(select(Master.sha256).where(_identified(identifier)).limit(1))
+def with_identifier(db: Connection, identifier: str) -> Standing | None:
+    """The current edition of the title that has it."""
+    found = masters.standings_where(db, identified(identifier))
+    # Releases before 0.3.0 took the ISBN-10 and the ISBN-13 of one book for two titles.
+    return min(found, key=lambda each: each.identifier != identifier, default=None)
+
+
+def named(db: Connection, name: str) -> set[str]:
+    """The first editions of the titles that have exactly this name."""
+    firsts = select(FIRST_EDITION).where(Master.title == name).correlate(None)
+    return set(db.scalars(select(Master.sha256).where(Master.id.in_(firsts))))
+
+
+def editions_called(db: Connection, text: str) -> list[str]:
+    """The masters whose id starts so, or else those with this in their path. Two at most."""
+    readings = Master.sha256.startswith(text, autoescape=True), containing(Master.source, text)
+    found = select(Master.sha256).where(_listed()).limit(2)
+    by_id, by_path = (list(db.scalars(found.where(reading))) for reading in readings)
+    return by_id if by_id and len(text) >= _SHORTEST_ID else by_path
+
+
+def editions_of(db: Connection, sha256: str) -> list[Standing]:
+    """Of the title that a master belongs to, the current one first."""
+    return masters.standings_where(db, of_titles([_first_of(db, sha256)]))
+
+
+def on_offer(db: Connection) -> list[Standing]:
+    """The current edition of each title that can be ordered, in the order in which they came."""
+    being_prepared = select(Job.id).where(Job.id == Master.job_id, Job.status.in_(OPEN)).exists()
+    usable = Master.formats.is_not(None) | being_prepared
+    current: dict[int, Standing] = {}
+    for edition in masters.standings_where(db, usable, Master.withdrawn_at.is_(None)):
+        current.setdefault(edition.first_edition, edition)
+    return list(current.values())
 
 
 def may_change(db: Connection, caller: Caller, sha256: str) -> bool:
     """A title belongs to those who uploaded its first edition."""
-    first = select(_FIRST).where(Master.sha256 == sha256).scalar_subquery()
+    first = select(FIRST_EDITION).where(Master.sha256 == sha256).scalar_subquery()
     owned = select(Upload.master_id).where(Upload.token_id == caller.id, Upload.master_id == first)
     return caller.may(Scope.MANAGE) or db.scalar(owned) is not None
 
@@ -132,45 +172,65 @@ def change(db: Connection, sha256: str, changes: Naming) -> None:
     """Set the `title` or `identifier` of all editions. Needs `alone="orders"`."""
     first = _first_of(db, sha256)
     identifier = changes.get("identifier")
-    if identifier and db.scalar(select(Master.id).where(_identified(identifier), first != _FIRST)):
+    others = select(Master.id).where(first != FIRST_EDITION)
+    own = select(Master.id).where(Master.id == first, Master.identifier == identifier)
+    if identifier and db.scalar(others.where(identified(identifier))) and not db.scalar(own):
         cause = f"Another title has the identifier {identifier}"
         raise RefusedError(cause, "Choose another, or add the file to that title as an edition.")
-    renamed = {"renamed": True} if "title" in changes else {}
-    if changes:
-        db.execute(update(Master).where(_of_titles([first])).values({**changes, **renamed}))
+    values: Json = {**changes} | ({"renamed": True} if "title" in changes else {})
+    if "identifier" in changes:
+        values["isbn"] = isbn.normalized(identifier)
+    if values:
+        db.execute(update(Master).where(of_titles([first])).values(values))
 
 
 def join(db: Connection, sha256: str, other: str) -> None:
-    """Make a master the newest edition of the other's title. Needs `alone="orders"`."""
-    own, first = _first_of(db, sha256), _first_of(db, other)
-    master = db.execute(select(Master.id).where(Master.sha256 == sha256)).scalar_one()
-    later = _of_titles([first]), Master.id > master, Master.formats.is_not(None)
-    if db.scalar(select(Master.id).where(*later).limit(1)):
-        cause = "This file was added before the title's current edition, so it cannot replace that"
-        raise RefusedError(cause, "Save it again as a new PDF, and add that one.")
-    if own == first:
-        return
-    settled = or_(Master.first_edition_id.is_not(None), Master.identifier.is_not(None))
-    if db.scalar(select(Master.id).where(_of_titles([own]), settled).limit(1)):
+    """Make an upload the newest edition of the other's title. Needs `alone="orders"`."""
+    own, theirs = editions_of(db, sha256), editions_of(db, other)
+    master, current = masters.standings(db, [sha256])[sha256], theirs[0]
+    if master.first_edition == current.first_edition:
+        if master.prepared and master != current:
+            cause = "This file was added before the title's current edition"
+            raise RefusedError(cause, "To go back to it, make that edition current again.")
+    elif own[1:] or master.identifier or master.withdrawn:
         raise RefusedError("This file is already an edition of another title", "Check the file.")
-    title = db.execute(select(Master).where(Master.id == first)).one()
-    db.execute(update(Master).where(Master.sha256 == sha256).values(as_edition_of(title)))
+    if master != current:
+        masters.make_edition(db, master.id, current.first_edition)
+
+
+def move(db: Connection, edition: Standing, first: int | None) -> None:
+    """Make it the current edition of a title, which may be its own, or with None a title by itself.
+
+    Needs `alone="orders"`.
+    """
+    if first != edition.first_edition:
+        rest = of_titles([edition.first_edition]), Master.id != edition.id
+        if edition.id == edition.first_edition:
+            heir = db.scalar(select(func.min(Master.id)).where(*rest))
+            db.execute(update(Master).where(*rest).values(first_edition_id=heir))
+            db.execute(update(Master).where(Master.id == heir).values(first_edition_id=None))
+        # A name that a user gave belongs to the title that it leaves.
+        unnamed = {"title": None, "renamed": False} if edition.renamed else {}
+        db.execute(update(Master).where(Master.id == edition.id).values(masters.ALONE | unnamed))
+    if first is not None:
+        masters.make_edition(db, edition.id, first)
+
+
+def set_withdrawn(db: Connection, first: int, *, withdrawn: bool) -> None:
+    """Needs `alone="orders"`."""
+    other = Master.withdrawn_at.is_(None) if withdrawn else Master.withdrawn_at.is_not(None)
+    changed = update(Master).where(of_titles([first]), other)
+    db.execute(changed.values(withdrawn_at=now() if withdrawn else None))
 
 
 def _first_of(db: Connection, sha256: str) -> Any:
-    return db.execute(select(_FIRST).where(Master.sha256 == sha256)).scalar_one()
+    return db.execute(select(FIRST_EDITION).where(Master.sha256 == sha256)).scalar_one()
 
 
-def _of_titles(firsts: Sequence[Any]) -> ColumnElement[bool]:
-    return or_(Master.id.in_(firsts), Master.first_edition_id.in_(firsts))
-
-
-def _identified(identifier: str) -> ColumnElement[bool]:
-    """An ISBN is the same with or without its hyphens and spaces."""
-    digits = identifier.replace("-", "").replace(" ", "")
-    if len(digits) not in (10, 13) or not digits[:-1].isdecimal():
-        return Master.identifier == identifier
-    return func.replace(func.replace(Master.identifier, "-", ""), " ", "") == digits
+def identified(identifier: str) -> ColumnElement[bool]:
+    """An ISBN is the same with or without its hyphens, and with 10 or 13 digits."""
+    digits = isbn.normalized(identifier)
+    return Master.isbn == digits if digits else Master.identifier == identifier
 
 
 def _uploaded(caller: Caller) -> ColumnElement[bool]:
@@ -190,7 +250,8 @@ def _listed() -> ColumnElement[bool]:
     of_late = or_(Job.status != Status.REFUSED, Job.finished_at > now() - _REFUSALS_LISTED)
     uploaded = select(Job.id).where(Job.id == Master.job_id, of_late).exists()
     untried = ~select(Copy.id).where(Copy.master_id == Master.id).exists()
-    return or_(Master.formats.is_not(None), uploaded, and_(Master.job_id.is_(None), untried))
+    taken_in = Master.formats.is_not(None), Master.purged_at.is_not(None)
+    return or_(*taken_in, uploaded, and_(Master.job_id.is_(None), untried))
 
 
 def called(text: str | None) -> ColumnElement[bool]:
@@ -198,12 +259,12 @@ def called(text: str | None) -> ColumnElement[bool]:
     if not text:
         return true()
     named = (containing(column, text) for column in (Master.title, Master.source))
-    return or_(Master.sha256 == text, _identified(text), *named)
+    return or_(Master.sha256 == text, identified(text), *named)
 
 
 def _titles(db: Connection, caller: Caller, firsts: Sequence[Any]) -> list[Title]:
     grouped: dict[str, list[Edition]] = defaultdict(list)
-    for edition in _editions(db, caller, _of_titles(firsts)):
+    for edition in _editions(db, caller, of_titles(firsts)):
         grouped[edition.first_edition].append(edition)
     hashes = select(Master.sha256).where(Master.id.in_(firsts)).order_by(Master.id.desc())
     return [_title(grouped[first]) for first in db.scalars(hashes) if first in grouped]
@@ -212,35 +273,39 @@ def _titles(db: Connection, caller: Caller, firsts: Sequence[Any]) -> list[Title
 def _title(editions: list[Edition]) -> Title:
     current = next((each for each in editions if each.status == Status.READY), editions[0])
     leaks = None if current.leaks is None else sum(each.leaks or 0 for each in editions)
-    summed = replace(current, copies=sum(each.copies for each in editions), leaks=leaks)
+    stored = None if leaks is None else sum(each.stored_bytes or 0 for each in editions)
+    copies = sum(each.copies for each in editions)
+    summed = replace(current, copies=copies, leaks=leaks, stored_bytes=stored)
     return Title(**vars(summed), editions=tuple(editions))
 
 
 def _editions(db: Connection, caller: Caller, condition: ColumnElement[bool]) -> list[Edition]:
     first = Master.__table__.alias()
+    in_store = Copy.master_id == Master.id, Copy.kept_since.is_not(None), Copy.sha256.is_not(None)
+    kept = select(func.count()).where(*in_store).scalar_subquery()
     rows = db.execute(
         select(Master, first.c.sha256.label("first"), Job.status, Job.reason, Job.result)
-        .add_columns(Master.formats.is_not(None).label("prepared"))
-        .join_from(Master, first, first.c.id == _FIRST)
+        .add_columns(Master.formats.is_not(None).label("prepared"), kept.label("kept"))
+        .join_from(Master, first, first.c.id == FIRST_EDITION)
         .outerjoin(Job, Job.id == Master.job_id)
         .where(condition, _visible(caller))
-        .order_by(Master.id.desc())
+        .order_by(Master.rank.desc(), Master.id.desc())
     ).all()
     copies, leaks = _counts(db, caller, [row.id for row in rows])
     return [_edition(row, copies[row.id], leaks[row.id] if leaks else None) for row in rows]
 
 
 def _counts(
-    db: Connection, caller: Caller, masters: list[int]
+    db: Connection, caller: Caller, ids: list[int]
 ) -> tuple[Counter[Any], dict[Any, int] | None]:
     """By master. A shop learns of its own sales alone, and of no leak."""
     counted = select(Copy.master_id, func.count()).group_by(Copy.master_id)
-    counted = counted.where(Copy.master_id.in_(masters))
+    counted = counted.where(Copy.master_id.in_(ids))
     made = counted.where(Copy.sha256.is_not(None))
     if not caller.may(Scope.READ):
         return Counter(dict(db.execute(made.where(Copy.token_id == caller.id)).all())), None
     leaks = dict(db.execute(counted.join_from(Leak, Copy)).all())
-    return Counter(dict(db.execute(made).all())), dict.fromkeys(masters, 0) | leaks
+    return Counter(dict(db.execute(made).all())), dict.fromkeys(ids, 0) | leaks
 
 
 def _edition(row: Any, copies: int, leaks: int | None) -> Edition:
@@ -249,6 +314,7 @@ def _edition(row: Any, copies: int, leaks: int | None) -> Edition:
     else:
         status = "preparing" if row.status in OPEN else row.status or "unprepared"
     faulty = status in (Status.REFUSED, Status.FAILED)
+    has_file = not row.purged_at and status != Status.REFUSED
     return Edition(
         id=row.sha256,
         title=row.title,
@@ -263,4 +329,7 @@ def _edition(row: Any, copies: int, leaks: int | None) -> Edition:
         refusal=(row.result or {}).get("refusal") if faulty else None,
         copies=copies,
         leaks=leaks,
+        withdrawn=row.withdrawn_at is not None,
+        purged=row.purged_at is not None,
+        stored_bytes=None if leaks is None else row.size * (has_file + row.kept),
     )

@@ -151,11 +151,18 @@ def dated_objects(url: str) -> list[tuple[float, int, str]]:
     return [(entry.written, entry.size, f"{url}/{entry.name}") for entry in objects]
 
 
+def versions(url: str) -> list[tuple[str, int, str]]:
+    """The address, size and ETag of each object directly below a prefix."""
+    objects = (entry for entry in _listing(f"{url}/") if entry.etag)
+    return [(f"{url}/{entry.name}", entry.size, entry.etag) for entry in objects]
+
+
 class _Entry(NamedTuple):
     name: str
     is_folder: bool
     size: int = 0
     written: float = 0
+    etag: str = ""
 
 
 def _listing(url: str) -> Iterator[_Entry]:
@@ -167,7 +174,8 @@ def _listing(url: str) -> Iterator[_Entry]:
             page = s3.call_s3("list_objects_v2", **asked)
         for found in page.get("Contents", []):
             if name := found["Key"].removeprefix(prefix):
-                yield _Entry(name, False, found["Size"], found["LastModified"].timestamp())
+                written = found["LastModified"].timestamp()
+                yield _Entry(name, False, found["Size"], written, found.get("ETag", ""))
         for found in page.get("CommonPrefixes", []):
             if name := found["Prefix"].removeprefix(prefix).removesuffix("/"):
                 yield _Entry(name, True)

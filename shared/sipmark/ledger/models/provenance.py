@@ -46,9 +46,25 @@ class Master(Base):
     pages: Mapped[int | None]
     # The editions of a title share these:
     identifier: Mapped[str | None] = mapped_column(index=True)  # such as an ISBN
+    isbn: Mapped[str | None] = mapped_column(index=True)  # the identifier in one spelling, if one
+    withdrawn_at: Mapped[datetime | None]
     renamed: Mapped[bool] = mapped_column(server_default=sa.false())  # a user has set `title`
     first_edition_id: Mapped[int | None] = mapped_column(Id, index=True)  # empty for the first
     job_id: Mapped[int | None] = mapped_column(Id)  # the latest to prepare it after an upload
+    # Of a title's prepared editions, the one of highest rank is current, or of those the newest.
+    rank: Mapped[int] = mapped_column(server_default="0")
+    # Its file, layouts and index rows are gone. The row stays, as copies and seals refer to it.
+    purged_at: Mapped[datetime | None]
+
+
+class FileHash(Base):
+    """What a file outside the store held when it was last read."""
+
+    __tablename__ = "file_hashes"
+
+    place: Mapped[str] = mapped_column(primary_key=True)  # a hash, as a path may name a person
+    version: Mapped[str]
+    sha256: Mapped[str]
 
 
 class LayoutRecord(Base):
@@ -102,6 +118,7 @@ class Copy(Base):
     # When a later edition took its place. It still traces, but is no longer audited.
     replaced_at: Mapped[datetime | None]
     retired_at: Mapped[datetime | None]  # likewise, once a user has said that it is delivered
+    purged_at: Mapped[datetime | None]  # with its master. It never traces or downloads again.
 
     # Of a copy that was ordered over HTTP:
     token_id: Mapped[int | None] = mapped_column(Id, index=True)  # by whom; 0 is the operator
