@@ -8,12 +8,12 @@ from pikepdf import Dictionary, Name
 from sipmark.errors import RefusedError
 from sipmark.formats import METHODS
 from sipmark.marking import DamagedStencilError, MarkPolicy, Stencil, prepare
+from sipmark.marking.reading_back import lacking_methods
 from sipmark.methods.graph import GRAPH
 from sipmark.methods.spacing.moves import MOST_MOVE
 from sipmark.pdf.open.viewing import live_words, view_pdf
 from sipmark.pdf.write import template
 from sipmark.survey.layout import Layout
-from sipmark.tracing.pipeline import holds_mark
 from tests.support import looks
 from tests.support.features import PROSE, furnished
 from tests.support.traps import add_page, build, lines, text
@@ -142,8 +142,9 @@ def test_each_method_alone_is_all_that_a_copy_has(method, library, master):
     (number, copy), (_, other) = (library.mark(master, methods=(method,)) for _ in range(2))
 
     assert library.named(copy) == {number: (method,)}
-    held = [holds_mark(file, library.copy(number), library) for file in (copy, other, master)]
-    assert held == [True, False, False]
+    known = library.copy(number), library.key, library.layout(library.add(master))
+    lacking = [lacking_methods(file, *known, library.master_file) for file in (copy, other, master)]
+    assert lacking == [[], [method], [method]]
 
 
 def test_a_copy_made_again_has_the_same_bytes(library, master, tmp_path):

@@ -5,8 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import pikepdf
+import pytest
+from sqlalchemy import update
 
-from sipmark.formats import CURRENT_FORMAT
+from sipmark.formats import CURRENT_FORMAT, METHODS
+from sipmark.ledger.models.provenance import Copy
 from sipmark.survey.layout import Layout
 from tests.support.batches import CopyRequest, audit, files_below, mark
 from tests.support.pdfs import prose_pdf
@@ -57,16 +60,42 @@ def test_a_stored_master_is_restored_from_its_source_while_that_is_the_same(syst
     assert layout.read_bytes() == mapped
 
 
-def test_no_copy_is_made_that_the_stored_layout_could_not_trace(sipmark):
-    book = prose_pdf(sipmark.folder / "book.pdf")
-    (first,) = sipmark.rows("mark", book, "--out", "copies", "--to", "reader-1")
-    stored = Path(sipmark.system.store.layout(first["master"], CURRENT_FORMAT))
-    layout = Layout.from_bytes(stored.read_bytes())
-    stored.write_bytes(replace(layout, gaps=layout.gaps + 1).to_bytes())
-    shutil.rmtree(sipmark.home / "cache")
+def flipped(content):
+    return content[:-3000] + bytes([content[-3000] ^ 1]) + content[-2999:]
 
-    (second,) = sipmark.rows("mark", book, "--out", "copies", "--to", "reader-2", code=1)
 
+def renumbered(content):
+    layout = Layout.from_bytes(content)
+    return replace(layout, gaps=layout.gaps + 1).to_bytes()
+
+
+@pytest.mark.parametrize("damage", [flipped, renumbered])
+def test_no_copy_is_made_while_its_layout_is_damaged(damage, system, tmp_path):
+    book, out = prose_pdf(tmp_path / "book.pdf", pages=1), tmp_path / "out"
+    (first,) = mark(system, [book], out, CopyRequest("reader-1"))
+    stored = Path(system.store.layout(first["master"], CURRENT_FORMAT))
+    stored.write_bytes(damage(stored.read_bytes()))
+
+    (second,) = mark(system, [book], out, CopyRequest("reader-2"))
     assert second["status"] == "failed"
-    assert "gaps" in second["reason"]
-    assert not (sipmark.folder / "copies/reader-2/book.pdf").exists()
+    assert "sipmark audit --repair" in second["reason"]
+    assert files_below(out) == {first["output"]}
+
+    found = [(f["found"], f["status"]) for f in audit(system, repair=True)]
+    assert found == [("damaged", "intact"), ("intact", "intact")]
+    assert mark(system, [book], out, CopyRequest("reader-2"))[0]["status"] == "marked"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_copy_that_was_written_without_a_listed_method_is_not_intact(method, system, tmp_path):
+    others = tuple(name for name in METHODS if name != method)
+    book = prose_pdf(tmp_path / "book.pdf", pages=1)
+    mark(system, [book], tmp_path / "out", CopyRequest(methods=others))
+    assert audit(system)[1]["status"] == "intact"
+    with system.ledger.write() as db:
+        db.execute(update(Copy).values(methods=METHODS, asked_methods=None))
+
+    _, finding = audit(system, repair=True)
+    assert (finding["found"], finding["status"]) == ("stripped", "intact")
+    assert f"lacks its {method} mark" in finding["reason"]
+    assert audit(system)[1]["found"] == "intact"

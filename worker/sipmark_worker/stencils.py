@@ -6,7 +6,6 @@ import os
 from collections import OrderedDict
 from contextlib import suppress
 from pathlib import Path
-from zipfile import BadZipFile
 
 from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.system import System
@@ -25,7 +24,7 @@ from sipmark.marking import (
     refuse_if_marked,
 )
 from sipmark.storage import disk, places
-from sipmark.survey.layout import Layout
+from sipmark_worker.layouts import Layouts
 from sipmark_worker.preparing import PostponedError, PreparationLock
 from sipmark_worker.shared_stencils import SharedStencils
 
@@ -35,7 +34,10 @@ _KEPT_OPEN = 4  # a bundle has one master, so a few spare reopening when orders 
 
 
 class Stencils:
-    def __init__(self, system: System, passwords: tuple[str, ...], lock: PreparationLock) -> None:
+    def __init__(
+        self, system: System, layouts: Layouts, passwords: tuple[str, ...], lock: PreparationLock
+    ) -> None:
+        self._layouts = layouts
         self._system, self._passwords, self._lock = system, passwords, lock
         self._open: OrderedDict[tuple[str, MarkPolicy], Stencil] = OrderedDict()
         self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
@@ -57,6 +59,8 @@ class Stencils:
         wanted = master.sha256, policy
         if wanted in self._failures:
             raise self._failures[wanted]
+        if policy.format in master.formats:
+            self._layouts.get(master.sha256, policy.format)  # no copy could be traced without it
         if wanted not in self._open:
             try:
                 self._open[wanted] = self._open_or_prepare(lease, master, policy)
@@ -82,10 +86,8 @@ class Stencils:
     def restore_layout(self, master: JobMaster, format: Format) -> None:
         with disk.draft_in(self._cache()) as draft:
             policy = MarkPolicy(None, self._passwords, break_signatures=True, format=format)
-            layout = prepare(self._master(master), draft, policy).layout.to_bytes()
-        self._system.store.write(
-            self._system.store.layout(master.sha256, format), layout, replace=True
-        )
+            layout = prepare(self._master(master), draft, policy).layout
+        self._layouts.restore(master.sha256, format, layout)
 
     def _cache(self) -> Path:
         self._system.store.cache.mkdir(exist_ok=True)
@@ -111,7 +113,7 @@ class Stencils:
                     is_known = policy.format in masters.prepared_formats(db, master.sha256)
                 if is_known and (stencil := self._made_before(master, policy)):
                     return stencil
-                stencil = self._prepare(master, policy)
+                stencil = self._prepare(master, policy, is_known)
         except OSError as error:
             raise SipmarkError(
                 f"Cannot prepare it in {self._system.store.cache}: {error.strerror or error}",
@@ -146,37 +148,29 @@ class Stencils:
             )
         return file
 
-    def _prepare(self, master: JobMaster, policy: MarkPolicy) -> Stencil:
-        store = self._system.store
-        with disk.draft_in(store.cache) as draft:
-            prepared = prepare(file := self._master(master), draft, policy)
-            if not master.formats:
-                catalogue = LedgerCatalogue(self._system.ledger, self._system.keyring, store)
-                retry_outages(lambda: refuse_if_marked(file, prepared, catalogue, policy.passwords))
-            # All that tracing needs is safe before the first copy exists.
-            store.write(store.layout(master.sha256, policy.format), prepared.layout.to_bytes())
-            if policy.format in master.formats:
-                self._check_layout(master, policy.format, prepared.layout)
+    def _prepare(self, master: JobMaster, policy: MarkPolicy, is_known: bool) -> Stencil:
+        with disk.draft_in(self._system.store.cache) as draft:
+            if is_known:
+                stored = self._layouts.get(master.sha256, policy.format)
+                prepare(self._master(master), draft, policy, stored)
             else:
-                retry_outages(lambda: self._index(master, policy.format, prepared))
+                self._take_in(master, policy, draft)
             stencil = Stencil.open(draft, policy)
             draft.replace(self._path(master, policy))
         self._shared.publish(self._path(master, policy))
         return stencil
 
-    def _check_layout(self, master: JobMaster, format: Format, fresh: Layout) -> None:
-        """A copy whose gaps are numbered otherwise than in the store would never trace by them."""
-        store = self._system.store
-        try:
-            stored = Layout.from_bytes(store.file(store.layout(master.sha256, format)).read_bytes())
-        except (BadZipFile, ValueError, EOFError, KeyError):
-            store.write(store.layout(master.sha256, format), fresh.to_bytes(), replace=True)
-            return
-        if not stored.has_gaps_of(fresh):
-            raise SipmarkError(
-                "This installation reads the master's gaps otherwise than the one that took it in",
-                "Use that one's sipmark and pikepdf, or re-save the master as a new one.",
-            )
+    def _take_in(self, master: JobMaster, policy: MarkPolicy, stencil: Path) -> None:
+        """All that tracing needs is safe before the first copy exists."""
+        system, file = self._system, self._master(master)
+        prepared = prepare(file, stencil, policy)
+        if not master.formats:
+            catalogue = LedgerCatalogue(system.ledger, system.keyring, system.store)
+            retry_outages(lambda: refuse_if_marked(file, prepared, catalogue, policy.passwords))
+        stored = self._layouts.add(master.sha256, policy.format, prepared.layout)
+        if stored.digest != prepared.layout.digest:
+            prepared = prepare(file, stencil, policy, stored)
+        retry_outages(lambda: self._index(master, policy.format, prepared))
 
     def _index(self, master: JobMaster, format: Format, prepared: Prepared) -> None:
         by_page: dict[int, list[int]] = {}
@@ -184,4 +178,12 @@ class Stencils:
         for fingerprint, page in zip(fingerprints.tolist(), pages.tolist(), strict=True):
             by_page.setdefault(page, []).append(fingerprint)
         with self._system.ledger.write() as db:
-            masters.index_pages(db, master.id, format, prepared.title, prepared.pages, by_page)
+            masters.index_pages(
+                db,
+                master.id,
+                format,
+                prepared.title,
+                prepared.pages,
+                by_page,
+                prepared.layout.digest,
+            )

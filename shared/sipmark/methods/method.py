@@ -9,7 +9,7 @@ without the key. A tag never is, and a measurement says for itself.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -38,6 +38,7 @@ Typed = TypeVar("Typed", bound="DataclassInstance")
 # Holes are sized on the marks of this key and number, which no copy has.
 SAMPLE_KEY, SAMPLE_NUMBER = Key(bytes(32)), 1
 _ENOUGH_TO_READ_BACK = 100  # gaps; so many do not agree with a copy's levels by chance
+_TAGGED_PAGES = 4  # that are tried for a tag; the first has it unless the file is faulty
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,27 @@ class OpenMaster:
     remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
 
     def read_back_pages(self) -> list[int]:
-        """Pages from which to read copies back: first the shortest of those with enough gaps."""
-        layout = self.survey.layout
-        enough = layout.gap_counts >= _ENOUGH_TO_READ_BACK
-        rank = np.where(enough, layout.word_counts - 2**30, -layout.gap_counts)
-        pages: list[int] = rank[: self.view.page_count].argsort(kind="stable").tolist()
-        return pages
+        return read_back_pages(self.survey.layout, self.view.page_count)
+
+
+@dataclass(frozen=True)
+class CopyFile:
+    """A file that should be a copy as it was issued, and what the ledger and the store have."""
+
+    document: pymupdf.Document
+    key: Key
+    number: int
+    master: str  # its SHA-256
+    layout: Layout
+    open_master: Callable[[], pymupdf.Document]
+
+
+def read_back_pages(layout: Layout, page_count: int) -> list[int]:
+    """Pages from which to read copies back: first the shortest of those with enough gaps."""
+    enough = layout.gap_counts >= _ENOUGH_TO_READ_BACK
+    rank = np.where(enough, layout.word_counts - 2**30, -layout.gap_counts)
+    pages: list[int] = rank[:page_count].argsort(kind="stable").tolist()
+    return pages
 
 
 def from_plan(kind: type[Typed], plan: Plan) -> Typed:
@@ -111,6 +127,14 @@ class Method(ABC):
     @abstractmethod
     def reads_back(self, plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
         """Whether the written file gives the number again."""
+
+    def is_in(self, copy: CopyFile) -> bool:
+        """As `reads_back`, for an audit: with no plan, whichever release wrote the file."""
+        if self.has_in_objects(copy.document, copy.key, copy.number):
+            return True
+        pages = read_back_pages(copy.layout, copy.document.page_count)[:_TAGGED_PAGES]
+        tags = (tag for index in pages for tag in self.read_page(copy.document[index], [copy.key]))
+        return any(tag.number == copy.number for tag in tags)
 
     def read_objects(
         self, document: pymupdf.Document, pages: Iterable[int], keys: Sequence[Key]

@@ -4,8 +4,10 @@ Issued copies number their gaps by that layout, so it is never made anew. Its wo
 again by where they begin, and only the room of each gap is left to the survey.
 """
 
+import io
 from dataclasses import dataclass
 from typing import Self
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -27,6 +29,18 @@ class UnfitLayoutError(SipmarkError):
             "The gaps of the stored layout are not those of its master",
             "Restore the store's layouts from a backup.",
         )
+
+
+def sound_layout(stored: bytes, digest: bytes | None) -> Layout | None:
+    """None if the file is damaged, or is not the layout whose `digest` the ledger has."""
+    try:
+        with ZipFile(io.BytesIO(stored)) as archive:
+            layout = None if archive.testzip() else Layout.from_bytes(stored)
+    except MemoryError:
+        raise
+    except Exception:  # what a damaged archive raises depends on the byte that has changed
+        return None
+    return layout if layout is not None and digest in (None, layout.digest) else None
 
 
 @dataclass(frozen=True)

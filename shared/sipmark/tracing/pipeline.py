@@ -14,24 +14,21 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from sipmark.pdf.open.viewing import view_pdf
 from sipmark.records import FoundAs
 from sipmark.tracing.attribution import Attribution, attribute
-from sipmark.tracing.catalogue import Catalogue, History, IssuedCopy, newest_layout
+from sipmark.tracing.catalogue import Catalogue, History
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.inherited.other_masters import find_inheritance
 from sipmark.tracing.pages import ExaminedPage, FoundPage, pages_of
 from sipmark.tracing.recognition import FEW_WORDS, MasterPages, MasterThumbnails
 from sipmark.tracing.rendering import PageRenderer
-from sipmark.tracing.scoring import score_pages, scores_of
+from sipmark.tracing.scoring import score_pages
 from sipmark.tracing.titles import joined, titles_shown
 from sipmark.tracing.unpacking import FoundFile
 from sipmark.tracing.verdict import PagePlace, PageVerdict, ShownMaster, Status, Verdict
 
 # Of the time for rendering, how much more is given to searching later masters. Audits do the rest.
 _SEARCH_SHARE = 0.25
-# The pages with most gaps, which `holds_mark` reads before it spends a whole trace on a copy.
-_AUDITED_PAGES = 4
 # A page may be a lost layout's if it shares this many fingerprints. One or two are often chance.
 _TELLING_HITS = 3
 _INSIDE = " No recipient was given that, so look among those who hold the master."
@@ -217,26 +214,3 @@ def _nobody(pages: Sequence[ExaminedPage], titles: Sequence[ShownMaster]) -> tup
     if titles:
         return is_read, "The title is in the catalogue, but these pages carry no mark."
     return is_read, "No mark was found, and no title of the catalogue."
-
-
-def holds_mark(
-    file: Path, copy: IssuedCopy, catalogue: Catalogue, passwords: Sequence[str] = ()
-) -> bool:
-    """Whether the mark is there, whatever it would prove. The cheapest reading is tried first."""
-    keys = [key for key in catalogue.keys() if key.id == copy.key_id]  # noqa: SIM118
-    methods = [copy.format.methods[name] for name in copy.methods]
-    with view_pdf(file, passwords, in_memory=True) as document:
-        if any(m.has_in_objects(document, key, copy.number) for m in methods for key in keys):
-            return True
-        tags = (tag for method in methods for tag in method.read_page(document[0], keys))
-        if any(tag.number == copy.number for tag in tags):
-            return True
-    with FoundFile(file, passwords) as found:
-        richest = (-newest_layout(catalogue, copy.master).gap_counts).argsort()[:_AUDITED_PAGES]
-        sample = [page for page in pages_of(found) if page.place.page in richest]
-        pages = Examiner(catalogue, passwords, [copy.master]).read_live(sample)
-    readings = [reading for page in pages for reading in page.readings]
-    if any(score.passes_any_trial() for score in scores_of(copy, readings, catalogue)):
-        return True
-    verdict = trace([file], catalogue, masters=[copy.master], passwords=passwords, render_seconds=0)
-    return copy.number in [m.number for m in verdict.matches] + [m.number for m in verdict.leads]

@@ -8,12 +8,13 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.kinds import Audited, CopyAudit, JobCopy, Outcome
 from sipmark.ledger import copies, seals
 from sipmark.ledger.queue.leases import Lease
+from sipmark.pdf.open.refusals import PasswordNeededError
 from sipmark.records import Status
 from sipmark.storage import places
-from sipmark.tracing.catalogue import IssuedCopy
-from sipmark.tracing.pipeline import holds_mark, trace
+from sipmark.tracing.pipeline import trace
 from sipmark_worker.context import WorkerContext
-from sipmark_worker.jobs.embed import drafted, publish_over
+from sipmark_worker.jobs.embed import drafted, lacking_in, publish_over
+from sipmark_worker.layouts import DamagedLayoutError
 
 
 def run(context: WorkerContext, lease: Lease[CopyAudit]) -> Outcome[Audited]:
@@ -49,17 +50,8 @@ def _is_made_on_demand(context: WorkerContext, copy: JobCopy) -> bool:
 
 
 def _examine(context: WorkerContext, copy: JobCopy, file: Path) -> Outcome[Audited]:
-    if copy.made and places.sha256(file) in copy.hashes:
-        issued = IssuedCopy(
-            copy.number, copy.master.sha256, copy.key_id, copy.format, copy.made.methods
-        )
-        try:
-            if holds_mark(file, issued, context.catalogue, context.passwords):
-                return Outcome(Status.INTACT)
-        except RefusedError:
-            return Outcome(
-                Status.INTACT, "Same bytes. Its mark was not read, for want of a password."
-            )
+    if copy.made and (sha256 := places.sha256(file)) in copy.hashes:
+        return _read_back(context, copy, file, sha256, copy.made.methods)
     verdict = trace(
         [file], context.catalogue, passwords=context.passwords,
         render_seconds=context.system.settings.render_budget,
@@ -76,6 +68,31 @@ def _examine(context: WorkerContext, copy: JobCopy, file: Path) -> Outcome[Audit
     if verdict.status == "error":
         return Outcome(Status.UNREADABLE, verdict.reason)
     return Outcome(Status.STRIPPED, "Its bytes have changed, and no mark can be read.")
+
+
+def _read_back(
+    context: WorkerContext, copy: JobCopy, file: Path, sha256: str, methods: tuple[str, ...]
+) -> Outcome[Audited]:
+    """The hash shows only that the file is as it was written, and its writer may have erred.
+
+    The same bytes would read the same again, so the copy's row keeps a note of a good reading.
+    """
+    about = f"read back {sha256} {copy.master.sha256} {copy.format_version} {','.join(methods)}"
+    note = context.system.keyring.get(copy.key_id).draw(about, copy.number, 16)
+    if note == copy.read_back:
+        return Outcome(Status.INTACT)
+    try:
+        lacking = lacking_in(context, file, copy, methods)
+    except PasswordNeededError:
+        return Outcome(Status.INTACT, "Same bytes. Its mark was not read, for want of a password.")
+    except (DamagedLayoutError, UnavailableError):  # the master's own finding says more
+        return Outcome(Status.INTACT, "Same bytes. Its mark was not read, as the store is damaged.")
+    except RefusedError as error:
+        return Outcome(Status.UNREADABLE, str(error))
+    if lacking:
+        reason = f"It is as it was written, but lacks its {' and '.join(lacking)} mark."
+        return Outcome(Status.STRIPPED, reason)
+    return Outcome(Status.INTACT, result=Audited(read_back=note))
 
 
 def _make_again(

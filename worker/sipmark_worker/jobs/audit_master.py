@@ -3,7 +3,6 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
-from zipfile import BadZipFile, ZipFile
 
 from sipmark.app.catalogue import LedgerHistory
 from sipmark.errors import SipmarkError, UnavailableError
@@ -27,9 +26,7 @@ def run(context: WorkerContext, lease: Lease[MasterAudit]) -> Outcome[Audited]:
     store = context.system.store
     digest = digest_at(store.master(master.sha256))
     damaged_layouts = [
-        format
-        for format in master.formats
-        if not _is_sound_archive(store.layout(master.sha256, format))
+        format for format in master.formats if not context.layouts.is_sound(master.sha256, format)
     ]
     finding: Outcome[Audited]
     if digest is None:
@@ -63,14 +60,6 @@ def _search_master(context: WorkerContext, master: str) -> None:
     # Another master's lost file is a finding of its own, and the next audit goes on from here.
     with suppress(UnavailableError):
         search_master(master, context.catalogue, history, context.passwords, deadline)
-
-
-def _is_sound_archive(place: str) -> bool:
-    try:
-        with places.local_file(place) as file, ZipFile(file) as archive:
-            return archive.testzip() is None
-    except (OSError, BadZipFile, EOFError, ValueError, RuntimeError):
-        return False
 
 
 def _restore_master(context: WorkerContext, master: JobMaster, *, damaged: bool) -> None:

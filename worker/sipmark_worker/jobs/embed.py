@@ -11,6 +11,7 @@ from sipmark.jobs.kinds import JobCopy, Made, Outcome
 from sipmark.ledger import copies
 from sipmark.ledger.queue import leases
 from sipmark.ledger.queue.leases import Lease
+from sipmark.marking.reading_back import lacking_methods
 from sipmark.records import Status
 from sipmark.stamping.line import typeset
 from sipmark.storage import disk, places
@@ -143,11 +144,18 @@ def _is_earlier_attempt(context: WorkerContext, copy: JobCopy, draft: Path, made
 
     It must have the draft's size too, as a file that someone has edited still has its mark.
     """
-    # Tracing is slow to load, and few jobs get here.
-    from sipmark.tracing.pipeline import holds_mark
-
-    issued = IssuedCopy(copy.number, copy.master.sha256, copy.key_id, copy.format, made.methods)
     with suppress(OSError, RefusedError), places.local_file(copy.output) as file:
         same_size = file.stat().st_size == draft.stat().st_size
-        return same_size and holds_mark(file, issued, context.catalogue, context.passwords)
+        return same_size and not lacking_in(context, file, copy, made.methods)
     return False
+
+
+def lacking_in(
+    context: WorkerContext, file: Path, copy: JobCopy, methods: tuple[str, ...]
+) -> list[str]:
+    """Those of the methods by which the file does not carry the copy's mark."""
+    master, key = copy.master.sha256, context.system.keyring.get(copy.key_id)
+    issued = IssuedCopy(copy.number, master, copy.key_id, copy.format, methods)
+    layout = context.layouts.get(master, copy.format)
+    master_file = context.catalogue.master_file
+    return lacking_methods(file, issued, key, layout, master_file, context.passwords)

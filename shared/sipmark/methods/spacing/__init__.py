@@ -18,6 +18,7 @@ from sipmark.methods.method import (
     SAMPLE_KEY,
     SAMPLE_NUMBER,
     CannotCarryError,
+    CopyFile,
     Measurement,
     Method,
     OpenMaster,
@@ -30,6 +31,7 @@ from sipmark.methods.spacing.level_weights import weigh_levels, weigh_live_level
 from sipmark.methods.spacing.live_text import changed_gaps, gap_growth
 from sipmark.methods.spacing.mark_weights import weigh_marks
 from sipmark.methods.spacing.moves import MARK_STEP, Runs, gap_levels, mark_moves, word_moves
+from sipmark.methods.spacing.reading_back import has_levels
 from sipmark.pdf.words import Words
 from sipmark.pdf.write.template import Filling, Template
 from sipmark.survey.gaps import run_starts
@@ -50,6 +52,10 @@ class Spacing(Method):
     @abstractmethod
     def levels(self, runs: Runs, key: Key, number: int) -> Ints | Bools:
         """By title-wide gap: its level in this copy."""
+
+    @abstractmethod
+    def stored_levels(self, copy: CopyFile) -> Ints | Bools:
+        """The same, by the stored layout."""
 
     @abstractmethod
     def moves(self, runs: Runs, key: Key, number: int) -> Floats:
@@ -88,7 +94,13 @@ class Spacing(Method):
         runs = from_plan(Runs, plan)
         if "scan_holes" in plan and not scans.reads_back(plan, copy, self.moves(runs, key, number)):
             return False
-        return live_text.reads_back(plan, copy, self.levels(runs, key, number))
+        # A run stays as it is if one of its stored gaps was not found again.
+        first = runs.run_length.cumsum() - runs.run_length
+        moved = (np.minimum.reduceat(runs.room, first) > 0).repeat(runs.run_length)
+        return live_text.reads_back(plan, copy, self.levels(runs, key, number) * moved)
+
+    def is_in(self, copy: CopyFile) -> bool:
+        return has_levels(copy, self.stored_levels(copy))
 
     def measure_text(self, layout: PageLayout, words: Words, matrix: Floats) -> Measurement | None:
         # The live text of a scan is its OCR layer, which stays where it was.
@@ -126,6 +138,9 @@ class MarkSpacing(Spacing):
     def levels(self, runs: Runs, key: Key, number: int) -> Bools:
         return _gap_code(key, len(runs.room)).marks(number)
 
+    def stored_levels(self, copy: CopyFile) -> Bools:
+        return _gap_code(copy.key, copy.layout.gap_count).marks(copy.number)
+
     def moves(self, runs: Runs, key: Key, number: int) -> Floats:
         return mark_moves(runs, self.levels(runs, key, number))
 
@@ -156,6 +171,9 @@ class LevelSpacing(Spacing):
 
     def levels(self, runs: Runs, key: Key, number: int) -> Ints:
         return gap_levels(runs, key, number)
+
+    def stored_levels(self, copy: CopyFile) -> Ints:
+        return LevelCode(copy.key, copy.master, copy.layout.gap_count).levels(copy.number)
 
     def moves(self, runs: Runs, key: Key, number: int) -> Floats:
         return word_moves(runs, key, number)

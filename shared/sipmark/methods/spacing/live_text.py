@@ -109,11 +109,16 @@ def reads_back(plan: Plan, copy: pymupdf.Document, levels: Ints | Bools) -> bool
     layout = Layout.from_arrays(plan).page(0)
     page = upright(copy, index)
     gaps, growth = gap_growth(layout, live_words(page), page_matrix(page))
-    own = levels[first_gap + gaps].astype(float)
-    wanted = _centred_in_runs(own, run_starts(layout.gaps).cumsum()[gaps])
+    agreeing = agreement(layout, gaps, growth, levels[first_gap + gaps]) > 0
+    return 2 * len(gaps) >= len(layout.gaps) and bool(agreeing.sum() >= 0.9 * len(agreeing))
+
+
+def agreement(layout: PageLayout, gaps: Ints, growth: Floats, levels: Ints | Bools) -> Floats:
+    """For the gaps that should clearly have changed: by how many ems each went the right way."""
+    wanted = centred_in_runs(levels.astype(float), run_starts(layout.gaps).cumsum()[gaps])
     clear = wanted**2 > 0.4 * (wanted**2).sum() / max(len(wanted), 1)
-    agreeing = np.count_nonzero(growth[clear] * wanted[clear] > 0)
-    return 2 * len(gaps) >= len(layout.gaps) and bool(agreeing >= 0.9 * np.count_nonzero(clear))
+    agreeing: Floats = growth[clear] * np.sign(wanted[clear])
+    return agreeing
 
 
 def _read_back_page(master: OpenMaster) -> int:
@@ -142,7 +147,7 @@ def gap_growth(master: PageLayout, found: Words, matrix: Floats) -> tuple[Ints, 
     along = np.where(seen, moved.real, 0)
     growth = (along[after] - along[before]) / words.em[before]
     gaps = (seen[before] & seen[after] & (abs(growth) < _MOST_GROWTH)).nonzero()[0]
-    return gaps, _centred_in_runs(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
+    return gaps, centred_in_runs(growth[gaps], run_starts(master.gaps).cumsum()[gaps])
 
 
 def changed_gaps(master: PageLayout, gaps: Ints, growth: Floats) -> Bools:
@@ -214,7 +219,7 @@ def _nearest(points: np.ndarray, em: Floats, among: np.ndarray) -> tuple[Ints, n
     return point[best], offset[best]
 
 
-def _centred_in_runs(values: Floats, run: Ints) -> Floats:
+def centred_in_runs(values: Floats, run: Ints) -> Floats:
     """Each value less the mean of its run."""
     centred: Floats = values - (np.bincount(run, values) / np.maximum(np.bincount(run), 1))[run]
     return centred
