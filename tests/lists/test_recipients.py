@@ -1,5 +1,6 @@
 import datetime
 from contextlib import suppress
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import openpyxl
 import pytest
@@ -192,3 +193,45 @@ PIECES = [
 def test_any_bytes_give_names_or_a_complaint(tmp_path_factory, pieces):
     with suppress(UsageError):
         assert all(read(tmp_path_factory.getbasetemp(), b"".join(pieces)))
+
+
+def with_xml(path, after_cells):
+    """openpyxl itself could not save these."""
+    with ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with ZipFile(path, "w", ZIP_DEFLATED) as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part.replace(b"</sheetData>", after_cells.encode()))
+    return path
+
+
+@pytest.mark.parametrize(
+    "xml",
+    [
+        '</sheetData><mergeCells><mergeCell ref="C1:XFD1048576"/></mergeCells>',
+        '</sheetData><hyperlinks><hyperlink ref="C1:XFD1048576" location="A1"/></hyperlinks>',
+    ],
+    ids=["merge", "link"],
+)
+def test_a_range_to_the_edge_of_the_sheet_costs_nothing(tmp_path, xml):
+    path = workbook(tmp_path, [["recipient"], *([name] for name in NAMES)])
+    assert names_in(with_xml(path, xml)) == NAMES
+
+
+def test_a_merged_cell_speaks_for_its_rows_and_hides_what_it_covers(tmp_path):
+    path = workbook(tmp_path, [["recipient", "order"], ["Ann", 1], ["hidden", 2], ["hidden too"]])
+    with_xml(path, '</sheetData><mergeCells><mergeCell ref="A2:A1048576"/></mergeCells>')
+    assert set(names_in(path)) == {"Ann"}
+
+
+@pytest.mark.parametrize(
+    ("xml", "cause"),
+    [
+        ("".join(f'<row><c r="XFD{n}"><v>1</v></c></row>' for n in range(2, 500)), "empty cells"),
+        (f"<row>{'<c/>' * 3_000_000}</row>", "unpacks to more than 9 MB"),
+    ],
+    ids=["wide", "packed"],
+)
+def test_a_small_workbook_that_would_fill_the_memory_is_refused(tmp_path, xml, cause):
+    with pytest.raises(UsageError, match=cause):
+        names_in(with_xml(workbook(tmp_path, [["recipient"]]), xml + "</sheetData>"))
