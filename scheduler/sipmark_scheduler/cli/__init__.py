@@ -20,6 +20,15 @@ def _will_need_own_workers(words: list[str]) -> bool:
     return works and not os.environ.get("SIPMARK_BROKER_URL")
 
 
+class _Terminated(BaseException):
+    """SIGTERM or SIGHUP, raised so that the command removes its drafts as it does on Ctrl-C."""
+
+
+def _unwind(number: int, _: object) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second one does not wait
+    raise _Terminated(number)
+
+
 def main() -> None:
     use_one_thread()
     gc.set_threshold(100_000)  # loading libraries makes many objects, and no garbage
@@ -31,6 +40,9 @@ def main() -> None:
                 from sipmark_scheduler.service.child_processes import prestart_worker
 
                 prestart_worker()
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` ignores SIGHUP
+                    signal.signal(number, _unwind)
             from sipmark_scheduler.cli.app import build
 
             build()(prog_name="sipmark")
@@ -39,6 +51,8 @@ def main() -> None:
             sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+    except _Terminated as stop:
+        os.kill(os.getpid(), stop.args[0])
     except SipmarkError as error:
         complain(error)
         sys.exit(error.exit_code)

@@ -9,10 +9,9 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +25,7 @@ from sipmark.ledger import keys, schema, transfer
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.values import now
 from sipmark.records import Json
+from sipmark.scratch import scratch_folder, sweep
 from sipmark.storage import disk, places
 from sipmark.storage.store import TRANSIENT, Store
 
@@ -74,11 +74,13 @@ def back_up(system: System, given: str) -> Backup:
     store before that moment, so reading those afterwards misses nothing.
     """
     file = _free_file(system, given)
+    system.sweep()
+    sweep(file.parent)
     _check_in_use(system)
     try:
-        with tempfile.TemporaryDirectory(prefix=".sipmark-", dir=file.parent) as scratch:
-            draft = Path(scratch, "backup")
-            contents, faults = _write(system, draft, Path(scratch, LEDGER))
+        with scratch_folder(file.parent, noted_in=system.settings.home) as scratch:
+            draft = scratch / "backup"
+            contents, faults = _write(system, draft, scratch / LEDGER)
             disk.sync([draft])
             with _verified(draft):
                 pass
@@ -190,6 +192,7 @@ def restore(system: System, given: str) -> Restored:
     The ledger is filled last and in one transaction, so a restore that was interrupted is finished
     by running it again.
     """
+    system.sweep()
     place = places.locate(given)
     if not places.exists(place):
         raise UsageError(f"There is no file {place}", "Name a file that `sipmark backup` wrote.")
@@ -199,10 +202,10 @@ def restore(system: System, given: str) -> Restored:
         with (
             places.local_file(place) as file,
             _verified(file) as backup,
-            tempfile.TemporaryDirectory(prefix=".restore-", dir=system.settings.home) as scratch,
+            scratch_folder(system.settings.home) as scratch,
         ):
             _refuse_others_files(system, backup)
-            return Restored(place, *_restore(system, backup, Path(scratch)))
+            return Restored(place, *_restore(system, backup, scratch))
     except OSError as error:
         cause = f"The restore is not finished. Cannot use {error.filename}: {error.strerror}"
         remedy = "Check the permissions and the free space, then run the command again."
@@ -231,6 +234,7 @@ def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents
         system.keyring.folder.mkdir(mode=0o700, exist_ok=True)
         kept = []
         for folder, root in ((KEYS, str(system.keyring.folder)), (STORE, system.store.root)):
+            _discard_drafts(root, backup.below(folder))
             for path, name in backup.below(folder).items():
                 if not _put(backup, name, place := places.join(root, path), scratch):
                     kept.append(place)
@@ -238,6 +242,13 @@ def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents
         with saved.read() as db:
             masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)
     return Contents(backup.created_at, masters, copies, len(backup.hashes)), tuple(kept)
+
+
+def _discard_drafts(root: str, paths: Iterable[str]) -> None:
+    """Those of a restore that was killed. The ledger is unused, so nobody else writes here."""
+    for folder in () if places.is_remote(root) else {Path(root, path).parent for path in paths}:
+        for draft in folder.glob(".*.part"):
+            disk.discard(draft)
 
 
 def _put(backup: "_Reader", name: str, place: str, scratch: Path) -> bool:

@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.context import ForkProcess, SpawnProcess
 from typing import Any, Generic, TypeVar
 
+from sipmark import scratch
 from sipmark.app import process_limits
 from sipmark.app.logs import start_logging
 from sipmark.app.settings import Settings
@@ -121,12 +122,16 @@ class _Child(Generic[Item, Result]):
         self._process.kill()
         self._process.join()
         self.pipe.close()
+        scratch.sweep()
 
 
 def _serve(
     work: Callable[[Any], object], settings: Settings, pipe: "Connection[Any, Any]", parent: int
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if callable(signal.getsignal(number)):  # the parent's handler, and the parent clears up
+            signal.signal(number, signal.SIG_DFL)
     os.dup2(2, 1)  # what a PDF library prints must not get among the results
     confine(settings, parent)
     with suppress(EOFError):  # the parent has ended

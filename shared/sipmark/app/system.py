@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from sipmark import scratch
 from sipmark.app.sealing import seal_old_records
 from sipmark.app.settings import Settings
 from sipmark.errors import UnavailableError
@@ -50,6 +51,7 @@ class System:
         Waits up to `wait_seconds` for a database server that cannot be reached.
         """
         system = cls.at(settings or Settings.load())
+        system.sweep()
         if wait_seconds and not system.ledger.is_sqlite:
             retry_outages(system.ledger.ping, wait_seconds)
         schema.bring_up_to_date(system.ledger)
@@ -57,6 +59,11 @@ class System:
             system.keyring.get(system._current_key_id())
             seal_old_records(system.ledger, system.keyring)
         return system
+
+    def sweep(self) -> None:
+        """Remove what killed commands and jobs have left, as it may hold keys and names."""
+        scratch.sweep()
+        scratch.sweep(self.settings.home)
 
     def _current_key_id(self) -> str:
         with self.ledger.read() as db:
@@ -92,6 +99,7 @@ def recover(
             still = {job.job for job in dispatching.lapsed(db)}
             lost = [job for job in lost if job.job in still]
         statuses = [dispatching.take_back(db, job, reason, attempts) for job in lost]
+    system.sweep()
     for job, status in zip(lost, statuses, strict=True):
         if status is not None:
             discard_drafts(job.output, job.job, job.claim, system.store.cache)

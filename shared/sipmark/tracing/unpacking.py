@@ -4,7 +4,6 @@ Members are written to numbered files in a temporary folder. The names that an a
 are never used as paths.
 """
 
-import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -18,6 +17,7 @@ from sipmark.imaging.loading import count_pictures, is_picture
 from sipmark.pdf.open import refusals
 from sipmark.pdf.open.refusals import OverLimitError
 from sipmark.pdf.open.viewing import attachments, view_pdf
+from sipmark.scratch import scratch_folder
 
 # Limits for one found file, against archive bombs. docs/verdicts.md lists them.
 MOST_MEMBERS = 2000
@@ -130,7 +130,7 @@ class FoundFile(ExitStack):
             self._add_part(self.path, refusal=str(_over_limit(f"files over {MOST_DEPTH} deep")))
             return
         if self._folder is None:
-            self._folder = Path(self.enter_context(tempfile.TemporaryDirectory("-sipmark")))
+            self._folder = self.enter_context(scratch_folder())
         path = self._folder / str(self._members)
         try:
             with path.open("wb") as file:
