@@ -142,6 +142,13 @@ def leak(tmp_path_factory):
 
 
 @pytest.fixture
+def new(tmp_path):
+    """A path that is not yet taken."""
+    names = count()
+    return lambda suffix="pdf": tmp_path / f"file-{next(names)}.{suffix}"
+
+
+@pytest.fixture
 def saved(tmp_path):
     """Write a picture to a new file."""
     names = count()

@@ -52,8 +52,6 @@ def test_each_released_format_is_recorded():
 
 @each_release
 def test_its_ledger_opens_and_its_copies_trace_by_each_method(copies, sipmark):
-    if scan := copies.get("copies/reader-1/fax.pdf"):
-        scan["methods"].remove("spacing")  # a page with its tags is not read by its pixels
     recorded = {row["number"]: row["recipient"] for row in sipmark.rows("lookup")}
 
     assert recorded == {copy["number"]: copy["recipient"] for copy in copies.values()}

@@ -73,6 +73,21 @@ def without_text(pdf, out):
     return out
 
 
+def with_marks_of(copy, index, pdf, out):
+    """On every page of `pdf`, the specks, the tint and the graph that one page of a copy has."""
+    with pikepdf.open(pdf) as framed, pikepdf.open(copy) as theirs:
+        public = theirs.pages[index]
+        steps = pikepdf.parse_content_stream(public, "q Q cm gs Do")
+        drawn = [s for s in steps if not s.operands or s.operands[0] not in public.get_images()]
+        public.Contents = theirs.make_stream(pikepdf.unparse_content_stream(drawn))
+        graphs = theirs.make_indirect(public.Resources.get("/Properties", pikepdf.Dictionary()))
+        for page in framed.pages:
+            page.add_underlay(public)
+            page.Resources.Properties = framed.copy_foreign(graphs)
+        framed.save(out)
+    return out
+
+
 def locked(pdf, out, password):
     with pikepdf.open(pdf) as document:
         document.save(out, encryption=pikepdf.Encryption(user=password, owner=password))

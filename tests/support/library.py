@@ -81,8 +81,9 @@ class Library:
         with Stencil.open(self.stencils[master, policy], policy) as stencil:
             stencil.write_copy(self.key, number, target)
         self.copies[number] = IssuedCopy(
-            number, master, self.key.id, policy.format, stencil.methods
-        )
+            number, master, self.key.id, policy.format, stencil.methods,
+            remarks=stencil.remarks or "", keep_images=policy.keep_images,
+        )  # fmt: skip
         self.history.earlier[number] = set(self.files)
         return number, target
 
@@ -125,3 +126,9 @@ class Library:
 
     def copy(self, number):
         return self.copies.get(number)
+
+
+def outcome(library, *files, **options):
+    """The pages that count for each number, and those on which each was set aside."""
+    verdict = library.trace(*files, **options)
+    return tuple({m.number: m.pages for m in marks} for marks in (verdict.matches, verdict.leads))

@@ -1,31 +1,18 @@
 """Ordinary situations in which a mark is present, and its recipient may still be innocent."""
 
 from dataclasses import replace
-from itertools import count
 
 import pikepdf
 import pymupdf
 import pytest
 
 from sipmark.formats import FORMATS
+from sipmark.tracing.catalogue import MasterPage
 from sipmark.tracing.verdict import LEAST_FALSE_MATCH
 from tests.support import collages, image_pages
 from tests.support.collages import flattened, joined, snapshot, without_text
-from tests.support.library import Library
+from tests.support.library import Library, outcome
 from tests.support.pdfs import prose_pdf
-
-
-@pytest.fixture
-def new(tmp_path):
-    """A path that is not yet taken."""
-    names = count()
-    return lambda suffix="pdf": tmp_path / f"file-{next(names)}.{suffix}"
-
-
-def outcome(library, *files, **options):
-    """The pages that count for each number, and those on which each was set aside."""
-    verdict = library.trace(*files, **options)
-    return tuple({m.number: m.pages for m in marks} for marks in (verdict.matches, verdict.leads))
 
 
 class TestInheritedMarks:
@@ -162,6 +149,27 @@ class TestInheritedMarks:
             joined(stored, (master, 0), (master, 1))
 
         assert outcome(library, joined(new(), (proof, 1))) == ({}, {alice: (1,)})
+
+    @pytest.mark.parametrize("format", FORMATS.values(), ids=FORMATS)
+    def test_an_edition_that_a_restored_ledger_has_lost(self, format, library, master, new):
+        alice, proof = library.mark(master, format=format)
+        later = Library(new("library"))  # with the same key
+        later.random.seed(1)
+        dave, sold = later.mark(joined(new(), (master, 0), (proof, 1)))
+
+        assert outcome(library, sold) == ({}, {alice: (2,), dave: (1, 2)})
+        assert outcome(library, proof) == ({alice: (1, 2, 3)}, {})
+
+    def test_an_edition_without_layouts_counts_as_carrying_the_mark(self, library, master, new):
+        alice, proof = library.mark(master, methods=("spacing",))
+        edition = library.add(joined(new(), (master, 0), (proof, 1)))
+        library.history.keep_search(edition, None, [(1, MasterPage(library.add(master), 1))])
+        library.files[edition].unlink()
+        library.prepared[edition].clear()
+        for rows in library.index.values():
+            rows[:] = [row for row in rows if row.master != edition]
+
+        assert outcome(library, proof) == ({alice: (1, 3)}, {alice: (2,)})
 
     def test_a_later_title_beside_a_page_does_not_shield_it(self, library, master, new):
         alice, copy = library.mark(master)

@@ -6,6 +6,7 @@ passed on. So a page counts against a copy only if all of these hold:
 1. The title is there: the page is recognised as one of that copy's master.
 2. The mark is not inherited: no other master has that page with the same mark on it.
 3. The copy's record is sound: it is in the ledger, exactly as it was sealed.
+4. A mark that can be moved only points: the marks that are bound to the pages must agree with it.
 
 A mark that breaks a rule becomes a lead, which has a number and a reason but no name. The pages
 that are left must still pass the bound. Nothing here reads a file or the ledger.
@@ -36,6 +37,9 @@ from sipmark.tracing.verdict import (
 # Another master has the mark if it scores this many standard deviations, or half of what the found
 # page does. That is far less than it takes to name someone, as faint pages add up.
 _CARRIED = 3
+_LOST_MASTER = ""  # stands for the master of a copy that the ledger lacks
+# A tint is often all that a cropped or poor picture has left, so it takes more gaps to overrule.
+_ROOM_AGAINST_A_TINT = 2
 
 _NO_COPY = (
     "Number {number} was made with one of your keys, but the ledger has no such copy. Restore the "
@@ -44,6 +48,14 @@ _NO_COPY = (
 _NO_TITLE = "The mark of copy {number} is there, but no page with it was recognised as its title's."
 _OTHERS_PAGES = (
     "The mark of copy {number} is in the file, but the pages' content did not come from that copy."
+)
+_MOVED = (
+    "A mark of copy {number} is in the file, but it is one that can be moved from page to page. "
+    "That copy's own marks in the word gaps or images should be there too, and were not found."
+)
+_BESIDE_LOST = (
+    "The mark of copy {number} is on a page of a copy that the ledger has lost. That copy's master "
+    "may have had the mark already. Restore the ledger that issued it."
 )
 _INHERITED = (
     "The mark of copy {number} is on a page that master {master:.12} has too, with the same mark. "
@@ -88,8 +100,19 @@ class Inheritance:
     unsearched: frozenset[str]  # the later masters that had to be searched, and were not in full
 
 
-def attribute(scores: Scores, inheritance: Mapping[int, Inheritance]) -> Attribution:
-    """`inheritance` is by number, and has each mark whose record is sound."""
+class Room(NamedTuple):
+    """How many bound marks a copy has on a found page. At 1, they are enough to test it."""
+
+    whole: float
+    read: float  # without those that were not looked for, as only a sample is rendered
+
+
+def attribute(
+    scores: Scores,
+    inheritance: Mapping[int, Inheritance],
+    room: Mapping[int, Mapping[ExaminedPage, Room]] = {},
+) -> Attribution:
+    """`inheritance` and `room` are by number, from `inherited` and `bound_marks`."""
     matches, leads, unsearched = [], list[Lead](), set[str]()
     for mark in scores.marks:
         if (copy := sound_record(mark)) is None:
@@ -97,12 +120,20 @@ def attribute(scores: Scores, inheritance: Mapping[int, Inheritance]) -> Attribu
             continue
         titled = _tagged_pages_of_title(mark, copy, scores)
         aside = _inherited_signs(inheritance[mark.number])
-        if match := _match(mark, copy, scores, titled, aside):
-            matches.append(match)
+        proofs = _measured_proofs(mark, scores, aside, scores.pages, bound=True)
+        failed = _failed_pages(mark, copy, scores, room.get(mark.number, {}), bool(proofs))
+        trusted = _trusted_pages(scores, proofs, failed)
+        proofs += _measured_proofs(mark, scores, aside, trusted, bound=False)
+        proofs += _tag_proofs(copy, [page for page in titled if page.place in trusted], aside)
+        if proofs:
+            matches.append(_joined(proofs, copy, scores.chances))
             unsearched |= inheritance[mark.number].unsearched
         if aside:
-            leads += _inherited_leads(mark, scores, aside, is_named=bool(match))
-        elif not match:
+            leads += _inherited_leads(mark, scores, aside, is_named=bool(proofs))
+        if failed and (proofs or not aside):
+            places = tuple(sorted(failed if proofs else mark.pointing))
+            leads.append(Lead(mark.number, _MOVED.format(number=mark.number), places))
+        elif not (proofs or aside):
             leads.append(_untitled_lead(mark, copy, scores))
     matches.sort(key=lambda match: (match.false_match, -len(match.counted), match.number))
     return Attribution(tuple(matches), tuple(leads), frozenset(unsearched))
@@ -124,26 +155,9 @@ def _tagged_pages_of_title(mark: Mark, copy: IssuedCopy, scores: Scores) -> list
 def _is_from_elsewhere(
     page: ExaminedPage, copy: IssuedCopy, measured: Mapping[int, Reading]
 ) -> bool:
-    """Whether the copy's tag is only on the file or the sheet, and the content is not its own."""
-    if copy.number in measured:
-        return False
-    # Its own mark would have been measured, as another copy's was.
-    if any(
-        reading.placement.master == copy.master and reading.method in copy.methods
-        for reading in measured.values()
-    ):
-        return True
-    on_page = {tag.number for tag in page.tags if not tag.of_file}
-    if copy.number in on_page:
-        return False
-    as_in_master = any(
-        (reading.placement.master, reading.format) == (copy.master, copy.format)
-        and reading.method in copy.methods
-        and len(reading.measurement.cells) >= FEW_WORDS
-        and not reading.shows_marks
-        for reading in page.readings
-    )
-    return bool(on_page or measured or as_in_master)
+    """Whether the copy's tag is only on the file, and the page has the marks of others."""
+    on_page = {*measured, *(tag.number for tag in page.tags if not tag.of_file)}
+    return bool(on_page) and copy.number not in on_page
 
 
 def _is_of_title(reading: Reading, page: ExaminedPage) -> bool:
@@ -174,9 +188,10 @@ def signs(mark: Mark, copy: IssuedCopy, scores: Scores) -> Iterator[Sign]:
 def carriers(sign: Sign, others: Iterable[OtherPage]) -> dict[str, bool]:
     """The masters that have the mark on this page, and whether it was really read on each.
 
-    A page that cannot be read counts as having the mark, unless its layout proves otherwise.
+    A page that cannot be read counts as having the mark, unless its layout proves otherwise. So
+    does that of a lost master, which is known by a tag of ours whose copy the ledger lacks.
     """
-    found: dict[str, bool] = {}
+    found = {_LOST_MASTER: False} if any(tag.master is None for tag in sign.page.tags) else {}
     for other in others:
         if other.score is None:
             if not other.is_unchanged:
@@ -201,10 +216,13 @@ def _inherited_leads(
             by_carrier[carrier].append(sign.page)
     marked = _marked_pages(mark, scores)
     for (master, was_read), pages in by_carrier.items():
-        reason = (_INHERITED if was_read else _UNREADABLE).format(number=mark.number, master=master)
+        reason = _INHERITED if was_read else _BESIDE_LOST if master == _LOST_MASTER else _UNREADABLE
+        reason = reason.format(number=mark.number, master=master)
         # Where the mark is clear on some pages, those with a mere hint of it are not listed.
         if (clear := marked.intersection(pages)) or not is_named:
-            yield Lead(mark.number, reason, _places(clear or pages), frozenset([master]))
+            yield Lead(
+                mark.number, reason, _places(clear or pages), frozenset({master} - {_LOST_MASTER})
+            )
 
 
 # Rule 3: the copy's record is sound.
@@ -220,6 +238,63 @@ def _unsound_lead(mark: Mark, scores: Scores) -> Lead:
     return Lead(mark.number, reason, _places(_marked_pages(mark, scores)))
 
 
+# Rule 4: a mark that can be moved only points.
+
+
+def _failed_pages(
+    mark: Mark, copy: IssuedCopy, scores: Scores, room: Mapping[ExaminedPage, Room], is_proven: bool
+) -> set[PagePlace]:
+    """The pages that could show the copy's bound marks, and show none or another copy's.
+
+    Unless its bound marks have proven the copy on some page, every page of the title is asked.
+    Otherwise a cover with a tag could ride along with pages that have none.
+    """
+    clear = {score.trials.readings[at].place for score in mark.bound for at in score.clear}
+    needed = 1 if mark.tagged else _ROOM_AGAINST_A_TINT
+    shares = {
+        page.place: (own.read if is_proven else own.whole) / needed
+        for page, own in room.items()
+        if page.place not in clear and (page.place in mark.pointing or not is_proven)
+    }
+
+    def lack_the_mark(places: Collection[PagePlace]) -> bool:
+        return not any(score.shows_on(places) for score in mark.bound)
+
+    failed = {
+        place
+        for place, share in shares.items()
+        if (share >= 1 or _is_not_the_copys(scores.pages[place], copy, scores.measured[place]))
+        and lack_the_mark([place])
+    }
+    # Pages that each have too few may have enough together.
+    poor = {place for place, share in shares.items() if 0 < share < 1} - failed
+    if sum(shares[place] for place in poor) >= 1 and lack_the_mark(poor):
+        failed |= poor
+    return failed
+
+
+def _is_not_the_copys(
+    page: ExaminedPage, copy: IssuedCopy, measured: Mapping[int, Reading]
+) -> bool:
+    """Whether it has another copy's bound marks, or stands exactly as in the master."""
+    if any(n != copy.number and own.placement.master == copy.master for n, own in measured.items()):
+        return True
+    return any(
+        (reading.placement.master, reading.format) == (copy.master, copy.format)
+        and reading.method in copy.methods
+        and len(reading.measurement.cells) >= FEW_WORDS
+        and not reading.shows_marks
+        for reading in page.readings
+    )
+
+
+def _trusted_pages(
+    scores: Scores, proofs: Iterable["_Proof"], failed: Collection[PagePlace]
+) -> Collection[PagePlace]:
+    """Where movable marks count. Once a page has failed, only beside bound marks that do."""
+    return {place for proof in proofs for place, _ in proof.pages} if failed else scores.pages
+
+
 # The pages that are left must still pass the bound.
 
 
@@ -233,33 +308,40 @@ class _Proof(NamedTuple):
     is_bound: bool = False
 
 
-def _match(
-    mark: Mark,
-    copy: IssuedCopy,
-    scores: Scores,
-    titled: Iterable[ExaminedPage],
-    aside: Collection[Sign],
-) -> Match | None:
-    inherited = {(sign.page, sign.measured_in) for sign in aside}
-    proofs = [
+def _tag_proofs(
+    copy: IssuedCopy, pages: Iterable[ExaminedPage], aside: Collection[Sign]
+) -> list[_Proof]:
+    inherited = {sign.page for sign in aside if sign.measured_in is None}
+    return [
         _Proof(tag.method, TAG_FALSE_MATCH, [(page.place, at) for at in page.pages_of(copy.master)])
-        for page in titled
-        if (page, None) not in inherited
+        for page in pages
+        if page not in inherited
         for tag in page.tags
         if tag.number == copy.number
     ]
-    for score in mark.scores:
-        readings = score.trials.readings
+
+
+def _measured_proofs(
+    mark: Mark,
+    scores: Scores,
+    aside: Collection[Sign],
+    places: Collection[PagePlace],
+    *,
+    bound: bool,
+) -> list[_Proof]:
+    inherited, proofs = {(sign.page, sign.measured_in) for sign in aside}, []
+    for score in (score for score in mark.scores if score.is_bound == bound):
         # Every page that breaks no rule is pooled, those that speak against the copy too.
         allowed = [
             at
-            for at, reading in enumerate(readings)
+            for at, reading in enumerate(score.trials.readings)
             if _is_of_title(reading, page := scores.pages[reading.place])
             and (page, score) not in inherited
+            and page.place in places
         ]
         if allowed and (proof := _measured_proof(score, allowed)):
             proofs.append(proof)
-    return _joined(proofs, copy, scores.chances) if proofs else None
+    return proofs
 
 
 def _measured_proof(score: CopyScore, allowed: Sequence[int]) -> _Proof | None:
@@ -290,7 +372,7 @@ def _measured_proof(score: CopyScore, allowed: Sequence[int]) -> _Proof | None:
     )
 
 
-def _joined(proofs: Sequence[_Proof], copy: IssuedCopy, chances: int) -> Match:
+def _joined(proofs: Sequence[_Proof], copy: IssuedCopy, chances: float) -> Match:
     """Each proof names the copy by itself, so the match is as sure as the surest."""
     names = copy.format.method_names
 

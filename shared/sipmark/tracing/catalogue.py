@@ -39,6 +39,9 @@ class IssuedCopy:
     format: Format
     methods: tuple[str, ...]
     fault: str | None = None  # why its record cannot be trusted, so that it must name nobody
+    # These say which pages have no mark in their images or no tint. None: that is not known.
+    remarks: str | None = None
+    keep_images: bool = False
 
 
 class Catalogue(Protocol):

@@ -155,7 +155,7 @@ class Examiner:
             foreign_words=foreign,
             would_be_indexed=indexed,
         )
-        wanted = (p for p in placements if self.masters is None or p.master in self.masters)
+        wanted = (p for p in placements if masters is None or p.master in masters)
         return replace(
             page,
             text=text,

@@ -37,6 +37,8 @@ _SIDE = 640
 _FEWEST_TILES = 12  # that must agree for a picture to show a title: more than a heading fills
 # Thumbnails of masters' pages that are kept, at about a megabyte each.
 _KEPT_PAGES = 256
+# A tint changes this grey level by less than one. Reading it takes a tile: a quarter of the grid.
+_DARK, _LEAST_LIGHT_SHARE = 85, 0.25
 
 
 def words_in_place(own: Words, found: Words, matrix: Floats) -> Bools:
@@ -168,6 +170,26 @@ class MasterThumbnails:
             return found.inked_share <= STAMP and not strict and self._is_all_blank(page.master)
         alike = self._likenesses(found, page, matrix) if found.inked_share else ()
         return any(likeness.is_same_page(strict=strict) for likeness in alike)
+
+    def registered(self, picture: Bytes, page: MasterPage) -> "Registered | None":
+        """For a picture that this page fills, in any of four turns. It spares the search."""
+        from sipmark.imaging.likeness import whole_page_fits
+        from sipmark.imaging.registration import register
+
+        own, shown = self._thumbnail(page), self._master_pages.page(*page)
+        if own is None or shown is None:
+            return None
+        found = Thumbnail.of_picture(picture)
+        for fit in whole_page_fits(own.levels, found.levels):
+            matrix = np.linalg.inv(found.to_pixels) @ fit @ own.to_pixels
+            if self.shows(found, page, matrix):
+                return register(picture, shown, self.layout(page), matrix)
+        return None
+
+    def is_too_dark(self, page: MasterPage) -> bool:
+        """Whether marks that darken it could not be seen, even in a clean picture."""
+        own = self._thumbnail(page)
+        return own is None or bool((own.levels > _DARK).mean() < _LEAST_LIGHT_SHARE)
 
     def shows_only_background(self, found: Thumbnail, page: MasterPage, matrix: Floats) -> bool:
         """Whether the master's drawing is clearly there, and its words clearly are not."""

@@ -12,8 +12,8 @@ This stage says only which marks are present. Whether one may name anyone is for
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,14 @@ class Mark:
     copy: IssuedCopy | None  # None if the ledger has none of this number, made with this key
     tagged: tuple[ExaminedPage, ...]  # the pages with its tag
     scores: tuple["CopyScore", ...]  # by each method whose measurements pass the bound
+    bound: tuple["CopyScore", ...] = ()  # of its bound marks, however low, if others point to it
+
+    @cached_property
+    def pointing(self) -> frozenset[PagePlace]:
+        """The pages with a mark of it that could have been moved there."""
+        movable = (score for score in self.scores if not score.is_bound)
+        measured = (each.trials.readings[at] for each in movable for at in each.in_favour)
+        return frozenset([*(page.place for page in self.tagged), *(r.place for r in measured)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,43 +70,67 @@ class Scores:
     """The marks that are present in a leak."""
 
     marks: tuple[Mark, ...]  # by number
-    chances: int  # copies times trials: what the bound of a measurement was multiplied by
+    chances: float  # copies times trials: what the bound of a measurement was multiplied by
     pages: Mapping[PagePlace, ExaminedPage]
-    # By page, the numbers whose marks were clearly measured there, each with a reading of it.
+    # By page, the numbers whose bound marks were clearly measured there, each with a reading of it.
     measured: Mapping[PagePlace, Mapping[int, Reading]]
 
 
-def score_pages(pages: Sequence[ExaminedPage], catalogue: Catalogue) -> Scores:
-    passing, chances = passing_scores((r for page in pages for r in page.readings), catalogue)
+def score_pages(pages: Sequence[ExaminedPage], catalogue: Catalogue, choices: float = 1) -> Scores:
+    """`choices` is in how many ways someone with the key could have picked these pages."""
+    every = _all_trials((r for page in pages for r in page.readings), catalogue)
+    passing, chances = _passing(every, choices)
     scores, tagged = defaultdict(list), defaultdict(list)
-    measured: dict[PagePlace, dict[int, Reading]] = {page.place: {} for page in pages}
     for score in passing:
         scores[score.number].append(score)
-        for at in score.clear:
-            measured[score.trials.readings[at].place][score.number] = score.trials.readings[0]
     for page in pages:
         for number in {tag.number for tag in page.tags}:
             tagged[number].append(page)
     issued = {*scores, *(tag.number for page in pages for tag in page.tags if tag.master)}
-    marks = tuple(
+    found = [
         Mark(n, catalogue.copy(n) if n in issued else None, tuple(tagged[n]), tuple(scores[n]))
         for n in sorted({*scores, *tagged})
-    )
+    ]
+    marks = tuple(_singled_out(mark, every, choices * len(found)) for mark in found)
+    measured: dict[PagePlace, dict[int, Reading]] = {page.place: {} for page in pages}
+    for score in (score for mark in marks for score in mark.scores if score.is_bound):
+        for reading in (score.trials.readings[at] for at in score.clear):
+            measured[reading.place][score.number] = reading
     return Scores(marks, chances, {page.place: page for page in pages}, measured)
+
+
+def _singled_out(mark: Mark, every: Sequence["Trials"], tests: float) -> Mark:
+    """Test the bound marks of a copy that others point to. The other copies are then no chances."""
+    if mark.copy is None or not mark.pointing:
+        return mark
+    own = [each for each in every if each.is_bound and each.master == mark.copy.master]
+    chances = tests * sum(len(trials.evidence) for trials in own)
+    passed = {score.trials: score for score in mark.scores}
+    scored = (passed.get(trials) or trials.score_of(mark.number, chances) for trials in own)
+    bound = tuple(filter(None, scored))
+    more = (score for score in bound if score.trials not in passed and score.passes_any_trial())
+    return replace(mark, scores=(*mark.scores, *more), bound=bound)
 
 
 def passing_scores(
     readings: Iterable[Reading], catalogue: Catalogue
-) -> tuple[list["CopyScore"], int]:
+) -> tuple[list["CopyScore"], float]:
     """Every copy whose mark passes the bound, and over how many chances that was taken."""
+    return _passing(_all_trials(readings, catalogue))
+
+
+def _all_trials(readings: Iterable[Reading], catalogue: Catalogue) -> list["Trials"]:
     keys = {key.id: key for key in catalogue.keys()}  # noqa: SIM118
-    every = [
+    return [
         Trials(_code(catalogue, keys[key_id], master, format, method), own, numbers)
         for (master, format, method, _), own in _by_code(readings).items()
         for key_id, numbers in catalogue.numbers(master, format).items()
         if key_id in keys and len(numbers)
     ]
-    chances = sum(len(trials.evidence) * len(trials.numbers) for trials in every)
+
+
+def _passing(every: Sequence["Trials"], choices: float = 1) -> tuple[list["CopyScore"], float]:
+    chances = choices * sum(len(trials.evidence) * len(trials.numbers) for trials in every)
     return [score for trials in every for score in trials.passing(chances)], chances
 
 
@@ -242,6 +274,7 @@ class Trials:
 
     def __init__(self, code: Code, readings: Sequence[Reading], numbers: Sequence[int]) -> None:
         self.code, self.readings, self.numbers = code, readings, numbers
+        self.master, self.is_bound = readings[0].placement.master, readings[0].is_bound
         self.evidence = [self.pooled([reading]) for reading in readings]
         if len(readings) > 1:
             self.evidence.append(self.pooled(readings))
@@ -250,7 +283,14 @@ class Trials:
         cells, weights = zip(*(reading.measurement for reading in readings), strict=True)
         return Evidence(self.code, np.concatenate(cells), np.concatenate(weights))
 
-    def passing(self, chances: int) -> Iterator["CopyScore"]:
+    def score_of(self, number: int, chances: float) -> "CopyScore | None":
+        """None if that copy is not among these."""
+        for copy in np.flatnonzero(np.equal(self.numbers, number)).tolist():
+            scores = score_copies(self.code, self.evidence, [number])[:, 0]
+            return CopyScore(self, copy, scores, chances, None)
+        return None
+
+    def passing(self, chances: float) -> Iterator["CopyScore"]:
         """The copies that pass the bound in any trial."""
         batch = max(1, _MOST_SCORES // len(self.evidence))
         for first in range(0, len(self.numbers), batch):
@@ -270,7 +310,7 @@ class CopyScore:
     trials: Trials
     copy: int  # its place among their numbers
     scores: Floats  # by trial
-    chances: int
+    chances: float
     all_scores: Floats | None  # (trials, copies), if they were few enough to keep
     _chances: dict[int, float] = field(default_factory=dict)  # a cache
 
@@ -280,7 +320,7 @@ class CopyScore:
 
     @property
     def is_bound(self) -> bool:
-        return self.trials.readings[0].is_bound
+        return self.trials.is_bound
 
     @property
     def number(self) -> int:
@@ -332,10 +372,20 @@ class CopyScore:
         """
         whole = self.chance(-1)
         if len(chosen) < len(self.trials.readings):
-            evidence = self.trials.pooled([self.trials.readings[at] for at in chosen])
-            score = score_copies(self.trials.code, [evidence], [self.number])[0, 0]
-            whole = max(whole, float(evidence.chance(score)))
+            whole = max(whole, self._pooled_chance(chosen))
         return self.bound(whole)
+
+    def _pooled_chance(self, chosen: Sequence[int]) -> float:
+        evidence = self.trials.pooled([self.trials.readings[at] for at in chosen])
+        score = score_copies(self.trials.code, [evidence], [self.number])[0, 0]
+        return float(evidence.chance(score))
+
+    def shows_on(self, places: Collection[PagePlace]) -> bool:
+        """Whether these pages have the mark, though perhaps too faintly to name anyone."""
+        own = [at for at, reading in enumerate(self.trials.readings) if reading.place in places]
+        if len(places) == 1 and any(self._is_within(at, _CLEAR_CHANCE) for at in own):
+            return True
+        return bool(own) and self._pooled_chance(own) <= _CLEAR_CHANCE
 
     def best_stretch(self) -> float:
         """The highest score on a part of one reading."""

@@ -103,7 +103,7 @@ class Match:
     methods: tuple[str, ...]  # those that name this copy, each by itself
     false_match: float
     counted: tuple[CountedPage, ...] = ()
-    chances: int = 0  # copies times trials: what the bound of a measurement was multiplied by
+    chances: float = 0  # copies times trials: what the bound of a measurement was multiplied by
     ranking: Ranking | None = field(default=None, compare=False, repr=False)
 
     @property

@@ -120,6 +120,10 @@ class _OtherMasters:
 
     def _others(self, sign: Sign) -> Iterator[OtherPage]:
         method = sign.measured_in.method if sign.measured_in else None
+        # A master that was purged is in no index, but its copies' tags still tell of it.
+        for master in sorted({tag.master for tag in sign.page.tags if tag.master}):
+            if not self._catalogue.layouts(master) and self._may_carry(master):
+                yield OtherPage(master, None)
         for shown in sorted(self._showing[sign.page]):
             if (score := self._scores.get(shown)) is None:
                 yield OtherPage(shown.master, None, self._is_unchanged(shown, method))
@@ -241,8 +245,8 @@ class _OtherMasters:
 
         It does if its words stand exactly as in the copy's master, as in an ordinary new edition.
         """
-        layout = newest_layout(self._catalogue, shown.master)
-        if method is None or shown.page >= len(layout):
+        layout = next(iter(self._catalogue.layouts(shown.master).values()), None)
+        if method is None or layout is None or shown.page >= len(layout):
             return False
         words, own = layout.page(shown.page).words, self._copy.format
         measure = own.methods[method].measure_text

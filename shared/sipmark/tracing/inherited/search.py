@@ -99,7 +99,7 @@ def _score(page: ExaminedPage, copy: IssuedCopy, examiner: Examiner) -> float | 
         page = examiner.read_pixels(page, picture)
     if not page.is_complete:
         return None
-    if pictured and not page.readings:
+    if pictured and not any(each.placement.master == copy.master for each in page.readings):
         return NOT_PLACED
     scores = (
         max(float(each.scores.max()), each.best_stretch() - _MANY_STRETCHES)

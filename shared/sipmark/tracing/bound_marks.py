@@ -1,0 +1,219 @@
+"""The marks that are bound to found pages: how many a copy has there, and reading them for a tag.
+
+This module gathers the facts. What they mean for a verdict is rule 4 in `attribution`.
+"""
+
+import math
+import random
+import re
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from itertools import islice
+
+from sipmark.arrays import Bytes
+from sipmark.pdf.open.viewing import VIEWER_ERRORS, live_words, page_matrix
+from sipmark.tracing.attribution import Room
+from sipmark.tracing.catalogue import Catalogue, IssuedCopy, MasterPage
+from sipmark.tracing.examining import Examiner
+from sipmark.tracing.pages import ExaminedPage, picture_of
+from sipmark.tracing.recognition import FEW_WORDS, MasterThumbnails
+from sipmark.tracing.scoring import Scores, scores_of
+from sipmark.tracing.verdict import PicturePlacement, Placement, Reading
+
+# Tagged pages that are tested before the others are taken to be as issued. Each costs about as
+# much as a screenshot. If half of a file is not the copy's, three miss that one time in eight.
+_SAMPLE = 3
+# As `pages_in_words` lists them in a copy's remarks.
+_LISTED_PAGES = re.compile(r"pages? (\d+(?:(?:-|, )\d+)*)( and \d+ more)?")
+
+
+def find_room(
+    scores: Scores, catalogue: Catalogue, thumbnails: MasterThumbnails
+) -> dict[int, dict[ExaminedPage, Room]]:
+    """By number, for each found page of that copy's master."""
+    found = {}
+    for mark in scores.marks:
+        if mark.copy and mark.pointing:
+            marks = _BoundMarks(mark.copy, catalogue, thumbnails)
+            found[mark.number] = {p: marks.room(p) for p in scores.pages.values() if marks.shown(p)}
+    return found
+
+
+def read_bound_marks(
+    pages: Sequence[ExaminedPage],
+    catalogue: Catalogue,
+    thumbnails: MasterThumbnails,
+    passwords: Sequence[str],
+    deadline: float,
+) -> list[ExaminedPage]:
+    """Measure what examining has passed over on tagged pages, since a tag only points.
+
+    Each copy gets one page's pixels read, however short the time.
+    """
+    latest = {page.place: page for page in pages}
+    for number in sorted({tag.number for page in pages for tag in page.tags if tag.master}):
+        if copy := catalogue.copy(number):
+            marks = _BoundMarks(copy, catalogue, thumbnails)
+            tagged = [
+                marks.with_text_measured(page)
+                for page in latest.values()
+                if page.pages_of(copy.master) and any(tag.number == number for tag in page.tags)
+            ]
+            latest |= {page.place: page for page in tagged}
+            latest |= {page.place: page for page in marks.test(tagged, passwords, deadline)}
+    return list(latest.values())
+
+
+class _BoundMarks:
+    """Those of one copy."""
+
+    def __init__(
+        self, copy: IssuedCopy, catalogue: Catalogue, thumbnails: MasterThumbnails
+    ) -> None:
+        self._copy, self._catalogue, self._thumbnails = copy, catalogue, thumbnails
+        self._methods = {n: m for n, m in copy.format.methods.items() if n in copy.methods}
+        self._plain_images = pages_remarked_on(copy.remarks or "", "image")
+        self._untinted = pages_remarked_on(copy.remarks or "", "tint")
+        self._scores = cache(lambda readings: list(scores_of(copy, readings, catalogue)))
+
+    def shown(self, page: ExaminedPage) -> set[int]:
+        """The master's pages on it, by their words or their pixels."""
+        pictured = (each.page for each in page.in_pixels or () if each.master == self._copy.master)
+        return {*page.pages_of(self._copy.master), *pictured}
+
+    def room(self, page: ExaminedPage) -> Room:
+        """It goes by the copy, not by what is left of it, or spoiling a page would be enough."""
+        in_text = whole = self._share(page, with_pixels=False)
+        if self._copy.remarks is not None:
+            whole = self._share(page, with_pixels=True)
+        if page.in_pixels is None:
+            return Room(whole, in_text if self._cells_measured(page) else 0)
+        own = (MasterPage(self._copy.master, index) for index in self.shown(page))
+        if whole > in_text and all(map(self._thumbnails.is_too_dark, own)):
+            whole = in_text
+        return Room(whole, whole)
+
+    def with_text_measured(self, page: ExaminedPage) -> ExaminedPage:
+        """A page of few words is recognised by its look. Its words may still stand in place."""
+        if page.in_pixels or self._cells_measured(page) or not self._share(page, with_pixels=False):
+            return page
+        master, format = self._copy.master, self._copy.format
+        layout, readings = self._catalogue.layouts(master)[format], list(page.readings)
+        with suppress(*VIEWER_ERRORS):
+            words, matrix = live_words(shown := page.upright()), page_matrix(shown)
+            for index in page.pages_of(master):
+                placement = Placement(master, index, matrix)
+                for name, method in self._methods.items():
+                    if measured := method.measure_text(layout.page(index), words, matrix):
+                        readings.append(Reading(format, name, placement, measured, *page.place))
+        return replace(page, readings=tuple(readings))
+
+    def test(
+        self, tagged: Sequence[ExaminedPage], passwords: Sequence[str], deadline: float
+    ) -> Iterator[ExaminedPage]:
+        """Read the pixels of a sample, and of all others unless the sample is the copy's own."""
+        # Whoever moves a tag cannot read its number, so cannot know which pages will be chosen.
+        order = random.Random(self._copy.number).sample(tagged, len(tagged))
+        waiting = (page for page in order if self._share(page, with_pixels=True))
+        sample = list(islice(waiting, _SAMPLE))
+        examiner = Examiner(self._catalogue, passwords, [self._copy.master])
+        is_proven = self._prove(sample) or self._prove(tagged)
+        tested: list[ExaminedPage] = []
+        has_failed = has_read = False
+        for page in (*sample, *waiting):
+            if len(tested) >= _SAMPLE and is_proven and not has_failed:
+                return
+            if self._pixels_may_help(page, is_proven) and not (is_proven and self._show(page)):
+                if has_read and time.monotonic() > deadline:
+                    if has_failed or not is_proven:
+                        yield replace(page, is_complete=False)
+                    continue
+                yield (page := self._with_pixels_read(page, examiner))
+                has_read, is_proven = True, is_proven or self._prove([*tested, page])
+            tested.append(page)
+            has_failed = has_failed or (self.room(page).read >= 1 and not self._show(page))
+
+    def _pixels_may_help(self, page: ExaminedPage, is_proven: bool) -> bool:
+        if any(placement.master == self._copy.master for placement in page.in_pixels or ()):
+            return False
+        in_text, cells = self._share(page, with_pixels=False), self._cells_measured(page)
+        if self._share(page, with_pixels=True) > in_text:
+            return True
+        if in_text >= 1:
+            return page.artwork.may_show_text or cells < FEW_WORDS
+        return not (is_proven or cells)
+
+    def _with_pixels_read(self, page: ExaminedPage, examiner: Examiner) -> ExaminedPage:
+        earlier, picture = page.in_pixels or (), picture_of(page)
+        if picture is not None:
+            readings = tuple(self._read_in_place(page, picture))
+            found = tuple(reading.placement for reading in readings)
+            placed = replace(page, readings=(*page.readings, *readings), in_pixels=found)
+            # The page may be cropped, or may only look like the one that it was taken for.
+            page = placed if self._show(placed) else examiner.read_pixels(page, picture)
+            page = page if page.in_pixels else placed
+        return replace(page, in_pixels=(*earlier, *(page.in_pixels or ())))
+
+    def _read_in_place(self, page: ExaminedPage, picture: Bytes) -> Iterator[Reading]:
+        master, index = self._copy.master, page.pages_of(self._copy.master)[0]
+        if view := self._thumbnails.registered(picture, MasterPage(master, index)):
+            placement = PicturePlacement(master, index, view.to_picture, is_alike=True)
+            for format, layout in self._catalogue.layouts(master).items():
+                for name, method in format.methods.items():
+                    for measured in method.measure_picture(layout.page(index), view):
+                        yield Reading(format, name, placement, measured, *page.place)
+
+    def _share(self, page: ExaminedPage, *, with_pixels: bool) -> float:
+        """Of what it takes to test the copy. Pixels can be measured only beside the master's."""
+        copy, total = self._copy, 0.0
+        if (whole := self._catalogue.layouts(copy.master).get(copy.format)) is None:
+            return 0
+        for index in self.shown(page):
+            layout = whole.page(index)
+            in_pixels = with_pixels and layout.few_gaps and self._thumbnails.opens(copy.master)
+            images = in_pixels and not (copy.keep_images or _is_among(index, self._plain_images))
+            tint = in_pixels and not _is_among(index, self._untinted)
+            total += sum(
+                m.bound_share(layout, images=images, tint=tint) for m in self._methods.values()
+            )
+        return total
+
+    def _readings(self, pages: Sequence[ExaminedPage]) -> tuple[Reading, ...]:
+        own = self._copy.master, self._copy.format
+        return tuple(
+            reading
+            for page in pages
+            for reading in page.readings
+            if (reading.placement.master, reading.format) == own and reading.is_bound
+        )
+
+    def _cells_measured(self, page: ExaminedPage) -> int:
+        return sum(len(reading.measurement.cells) for reading in self._readings([page]))
+
+    def _prove(self, pages: Sequence[ExaminedPage]) -> bool:
+        return any(score.passes_any_trial() for score in self._scores(self._readings(pages)))
+
+    def _show(self, page: ExaminedPage) -> bool:
+        return any(score.shows_on([page.place]) for score in self._scores(self._readings([page])))
+
+
+def pages_remarked_on(remarks: str, subject: str) -> list[tuple[int, float]]:
+    """The first and last of each stretch of pages, from 1, whose images or tint have no mark.
+
+    Only the remarks say so: a layout has the cells of an image that could not be marked.
+    """
+    stretches: list[tuple[int, float]] = []
+    for sentence in remarks.split(". "):
+        if (listed := _LISTED_PAGES.search(sentence)) and subject in sentence:
+            ends = [[int(end) for end in each.split("-")] for each in listed[1].split(", ")]
+            stretches += [(each[0], each[-1]) for each in ends]
+            if listed[2]:
+                stretches.append((ends[-1][-1], math.inf))
+    return stretches
+
+
+def _is_among(index: int, stretches: Sequence[tuple[int, float]]) -> bool:
+    return any(first <= index + 1 <= last for first, last in stretches)
