@@ -14,7 +14,7 @@ from sipmark.pdf.content.folding import can_move_lines
 from sipmark.pdf.content.reader import Text
 from sipmark.pdf.content.scripts import may_cut_before
 from sipmark.pdf.words import ROW_PITCH, Ink, WordGeometry, as_column, group_words
-from sipmark.survey.extractors import close_calls, room_between
+from sipmark.survey.extractors import close_calls, room_between, room_in_pypdf
 from sipmark.survey.gaps import RUBY_SIZE
 from sipmark.survey.stored import StoredPages
 
@@ -40,6 +40,7 @@ class BatchWords:
     room: Floats | None  # how far extractors let the gap after each word change
     stacked: Bools  # by inked glyph: set across the page, but one below the other
     stuck: Bools  # by inked glyph: nothing can move it along its line
+    shielded: Bools  # by inked glyph: the gap before it is to be shielded from pypdf
     movable: list[Bools]  # by text and show: its text line may be moved
 
 
@@ -65,7 +66,8 @@ def script_words(
     stacked, fixed = np.concatenate(stacks), np.concatenate(stuck)
     for text, begin, end in _spans(texts):
         fixed[begin + _entangled(text, geometry, begin, end)] = True
-    return BatchWords(geometry, _room(texts, geometry, stacked, pypdf), stacked, fixed, movable)
+    room, shielded = _room(texts, geometry, stacked, pypdf)
+    return BatchWords(geometry, room, stacked, fixed, shielded, movable)
 
 
 def _spans(texts: list[Text]) -> Iterator[tuple[Text, int, int]]:
@@ -237,14 +239,19 @@ def _cuts(text: Text, base: Ints | None, stacked: Bools) -> Bools:
     return allowed
 
 
-def _room(texts: list[Text], geometry: WordGeometry, stacked: Bools, pypdf: bool) -> Floats:
-    """`BatchWords.room`. Extractors make a line of each stacked glyph, wherever it stands."""
+def _room(
+    texts: list[Text], geometry: WordGeometry, stacked: Bools, pypdf: bool
+) -> tuple[Floats, Bools]:
+    """`room` and `shielded`. Extractors make a line of each stacked glyph, wherever it stands."""
     left, right = geometry.last[:-1], geometry.first[1:]
-    room = np.zeros(len(left))
+    room, shielded = np.zeros(len(left)), np.zeros(len(stacked), bool)
     in_line = np.diff(geometry.words.line) == 0
     for text, begin, end in _spans(texts):
         own = in_line & (np.minimum(left, right) >= begin) & (np.maximum(left, right) < end)
         if own.any():
-            room[own] = room_between(text, left[own] - begin, right[own] - begin, pypdf=pypdf)
+            pairs = left[own] - begin, right[own] - begin
+            in_pypdf, shielded[right[own]] = room_in_pypdf(text, *pairs)
+            room[own] = np.minimum(room_between(text, *pairs), in_pypdf if pypdf else np.inf)
     room[stacked[left]] = np.inf
-    return room
+    shielded[right[stacked[left] | stacked[right]]] = False
+    return room, shielded

@@ -7,7 +7,8 @@ Those of MuPDF and PDF.js, 0.15 and 0.102 em, lie within the margins of Poppler'
 
 import numpy as np
 
-from sipmark.arrays import Floats, Ints
+from sipmark.arrays import Bools, Floats, Ints
+from sipmark.pdf.content.insertions import is_spaced
 from sipmark.pdf.content.reader import Text
 
 # In ems.
@@ -23,10 +24,52 @@ _CLASSES_IN_SHOW, _CLASSES_BETWEEN_SHOWS = (0.2995, 0.4995, 0.6995), (0.3995, 0.
 _RAISED = np.array([[1.39], [1.488]])  # it takes these two thresholds half as large again
 # Shares of a space: for a TJ number, and for a placing in the releases that differ in this.
 _PYPDF_LOWEST, _PYPDF_HIGHEST = 0.475, 0.5
+# The most that a gap changes, and that a word moves, each with the margin.
+_MOST_CHANGE, _MOST_MOVE = 0.068, 0.098
+_LEAST_SHIELDED = 0.15  # no added number reaches this, and no space shrinks to a lower threshold
 
 
-def room_between(text: Text, left: Ints, right: Ints, *, pypdf: bool = False) -> Floats:
-    """By how much the gap between each pair of inked glyphs may shrink or grow, on the page."""
+def room_between(text: Text, left: Ints, right: Ints) -> Floats:
+    """By how much the gap between each pair of inked glyphs may shrink or grow, on the page.
+
+    This is for all but pypdf.
+    """
+    glyphs = text.glyphs
+    before, after, gap, spaced, em = _gaps(text, left, right)
+    poppler = abs(gap - _POPPLER * em).min(axis=0)
+    pdfium = np.where(
+        glyphs.show[before] == glyphs.show[after],
+        _room_in_show(text, after, gap),
+        _room_between_shows(text, before, after, gap),
+    )
+    room: Floats = np.minimum(poppler, np.where(spaced, np.inf, pdfium)) - _MARGIN * em
+    return np.nan_to_num(room)
+
+
+def room_in_pypdf(text: Text, left: Ints, right: Ints) -> tuple[Floats, Bools]:
+    """The same for pypdf, and which gaps are to be **shielded** from it.
+
+    It compares each TJ number, or the jump of a placing, with half of what it takes to be a space.
+    In many fonts that is as wide as a real gap. But it judges each number by itself, so a gap has
+    all the room that it needs if its own number stays, and the move gets another.
+    """
+    glyphs, shows = text.glyphs, text.shows
+    before, after, gap, spaced, em = _gaps(text, left, right)
+    show, placed = glyphs.show.take([before, after]), glyphs.placed[after]
+    unit = 1000 * glyphs.unit[show]
+    space = np.array([font.assumed_space for font in shows.fonts])[shows.font[show]] * unit
+    jump = gap - shows.char_space[show[0]] / shows.size[show[0]] * unit[0]
+    lowest, highest = _PYPDF_LOWEST * space, np.where(placed, _PYPDF_HIGHEST, _PYPDF_LOWEST) * space
+    room = np.where(spaced, np.inf, np.maximum(lowest - jump, jump - highest).min(axis=0))
+    shielded = room < np.where(placed, _MOST_MOVE, _MOST_CHANGE) * em
+    shielded &= (after == before + 1) & (lowest.max(axis=0) > _LEAST_SHIELDED * em)
+    # PDF.js would add the character spacing once more for the second of two numbers.
+    shielded &= (show[0] != show[1]) | ~is_spaced(text, show[1])
+    return np.where(shielded, np.inf, np.nan_to_num(room) - _MARGIN * em), shielded
+
+
+def _gaps(text: Text, left: Ints, right: Ints) -> tuple[Ints, Ints, Floats, Bools, Floats]:
+    """The two glyphs among all, the gap, whether it holds a space, and the em."""
     glyphs, ink = text.glyphs, text.glyphs.ink
     before, after = glyphs.ink_index[left], glyphs.ink_index[right]
     angle = ink.angle[left]
@@ -43,17 +86,7 @@ def room_between(text: Text, left: Ints, right: Ints, *, pypdf: bool = False) ->
     spaced |= glyphs.space[after - 1] & (glyphs.show[after - 1] == second)
     unexplained = (after == before + 2) & ~glyphs.space[following] & ~glyphs.inked[following]
     gap -= np.where(unexplained, glyphs.width[following] * unit[first], 0)
-
-    em = np.maximum(ink.read_em[left], ink.read_em[right])
-    poppler = abs(gap - _POPPLER * em).min(axis=0)
-    pdfium = np.where(
-        first == second,
-        _room_in_show(text, after, gap),
-        _room_between_shows(text, before, after, gap),
-    )
-    unspaced = np.minimum(pdfium, _room_in_pypdf(text, before, after, gap)) if pypdf else pdfium
-    room: Floats = np.minimum(poppler, np.where(spaced, np.inf, unspaced)) - _MARGIN * em
-    return np.nan_to_num(room)
+    return before, after, gap, spaced, np.maximum(ink.read_em[left], ink.read_em[right])
 
 
 def close_calls(text: Text) -> tuple[Ints, Floats]:
@@ -77,18 +110,6 @@ def close_calls(text: Text) -> tuple[Ints, Floats]:
     pdfium = np.where(apart, _room_between_shows(text, before, after, gap), np.inf)
     distance = np.minimum(abs(gap - _POPPLER[-1] * em), pdfium) / em
     return np.append(left, rivals) + 1, np.append(distance, lead)
-
-
-def _room_in_pypdf(text: Text, before: Ints, after: Ints, gap: Floats) -> Floats:
-    """It compares a TJ number, or the jump of a placing, with half the space of either font."""
-    glyphs, shows = text.glyphs, text.shows
-    show = glyphs.show.take([before, after])
-    unit = 1000 * glyphs.unit[show]
-    space = np.array([font.assumed_space for font in shows.fonts])[shows.font[show]] * unit
-    jump = gap - (shows.char_space / shows.size)[show[0]] * unit[0]
-    highest = np.where(glyphs.placed[after], _PYPDF_HIGHEST, _PYPDF_LOWEST) * space
-    room: Floats = np.maximum(_PYPDF_LOWEST * space - jump, jump - highest).min(axis=0)
-    return room
 
 
 def _room_in_show(text: Text, glyph: Ints, gap: Floats) -> Floats:

@@ -209,7 +209,7 @@ def _words(batch: Batch, rules: SurveyRules, stored: StoredPages | None) -> Batc
     ink = Ink.joined([text.glyphs.ink for text in batch.texts])
     none = np.zeros(len(ink.x), bool)
     movable = [can_move_lines(text) for text in batch.texts]
-    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, movable)
+    return BatchWords(group_words(ink, ink_pages(batch.texts)), None, none, none, none, movable)
 
 
 def _owners(batch: Batch, words: BatchWords) -> tuple[Ints, list[ObjectId]]:
@@ -249,7 +249,8 @@ def _slotted(
         if moved.max() >= 0:
             leader = leaders(text)
             word, stacked = moved.take(leader), after(False, words.stacked[own]).take(leader)
-            folded = fold_slots(text, word, stacked, words.movable[index], smallest, boxes)
+            shielded, movable = text.glyphs.ink_index[words.shielded[own]], words.movable[index]
+            folded = fold_slots(text, word, stacked, shielded, movable, smallest, boxes)
             yield from _by_stream(text, *folded)
 
 

@@ -98,22 +98,32 @@ def can_move_lines(text: Text) -> Bools:
 
 
 def fold_slots(
-    text: Text, word: Ints, stacked: Bools, movable: Bools, em: Floats, boxes: Floats
+    text: Text,
+    word: Ints,
+    stacked: Bools,
+    shielded: Ints,
+    movable: Bools,
+    em: Floats,
+    boxes: Floats,
 ) -> tuple[Bytes, Ints, FoldedSlots]:
     """Find or make a number wherever the pen must move, given the `word` of each glyph.
 
     `stacked` glyphs move down their column, each by its own placing. `movable` is by show, and at
     most `can_move_lines`. For each page of the batch, `em` is the smallest type that moves, and
     `boxes` has its visible part. Gives the new content, its streams' new `parts`, and the slots.
+
+    Before the `shielded` glyphs, the producer's number or placing stays as it is.
     """
     folder = _Folder(text, movable, em, boxes)
     word = folder.with_leading_blanks(word)
     if stacked.any():
         own_line = text.glyphs.placed & movable[text.glyphs.show]
         word = np.where(stacked & ~own_line, _STILL, word)
-    made = folder.move_lines(word, stacked)
+    shielded = shielded[word[shielded] != word[shielded - 1]]
+    placed = shielded[text.glyphs.placed[shielded]]
+    made = folder.move_lines(word, stacked, np.append(placed, placed - 1))
     earlier = np.where(text.glyphs.placed, made, after(_STILL, word[:-1]))
-    folder.move_pen(word, earlier)
+    folder.move_pen(word, earlier, shielded, placed[word[placed - 1] != _STILL] - 1)
     return folder.finish()
 
 
@@ -150,8 +160,11 @@ class _Folder:
         word[glyph] = word[glyph + 1]
         return word
 
-    def move_lines(self, word: Ints, stacked: Bools) -> Ints:
-        """Move text lines with the words that they begin. Gives, by glyph, the word moved for."""
+    def move_lines(self, word: Ints, stacked: Bools, staying: Ints) -> Ints:
+        """Move text lines with the words that they begin, but for those of the `staying` glyphs.
+
+        Gives, by glyph, the word moved for.
+        """
         glyphs, shows = self._text.glyphs, self._text.shows
         glyph = glyphs.placed.nonzero()[0]
         show = (shows.placed == 1).nonzero()[0]
@@ -159,6 +172,8 @@ class _Folder:
         glyph, line = glyph[line >= 0], line[line >= 0]
         first_word, in_stack = np.full(len(show), _STILL), np.zeros(len(show), bool)
         first_word[line], in_stack[line] = word[glyph], stacked[glyph]
+        still = show.searchsorted(glyphs.show[staying], "right") - 1
+        first_word[still[still >= 0]] = _STILL
         runs = in_stack.astype(int)
         runs[line] |= glyphs.vertical[glyphs.show[glyph]]
         made = np.full(len(word), _STILL)
@@ -231,19 +246,25 @@ class _Folder:
         token *= self._text.stream_of(token) == self._text.show_stream[show]
         return np.maximum(token, 0), np.where(absolute, x + y, 1)
 
-    def move_pen(self, word: Ints, earlier: Ints) -> None:
-        """Give a TJ number to each glyph whose word is not the one that the pen has moved for."""
+    def move_pen(self, word: Ints, earlier: Ints, shielded: Ints, last: Ints) -> None:
+        """Give a TJ number to each glyph whose word is not the one that the pen has moved for.
+
+        After the `last` glyphs, which end their shows, the pen goes back to where it was.
+        """
         glyphs = self._text.glyphs
         glyph = (word != earlier).nonzero()[0]
         token = self._number_before(glyph)
         written = self._read(token)
         leading = leads_spaced_show(self._text, glyph) & (token == glyphs.string[glyph] - 1)
         plain = written.plain & ~(leading & (abs(self._text.operators.values[token]) < _NEAR_ZERO))
+        plain &= ~np.isin(glyph, shielded)
         own, new = glyph[plain], glyph[~plain]
         stride = np.where(glyphs.unit > 1e-7, glyphs.unit, np.inf) * (2 * glyphs.vertical - 1)
         holder = self._text.shows.token.searchsorted(token[plain])
         self._fold(token[plain], written[plain], word[own], earlier[own], stride[holder], None)
-        index = add_adjustments(self._text, new, self._content, self._edits)
+        ended, still = glyphs.show[last], np.full(len(last), _STILL)
+        index, endings = add_adjustments(self._text, new, ended, self._content, self._edits)
+        self._add_zeros(endings, 1, still, word[last], stride[ended], None)
         self._add_zeros(index, 1, word[new], earlier[new], stride[glyphs.show[new]], None)
 
     def _number_before(self, glyph: Ints) -> Ints:

@@ -48,32 +48,41 @@ class Insertions:
         return result, begins, marks + grown[offsets[order].searchsorted(marks)]
 
 
+def is_spaced(text: Text, show: Ints) -> Bools:
+    """Whether each show has character spacing."""
+    spacing = abs(text.shows.char_space[show])
+    spaced: Bools = spacing > _LEAST_SPACING * abs(text.shows.size[show])
+    return spaced & (spacing < _MOST_SPACING)
+
+
 def leads_spaced_show(text: Text, glyph: Ints) -> Bools:
     """Whether each glyph is the first of a show with character spacing.
 
     PDF.js adds that spacing once more for a number that leads the show's array, unless it is 0.
     It then has all later glyphs of the line in the wrong place, and may part a word.
     """
-    show = text.glyphs.show[glyph]
-    spacing = abs(text.shows.char_space[show])
-    spaced = (spacing > _LEAST_SPACING * abs(text.shows.size[show])) & (spacing < _MOST_SPACING)
-    leads: Bools = spaced & changes(text.glyphs.show)[glyph]
+    leads: Bools = is_spaced(text, text.glyphs.show[glyph]) & changes(text.glyphs.show)[glyph]
     return leads
 
 
-def add_adjustments(text: Text, glyph: Ints, content: Bytes, edits: Insertions) -> Ints:
-    """Put a TJ number 0 before each glyph, one byte into the insertion whose index is returned.
+def add_adjustments(
+    text: Text, glyph: Ints, ended: Ints, content: Bytes, edits: Insertions
+) -> tuple[Ints, Ints]:
+    """Put a TJ number 0 before each glyph, and at the end of each of the `ended` shows.
 
-    It goes before a string, or cuts a hex string or a literal one in two. Where it would lead a
-    spaced show, it gets an array of its own.
+    Each stands one byte into the insertion whose index is returned. It goes before a string, or
+    cuts a hex string or a literal one in two. Where it would lead a spaced show, it gets an array
+    of its own.
     """
-    glyphs, tokens = text.glyphs, text.tokens
+    glyphs, shows, tokens = text.glyphs, text.shows, text.tokens
     index, show = np.empty(len(glyph), int), glyphs.show[glyph]
-    # Insertions at one offset keep their order, so these three steps must too.
-    _spell_out_next_lines(text, np.unique(show), edits)
-    apart = leads_spaced_show(text, glyph)
+    changed, apart = np.union1d(show, ended), leads_spaced_show(text, glyph)
+    # Insertions at one offset keep their order, so these steps must too.
+    _spell_out_next_lines(text, changed, edits)
     index[apart] = _add_arrays_before(text, show[apart], edits)
-    _show_as_arrays(text, np.unique(show), content, edits)
+    closing = shows.token[ended] - (shows.operator[ended] == SHOW_ARRAY)
+    endings = edits.add(tokens.start[closing], b" 0")
+    _show_as_arrays(text, changed, content, edits)
 
     string, offset = glyphs.string[glyph], glyphs.offset[glyph]
     first = changes(glyphs.string)[glyph]
@@ -85,7 +94,7 @@ def add_adjustments(text: Text, glyph: Ints, content: Bytes, edits: Insertions) 
     # Cutting a string could part a pair of parentheses, so they get escapes.
     if len(inner := tokens.inner_brackets):
         edits.add(inner[np.isin(tokens.start.searchsorted(inner) - 1, string[in_literal])], b"\\")
-    return index
+    return index, endings
 
 
 def _spell_out_next_lines(text: Text, show: Ints, edits: Insertions) -> None:
