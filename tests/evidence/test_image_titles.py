@@ -4,12 +4,14 @@ from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pikepdf
 import pytest
 from PIL import Image
 
 from sipmark.evidence.verifying import verify
 from tests.support.batches import CopyRequest, audit, mark
+from tests.support.cameras import screenshot, shown
 from tests.support.commands import Sipmark
 from tests.support.evidence import evidence_for
 from tests.support.image_pages import (
@@ -21,7 +23,7 @@ from tests.support.image_pages import (
     jpeg,
     printed,
 )
-from tests.support.traps import build
+from tests.support.traps import add_page, build
 
 IMAGES = {"grid": jpeg(artwork()), "spacing": fax(bilevel(printed()))}
 FINDINGS = ["intact", "rewritten", "swapped", "stripped"]
@@ -50,6 +52,21 @@ def test_evidence_from_an_extracted_image_verifies(issued, tmp_path):
     (match,) = verify(evidence_for(issued.system, tmp_path / "case.zip", found))
 
     assert (match.recipient, match.methods) == ("intact", (issued.method,))
+
+
+def test_evidence_from_a_tint_verifies(sipmark, tmp_path):
+    def score(pdf):
+        for seed in range(2):
+            places = np.random.default_rng(seed).integers(60, 540, (150, 2))
+            add_page(pdf, "".join(f"{x} {y} 9 6 re {x} {y} 1 30 re f " for x, y in places))
+
+    master = build(tmp_path / "score.pdf", score)
+    (row,) = mark(sipmark.system, [master], tmp_path / "out", CopyRequest("alice"))
+    screenshot(shown(Path(row["output"]), 1)).save(found := tmp_path / "page.png")
+
+    (match,) = verify(evidence_for(sipmark.system, tmp_path / "case.zip", found))
+
+    assert (match.recipient, match.methods) == ("alice", ("grid",))
 
 
 def test_an_audit_reads_the_images_and_a_repair_gives_the_same_bytes(issued):

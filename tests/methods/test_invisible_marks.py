@@ -179,9 +179,9 @@ def test_added_names_follow_the_documents_own(library, tmp_path):
         master = build(tmp_path / f"{form}.pdf", fill)
         added.append(names_in(library.mark(master)[1]) - names_in(master))
 
-    assert added[0] & added[1] <= {"/ca"}
-    assert {"/Fm08", "/Fm09", "/MC3", "/GS1"} <= added[0]
-    assert all(re.fullmatch(r"/R\d+", name) for name in added[1] - {"/ca"})
+    assert added[0] & added[1] <= {"/ca", "/CA"}
+    assert {"/Fm08", "/MC3", "/GS1"} <= added[0]
+    assert all(re.fullmatch(r"/R\d+", name) for name in added[1] - {"/ca", "/CA"})
 
 
 def test_the_graph_is_read_from_a_page_that_lost_its_unused_resources(library, tmp_path, programs):

@@ -10,10 +10,9 @@ import pytest
 from pikepdf import Array, Dictionary, Name
 from PIL import Image, ImageCms, ImageOps
 
-from sipmark.codec.frames import image_cells
 from sipmark.errors import SipmarkError
 from sipmark.imaging.transforms import transformed
-from sipmark.marking import MarkPolicy, prepare
+from sipmark.marking import MarkPolicy, Stencil, prepare
 from sipmark.methods.grid import pixels
 from sipmark.pdf.images import lossless
 from sipmark.survey.page_images import pages_in_words
@@ -34,6 +33,7 @@ from tests.support.image_pages import (
     printed,
     remarks,
     strips,
+    subsampled,
     title,
 )
 from tests.support.library import Library
@@ -86,7 +86,17 @@ def in_a_form(pdf):
 
 
 YCCK = Image.merge("CMYK", [*COLOUR.convert("YCbCr").split(), Image.new("L", COLOUR.size, 235)])
+GRAIN = Image.fromarray(np.random.default_rng(0).integers(20, 236, (528, 408, 3), np.uint8))
 MARKED = {
+    "JPEG 4:4:0": title(subsampled(COLOUR, "440")),
+    "JPEG 4:1:1": title(subsampled(artwork(size=(405, 523)), "411")),
+    "JPEG in YCCK with coarser black": title(
+        recoded(
+            jpeg(Image.eval(YCCK, lambda v: 255 - v), {"subsampling": 2}, Decode=[1, 0] * 4),
+            as_ycck,
+        )
+    ),
+    "JPEG, finest, of grain": title(jpeg(GRAIN, {"quality": 100, "subsampling": 0})),
     "JPEG 4:2:0": title(jpeg(COLOUR)),
     "JPEG 4:2:2": title(jpeg(COLOUR, {"subsampling": 1})),
     "JPEG 4:4:4": title(jpeg(COLOUR, {"subsampling": 0})),
@@ -124,14 +134,15 @@ def contrast_of_cells(library, number, darkening):
     """In a picture of page 1: by how many levels the dark cells changed more than the rest."""
     copy, scale = library.copies[number], darkening.shape[1] / 612
     layout = library.layout(copy.master)
-    marks = library.format.methods["grid"].code(library.key, copy.master, layout).marks(number)
+    code = library.format.methods["grid"].code(library.key, copy.master, layout)
+    marks = code.marks(number)
     dark, changes = [], []
     for image in layout.page(0).images:
         blocks = image.of_blocks()[: max(image.blocks[0] - 1, 1), :-1]
         centres = np.argwhere(np.ones(blocks.shape))[:, ::-1] + 0.5
         x, y = transformed(image.from_blocks(), centres).T
         changes += [darkening[((792 - y) * scale).astype(int), (x * scale).astype(int)]]
-        dark += [marks[image_cells(image.first, blocks.ravel())]]
+        dark += [marks[code.image_cells(image.first + blocks.ravel())]]
     dark, changes = np.concatenate(dark), np.concatenate(changes)
     return changes[dark].mean() - changes[~dark].mean()
 
@@ -154,12 +165,15 @@ def test_the_mark_is_in_the_pixels_and_nothing_else_changes(kind, library, tmp_p
         assert len(new_bytes) <= (2 if "2000" in kind else 1.2) * len(old_bytes)
 
 
-@pytest.mark.parametrize("subsampling", [0, 1, 2])
+@pytest.mark.parametrize("subsampling", [0, 1, 2, "440", "411"])
 def test_a_jpeg_changes_by_one_amount_in_each_block(subsampling, library, tmp_path):
     # Sharp colour is what a second pass through a JPEG coder would blur.
     sharp = Image.fromarray(np.random.default_rng(0).integers(100, 156, (66, 52, 3), np.uint8))
     sharp = sharp.resize((416, 528), Image.Resampling.NEAREST).rotate(9, fillcolor="grey")
-    image = jpeg(sharp, {"subsampling": subsampling, "quality": 70})
+    if isinstance(subsampling, str):
+        image = subsampled(sharp, subsampling)
+    else:
+        image = jpeg(sharp, {"subsampling": subsampling, "quality": 70})
     master = build(tmp_path / "master.pdf", title(image))
     _, copy = library.mark(master)
 
@@ -167,6 +181,19 @@ def test_a_jpeg_changes_by_one_amount_in_each_block(subsampling, library, tmp_pa
     blocks = change.reshape(66, 8, 52, 8, 3)
     assert (np.ptp(blocks, axis=(1, 3, 4)) <= 1).mean() > 0.98
     assert (change != 0).mean() > 0.4
+
+
+def test_a_remake_has_the_stored_cells(library, tmp_path, monkeypatch):
+    master = build(tmp_path / "master.pdf", title(*strips(COLOUR, 2, jpeg)))
+    number, first = library.mark(master)
+    policy, stored = MarkPolicy(format=UNINDEXED), library.layout(library.add(master))
+
+    monkeypatch.setattr("sipmark.survey.images._CELLS_A_SIDE", 10)
+    prepare(master, tmp_path / "stencil", policy, stored)
+    with Stencil.open(tmp_path / "stencil", policy) as stencil:
+        stencil.write_copy(library.key, number, tmp_path / "again.pdf")
+
+    assert np.array_equal(in_pdfium(tmp_path / "again.pdf", 408), in_pdfium(first, 408))
 
 
 def test_a_jpeg_keeps_its_metadata_and_a_mask_its_bytes(library, tmp_path, programs):
@@ -229,7 +256,7 @@ def test_only_the_pages_whose_images_stay_are_tinted(library, tmp_path):
 
     assert "of pages 1, 3-5: " in remarks(library)
     with pikepdf.open(copy) as pdf:
-        assert [len(page.Resources.XObject) for page in pdf.pages] == [3, 2, 3, 3, 3]
+        assert [bool(page.Resources.get("/ExtGState")) for page in pdf.pages] == [1, 0, 1, 1, 1]
     assert pages_in_words(list(range(1, 40, 2))).endswith("21, 23 and 8 more")
 
 

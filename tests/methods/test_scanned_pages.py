@@ -1,6 +1,7 @@
 """In a one-bit scan, words move by whole pixels. No ink is lost, and nothing else moves."""
 
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pikepdf
@@ -10,7 +11,9 @@ from pikepdf import Name
 from PIL import Image, ImageChops, ImageDraw, ImageFilter
 
 from sipmark.errors import SipmarkError
+from sipmark.formats import FORMAT_2
 from sipmark.imaging.ink import Pieces
+from sipmark.marking import MarkPolicy, prepare
 from sipmark.methods.spacing import scans
 from sipmark.pdf.images import samples
 from tests.support import looks
@@ -32,6 +35,7 @@ from tests.support.image_pages import (
     remarks,
     strips,
     title,
+    unspaced,
 )
 from tests.support.library import Library
 from tests.support.traps import build, text
@@ -174,20 +178,55 @@ def test_lines_are_found_however_the_image_is_turned(turn, rotate, library, tmp_
     assert not moves[:, 1].any()
 
 
-def columns():
-    """Square characters in columns, as Japanese is set."""
-    picture = Image.new("1", PAGE.size, 1)
-    for left, top in np.ndindex(24, 40):
-        corner = np.array([150 + 56 * left, 150 + 44 * top])
-        ImageDraw.Draw(picture).rectangle([*corner, *corner + 30], outline=0, width=3)
-    return picture
+SQUARE, SQUARE_PAGE = "360 0 0 360 0 0", {"MediaBox": [0, 0, 360, 360]}
+
+
+@pytest.mark.parametrize(
+    ("script", "down"),
+    [("Chinese", False), ("Japanese", False), ("Japanese", True), ("Thai", False)],
+)
+def test_unspaced_text_moves_by_whole_characters(script, down, library, tmp_path):
+    picture, characters = unspaced(script, down=down)
+    master = build(tmp_path / "master.pdf", title((fax(picture), SQUARE), **SQUARE_PAGE))
+    _, copy = library.mark(master)
+
+    moves, boxes = moves_of_pieces(*(extracted(path)[..., 0] == 0 for path in (master, copy)))
+    along, across = moves.T[::-1] if down else moves.T
+    assert remarks(library) == ""
+    assert (along != 0).mean() > 0.4
+    assert abs(along).max() <= round(0.09 * 11 * 300 / 72)
+    assert not across.any()
+    if script != "Thai":  # whose syllables may be cut
+        middles = (boxes[:, :2] + boxes[:, 2:])[:, None] / 2
+        within = ((middles >= characters[:, :2]) & (middles < characters[:, 2:])).all(axis=2)
+        assert all(len(set(along[own])) <= 1 for own in within.T)
+
+
+def test_format_2_finds_its_own_words_again(tmp_path):
+    page = title((fax(unspaced("Chinese")[0]), SQUARE), **SQUARE_PAGE)
+    policy = MarkPolicy(format=replace(UNINDEXED, survey_rules=FORMAT_2.survey_rules))
+    prepared = prepare(build(tmp_path / "master.pdf", page), tmp_path / "stencil", policy)
+
+    assert prepared.layout.gap_count < 32
+
+
+def test_a_scan_that_two_pages_show_marks_both(library, tmp_path):
+    def twice(pdf):
+        image = fax(TOP)(pdf)
+        for _ in range(2):
+            add_image_page(pdf, image)
+
+    _, copy = library.mark(build(tmp_path / "master.pdf", twice))
+
+    assert remarks(library) == ""
+    assert np.array_equal(in_pdfium(copy, 400), in_pdfium(copy, 400, page=1))
 
 
 OUTLINED = printed().filter(ImageFilter.MinFilter(3))
 LEFT = {
     "too few words/a drawing": title(fax(bilevel(artwork().convert("L")))),
     "too few words/a halftone": title(fax(artwork().convert("1"))),
-    "too few words/columns": title(fax(columns().crop((0, 0, 1700, 330)))),
+    "too few words/a line": title(fax(unspaced("Chinese")[0].crop((0, 0, 500, 200)))),
     "lose their colour/": title(flate(OUTLINED, SMask=flate(NEGATIVE))),
     "out of their mask/": title(fax(PAGE, SMask=flate(NEGATIVE.convert("L")))),
     "cannot be decoded/": title(fax(PAGE, Width=1600)),
@@ -200,9 +239,8 @@ def test_a_scan_whose_words_cannot_move_is_untouched_and_named(kind, library, tm
     _, copy = library.mark(master)
 
     assert image_objects(copy)[-1] == image_objects(master)[-1]
-    if "colour" not in kind:  # there, the colours take the grid
-        assert "Could not mark the images of page 1: " in remarks(library)
-        assert kind.partition("/")[0] in remarks(library)
+    assert "Could not mark the images of page 1: " in remarks(library)
+    assert kind.partition("/")[0] in remarks(library)
 
 
 def test_jpeg_2000_behind_the_letters_is_marked_only_where_they_are_too_few(library, tmp_path):
@@ -216,7 +254,9 @@ def test_jpeg_2000_behind_the_letters_is_marked_only_where_they_are_too_few(libr
 
     codings = [entries["/Filter"] for entries, _ in image_objects(copy)]
     assert codings[::2] == [b"/JPXDecode", b"/FlateDecode"]
-    assert remarks(library) == ""
+    assert remarks(library) == (
+        "Could not mark the layer of letters of page 2: too few words were found in them."
+    )
 
 
 def test_another_files_warnings_do_not_count_against_a_scan(tmp_path):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+import cv2
 import numpy as np
 import pikepdf
 import pymupdf
@@ -57,6 +58,37 @@ def printed(seed=0, drawing="", dpi=SCAN_DPI):
     return Image.frombytes("L", (shown.width, shown.height), shown.samples)
 
 
+UNSPACED = {
+    "Chinese": [chr(code) for code in range(0x4E00, 0x6200)],
+    "Japanese": [*"いうかくこしつてとなにのはりるをーッ、。", *"川小八三二一北心門語書時"],
+    "Thai": ["กา", "ที่", "น้ำ", "ผู้", "เป็น", "ให้", "รัฐ", "สิ", "ซึ่ง", "ม", "ร", "ของ", "แต่", "ว"],
+}
+
+
+@cache
+def unspaced(script, *, down=False):
+    """A bilevel picture of 12 lines or columns at 300 dpi, and the box of each character."""
+    chance, font = np.random.default_rng(0), pymupdf.Font("china-s")
+    if script == "Thai":
+        font = pymupdf.Font(script=pymupdf.mupdf.UCDN_SCRIPT_THAI)
+    boxes = []
+    with pymupdf.open() as document:
+        page = document.new_page(width=360, height=360)
+        writer = pymupdf.TextWriter(page.rect)
+        for line in range(12):
+            along, across = 30, 40 + 19 * line
+            while along < 320:
+                letters = str(chance.choice(UNSPACED[script]))
+                x, y = (across, along) if down else (along, across)
+                writer.append((x, y), letters, font, 11)
+                along += (width := font.text_length(letters, 11))
+                boxes.append((x, y - 9.6, x + width, y + 1.4))
+        writer.write_text(page)
+        shown = page.get_pixmap(dpi=300, colorspace=pymupdf.csGRAY)
+    picture = Image.frombytes("L", (shown.width, shown.height), shown.samples)
+    return bilevel(picture), np.array(boxes) * 300 / 72
+
+
 def bilevel(picture):
     return picture.point(lambda level: 255 * (level > 150), "1")
 
@@ -82,6 +114,14 @@ def _saved(picture, kind, **options):
 def jpeg(picture, options=(), **entries):
     coded = _saved(picture, "JPEG", **{"quality": 85} | dict(options))
     return _image(picture, coded, "/DCTDecode", **entries)
+
+
+def subsampled(picture, kind):
+    """A JPEG whose colour is coarser in a way that Pillow does not write, such as "440"."""
+    factor = getattr(cv2, f"IMWRITE_JPEG_SAMPLING_FACTOR_{kind}")
+    options = cv2.IMWRITE_JPEG_QUALITY, 80, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, factor
+    _, coded = cv2.imencode(".jpg", np.asarray(picture)[..., ::-1], options)
+    return _image(picture, coded.tobytes(), "/DCTDecode")
 
 
 def jpeg_2000(picture, options=(), **entries):

@@ -19,6 +19,7 @@ from tests.support.image_pages import (
     printed,
     strips,
     title,
+    unspaced,
 )
 from tests.support.library import Library
 from tests.support.traps import build, text
@@ -37,6 +38,17 @@ TITLES = {
         MediaBox=[0, 0, 1224, 792],
     ),
     "scan": title(fax(bilevel(printed(6))), after=text(6, "3 Tr")),
+    "layered Japanese": title(
+        (jpeg(Image.new("RGB", (300, 300), "ivory")), "360 0 0 360 0 0"),
+        (
+            fax(unspaced("Japanese", down=True)[0], ImageMask=True, ColorSpace=None),
+            "360 0 0 360 0 0",
+        ),
+        MediaBox=[0, 0, 360, 360],
+    ),
+    "ink in a mask": title(
+        flate(Image.new("L", (816, 1056)), SMask=flate(printed(8, dpi=96), Decode=[1, 0]))
+    ),
 }
 
 
@@ -62,7 +74,12 @@ def named(shelf, picture, folder):
 
 @pytest.mark.parametrize(
     ("name", "image", "method"),
-    [("turned comic", 0, "grid"), ("grey spread", 1, "grid"), ("scan", 0, "spacing")],
+    [
+        ("turned comic", 0, "grid"),
+        ("grey spread", 1, "grid"),
+        ("scan", 0, "spacing"),
+        ("layered Japanese", 1, "spacing"),
+    ],
 )
 def test_an_image_that_was_taken_out_and_shrunk_names_its_copy(
     name, image, method, shelf, tmp_path
@@ -81,8 +98,9 @@ def test_a_tilted_crop_with_raised_contrast_names_its_copy(shelf, tmp_path):
     assert list(named(shelf, part.point(lambda level: 1.25 * level - 30), tmp_path)) == [number]
 
 
-def test_the_strips_of_a_page_count_together(shelf, tmp_path):
-    number, copy = shelf.copies["comic in strips"]
+@pytest.mark.parametrize("name", ["comic in strips", "ink in a mask"])
+def test_a_screenshot_names_its_copy(name, shelf, tmp_path):
+    number, copy = shelf.copies[name]
 
     assert list(named(shelf, cameras.screenshot(cameras.shown(copy)), tmp_path)) == [number]
 

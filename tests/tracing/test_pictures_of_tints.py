@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pikepdf
 import pymupdf
 import pytest
 
@@ -12,7 +13,7 @@ from tests.support.cameras import jpeg, screenshot, shown
 from tests.support.image_pages import bilevel, fax, flate, printed, title
 from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
-from tests.support.traps import build
+from tests.support.traps import add_page, build
 
 
 def scanned(document, folder, index):
@@ -41,13 +42,13 @@ def chinese(document, folder, index):
 @pytest.fixture(scope="module")
 def titles(tmp_path_factory):
     library, made = Library(tmp_path_factory.mktemp("tinted")), {}
-    for add_page in (scanned, slide, chinese):
-        master = library.folder / f"{add_page.__name__}.pdf"
+    for fill in (scanned, slide, chinese):
+        master = library.folder / f"{fill.__name__}.pdf"
         with pymupdf.open() as document:
             for index in range(2):
-                add_page(document, library.folder, index)
+                fill(document, library.folder, index)
             document.save(master, deflate=True)
-        made[add_page.__name__] = master, *library.mark(master)
+        made[fill.__name__] = master, *library.mark(master)
         library.add_innocents(master, 300)
     return library, made
 
@@ -71,6 +72,37 @@ def test_a_screenshot_of_the_master_names_nobody(titles, saved):
     library, made = titles
     verdict = library.trace(saved(jpeg(screenshot(shown(made["slide"][0]), 72))))
     assert (verdict.status, verdict.matches) == ("inconclusive", ())
+
+
+def test_a_tint_that_is_moved_to_another_page_says_nothing(titles, saved, tmp_path):
+    library, made = titles
+    _, _, copy = made["slide"]
+    with pikepdf.open(copy) as pdf:
+        first, second = (page.Contents for page in pdf.pages)
+        assert b" re\nB" in second[-1].read_bytes()
+        second[-1] = first[-1]
+        pdf.save(tmp_path / "moved.pdf")
+
+    verdict = library.trace(saved(screenshot(shown(tmp_path / "moved.pdf", 1))))
+    assert (verdict.matches, verdict.leads) == ((), ())
+    assert verdict.pages[0].shows
+
+
+def test_pages_that_look_alike_share_a_tint_and_others_cost_little(saved, tmp_path):
+    def notebook(pdf):
+        places = np.random.default_rng(0).integers(60, 540, (150, 2))
+        pattern = "".join(f"{x} {y} 9 6 re {x} {y} 1 30 re f " for x, y in places)
+        for index in range(20):
+            number = f"BT /F1 9 Tf 300 40 Td ({index}) Tj ET"
+            add_page(pdf, pattern + number + f" 60 {600 + 30 * index} 200 20 re f" * (index < 4))
+
+    library, master = Library(tmp_path / "library"), build(tmp_path / "master.pdf", notebook)
+    number, copy = library.mark(master)
+
+    assert library.layout(library.add(master)).tints.tolist() == [0, 1, 2, 3] + [4] * 16
+    assert list(library.named(saved(screenshot(shown(copy, 18))))) == [number]
+    with pikepdf.open(copy) as pdf:
+        assert max(page.Contents[1].Length for page in pdf.pages) < 800
 
 
 def test_a_tilted_crop_names_its_copy(titles, saved):

@@ -35,6 +35,8 @@ IMAGE_CELLS = 65521
 # The squares modulo 11. Any two shifts of them share two, so all shifts are equally far apart.
 _STEPS = [1, 3, 4, 5, 9]
 _SPOTS = TAG_LENGTH**2
+# Frames in a page's own tint. They are as easy to measure as the 99 marks of a tagged number.
+_TINT_FRAMES = 128
 
 
 @cache
@@ -188,27 +190,13 @@ class GapCode(Code):
         return _two_bit_ranks(stream, len(numbers), frames)
 
 
-class LevelCode(Code):
-    """A title's word gaps, each with a frame of its own. The frame's rank is the gap's level.
+class SeededCode(Code):
+    """Frames of length 3 from a stream that only the master's key and the copy's seed decide."""
 
-    A gap has three cells: cell 3g + k is marked if gap g is above level k. So three weights can
-    give each of the four levels any score. Only the master's key and the copies' seeds are used.
-    """
+    purpose: str  # each has a stream of its own
 
-    def __init__(self, key: Key, master: str, gap_count: int) -> None:
+    def __init__(self, key: Key, master: str) -> None:
         self._key, self._master_key = key, key.of_master(master)
-        self._gap_frames = _gap_frames(self._master_key, gap_count)
-
-    @cached_property
-    def frame(self) -> Ints:  # type: ignore[override]
-        return self._gap_frames.repeat(LEVELS - 1)
-
-    @cached_property
-    def spot(self) -> Ints:  # type: ignore[override]
-        return np.tile(np.arange(LEVELS - 1), len(self._gap_frames))
-
-    def patterns(self) -> Bools:
-        return np.tri(LEVELS, LEVELS - 1, -1, bool)
 
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
         piece, place = np.divmod(frames, PIECE_FRAMES)
@@ -227,11 +215,36 @@ class LevelCode(Code):
         halves = np.frombuffer(self._key.seeds(numbers), "<u8").reshape(-1, 2, 2).swapaxes(0, 1)
         inputs = np.ascontiguousarray(halves)[:, None].repeat(len(indexes), axis=1)
         inputs[..., 0] ^= indexes.astype("<u8")[:, None]
-        outputs = np.frombuffer(self._master_key.enciphered("frames", inputs.data.cast("B")), "<u8")
-        first, second = outputs.reshape(inputs.shape)
+        outputs = self._master_key.enciphered(self.purpose, inputs.data.cast("B"))
+        first, second = np.frombuffer(outputs, "<u8").reshape(inputs.shape)
         pieces = first ^ second
         pieces ^= halves[0] ^ halves[1]
         return cast(Bytes, pieces.view(np.uint8))
+
+
+class LevelCode(SeededCode):
+    """A title's word gaps, each with a frame of its own. The frame's rank is the gap's level.
+
+    A gap has three cells: cell 3g + k is marked if gap g is above level k. So three weights can
+    give each of the four levels any score.
+    """
+
+    purpose = "frames"
+
+    def __init__(self, key: Key, master: str, gap_count: int) -> None:
+        super().__init__(key, master)
+        self._gap_frames = _gap_frames(self._master_key, gap_count)
+
+    @cached_property
+    def frame(self) -> Ints:  # type: ignore[override]
+        return self._gap_frames.repeat(LEVELS - 1)
+
+    @cached_property
+    def spot(self) -> Ints:  # type: ignore[override]
+        return np.tile(np.arange(LEVELS - 1), len(self._gap_frames))
+
+    def patterns(self) -> Bools:
+        return np.tri(LEVELS, LEVELS - 1, -1, bool)
 
     def levels(self, number: int) -> Ints:
         """(gaps,): each gap's level in this copy."""
@@ -290,9 +303,31 @@ class GridCode(Code):
 TILE_CELLS = GridCode.SIDE**2
 
 
-def image_cells(first: int, cells: Ints) -> Ints:
-    """The code's cells for those of an image whose first cell is the title's `first`."""
-    return TILE_CELLS + (first + cells) % IMAGE_CELLS
+class CellCode(Code):
+    """The cells of a title's tints and of its page images."""
+
+    @staticmethod
+    @abstractmethod
+    def tint_cells(tint: int, cells: Ints) -> Ints:
+        """The code's cells for these of the tile, in the tint of this page."""
+
+    @staticmethod
+    @abstractmethod
+    def image_cells(cells: Ints) -> Ints:
+        """The code's cells for these of the title's images."""
+
+    @staticmethod
+    @abstractmethod
+    def in_tile(cells: Ints) -> Ints:
+        """Where the code's cells lie in the tile, or -1 for those of images."""
+
+    @abstractmethod
+    def tinted(self, number: int, tints: Ints) -> Ints:
+        """(tints, marks): the tile's cells that this copy darkens, in rising order."""
+
+    @abstractmethod
+    def dark(self, number: int, cells: Ints) -> Bools:
+        """Which of these image cells are darker in this copy."""
 
 
 def _spread(marks: Bools) -> Bools:
@@ -301,8 +336,8 @@ def _spread(marks: Bools) -> Bools:
     return spread
 
 
-class SpreadCode(Code):
-    """The tile's cells as in `GridCode`, and then the image cells.
+class SpreadCode(CellCode):
+    """Format 2: the tile's cells as in `GridCode`, for every tint, and then the image cells.
 
     A tint darkens one cell in eleven. In an image the other cells can be made lighter to match, so
     there each mark is spread over five of its row's eleven spots, which is easier to measure. The
@@ -322,6 +357,25 @@ class SpreadCode(Code):
     def drawn(self, numbers: Sequence[int], frames: Ints) -> Ints:
         return self._tile.drawn(numbers, frames)
 
+    @staticmethod
+    def tint_cells(tint: int, cells: Ints) -> Ints:
+        return cells
+
+    @staticmethod
+    def image_cells(cells: Ints) -> Ints:
+        return TILE_CELLS + cells % IMAGE_CELLS
+
+    @staticmethod
+    def in_tile(cells: Ints) -> Ints:
+        return np.where(cells < TILE_CELLS, cells, -1)
+
+    def tinted(self, number: int, tints: Ints) -> Ints:
+        return np.tile(self._tile.cells(number), (len(tints), 1))
+
+    def dark(self, number: int, cells: Ints) -> Bools:
+        dark: Bools = self.marks(number)[self.image_cells(cells)]
+        return dark
+
     def marks(self, number: int) -> Bools:
         """As for any code, but without listing all patterns, which takes longer than a copy."""
         sips = np.array(tagged_frames(self._key, number)).reshape(TAG_FRAMES, TAG_LENGTH, 1)
@@ -335,3 +389,72 @@ class SpreadCode(Code):
 def _patterns() -> Bools:
     plain = GridCode(Key(bytes(32))).patterns()
     return np.hstack((plain, _spread(plain.reshape(-1, TAG_LENGTH)).reshape(plain.shape)))
+
+
+class PageCode(SeededCode, CellCode):
+    """Format 3: each page's tint and each image cell has frames that no other has.
+
+    So neither the tag nor one page's marks tell anything of another page's. A tint's frame darkens
+    one of four cells, which the master's key chooses. The two bits of an image's frame are two
+    cells. The code's even cells are the tints', and its odd ones the images'.
+    """
+
+    purpose = "cells"
+    _IMAGE_SPOT, _PLAIN_SPOT = LEVELS, LEVELS + 2
+
+    def __init__(self, key: Key, master: str, pages: int, image_cell_count: int = 0) -> None:
+        """Only scoring needs the count."""
+        super().__init__(key, master)
+        self._pages, self._image_cell_count = pages, image_cell_count
+        order = keyed_order(self._master_key, "tint", TILE_CELLS)
+        self._choices = order[: _TINT_FRAMES * LEVELS].reshape(_TINT_FRAMES, LEVELS)
+
+    @cached_property
+    def frame(self) -> Ints:  # type: ignore[override]
+        tile = np.zeros(TILE_CELLS, int)
+        tile[self._choices] = np.arange(_TINT_FRAMES)[:, None]
+        tints = np.add.outer(np.arange(self._pages) * _TINT_FRAMES, tile).ravel()
+        return self._in_turn(tints, self._image_frames(np.arange(self._image_cell_count)), np.int32)
+
+    @cached_property
+    def spot(self) -> Ints:  # type: ignore[override]
+        tile = np.full(TILE_CELLS, self._PLAIN_SPOT)
+        tile[self._choices] = np.arange(LEVELS)
+        images = self._IMAGE_SPOT + np.arange(self._image_cell_count) % 2
+        return self._in_turn(np.tile(tile, self._pages), images, np.int8)
+
+    @staticmethod
+    def _in_turn(tints: Ints, images: Ints, kind: type) -> Ints:
+        both: Ints = np.zeros((max(len(tints), len(images)), 2), kind)
+        both[: len(tints), 0], both[: len(images), 1] = tints, images
+        return both.ravel()
+
+    def _image_frames(self, cells: Ints) -> Ints:
+        return self._pages * _TINT_FRAMES + cells // 2
+
+    def patterns(self) -> Bools:
+        ranks = np.arange(LEVELS)
+        return np.column_stack((np.eye(LEVELS), ranks & 1, ranks >> 1, 0 * ranks)).astype(bool)
+
+    @staticmethod
+    def tint_cells(tint: int, cells: Ints) -> Ints:
+        return 2 * (tint * TILE_CELLS + cells)
+
+    @staticmethod
+    def image_cells(cells: Ints) -> Ints:
+        return 2 * cells + 1
+
+    @staticmethod
+    def in_tile(cells: Ints) -> Ints:
+        return np.where(cells % 2, -1, cells // 2 % TILE_CELLS)
+
+    def tinted(self, number: int, tints: Ints) -> Ints:
+        own = np.arange(_TINT_FRAMES)
+        frames = np.add.outer(tints * _TINT_FRAMES, own)
+        return np.sort(
+            self._choices[own, self.drawn([number], frames.ravel()).reshape(frames.shape)]
+        )
+
+    def dark(self, number: int, cells: Ints) -> Bools:
+        dark: Bools = (self.drawn([number], self._image_frames(cells))[0] >> cells % 2) % 2 == 1
+        return dark

@@ -1,13 +1,15 @@
 """Finding the pages that are made of images, and adding their cells, words and gaps to the layout.
 
-What is found here is stored and numbers a master's gaps and cells, so it is part of format 2. It
-depends on the master alone, and not on whether an image can in the end be coded anew.
+What is found here is stored, and numbers a master's gaps and cells. It depends on the master alone,
+and not on whether an image can in the end be coded anew.
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from math import hypot, sqrt
 
+import numpy as np
 import pymupdf
 from pikepdf import Dictionary, Pdf, Stream
 from PIL.JpegImagePlugin import JpegImageFile
@@ -20,6 +22,7 @@ from sipmark.pdf.open.viewing import VIEWER_ERRORS, covered_share, upright
 from sipmark.pdf.words import Box
 from sipmark.survey.layout import Layout, PageLayout
 from sipmark.survey.page_images import PageImages, Picture
+from sipmark.survey.rules import SurveyRules
 from sipmark.survey.text import Survey
 
 # Images must cover this share of a page: the first where it has little live text, else the second.
@@ -36,7 +39,14 @@ _LEAST_EDGE_BYTES = 3000  # of an image that is coded anew as JPEG
 _GROWTH, _GROWTH_WITH_TEXT = 0.95, 0.07
 
 
-def survey_images(survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: int) -> Survey:
+def survey_images(
+    survey: Survey,
+    pdf: Pdf,
+    view: pymupdf.Document,
+    file_bytes: int,
+    rules: SurveyRules,
+    stored: Layout | None,
+) -> Survey:
     if not (drawn := _image_pages(survey.layout, pdf, view)):
         return survey
     # OpenCV is slow to load, and only scans need it.
@@ -45,7 +55,8 @@ def survey_images(survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: 
     has_text = 3 * len(drawn) < 2 * len(survey.layout)
     growth = _GROWTH_WITH_TEXT if has_text else _GROWTH
     found = PageImages(pages=list(drawn), spare_bytes=int(file_bytes * growth))
-    scans, pictures, pages = ScanSurvey(survey, view), _Pictures(), []
+    scans = ScanSurvey(survey, view, unspaced=rules.unspaced_scans)
+    pictures, pages = _Pictures(rules, stored), []
     for index in range(len(survey.layout)):
         page = scans.begin(index)
         if index in drawn:
@@ -65,6 +76,7 @@ def survey_images(survey: Survey, pdf: Pdf, view: pymupdf.Document, file_bytes: 
                 found.obstacles[index] = str(error)
         pages.append(page)
     found.pictures, found.scans = list(pictures.known.values()), scans.found()
+    found.lettered = scans.lettered_pages()
     return replace(scans.finish(Layout.of(pages)), images=found)
 
 
@@ -119,24 +131,44 @@ def _shows_only_images(view: pymupdf.Document, index: int) -> bool:
 class _Pictures:
     """An image that is drawn more than once has the same cells each time."""
 
-    def __init__(self) -> None:
+    def __init__(self, rules: SurveyRules, stored: Layout | None) -> None:
+        self._rules, self._stored = rules, stored
         self.known: dict[tuple[int, int], Picture] = {}
         self._cell_count = 0
 
     def add(self, page: PageLayout, index: int, image: DrawnImage) -> PageLayout:
         if (picture := self.known.get(image.stream.objgen)) is None:
-            picture = Picture(image.stream, _cells(image, page.box, self._cell_count))
+            cells = _cells(image, page.box, self._cell_count, self._rules)
+            if self._stored is not None:
+                cells = _as_stored(cells, self._stored.page(index).images, self.known.values())
+            picture = Picture(image.stream, cells)
             self.known[image.stream.objgen] = picture
             self._cell_count += picture.cells.count
         picture.shares[index] = picture.shares.get(index, 0) + image.share_of(page.box)
         return replace(page, images=(*page.images, replace(picture.cells, matrix=image.matrix)))
 
 
-def _cells(image: DrawnImage, box: Box, first: int) -> ImageCells:
+def _as_stored(
+    cells: ImageCells, stored: tuple[ImageCells, ...], known: Iterable[Picture]
+) -> ImageCells:
+    """The cells of the first stored image that has this size and this place, and is still free."""
+    taken = {picture.cells.first for picture in known}
+    for each in stored:
+        same_size = (each.width, each.height) == (cells.width, cells.height)
+        if (
+            same_size
+            and each.first not in taken
+            and np.allclose(each.matrix, cells.matrix, atol=0.01)
+        ):
+            return each
+    raise samples.UnusableImageError("an image was not marked in the master's earlier copies")
+
+
+def _cells(image: DrawnImage, box: Box, first: int, rules: SurveyRules) -> ImageCells:
     """Square cells, or wide and low ones where a short stream could not afford so many edges."""
     width, height = samples.size_of(image.stream)
     channels = len(samples.lightening(image.stream))
-    (block_width, block_height), edge_bytes, fewest_across = _blocks(image.stream, channels)
+    (block_width, block_height), edge_bytes, fewest_across = _blocks(image.stream, channels, rules)
     a, b, c, d, *_ = image.matrix
     wide, high = hypot(a, b) * block_width / width, hypot(c, d) * block_height / height
     side = sqrt((box[2] - box[0]) * (box[3] - box[1])) / _CELLS_A_SIDE
@@ -149,7 +181,7 @@ def _cells(image: DrawnImage, box: Box, first: int) -> ImageCells:
     return ImageCells(width, height, block_width, block_height, run, rows, first, image.matrix)
 
 
-def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int, int]:
+def _blocks(image: Stream, channels: int, rules: SurveyRules) -> tuple[tuple[int, int], int, int]:
     """The size of the blocks, the bytes that cells' edges may cost, and the fewest cells across."""
     length = len(image.read_raw_bytes())
     if samples.coding(image) not in (samples.JPEG, samples.JPEG_2000):
@@ -159,7 +191,8 @@ def _blocks(image: Stream, channels: int) -> tuple[tuple[int, int], int, int]:
         raise samples.UnusableImageError("an image has colours of an unusual kind")
     if isinstance(opened, JpegImageFile):
         share = _PROGRESSIVE_EDGE_SHARE if opened.info.get("progressive") else _EDGE_SHARE
-        return Jpeg.like(opened).block, length // share, 2
+        own = Jpeg.like(opened)
+        return (rules.any_subsampling and own.channel_block) or own.block, length // share, 2
     # At under a bit and a half for each pixel, JPEG 2000 has kept no fine detail of colour.
     coarse = channels == 3 and 16 * length < 3 * opened.width * opened.height
     return (16, 16) if coarse else (8, 8), max(length // _EDGE_SHARE, _LEAST_EDGE_BYTES), 2

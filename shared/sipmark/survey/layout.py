@@ -13,7 +13,7 @@ from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.words import Box, Words
 
 # Stored only if they hold anything.
-_OF_IMAGES = ("images", "scanned_gaps")
+_OPTIONAL = ("images", "scanned_gaps", "tints")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class PageLayout:
     few_gaps: bool  # too few gaps for a picture, so it is marked and found by its light and dark
     images: tuple[ImageCells, ...] = ()  # the colour and grey ones of which the page is made
     scanned_gaps: int = 0  # how many of the last gaps lie between words of ink in an image
+    tint: int = 0  # the page whose tint it takes
 
     def live(self) -> "PageLayout":
         """With only the gaps of its live text."""
@@ -45,6 +46,7 @@ class Layout:
     gap_counts: Ints
     images: Floats = field(default_factory=lambda: np.empty(0))  # rows: a page, then ImageCells
     scanned_gaps: Ints = field(default_factory=lambda: np.empty(0, int))  # by page, or empty
+    tints: Ints = field(default_factory=lambda: np.empty(0, int))  # likewise
 
     @classmethod
     def of(cls, pages: Sequence[PageLayout]) -> "Layout":
@@ -52,7 +54,7 @@ class Layout:
             return np.concatenate([getattr(page.words, field) for page in pages], dtype=kind)
 
         start, end, em = (joined(field, np.float32) for field in ("start", "end", "em"))
-        scanned = [page.scanned_gaps for page in pages]
+        scanned, tints = [page.scanned_gaps for page in pages], [page.tint for page in pages]
         return cls(
             np.array([page.box for page in pages]),
             np.array([page.few_gaps for page in pages]),
@@ -62,6 +64,7 @@ class Layout:
             np.array([len(page.gaps) for page in pages]),
             np.array([[at, *own.to_row()] for at, page in enumerate(pages) for own in page.images]),
             np.array(scanned if any(scanned) else [], int),
+            np.array(tints if any(tints) else [], int),
         )
 
     def __len__(self) -> int:
@@ -88,6 +91,7 @@ class Layout:
             bool(self.few_gaps[index]),
             tuple(map(ImageCells.from_row, rows)),
             int(self.scanned_gaps[index]) if len(self.scanned_gaps) else 0,
+            int(self.tints[index]) if len(self.tints) else 0,
         )
 
     def has_gaps_of(self, other: "Layout") -> bool:
@@ -103,7 +107,7 @@ class Layout:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         names = ("gaps", "word_counts", "gap_counts")
-        filled = [name for name in _OF_IMAGES if len(getattr(self, name))]
+        filled = [name for name in _OPTIONAL if len(getattr(self, name))]
         first = {"boxes": self.boxes, "tinted": self.few_gaps}  # as released ledgers name them
         return first | {name: getattr(self, name) for name in (*names, *filled)} | vars(self.words)
 
@@ -111,7 +115,7 @@ class Layout:
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Layout":
         words = Words(arrays["start"], arrays["end"], arrays["em"], arrays["line"])
         counts = arrays["word_counts"], arrays["gap_counts"]
-        filled = {name: arrays[name] for name in _OF_IMAGES if name in arrays}
+        filled = {name: arrays[name] for name in _OPTIONAL if name in arrays}
         return cls(arrays["boxes"], arrays["tinted"], words, arrays["gaps"], *counts, **filled)
 
     def to_bytes(self) -> bytes:

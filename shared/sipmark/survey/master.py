@@ -17,6 +17,7 @@ from sipmark.survey.page_images import ENOUGH_GAPS
 from sipmark.survey.rules import SurveyRules
 from sipmark.survey.stored import StoredPages
 from sipmark.survey.text import Survey, survey_text
+from sipmark.survey.tints import shared_tints
 
 _MOST_POOR_PAGES = 2 / 3  # a title with a larger share of pages short of gaps is not prose
 _SCANNED = 0.8  # the share of a page without words that images cover, if it is a scan
@@ -37,7 +38,10 @@ def surveyed(
         few_gaps = _few_gaps(survey, view) if stored is None else stored.few_gaps
         survey = replace(survey, layout=replace(survey.layout, few_gaps=few_gaps))
         if rules.page_images:
-            survey = survey_images(survey, pdf, view, file_bytes)
+            survey = survey_images(survey, pdf, view, file_bytes, rules, stored)
+        if rules.page_tints and stored is None:
+            tints = shared_tints(survey.layout, view)
+            survey = replace(survey, layout=replace(survey.layout, tints=tints))
         yield survey if stored is None else _numbered_as(stored, survey), view
 
 

@@ -48,12 +48,14 @@ class PageImages:
     pictures: list[Picture] = field(default_factory=list)
     scans: list[Scan] = field(default_factory=list)
     pages: list[int] = field(default_factory=list)  # that are made of images
+    lettered: set[int] = field(default_factory=set)  # those with a bilevel image that may be text
     obstacles: dict[int, str] = field(default_factory=dict)  # by page: why an image has to stay
     spare_bytes: int = 0  # by which coding images anew may still grow the file
     _marked: Counter[int] = field(default_factory=Counter)  # by page, in hundredths of enough
+    _in_letters: Counter[int] = field(default_factory=Counter)  # the part of that in scans
 
     @contextmanager
-    def marking(self, amounts: dict[int, float]) -> Iterator[None]:
+    def marking(self, amounts: dict[int, float], *, letters: bool = False) -> Iterator[None]:
         """Around the marking of one image, which gives its pages these shares of enough."""
         try:
             with decoding():
@@ -61,7 +63,9 @@ class PageImages:
         except UnusableImageError as error:
             self.obstacles |= dict.fromkeys(amounts, str(error))
         else:
-            self._marked.update({page: round(100 * share) for page, share in amounts.items()})
+            gained = {page: round(100 * share) for page, share in amounts.items()}
+            self._marked.update(gained)
+            self._in_letters.update(gained if letters else {})
 
     def spend(self, image: Stream, room: int) -> None:
         """Allow the image to become `room` bytes long, or refuse."""
@@ -74,13 +78,22 @@ class PageImages:
         return [page for page, amount in self._marked.items() if amount >= 100]
 
     def remarks(self, otherwise: str) -> list[str]:
-        """On the pages whose images carry no mark, or too little of one."""
-        by_obstacle: dict[str, list[int]] = {}
-        for page in sorted(set(self.pages) - set(self.marked_pages)):
-            by_obstacle.setdefault(self.obstacles.get(page, otherwise), []).append(page + 1)
+        """On the pages whose images carry no mark, or too little of one.
+
+        A layered scan's letters can be taken out alone, so a marked background is not enough.
+        """
+        marked = set(self.marked_pages)
+        layered = {page for page in self.lettered & marked if self._in_letters[page] < 100}
+        lacking = {"images": set(self.pages) - marked, "layer of letters": layered}
+        by_cause: dict[tuple[str, str], list[int]] = {}
+        for part, pages in lacking.items():
+            for page in sorted(pages):
+                by_cause.setdefault((part, self.obstacles.get(page, otherwise)), []).append(
+                    page + 1
+                )
         return [
-            f"Could not mark the images of {pages_in_words(pages)}: {obstacle}."
-            for obstacle, pages in by_obstacle.items()
+            f"Could not mark the {part} of {pages_in_words(pages)}: {obstacle}."
+            for (part, obstacle), pages in by_cause.items()
         ]
 
 

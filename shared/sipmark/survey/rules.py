@@ -30,6 +30,9 @@ class SurveyRules:
     ruby_band: float = 0  # smaller type on a nearer baseline is ruby, if the page has cuts
     pypdf: bool = False  # its thresholds limit a gap's room, as those of other extractors do
     bounded_growth: bool = False  # runs are left out if the file would grow too much
+    unspaced_scans: bool = False  # scans of Chinese, Japanese and Thai are cut into words
+    any_subsampling: bool = False  # cells follow a JPEG's own blocks, however unusual
+    page_tints: bool = False  # each page has its own tint
     # Pages are read together until they have this much content. Sums are rounded differently in
     # another batch, and a gap may lie exactly on a limit.
     batch_bytes: int = 0

@@ -4,7 +4,6 @@ import cv2
 import numpy as np
 
 from sipmark.arrays import Floats, Ints
-from sipmark.codec.frames import image_cells
 from sipmark.imaging.filters import blurred, dilated
 from sipmark.imaging.registration import Registered
 from sipmark.imaging.transforms import transformed
@@ -78,7 +77,7 @@ def _weighted_medians(values: Floats, weights: Floats) -> Floats:
 
 
 def read_cells(view: Registered, images: tuple[ImageCells, ...]) -> tuple[Ints, Floats]:
-    """The code's cells that were seen, and how surely each is dark."""
+    """The title's image cells that were seen, and how surely each is dark."""
     darkening, trust = _darkening(view)
     found = [_by_cell(view, darkening, trust, image) for image in images]
     cells, weights = map(np.concatenate, zip(*found, strict=True))
@@ -172,7 +171,7 @@ def _by_cell(
     scatter = blurred(weight * np.minimum(excess**2, 64), 2) / (blurred(weight, 2) + 1e-6)
     evidence = (weight * excess.clip(-_MOST_CHANGE, _MOST_CHANGE) / (1 + scatter / 2)).ravel()
     found = np.flatnonzero(weight > 0.01)
-    return image_cells(image.first, found), evidence[found]
+    return image.first + found, evidence[found]
 
 
 def _own_share(sigma: float) -> float:

@@ -6,7 +6,6 @@ from either.
 
 import io
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import pymupdf
@@ -15,9 +14,8 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from sipmark.arrays import Bools, Bytes, Floats, Ints
-from sipmark.codec.frames import SpreadCode, image_cells
-from sipmark.codec.key import Key
-from sipmark.methods.method import SAMPLE_KEY, OpenMaster, Plan
+from sipmark.codec.frames import CellCode
+from sipmark.methods.method import OpenMaster, Plan
 from sipmark.pdf.images import jpeg, lossless, samples
 from sipmark.pdf.images.cells import ImageCells
 from sipmark.pdf.images.jpeg import Jpeg
@@ -30,7 +28,6 @@ _STRENGTHS = ((2, 4, 8), (2, 4, 6), (2, 4, 4), (2, 2, 2), (0, 2, 2))
 # Grey levels; more would show in a plain block, or in ink.
 _MOST_PLAIN_STEP, _MOST_LIGHTENING = 4, 6
 _BUSY, _INKED = 24, 128  # from a block's darkest pixel to its lightest
-_DARK_SHARE = 5 / 11  # of a copy's cells, as `SpreadCode` marks them
 _MOST_ERROR = 255**2 / 10**4.03  # mean squared: 40 dB, and a little for the luck of a copy
 _MOST_JPEG_GROWTH = 1.2  # a fifth, as docs/images.md promises
 _NEW_JPEG_STEPS = (4, 8, 14, 22)  # of quantization, tried from fine to coarse until the image fits
@@ -38,35 +35,38 @@ _TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kep
 _MOST_PALETTE_STEP = 5  # levels in any channel; a colour further off is no shade of the same
 _QUARTERS = np.tile(np.array([[0, 2], [3, 1]], np.int16), (4, 4))  # a dither over one block
 
-spread_code = lru_cache(maxsize=8)(SpreadCode)
 _FAIR_SHARE = 0.85  # of the spare bytes; the rest is for pictures that need more than theirs
 _DEVICE_SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}
 
 
-def install(master: OpenMaster) -> Plan:
+def install(master: OpenMaster, sample: CellCode) -> Plan:
     """Make a hole of each picture. The shortest is read back, as that costs least."""
     holes, rows, witness = [], [], {"pixel_room": np.array(1 << 62)}
     pictures = [] if master.keep_images else _worth_marking(master.survey.images)
-    sample = [spread_code(SAMPLE_KEY, master.sha256).marks(n) for n in (1, 2) if pictures]
     length = sum(picture.stream.get_int("/Length", 0) for picture in pictures)
     growth = 1 + _FAIR_SHARE * master.survey.images.spare_bytes / max(length, 1)
     for picture in pictures:
         amounts = {page: share / ENOUGH_AREA for page, share in picture.shares.items()}
         with master.survey.images.marking(amounts):
-            darks = [_dark(picture.cells, marks) for marks in sample]
+            # What a mask hides shows in no picture of the page, which then needs a tint.
+            solid = samples.solid_share(picture.stream, master.view)
+            amounts |= {page: solid * amount for page, amount in amounts.items()}
+            darks = [sample.dark(number, picture.cells.numbers) for number in (1, 2)]
             kept, room = _both_versions(picture, darks, growth)
             probes = _probes(kept, picture.cells) if room < witness["pixel_room"] else None
             master.survey.images.spend(picture.stream, room)
             _declare(picture, kept)
             holes.append(master.holes.image_hole(picture.stream, room, kept))
+            if solid < 1 and not samples.bilevel_mask(picture.stream):
+                for page in amounts:
+                    master.survey.images.obstacles.setdefault(page, "they are mostly transparent")
             rows.append(picture.cells.to_row())
             if probes is not None:
                 facts = {"room": room, "index": len(holes) - 1, "page": min(picture.shares)}
                 facts |= {"is_jpeg": "runs" in kept}
                 witness = {f"pixel_{name}": np.array(fact) for name, fact in facts.items()}
                 witness["pixel_probes"] = probes
-    named = {"master": np.frombuffer(bytes.fromhex(master.sha256), np.uint8)}
-    return {"pixel_holes": np.array(holes, int), "pixel_cells": np.array(rows)} | witness | named
+    return {"pixel_holes": np.array(holes, int), "pixel_cells": np.array(rows)} | witness
 
 
 def _worth_marking(images: PageImages) -> list[Picture]:
@@ -98,25 +98,20 @@ def _declare(picture: Picture, kept: Arrays) -> None:
         samples.set_coding(image, lossless.FLATE, Predictor=15, **shape)
 
 
-def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    if not len(plan["pixel_holes"]):
-        return
-    marks = _marks(plan, key, number)
+def fill(plan: Plan, template: Template, code: CellCode, number: int) -> Iterator[Filling]:
     for hole, row in zip(plan["pixel_holes"].tolist(), plan["pixel_cells"], strict=True):
         cells, kept, room = ImageCells.from_row(row), template.kept(hole), template.room(hole)
-        if len(coded := mixed_versions(kept, cells, _dark(cells, marks), room)) > room:
+        if len(coded := mixed_versions(kept, cells, code.dark(number, cells.numbers), room)) > room:
             # A last resort: with no dark cells, Flate packs smaller than with any.
             coded = mixed_versions(kept, cells, np.zeros(cells.count, bool), room)
         yield template.image_filling(hole, coded)
 
 
-def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> bool:
+def reads_back(plan: Plan, copy: pymupdf.Document, code: CellCode, number: int) -> bool:
     """Whether one picture, decoded again, has each block from the version that it should."""
-    if not len(plan["pixel_holes"]):
-        return True
     cells = ImageCells.from_row(plan["pixel_cells"][plan["pixel_index"]])
     light, dark = plan["pixel_probes"]
-    by_block = _dark(cells, _marks(plan, key, number))[cells.of_blocks()]
+    by_block = code.dark(number, cells.numbers)[cells.of_blocks()]
     by_probe = by_block.repeat(cells.block_height // 8, 0).repeat(cells.block_width // 8, 1)
     wanted = np.where(by_probe[: light.shape[0], : light.shape[1], None], dark, light)
     for image in samples.numbers_of_filled(copy[int(plan["pixel_page"])], int(plan["pixel_room"])):
@@ -127,14 +122,6 @@ def reads_back(plan: Plan, copy: pymupdf.Document, key: Key, number: int) -> boo
         if np.array_equal(found, wanted):
             return True
     return False
-
-
-def _marks(plan: Plan, key: Key, number: int) -> Bools:
-    return spread_code(key, plan["master"].tobytes().hex()).marks(number)
-
-
-def _dark(cells: ImageCells, marks: Bools) -> Bools:
-    return marks[image_cells(cells.first, np.arange(cells.count))]
 
 
 def _probes(kept: Arrays, cells: ImageCells) -> Bytes:
@@ -171,8 +158,11 @@ def _both_versions(
         opened = samples.open_coded(image)
         if not isinstance(opened, JpegImageFile):
             raise samples.UnusableImageError("an image cannot be decoded")
-        own = Jpeg.like(opened)
-        channels = own.channels_of(samples.coded_bytes(image))
+        own, coded = Jpeg.like(opened), samples.coded_bytes(image)
+        if own.channel_block == (cells.block_width, cells.block_height):
+            own, channels = own.by_channel(coded)
+        else:
+            channels = own.channels_of(coded)
         kept = _as_jpeg(own, channels, samples.levels(image), lightening, cells)
         if jpeg.room_for(kept) > _MOST_JPEG_GROWTH * length:
             raise samples.UnusableImageError("a JPEG would grow by more than a fifth")
@@ -246,7 +236,7 @@ def _error(master: Bytes, light: Bytes, dark: Bytes) -> float:
     squares = [np.square(miss, out=miss).mean() for miss in misses]
     # On the screen, black ink changes all three colours.
     inks = 4 if master.shape[2] == 4 else 1
-    return inks * float(np.average(squares, weights=[1 - _DARK_SHARE, _DARK_SHARE]))
+    return inks * float(np.mean(squares))
 
 
 def _as_jpeg(
@@ -254,10 +244,15 @@ def _as_jpeg(
 ) -> Arrays:
     """At the greatest strength that is faithful to `master`, the pixels as Pillow decodes them."""
     moved = lightening * np.array([1, 0, 0]) if coding.mode == "YCbCr" else lightening
+    moved = moved[-channels.shape[2] :]
+    # A channel that is coded by itself may be coarser than the picture.
+    tones = master[
+        :: cells.block_height // coding.block[1], :: cells.block_width // coding.block[0]
+    ]
     first = int(moved.nonzero()[0][0])
     step, working_step = coding.tables[first][0], coding.working_tables[first][0]
     # One step of a block's first coefficient is an eighth as many grey levels.
-    for changes in _changes(master, lightening, max(step / 8, 1)):
+    for changes in _changes(tones, lightening, max(step / 8, 1)):
         light, dark = (_shifted(channels, moved, each * working_step / step) for each in changes)
         kept = coding.both(light, dark, cells.run)
         whole = (

@@ -1,18 +1,20 @@
-"""Drawing format 2's grid, which shows on no colour of paper.
+"""Drawing the grid so that it shows on no colour of paper.
 
-The specks lie outside their form's box, so they paint nothing. The tint is black and nearly
-transparent, so it darkens any paper alike. Each is one form that all pages share.
+The specks are one form for all pages, and lie outside its box, so they paint nothing. The tint is
+black and nearly transparent, so it darkens any paper alike. It is one of its page's own streams:
+pages may share their resources, and one that is taken out must not bring the others' tints along.
 """
 
 from collections.abc import Iterator
 from enum import Enum, auto
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pikepdf import Array, Dictionary, Name, Object
+from pikepdf import Array, Dictionary, Name, Object, Stream
 
-from sipmark.arrays import Floats
+from sipmark.arrays import Floats, Ints
+from sipmark.codec.frames import CellCode
 from sipmark.codec.key import Key
 from sipmark.methods.grid.tiles import (
     REPEATS,
@@ -37,9 +39,10 @@ from sipmark.pdf.write.conformance import (
 from sipmark.pdf.write.template import Filling, Template
 from sipmark.survey.page_images import pages_in_words
 
-_SLACK = 64  # bytes by which a copy's deflated form may be longer than the sample's
+_SLACK = 96  # bytes by which a copy's deflated marks may be longer than the sample's
 _OPACITIES = range(1180, 1330)  # in 100,000ths; all are three grey levels, however a viewer rounds
 _TILE = SIDE * SPECKS_A_CELL  # in specks
+_SQUARES = [f"{column} {row} 1 1 re\n" for row, column in np.ndindex(SIDE, SIDE)]
 
 
 class _Design(NamedTuple):
@@ -49,9 +52,10 @@ class _Design(NamedTuple):
     states: list[str]  # of the faint and the clear opacity
     side: int  # of the page, in specks
     distance: int  # of the specks from the page, likewise
+    tagged: bool  # the document is, so marks must be declared as artifacts
 
 
-def install(master: OpenMaster) -> Plan:
+def install(master: OpenMaster, sample: CellCode) -> Plan:
     pdf, names, layers = master.pdf, master.names, _tint_layers(master)
     calibrated = not allowance(pdf).device_grey or has_default_grey(pdf)
     design = _Design(
@@ -59,50 +63,98 @@ def install(master: OpenMaster) -> Plan:
         states=[names.new("/ExtGState") for _ in range(2)],
         side=400 + names.choice("side", 260),
         distance=20 + names.choice("distance", 200),
+        tagged="/StructTreeRoot" in pdf.Root or "/MarkInfo" in pdf.Root,
     )
-    side, witness = design.side, master.read_back_pages()[0]
-    specks, hole = _add_form(master, design, _specks(design, SAMPLE_KEY, SAMPLE_NUMBER), [0, side])
-    holes, specks_name, tint_name = [hole], names.new("/XObject"), names.new("/XObject")
-    if layers:
-        tint, hole = _add_tint(master, design)
-        holes.append(hole)
-        master.holes.least_version = "1.4"
-    tagged = "/StructTreeRoot" in pdf.Root or "/MarkInfo" in pdf.Root
-    artifact = "/Artifact BMC\n{}EMC\n".format if tagged else str
+    side, specks_name = design.side, names.new("/XObject")
+    specks = pdf.make_stream(
+        b"", Type=Name.XObject, Subtype=Name.Form, BBox=[0, 0, side, side], Resources={}
+    )
+    if calibrated:
+        specks.Resources.ColorSpace = {design.colour_space: calibrated_rgb()}
+    hole = master.holes.stream_hole(specks, _specks(design, SAMPLE_KEY, SAMPLE_NUMBER), _SLACK)
+    tints = _Tints(master, design, sample)
     shared_stream = cache(lambda content: pdf.make_stream(content.encode()))
 
     for index, page in enumerate(page.obj for page in pdf.pages):
-        left, bottom, right, top = box = master.survey.layout.page(index).box
-        drawn = own_entry(own_entry(page, "/Resources"), "/XObject")
-        drawn[specks_name] = specks
+        left, bottom, right, top = master.survey.layout.page(index).box
+        own_entry(own_entry(page, "/Resources"), "/XObject")[specks_name] = specks
         on_page = np.array([[(right - left) / side, 0, left], [0, (top - bottom) / side, bottom]])
         # What is drawn first needs no trust in the state that the page leaves behind.
-        before, after = artifact(_placed(specks_name, on_page)), ""
-        if index in layers:
-            drawn[tint_name] = tint
-            tiles = artifact("".join(_placed(tint_name, each) for each in _tiles(cell_matrix(box))))
-            if layers[index] is _Layer.BENEATH:
-                before += tiles
-            else:
-                before += "q\n"
-                after = "\n" + "Q\n" * ((master.survey.open_saves[index] or 0) + 1) + tiles
-        last = [shared_stream(after)] if after else []
-        page.Contents = Array([shared_stream(before), *content_streams(page), *last])
-    noted = design._asdict() | {"witness": witness, "holes": holes}
-    return {name: np.array(value) for name, value in noted.items()}
+        first = _artifact(design, f"q {_numbers(on_page)} cm {specks_name} Do Q\n")
+        streams = content_streams(page)
+        if layers.get(index) is _Layer.BENEATH:
+            streams = [tints.add(index), *streams]
+        elif index in layers:
+            first += "q\n"
+            restore = "\n" + "Q\n" * ((master.survey.open_saves[index] or 0) + 1)
+            streams = [*streams, shared_stream(restore), tints.add(index)]
+        page.Contents = Array([shared_stream(first), *streams])
+    noted = design._asdict() | {"witness": master.read_back_pages()[0], "specks": hole}
+    return {name: np.array(value) for name, value in noted.items()} | tints.plan()
 
 
-def fill(plan: Plan, template: Template, key: Key, number: int) -> Iterator[Filling]:
-    design = _Design(*(plan[name].tolist() for name in _Design._fields))
-    for hole, content in zip(plan["holes"].tolist(), (_specks, _tint), strict=False):
-        yield template.stream_filling(hole, content(design, key, number))
+class _Tints:
+    """Pages with the same tint and the same box share one stream."""
+
+    def __init__(self, master: OpenMaster, design: _Design, sample: CellCode) -> None:
+        self._master, self._design, self._sample = master, design, sample
+        self._streams: dict[tuple[int, str], Stream] = {}
+        self._holes: list[int] = []
+
+    @cached_property
+    def _resources(self) -> dict[str, dict[str, Object]]:
+        pdf, (faint, clear) = self._master.pdf, self._design.states
+        opacity = _OPACITIES[self._master.names.choice("opacity", len(_OPACITIES))] / 100_000
+        states: dict[str, Object] = {faint: Dictionary(ca=opacity), clear: Dictionary(ca=0, CA=0)}
+        added = {"/ExtGState": {name: pdf.make_indirect(each) for name, each in states.items()}}
+        if space := self._design.colour_space:
+            added["/ColorSpace"] = {space: pdf.make_indirect(calibrated_rgb())}
+        return added
+
+    def add(self, index: int) -> Stream:
+        """The stream that draws this page's tint. The page gets the resources for it."""
+        master, layout = self._master, self._master.survey.layout.page(index)
+        master.holes.least_version = "1.4"
+        for kind, added in self._resources.items():
+            listed = own_entry(master.pdf.pages[index].Resources, kind)
+            for name, resource in added.items():
+                listed[name] = resource
+        tint, places = layout.tint, ",".join(map(_numbers, _tiles(cell_matrix(layout.box))))
+        if (tint, places) not in self._streams:
+            stream = self._streams[tint, places] = master.pdf.make_stream(b"")
+            (cells,) = self._sample.tinted(SAMPLE_NUMBER, np.array([tint]))
+            content = _tint(self._design, places, cells)
+            self._holes.append(master.holes.stream_hole(stream, content, _SLACK))
+        return self._streams[tint, places]
+
+    def plan(self) -> Plan:
+        return {
+            "tint_holes": np.array(self._holes, int),
+            "tints": np.array([tint for tint, _ in self._streams], int),
+            "tint_places": np.array([places for _, places in self._streams], str),
+        }
+
+
+def fill_specks(plan: Plan, template: Template, key: Key, number: int) -> Filling:
+    return template.stream_filling(int(plan["specks"]), _specks(_design(plan), key, number))
+
+
+def fill_tints(plan: Plan, template: Template, code: CellCode, number: int) -> Iterator[Filling]:
+    design, tinted = _design(plan), code.tinted(number, plan["tints"])
+    holes, places = plan["tint_holes"].tolist(), plan["tint_places"].tolist()
+    for hole, own_places, cells in zip(holes, places, tinted, strict=True):
+        yield template.stream_filling(hole, _tint(design, own_places, cells))
+
+
+def _design(plan: Plan) -> _Design:
+    return _Design(*(plan[name].tolist() for name in _Design._fields))
 
 
 def _specks(design: _Design, key: Key, number: int) -> bytes:
     side, distance = design.side, design.distance
     path = [
         f"{column * SPECKS_A_CELL - _TILE - distance} {row * SPECKS_A_CELL} 1 1 re"
-        for row, column in _cells(key, number)
+        for row, column in (divmod(cell, SIDE) for cell in grid_code(key).cells(number).tolist())
     ]
     # A rewriter drops a path whose bounds miss the page. Two strokes of no area, beyond opposite
     # corners, keep this one however the page is cropped.
@@ -110,54 +162,28 @@ def _specks(design: _Design, key: Key, number: int) -> bytes:
     return "\n".join((_colour(design, 1), *path, "f\n")).encode()
 
 
-def _tint(design: _Design, key: Key, number: int) -> bytes:
-    """Each cell is painted again in clear white, or a printer that ignores opacity leaves black."""
+def _tint(design: _Design, places: str, cells: Ints) -> bytes:
+    """`places` are the matrices of the tile's repeats, parted by commas.
+
+    Each cell is painted again in clear white, and outlined, or a printer that ignores opacity would
+    leave black. Both use the very same path, which then costs its bytes only once.
+    """
     faint, clear = design.states
-    cells = _cells(key, number)
-    black = (f"{column} {row} 1 1 re" for row, column in cells)
-    white = (f"{column - 0.1:.1f} {row - 0.1:.1f} 1.2 1.2 re" for row, column in cells)
-    return "\n".join(
-        (
-            f"{faint} gs",
-            _colour(design, 0),
-            *black,
-            f"f {clear} gs",
-            _colour(design, 1),
-            *white,
-            "f\n",
-        )
-    ).encode()
+    path = "".join([_SQUARES[cell] for cell in cells.tolist()])
+    white = f"{_colour(design, 1)} {_colour(design, 1, stroke=True)} 0.2 w"
+    tile = f"{faint} gs {_colour(design, 0)}\n{path}f {clear} gs {white}\n{path}B"
+    repeats = (f"q {matrix} cm {tile} Q\n" for matrix in places.split(","))
+    return _artifact(design, "".join(repeats)).encode()
 
 
-def _cells(key: Key, number: int) -> list[tuple[int, int]]:
-    return [divmod(cell, SIDE) for cell in sorted(grid_code(key).cells(number).tolist())]
-
-
-def _colour(design: _Design, level: int) -> str:
+def _colour(design: _Design, level: int, *, stroke: bool = False) -> str:
+    cs, sc, g = ("CS", "SC", "G") if stroke else ("cs", "sc", "g")
     space = design.colour_space
-    return f"{space} cs {level} {level} {level} sc" if space else f"{level} g"
+    return f"{space} {cs} {level} {level} {level} {sc}" if space else f"{level} {g}"
 
 
-def _add_tint(master: OpenMaster, design: _Design) -> tuple[Object, int]:
-    names = master.names
-    ends = [-1 - names.choice("low", 30), SIDE + 1 + names.choice("high", 30)]
-    form, hole = _add_form(master, design, _tint(design, SAMPLE_KEY, SAMPLE_NUMBER), ends)
-    faint, clear = design.states
-    opacity = _OPACITIES[names.choice("opacity", len(_OPACITIES))] / 100_000
-    form.Resources.ExtGState = {faint: Dictionary(ca=opacity), clear: Dictionary(ca=0)}
-    return form, hole
-
-
-def _add_form(
-    master: OpenMaster, design: _Design, sample: bytes, ends: list[int]
-) -> tuple[Object, int]:
-    low, high = ends
-    form = master.pdf.make_stream(
-        b"", Type=Name.XObject, Subtype=Name.Form, BBox=[low, low, high, high], Resources={}
-    )
-    if space := design.colour_space:
-        form.Resources.ColorSpace = {space: calibrated_rgb()}
-    return form, master.holes.stream_hole(form, sample, _SLACK)
+def _artifact(design: _Design, content: str) -> str:
+    return f"/Artifact BMC\n{content}EMC\n" if design.tagged else content
 
 
 def _tiles(cells: Floats) -> Iterator[Floats]:
@@ -165,9 +191,8 @@ def _tiles(cells: Floats) -> Iterator[Floats]:
         yield cells @ np.array([[1, 0, column * SIDE], [0, 1, row * SIDE], [0, 0, 1]])
 
 
-def _placed(form: str, matrix: Floats) -> str:
-    values = " ".join(f"{value:.5f}".rstrip("0").rstrip(".") for value in matrix[:2].T.ravel())
-    return f"q {values} cm {form} Do Q\n"
+def _numbers(matrix: Floats) -> str:
+    return " ".join(f"{value:.5f}".rstrip("0").rstrip(".") for value in matrix[:2].T.ravel())
 
 
 class _Layer(Enum):

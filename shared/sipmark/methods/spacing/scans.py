@@ -28,7 +28,7 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
     holes, witness, most = [], {}, 0
     for scan in () if master.keep_images else master.survey.images.scans:
         amounts = {page: count / ENOUGH_GAPS for page, count in scan.gap_counts.items()}
-        with master.survey.images.marking(amounts):
+        with master.survey.images.marking(amounts, letters=True):
             ink = samples.master_bits(scan.stream, master.view) == scan.ink
             _check_colours(scan, ink, master.view)
             kept, probes = _taken_apart(scan, ink)

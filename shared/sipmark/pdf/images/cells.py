@@ -49,6 +49,11 @@ class ImageCells:
     def count(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def numbers(self) -> Ints:
+        """The title-wide index of each cell."""
+        return self.first + np.arange(self.count)
+
     def of_runs(self) -> Ints:
         """The cell of each run, counted from the image's first."""
         down, across = self.blocks

@@ -200,6 +200,19 @@ def rough_greys(image: Stream, view: pymupdf.Document) -> Bytes:
     return np.frombuffer(grey.samples, np.uint8).reshape(grey.height, grey.width, -1)[..., 0]
 
 
+def solid_share(image: Stream, view: pymupdf.Document) -> float:
+    """How many of the image's squares of 8 by 8 its mask leaves at least half opaque throughout."""
+    if isinstance(mask := image.get("/SMask"), Stream):
+        opaque = rough_greys(mask, view) >= 128
+    elif isinstance(mask := image.get("/Mask"), Stream):
+        opaque = master_bits(mask, view) == (numbers(mask.get("/Decode"), 2) == [1, 0])
+    else:
+        return 1
+    for axis in (0, 1):
+        opaque = np.logical_and.reduceat(opaque, np.arange(0, opaque.shape[axis], 8), axis)
+    return float(opaque.mean())
+
+
 def forget_decoded(page: pymupdf.Page) -> None:
     """After rendering a page of large images, which MuPDF would keep for the pages to come."""
     if sum(width * height for _, _, width, height, *_ in page.get_images()) > _WORTH_FORGETTING:
