@@ -47,8 +47,13 @@ def test_its_copies_trace_audit_repair_and_are_ordered_again(tmp_path):
         old.write_bytes(originals[1]), new.write_bytes(originals[0])
         repaired = [f for f in audit(system, repair=True) if f.get("found", "intact") != "intact"]
         assert [(f["found"], f["status"]) for f in repaired] == [("swapped", "intact")] * 2
-        assert [old.read_bytes(), new.read_bytes()] == originals
+        assert (remade := [old.read_bytes(), new.read_bytes()])[1] == originals[1]
+        [match] = extract(catalogue, [str(old)]).matches
+        assert (match.number, list(match.methods)) == (LEAKED["number"], LEAKED["methods"])
 
         old.unlink(), new.unlink()
         assert order() == issued
-        assert [old.read_bytes(), new.read_bytes()] == originals
+        assert [old.read_bytes(), new.read_bytes()] == remade
+
+        old.write_bytes(first_bytes)
+        assert {finding["found"] for finding in audit(system)} == {"intact"}

@@ -74,8 +74,8 @@ def test_screenshots_of_its_copies_trace(copies, sipmark):
 
 
 @each_release
-def test_new_copies_of_its_masters_fit_the_layouts_that_it_stored(release, tmp_path):
-    """If this fails, the gaps are numbered differently now, and that is a new mark format."""
+def test_a_lost_layout_can_be_restored_from_its_master(release, tmp_path):
+    """Formats 1 and 2 must pass. A later one may choose other gaps, and then needs a backup."""
     layouts = sorted(release.glob("home/store/layouts/*/*.npz"))
     assert layouts
     for file in layouts:
