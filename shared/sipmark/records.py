@@ -28,6 +28,8 @@ class Listing:
     has_namesake: bool = False
     has_close_namesake: bool = False  # one with the same identifier and addresses too
     needs_own_folder: bool = False  # the name's is that of a namesake, who may get other titles
+    # The list's headings as placeholders. Those of the names and identifiers have a field's name.
+    placeholders: Mapping[str, str] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,7 @@ class Status(StrEnum):
 
     MARKED = "marked"
     READY = "ready"  # of a prepared master
+    PURGED = "purged"  # of a title
 
     TRACED = "traced"
     INCONCLUSIVE = "inconclusive"

@@ -16,6 +16,7 @@ from sipmark.errors import SipmarkError
 def _will_need_own_workers(words: list[str]) -> bool:
     """A guess, made before any option is read. A wrong one costs only time."""
     works = bool(words) and words[0] in ("mark", "audit", "retry", "serve", "scheduler", "worker")
+    works = works or words[:2] == ["titles", "add"]
     works = works and not {"-h", "--help", "--no-wait"} & set(words)
     return works and not os.environ.get("SIPMARK_BROKER_URL")
 

@@ -16,6 +16,7 @@ Examples:
   sipmark lookup --number 4815162342
   sipmark lookup --recipient reader-1 --source book.pdf
   sipmark lookup --identifier order-1041 --json
+  sipmark lookup --identifier 9780000000002 --recipient anna@example.org
 """
 _HEADINGS = ("Status", "Number", "Recipient", "Identifier", "Marked (UTC)", "Source", "Output")
 
@@ -26,12 +27,14 @@ def register(app: typer.Typer) -> None:
 
 def lookup(
     number: Annotated[int | None, typer.Option(metavar="N", help="The copy's number.")] = None,
-    recipient: Annotated[str | None, typer.Option(metavar="R", help="Its recipient.")] = None,
+    recipient: Annotated[
+        str | None, typer.Option(metavar="R", help="Its recipient's name or e-mail address.")
+    ] = None,
     source: Annotated[
         str | None, typer.Option(metavar="S", help="Its master's file, name or folder.")
     ] = None,
     identifier: Annotated[
-        str | None, typer.Option(metavar="ID", help="The ISBN, DOI or order that it was given.")
+        str | None, typer.Option(metavar="ID", help="Its title's ISBN, or its own identifier.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:

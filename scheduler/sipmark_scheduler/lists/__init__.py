@@ -1,8 +1,9 @@
-"""Lists of recipients and manifests, read as people and spreadsheets save them."""
+"""Lists of recipients or titles, and manifests, read as people and spreadsheets save them."""
 
 from sipmark_scheduler.lists.cells import ColumnNeededError
 from sipmark_scheduler.lists.manifest import Manifest, ManifestRow, read_manifest
 from sipmark_scheduler.lists.recipients import Recipient, RecipientList, read_list, read_recipients
+from sipmark_scheduler.lists.titles import TitleList, TitleRow, read_titles
 
 __all__ = [
     "ColumnNeededError",
@@ -10,7 +11,10 @@ __all__ = [
     "ManifestRow",
     "Recipient",
     "RecipientList",
+    "TitleList",
+    "TitleRow",
     "read_list",
     "read_manifest",
     "read_recipients",
+    "read_titles",
 ]

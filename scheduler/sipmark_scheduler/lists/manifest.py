@@ -46,6 +46,7 @@ class Manifest:
     rows: list[ManifestRow]
     column: str | None  # the heading of the recipients
     identifier_column: str | None
+    headings: list[str]
     remarks: list[str]
 
 
@@ -82,6 +83,7 @@ def read_manifest(path: Path | str, column: str | None = None) -> Manifest:
             [replace(row, has_namesake=row.row in shared) for row in rows],
             table.heading_of(columns.recipient),
             table.heading_of(columns.identifier),
+            table.headings.texts if table.headings else [],
             table.remarks + others.remarks + remark_on(groups, what) + _doubts(listed),
         )
 
@@ -112,15 +114,15 @@ def _columns(table: Table, recipients: str) -> _Columns:
 def _order(row: Row, columns: _Columns, others: OtherColumns, folder: Path) -> ManifestRow:
     if not (source := row.text(columns.source)):
         raise RowError(row.number, "the source is empty", "Fill it in or remove the row.")
-    located = _located(source, folder)
+    place = located(source, folder)
     recipient = name_in(row, columns.recipient) or None
     # A missing PDF is refused later, by itself. This is a total or a note below the table.
-    if not (recipient or "/" in source or ".pdf" in source.lower() or os.path.lexists(located)):
+    if not (recipient or "/" in source or ".pdf" in source.lower() or os.path.lexists(place)):
         cause = f"{quoted(source)} is not a PDF or folder, and the row has no recipient"
         raise RowError(row.number, cause, "Remove totals and notes from the manifest.")
     return ManifestRow(
         row.number,
-        located,
+        place,
         recipient,
         _number(row.text(columns.number), row.number),
         _methods(row.text(columns.methods), row.number),
@@ -132,7 +134,8 @@ def _order(row: Row, columns: _Columns, others: OtherColumns, folder: Path) -> M
     )
 
 
-def _located(source: str, folder: Path) -> str:
+def located(source: str, folder: Path) -> str:
+    """The place that a cell means, in a list that lies in this folder."""
     if _URL.match(source):
         return source
     if source.startswith("~/"):

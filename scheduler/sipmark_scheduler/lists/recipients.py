@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sipmark.errors import UsageError
+from sipmark.ledger.people import is_secret, remarks_on_secrets
 from sipmark.records import addresses_in
 from sipmark_scheduler.lists.cells import (
     ADDRESS,
@@ -88,11 +89,14 @@ class OtherColumns:
     def __init__(self, headings: Row | None, used: Collection[int | None]) -> None:
         self._names: dict[int, str] = {}
         self._lost: dict[str, str] = {}
+        self._secret: list[str] = []
         for column, cell in enumerate(headings.cells if headings else ()):
             name = one_line(cell if isinstance(cell, str) else cell.shown)
             if not name or name in self._names.values():
                 name = f"{name} column {column + 1}".lstrip()
-            if column not in used:
+            if column not in used and is_secret(name):
+                self._secret.append(name)
+            elif column not in used:
                 self._names[column] = name
 
     def of(self, row: Row) -> dict[str, str]:
@@ -108,7 +112,7 @@ class OtherColumns:
 
     @property
     def remarks(self) -> list[str]:
-        return list(self._lost.values())
+        return [*remarks_on_secrets(self._secret), *self._lost.values()]
 
 
 def one_line(text: str) -> str:

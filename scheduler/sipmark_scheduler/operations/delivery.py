@@ -52,6 +52,8 @@ def issued_file(copy: CopyRecord) -> IssuedFile:
         raise NoFileError("The copy is not made yet", "Wait until its job is done.")
     if not (copy.number and copy.sha256 and copy.marked_at):
         raise NoFileError("The copy could not be made", "Its job gives the reason.")
+    if copy.purged:
+        raise NoFileError("The copy's title was purged", "Its file is no longer kept.")
     if copy.output is None or copy.replaced:
         raise NoFileError("The copy's file is no longer kept", "Order a new copy.")
     name = places.name(copy.source)

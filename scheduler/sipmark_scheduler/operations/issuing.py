@@ -62,7 +62,7 @@ def order_file(
         if job := requests.job_with_key(db, key, request):
             return job
     file = Source(place := places.locate(source), (places.name(place),))
-    placed = list(orders_for(system.store, file, [wanted], output_folder(out)))
+    placed = list(orders_for(system, file, [wanted], output_folder(out)))
     return service.record_once(
         key, request, lambda db: orders.record(db, system.keyring, placed, Priority.ORDER)[0]
     )
@@ -75,7 +75,8 @@ def _options(wanted: CopyRequest) -> list[object]:
 
 
 def is_issuable(master: Edition) -> bool:
-    return master.status not in (Status.REFUSED, Status.FAILED)
+    is_offered = not (master.withdrawn or master.purged)
+    return is_offered and master.status not in (Status.REFUSED, Status.FAILED)
 
 
 def check_batch(chosen: Sequence[Edition], recipients: int) -> None:
@@ -85,7 +86,8 @@ def check_batch(chosen: Sequence[Edition], recipients: int) -> None:
         cause = f"That is {copies:,} copies, and the limit is {MOST_COPIES:,} at once"
         raise UsageError(cause, "Split the list, or use `sipmark mark`.")
     if unready := next((master for master in chosen if not is_issuable(master)), None):
-        raise RefusedError(f"{title_name(unready)} is not ready", "See why under Titles.")
+        state = "withdrawn" if unready.withdrawn else "not ready"
+        raise RefusedError(f"{title_name(unready)} is {state}", "See why under Titles.")
 
 
 def issue(
@@ -118,8 +120,10 @@ def _orders_in_store(
     system: System, db: Connection, caller: Caller, master: str, wanted: Sequence[CopyRequest]
 ) -> list[Order]:
     sha256 = titles.to_order(db, caller, master)
-    if sha256 is None or (stored := masters.find(db, sha256)) is None:
+    if sha256 is None:
         raise RefusedError("There is no such master", "Upload it first.")
+    (standing := masters.standings(db, [sha256])[sha256]).check_orderable()
+    stored = standing.master
     # The file of a refused upload is gone, so its orders get its refusal.
     refused = masters.refusal(db, sha256)
     return [

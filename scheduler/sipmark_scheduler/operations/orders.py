@@ -4,8 +4,10 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from sipmark.app.system import System
 from sipmark.errors import RefusedError, UsageError
 from sipmark.formats import METHODS, check_method
+from sipmark.ledger import masters, people
 from sipmark.ledger.masters import StoredMaster
 from sipmark.ledger.orders import Order, choices, stamp_line
 from sipmark.ledger.values import spellings
@@ -75,24 +77,24 @@ def output_folder(given: str) -> str:
 
 
 def orders_for(
-    store: Store,
+    system: System,
     source: Source,
     copy_requests: Iterable[CopyRequest],
     out: str,
 ) -> Iterator[Order]:
     """Store the source as a master, and give each checked request its place below `out`."""
-    master = refusal = None
+    master = refusal = kind = None
     try:
-        master = _store_master(store, source)
+        master = _master_of(system, source)
     except RefusedError as error:
-        refusal = str(error)
+        refusal, kind = str(error), error.kind
     parts = [safe_part(part) for part in source.parts]
     for wanted in copy_requests:
         name = wanted.recipient or ""
         forms = [name, *sorted(spellings(name) - {name})]
         folders = [places.join(out, recipient_folder(form)) if form else out for form in forms]
         outputs = [places.join(folder, *parts) for folder in folders]
-        apart = places.join(out, _folder_apart(wanted), *parts)
+        apart, once = (places.join(out, folder, *parts) for folder in _folders_apart(wanted))
         own_folder = wanted.listing and wanted.listing.needs_own_folder
         output, *others = [apart, *outputs] if own_folder else outputs
         yield Order(
@@ -101,8 +103,11 @@ def orders_for(
             output,
             wanted,
             refusal=refusal,
+            refusal_kind=kind,
             output_apart=apart if wanted.listing else None,
             earlier_outputs=tuple(others),
+            earlier_apart=once if wanted.listing and once != apart else None,
+            by_title=source.edition is not None,
         )
 
 
@@ -113,16 +118,34 @@ def places_written(source: str, out: str, recipient: str | None) -> list[str]:
     return [output.rpartition("/")[0], *choices(output, source).values()]
 
 
-def _folder_apart(request: CopyRequest) -> str:
-    """Namesakes do not share a folder, as a folder is what gets sent to a person."""
-    # An address outlasts the other columns, so those count only where nothing else differs.
-    every_column = map("=".join, request.columns.items())
-    is_close = request.listing and request.listing.has_close_namesake
-    telling = sorted(every_column if is_close else addresses_in(request.columns))
-    return namesake_folder(request.recipient or "", json.dumps([request.identifier, telling]))
+def _folders_apart(request: CopyRequest) -> list[str]:
+    """Namesakes do not share a folder, as a folder is what gets sent to a person.
+
+    Gives this one's, and the one that release 0.2.0 chose for them.
+    """
+    if request.listing and request.listing.has_close_namesake:
+        telling = once = sorted(map("=".join, request.columns.items()))
+    else:
+        telling, once = people.telling_values(request), sorted(addresses_in(request.columns))
+    details = (json.dumps([request.identifier, values]) for values in (telling, once))
+    return [namesake_folder(request.recipient or "", each) for each in details]
 
 
-def _store_master(store: Store, source: Source) -> StoredMaster:
+def _master_of(system: System, source: Source) -> StoredMaster:
+    if source.edition:
+        if source.edition.purged:
+            source.edition.check_orderable()
+        return source.edition.master
+    master = store_master(system.store, source)
+    with system.ledger.read() as db:
+        known = masters.standings(db, [master.sha256]).get(master.sha256)
+    if known and known.purged and known.withdrawn:  # its order is refused, and it stays purged
+        places.remove(system.store.master(master.sha256))
+        known.check_orderable()
+    return master
+
+
+def store_master(store: Store, source: Source) -> StoredMaster:
     if len(source.place.encode(errors="backslashreplace")) > MOST_TEXT_BYTES:
         raise RefusedError(f"Its path has more than {MOST_TEXT_BYTES} bytes", "Move it higher up.")
     try:

@@ -5,18 +5,18 @@ import re
 import time
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sipmark.app.system import System
 from sipmark.errors import UsageError
 from sipmark.jobs.kinds import Priority
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger import orders
+from sipmark.ledger import masters, orders, titles
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches
@@ -28,15 +28,18 @@ from sipmark_scheduler.operations.sources import (
     PassedOver,
     Source,
     identity,
+    roots_of,
     spelled_as_stored,
     walk,
 )
+from sipmark_scheduler.operations.titles import current_edition
 
 if TYPE_CHECKING:
     from sipmark_scheduler.lists import Manifest, ManifestRow, RecipientList
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 Plan = Iterator[tuple[Source, Sequence[CopyRequest]]]
 
 # A batch of up to this many copies counts as an order, and overtakes catalogues.
@@ -51,10 +54,7 @@ def for_sources(
     sources: Sequence[str], copy_requests: Sequence[CopyRequest], out: str, home: str
 ) -> Plan:
     """Every requested copy of every PDF among the sources."""
-    roots = list(dict.fromkeys(spelled_as_stored(places.locate(given)) for given in sources))
-    for root in roots:
-        if not places.exists(root):
-            raise UsageError(f"There is no {root}", "Name a PDF, or a folder of them.")
+    for root in (roots := roots_of(sources)):
         if identity(root) == out:
             raise UsageError(
                 f"{root} is both a source and --out, so copies would be taken for masters",
@@ -73,12 +73,38 @@ def for_sources(
     if not (first := list(islice(files(unused := PassedOver()), 2))):
         _report(unused.remarks())
         raise UsageError(f"There is no PDF in {', '.join(roots)}", "Name a folder that has some.")
-    if copy_requests[0].number is not None and len(first) * len(copy_requests) > 1:
+    _check_one_number(len(first), copy_requests)
+    return planned()
+
+
+def for_titles(
+    ledger: Ledger, named: Sequence[str] | None, copy_requests: Sequence[CopyRequest]
+) -> Plan:
+    """Every requested copy of the current edition of these titles, or with None of all on offer."""
+    if named is None:
+        with ledger.read() as db:
+            editions = titles.on_offer(db)
+        if not editions:
+            raise UsageError("No title is on offer", "`sipmark titles add` takes them in.")
+    else:
+        editions = list(dict.fromkeys(current_edition(ledger, text) for text in named))
+    _check_one_number(len(editions), copy_requests)
+
+    def source_of(edition: masters.Standing) -> Source:
+        name = places.name(place := edition.master.source)
+        return Source(
+            place, (name if name.lower().endswith(".pdf") else f"{name}.pdf",), None, edition
+        )
+
+    return ((source_of(edition), copy_requests) for edition in editions)
+
+
+def _check_one_number(files: int, copy_requests: Sequence[CopyRequest]) -> None:
+    if copy_requests[0].number is not None and files * len(copy_requests) > 1:
         raise UsageError(
             "--number can be given to one copy only",
             "Name one PDF and at most one recipient, or list the numbers in a --manifest.",
         )
-    return planned()
 
 
 def for_manifest(manifest: Path, common: CopyRequest, column: str | None = None) -> Plan:
@@ -163,12 +189,19 @@ def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest)
 def _listed(request: CopyRequest, read: "Manifest | RecipientList") -> CopyRequest:
     """A stamp may call the recipient and the identifier by their headings in the list."""
     own = {read.column: "recipient", read.identifier_column: "identifier"}
-    names = {heading: name for heading, name in own.items() if heading}
-    stamp = request.stamp and wording.renamed(request.stamp, names)
-    return checked(replace(request, stamp=stamp))
+    names = {wording.placeholder(heading): own.get(heading, heading) for heading in read.headings}
+    stamp = request.stamp and wording.renamed(request.stamp, own_names(names))
+    return checked(_standing(replace(request, stamp=stamp), placeholders=names))
 
 
-def _standing(request: CopyRequest, **in_its_list: bool) -> CopyRequest:
+def own_names(placeholders: Mapping[str, str]) -> dict[str, str]:
+    """Those of a list's placeholders that stand for the recipient and the identifier."""
+    return {
+        each: name for each, name in placeholders.items() if name in ("recipient", "identifier")
+    }
+
+
+def _standing(request: CopyRequest, **in_its_list: Any) -> CopyRequest:
     return replace(request, listing=replace(request.listing or Listing(), **in_its_list))
 
 
@@ -186,16 +219,24 @@ def _report(remarks: Iterable[str]) -> None:
         log.warning("%s", remark)
 
 
-def start_batch(ledger: Ledger, label: str, *, hold: float = 0) -> int:
+def start_batch(ledger: Ledger, label: str, *, hold: float = 0, kind: str = "mark") -> int:
     """An empty batch, for `record_batch` to fill."""
     with ledger.write() as db:
-        return batches.start(db, "mark", label, hold=hold)
+        return batches.start(db, kind, label, hold=hold)
 
 
 def orders_in(system: System, plan: Plan, out: str) -> Iterator[Order]:
     """Each master is stored only when its first order is asked for."""
     for source, wanted in plan:
-        yield from orders_for(system.store, source, wanted, out)
+        yield from orders_for(system, source, wanted, out)
+
+
+def only_new(ledger: Ledger, wanted: Iterable[Order]) -> Iterator[Order]:
+    """Without the editions that their recipients have, wherever those files are now."""
+    for chunk in chunks(wanted):
+        with ledger.read() as db:
+            new = orders.not_yet_had(db, chunk)
+        yield from new
 
 
 def record_batch(system: System, batch: int, wanted: Iterable[Order]) -> Iterator[int]:
@@ -204,7 +245,7 @@ def record_batch(system: System, batch: int, wanted: Iterable[Order]) -> Iterato
     first = list(islice(rest, _MOST_IN_AN_ORDER + 1))
     priority = Priority.ORDER if len(first) <= _MOST_IN_AN_ORDER else Priority.CATALOGUE
     total = 0
-    for chunk in _chunks(chain(first, rest)):
+    for chunk in chunks(chain(first, rest)):
         if not _record(system, batch, chunk, priority, total):
             return
         total += len(chunk)
@@ -231,8 +272,8 @@ def _record(
     return attempt() if system.ledger.is_sqlite else retry_outages(attempt)
 
 
-def _chunks(wanted: Iterable[Order]) -> Iterator[list[Order]]:
-    chunk: list[Order] = []
+def chunks(wanted: Iterable[T]) -> Iterator[list[T]]:
+    chunk: list[T] = []
     deadline = time.monotonic() + _CHUNK_SECONDS
     for order in wanted:
         chunk.append(order)

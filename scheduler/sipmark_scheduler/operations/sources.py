@@ -3,11 +3,13 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from sipmark.errors import UsageError
+from sipmark.ledger.masters import Standing
 from sipmark.storage import places
 
 FOUND_SUFFIXES = (
@@ -43,6 +45,7 @@ class Source(NamedTuple):
     place: str
     parts: tuple[str, ...]  # its path below the folder that was named, which its copies keep
     fault: OSError | None = None  # for a folder that cannot be listed
+    edition: Standing | None = None  # for a title from the ledger, whose file may be long gone
 
 
 def identity(place: str) -> str:
@@ -61,6 +64,15 @@ def spelled_as_stored(place: str) -> str:
         if name in alike or len(alike) == 1:
             return places.join(folder, name if name in alike else alike[0])
     return place
+
+
+def roots_of(sources: Iterable[str]) -> list[str]:
+    """The places of the files and folders that a user has named, each once."""
+    roots = list(dict.fromkeys(spelled_as_stored(places.locate(given)) for given in sources))
+    for root in roots:
+        if not places.exists(root):
+            raise UsageError(f"There is no {root}", "Name a PDF, or a folder of them.")
+    return roots
 
 
 def walk(

@@ -1,21 +1,26 @@
-"""Adding masters, naming their titles, and listing them."""
+"""Titles: uploads, finding and naming them, correcting their editions, and withdrawing them."""
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import BinaryIO
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.jobs.kinds import Priority
-from sipmark.ledger import masters, titles
+from sipmark.ledger import masters, purging, titles
 from sipmark.ledger.database import Connection, Ledger
-from sipmark.ledger.masters import StoredMaster
+from sipmark.ledger.masters import Standing, StoredMaster
 from sipmark.ledger.paging import Window
+from sipmark.ledger.queue import batches
 from sipmark.ledger.titles import Naming, Title
-from sipmark.ledger.tokens import OPERATOR, Caller
+from sipmark.ledger.tokens import OPERATOR, Caller, Scope
 from sipmark.ledger.values import storable
+from sipmark.records import Json
 from sipmark.storage import places
 from sipmark_scheduler.operations.jobs import NamedFiles, Service
 from sipmark_scheduler.operations.orders import check_text
+from sipmark_scheduler.operations.views import title_name
 
 MOST_LETTERS = 500  # of a name or an identifier
 _HEADER_WITHIN = 4096  # bytes; readers allow a little junk before "%PDF-"
@@ -42,17 +47,20 @@ def add_master(
     With the identifier of a known title, or with `edition_of`, the master becomes that title's
     newest edition.
     """
-    system, details = service.system, _checked(details or {})
+    system, details = service.system, checked_naming(details or {})
     _check_header(content)
     sha256, size = system.store.add_master(content)
     try:
         with system.ledger.write(alone="orders") as db:
             ids = masters.record(db, [StoredMaster(sha256, size, storable(name)[:MOST_LETTERS])])
+            if (own := masters.standings(db, [sha256])[sha256]).purged:
+                own.check_orderable()
             job = masters.record_upload(db, ids[sha256], caller.id, priority)
             _place_in_title(db, caller, sha256, details, edition_of)
     except RefusedError:
         with system.ledger.write(alone="orders") as db:
-            if masters.find(db, sha256) is None:
+            known = masters.standings(db, [sha256]).get(sha256)
+            if known is None or known.purged:
                 places.remove(system.store.master(sha256))
         raise
     service.announce()
@@ -74,7 +82,7 @@ def add_masters(service: Service, files: NamedFiles, caller: Caller) -> list[tup
 def change(ledger: Ledger, caller: Caller, sha256: str, details: Naming) -> None:
     """Set the `title` or `identifier` of a master and its other editions."""
     with ledger.write(alone="orders") as db:
-        _change(db, caller, sha256, _checked(details))
+        _change(db, caller, sha256, checked_naming(details))
 
 
 def every_title(ledger: Ledger, text: str | None) -> Iterator[Title]:
@@ -88,15 +96,131 @@ def every_title(ledger: Ledger, text: str | None) -> Iterator[Title]:
 
 
 def one_title(ledger: Ledger, text: str) -> Title:
-    """The only title that has this id or identifier, or this in its name or path."""
+    """The only title that has this id, identifier or name, or this in its name or path."""
+    check_text(title=text)
     with ledger.read() as db:
         if sha256 := titles.to_order(db, OPERATOR, text):
             text = sha256
+        elif len(exactly := titles.named(db, text)) == 1:
+            [text] = exactly
         found = titles.find_titles(db, Window(None, 2), OPERATOR, text).items
     if len(found) != 1:
         cause = f"{'Several titles match' if found else 'No title matches'} {text}"
         raise UsageError(cause, "Give its id, as `sipmark titles --json` shows it.")
     return found[0]
+
+
+def current_edition(ledger: Ledger, text: str) -> Standing:
+    """Of `one_title`, for ordering copies."""
+    title = one_title(ledger, text)
+    with ledger.read() as db:
+        if refused := masters.refusal(db, title.id):
+            raise RefusedError(f"{title_name(title)} was refused: {refused.reason}")
+        return masters.standings(db, [title.id])[title.id]
+
+
+def one_edition(ledger: Ledger, text: str) -> str:
+    """The id of the only edition that has this file's bytes, or such an id or path."""
+    check_text(edition=text)
+    with suppress(OSError, UsageError):
+        text = places.sha256(places.locate(text))
+    with ledger.read() as db:
+        found = titles.editions_called(db, text)
+    if len(found) != 1:
+        cause = f"{'Several editions match' if found else 'No edition matches'} {text}"
+        raise UsageError(cause, "Give its id, as `sipmark titles editions` shows it.")
+    return found[0]
+
+
+def make_current(ledger: Ledger, caller: Caller, edition: str) -> None:
+    """Orders by title get this edition, until another is added."""
+    move(ledger, caller, edition, edition)
+
+
+def detach(ledger: Ledger, caller: Caller, edition: str) -> None:
+    """Make an edition, with its copies, a title by itself that has no identifier."""
+    with ledger.write(alone="orders") as db:
+        own = _to_correct(db, caller, edition)
+        if titles.editions_of(db, edition)[1:]:
+            titles.move(db, own, None)
+
+
+def move(ledger: Ledger, caller: Caller, edition: str, title: str) -> None:
+    """Make an edition, with its copies, the current one of the title with the master `title`."""
+    with ledger.write(alone="orders") as db:
+        own, other = _to_correct(db, caller, edition), _to_correct(db, caller, title)
+        if not own.prepared:
+            raise RefusedError("This edition is not ready", "Add its file again, or wait for it.")
+        titles.move(db, own, other.first_edition)
+
+
+def withdraw(ledger: Ledger, caller: Caller, master: str, *, undo: bool = False) -> None:
+    """Stop orders of a master's title, or take them again. Its copies trace and download."""
+    with ledger.write(alone="orders") as db:
+        _set_withdrawn(db, _own(db, caller, master), withdrawn=not undo)
+
+
+@dataclass(frozen=True)
+class Losses:
+    """What a purge of a title would take away."""
+
+    title: str
+    editions: int
+    copies: int  # that would no longer trace
+    recipients: int
+    stored_copies: int  # that could no longer be downloaded
+    stored_bytes: int
+
+    def as_json(self) -> Json:
+        return dict(vars(self))
+
+
+def losses(ledger: Ledger, caller: Caller, master: str) -> Losses:
+    with ledger.read() as db:
+        issued = purging.issued(db, _to_purge(db, caller, master).first_edition)
+        title = titles.title_of(db, OPERATOR, master)
+    assert title is not None
+    editions = sum(not edition.purged for edition in title.editions)
+    counts = issued.copies, issued.recipients, issued.stored, title.stored_bytes or 0
+    return Losses(title_name(title), editions, *counts)
+
+
+def purge(service: Service, caller: Caller, master: str, *, hold: float = 0) -> int:
+    """Withdraw a title, and give the batch whose job frees its files. Show its `losses` first."""
+    with service.system.ledger.write(alone="orders") as db:
+        own = _to_purge(db, caller, master)
+        _set_withdrawn(db, own, withdrawn=True)
+        batch = batches.start(db, "purge", f"Purge {own.name}", hold=hold, token_id=caller.id)
+        purging.order(db, own.first_edition, batch)
+    service.announce()
+    return batch
+
+
+def _set_withdrawn(db: Connection, master: Standing, *, withdrawn: bool) -> None:
+    (purging.call_off_orders if withdrawn else purging.call_off)(db, master.first_edition)
+    titles.set_withdrawn(db, master.first_edition, withdrawn=withdrawn)
+
+
+def _own(db: Connection, caller: Caller, master: str) -> Standing:
+    if (found := masters.standings(db, [master]).get(master)) is None:
+        raise RefusedError("There is no such master", "Check its id.")
+    if not titles.may_change(db, caller, master):
+        raise NotYoursError
+    return found
+
+
+def _to_correct(db: Connection, caller: Caller, master: str) -> Standing:
+    """Moving an edition must neither get round a withdrawal nor slip into a purge."""
+    if (own := _own(db, caller, master)).withdrawn:
+        own.check_orderable()
+    return own
+
+
+def _to_purge(db: Connection, caller: Caller, master: str) -> Standing:
+    """Other tokens' copies would be lost too, so it is not enough to have added the title."""
+    if not caller.may(Scope.MANAGE):
+        raise NotYoursError
+    return _own(db, caller, master)
 
 
 def _check_header(content: BinaryIO) -> None:
@@ -108,7 +232,7 @@ def _check_header(content: BinaryIO) -> None:
     content.seek(0)
 
 
-def _checked(given: Naming) -> Naming:
+def checked_naming(given: Naming) -> Naming:
     check_text(**given)
     details = given.copy()
     if title := given.get("title"):

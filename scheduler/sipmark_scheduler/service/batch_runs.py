@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import takewhile
@@ -10,11 +10,12 @@ from itertools import takewhile
 from sipmark.app.system import System
 from sipmark.errors import UnavailableError
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger.copies import CopyRecord
+from sipmark.ledger.orders import Order
 from sipmark.ledger.queue import batches, results
 from sipmark.ledger.queue.batches import BatchSummary
 from sipmark.ledger.queue.results import JobReport
-from sipmark_scheduler.operations.plan import Plan, orders_in, record_batch
+from sipmark_scheduler.operations import intake
+from sipmark_scheduler.operations.plan import record_batch
 from sipmark_scheduler.service.dispatcher import Dispatcher
 from sipmark_scheduler.service.runtime import Stack
 
@@ -92,22 +93,40 @@ def _why_stalled(stack: Stack, job: int) -> str | None:
 def run_marking(
     stack: Stack,
     batch: int,
-    plan: Plan,
-    folder: str,
+    wanted: Iterable[Order],
     progress: Progress,
     *,
     wait: bool,
-) -> Iterator[CopyRecord]:
-    """Record a plan's orders in the batch, and give each copy's result."""
+) -> Iterator[JobReport]:
+    """Record orders in the batch, and give the job of each."""
     if wait:
         stack.dispatch(batch)
     total = 0
-    for total in record_batch(stack.system, batch, orders_in(stack.system, plan, folder)):
+    for total in record_batch(stack.system, batch, wanted):
         stack.service.announce()
         progress(0, total)
     for done, report in enumerate((follow if wait else leave)(stack, batch), 1):
         progress(done, total)
-        yield report.result_as(CopyRecord)
+        yield report
+
+
+def run_intake(
+    stack: Stack, batch: int, offers: Sequence[intake.Offer], progress: Progress, *, wait: bool
+) -> list[intake.Taken]:
+    """Take files in, and give what became of each once all are prepared."""
+    if wait:
+        stack.dispatch(batch)
+    taken: list[intake.Taken] = []
+    done = 0
+    for some in intake.take_in(stack.system, batch, offers):
+        stack.service.announce()
+        taken += some
+        progress(done := done + sum(each.job is None for each in some), len(offers))
+    outcomes = {}
+    for report in (follow if wait else leave)(stack, batch):
+        outcomes[report.id] = report.result
+        progress(done + len(outcomes), len(offers))
+    return intake.concluded(stack.system.ledger, taken, outcomes)
 
 
 def run_recorded(stack: Stack, batch: int, progress: Progress) -> Iterator[JobReport]:

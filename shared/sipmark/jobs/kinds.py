@@ -20,6 +20,7 @@ class Kind(StrEnum):
     AUDIT_MASTER = "audit-master"
     PREPARE = "prepare"  # an uploaded master, ahead of its first copy
     REMAKE = "remake"  # a copy that is no longer in the store, for a download
+    PURGE = "purge"  # a withdrawn title, by its first edition
 
 
 class Priority(IntEnum):
@@ -240,6 +241,7 @@ KINDS: dict[str, JobKind] = {
     Kind.EMBED: JobKind(JobCopy, Made, _ORDERED, _BUNDLE, orders_copy=True, has_webhook=True),
     Kind.REMAKE: JobKind(JobCopy, Made, (Priority.ORDER, Priority.PREPARATION), _BUNDLE),
     Kind.PREPARE: JobKind(JobMaster, Result, (Priority.PREPARATION, Priority.CATALOGUE)),
+    Kind.PURGE: JobKind(JobMaster, Result, (Priority.CATALOGUE,)),
     # A found file may crash its process, which must fail no other job.
     Kind.EXTRACT: JobKind(TraceRequest, Traced, _TRACED, has_webhook=True),
     Kind.AUDIT_COPY: JobKind(CopyAudit, Audited, (Priority.AUDIT,), _AUDIT_BUNDLE),

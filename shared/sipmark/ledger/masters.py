@@ -60,6 +60,10 @@ class Standing:
         return self.title or stem_of(self.master.source)
 
     @property
+    def is_taken_in(self) -> bool:
+        return self.prepared or self.purged
+
+    @property
     def placeholders(self) -> dict[str, str]:
         """What `{title}` and `{isbn}` stand for in a stamp or a copy's name."""
         return {"title": self.name, "isbn": self.isbn or self.identifier or ""}
@@ -140,10 +144,10 @@ def record(
 
 
 def last_at(db: Connection, sources: Iterable[str]) -> dict[str, Standing]:
-    """The newest master that came from each path. An upload has a name, but no path."""
+    """The newest usable master from each path. An upload has a name, but no path."""
     paths = {source for source in sources if "/" in source}
     found = standings_where(db, Master.source.in_(paths)) if paths else ()
-    return {each.master.source: each for each in sorted(found, key=lambda each: each.id)}
+    return {each.master.source: each for each in sorted(found, key=lambda e: (e.is_taken_in, e.id))}
 
 
 def make_edition(db: Connection, master_id: int, first: int) -> None:

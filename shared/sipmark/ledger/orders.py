@@ -3,19 +3,19 @@
 import hashlib
 import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from posixpath import splitext
 from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
-from sipmark.errors import MarkedMasterError, RefusedError
+from sipmark.errors import MarkedMasterError, RefusedError, UsageError
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.jobs.kinds import Kind, Priority, Refusal
-from sipmark.ledger import copy_hashes, keys, masters, seals
-from sipmark.ledger.masters import StoredMaster
-from sipmark.ledger.models.provenance import Copy
+from sipmark.ledger import keys, masters, people, seals
+from sipmark.ledger.masters import FIRST_EDITION, Standing, StoredMaster
+from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now, spellings, storable, unaccented
 from sipmark.records import (
@@ -23,9 +23,7 @@ from sipmark.records import (
     NUMBERS,
     CopyRequest,
     Json,
-    Listing,
     Status,
-    addresses_in,
 )
 from sipmark.stamping import wording
 from sipmark.storage import places
@@ -38,6 +36,7 @@ _COLUMNS = {
     f.name: _RENAMED.get(f.name, f.name) for f in fields(CopyRequest) if f.name != "listing"
 }
 WANTED = tuple(getattr(Copy, column) for column in _COLUMNS.values())
+_ANY_TITLE = {"title": "{title}", "isbn": "{isbn}"}  # until an order meets its title
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,10 @@ class Order:
     output_apart: str | None = None
     # Where an earlier order may have put it, such as under another normal form of the name.
     earlier_outputs: tuple[str, ...] = ()
+    earlier_apart: str | None = None  # likewise for `output_apart`, as release 0.2.0 chose it
+    # It takes the place of the person's copy of any edition, and not only of one from its source.
+    by_title: bool = False
+    is_named: bool = False  # the user chose `output`, so it gets no other name
     # Of a copy in the store: who ordered it, and whether its file stays between downloads.
     token_id: int | None = None
     kept: bool = False
@@ -67,10 +70,12 @@ class CopyRow:
     place: str
     output: str
     master_id: int
+    first_edition: int
     source: str
     wanted: CopyRequest
     sha256: str | None = None
     methods: tuple[str, ...] | None = None
+    replaced: bool = False
 
 
 def record(
@@ -90,6 +95,33 @@ def record(
     common = {"kind": Kind.EMBED, "priority": priority.value, "batch_id": batch}
     jobs = [common | job | {"copy_id": copy.id} for copy, job in entries]
     return sorted(db.scalars(insert(Job).returning(Job.id), jobs))
+
+
+def not_yet_had(db: Connection, orders: Sequence[Order]) -> list[Order]:
+    """Those of a few hundred orders whose edition was never written for their recipient."""
+    names = {name for order in orders for name in _names(order.wanted) if name}
+    to_them: Any = Copy.recipient.in_(names)
+    if not all(order.wanted.recipient for order in orders):
+        to_them |= Copy.recipient.is_(None)
+    editions = Master.sha256.in_({order.master.sha256 for order in orders if order.master})
+    written = select(Master.sha256, *WANTED).join_from(Copy, Master).where(editions, to_them)
+    had = defaultdict(list)
+    for row in db.execute(written.where(Copy.sha256.is_not(None), Copy.purged_at.is_(None))):
+        had[row.sha256, row.recipient].append(wanted_in(row))
+    return [
+        order
+        for order in orders
+        if not order.master
+        or not any(
+            people.is_same_person(copy, order.wanted)
+            for name in _names(order.wanted)
+            for copy in had.get((order.master.sha256, name), ())
+        )
+    ]
+
+
+def _names(wanted: CopyRequest) -> set[str] | set[None]:
+    return spellings(wanted.recipient) if wanted.recipient else {None}
 
 
 def wanted_in(row: Any) -> CopyRequest:
@@ -115,13 +147,14 @@ class _OrderRecorder:
         self._db, self._keyring = db, keyring
         self._key_id = keys.current(db)
         stored = [order.master for order in orders if order.master]
-        self._master_ids = masters.record(db, stored)
-        self._issued = copy_hashes.numbers_by_hash(db, list(self._master_ids))
+        self._standings = masters.standings(db, masters.record(db, stored))
+        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._standings))
+        self._issued = {row.sha256: row.number for row in db.execute(issued)}
         self._choices = {
-            (output, order.source): choices(output, storable(order.source))
+            (output, order.source): self._choices_for(order, output)
             for order in orders
-            for output in (order.output, order.output_apart, *order.earlier_outputs)
-            if order.master and output
+            for output in (*_outputs_apart(order), order.output, *order.earlier_outputs)
+            if order.master
         }
         self._places = _Places(db, (place for among in self._choices.values() for place in among))
         drawn = {secrets.randbelow(len(NUMBERS)) + NUMBERS.start for _ in range(len(orders) + 8)}
@@ -129,9 +162,20 @@ class _OrderRecorder:
         self._unused = drawn.difference(taken, (order.wanted.number for order in orders))
         self._new: dict[int, tuple[CopyRow, Json]] = {}
 
+    def _choices_for(self, order: Order, output: str) -> dict[str, str]:
+        if order.is_named:
+            return {place_of(output): output}
+        if order.by_title and order.master:  # several titles may have come from one path
+            return choices(output, str(self._standings[order.master.sha256].first_edition))
+        return choices(output, storable(order.source))
+
     def enter(self, order: Order) -> tuple[Any, Json]:
         """The order's copy, whose id comes later if it is new, and the values of its job."""
         job: Json = dict.fromkeys(("master_id", "reason", "result", "request", "finished_at"))
+        remarks = people.remarks_on_secrets(order.wanted.columns)
+        if remarks:
+            columns = people.without_secrets(order.wanted.columns)
+            order = replace(order, wanted=replace(order.wanted, columns=columns))
         try:
             copy = self._copy_for(order)
         except RefusedError as error:
@@ -143,8 +187,10 @@ class _OrderRecorder:
                 "result": Refusal(order.refusal_kind or error.kind).as_json(),
                 "finished_at": now(),
             }
+        asked = {"remark": " ".join(remarks)} if remarks else {}
         if copy.source != storable(order.source):
-            job["request"] = {"source": storable(order.source)}
+            asked["source"] = storable(order.source)
+        job["request"] = asked or None
         return copy, job | {"status": Status.QUEUED, "master_id": copy.master_id}
 
     def insert_new_copies(self) -> None:
@@ -160,40 +206,46 @@ class _OrderRecorder:
         if number := self._issued.get(order.master.sha256):
             # Its copies would carry both numbers, and so accuse the first recipient too.
             raise MarkedMasterError(f"It is itself copy {number}", "Mark its master instead.")
-        master_id = self._master_ids[order.master.sha256]
-        among = self._places_for(order, master_id)
-        if earlier := self._places.earlier(among, master_id, order.wanted.recipient):
-            self._order_again(earlier, order.wanted)
+        master = self._standings[order.master.sha256]
+        master.check_orderable()
+        try:
+            details = _details(order.wanted, master.placeholders)
+        except UsageError as error:  # its stamp has an ISBN, and the title none
+            raise RefusedError(error.cause, error.remedy) from None
+        among = self._places_for(order, master)
+        if earlier := self._places.earlier(among, master.id, order.wanted):
+            self._order_again(earlier, order.wanted, details)
             return earlier
-        source = storable(order.source)
-        place = self._places.free(among, master_id, source)
+        place = self._places.free(among, master, order)
         number = self._number(order.wanted.number)
-        own = {"place": place, "output": among[place], "master_id": master_id, "number": number}
-        wanted = replace(order.wanted, number=number)
-        copy = CopyRow(None, place, among[place], master_id, source, wanted)
+        own = {"place": place, "output": among[place], "master_id": master.id, "number": number}
+        of_title = master.id, master.first_edition, storable(order.source)
+        copy = CopyRow(None, place, among[place], *of_title, replace(order.wanted, number=number))
         self._places.add(copy)
-        self._new[number] = copy, self._row(order) | own
+        self._new[number] = copy, self._row(order) | details | own
         return copy
 
-    def _places_for(self, order: Order, master_id: int) -> dict[str, str]:
+    def _places_for(self, order: Order, master: Standing) -> dict[str, str]:
+        """Where the person's own copy is. Else the usual place, unless a namesake has that."""
+        wanted = order.wanted
+        apart = [self._choices[output, order.source] for output in _outputs_apart(order)]
         spelled = [self._choices[o, order.source] for o in (order.output, *order.earlier_outputs)]
-        used = (
-            among
-            for among in spelled
-            if self._places.earlier(among, master_id, order.wanted.recipient)
-        )
+        for among in (*apart, *spelled):
+            held = self._places.earlier(among, master.id, wanted)
+            if held and not people.is_anothers(held.wanted, wanted):
+                return among
+        used = (among for among in spelled if self._places.earlier(among, master.id, wanted))
         usual = next(used, spelled[0])
-        if order.output_apart is None:
-            return usual
-        apart = self._choices[order.output_apart, order.source]
-        if self._places.earlier(apart, master_id, order.wanted.recipient):
-            return apart
-        held = self._places.earlier(usual, master_id, order.wanted.recipient)
-        if held and _is_anothers(held.wanted, order.wanted) and not self._may_change(held):
-            return apart
-        return usual
+        namesakes = (
+            held
+            for held in self._places.under_name(usual, wanted)
+            if held.master_id == master.id
+            or not (held.replaced or people.is_same_person(held.wanted, wanted))
+        )
+        return apart[0] if apart and not all(map(self._may_change, namesakes)) else usual
 
-    def _order_again(self, copy: CopyRow, wanted: CopyRequest) -> None:
+    def _order_again(self, copy: CopyRow, wanted: CopyRequest, details: Json) -> None:
+        """Once a file may carry its number, nothing about its recipient is added or changed."""
         had, difference = copy.wanted, _difference(copy, wanted)
         changes: Json = {"break_signatures": True} if wanted.break_signatures else {}
         asked = wanted.methods, wanted.identifier, wanted.columns
@@ -203,12 +255,13 @@ class _OrderRecorder:
         if unsettled and self._may_change(copy):
             if had.number is None or wanted.number not in (None, had.number):
                 changes["number"] = self._number(wanted.number)
-            changes |= _details(wanted)
+            changes |= details
         elif difference:
             cause = f"{copy.output} is already this recipient's copy, with {difference}"
             raise RefusedError(cause, "Choose another --out for a second copy.")
-        else:
-            changes |= _additions(had, wanted)
+        elif people.is_anothers(had, wanted):
+            cause = f"{copy.output} is already the copy of someone of this name with other details"
+            raise RefusedError(cause, "Choose another --out for a second copy.")
         if copy.id is not None:
             self._places.in_hand.add(copy.id)
             if changes:
@@ -241,7 +294,7 @@ class _OrderRecorder:
             "source_name": places.name(source),
             "recipient": recipient,
             "plain_recipient": None if plain == recipient else plain,
-            **_details(order.wanted),
+            **_details(order.wanted, _ANY_TITLE),
             "break_signatures": order.wanted.break_signatures,
             "token_id": order.token_id,
             "kept_since": now() if order.kept else None,
@@ -258,43 +311,56 @@ class _Places:
         self._copies: dict[str, list[CopyRow]] = defaultdict(list)
         self.in_hand: set[int] = set()  # copies ordered again in this very transaction
         found = select(Copy.id, Copy.place, Copy.output, Copy.master_id, Copy.source, *WANTED)
-        found = found.add_columns(Copy.sha256, Copy.methods).where(Copy.place.in_(list(places)))
-        for row in db.execute(found):
-            where = row.place, row.output, row.master_id, row.source
-            self.add(CopyRow(row.id, *where, wanted_in(row), row.sha256, row.methods))
+        found = found.add_columns(Copy.sha256, Copy.methods, Copy.replaced_at)
+        found = found.add_columns(FIRST_EDITION.label("first")).join_from(Copy, Master)
+        for row in db.execute(found.where(Copy.place.in_(list(places)))):
+            where = row.place, row.output, row.master_id, row.first, row.source
+            written = row.sha256, row.methods, row.replaced_at is not None
+            self.add(CopyRow(row.id, *where, wanted_in(row), *written))
 
     def add(self, copy: CopyRow) -> None:
         self._copies[copy.place].append(copy)
 
-    def earlier(
-        self, among: dict[str, str], master_id: int, recipient: str | None
-    ) -> CopyRow | None:
-        """The copy of this content for this recipient at this place, if there is one."""
-        names = spellings(recipient) if recipient else {None}
-        for place, output in among.items():
-            for held in self._copies[place]:
-                same = (held.master_id, held.output) == (master_id, output)
-                if same and held.wanted.recipient in names:
-                    return held
-        return None
+    def under_name(self, among: dict[str, str], wanted: CopyRequest) -> list[CopyRow]:
+        """The copies at these places for anyone of this name."""
+        names = _names(wanted)
+        return [
+            held
+            for place, output in among.items()
+            for held in self._copies[place]
+            if held.output == output and held.wanted.recipient in names
+        ]
 
-    def free(self, among: dict[str, str], master_id: int, source: str) -> str:
-        """The first place that holds nothing, or only another edition of the same source."""
+    def earlier(self, among: dict[str, str], master_id: int, wanted: CopyRequest) -> CopyRow | None:
+        """The one of those that has this content, if there is one."""
+        return next((c for c in self.under_name(among, wanted) if c.master_id == master_id), None)
+
+    def free(self, among: dict[str, str], master: Standing, order: Order) -> str:
+        """The first place that holds nothing, or only an edition that this one replaces."""
         for place, output in among.items():
-            if not any(
-                self._blocks(held, output, master_id, source) for held in self._copies[place]
-            ):
+            if not any(self._blocks(held, output, master, order) for held in self._copies[place]):
                 return place
-        raise RefusedError("Other copies already have this copy's place", "Choose another --out.")
+        remedy = f"Choose another --out{' or --name' if order.is_named else ''}."
+        raise RefusedError("Other copies already have this copy's place", remedy)
 
-    def _blocks(self, held: CopyRow, output: str, master_id: int, source: str) -> bool:
-        if held.master_id == master_id:
+    def _blocks(self, held: CopyRow, output: str, master: Standing, order: Order) -> bool:
+        if held.master_id == master.id:
             return True
-        if (held.source, held.output) == (source, output):
+        if order.by_title:
+            is_theirs = held.wanted.recipient in _names(order.wanted)
+            is_theirs = is_theirs and people.is_same_person(held.wanted, order.wanted)
+            gives_way = held.replaced or (is_theirs and held.first_edition == master.first_edition)
+        else:
+            gives_way = held.source == storable(order.source)
+        if gives_way and held.output == output:
             return False
         if held.id is None or held.sha256 or held.id in self.in_hand:
             return True
         return not never_written(self._db, held.id)
+
+
+def _outputs_apart(order: Order) -> list[str]:
+    return [output for output in (order.output_apart, order.earlier_apart) if output]
 
 
 def never_written(db: Connection, copy_id: int) -> bool:
@@ -303,17 +369,24 @@ def never_written(db: Connection, copy_id: int) -> bool:
     return db.scalar(select(Job.id).where(Job.copy_id == copy_id, tried).limit(1)) is None
 
 
-def _details(wanted: CopyRequest) -> Json:
+def _details(wanted: CopyRequest, of_title: Mapping[str, str]) -> Json:
     """What a later order may still change while no file has been written."""
     settled_apart = "recipient", "number", "break_signatures"
     row = {c: getattr(wanted, name) for name, c in _COLUMNS.items() if name not in settled_apart}
-    return row | {"list_columns": wanted.columns or None, "stamp": stamp_line(wanted)}
+    return row | {"list_columns": wanted.columns or None, "stamp": stamp_line(wanted, of_title)}
 
 
-def stamp_line(wanted: CopyRequest) -> str | None:
+def stamp_line(wanted: CopyRequest, of_title: Mapping[str, str] = _ANY_TITLE) -> str | None:
     """What the stamp says on a copy that is ordered now."""
-    values = wanted.recipient, wanted.identifier, wanted.columns
-    return wanted.stamp and wording.expanded(wanted.stamp, *values, now().date())
+    return wanted.stamp and filled_in(wanted.stamp, wanted, of_title)
+
+
+def filled_in(text: str, wanted: CopyRequest, of_title: Mapping[str, str]) -> str:
+    """A text with a stamp's placeholders. A list's own column `title` or `isbn` comes first."""
+    listed = wanted.listing.placeholders if wanted.listing else {}
+    values = {name: value for name, value in of_title.items() if name not in listed}
+    values |= people.without_secrets(wanted.columns)
+    return wording.expanded(text, wanted.recipient, wanted.identifier, values, now().date())
 
 
 def _difference(copy: CopyRow, wanted: CopyRequest) -> str | None:
@@ -331,27 +404,3 @@ def _difference(copy: CopyRow, wanted: CopyRequest) -> str | None:
         "marks in its images allowed": wanted.keep_images and not had.keep_images,
     }
     return next((what for what, differs in differences.items() if differs), None)
-
-
-def _additions(had: CopyRequest, wanted: CopyRequest) -> Json:
-    """What a later order may add to a copy's record. What is recorded already stays."""
-    added: Json = {}
-    if wanted.identifier and not had.identifier:
-        added["identifier"] = wanted.identifier
-    if wanted.columns and not had.columns:
-        added["list_columns"] = wanted.columns
-    return added
-
-
-def _is_anothers(had: CopyRequest, wanted: CopyRequest) -> bool:
-    """Whether a copy under the same name is that of another person, or of another order."""
-    listing = wanted.listing or Listing()
-    if listing.has_close_namesake:
-        return (had.identifier, had.columns) != (wanted.identifier, wanted.columns)
-    # Other columns, such as a status, may change from one export of a list to the next.
-    theirs, ours = addresses_in(had.columns), addresses_in(wanted.columns)
-    if listing.has_namesake:  # so a copy that does not say whose it is may be either's
-        return (had.identifier, theirs) != (wanted.identifier, ours)
-    if had.identifier and wanted.identifier and had.identifier != wanted.identifier:
-        return True
-    return bool(theirs and ours) and not (theirs <= ours or ours <= theirs)

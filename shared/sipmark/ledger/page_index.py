@@ -20,6 +20,7 @@ from sipmark.ledger.models.provenance import LEVELS, IndexLevel
 LIMITS = (500_000, 5_000_000, 50_000_000, 500_000_000)
 # Rows moved in one transaction. On SQLite, other writers wait for it.
 MERGE_ROWS = 10_000
+_SCANNED = 200_000  # in one transaction that removes a few; by judgement
 
 _COLUMNS = ("fingerprint", "master_id", "page")
 
@@ -63,8 +64,25 @@ def postings(db: Connection, fingerprints: Sequence[int]) -> Sequence[Any]:
     query = (
         f"WITH probes AS ({probes}) SELECT fingerprint, sha256, page"
         f" FROM ({hits}) AS hits JOIN masters ON masters.id = master_id"
+        " WHERE masters.purged_at IS NULL"  # its rows go a range at a time
     )
     return db.execute(sa.text(query), {"wanted": wanted}).all()
+
+
+def remove(ledger: Ledger, master_ids: Sequence[int]) -> None:
+    """Remove these masters' rows. They lie all over the index, so this reads the whole of it.
+
+    Merges move rows only to later levels, so none escapes.
+    """
+    for number, level in enumerate(LEVELS):
+        key, last = level.c.fingerprint, -1
+        while last is not None:
+            with ledger.write(alone="index") as db:
+                ahead = key > last
+                last = db.scalar(select(key).where(ahead).order_by(key).offset(_SCANNED).limit(1))
+                in_range = ahead if last is None else ahead & (key <= last)
+                gone = db.execute(level.delete().where(in_range, level.c.master_id.in_(master_ids)))
+                _resize(db, number, -gone.rowcount)
 
 
 def merge_some(ledger: Ledger) -> bool:

@@ -1,11 +1,13 @@
-"""Uploading masters, and listing and naming titles."""
+"""Uploading masters, and listing, correcting and withdrawing titles."""
 
-from typing import cast
+from typing import Annotated, cast
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Depends
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.ledger.titles import Naming, find_masters, find_titles
+from sipmark.ledger.queue import batches
+from sipmark.ledger.titles import Naming, find_masters, find_titles, to_order
+from sipmark.ledger.tokens import Caller, Scope
 from sipmark.records import Json
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
@@ -17,6 +19,8 @@ from sipmark_scheduler.web.parameters import MasterId, Paging, Text, Wait
 from sipmark_scheduler.web.site import CurrentSite
 
 router = APIRouter(tags=["masters"])
+
+Manager = Annotated[Caller, Depends(access.require_scope(Scope.MANAGE))]
 
 _USUAL_WAIT = 3  # seconds; many HTTP clients give up after 5
 _DETAILS = {
@@ -82,7 +86,52 @@ def get_master(site: CurrentSite, caller: Viewer, id: MasterId) -> Json:
 def change_title(
     site: CurrentSite, caller: Editor, id: MasterId, change: schemas.TitleChange
 ) -> Json:
-    """Name all its editions. Scope: `order` for the token's own titles, `manage` for any."""
+    """Name or withdraw its title. Scope: `order` for the token's own, `manage` for any."""
     access.title_for(site, caller, id)
-    titles.change(site.ledger, caller, id, cast(Naming, change.model_dump(exclude_unset=True)))
+    given = change.model_dump(exclude_unset=True)
+    withdrawn = given.pop("withdrawn", None)
+    titles.change(site.ledger, caller, id, cast(Naming, given))
+    if withdrawn is not None:
+        titles.withdraw(site.ledger, caller, id, undo=not withdrawn)
     return access.master_for(site, caller, id).as_json()
+
+
+@router.post("/v1/masters/{id}/current", response_model=schemas.Title)
+def make_edition_current(site: CurrentSite, caller: Editor, id: MasterId) -> Json:
+    """Orders by the title's identifier get this edition. Scope: as for naming."""
+    access.title_for(site, caller, id)
+    titles.make_current(site.ledger, caller, id)
+    return access.title_for(site, caller, id).as_json()
+
+
+@router.post("/v1/masters/{id}/move", response_model=schemas.Title)
+def move_edition(site: CurrentSite, caller: Editor, id: MasterId, to: schemas.EditionMove) -> Json:
+    """Make it the current edition of another title. Scope: as for naming, for both titles."""
+    access.title_for(site, caller, id)
+    with site.ledger.read() as db:
+        other = to_order(db, caller, to.title)
+    titles.move(site.ledger, caller, id, access.title_for(site, caller, other or "").id)
+    return access.title_for(site, caller, id).as_json()
+
+
+@router.post("/v1/masters/{id}/detach", status_code=204)
+def detach_edition(site: CurrentSite, caller: Editor, id: MasterId) -> None:
+    """Make it a title by itself, with no identifier. Scope: as for naming."""
+    access.title_for(site, caller, id)
+    titles.detach(site.ledger, caller, id)
+
+
+@router.get("/v1/masters/{id}/purge", response_model=schemas.Losses)
+def preview_purge(site: CurrentSite, caller: Manager, id: MasterId) -> Json:
+    """What a purge of its title would take away. Nothing is changed. Scope: `manage`."""
+    access.title_for(site, caller, id)
+    return titles.losses(site.ledger, caller, id).as_json()
+
+
+@router.post("/v1/masters/{id}/purge", status_code=202, response_model=schemas.Batch)
+def purge_title(site: CurrentSite, caller: Manager, id: MasterId) -> Json:
+    """Withdraw its title and free its files. Its copies never trace again. Scope: `manage`."""
+    access.title_for(site, caller, id)
+    batch = titles.purge(site.service, caller, id)
+    with site.ledger.read() as db:
+        return batches.summary(db, batch).as_json()

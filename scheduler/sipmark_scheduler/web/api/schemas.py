@@ -54,6 +54,11 @@ class Order(_RequestBody):
 class TitleChange(_RequestBody):
     title: str = ""
     identifier: str | None = Field(None, description="Such as an ISBN; null for none.")
+    withdrawn: bool = Field(False, description="It takes no orders. Its copies still trace.")
+
+
+class EditionMove(_RequestBody):
+    title: str = Field(description="The title's `identifier`, or the `id` of any of its editions.")
 
 
 class CopyChange(_RequestBody):
@@ -90,6 +95,20 @@ class Master(_ResponseBody):
     reason: str | None
     copies: int = Field(description="Without the scope `read`, only the token's own.")
     leaks: int | None = Field(description="Null without the scope `read`.")
+    withdrawn: bool
+    purged: bool
+    stored_bytes: int | None = Field(description="About what it takes in the store; likewise.")
+
+
+class Losses(_ResponseBody):
+    """What a purge of a title would take away."""
+
+    title: str
+    editions: int
+    copies: int = Field(description="They would no longer trace.")
+    recipients: int
+    stored_copies: int = Field(description="They could no longer be downloaded.")
+    stored_bytes: int
 
 
 class Title(Master):
@@ -132,6 +151,7 @@ class Copy(_ResponseBody):
     columns: dict[str, str]
     stamp: str | None
     retired: bool
+    purged: bool
 
 
 class Match(_ResponseBody):
@@ -185,7 +205,7 @@ class Check(_ResponseBody):
 
 class Preparation(_ResponseBody):
     master: str
-    status: Literal["ready", "refused", "failed"]
+    status: Literal["ready", "refused", "failed", "purged"]
     reason: str | None
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import Connection, and_, bindparam, case, false, func, select
 
 from sipmark.jobs.kinds import Kind
 from sipmark.ledger import copies
@@ -17,13 +17,21 @@ PAGE = 500  # jobs read at once, so that a large batch is never held in memory; 
 # Of a trace that has no verdict, or one from before these fields existed.
 NOT_EXAMINED: Json = {"titles": [], "leads": [], "pages": 0, "pages_examined": 0}
 _NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
-_NO_PROBLEM = (*OPEN, Status.MARKED, Status.INTACT, Status.TRACED, Status.CANCELLED)
+_NO_PROBLEM = (
+    *OPEN,
+    Status.MARKED,
+    Status.INTACT,
+    Status.TRACED,
+    Status.CANCELLED,
+    Status.READY,
+    Status.PURGED,
+)
 PROBLEMS = tuple(status for status in Status if status not in _NO_PROBLEM)
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """What became of an uploaded master."""
+    """What became of a master that was to be prepared, or purged."""
 
     master: str
     source: str
@@ -113,6 +121,7 @@ class JobReport:
     key: str | None
     state: Literal["queued", "running", "done"]
     result: JobResult  # final once the state is "done"
+    made_first: bool = False  # it wrote its copy, and no earlier job had
 
     def result_as(self, kind: type[_Result]) -> _Result:
         """For a caller who knows what kind of job this is."""
@@ -134,9 +143,21 @@ class JobReport:
         return about | {"result": result}
 
 
+def _wrote(job: Any) -> Any:
+    """A job that another order of its copy has closed is marked too, but has no start."""
+    return and_(job.kind == Kind.EMBED, job.status == Status.MARKED, job.started_at.is_not(None))
+
+
+_EARLIER = Job.__table__.alias().c
+# By the copy alone, so that no planner takes the way through all jobs of one status.
+_FIRST_WRITER = select(func.min(case((_wrote(_EARLIER), _EARLIER.id)))).where(
+    _EARLIER.copy_id == Job.copy_id
+)
+_MADE_FIRST = case((_wrote(Job), Job.id == _FIRST_WRITER.scalar_subquery()), else_=false())
 _REPORTS = (
     select(Job.id, Job.kind, Job.key, Job.status, Job.reason, Job.request, Job.result)
     .add_columns(*copies.COLUMNS, Master.source.label("master_source"))
+    .add_columns(_MADE_FIRST.label("made_first"))
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
 )
@@ -191,7 +212,7 @@ def _report(row: Any) -> JobReport:
     kind = Kind(row.kind)
     result = _READERS[kind](row)
     if row.status not in OPEN:
-        return JobReport(row.id, kind, row.key, "done", result)
+        return JobReport(row.id, kind, row.key, "done", result, bool(row.made_first))
     running = row.status == Status.RUNNING
     return JobReport(row.id, kind, row.key, "running" if running else "queued", result)
 
@@ -199,7 +220,10 @@ def _report(row: Any) -> JobReport:
 def _copy(row: Any) -> CopyRecord:
     """A copy that is ordered again may be ordered from another path."""
     copy = CopyRecord.from_row(row, row.status)
-    return replace(copy, source=row.request["source"]) if row.request else copy
+    if not row.request:
+        return copy
+    reason = " ".join(filter(None, [copy.reason, row.request.get("remark")])) or None
+    return replace(copy, source=row.request.get("source", copy.source), reason=reason)
 
 
 def _preparation(row: Any) -> Preparation:
@@ -283,6 +307,7 @@ _READERS: dict[Kind, Callable[[Any], JobResult]] = {
     Kind.EMBED: _copy,
     Kind.REMAKE: _copy,
     Kind.PREPARE: _preparation,
+    Kind.PURGE: _preparation,
     Kind.EXTRACT: _trace,
     Kind.AUDIT_COPY: _audited_copy,
     Kind.AUDIT_MASTER: _audited_master,
