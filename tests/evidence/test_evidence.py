@@ -104,7 +104,7 @@ def test_the_key_holder_cannot_put_another_name_on_the_record(cases, tmp_path):
 
 
 def test_only_a_checkpoint_that_has_the_record_passes(cases):
-    [match] = verify(cases.anna, cases.kept)
+    [match] = verify(cases.anna, cases.kept).matches
     assert (match.recipient, match.checkpoint_at) == ("anna", cases.kept.made_at)
     with pytest.raises(InvalidEvidenceError, match="checkpoint"):
         verify(cases.anna, cases.early)
@@ -130,7 +130,7 @@ def test_it_discloses_no_key_no_other_copy_and_no_other_page(cases):
 
 def named_in(case):
     """Writing it has verified it once. This gives what a stranger is told."""
-    return {match.recipient: list(match.files) for match in verify(case)}
+    return {match.recipient: list(match.files) for match in verify(case).matches}
 
 
 def issued(cases, master, recipient="dora"):
@@ -193,7 +193,7 @@ def test_a_copy_of_the_first_release_discloses_no_other(sipmark, tmp_path):
 
     case = evidence_for(sipmark.system, tmp_path / "case.zip", found)
 
-    [match] = verify(case)
+    [match] = verify(case).matches
     assert (match.number, match.sealed_late) == (own["number"], True)
     disclosed = DisclosedKey(json.loads(member(case, "marks.json"))["draws"])
     key = sipmark.system.keyring.get(disclosed.id)

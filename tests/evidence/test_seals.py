@@ -111,7 +111,7 @@ def test_a_forgotten_recipient_leaves_a_sound_record_and_no_salt(system, tmp_pat
 def test_records_from_before_seals_are_sealed_once_and_marked_as_late(system, tmp_path):
     (annas,) = issue(system, tmp_path, "anna")
     schema.migrate(system.ledger, "0003")
-    system.keyring.discard_sealed_notes()
+    sealing.hand_back(system.ledger, system.keyring, "0003")
     System.open(system.settings).ledger.close()
     (bens,) = issue(system, tmp_path, "ben")
 
@@ -130,16 +130,17 @@ def test_each_audit_carries_a_checkpoint_that_shows_a_rewritten_log(system, tmp_
     with system.ledger.read() as db:
         (summary,) = audits.recent(db, 1)
     checkpoint = Checkpoint.find_in(audit_reports.html(system, summary.id))
-    assert (str(checkpoint), checkpoint.records) == (summary.checkpoint, 2)
+    # Two records, their layout, and each key on the other.
+    assert (str(checkpoint), checkpoint.records) == (summary.checkpoint, 5)
     assert checkpoint.is_genuine
 
     issue(system, tmp_path, "carl")
-    assert sealing.log_is_unbroken(system.ledger)
+    assert not sealing.check_log(system.ledger, system.keyring).fault
     # Someone who holds the key rewrites a record, and signs it.
     alter(system, *ALTERATIONS["asks to be sealed again"])
-    sealing.seal_old_records(system.ledger, system.keyring, again=True)
+    sealing.seal_old_records(system.ledger, system.keyring)
     assert not checkpoint.begins(sealing.record_tree(system.ledger))
-    assert "checkpoint" in sealed_records(system).detail
+    assert sealed_records(system, checkpoint).status == "failed"
 
 
 def test_an_earlier_audits_leak_names_nobody_once_its_record_is_altered(system, tmp_path):

@@ -37,7 +37,7 @@ def test_a_filled_ledger_goes_down_and_up_again(system, tmp_path):
 
     schema.migrate(ledger, first)
     assert schema.migrate(ledger) == (first, later[-1] if later else first)
-    seal_old_records(ledger, system.keyring, again=True)
+    seal_old_records(ledger, system.keyring)
     assert list(copies.every(ledger, copies.matching())) == before
     assert {finding["status"] for finding in audit(system)} == {"intact"}
 

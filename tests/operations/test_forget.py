@@ -248,7 +248,7 @@ def test_a_copy_in_a_workers_hands_never_gives_its_number_away(system, book, tmp
     with system.ledger.write() as db:
         [lease] = leases.claim(db, [1], "worker", 1, 30)
     with system.ledger.write(alone="orders") as db:
-        erasure.erase_copies(db, Name(PERSON), system.store)
+        erasure.erase_copies(db, system.keyring, Name(PERSON), system.store)
     late = Outcome(
         Status.FAILED, f"Cannot write {lease.request.output}", result=Made("0", ("grid",))
     )

@@ -2,8 +2,10 @@
 
 from functools import lru_cache
 
+from sipmark.app.sealing import seal_layout
 from sipmark.app.system import System
 from sipmark.errors import SipmarkError
+from sipmark.evidence.layouts import layout_digest
 from sipmark.formats import Format
 from sipmark.ledger import masters
 from sipmark.storage import disk, places
@@ -28,6 +30,7 @@ class Layouts:
         # The store is asked once in a bundle, and a file is read again only if it has changed.
         self.get = lru_cache(_KEPT)(self.check)
         self._read = lru_cache(_KEPT)(self._read_version)
+        self.seal = lru_cache(_KEPT)(self._seal)
 
     def refresh(self) -> None:
         self.get.cache_clear()
@@ -70,6 +73,12 @@ class Layouts:
         store = self._system.store
         store.write(place := store.layout(master, format), layout.to_bytes(), replace=True)
         disk.discard(store.cache / places.name(place))
+        self.refresh()
+        self._seal(master, format)  # another platform may have rounded the words' places otherwise
+
+    def _seal(self, master: str, format: Format) -> None:
+        digest = layout_digest(master, format.version, self.get(master, format))
+        seal_layout(self._system.ledger, self._system.keyring, digest)
 
     def _read_version(self, version: FileVersion, master: str, format: Format) -> Layout:
         layout = sound_layout(b"".join(version.read()), self._digest(master, format))

@@ -54,15 +54,24 @@ def audit(
     copies: Counter[str] = Counter()
     masters: Counter[str] = Counter()
     with running(settings) as stack:
+        from sipmark.ledger import audits as history
         from sipmark_scheduler.operations.audit_reports import conclude_ended
         from sipmark_scheduler.operations.audits import start_audit
 
         batch = start_audit(stack.system, repair=repair, hold=stack.hold)
         output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
         conclude_ended(stack.system)
+        with stack.system.ledger.read() as db:
+            log_is_broken = history.summary(db, batch).log_is_broken
+    if log_is_broken:
+        output.complain(
+            "The log of seals is broken, so no checkpoint was signed. See `sipmark doctor`."
+        )
     found = f"Copies: {output.tally(copies) or 'none'}. Masters: {output.tally(masters) or 'none'}."
     output.remark(f"Batch {batch}. {found}")
-    raise typer.Exit(0 if {*copies, *masters} <= {"intact", "repaired"} else 1)
+    raise typer.Exit(
+        0 if {*copies, *masters} <= {"intact", "repaired"} and not log_is_broken else 1
+    )
 
 
 def _findings(

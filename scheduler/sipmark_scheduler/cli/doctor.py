@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,6 +15,7 @@ _EXAMPLES = """\b
 Examples:
   sipmark doctor
   sipmark doctor --role worker --json
+  sipmark doctor --checkpoint checkpoint.txt
 """
 
 
@@ -30,16 +32,23 @@ def doctor(
     role: Annotated[
         Role | None, typer.Option(help="Check only what this process on this host needs.")
     ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="An earlier checkpoint, which the ledger must extend."),
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Check the installation, and say how to fix each problem.
 
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """
+    from sipmark_scheduler.operations.evidence import checkpoint_in
     from sipmark_scheduler.service.doctor import run_checks
 
     counts: Counter[str] = Counter()
-    results = run_checks(options.for_command, role)
+    results = run_checks(
+        options.for_command, role, checkpoint_in(checkpoint) if checkpoint else None
+    )
     checks = output.counted(({"check": name, **one._asdict()} for name, one in results), counts)
     output.show(checks, as_json, ("Status", "Check", "Detail"), _lines)
     raise typer.Exit(UnavailableError.exit_code if counts["failed"] else 0)

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sipmark.records import TRANSFERABLE
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
     from sipmark.app.system import System
+    from sipmark.evidence.archive import Verified
     from sipmark_scheduler.operations.evidence import KeyReport, Verification
 
 _CHECKPOINT_EXAMPLES = """\b
@@ -20,7 +22,7 @@ Example:
 _VERIFY_EXAMPLES = """\b
 Examples:
   sipmark verify case.zip
-  sipmark verify case.zip --checkpoint checkpoint.txt
+  sipmark verify case.zip --signer SIGNER --checkpoint checkpoint.txt --master book.pdf
 """
 _VERIFY_HEADINGS = ("Status", "Number", "Recipient", "Methods", "False match", "Title")
 _KEY_EXAMPLES = """\b
@@ -33,7 +35,7 @@ Where machines do not share one home:
   sipmark key new              then copy the file to every home
   sipmark key rotate --to ID
 """
-_KEY_HEADINGS = ("Key", "Use", "Since (UTC)", "Copies", "File")
+_KEY_HEADINGS = ("Key", "Use", "Since (UTC)", "Copies", "Signer", "File")
 
 
 def register(app: typer.Typer) -> None:
@@ -43,18 +45,28 @@ def register(app: typer.Typer) -> None:
     key.command("list")(list_keys)
     key.command()(new)
     key.command()(rotate)
+    key.command()(lost)
     key.command()(seal)
     app.add_typer(key, name="key", help="List the marking keys, or change to a new one.")
 
 
-def checkpoint(as_json: options.AsJson = False) -> None:
+def checkpoint(
+    accept: Annotated[
+        bool,
+        typer.Option("--accept", help="Write what is missing from the log into it, and go on."),
+    ] = False,
+    as_json: options.AsJson = False,
+) -> None:
     """Print a short signed digest of all copies' records.
 
-    Give it to someone else to keep. It later shows that a record is older than a leak.
+    Give it to someone else to keep. It later shows that a record is older than a leak. None is
+    signed if a record was deleted or planted.
     """
-    from sipmark.app.sealing import make_checkpoint
+    from sipmark.app.sealing import accept_faults, make_checkpoint
 
     system = options.open_system(with_key=True)
+    for fault in accept_faults(system.ledger, system.keyring) if accept else ():
+        output.remark(f"Accepted: {fault}")
     made = make_checkpoint(system.ledger, system.keyring)
     print(json.dumps(made.as_json()) if as_json else made)
 
@@ -65,6 +77,14 @@ def verify(
         Path | None,
         typer.Option(metavar="FILE", help="A file with a checkpoint that must have the record."),
     ] = None,
+    signer: Annotated[
+        str | None,
+        typer.Option("--signer", metavar="SIGNER", help="The publisher's, from `key list`."),
+    ] = None,
+    master: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="The whole master, to measure against. May be repeated."),
+    ] = None,
     password_file: options.PasswordFile = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -74,26 +94,43 @@ def verify(
     """
     from sipmark_scheduler.operations.evidence import verify_case
 
-    result = verify_case(options.for_command(password_file=password_file), case, checkpoint)
+    settings = options.for_command(password_file=password_file)
+    result = verify_case(settings, case, checkpoint, signer, master or ())
+    shown = None if as_json else result.shown
+    if shown:
+        print(_on_signer(shown))
     output.show([result], as_json, _VERIFY_HEADINGS, _verdict_lines)
-    for match in () if as_json else result.matches:
+    for line in _on_records(shown) if shown else ():
+        print(line)
+    raise typer.Exit(0 if result.shown else 1)
+
+
+def _on_signer(shown: "Verified") -> str:
+    signer = (
+        f"The signer is confirmed: {shown.signer}."
+        if shown.signer_confirmed
+        else f"The signer is not confirmed, so anybody may have made this archive: {shown.signer}."
+    )
+    return "\n  - ".join([f"{signer}\nTaken on trust:", *shown.on_trust]) + "\n"
+
+
+def _on_records(shown: "Verified") -> Iterator[str]:
+    for match in shown.matches:
         late = ", some time after the copy was issued" if match.sealed_late else ""
-        sealed = f"was sealed at {match.sealed_at}{late}, by the signer {match.signer}"
-        output.remark(f"The record of copy {match.number} {sealed}.")
-        output.remark(
-            f"It is in the checkpoint of {match.checkpoint_at}."
-            if match.checkpoint_at
-            else "Only a checkpoint that was kept elsewhere can confirm that signer and time."
-        )
-    raise typer.Exit(0 if result.matches else 1)
+        kept = f" It is in the checkpoint of {match.checkpoint_at}." if match.checkpoint_at else ""
+        yield f"The record of copy {match.number} was sealed at {match.sealed_at}{late}.{kept}"
+        if match.transferable:
+            yield f"Copy {match.number} is transferable. {TRANSFERABLE}"
 
 
 def _verdict_lines(result: "Verification") -> Iterator[tuple[object, ...]]:
-    for match in result.matches:
-        named = match.number, match.recipient, list(match.methods)
-        yield result.status, *named, output.bound(match.false_match), match.title
-    if not result.matches:
-        yield result.status, None, None, None, None, f"{result.file}: {result.reason}"
+    if (shown := result.shown) is None:
+        yield "failed", None, None, None, None, f"{result.file}: {result.reason}"
+        return
+    for match in shown.matches:
+        status = "transferable" if match.transferable else "verified"
+        named = match.number, match.recipient, list(match.methods), output.bound(match.false_match)
+        yield status if shown.signer_confirmed else "unconfirmed", *named, match.title
 
 
 def list_keys(as_json: options.AsJson = False) -> None:
@@ -103,8 +140,10 @@ def list_keys(as_json: options.AsJson = False) -> None:
 
 def new(as_json: options.AsJson = False) -> None:
     """Make a spare key, which marks nothing until you rotate to it."""
-    system = options.open_system(with_key=True)
-    key_id = system.keyring.create().id
+    from sipmark_scheduler.operations.evidence import spare_key
+
+    system = options.open_system()
+    key_id = spare_key(system)
     _show_keys(system, as_json, only=key_id)
     output.remark(f"Copy the file to every home, then run `sipmark key rotate --to {key_id}`.")
 
@@ -127,15 +166,30 @@ def rotate(
     output.remark("Back this file up now, and keep the earlier ones: their copies need them.")
 
 
-def seal() -> None:
-    """Seal every record that has no seal, and so trust it as it stands.
+def lost(
+    key_id: Annotated[str, typer.Argument(metavar="ID", help="As `key list` shows it.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Go on without a key whose file is in no home and no backup.
 
-    sipmark does this by itself, once. Run it only after restoring a ledger from before seals.
+    Its copies no longer trace, and cannot be made again. If it was in use, a new key takes over.
+    """
+    from sipmark_scheduler.operations.evidence import give_up_key
+
+    system = options.open_system()
+    _show_keys(system, as_json, only=give_up_key(system, key_id))
+    output.remark("This key marks from now on. Back its file up, and copy it to every home.")
+
+
+def seal() -> None:
+    """Seal every record that has no seal or was blanked, and so trust it as it stands.
+
+    An upgrade does this once. Run it only after putting back an earlier release's ledger.
     """
     from sipmark.app.sealing import seal_old_records
 
     system = options.open_system(with_key=True)
-    count = seal_old_records(system.ledger, system.keyring, again=True)
+    count = seal_old_records(system.ledger, system.keyring)
     output.remark(f"Sealed {output.plural(count, 'record')}.")
 
 
@@ -151,4 +205,4 @@ def _show_keys(system: "System", as_json: bool, only: str | None = None) -> None
 def _key_lines(report: "KeyReport") -> Iterator[tuple[object, ...]]:
     key = report.key
     since = key.since and f"{key.since:%Y-%m-%d %H:%M}"
-    yield key.id, key.use, since, f"{key.copies:,}", report.file or "missing here"
+    yield key.id, key.use, since, f"{key.copies:,}", report.signer, report.file or "missing here"

@@ -61,14 +61,22 @@ def forget(
     if not (dry_run or yes) and sys.stdin.isatty():
         has = f"{printable(recipient)} has {_copies(len(person.affected.copies))}"
         typer.confirm(f"{has}. Erase the name permanently?", abort=True, err=True)
+    # The ledger is about to lose the copies' places, and this process may be killed just after.
+    listed = _files(person)
+    _list(listed, as_json)
     if not dry_run:
         person = erase_copies(system, person)
+        if since := list({*_files(person)} - {*listed}):
+            _list(since, as_json)
+        if not system.keyring.ids():
+            output.complain(
+                "No key is here to sign the erasure. Run `sipmark key seal` where one is."
+            )
     steps = [Progress()]
     try:
         if not dry_run:
-            erase_the_rest(system, person.name, steps.append)
+            erase_the_rest(system, person.name, steps.append, person.erased_first)
     finally:
-        # Whatever went wrong, this is the last time that the copies' places can be told.
         _show(person, done := steps[-1], as_json)
     copies, stamped = person.affected.copies, person.affected.stamped
     if dry_run:
@@ -80,6 +88,21 @@ def forget(
 
 def _copies(count: int) -> str:
     return "1 copy" if count == 1 else f"{count:,} copies"
+
+
+def _files(person: "Person") -> list[tuple[int | None, str, str | None]]:
+    listed = {(copy.number, copy.output): "no" for copy in person.affected.copies}
+    listed |= {(copy.number, copy.output): "yes" for copy in person.affected.stamped}
+    return [(number, shows, file) for (number, file), shows in listed.items()]
+
+
+def _list(files: list[tuple[int | None, str, str | None]], as_json: bool) -> None:
+    if as_json:  # its one row comes last, and has them too
+        for number, _, file in files:
+            output.remark(f"Copy {number}: {file}")
+    else:
+        output.table(("Number", "Shows the name", "File"), files)
+        sys.stdout.flush()
 
 
 def _to_json(person: "Person", done: "Progress") -> dict[str, Any]:
@@ -98,11 +121,6 @@ def _show(person: "Person", done: "Progress", as_json: bool) -> None:
     copies, stamped, mentions = person.affected.copies, person.affected.stamped, done.mentions
     if as_json:
         print(json.dumps(_to_json(person, done)))
-    else:
-        listed = {(copy.number, copy.output): "no" for copy in copies}
-        listed |= {(copy.number, copy.output): "yes" for copy in stamped}
-        rows = ((number, shows, file) for (number, file), shows in listed.items())
-        output.table(("Number", "Shows the name", "File"), rows)
     if done.finished and mentions and (copies or mentions.erased):
         others = output.plural(mentions.erased.total(), "other mention")
         output.remark(f"Erased the name from {_copies(len(copies))} and {others}.")

@@ -99,8 +99,9 @@ def migrate(
             raise UsageError(cause, "Back up the ledger, then add --lose-data.")
     before, after = schema.migrate(ledger, to)
     if schema.is_earlier(after, before):
-        # The seals may be gone, and an upgrade must then make them again.
-        system.keyring.discard_sealed_notes()
+        from sipmark.app.sealing import hand_back
+
+        hand_back(ledger, system.keyring, after)
     moved = {"ledger": ledger.name, "from": before, "to": after}
     output.show([moved], as_json, ("Ledger", "From", "To"), lambda row: [list(row.values())])
 

@@ -21,7 +21,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 from sipmark.app.system import System
 from sipmark.errors import RefusedError, SipmarkError, UsageError
 from sipmark.formats import Format
-from sipmark.ledger import keys, schema, transfer
+from sipmark.ledger import keys, schema, seals, transfer
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.values import now
 from sipmark.records import Json
@@ -130,8 +130,8 @@ def _write(system: System, draft: Path, ledger_file: Path) -> tuple[Contents, li
         copy.read() as db,
     ):
         key_ids, masters = keys.all_ids(db), transfer.prepared_masters(db)
-        copies = transfer.count_copies(db)
-    for key_id in key_ids:
+        copies, lost = transfer.count_copies(db), seals.lost_keys(db, system.keyring)
+    for key_id in set(key_ids) - lost:
         system.keyring.get(key_id)  # without one of them, its copies would never trace again
     with _writing(draft, created_at) as writer:
         with ledger_file.open("rb") as content:
@@ -238,6 +238,8 @@ def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents
             for path, name in backup.below(folder).items():
                 if not _put(backup, name, place := places.join(root, path), scratch):
                     kept.append(place)
+        # The log goes back to the backup's, on request.
+        disk.discard(system.keyring.log_note(system.ledger.name))
         transfer.load(saved, system.ledger)
         with saved.read() as db:
             masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sipmark.app.sealing import take_over
 from sipmark.app.system import System
 from sipmark.client import RESULTS
 from sipmark.errors import SipmarkError, UnavailableError
@@ -25,6 +26,7 @@ class Person:
     name: Name
     affected: Affected
     similar: list[str]  # other recipients who may be the same person
+    erased_first: "Progress | None" = None  # by `erase_copies`
 
     @property
     def addresses(self) -> list[str]:
@@ -56,16 +58,25 @@ def find_person(system: System, recipient: str) -> Person:
 
 def erase_copies(system: System, person: Person) -> Person:
     """Gives the person with the copies as they were."""
+    name, first = person.name, None
+    if name.aliases:  # which a second run would no longer know
+        first = Progress(erase_mentions(system.ledger, name), _rename_uploads(system.store, name))
+    if system.keyring.ids():
+        take_over(system.ledger, system.keyring)
     with system.ledger.write(alone="orders") as db:
-        return replace(person, affected=erasure.erase_copies(db, person.name, system.store))
+        affected = erasure.erase_copies(db, system.keyring, name, system.store)
+    return replace(person, affected=affected, erased_first=first)
 
 
-def erase_the_rest(system: System, name: Name, report: Callable[[Progress], None]) -> None:
+def erase_the_rest(
+    system: System, name: Name, report: Callable[[Progress], None], first: Progress | None = None
+) -> None:
     """Reports after each step, so that the caller knows what was done if a later one fails."""
-    url = system.settings.broker_url
+    url, first = system.settings.broker_url, first or Progress()
     try:
-        report(done := Progress(erase_mentions(system.ledger, name)))
-        report(done := replace(done, uploads=_rename_uploads(system.store, name)))
+        report(done := Progress(erase_mentions(system.ledger, name, first.mentions)))
+        uploads = (first.uploads or 0) + _rename_uploads(system.store, name)
+        report(done := replace(done, uploads=uploads))
         report(done := replace(done, audit_reports=_rewrite_audit_reports(system)))
         clear_old_pages(system.ledger)
         report(replace(done, answers=_delete_answers(Broker(url), name) if url else 0))

@@ -13,17 +13,19 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from redis import ResponseError
 
 import sipmark_migrations
-from sipmark.app.sealing import log_is_unbroken
+from sipmark.app.sealing import check_log
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.client import REQUESTS
 from sipmark.errors import SipmarkError, UnavailableError, UsageError
+from sipmark.evidence.checkpoints import Checkpoint
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.kinds import Kind
 from sipmark.ledger import audit_runs, copies, database, keys, schema, seals
@@ -55,7 +57,9 @@ _NO_TABLES = CheckResult("skipped", "The ledger is not set up yet")
 _EMBEDDED = CheckResult("skipped", "With no broker set, each command does its own work")
 
 
-def run_checks(load: Callable[[], Settings], role: str | None) -> Iterator[tuple[str, CheckResult]]:
+def run_checks(
+    load: Callable[[], Settings], role: str | None, checkpoint: Checkpoint | None = None
+) -> Iterator[tuple[str, CheckResult]]:
     """Each check's name and result. With a role, only what such a process on this host needs."""
     try:
         system = System.at(load())
@@ -64,7 +68,8 @@ def run_checks(load: Callable[[], Settings], role: str | None) -> Iterator[tuple
         yield subject, failed(error.cause, error.remedy)
         return
     reported: dict[str, str] = {}
-    for name, check in _CHECKS[role].items():
+    kept = {"seals": partial(sealed_records, kept=checkpoint)} if checkpoint else {}
+    for name, check in (_CHECKS[role] | kept).items():
         try:
             result = check(system)
         except SipmarkError as error:
@@ -125,8 +130,16 @@ def key(system: System) -> CheckResult:
             needed = keys.all_ids(db)
     if not needed:
         return ok("The ledger has no key yet, and gets one on first use")
+    if _has_tables(system):
+        with system.ledger.read() as db:
+            lost = seals.lost_keys(db, system.keyring)
+        needed = [key_id for key_id in needed if key_id not in lost]
     for key_id in needed:
-        system.keyring.get(key_id)
+        try:
+            system.keyring.get(key_id)
+        except UnavailableError as error:
+            remedy = f"{error.remedy} If it is gone for good, see `sipmark key lost --help`."
+            raise UnavailableError(error.cause, remedy) from error
     for path in map(system.keyring.path, needed):
         if path.stat().st_mode & 0o077:
             remedy = f"Run `chmod 600 {shlex.quote(str(path))}`, and consider `sipmark key rotate`."
@@ -134,25 +147,37 @@ def key(system: System) -> CheckResult:
     return ok(f"{needed[0]} marks" + (f", and {len(needed) - 1} retired" if needed[1:] else ""))
 
 
-def sealed_records(system: System) -> CheckResult:
+def sealed_records(system: System, kept: Checkpoint | None = None) -> CheckResult:
+    """`kept` is a checkpoint from outside the ledger, which whoever can write there cannot undo."""
     if not _has_tables(system):
+        if kept:
+            remedy = "Check SIPMARK_HOME and SIPMARK_DATABASE_URL, or run `sipmark migrate`."
+            return failed("There are no records to compare with the checkpoint", remedy)
         return ok("There are no records to check yet")
     with system.ledger.read() as db:
-        waiting = seals.keys_from_before_seals(db)
-    if any(old and not system.keyring.sealed_note(key).exists() for key, old in waiting.items()):
-        return warning("Older records have no seals yet", "Run `sipmark key seal`.")
-    altered, gone = seals.recent_faults(system.ledger, system.keyring, _RECORDS_CHECKED)
+        if not kept and seals.predates_seals(db, system.keyring):
+            return warning("Older records have no seals yet", "Run `sipmark key seal`.")
+        if current := keys.current(db):
+            system.keyring.get(current)
+        signers = seals.signers(db, system.keyring).values()
+    report = check_log(system.ledger, system.keyring)
     remedy = "Find out who changed the ledger, and restore it from a backup."
-    if altered:
+    if report.fault:
+        return failed(report.fault, report.remedy)
+    if altered := seals.recent_faults(system.ledger, system.keyring, _RECORDS_CHECKED):
         detail = (
             f"Records that are altered or have no seal: {len(altered):,}, such as copy {altered[0]}"
         )
-        return failed(detail, f"{remedy} If it is from before seals, run `sipmark key seal`.")
-    if gone:
-        return failed(f"Sealed records that are missing from the ledger: {gone:,}", remedy)
-    if not log_is_unbroken(system.ledger):
-        return failed("The sealed records are not those of the latest checkpoint", remedy)
-    return ok("The newest records are as they were sealed, and none is missing")
+        return failed(detail, f"{remedy} If it is an earlier release's, run `sipmark key seal`.")
+    if kept and not (kept.is_genuine and kept.signer.hex() in signers):
+        return failed("None of your keys signed that checkpoint", "Give one of this ledger.")
+    if kept and not kept.begins(report.tree):
+        return failed(f"The log does not extend the checkpoint of {kept.made_at}", remedy)
+    if report.accepted:
+        detail = f"Faults of the log that were accepted: {len(report.accepted):,}."
+        return warning(f"{detail} {report.accepted[0]}", "Keep the earlier checkpoints.")
+    extends = f", and the log extends the checkpoint of {kept.made_at}" if kept else ""
+    return ok(f"The newest records are as they were sealed, none is missing{extends}")
 
 
 def store(system: System) -> CheckResult:

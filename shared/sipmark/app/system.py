@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from sipmark import scratch
-from sipmark.app.sealing import seal_old_records
+from sipmark.app.sealing import take_over
 from sipmark.app.settings import Settings
 from sipmark.errors import UnavailableError
 from sipmark.jobs.retry import retry_outages
@@ -57,7 +57,7 @@ class System:
         schema.bring_up_to_date(system.ledger)
         if with_key:
             system.keyring.get(system._current_key_id())
-            seal_old_records(system.ledger, system.keyring)
+            take_over(system.ledger, system.keyring)
         return system
 
     def sweep(self) -> None:

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import IO
 from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 
+from pydantic import ValidationError
+
 from sipmark.codec.key import Key
 from sipmark.errors import RefusedError
 from sipmark.evidence.seals import is_signed_by, signer_of, timestamp
@@ -39,11 +41,22 @@ class VerifiedCopy:
     master: str
     methods: tuple[str, ...]
     false_match: float
+    transferable: bool
     files: tuple[str, ...]
     sealed_at: str
     sealed_late: bool
     signer: str
     checkpoint_at: str | None
+
+
+@dataclass(frozen=True)
+class Verified:
+    """What an archive was confirmed to show."""
+
+    signer: str
+    signer_confirmed: bool  # by a signer or a checkpoint that the user gave
+    matches: tuple[VerifiedCopy, ...]
+    on_trust: tuple[str, ...]  # what only the signer's word stands for
 
 
 def is_evidence(file: Path) -> bool:
@@ -72,7 +85,7 @@ class ArchiveWriter:
 
     def sign(self, key: Key, case: Json) -> None:
         signer = signer_of(key)
-        about = {"evidence": 1, "made_at": timestamp(), "signer": signer.public.hex()}
+        about = {"evidence": 2, "made_at": timestamp(), "signer": signer.public.hex()}
         manifest = _readable(about | case | {"members": self._hashes})
         self._archive.writestr(_MANIFEST, manifest)
         self._archive.writestr(_SIGNATURE, signer.sign("evidence", manifest).hex())
@@ -93,8 +106,9 @@ class ArchiveReader:
         if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
             raise InvalidEvidenceError(f"The archive unpacks to more than {_MOST_BYTES >> 30} GB")
         signed = self.read(_MANIFEST)
+        self.signed = signed
         self.manifest: Json = json.loads(signed)
-        if self.manifest["evidence"] != 1:
+        if self.manifest["evidence"] not in (1, 2):
             raise InvalidEvidenceError("A later release made this archive", "Upgrade sipmark.")
         self.signer = bytes.fromhex(self.manifest["signer"])
         signature = bytes.fromhex(self.read(_SIGNATURE).decode())
@@ -135,6 +149,11 @@ def reading(file: Path) -> Iterator[ArchiveReader]:
             yield ArchiveReader(archive)
     except OSError as error:
         raise InvalidEvidenceError(f"Cannot read it: {error.strerror or error}") from error
+    except ValidationError as error:
+        first = error.errors()[0]
+        field = ".".join(map(str, first["loc"])) or "text"
+        cause = f"The archive's {field:.100} is not valid ({first['msg']:.100})"
+        raise InvalidEvidenceError(cause) from error
     except (
         BadZipFile, EOFError, zlib.error, RuntimeError, LookupError, TypeError, ValueError,
         AttributeError, OverflowError,

@@ -1,33 +1,86 @@
 """What evidence says, and putting it into an archive. docs/evidence.md lists the members.
 
-Of a master, an archive holds only the pages that were found, with all others blank.
+Of a master, an archive holds only the few pages that prove the claim, with all others blank.
 """
 
-import io
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Annotated
 
-import numpy as np
-import pikepdf
-import pymupdf
+from pydantic import Field
 
 from sipmark.codec.key import Key
-from sipmark.errors import RefusedError, UnavailableError
+from sipmark.errors import UnavailableError
 from sipmark.evidence import archive
 from sipmark.evidence.disclosure import disclose
-from sipmark.evidence.seals import Issue, Seal
-from sipmark.pdf.open.viewing import view_pdf
+from sipmark.evidence.layouts import only_words_of, page_hashes
+from sipmark.evidence.log import NO_COPY, Entry
+from sipmark.evidence.master_pages import only_pages
+from sipmark.evidence.seals import Hex32, Issue, Seal, Timestamp
 from sipmark.records import Json
 from sipmark.storage.safe_names import safe_part
 from sipmark.survey.layout import Layout
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy
-from sipmark.tracing.verdict import Match, PageVerdict
+from sipmark.tracing.verdict import Match, PagePlace
 
-# Of the catalog, what decides how a page looks.
-_KEPT = {"/Type", "/Pages", "/OCProperties", "/OutputIntents"}
+_Count = Annotated[int, Field(ge=1)]
+# Found files that get a page in the archive although fewer would prove the claim; by judgement.
+_MOST_FILES = 3
+
+
+@dataclass(frozen=True)
+class LoggedEntry:
+    """An entry of the log, as an archive holds it."""
+
+    record: str
+    signature: str
+    checkpoint_proofs: dict[str, Json] = field(default_factory=dict)  # by the checkpoint's length
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(NO_COPY, self.record.encode(), bytes.fromhex(self.signature))
+
+
+@dataclass(frozen=True)
+class Person:
+    recipient: str | None = None
+    identifier: str | None = None
+    list_columns: dict[str, str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CopyRecord(LoggedEntry):
+    """A copy's `record.json`. Release 0.2.0 wrote neither of the last two fields."""
+
+    salt: str | None
+    person: Person
+    layout: LoggedEntry | None = None  # the statement that seals it
+    page_hashes: tuple[Hex32, ...] = ()
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the manifest says of one named copy. The names are its keys, and pages count from 1."""
+
+    number: _Count
+    title: str
+    methods: tuple[str, ...]
+    copies: _Count  # among how many it was chosen
+    false_match: Annotated[float, Field(ge=0, le=1)]
+    files: tuple[str, ...]  # the members that carry its mark
+    master_pages: tuple[_Count, ...]
+    found_pages: dict[str, tuple[_Count, ...]]  # by member, those that are to be measured
+    transferable: bool | None = None  # release 0.2.0 did not say
+
+
+@dataclass(frozen=True)
+class Manifest:
+    made_at: Timestamp
+    found: tuple[str, ...]
+    matches: tuple[Claim, ...]
+    keys: tuple[LoggedEntry, ...] = ()  # the statements by which keys vouch for each other
 
 
 @dataclass(frozen=True)
@@ -35,54 +88,53 @@ class NamedCopy:
     """A match, with what the ledger has on its copy."""
 
     match: Match
-    pages: Sequence[PageVerdict]  # all that show its master, as a choice of them could flatter it
+    # The found pages that show its master, the most telling first, each with the pages shown.
+    pages: Mapping[PagePlace, Collection[int]]
     copy: IssuedCopy
     key: Key
     issue: Issue
     seal: Seal
     title: str
-    proofs: Mapping[int, Json]  # that the record is in the checkpoint of each length
+    proofs: dict[str, Json]  # that the record is in the checkpoint of each length
+    layout: LoggedEntry | None
 
-    @property
-    def master_pages(self) -> set[int]:
-        shown = (each for page in self.pages for each in page.shows)
-        own = {each.page for each in shown if each.master == self.copy.master}
-        return own | {page.master_page for page in self.match.counted}
+    def first_pages(self, count: int) -> dict[PagePlace, Collection[int]]:
+        """The most telling, and the best of a few more files."""
+        counted = {PagePlace(page.file, page.page) for page in self.match.counted}
+        best: dict[Path, PagePlace] = {}
+        for place in filter(counted.__contains__, self.pages):
+            best.setdefault(place.file, place)
+        chosen = [*self.pages][:count] + [*best.values()][:_MOST_FILES]
+        return {place: self.pages[place] for place in chosen}
 
 
-@dataclass(frozen=True)
-class Claim:
-    """What the manifest says of one named copy. The names are its keys, and pages count from 1."""
-
-    number: int
-    title: str
-    methods: Sequence[str]
-    copies: int  # among how many it was chosen
-    false_match: float
-    files: Sequence[str]  # the members that carry its mark
-    master_pages: Sequence[int]
-    found_pages: Mapping[str, Sequence[int]]  # by member, those that show its master
-
-    @classmethod
-    def from_json(cls, stated: Json) -> Self:
-        claim = cls(*(stated[each.name] for each in fields(cls)))
-        return replace(
-            claim,
-            number=int(claim.number),
-            copies=int(claim.copies),
-            false_match=float(claim.false_match),
-        )
+def telling_pages(match: Match, layout: Layout) -> list[PagePlace]:
+    """Those that count for a match: bound marks first, then the best scored, then the fullest."""
+    ranked = {reading.place for reading in match.ranking.readings} if match.ranking else set()
+    ordered = sorted(
+        match.counted,
+        key=lambda page: (
+            not page.is_bound,
+            (page.file, page.page) not in ranked,
+            -layout.gap_counts[page.master_page],
+        ),
+    )
+    return list(dict.fromkeys(PagePlace(page.file, page.page) for page in ordered))
 
 
 def write_case(
     target: Path,
     files: Sequence[Path],
     named: Sequence[NamedCopy],
+    page_counts: Mapping[int, int],
+    keys: Sequence[LoggedEntry],
     report: str,
     catalogue: Catalogue,
     passwords: Sequence[str],
 ) -> None:
+    """`page_counts` says by number how many of the found pages the claim is to rest on."""
     found = {file: f"found/{at}/{safe_part(file.name)}" for at, file in enumerate(files, 1)}
+    claims = []
     with archive.writing(target) as case:
         case.add("report.html", report.encode(errors="replace"))
         for file, name in found.items():
@@ -90,70 +142,52 @@ def write_case(
         for each in named:
             copy, folder = each.copy, f"copies/{each.copy.number}"
             layout = catalogue.layouts(copy.master)[copy.format]
-            shown = each.master_pages
-            case.add(f"{folder}/record.json", _record(each))
+            claim = _claim(each, each.first_pages(page_counts[copy.number]), found, catalogue)
+            shown = {page - 1 for page in claim.master_pages}
+            case.add(f"{folder}/record.json", asdict(_record(each, layout)))
             case.add(f"{folder}/marks.json", {"draws": disclose(each.key, copy, layout)})
-            case.add(f"{folder}/layout.npz", _only_words_of(layout, shown).to_bytes())
+            case.add(f"{folder}/layout.npz", only_words_of(layout, shown).to_bytes())
             # A master that is locked or lost is left out. Live text is measured by its layout.
             with suppress(UnavailableError):
-                if pages := _only_pages(catalogue.master_file(copy.master), shown, passwords):
+                if pages := only_pages(catalogue.master_file(copy.master), shown, passwords):
                     case.add(f"{folder}/master.pdf", pages)
-        claims = [asdict(_claim(each, found, catalogue)) for each in named]
-        case.sign(named[0].key, {"found": list(found.values()), "matches": claims})
+            claims.append(asdict(claim))
+        about = {"found": list(found.values()), "matches": claims, "keys": [*map(asdict, keys)]}
+        case.sign(named[0].key, about)
 
 
-def _record(named: NamedCopy) -> Json:
+def _record(named: NamedCopy, layout: Layout) -> CopyRecord:
     seal = named.seal
-    return {
-        "record": seal.record.decode(),
-        "signature": seal.signature.hex(),
-        "salt": seal.salt and seal.salt.hex(),
-        "person": named.issue.person,
-        "checkpoint_proofs": {str(size): proof for size, proof in named.proofs.items()},
-    }
+    return CopyRecord(
+        seal.record.decode(),
+        seal.signature.hex(),
+        named.proofs,
+        salt=seal.salt.hex() if seal.salt else None,
+        person=Person(**named.issue.person),
+        layout=named.layout,
+        page_hashes=tuple(page_hashes(layout)) if named.layout else (),
+    )
 
 
-def _claim(named: NamedCopy, found: Mapping[Path, str], catalogue: Catalogue) -> Claim:
+def _claim(
+    named: NamedCopy,
+    pages: Mapping[PagePlace, Collection[int]],
+    found: Mapping[Path, str],
+    catalogue: Catalogue,
+) -> Claim:
     match, copy = named.match, named.copy
+    carrying = (page.file for page in match.counted if (page.file, page.page) in pages)
     return Claim(
         number=match.number,
         title=named.title,
         methods=copy.methods,
         copies=len(catalogue.numbers(copy.master, copy.format)[copy.key_id]),
         false_match=float(match.false_match),
-        files=list(dict.fromkeys(found[page.file] for page in match.counted)),
-        master_pages=sorted(page + 1 for page in named.master_pages),
+        files=tuple(dict.fromkeys(found[file] for file in carrying)),
+        master_pages=tuple(sorted({page + 1 for shown in pages.values() for page in shown})),
         found_pages={
-            name: [page.place.page + 1 for page in named.pages if page.place.file == file]
+            name: tuple(sorted(place.page + 1 for place in pages if place.file == file))
             for file, name in found.items()
         },
+        transferable=match.transferable,
     )
-
-
-def _only_pages(master: Path, shown: Collection[int], passwords: Sequence[str]) -> bytes | None:
-    """An unencrypted PDF in which each page keeps its number. None if the master does not open."""
-    try:
-        with view_pdf(master, passwords) as document:
-            count = document.page_count
-            document.select(sorted(shown))
-            selected = document.tobytes(garbage=1, encryption=pymupdf.mupdf.PDF_ENCRYPT_NONE)
-    except RefusedError:
-        return None
-    with pikepdf.open(io.BytesIO(selected)) as pdf:
-        # Pages may share one list of resources, which holds the other pages' pictures too.
-        pdf.remove_unreferenced_resources()
-        for name in set(pdf.Root.keys()) - _KEPT:
-            del pdf.Root[name]
-        for index in range(count):
-            if index not in shown:
-                blank = pikepdf.Dictionary(Type=pikepdf.Name.Page, MediaBox=[0, 0, 72, 72])
-                pdf.pages.insert(index, pikepdf.Page(pdf.make_indirect(blank)))
-        pdf.save(saved := io.BytesIO())
-    return saved.getvalue()
-
-
-def _only_words_of(layout: Layout, shown: Collection[int]) -> Layout:
-    """Other pages keep their counts, by which gaps are numbered, but not where their words are."""
-    kept = np.isin(np.arange(len(layout)), list(shown)).repeat(layout.word_counts)[:, None]
-    words = replace(layout.words, start=layout.words.start * kept, end=layout.words.end * kept)
-    return replace(layout, words=words)

@@ -28,10 +28,23 @@ class MerkleTree:
 
     def __init__(self, records: Iterable[bytes]) -> None:
         self._leaves = bytearray()
-        for record in records:
-            self._leaves += _leaf_hash(record)
-        self.size = len(self._leaves) // _HASH_BYTES
         self._kept: dict[tuple[int, int], bytes] = {}
+        for record in records:
+            self.append(record)
+
+    def append(self, record: bytes) -> None:
+        self._leaves += _leaf_hash(record)
+
+    @property
+    def size(self) -> int:
+        return len(self._leaves) // _HASH_BYTES
+
+    def __contains__(self, record: bytes) -> bool:
+        return _leaf_hash(record) in self._leaves
+
+    def position(self, record: bytes) -> int:
+        """From 1."""
+        return self._leaves.index(_leaf_hash(record)) // _HASH_BYTES + 1
 
     def root(self, size: int) -> bytes:
         """The root of the tree of the first `size` records."""
@@ -132,6 +145,13 @@ def inclusion_proof(tree: MerkleTree, position: int, size: int) -> Json:
 
 def as_text(value: bytes) -> str:
     return base64.urlsafe_b64encode(value).decode().rstrip("=")
+
+
+def signer_in(text: str) -> bytes | None:
+    """As `key list` shows it, or in hex as a manifest does."""
+    if re.fullmatch(r"[\w-]{43}", text := text.strip(), re.ASCII):
+        return base64.urlsafe_b64decode(text + "=")
+    return bytes.fromhex(text) if re.fullmatch("[0-9a-fA-F]{64}", text) else None
 
 
 def is_included(record: bytes, index: int, size: int, path: Sequence[bytes], root: bytes) -> bool:

@@ -7,16 +7,22 @@ the marks stay secret until evidence needs them. docs/evidence.md gives the form
 import hashlib
 import json
 import secrets
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cached_property, lru_cache
-from typing import Self
+from functools import cache, cached_property, lru_cache
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from pydantic import StringConstraints, TypeAdapter
 
 from sipmark.codec.key import Key
 from sipmark.records import Json
+
+Hex32 = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]  # a hash or a public key
+KeyId = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{16}$")]
+Timestamp = Annotated[str, StringConstraints(pattern=r"^[0-9]{4}(-[0-9]{2}){2}T[0-9:]{8}Z$")]
+_Parsed = TypeVar("_Parsed")
 
 
 class Signer:
@@ -44,6 +50,14 @@ def is_signed_by(public: bytes, purpose: str, message: bytes, signature: bytes) 
 
 def canonical(value: Json) -> bytes:
     return json.dumps(value, sort_keys=True, separators=(",", ":")).encode()
+
+
+def parsed(kind: type[_Parsed], text: bytes) -> _Parsed:
+    """A dataclass from JSON whose every field has exactly its type and form, or a ValueError."""
+    return cast(_Parsed, _adapter(cast(Any, kind)).validate_json(text, strict=True))
+
+
+_adapter = cache(TypeAdapter[Any])
 
 
 def timestamp() -> str:
@@ -85,23 +99,19 @@ class Issue:
 class SealedRecord:
     """What a seal signs. The names are those of the stored JSON."""
 
+    seal: Literal[1, 2]  # 1 is of release 0.2.0, and lacks the last three fields
     number: int
-    master: str
+    master: Hex32
     format: int
-    key: str  # its id
-    signer: str  # the public key, in hex
-    person: str  # from `person_digest`
-    marks: str  # from `marks_digest`
-    sealed_at: str
+    key: KeyId
+    signer: Hex32
+    person: Hex32  # from `person_digest`
+    marks: Hex32  # from `marks_digest`
+    sealed_at: Timestamp
     late: bool
-
-    @classmethod
-    def from_bytes(cls, record: bytes) -> Self:
-        stored = json.loads(record)
-        return cls(*(stored[each.name] for each in fields(cls)))
-
-    def to_bytes(self) -> bytes:
-        return canonical({"seal": 1, **vars(self)})
+    previous: Hex32 | None = None  # the hash of the entry before it in the log
+    replaces: int | None = None  # the number that the copy had before, which no file carries
+    sealed_layout: bool = False  # its master's layout is sealed before the copy is written
 
 
 @dataclass(frozen=True)
@@ -111,9 +121,19 @@ class Seal:
     salt: bytes | None = field(repr=False)  # None once the person is forgotten
 
     @classmethod
-    def make(cls, key: Key, issue: Issue, *, late: bool = False) -> Self:
+    def make(
+        cls,
+        key: Key,
+        issue: Issue,
+        previous: bytes,
+        *,
+        late: bool = False,
+        earlier: SealedRecord | None = None,
+    ) -> Self:
+        """To follow the entry `previous`. `earlier` is the record that it amends."""
         salt = secrets.token_bytes(16)
         record = SealedRecord(
+            seal=2,
             number=issue.number,
             master=issue.master,
             format=issue.format_version,
@@ -123,13 +143,17 @@ class Seal:
             marks=marks_digest(key, issue.master, issue.number),
             sealed_at=timestamp(),
             late=late,
-        ).to_bytes()
-        return cls(record, signer_of(key).sign("record", record), salt)
+            previous=hashlib.sha256(previous).hexdigest(),
+            replaces=earlier.number if earlier and earlier.number != issue.number else None,
+            sealed_layout=earlier.sealed_layout if earlier else not late,
+        )
+        written = canonical(vars(record))
+        return cls(written, signer_of(key).sign("record", written), salt)
 
     @cached_property
     def says(self) -> SealedRecord:
         """Not to be trusted before `covers` has passed."""
-        return SealedRecord.from_bytes(self.record)
+        return parsed(SealedRecord, self.record)
 
     def covers(self, issue: Issue, public: bytes) -> bool:
         """Whether this signer sealed exactly this."""

@@ -1,167 +1,257 @@
-"""Checking an evidence archive with nothing but the archive: no home, ledger or key."""
+"""Checking an evidence archive with no home, ledger or key, and saying what is left on trust."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import count, islice
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from datetime import datetime
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import pikepdf
+import numpy as np
 
-from sipmark.codec.key import Key
 from sipmark.evidence import archive
-from sipmark.evidence.archive import ArchiveReader, InvalidEvidenceError, VerifiedCopy
-from sipmark.evidence.case import Claim
+from sipmark.evidence.archive import ArchiveReader, InvalidEvidenceError, Verified, VerifiedCopy
+from sipmark.evidence.case import Claim, CopyRecord, LoggedEntry, Manifest
 from sipmark.evidence.checkpoints import Checkpoint, as_text
 from sipmark.evidence.disclosure import DisclosedKey
-from sipmark.evidence.seals import Issue, Seal, marks_digest
-from sipmark.formats import FORMATS, Format
-from sipmark.records import Json
+from sipmark.evidence.layouts import layout_digest, only_words_of, page_hashes
+from sipmark.evidence.log import Says, Statement, vouched_for
+from sipmark.evidence.remeasuring import CaseCatalogue, UnprovenError, remeasure
+from sipmark.evidence.seals import Issue, Seal, SealedRecord, canonical, marks_digest, parsed
+from sipmark.formats import FORMATS
+from sipmark.pdf.open.opening import open_pdf
+from sipmark.scratch import scratch_folder
 from sipmark.survey.layout import Layout
-from sipmark.tracing.catalogue import IssuedCopy, Posting
-from sipmark.tracing.pipeline import trace
+from sipmark.survey.master import surveyed
+from sipmark.tracing.catalogue import IssuedCopy
 from sipmark.tracing.verdict import PagePlace
+
+# Points by which two surveys of one master may differ: rounding, and a tenth of a gap's step.
+_SAME_PLACE = 0.02
+_FIRST_WITH_SEALED_LAYOUT = 3  # the format that came with it, so that no record of it is without
 
 
 def verify(
-    file: Path, checkpoint: Checkpoint | None = None, passwords: Sequence[str] = ()
-) -> list[VerifiedCopy]:
-    """What was confirmed of each named copy. Raises InvalidEvidenceError if anything fails."""
+    file: Path,
+    checkpoint: Checkpoint | None = None,
+    passwords: Sequence[str] = (),
+    *,
+    signer: bytes | None = None,
+    masters: Sequence[Path] = (),
+) -> Verified:
+    """Raises InvalidEvidenceError if anything fails. The user trusts what they give here."""
     if checkpoint and not checkpoint.is_genuine:
         raise InvalidEvidenceError("The checkpoint has changed since it was signed")
-    with archive.reading(file) as case, TemporaryDirectory(prefix="sipmark-") as scratch:
-        names = case.manifest["found"]
-        claims = [Claim.from_json(each) for each in case.manifest["matches"]]
-        if not claims:
-            raise InvalidEvidenceError("The archive names no copy")
+    by_hash = {_sha256(master): master for master in masters}
+    with archive.reading(file) as case, scratch_folder() as scratch:
+        return _Verifier(case, checkpoint, passwords, by_hash, scratch).run(signer)
+
+
+@dataclass(frozen=True)
+class _SealedClaim:
+    """A claim whose record is genuine."""
+
+    claim: Claim
+    record: CopyRecord
+    sealed: SealedRecord
+
+
+class _Verifier:
+    def __init__(
+        self,
+        case: ArchiveReader,
+        checkpoint: Checkpoint | None,
+        passwords: Sequence[str],
+        masters: Mapping[str, Path],
+        scratch: Path,
+    ) -> None:
+        self._case, self._checkpoint, self._passwords = case, checkpoint, passwords
+        self._masters, self._scratch = masters, scratch
+        self._manifest = parsed(Manifest, case.signed)
+        self._links = [_statement(each, Says.KEY) for each in self._manifest.keys]
+
+    def run(self, signer: bytes | None) -> Verified:
+        claims = [self._sealed(claim) for claim in self._manifest.matches]
+        if not claims or len({each.claim.number for each in claims}) < len(claims):
+            raise InvalidEvidenceError("The archive names no copy, or one copy twice")
+        self._check_signers(claims)
+        confirmed = self._is_confirmed(signer)
+        for sha256 in set(self._masters) - {each.sealed.master for each in claims}:
+            cause = f"{self._masters[sha256]} is not the master that was sealed"
+            raise InvalidEvidenceError(cause, f"Its SHA-256 must be {claims[0].sealed.master}.")
         found = {
-            case.unpack(name, Path(scratch, f"found-{at}")): name for at, name in enumerate(names)
+            self._case.unpack(name, self._scratch / f"found-{at}"): name
+            for at, name in enumerate(self._manifest.found)
         }
-        return [
-            _confirmed(case, claim, claim is claims[0], found, checkpoint, passwords, Path(scratch))
-            for claim in claims
-        ]
+        matches = tuple(self._measured(each, found) for each in claims)
+        on_trust = tuple(self._on_trust(claims, confirmed))
+        return Verified(as_text(self._case.signer), confirmed, matches, on_trust)
 
+    # Who signed what.
 
-def _confirmed(
-    case: ArchiveReader,
-    claim: Claim,
-    is_first: bool,
-    found: Mapping[Path, str],
-    checkpoint: Checkpoint | None,
-    passwords: Sequence[str],
-    scratch: Path,
-) -> VerifiedCopy:
-    number = claim.number
-    record = case.read_json(f"copies/{number}/record.json")
-    seal = _genuine_seal(record, number)
-    sealed, key = seal.says, DisclosedKey(case.read_json(f"copies/{number}/marks.json")["draws"])
-    if (key.id, marks_digest(key, sealed.master, number)) != (sealed.key, sealed.marks):
-        raise InvalidEvidenceError(f"The marks are not those that were sealed for copy {number}")
-    if is_first and sealed.signer != case.signer.hex():
-        raise InvalidEvidenceError("The archive was not signed by whoever sealed its record")
-    if checkpoint:
-        _check_inclusion(record, seal, checkpoint)
+    def _vouches(self, signer: str, other: str) -> bool:
+        return other in vouched_for([signer], self._links)
 
-    copy = IssuedCopy(number, sealed.master, key.id, FORMATS[sealed.format], tuple(claim.methods))
-    catalogue = _CaseCatalogue(case, claim, copy, key, scratch / f"master-{number}.pdf")
-    only = {PagePlace(file, n - 1) for file in found for n in claim.found_pages[found[file]]}
-    verdict = trace(list(found), catalogue, masters=[copy.master], passwords=passwords, only=only)
-    match = next((match for match in verdict.matches if match.number == number), None)
-    if match is None:
-        cause = f"Measured again, the found files do not name copy {number}"
-        raise InvalidEvidenceError(cause, verdict.reason or "" if verdict.status == "error" else "")
-    carrying = tuple(dict.fromkeys(found[page.file] for page in match.counted))
-    if others := set(claim.files) - set(carrying):
-        raise InvalidEvidenceError(f"Measured again, {min(others)} does not carry copy {number}")
-    person = record["person"]
-    return VerifiedCopy(
-        number=number,
-        recipient=person.get("recipient"),
-        identifier=person.get("identifier"),
-        columns=person.get("list_columns") or {},
-        title=claim.title,
-        master=copy.master,
-        methods=tuple(match.methods),
-        # The trace may also have counted the copies of other editions.
-        false_match=max(float(match.false_match), claim.false_match),
-        files=carrying,
-        sealed_at=sealed.sealed_at,
-        sealed_late=sealed.late,
-        signer=as_text(bytes.fromhex(sealed.signer)),
-        checkpoint_at=checkpoint.made_at if checkpoint else None,
-    )
+    def _sealed(self, claim: Claim) -> _SealedClaim:
+        record = parsed(CopyRecord, self._case.read(f"copies/{claim.number}/record.json"))
+        salt = bytes.fromhex(record.salt) if record.salt else None
+        seal = Seal(record.record.encode(), bytes.fromhex(record.signature), salt)
+        sealed = seal.says
+        datetime.fromisoformat(sealed.sealed_at)
+        issue = Issue(claim.number, sealed.master, sealed.format, asdict(record.person))
+        is_plain = canonical(json.loads(seal.record)) == seal.record  # so no field stands twice
+        if not (is_plain and seal.covers(issue, bytes.fromhex(sealed.signer))):
+            raise InvalidEvidenceError(f"The record of copy {claim.number} is not as it was sealed")
+        if sealed.format not in FORMATS:
+            raise InvalidEvidenceError("A later release made this copy", "Upgrade sipmark.")
+        self._check_inclusion(record, f"the record of copy {claim.number}")
+        return _SealedClaim(claim, record, sealed)
 
+    def _check_inclusion(self, logged: LoggedEntry, what: str) -> None:
+        if (checkpoint := self._checkpoint) is None:
+            return
+        proof = logged.checkpoint_proofs.get(str(checkpoint.records))
+        if proof is None or not checkpoint.includes(logged.record.encode(), proof):
+            raise InvalidEvidenceError(
+                f"The archive does not show that the checkpoint of {checkpoint.made_at} has {what}",
+                "Use a checkpoint of the same ledger, made after the copy and before the archive.",
+            )
 
-def _genuine_seal(record: Json, number: int) -> Seal:
-    salt = bytes.fromhex(record["salt"]) if record["salt"] else None
-    seal = Seal(record["record"].encode(), bytes.fromhex(record["signature"]), salt)
-    issue = Issue(number, seal.says.master, seal.says.format, record["person"])
-    if not seal.covers(issue, bytes.fromhex(seal.says.signer)):
-        raise InvalidEvidenceError(f"The record of copy {number} is not as it was sealed")
-    return seal
+    def _check_signers(self, claims: Sequence[_SealedClaim]) -> None:
+        """Whoever sealed a record must have signed the archive, or vouch for whoever did."""
+        # The keys of 0.2.0 did not vouch for each other. A checkpoint shows that they go together.
+        in_one_log = self._checkpoint and all(each.sealed.seal == 1 for each in claims)
+        for each in claims[:1] if in_one_log else claims:
+            if not self._vouches(each.sealed.signer, self._case.signer.hex()):
+                raise InvalidEvidenceError(
+                    f"The archive was not signed by whoever sealed copy {each.claim.number}",
+                    "If release 0.2.0 made it with two keys, give a checkpoint."
+                    if each.sealed.seal == 1 and each is not claims[0]
+                    else "",
+                )
 
+    def _is_confirmed(self, signer: bytes | None) -> bool:
+        own = self._case.signer
+        if signer and not self._vouches(signer.hex(), own.hex()):
+            cause = f"The archive's signer is {as_text(own)}, for whom {as_text(signer)}"
+            raise InvalidEvidenceError(f"{cause} does not vouch")
+        checkpoint = self._checkpoint
+        return bool(signer or (checkpoint and self._vouches(checkpoint.signer.hex(), own.hex())))
 
-def _check_inclusion(record: Json, seal: Seal, checkpoint: Checkpoint) -> None:
-    proof = record["checkpoint_proofs"].get(str(checkpoint.records))
-    if proof is None or not checkpoint.includes(seal.record, proof):
-        raise InvalidEvidenceError(
-            f"The archive does not show that the checkpoint of {checkpoint.made_at} has the "
-            f"record of copy {seal.says.number}",
-            "Use a checkpoint of the same ledger, made after the copy and before the archive.",
+    # What the pages show.
+
+    def _measured(self, each: _SealedClaim, found: Mapping[Path, str]) -> VerifiedCopy:
+        claim, sealed, number = each.claim, each.sealed, each.claim.number
+        listed = {PagePlace(file, n - 1) for file in found for n in claim.found_pages[found[file]]}
+        match, files = remeasure(list(found), listed, self._catalogue(each), self._passwords)
+        carrying = tuple(name for file, name in found.items() if file in files)
+        if others := set(claim.files) - set(carrying):
+            raise UnprovenError.of(number, f"{min(others)} does not carry copy {number}")
+        if match.transferable and claim.transferable is False:
+            cause = f"copy {number} is named only by marks that could have been moved there"
+            raise UnprovenError.of(number, cause)
+        person = each.record.person
+        return VerifiedCopy(
+            number=number,
+            recipient=person.recipient,
+            identifier=person.identifier,
+            columns=person.list_columns or {},
+            title=claim.title,
+            master=sealed.master,
+            methods=tuple(match.methods),
+            # The trace may also have counted the copies of other editions.
+            false_match=max(float(match.false_match), claim.false_match),
+            transferable=match.transferable or bool(claim.transferable),
+            files=carrying,
+            sealed_at=sealed.sealed_at,
+            sealed_late=sealed.late,
+            signer=as_text(bytes.fromhex(sealed.signer)),
+            checkpoint_at=self._checkpoint.made_at if self._checkpoint else None,
         )
 
+    def _catalogue(self, each: _SealedClaim) -> CaseCatalogue:
+        claim, sealed, folder = each.claim, each.sealed, f"copies/{each.claim.number}"
+        key = DisclosedKey(self._case.read_json(f"{folder}/marks.json")["draws"])
+        if (key.id, marks_digest(key, sealed.master, claim.number)) != (sealed.key, sealed.marks):
+            cause = f"The marks are not those that were sealed for copy {claim.number}"
+            raise InvalidEvidenceError(cause)
+        format, shown = FORMATS[sealed.format], {page - 1 for page in claim.master_pages}
+        if not set(claim.methods) <= set(format.method_names):
+            raise InvalidEvidenceError(f"Copy {claim.number} cannot have the methods that it lists")
+        copy = IssuedCopy(claim.number, sealed.master, key.id, format, claim.methods)
+        layout = only_words_of(Layout.from_bytes(self._case.read(f"{folder}/layout.npz")), shown)
+        if _has_sealed_layout(each):
+            self._check_layout(each, layout, shown)
+        if master := self._masters.get(sealed.master):
+            whole, password = self._survey(master, copy, layout, shown)
+            return CaseCatalogue(
+                copy, claim.copies, key, whole, master, password, range(len(whole))
+            )
+        master = self._scratch / f"master-{claim.number}.pdf"
+        if f"{folder}/master.pdf" in self._case:
+            self._case.unpack(f"{folder}/master.pdf", master)
+        return CaseCatalogue(copy, claim.copies, key, layout, master, "", shown)
 
-class _CaseCatalogue:
-    """One copy, and the pages of its master that the archive has."""
+    def _check_layout(self, each: _SealedClaim, layout: Layout, shown: set[int]) -> None:
+        sealed, logged, hashes = each.sealed, each.record.layout, each.record.page_hashes
+        said, own = logged and _statement(logged, Says.LAYOUT), page_hashes(layout)
+        if not (
+            logged
+            and said
+            and self._vouches(sealed.signer, said.signer)
+            and len(hashes) == len(own)
+            and all(hashes[page] == own[page] for page in shown)
+            and said.subject == layout_digest(sealed.master, sealed.format, layout, hashes)
+        ):
+            raise InvalidEvidenceError(
+                f"The layout of copy {sealed.number} is not as it was sealed"
+            )
+        if sealed.master not in self._masters:
+            self._check_inclusion(logged, f"the layout of copy {sealed.number}")
 
-    def __init__(
-        self, case: ArchiveReader, claim: Claim, copy: IssuedCopy, key: Key, master: Path
-    ) -> None:
-        self._copy, self._key, self._master = copy, key, master
-        folder = f"copies/{copy.number}"
-        self._layout = Layout.from_bytes(case.read(f"{folder}/layout.npz"))
-        # The other copies get unrelated marks, so that the bound counts them all again.
-        others = (number for number in count(1) if number != copy.number)
-        self._numbers = [copy.number, *islice(others, max(claim.copies - 1, 0))]
-        if opened := f"{folder}/master.pdf" in case:
-            case.unpack(f"{folder}/master.pdf", master)
-        else:
-            _write_blank_pages(master, len(self._layout))
-        fingerprints, pages = copy.format.fingerprints.load()(self._layout, master, "")
-        if not opened:
-            master.unlink()
-        shown = set(claim.master_pages)
-        self._index: dict[int, list[Posting]] = defaultdict(list)
-        for fingerprint, page in zip(fingerprints.tolist(), pages.tolist(), strict=True):
-            if page + 1 in shown:
-                self._index[fingerprint].append(Posting(fingerprint, copy.master, page))
+    def _survey(
+        self, master: Path, copy: IssuedCopy, claimed: Layout, shown: set[int]
+    ) -> tuple[Layout, str]:
+        """The master's own layout, so that none of the signer's is measured; and its password."""
+        with (
+            open_pdf(master, self._passwords) as (pdf, password),
+            surveyed(pdf, master, password, copy.format.survey_rules) as (survey, _),
+        ):
+            layout = survey.layout
+        own, theirs = only_words_of(layout, shown).words, claimed.words
+        with suppress(ValueError):  # they have different counts of words
+            ends = np.hstack((own.start - theirs.start, own.end - theirs.end))
+            if (abs(ends) <= _SAME_PLACE).all():
+                return layout, password
+        raise InvalidEvidenceError(f"The layout of copy {copy.number} is not that of {master}")
 
-    def keys(self) -> Sequence[Key]:
-        return [self._key]
-
-    def formats(self) -> Sequence[Format]:
-        return [self._copy.format]
-
-    def postings(self, fingerprints: Sequence[int]) -> Iterable[Posting]:
-        return [row for each in set(fingerprints) for row in self._index.get(each, ())]
-
-    def layouts(self, master: str) -> Mapping[Format, Layout]:
-        return {self._copy.format: self._layout}
-
-    def master_file(self, master: str) -> Path:
-        return self._master
-
-    def numbers(self, master: str, format: Format) -> Mapping[str, Sequence[int]]:
-        return {self._copy.key_id: self._numbers}
-
-    def copy(self, number: int) -> IssuedCopy | None:
-        return self._copy if number == self._copy.number else None
+    def _on_trust(self, claims: Sequence[_SealedClaim], confirmed: bool) -> Iterator[str]:
+        if not confirmed:
+            yield "that the signer is the publisher (--signer checks it)"
+        if not self._checkpoint:
+            yield "that the record is older than the leak (--checkpoint checks it)"
+        if unchecked := [each for each in claims if each.sealed.master not in self._masters]:
+            what = "pages" if all(map(_has_sealed_layout, unchecked)) else "pages and their layout"
+            yield f"that the unmarked {what} are the master's (--master checks it)"
+        if any(each.sealed.format == 1 for each in claims):
+            yield "the marks of a format 1 copy that its seal does not cover"
+        yield "where the files were found, and that the signer did not make or cut them"
+        yield "that the mark was not inherited from another master"
+        yield "the title, the count of copies, and all that the report says"
 
 
-def _write_blank_pages(target: Path, pages: int) -> None:
-    """For a master that was locked, whose fingerprints then come from its layout alone."""
-    with pikepdf.new() as pdf:
-        for _ in range(pages):
-            pdf.add_blank_page()
-        pdf.save(target)
+def _has_sealed_layout(each: _SealedClaim) -> bool:
+    sealed = each.sealed
+    return sealed.sealed_layout or (sealed.format >= _FIRST_WITH_SEALED_LAYOUT and not sealed.late)
+
+
+def _statement(logged: LoggedEntry, says: Says) -> Statement:
+    if (said := Statement.in_entry(logged.entry)) is None or said.says != says:
+        raise InvalidEvidenceError(f"A statement on a {says} is not as it was signed")
+    return said
+
+
+def _sha256(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()

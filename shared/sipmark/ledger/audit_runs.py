@@ -13,6 +13,7 @@ from typing import Any
 
 from sqlalchemy import Connection, and_, case, delete, func, insert, literal, null, select, update
 
+from sipmark.errors import RefusedError
 from sipmark.jobs.kinds import Kind, Priority
 from sipmark.ledger import audits, copies, seals
 from sipmark.ledger.audits import STANDING, Change
@@ -111,11 +112,16 @@ def close_ended(ledger: Ledger, make_checkpoint: Callable[[], str | None]) -> No
     """Record the findings of every audit that has ended."""
     with ledger.read() as db:
         ended = [batch for batch in _unclosed(db) if results.first_open(db, batch) is None]
-    checkpoint = make_checkpoint() if ended else None
+    checkpoint, is_broken = None, False
+    try:
+        checkpoint = make_checkpoint() if ended else None
+    except RefusedError as error:
+        log.error("The log of seals is broken", extra={"reason": str(error)})
+        is_broken = True
     for batch in ended:
         with ledger.write(alone="audits") as db:
             if batch in _unclosed(db) and results.first_open(db, batch) is None:
-                changes = _close(db, batch, checkpoint)
+                changes = _close(db, batch, checkpoint, is_broken)
                 log.info("Audit ended", extra={"batch": batch, "changes": changes})
                 if any((found := audits.summary(db, batch).problems).values()):
                     counts = {
@@ -156,11 +162,15 @@ def _unclosed(db: Connection) -> list[int]:
     return sorted(db.scalars(select(Batch.id).where(Batch.kind == "audit", ~closed)))
 
 
-def _close(db: Connection, audit: int, checkpoint: str | None) -> dict[str, int]:
+def _close(
+    db: Connection, audit: int, checkpoint: str | None, log_is_broken: bool
+) -> dict[str, int]:
     batch = db.execute(select(Batch).where(Batch.id == audit)).one()
     # A cancelled audit did not check everything, so no audit is compared with it.
     previous = db.scalar(select(func.max(Audit.id)).where(Audit.id < audit, ~Audit.cancelled))
     counts = _count_jobs(db, audit)
+    if log_is_broken:
+        counts["log"] = Counter(broken=1)
     ended_at = db.scalar(select(func.max(Job.finished_at)).where(Job.batch_id == audit))
     db.execute(
         insert(Audit).values(

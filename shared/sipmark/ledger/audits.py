@@ -56,6 +56,7 @@ class AuditSummary:
     found: Mapping[str, int]
     changes: Mapping[str, int]
     checkpoint: str | None
+    log_is_broken: bool = False  # the log of seals, so that no checkpoint was signed
 
     @classmethod
     def from_row(cls, row: Any) -> Self:
@@ -71,6 +72,7 @@ class AuditSummary:
             found=row.counts.get("found", {}),
             changes=row.changes,
             checkpoint=row.checkpoint,
+            log_is_broken="log" in row.counts,
         )
 
     @property
@@ -104,6 +106,7 @@ class AuditSummary:
             "found": dict(self.found),
             "changes": dict(self.changes),
             "checkpoint": self.checkpoint,
+            "log_is_broken": self.log_is_broken,
         }
 
 

@@ -3,14 +3,15 @@
 `Name` finds the person in text, without taking somebody else for them. `erase_copies` clears
 their own records and the stamps that show them, in one transaction. `erase_mentions` then searches
 every table: it erases the name where nothing depends on it, and counts the rest. It needs nothing
-but the name, so running it again finishes what an interruption left.
+but the name, so running it again finishes what an interruption left. The person's identifiers and
+addresses are known only from their copies, so their mentions must be erased before those.
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -32,6 +33,7 @@ from sipmark.ledger.values import now, spellings, unaccented
 from sipmark.records import OPEN, Status, addresses_in
 from sipmark.stamping.wording import placeholders_in
 from sipmark.storage import places
+from sipmark.storage.keyring import Keyring
 from sipmark.storage.safe_names import recipient_folder
 from sipmark.storage.store import Store
 
@@ -61,6 +63,7 @@ _DESCRIPTIVE = {
 _VOCABULARY = {"kind", "status", "before", "subject", "change", "worker"}
 _DERIVED = {"plain_recipient"}  # erased with what it is made from
 _EVIDENCE = frozenset({"report", "evidence"})  # the fields of a trace's result that lead to files
+_FEWEST_DIGITS = 5  # in an identifier; a shorter number elsewhere is a year, a page or a count
 _PAGE = 2000  # rows in one read, so that no transaction is long on a large ledger
 
 
@@ -87,12 +90,18 @@ class Name:
     """Whole words in any case, so `ann` is in `for-Ann.csv` but not in `Anna`.
 
     Where one of the `others` holds it, as `Ann Lee` does, it is that person who is meant. The
-    path of the `store`, and its folders of hashes, mean nobody.
+    path of the `store`, and its folders of hashes, mean nobody. `aliases` are the person's too.
     """
 
-    def __init__(self, recipient: str, others: Iterable[str] = (), store: str = "") -> None:
-        self.forms = spellings(recipient)
-        own = _any_of(map(_as_in_file_names, _with_folders(self.forms)))
+    def __init__(
+        self,
+        recipient: str,
+        others: Iterable[str] = (),
+        store: str = "",
+        aliases: Collection[str] = (),
+    ) -> None:
+        self.forms, self.aliases = spellings(recipient), aliases
+        own = _any_of(map(_as_in_file_names, _with_folders([*self.forms, *aliases])))
         self._own = re.compile(own, re.IGNORECASE)
         longer_names = [
             name for name in others if name not in self.forms and self._own.search(name)
@@ -147,7 +156,26 @@ def _any_of(patterns: Iterable[str]) -> str:
 
 def name_among_recipients(db: Connection, recipient: str, store: Store) -> Name:
     everyone = select(Copy.recipient).where(Copy.recipient.is_not(None)).distinct()
-    return Name(recipient, filter(None, db.scalars(everyone)), store.root)
+    others = [name for name in db.scalars(everyone) if name]
+    details = select(Copy.identifier, Copy.list_columns)
+    is_theirs = Copy.recipient.in_(spellings(recipient))
+    own = {
+        text.casefold(): text
+        for text in _details(db.execute(details.where(is_theirs)))
+        if len(text) >= _FEWEST_DIGITS or not text.isdecimal()
+    }
+    if own:
+        has_details = Copy.identifier.is_not(None) | Copy.list_columns.is_not(None)
+        others += set(_details(db.execute(details.where(is_theirs.is_not(True), has_details))))
+    # What another person has too, such as an office's address, stays.
+    aliases = [own[text] for text in own.keys() - map(str.casefold, others)]
+    return Name(recipient, others, store.root, aliases)
+
+
+def _details(rows: Iterable[Any]) -> Iterator[str]:
+    """The identifiers and addresses of these copies."""
+    for identifier, columns in rows:
+        yield from filter(None, ((identifier or "").strip(), *addresses_in(columns)))
 
 
 def affected(db: Connection, name: Name) -> Affected:
@@ -188,7 +216,7 @@ def similar_recipients(db: Connection, name: Name) -> list[str]:
     )
 
 
-def erase_copies(db: Connection, name: Name, store: Store) -> Affected:
+def erase_copies(db: Connection, keyring: Keyring, name: Name, store: Store) -> Affected:
     """Within `ledger.write(alone="orders")`. Gives the copies as they were."""
     stamped = _stamped_rows(db, name)
     if copies := _own_rows(db, name):
@@ -196,7 +224,7 @@ def erase_copies(db: Connection, name: Name, store: Store) -> Affected:
         _erase_own_masters(db, name)
         _erase_aliases_in_cases(db, name)
         theirs = select(Copy.id).where(Copy.recipient.in_(name.forms))
-        seals.forget(db, theirs)
+        seals.forget(db, keyring, theirs)
         db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
         # A link that went on working would start a new record of what the person fetches.
         db.execute(
@@ -238,7 +266,7 @@ def _erase_own_masters(db: Connection, name: Name) -> None:
 
 
 def _erase_aliases_in_cases(db: Connection, name: Name) -> None:
-    """Notes on a leak may call the person by their order's number, or by their address."""
+    """In the notes on their own leak, even a short or shared identifier means the person."""
     is_theirs = Copy.recipient.in_(name.forms)
     leaked = select(Leak.case_id, Copy.identifier, Copy.list_columns).join_from(Leak, Copy)
     for case_id, identifier, columns in db.execute(leaked.where(is_theirs)).all():
@@ -316,8 +344,9 @@ class Mentions:
     evidence_reports: int = 0
 
 
-def erase_mentions(ledger: Ledger, name: Name) -> Mentions:
-    mentions = Mentions()
+def erase_mentions(ledger: Ledger, name: Name, before: Mentions | None = None) -> Mentions:
+    """What an earlier search has erased, `before`, is counted too."""
+    mentions = replace(before or Mentions(), left=Counter())
     # Jobs first, as findings and answers are being made from them meanwhile.
     for table in sorted(_tables_with_text(), key=lambda table: table.name != "jobs"):
         for page in _rows_that_mention(ledger, table, name):

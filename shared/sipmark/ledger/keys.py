@@ -28,7 +28,7 @@ def all_ids(db: Connection) -> list[str]:
 
 
 def make_current(db: Connection, key_id: str) -> None:
-    """Retire the current key for a new one. Call it within `ledger.write(alone="keys")`."""
+    """Retire the current key for a new one. The caller makes sure that no other does so at once."""
     db.execute(update(KeyRecord).where(KeyRecord.retired_at.is_(None)).values(retired_at=now()))
     db.execute(insert(KeyRecord).values(id=key_id))
 

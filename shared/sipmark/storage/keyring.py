@@ -1,5 +1,8 @@
 """The marking keys, one to a file that only its owner may read. The ledger says which is in use."""
 
+import hashlib
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from sipmark.codec.key import Key
@@ -19,12 +22,25 @@ class Keyring:
         return self.folder / f"{key_id}.key"
 
     def sealed_note(self, key_id: str) -> Path:
-        """An empty file, there once this key's records have their seals."""
+        """An empty file, there once no record of this key may be sealed late unasked."""
         return self.folder / f"{key_id}.sealed"
 
     def discard_sealed_notes(self) -> None:
         for key_id in self.ids():
             disk.discard(self.sealed_note(key_id))
+
+    def log_note(self, ledger: str) -> Path:
+        """The latest checkpoint that this home made of the ledger with this name, or an empty file.
+
+        It is out of the reach of whoever can only write to the ledger.
+        """
+        name = hashlib.sha256(ledger.encode(errors="replace")).hexdigest()[:16]
+        return self.folder.with_name(f"checkpoint-{name}.txt")
+
+    def readable(self) -> Iterator[Key]:
+        for key_id in self.ids():
+            with suppress(UnavailableError):
+                yield self.get(key_id)
 
     def create(self) -> Key:
         """Make a new key. It is on disk before anything can be marked with it."""

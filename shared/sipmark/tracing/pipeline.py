@@ -1,7 +1,8 @@
 """A trace, in five stages. Each gives an immutable result, which is all that the next one sees.
 
 unpack     the found files into pages (`unpacking`, `pages`)
-examine    each page: which master it shows, and what the methods read (`examining`, `rendering`)
+examine    each page: which master it shows, and what the methods read (`examining`, `rendering`,
+           and `bound_marks` for the pages that a tag points to)
 score      every copy of those masters, to see whose marks are present (`scoring`)
 attribute  the marks by the rules (`attribution`), knowing what other masters hold (`inherited`)
 report     the verdict and the `titles` shown, for the whole leak and for each file
@@ -16,6 +17,7 @@ from pathlib import Path
 
 from sipmark.records import FoundAs
 from sipmark.tracing.attribution import Attribution, attribute
+from sipmark.tracing.bound_marks import find_room, read_bound_marks
 from sipmark.tracing.catalogue import Catalogue, History
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.inherited.other_masters import find_inheritance
@@ -44,13 +46,14 @@ def trace(
     render_seconds: float = math.inf,
     history: History | None = None,
     only: Container[PagePlace] | None = None,
+    choices: float = 1,
 ) -> Verdict:
     """Name the copies behind one leak, whose files are weighed together.
 
     `masters` narrows the search for the pages' master. No page is begun that needs rendering once
     `render_seconds` have been spent on such pages. A catalogue of many masters needs its `history`,
     or only its index can say which of them show a page. `only` is for checking a verdict again on
-    the pages that it rests on.
+    the pages that it rests on, and `choices` is in how many ways those could have been chosen.
     """
     examiner, history = Examiner(catalogue, passwords, masters), history or History()
     with ExitStack() as opened:
@@ -58,9 +61,9 @@ def trace(
         thumbnails = MasterThumbnails(opened.enter_context(MasterPages(catalogue, passwords)))
         pages = _examine(found, examiner, thumbnails, render_seconds)
         deadline = time.monotonic() + _SEARCH_SHARE * render_seconds
-        scores = score_pages(pages, catalogue)
+        scores = score_pages(pages, catalogue, choices)
         inheritance = find_inheritance(scores, catalogue, history, thumbnails, passwords, deadline)
-        findings = attribute(scores, inheritance)
+        findings = attribute(scores, inheritance, find_room(scores, catalogue, thumbnails))
         return _report(files, pages, _with_advice(findings, thumbnails), catalogue, history)
 
 
@@ -79,7 +82,9 @@ def _examine(
 ) -> list[ExaminedPage]:
     """Live text is quick, so all of it is read. Only rendering has a budget."""
     pages = examiner.read_live(found)
-    return PageRenderer(examiner, thumbnails, time.monotonic() + seconds).render(pages)
+    deadline = time.monotonic() + seconds
+    pages = PageRenderer(examiner, thumbnails, deadline).render(pages)
+    return read_bound_marks(pages, examiner.catalogue, thumbnails, examiner.passwords, deadline)
 
 
 def _with_advice(findings: Attribution, thumbnails: MasterThumbnails) -> Attribution:

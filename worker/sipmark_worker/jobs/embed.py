@@ -60,6 +60,7 @@ def drafted(context: WorkerContext, lease: Lease[JobCopy]) -> Iterator[tuple[Pat
     stamp = typeset(copy.stamp) if copy.stamp else None
     policy = context.stencils.policy_for(copy)
     stencil, key = context.stencils.get(lease, copy.master, policy), system.keyring.get(copy.key_id)
+    context.layouts.seal(copy.master.sha256, copy.format)
     discard_drafts(copy.output, lease.job, lease.claim - 1, system.store.cache)
     draft = draft_of(copy.output, lease.job, lease.claim, system.store.cache)
     context.unsynced |= disk.make_folder(draft.parent)

@@ -138,12 +138,13 @@ class EarlierHash(Base):
 
 
 class SealRecord(Base):
-    """It has no foreign key, as it must outlast a deleted copy to show that one is missing."""
+    """An entry of the log. It has no foreign key, as it must outlast a deleted copy."""
 
     __tablename__ = "seals"
 
     id: Mapped[int] = mapped_column(Id, primary_key=True)
-    copy_id: Mapped[int] = mapped_column(Id, index=True)
+    copy_id: Mapped[int] = mapped_column(Id, index=True)  # 0 for a statement
+    subject: Mapped[str | None] = mapped_column(index=True)  # by which a statement is found
     record: Mapped[bytes]
     signature: Mapped[bytes]
     salt: Mapped[bytes | None]  # empty once the recipient is forgotten
