@@ -19,7 +19,7 @@ from functools import cache
 from typing import Any, NoReturn
 
 import billiard
-from celery import Celery, bootsteps, current_app, shared_task, signals
+from celery import Celery, bootsteps, current_app, platforms, shared_task, signals
 from celery.exceptions import SecurityWarning
 
 from sipmark.app.logs import start_logging
@@ -83,6 +83,8 @@ def _serve(setup: Setup, supervisor: int) -> NoReturn:
         _adopt_pool_log()
         # Celery warns of running as root, for the sake of pickle, which is not accepted here.
         warnings.filterwarnings("ignore", category=SecurityWarning)
+        # `confine` does the same for each child, without Celery's loading a parser for C.
+        platforms.set_pdeathsig = lambda name: None  # type: ignore[attr-defined]
         _build(setup).Worker(
             hostname=f"sipmark@{setup.name}",
             concurrency=1 if setup.orders_only else setup.settings.concurrency,
