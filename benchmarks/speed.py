@@ -10,17 +10,23 @@ Each figure is the median of --rounds runs in which sipmark and its peer take tu
 
 import argparse
 import statistics
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import pikepdf
 
 from benchmarks.bench import Bench
-from tests.support.commands import COMMAND
+from benchmarks.tracing import scan_of, traced_and_marked
+from tests.support.commands import COMMAND, Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.servers import Postgres
+from tests.support.serving import Server
+from tests.support.waiting import eventually
 
 Row = tuple[str, str, str, str]
 
@@ -28,6 +34,46 @@ Row = tuple[str, str, str, str]
 def beside(work: str, peer: str, times: tuple[float, float, float]) -> Row:
     ours, theirs = (f"{t:.2f} s" if t > 0.5 else f"{1000 * t:.1f} ms" for t in times[:2])
     return work, ours, f"{peer}: {theirs}", f"{times[2]:.2f}"
+
+
+def buyers(bench: Bench) -> Iterator[Row]:
+    """Both processes are busy: with six traces of a stranger's scan, and a new title."""
+    scan = scan_of(prose_pdf(bench.scratch / "stranger.pdf", 6, seed=2), bench.scratch / "scan.pdf")
+    new_title = repeated(bench.book, 2000, bench.scratch)
+
+    def run() -> tuple[float, float]:
+        with (
+            closing(Sipmark(bench.scratch, audit_cron="off")) as sipmark,
+            closing(Server(sipmark)) as server,
+        ):
+            shop, master = server.operator, server.operator.upload(bench.book)
+
+            def order() -> float:
+                time.sleep(0.05)  # buyers come one by one
+                start = time.perf_counter()
+                server.stranger.get(shop.checkout(master, "reader")["url"]).raise_for_status()
+                return time.perf_counter() - start
+
+            def send(path: str, file: Path) -> dict[str, Any]:
+                files = {"file": (file.name, file.read_bytes())}
+                return shop.post(path, files=files).raise_for_status().json()
+
+            def state(job: dict[str, Any]) -> str:
+                return shop.get(f"/v1/jobs/{job['id']}").json()["state"]
+
+            idle = [order() for _ in range(12)][3:]  # each process opens the stencil once
+            send("/v1/masters", new_title)
+            traces = [send("/v1/traces", scan) for _ in range(6)]
+            eventually(lambda: state(traces[0]) != "queued")
+            behind = [order() for _ in range(9)]
+            if state(traces[-1]) == "done":
+                sys.exit("The traces ended before the orders did")
+            slowest.append(max(behind))
+            return statistics.median(behind), statistics.median(idle)
+
+    slowest: list[float] = []
+    yield beside("An order behind six traces and a new title", "idle", bench.medians(run))
+    yield "The slowest of those orders", f"{1000 * max(slowest):.1f} ms", "", ""
 
 
 def first(bench: Bench) -> Iterator[Row]:
@@ -77,6 +123,14 @@ def audit(bench: Bench) -> Iterator[Row]:
         return (long[0] - short[0]) / more, (long[1] - short[1]) / more
 
     yield beside("Each audited copy", "pikepdf open and save", bench.medians(run))
+
+
+def trace(bench: Bench) -> Iterator[Row]:
+    def run() -> tuple[float, float]:
+        traced, marked = traced_and_marked(bench)
+        return traced[0], marked[0]
+
+    yield beside("Every page of the book traced", "its first copy", bench.medians(run))
 
 
 def workers(bench: Bench) -> Iterator[Row]:
@@ -150,17 +204,17 @@ def repeated(book: Path, pages: int, folder: Path) -> Path:
     return target
 
 
-WORKS = {
-    work.__name__: work
-    for work in (first, further, audit, workers, long_book, start_up, small_jobs)
-}
+COMPARED = (buyers, first, further, audit, trace)  # the default, which takes a few minutes
+WORKS = {work.__name__: work for work in (*COMPARED, workers, long_book, start_up, small_jobs)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a catalogue of PDFs")
     parser.add_argument("--book", type=Path, help="else the catalogue's longest title")
-    parser.add_argument("--only", default=",".join(WORKS))
+    parser.add_argument(
+        "--only", default=",".join(work.__name__ for work in COMPARED), help=", ".join(WORKS)
+    )
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     titles = sorted(options.folder.resolve().glob("*.pdf"))

@@ -74,17 +74,19 @@ def scan_of(book: Path, target: Path) -> Path:
     return target
 
 
+def traced_and_marked(bench: Bench) -> list[Times]:
+    """A trace of the book's first copy, and the making of that copy."""
+    bench.reset()
+    bench.time(*COMMAND, "migrate")
+    first = timed(lambda: bench.mark([bench.book], range(1)))
+    return [trace(bench, bench.copies()[0], bench.home), first]
+
+
 def rows(bench: Bench, stranger: Path, copies: int) -> Iterator[Row]:
     def medians(run: Callable[[], list[Times]]) -> Floats:
         return np.asarray(np.median([run() for _ in range(bench.rounds)], axis=0))
 
-    def mark_and_trace() -> list[Times]:
-        bench.reset()
-        bench.time(*COMMAND, "migrate")
-        first = timed(lambda: bench.mark([bench.book], range(1)))
-        return [trace(bench, bench.copies()[0], bench.home), first]
-
-    whole, first = medians(mark_and_trace)
+    whole, first = medians(lambda: traced_and_marked(bench))
     with pymupdf.open(copy := bench.copies()[0]) as document:
         pages = len(document)
         wordiest = max(range(pages)[::7], key=lambda page: len(document[page].get_text()))

@@ -43,3 +43,7 @@ class UnavailableError(SipmarkError):
     """The ledger, broker, store or key is out of reach, which may pass."""
 
     exit_code = 3
+
+
+class NotYetError(UnavailableError):
+    """Nothing is out of reach, but a job is not done in time. Anyone may read the message."""

@@ -17,6 +17,7 @@ from typing import Literal
 from sipmark.app.process_limits import adopt_orphans, out_of_time
 from sipmark.app.system import System, recover
 from sipmark.errors import UnavailableError
+from sipmark.formats import CURRENT_FORMAT
 from sipmark.jobs.retry import back_off
 from sipmark.ledger.queue import dispatching
 from sipmark.storage import disk, places
@@ -60,6 +61,7 @@ class Supervisor:
 
     def run(self) -> None:
         adopt_orphans()
+        _ = CURRENT_FORMAT.methods  # loaded once for all processes, and not by a buyer's order
         self._wakeup, wakeup_writer = os.pipe()
         os.set_blocking(wakeup_writer, False)
         signal.set_wakeup_fd(wakeup_writer)
@@ -81,6 +83,7 @@ class Supervisor:
                 pass
         with suppress(UnavailableError):
             self._heartbeat.release_jobs()
+        self._system.sweep()
         log.info("Worker stopped", extra={"worker": self._name})
 
     def _on_stop_signal(self, *_: object) -> None:

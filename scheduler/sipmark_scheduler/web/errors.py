@@ -8,7 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from sipmark.app.logs import printable
-from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.errors import NotYetError, SipmarkError, UnavailableError
 from sipmark.ledger.queue.requests import KeyConflictError
 from sipmark.records import Json
 from sipmark_scheduler.operations.delivery import NoFileError
@@ -59,7 +59,7 @@ def as_http_error(error: Exception, *, with_paths: bool) -> HttpError:
             return HttpError(409, cause, error.remedy)
         case UnavailableError():
             log.warning("%s", error)
-            if with_paths:
+            if with_paths or isinstance(error, NotYetError):
                 return HttpError(503, error.cause, error.remedy)
             return HttpError(
                 503, "The ledger, store or key is unavailable", "Try again in a moment."

@@ -4,7 +4,6 @@ import hashlib
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import pymupdf
@@ -20,6 +19,7 @@ from sipmark.pdf.write.conformance import allowance
 from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.rewriting import Original, rewrite
 from sipmark.pdf.write.template import TemplateBuilder
+from sipmark.scratch import scratch_folder
 from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import typeset
 from sipmark.stamping.wording import ALL_PAGES, chosen_pages
@@ -61,7 +61,7 @@ def prepare(
 def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
     """The first page that gets the stamp, as PNG. It is made as a copy of that page alone."""
     line = typeset(stamp)
-    with TemporaryDirectory(prefix="sipmark-") as folder:
+    with scratch_folder() as folder:
         page, stencil_file, copy = (Path(folder, name) for name in ("page", "stencil", "copy"))
         with open_pdf(master, policy.passwords) as (pdf, _):
             first = chosen_pages(policy.stamp_pages or ALL_PAGES, len(pdf.pages))[0]

@@ -8,7 +8,6 @@ import hashlib
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from typing import BinaryIO
 from urllib.parse import unquote, urlsplit
 
 from sipmark.errors import UsageError
+from sipmark.scratch import scratch_folder
 from sipmark.storage import bucket, disk
 
 # What a download holds in memory, and asks of a bucket, at once. A round number, not measured.
@@ -93,7 +93,7 @@ def local_file(place: str) -> Iterator[Path]:
     if plain == place and not is_remote(place):
         yield Path(place)
         return
-    with tempfile.TemporaryDirectory(prefix="sipmark-") as folder:
+    with scratch_folder() as folder:
         file = Path(folder, name(plain)[-60:].lstrip(".") or "object")
         if is_remote(place):
             bucket.download(place, file)
