@@ -6,7 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sipmark.codec import frames as involutions
-from sipmark.codec.frames import GapCode, GridCode, LevelCode, tagged_frames, tagged_number
+from sipmark.codec.frames import (
+    GapCode,
+    GridCode,
+    LevelCode,
+    PageCode,
+    tagged_frames,
+    tagged_number,
+)
 from sipmark.codec.key import Key
 from sipmark.codec.sip import CodecError
 
@@ -31,6 +38,18 @@ def test_the_levels_of_format_2_are_fixed():
 
     assert levels[:12].tolist() == [1, 2, 2, 2, 0, 0, 3, 0, 0, 0, 1, 3]
     assert levels[-4:].tolist() == [1, 2, 1, 0]
+
+
+def test_the_tints_and_cells_of_format_3_are_fixed_and_read_as_they_are_written():
+    """The values were worked out by a separate program, from the rules in docs/mark-format.md."""
+    code, cells = PageCode(KEY, hashlib.sha256(b"x").hexdigest(), 3, 5000), np.arange(5000)
+    tints, dark, marks = code.tinted(1041, np.arange(3)), code.dark(1041, cells), code.marks(1041)
+
+    assert tints[::2, :6].tolist() == [[1, 10, 14, 16, 24, 28], [2, 5, 8, 17, 19, 28]]
+    assert dark[:12].tolist() == [0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 0]
+    assert np.array_equal(marks[code.image_cells(cells)], dark)
+    for page, tint in enumerate(tints):
+        assert np.array_equal(marks[code.tint_cells(page, np.arange(33**2))].nonzero()[0], tint)
 
 
 def test_the_key_is_never_printed():

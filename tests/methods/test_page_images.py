@@ -22,6 +22,7 @@ from tests.support.image_pages import (
     UNINDEXED,
     add_image_page,
     artwork,
+    bilevel,
     decibels,
     extracted,
     flate,
@@ -334,6 +335,27 @@ def test_a_copy_with_one_wrong_cell_is_not_released(code, library, tmp_path, mon
     monkeypatch.setattr(pixels, "mixed_versions", with_a_slip)
     with pytest.raises(SipmarkError, match="grid mark did not read back"):
         library.mark(master)
+
+
+@pytest.mark.parametrize("kind", ["picture", "scan"])
+def test_a_copy_whose_image_does_not_fit_says_so(kind, library, tmp_path, monkeypatch):
+    picture = GREY if kind == "picture" else bilevel(printed())
+    master, policy = (
+        build(tmp_path / "master.pdf", title(flate(picture))),
+        MarkPolicy(format=UNINDEXED),
+    )
+    prepare(master, tmp_path / "stencil", policy)
+    deflated, excess = lossless.deflated, [b"too long"]
+    monkeypatch.setattr(
+        lossless, "deflated", lambda *given: deflated(*given) + (excess.pop() if excess else b"")
+    )
+
+    with Stencil.open(tmp_path / "stencil", policy) as stencil:
+        stencil.write_copy(library.key, 1, tmp_path / "unlucky.pdf")
+        assert "images of page 1: this copy's mark made them too long" in stencil.remarks
+        stencil.write_copy(library.key, 2, tmp_path / "next.pdf")
+        assert "too long" not in (stencil.remarks or "")
+    assert decibels(extracted(master), extracted(tmp_path / "unlucky.pdf")) >= 40
 
 
 def test_flate_is_packed_harder_to_fit_and_padded_to_fill():

@@ -27,12 +27,14 @@ from sipmark.pdf.open.viewing import expect_few_pages, view_pdf
 from sipmark.pdf.write.template import Holes, Template
 from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import Line
+from sipmark.survey.page_images import pages_in_words
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 12
+_REVISION = 13
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
 _TAIL = 128  # bytes, which hold the footer
 _CHUNK = 4 << 20  # bytes that are summed at once
+_OVERFLOWED = "Could not mark the images of {pages}: this copy's mark made them too long to fit."
 
 
 class DamagedStencilError(SipmarkError):
@@ -73,7 +75,14 @@ class Stencil:
         self._file, self._template, self._notes, self._password = file, template, notes, password
         self._plans = [(name, format.methods[name], plan) for name, plan in notes.plans.items()]
         self.methods = tuple(notes.plans)
-        self.remarks = " ".join(notes.remarks) or None
+
+    @property
+    def remarks(self) -> str | None:
+        """On all copies, and on the one that was written last."""
+        kept = map(self._template.kept, self._template.overflowed)
+        pages = sorted({page + 1 for each in kept for page in each["pages"].tolist()})
+        own = [_OVERFLOWED.format(pages=pages_in_words(pages))] if pages else []
+        return " ".join(self._notes.remarks + own) or None
 
     @classmethod
     def open(cls, path: Path, policy: MarkPolicy) -> Self:
@@ -108,8 +117,9 @@ class Stencil:
             expect_few_pages(copy)
             if copy.is_repaired or copy.page_count != self._notes.pages:
                 raise SipmarkError("The copy does not open cleanly", "Check the output's disk.")
+            unmarked = {"overflowed": np.array(self._template.overflowed, int)}
             for name, method, plan in self._plans:
-                if not method.reads_back(plan, copy, key, number):
+                if not method.reads_back(plan | unmarked, copy, key, number):
                     raise SipmarkError(
                         f"The {name} mark did not read back", "Choose other --methods."
                     )

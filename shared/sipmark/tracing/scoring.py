@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from sipmark.arrays import Bytes, Floats, Ints
-from sipmark.codec.frames import PIECE_FRAMES, TAG_BITS, Code, LevelCode
+from sipmark.codec.frames import PIECE_FRAMES, TAG_BITS, Code, SeededCode
 from sipmark.codec.key import Key
 from sipmark.formats import Format
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy
@@ -185,7 +185,7 @@ class Evidence:
         return scores
 
     def scores_of_pieces(self, pieces: Bytes, indexes: Ints) -> Floats:
-        """The same from `LevelCode.pieces`, with one look-up for each byte of four frames."""
+        """The same from `SeededCode.pieces`, with one look-up for each byte of four frames."""
         scores = np.zeros(pieces.shape[1])
         for index, tables in self._by_byte.items():
             columns = pieces[indexes.searchsorted(index)].T
@@ -248,7 +248,7 @@ def score_copies(code: Code, evidence: Sequence[Evidence], numbers: Sequence[int
     """(evidence, numbers): every copy's score on each piece of evidence."""
     frames = np.unique(np.concatenate([each.frames for each in evidence]))
     scores = np.empty((len(evidence), len(numbers)))
-    if isinstance(code, LevelCode) and len(numbers) >= _MANY_COPIES:
+    if isinstance(code, SeededCode) and len(numbers) >= _MANY_COPIES:
         indexes = np.unique(frames // PIECE_FRAMES)
         batch = min(_MOST_PIECES // len(indexes) + 1, 4 * _MANY_COPIES)
         for first in range(0, len(numbers), batch):

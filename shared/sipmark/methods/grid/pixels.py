@@ -6,6 +6,7 @@ from either.
 
 import io
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pymupdf
@@ -56,6 +57,7 @@ def install(master: OpenMaster, sample: CellCode) -> Plan:
             probes = _probes(kept, picture.cells) if room < witness["pixel_room"] else None
             master.survey.images.spend(picture.stream, room)
             _declare(picture, kept)
+            kept["pages"] = np.array(list(amounts))
             holes.append(master.holes.image_hole(picture.stream, room, kept))
             if solid < 1 and not samples.bilevel_mask(picture.stream):
                 for page in amounts:
@@ -101,14 +103,16 @@ def _declare(picture: Picture, kept: Arrays) -> None:
 def fill(plan: Plan, template: Template, code: CellCode, number: int) -> Iterator[Filling]:
     for hole, row in zip(plan["pixel_holes"].tolist(), plan["pixel_cells"], strict=True):
         cells, kept, room = ImageCells.from_row(row), template.kept(hole), template.room(hole)
-        if len(coded := mixed_versions(kept, cells, code.dark(number, cells.numbers), room)) > room:
-            # A last resort: with no dark cells, Flate packs smaller than with any.
-            coded = mixed_versions(kept, cells, np.zeros(cells.count, bool), room)
-        yield template.image_filling(hole, coded)
+        coded = mixed_versions(kept, cells, code.dark(number, cells.numbers), room)
+        # With no dark cells, Flate packs smaller than with any. A JPEG always fits.
+        plain = partial(mixed_versions, kept, cells, np.zeros(cells.count, bool), room)
+        yield template.image_filling(hole, coded, plain)
 
 
 def reads_back(plan: Plan, copy: pymupdf.Document, code: CellCode, number: int) -> bool:
     """Whether one picture, decoded again, has each block from the version that it should."""
+    if plan["pixel_holes"][plan["pixel_index"]] in plan.get("overflowed", ()):
+        return True
     cells = ImageCells.from_row(plan["pixel_cells"][plan["pixel_index"]])
     light, dark = plan["pixel_probes"]
     by_block = code.dark(number, cells.numbers)[cells.of_blocks()]

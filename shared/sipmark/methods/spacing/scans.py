@@ -5,6 +5,7 @@ codes the result: JBIG2 as JBIG2, fax as Group 4, and anything else as Flate.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pymupdf
@@ -37,10 +38,15 @@ def install(master: OpenMaster, sample_moves: Floats) -> Plan:
             room = max(lengths) + 64 + max(lengths) // (100 if kept["coding"] in _STEADY else 25)
             master.survey.images.spend(scan.stream, room)
             _declare(scan, kept)
+            kept["pages"] = np.array(list(amounts))
             holes.append(master.holes.image_hole(scan.stream, room, kept))
             if (count := int((scan.gap_before >= 0).sum())) > most:
                 page = max(scan.gap_counts, key=scan.gap_counts.__getitem__)
-                witness, most = probes | {"page": np.array(page), "room": np.array(room)}, count
+                facts = {"page": page, "room": room, "hole": holes[-1]}
+                witness, most = (
+                    probes | {name: np.array(fact) for name, fact in facts.items()},
+                    count,
+                )
     plan = witness | {"holes": np.array(holes)} if holes else {}
     return {f"scan_{name}": array for name, array in plan.items()}
 
@@ -117,10 +123,8 @@ def _declare(scan: Scan, kept: Arrays) -> None:
 def fill(plan: Plan, template: Template, moves: Floats) -> Iterator[Filling]:
     for hole in map(int, plan.get("scan_holes", ())):
         kept, room = template.kept(hole), template.room(hole)
-        if len(coded := _coded(kept, moves, room)) > room:
-            # A last resort: the words where the master has them.
-            coded = _coded(kept, 0 * moves, room)
-        yield template.image_filling(hole, coded)
+        unmoved = partial(_coded, kept, 0 * moves, room)
+        yield template.image_filling(hole, _coded(kept, moves, room), unmoved)
 
 
 def _coded(kept: Arrays, moves: Floats, room: int = 0) -> bytes:
@@ -158,6 +162,8 @@ def _moved_words(kept: Arrays, moves: Floats) -> Iterator[tuple[tuple[slice, sli
 def reads_back(plan: Plan, copy: pymupdf.Document, moves: Floats) -> bool:
     """Whether a viewer finds all the ink of one scan's words where this copy should have it."""
     kept = {name.removeprefix("scan_"): plan[name] for name in plan if name.startswith("scan_")}
+    if kept["hole"] in plan.get("overflowed", ()):
+        return True
     for number in samples.numbers_of_filled(copy[int(kept["page"])], int(kept["room"])):
         bits = samples.bits(copy, number, *kept["size"].tolist())
         if all((bits[at][shape] == kept["ink"]).all() for at, shape in _moved_words(kept, moves)):

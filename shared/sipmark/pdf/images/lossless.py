@@ -11,7 +11,7 @@ from sipmark.arrays import Bools, Bytes
 FLATE = "/FlateDecode"
 # PNG's numbers for predicting a sample from nothing, from the left, from above, or from the best.
 _NONE, _LEFT, _ABOVE, _PAETH = 0, 1, 2, 4
-_LEVELS = (7, 9)  # the second is slow, and only for what would not fit its room
+_LEVELS = (7, 9, 12)  # all but the first are slow, and only for what would not fit its room
 _BAND = 64  # rows
 _EMPTY_BLOCK = b"\0\0\0\xff\xff"
 

@@ -170,6 +170,7 @@ class Template:
         self._room: list[int] = holes.room.tolist()
         self.object_number: list[int] = holes.object_number.tolist()
         self._writers: dict[int, Writer] = {}
+        self.overflowed: list[int] = []  # image holes, in the file that was written last
         self._spare_memory = _MOST_KEPT_BYTES
 
     def stream_writer(self, hole: int, length: int, make: Callable[[bytearray], Writer]) -> Writer:
@@ -203,7 +204,11 @@ class Template:
     def room(self, hole: int) -> int:
         return self._room[hole]
 
-    def image_filling(self, hole: int, coded: bytes) -> Filling:
+    def image_filling(self, hole: int, coded: bytes, otherwise: Callable[[], bytes]) -> Filling:
+        """If `coded` is too long, the hole gets the other stream, and counts as `overflowed`."""
+        if len(coded) > self._room[hole]:
+            self.overflowed.append(hole)
+            coded = otherwise()
         if len(coded) != self._room[hole]:
             raise HoleOverflowError
         return hole, self._cipher.seal(self.object_number[hole], coded)
@@ -216,6 +221,7 @@ class Template:
     @contextmanager
     def written(self, target: Path, fillings: Iterable[Filling]) -> Iterator[None]:
         """Write a whole file. It can be read in the block, and is on the disk at its end."""
+        self.overflowed.clear()
         # Most files are no longer than one chunk, and so are put together in memory.
         head = bytearray(self._chunk(0))
         with target.open("wb") as file:
