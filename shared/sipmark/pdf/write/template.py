@@ -204,9 +204,11 @@ class Template:
     def room(self, hole: int) -> int:
         return self._room[hole]
 
-    def image_filling(self, hole: int, coded: bytes, otherwise: Callable[[], bytes]) -> Filling:
+    def image_filling(
+        self, hole: int, coded: bytes, otherwise: Callable[[], bytes] | None = None
+    ) -> Filling:
         """If `coded` is too long, the hole gets the other stream, and counts as `overflowed`."""
-        if len(coded) > self._room[hole]:
+        if otherwise and len(coded) > self._room[hole]:
             self.overflowed.append(hole)
             coded = otherwise()
         if len(coded) != self._room[hole]:
