@@ -6,14 +6,29 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+from cachetools import LRUCache
+
 from sipmark.codec.key import Key
+from sipmark.errors import UnavailableError
 from sipmark.formats import FORMATS, Format
 from sipmark.ledger import inheritance, keys, masters, page_index, seals, titles
 from sipmark.ledger.database import Ledger
+from sipmark.storage import disk
 from sipmark.storage.keyring import Keyring
 from sipmark.storage.store import Store
 from sipmark.survey.layout import Layout
-from sipmark.tracing.catalogue import History, IssuedCopy, MasterPage, Posting
+from sipmark.tracing.catalogue import History, IssuedCopy, LostFileError, MasterPage, Posting
+
+# Of layouts in memory: a book of 500 pages has about 6 MB, and a page may be in many editions.
+_KEPT_BYTES = 256 << 20
+_FEWEST_KEPT = 4  # masters, however large
+_LOST_LAYOUT = (
+    "The layout of {title} (master {master:.12}) is lost or damaged, so its copies cannot be "
+    "traced. Run `sipmark audit --repair`, and trace again."
+)
+_LOST_KEY = "Copies that were marked with key {key} cannot be traced. {error}"
+
+_Layouts = Mapping[Format, Layout]
 
 
 class LedgerCatalogue:
@@ -24,19 +39,34 @@ class LedgerCatalogue:
         self._keyring = keyring
         self._store = store
         self._keys: list[Key] | None = None
-        self._layout = lru_cache(maxsize=4)(self._load_layout)
+        self._lost_keys: dict[str, str] = {}  # why, by id
+        self._layouts: LRUCache[tuple[str, tuple[Format, ...]], _Layouts]
+        self._layouts = LRUCache(_KEPT_BYTES, _size)
+        self.lost_layouts: set[str] = set()  # the masters, as far as they were asked for
         self._formats = lru_cache(maxsize=1024)(self._prepared_formats)
 
     def keys(self) -> Sequence[Key]:
         if self._keys is None:
             with self.ledger.read() as db:
-                self._keys = [self._keyring.get(key_id) for key_id in keys.all_ids(db)]
+                wanted = keys.all_ids(db)
+            self._keys, self._lost_keys = [], {}
+            for key_id in wanted:
+                try:
+                    self._keys.append(self._keyring.get(key_id))
+                except UnavailableError as error:
+                    self._lost_keys[key_id] = _LOST_KEY.format(key=key_id, error=error)
         return self._keys
 
+    def lost_keys(self) -> Mapping[str, str]:
+        """By id: the cause and the remedy."""
+        self.keys()
+        return self._lost_keys
+
     def refresh(self) -> None:
-        """Notice keys and layouts that were added since the last look."""
+        """Notice keys and layouts that were added or restored since the last look."""
         self._keys = None
         self._formats.cache_clear()
+        self.lost_layouts.clear()
 
     def formats(self) -> Sequence[Format]:
         return list(FORMATS.values())
@@ -45,18 +75,44 @@ class LedgerCatalogue:
         with self.ledger.read() as db:
             return [Posting(*row) for row in page_index.postings(db, fingerprints)]
 
-    def layouts(self, master: str) -> Mapping[Format, Layout]:
-        return {format: self._layout(master, format) for format in self._formats(master)}
+    def layouts(self, master: str) -> _Layouts:
+        formats = self._formats(master)
+        if master in self.lost_layouts or not formats:
+            return {}
+        if (master, formats) not in self._layouts:
+            try:
+                self._layouts[master, formats] = {f: self._load_layout(master, f) for f in formats}
+            except LostFileError:
+                self.lost_layouts.add(master)
+                return {}
+        return self._layouts[master, formats]
 
-    def _prepared_formats(self, master: str) -> Sequence[Format]:
+    def _prepared_formats(self, master: str) -> tuple[Format, ...]:
         with self.ledger.read() as db:
             return masters.prepared_formats(db, master)
 
     def _load_layout(self, master: str, format: Format) -> Layout:
-        return Layout.from_bytes(self._store.file(self._store.layout(master, format)).read_bytes())
+        file = self._file(self._store.layout(master, format))
+        try:
+            return Layout.from_bytes(file.read_bytes())
+        except MemoryError:
+            raise
+        except Exception as error:  # NumPy and zipfile raise many kinds on a damaged file.
+            if file.parent == self._store.cache:
+                disk.discard(file)  # or it would outlive the repair of the one in the bucket
+            raise LostFileError(f"{file} is damaged") from error
 
     def master_file(self, master: str) -> Path:
-        return self._store.file(self._store.master(master))
+        return self._file(self._store.master(master))
+
+    def _file(self, place: str) -> Path:
+        """An outage stays an outage, so that the job is tried again."""
+        try:
+            return self._store.file(place)
+        except UnavailableError as error:
+            if isinstance(error.__cause__, FileNotFoundError):
+                raise LostFileError(error.cause, error.remedy) from error
+            raise
 
     def numbers(self, master: str, format: Format) -> Mapping[str, Sequence[int]]:
         with self.ledger.read() as db:
@@ -65,7 +121,15 @@ class LedgerCatalogue:
     def copy(self, number: int) -> IssuedCopy | None:
         with self.ledger.read() as db:
             copy = masters.issued_copy(db, int(number)) if 0 < number < 2**63 else None
-            return copy and replace(copy, fault=seals.fault(db, self._keyring, copy.number))
+            if copy is None:
+                return None
+            lost = self.lost_keys().get(copy.key_id)
+            return replace(copy, fault=lost or seals.fault(db, self._keyring, copy.number))
+
+
+def _size(layouts: _Layouts) -> int:
+    size = sum(array.nbytes for each in layouts.values() for array in each.to_arrays().values())
+    return min(size, _KEPT_BYTES // _FEWEST_KEPT)
 
 
 class LedgerHistory(History):
@@ -77,6 +141,14 @@ class LedgerHistory(History):
     def first_edition(self, master: str) -> str:
         with self._ledger.read() as db:
             return titles.first_edition(db, master)
+
+    def lost_layouts(self, masters: Collection[str]) -> Sequence[str]:
+        lost = sorted(self._catalogue.lost_layouts.intersection(masters))
+        with self._ledger.read() as db:
+            return [_LOST_LAYOUT.format(title=titles.name_of(db, m).title, master=m) for m in lost]
+
+    def lost_keys(self) -> Sequence[str]:
+        return list(self._catalogue.lost_keys().values())
 
     def may_carry(self, master: str, number: int) -> bool:
         with self._ledger.read() as db:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import cv2
@@ -25,7 +26,9 @@ from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import is_plausible_view, refitted, transformed
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
 from sipmark.tracing.catalogue import Catalogue, newest_layout
+from sipmark.tracing.editions import look_the_same
 from sipmark.tracing.locate.candidates import (
+    MOST_IN_A_PICTURE,
     Candidate,
     PageHit,
     best_placements,
@@ -43,7 +46,7 @@ _MOST_PICTURE_LENGTHS = 6  # in pages; a longer picture gets no more of either
 _MOST_PROBED = 700  # of the strongest features, for each length; it bounds the look-up
 
 # Limits on time, since each comparison renders a master's page.
-_MOST_HITS, _MOST_FAILED_COMPARISONS = 12, 4
+_MOST_FAILED_COMPARISONS = 4
 _MOST_COMPARED = 300  # pages that are compared one by one, and whose features are kept
 _SECONDS_FOR_INDEXED = 4  # of the processor, on pages that the index should have found
 # Features are explained already if their page shared over twice a candidate's fingerprints.
@@ -109,8 +112,14 @@ def place_features(
         best_votes[shown] = np.maximum(best_votes[shown], votes)
         return [hit]
 
-    candidates = look_up(probes, master_pages.catalogue, masters)
-    hits = check_each(candidates, check, most_misses=_MOST_FAILED_COMPARISONS, most_hits=_MOST_HITS)
+    hits = check_each(
+        look_up(probes, master_pages.catalogue, masters),
+        check,
+        master_pages.catalogue,
+        partial(look_the_same, master_pages),
+        most_misses=_MOST_FAILED_COMPARISONS,
+        most_hits=MOST_IN_A_PICTURE,
+    )
     return best_placements(hits, len(picture.features), _RIVAL_FEATURES_SHARE)
 
 
@@ -125,7 +134,7 @@ def place_one_by_one(
             hits.append(hit)
             if share > _CONVINCING_SHARE:
                 break
-    return best_placements(hits, len(picture.features), _RIVAL_FEATURES_SHARE)
+    return best_placements(hits, len(picture.features), _RIVAL_FEATURES_SHARE, MOST_IN_A_PICTURE)
 
 
 def _wordless_pages(

@@ -1,6 +1,7 @@
 """Finding a page without words in a screenshot, by its outline and the strips between its sides."""
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import combinations
 
 import cv2
@@ -19,8 +20,10 @@ from sipmark.fingerprints.strips import (
 from sipmark.imaging.filters import resized
 from sipmark.imaging.transforms import scaling
 from sipmark.tracing.catalogue import newest_layout
+from sipmark.tracing.editions import look_the_same
 from sipmark.tracing.locate.candidates import (
     Candidate,
+    PageHit,
     check_each,
     look_up,
 )
@@ -78,7 +81,7 @@ def _placements(
     """The pages whose strips are in this thumbnail and that look like it, the likest first."""
     probes, _ = strip_probes(small)
 
-    def check(candidate: Candidate) -> list[tuple[float, Placement]]:
+    def check(candidate: Candidate) -> list[PageHit]:
         master, index = candidate.master_page
         if (shown := master_pages.page(master, index)) is None:
             return []
@@ -89,12 +92,13 @@ def _placements(
         fits = [_fit(own, top, small) for top in set(tops[np.isin(fingerprints, probes)].tolist())]
         likeness, shift = max(fits, default=(0, 0))
         placement = Placement(master, index, scaling(1, 0, shift) @ matrix)
-        return [(likeness, placement)] if likeness > _ALIKE_STRIPS else []
+        return [PageHit(placement, np.empty(0, int), likeness)] if likeness > _ALIKE_STRIPS else []
 
-    candidates = look_up(probes, master_pages.catalogue, masters)
-    found = check_each(candidates, check, most_checked=_MOST_RENDERED)
-    found.sort(key=lambda entry: -entry[0])
-    return [placement for likeness, placement in found if likeness > found[0][0] - 0.01]
+    catalogue, is_same = master_pages.catalogue, partial(look_the_same, master_pages)
+    candidates = look_up(probes, catalogue, masters)
+    hits = check_each(candidates, check, catalogue, is_same, most_checked=_MOST_RENDERED)
+    hits.sort(key=lambda hit: -hit.likeness)
+    return [hit.placement for hit in hits if hit.likeness > hits[0].likeness - 0.01]
 
 
 def _fit(own: Floats, top: int, small: Floats) -> tuple[float, int]:

@@ -12,6 +12,7 @@ from sipmark.imaging.alignment import Alignment, alignments, equal_pairs
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, Posting
 from sipmark.tracing.locate.candidates import (
+    MOST_IN_A_PICTURE,
     MOST_PLACEMENTS,
     Candidate,
     PageHit,
@@ -49,9 +50,9 @@ def locate(
     The words may be in any frame, with their lines from the top down or from the bottom up.
     `pictured` words were measured in a picture: roughly, perhaps in perspective, top down.
     """
-    return best_placements(
-        phrase_hits(words, catalogue, masters, pictured), len(words), RIVAL_WORDS_SHARE
-    )
+    hits = phrase_hits(words, catalogue, masters, pictured)
+    most = MOST_IN_A_PICTURE if pictured else MOST_PLACEMENTS
+    return best_placements(hits, len(words), RIVAL_WORDS_SHARE, most)
 
 
 def phrase_hits(
@@ -96,7 +97,7 @@ def _search(
     def check(candidate: Candidate) -> list[PageHit] | None:
         master, page, votes = candidate.master, candidate.page, len(candidate.shared)
         middles = phrases[np.isin(probes, candidate.shared), phrasing.length // 2]
-        if candidate.master_page in placed or (votes < _OUTVOTED * best_votes[middles]).all():
+        if (votes < _OUTVOTED * best_votes[middles]).all() or not catalogue.layouts(master):
             return None
         fits: list[Alignment] = []
         for layout in catalogue.layouts(master).values():
@@ -114,10 +115,11 @@ def _search(
 
     more = _unindexed_rows(probes, catalogue, masters) if pictured and masters else []
     return known + check_each(
-        look_up(probes, catalogue, masters, more),
+        (c for c in look_up(probes, catalogue, masters, more) if c.master_page not in placed),
         check,
+        catalogue,
         most_misses=_MOST_MISSES_IF_MANY if many else _MOST_MISSES,
-        most_hits=MOST_PLACEMENTS - len(known),
+        most_hits=MOST_PLACEMENTS - len({hit.placement.matrix.tobytes() for hit in known}),
     )
 
 

@@ -10,7 +10,7 @@ from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, MasterPage
 from sipmark.tracing.locate.by_phrases import RIVAL_WORDS_SHARE, phrase_hits
-from sipmark.tracing.locate.candidates import Candidate, best_placements, check_each, look_up
+from sipmark.tracing.locate.candidates import best_placements, look_up
 from sipmark.tracing.locate.passages import FEWEST_WORDS
 from sipmark.tracing.recognition import FEW_WORDS
 from sipmark.tracing.verdict import Placement
@@ -38,12 +38,7 @@ def unmoved_pages(
     candidates = look_up(fingerprints, catalogue, masters)
     most = max((len(each.shared) for each in candidates), default=0)
     likely = [each for each in candidates if len(each.shared) >= _LIKELY_SHARE * most]
-
-    def check(candidate: Candidate) -> list[MasterPage]:
-        page = candidate.master_page
-        return [page] if _is_unmoved(words, page, catalogue) else []
-
-    unmoved = check_each(likely, check)
+    unmoved = [c.master_page for c in likely if _is_unmoved(words, c.master_page, catalogue)]
     is_settled = {page.master for page in likely} == {page.master for page in unmoved}
     return unmoved if is_settled else []
 

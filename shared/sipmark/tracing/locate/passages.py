@@ -93,7 +93,7 @@ def _passages(
         # Only the words of shared phrases are looked for, so the rest of the page is not missed.
         involved, places = np.unique(own_phrases[ours], return_inverse=True)
         if len(involved) < FEWEST_WORDS:
-            return []
+            return None if explained.any() else []
         shared = places.reshape(-1, LONG.length), phrases[free][theirs]
         return [
             PageHit(Placement(master, page, fit.matrix), fit.found)
@@ -101,7 +101,9 @@ def _passages(
             if len(fit.found) >= FEWEST_WORDS
         ]
 
-    return check_each(look_up(probes, catalogue, masters), check, most_checked=_MOST_CHECKED)
+    # What is known differs from master to master, so no edition takes over another's result.
+    candidates = look_up(probes, catalogue, masters)
+    return check_each(candidates, check, catalogue, lambda *_: False, most_checked=_MOST_CHECKED)
 
 
 def _phrases_either_way(words: Words) -> Ints:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from sipmark.imaging.cleaning import (
     ink_under_dirt,
     with_fainter_hairlines,
 )
-from sipmark.imaging.registration import register
+from sipmark.imaging.registration import Registered, register
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Orientation, Text, levelled, orientations
 from sipmark.methods.method import Measurement
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, newest_layout
+from sipmark.tracing.editions import look_the_same
 from sipmark.tracing.locate.by_features import picture_features, place_features, place_one_by_one
 from sipmark.tracing.locate.by_outline import place_strips
 from sipmark.tracing.locate.by_phrases import locate
@@ -28,9 +30,9 @@ from sipmark.tracing.recognition import MasterPages, is_alike, words_in_place, w
 from sipmark.tracing.verdict import PagePlace, PicturePlacement, Placement, Reading
 
 _SMALLEST_SIDE = 32  # pixels; a smaller picture cannot hold a few legible lines
-# Limits on time, since each page that is sighted is then registered.
-_MOST_REGISTERED = 12  # pages in one picture, editions and repeats included
-_MOST_OUTLINES = 4  # pairs of edges between which something was found
+# Pairs of edges between which something was found. It bounds the time, as each is registered.
+_MOST_OUTLINES = 4
+_KEPT_VIEWS = 4  # of up to 80 MB each; enough for the pages of one sheet to take turns
 _NEARBY = 0.03  # of a page: sightings that are closer than this are one
 
 # Ways to clean and turn a picture that are tried for its words: if its text is legible, and if not.
@@ -49,6 +51,38 @@ class _Sighting:
     words: Words | None = None
 
 
+class _View(NamedTuple):
+    registered: Registered
+    is_alike: bool
+
+
+class _Views:
+    """A picture laid over masters' pages: once for all editions in which a page looks the same."""
+
+    def __init__(self, picture: Bytes, master_pages: MasterPages) -> None:
+        self._picture, self._master_pages = picture, master_pages
+        self._made: list[tuple[Placement, _View | None]] = []
+
+    def of(self, placement: Placement) -> _View | None:
+        """None if the picture shows something else, or if the master does not open."""
+        master_pages, shown = self._master_pages, placement.master_page
+        for earlier, view in self._made:
+            there = replace(placement, master=earlier.master, page=earlier.page)
+            if _coincide(there, earlier, master_pages.catalogue) and look_the_same(
+                master_pages, earlier.master_page, shown
+            ):
+                # A failure says nothing of a start that is even a little different.
+                if view or np.array_equal(placement.matrix, earlier.matrix):
+                    return view
+        if (page := master_pages.page(*shown)) is None:
+            return None
+        layout = newest_layout(master_pages.catalogue, shown.master).page(shown.page)
+        registered = register(self._picture, page, layout, placement.matrix)
+        view = _View(registered, is_alike(registered, layout)) if registered else None
+        self._made = [(placement, view), *self._made][:_KEPT_VIEWS]
+        return view
+
+
 def read_picture(
     picture: Bytes,
     place: PagePlace,
@@ -62,9 +96,10 @@ def read_picture(
     with MasterPages(catalogue, passwords) as master_pages:
         for sightings in _attempts(picture, master_pages, masters):
             readings: list[Reading] = []
-            for sighting in sightings[:_MOST_REGISTERED]:
+            views = _Views(picture, master_pages)
+            for sighting in sightings:
                 if not any(_coincide(sighting.placement, r.placement, catalogue) for r in readings):
-                    measured = _measured(picture, sighting, master_pages)
+                    measured = _measured(views, sighting, master_pages)
                     readings += [Reading(*each, *place) for each in measured]
             if readings:
                 return readings
@@ -107,27 +142,24 @@ def _is_tinted(placement: Placement, master_pages: MasterPages) -> bool:
 
 
 def _measured(
-    picture: Bytes, sighting: _Sighting, master_pages: MasterPages
+    views: _Views, sighting: _Sighting, master_pages: MasterPages
 ) -> Iterator[tuple[Format, str, Placement, Measurement]]:
     """Ask every method of every format in which the sighted master was prepared."""
-    master, index, matrix = vars(sighting.placement).values()
-    page, view = master_pages.page(master, index), None
+    (master, index), matrix = sighting.placement.master_page, sighting.placement.matrix
+    view, words = views.of(sighting.placement), sighting.words
     for format, whole in master_pages.catalogue.layouts(master).items():
-        layout = whole.page(index)
-        if page is not None:
-            view = view or register(picture, page, layout, matrix)
+        layout, methods = whole.page(index), format.methods.items()
         if view:
-            alike = is_alike(view, layout)
-        else:
-            words = sighting.words or layout.words[:0]
+            placement = PicturePlacement(master, index, view.registered.to_picture, view.is_alike)
+            for name, method in methods:
+                measured = method.measure_picture(layout, view.registered)
+                yield from ((format, name, placement, each) for each in measured)
+        elif words is not None and master_pages.page(master, index) is None:
             alike = words_suffice(words_in_place(layout.words, words, matrix).sum(), len(words))
-        placement = PicturePlacement(master, index, view.to_picture if view else matrix, alike)
-        for name, method in format.methods.items():
-            measured = method.measure_picture(layout, view) if view else []
-            if page is None and sighting.words is not None:
-                boxes = method.measure_word_boxes(layout, sighting.words, matrix)
-                measured = [boxes] if boxes else []
-            yield from ((format, name, placement, each) for each in measured)
+            placement = PicturePlacement(master, index, matrix, alike)
+            for name, method in methods:
+                if boxes := method.measure_word_boxes(layout, words, matrix):
+                    yield format, name, placement, boxes
 
 
 def _sight_words(
