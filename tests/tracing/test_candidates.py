@@ -17,7 +17,9 @@ FOUND = [None, [], ["a"], [], ["b", "c"], ["d"]]
         ({"most_hits": 2}, "abc", 5),
     ],
 )
-def test_it_stops_at_a_limit_and_a_skipped_page_counts_towards_none(limit, hits, pages_asked):
+def test_it_stops_at_a_limit_and_a_skipped_page_counts_towards_none(
+    library, limit, hits, pages_asked
+):
     asked = []
 
     def check(candidate):
@@ -25,5 +27,5 @@ def test_it_stops_at_a_limit_and_a_skipped_page_counts_towards_none(limit, hits,
         return FOUND[candidate.page]
 
     candidates = [Candidate("master", page, []) for page in range(len(FOUND))]
-    assert check_each(candidates, check, **limit) == list(hits)
+    assert check_each(candidates, check, library, **limit) == list(hits)
     assert asked == list(range(pages_asked))

@@ -1,6 +1,6 @@
 """Laying a picture exactly over its master's page, bends of the paper included."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import cv2
@@ -66,6 +66,18 @@ class Registered:
     seen: Bools  # where the picture shows the page
     to_pixels: Floats  # from the page's user space
     to_picture: Floats  # from the same to the picture as it came, bends aside
+    # By reach and box: a move, a likeness and a variance. Editions of a page ask for the same.
+    _known: dict[tuple[int, ...], Floats] = field(default_factory=dict, repr=False)
+
+    def shifts(self, boxes: Ints, reach: int) -> "Shifts":
+        """The `shifts` of these boxes of the master, each of which is looked for only once."""
+        wanted = [(reach, *box) for box in boxes.tolist()]
+        if new := [each for each in wanted if each not in self._known]:
+            found = shifts(self.master, self.picture, self.seen, np.array(new)[:, 1:], reach)
+            rows = np.column_stack([found.moves, found.likeness, found.variance])
+            self._known.update(zip(new, rows, strict=True))
+        rows = np.reshape([self._known[each] for each in wanted], (-1, 5))
+        return Shifts(rows[:, :2], rows[:, 2], rows[:, 3:])
 
 
 def register(
@@ -145,8 +157,8 @@ def _fitted(
         places, moves = centres[good], (bends + found.moves)[good]
         loads, agreeing = _bend_loads(places, moves, found.likeness[good])
         bends = _kernel(centres, places) @ loads
-        field = (_kernel(mesh.reshape(-1, 2), places) @ loads).reshape(mesh.shape)
-        laid, seen = _laid(levels, onward, field, master.shape)
+        bend = (_kernel(mesh.reshape(-1, 2), places) @ loads).reshape(mesh.shape)
+        laid, seen = _laid(levels, onward, bend, master.shape)
         if agreeing.sum() <= agreed or (agreed := int(agreeing.sum())) > 0.9 * len(tiles):
             break
     if agreeing.sum() < max(_FEWEST_TILES, 0.2 * len(tiles)):
@@ -216,11 +228,11 @@ def _bend_loads(places: Floats, moves: Floats, likeness: Floats) -> tuple[Floats
 
 
 def _laid(
-    levels: Floats, onward: Floats, field: Floats, shape: tuple[int, ...]
+    levels: Floats, onward: Floats, bend: Floats, shape: tuple[int, ...]
 ) -> tuple[Floats, Bools]:
-    """The picture in the master's pixels, each of which is first moved by the field."""
+    """The picture in the master's pixels, each of which is first moved by the bend."""
     height, width = shape
-    fine = cv2.resize(field.astype(np.float32), None, fx=_MESH, fy=_MESH)
+    fine = cv2.resize(bend.astype(np.float32), None, fx=_MESH, fy=_MESH)
     moves = np.asarray(fine, np.float32)[:height, :width]
     moves[..., 0] += np.arange(width, dtype=np.float32)
     moves[..., 1] += np.arange(height, dtype=np.float32)[:, None]

@@ -48,7 +48,7 @@ class PageRenderer:
         So a few pages from another copy are not lost among many. Each set gets one page, however
         short the time.
         """
-        waiting = [page for page in pages if _needs_rendering(page)]
+        waiting = [page for page in pages if self._needs_rendering(page)]
         latest = {page.place: page for page in pages}
         alike = defaultdict(list)
         for page in waiting:
@@ -58,19 +58,32 @@ class PageRenderer:
             for page in filter(None, pages_of_turn):
                 if not turn or self._has_time():
                     latest[page.place] = self._render_page(page)
-        lost = {master for page in waiting for master in _unrecognised(latest[page.place])}
+        lost = {master for page in waiting for master in self._unrecognised(latest[page.place])}
         for master in sorted(lost):
             latest |= {page.place: page for page in self._search(master, list(latest.values()))}
         return list(latest.values())
 
     def _render_page(self, page: ExaminedPage) -> ExaminedPage:
-        wanted = _unrecognised(page)
+        wanted = self._unrecognised(page)
         if thumbnail := _thumbnail(page) if wanted else None:
             for master in wanted:
                 page = self._recognise(page, thumbnail, master, self._likely_pages(page, master))
         if page.part.is_picture or (page.artwork.may_show_text and not self._is_as_issued(page)):
             return self._read_pixels(replace(page, is_complete=False), self._examiner)
         return replace(page, is_complete=True)
+
+    def _needs_rendering(self, page: ExaminedPage) -> bool:
+        return page.has_pixels_to_read or bool(not page.refusal and self._unrecognised(page))
+
+    def _unrecognised(self, page: ExaminedPage) -> set[str]:
+        """The masters that the page's tags name, and that it may yet turn out to show."""
+        placed = {placement.master for placement in page.text.placements}
+        # Another title's text is worth comparing only if the tag is the page's own, not the file's.
+        tags = (
+            t for t in page.tags if not (page.text.is_known and t.of_file) or t.master in placed
+        )
+        wanted = {tag.master for tag in tags if tag.master and not page.pages_of(tag.master)}
+        return set(filter(self._examiner.catalogue.layouts, wanted))
 
     def _has_time(self) -> bool:
         return time.monotonic() < self._deadline
@@ -146,7 +159,7 @@ class PageRenderer:
         page = examiner.read_pixels(page, picture)
         placements = {each.master_page: each.matrix for each in page.in_pixels or ()}
         thumbnail = cache(lambda: Thumbnail.of_picture(picture))
-        for master in _unrecognised(page) & {sighted.master for sighted in placements}:
+        for master in self._unrecognised(page) & {sighted.master for sighted in placements}:
             own = (entry for entry in placements.items() if entry[0].master == master)
             page = self._recognise(page, thumbnail(), master, own)
         backgrounds = {
@@ -191,18 +204,6 @@ class PageRenderer:
             yield page
             if page.pages_of(master) or not self._has_time():
                 return
-
-
-def _unrecognised(page: ExaminedPage) -> set[str]:
-    """The masters that the page's tags name, and that it may yet turn out to show."""
-    placed = {placement.master for placement in page.text.placements}
-    # Another title's text is worth comparing only if the tag is the page's own, not the file's.
-    tags = (t for t in page.tags if not (page.text.is_known and t.of_file) or t.master in placed)
-    return {tag.master for tag in tags if tag.master and not page.pages_of(tag.master)}
-
-
-def _needs_rendering(page: ExaminedPage) -> bool:
-    return page.has_pixels_to_read or bool(not page.refusal and _unrecognised(page))
 
 
 def _thumbnail(page: ExaminedPage) -> Thumbnail | None:

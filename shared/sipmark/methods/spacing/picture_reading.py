@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmark.arrays import Floats
 from sipmark.imaging.alignment import counterparts, word_ends
-from sipmark.imaging.registration import Registered, shifts
+from sipmark.imaging.registration import Registered
 from sipmark.imaging.transforms import transformed
 from sipmark.pdf.words import Words
 from sipmark.survey.layout import PageLayout
@@ -35,7 +35,7 @@ def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Float
     em = along @ view.to_pixels[:2, :2].T
     squared = (em**2).sum(axis=1)
     reach = int(np.clip(_REACH * np.median(squared) ** 0.5, 2, 20)) + 1
-    found = shifts(view.master, view.picture, view.seen, boxes, reach)
+    found = view.shifts(boxes, reach)
 
     moves, variance = np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
     good = found.likeness > _ALIKE

@@ -1,9 +1,9 @@
 """From a picture to readings: sight a page, register the picture on it, measure its marks."""
 
+import pickle
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, repeat
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from sipmark.imaging.cleaning import (
 from sipmark.imaging.registration import Registered, register
 from sipmark.imaging.transforms import transformed
 from sipmark.imaging.words import CUTS, Orientation, Text, levelled, orientations
-from sipmark.methods.method import Measurement
+from sipmark.methods.method import Measurement, Method
 from sipmark.pdf.words import Words
+from sipmark.survey.layout import PageLayout
 from sipmark.tracing.catalogue import Catalogue, newest_layout
 from sipmark.tracing.editions import look_the_same
 from sipmark.tracing.locate.by_features import picture_features, place_features, place_one_by_one
@@ -51,9 +52,17 @@ class _Sighting:
     words: Words | None = None
 
 
-class _View(NamedTuple):
-    registered: Registered
-    is_alike: bool
+class _View:
+    """A picture laid over a master's page. Editions with the same layout share what is measured."""
+
+    def __init__(self, registered: Registered, layout: PageLayout) -> None:
+        self._registered, self._measured = registered, dict[object, list[Measurement]]()
+        self.matrix, self.is_alike = registered.to_picture, is_alike(registered, layout)
+
+    def measure(self, method: Method, layout: PageLayout) -> list[Measurement]:
+        if (asked := (method, pickle.dumps(layout))) not in self._measured:
+            self._measured[asked] = method.measure_picture(layout, self._registered)
+        return self._measured[asked]
 
 
 class _Views:
@@ -68,17 +77,16 @@ class _Views:
         master_pages, shown = self._master_pages, placement.master_page
         for earlier, view in self._made:
             there = replace(placement, master=earlier.master, page=earlier.page)
-            if _coincide(there, earlier, master_pages.catalogue) and look_the_same(
-                master_pages, earlier.master_page, shown
-            ):
-                # A failure says nothing of a start that is even a little different.
-                if view or np.array_equal(placement.matrix, earlier.matrix):
-                    return view
+            # A failure says nothing of a start that is even a little different.
+            applies = view or np.array_equal(placement.matrix, earlier.matrix)
+            is_there = applies and _coincide(there, earlier, master_pages.catalogue)
+            if is_there and look_the_same(master_pages, earlier.master_page, shown):
+                return view
         if (page := master_pages.page(*shown)) is None:
             return None
         layout = newest_layout(master_pages.catalogue, shown.master).page(shown.page)
         registered = register(self._picture, page, layout, placement.matrix)
-        view = _View(registered, is_alike(registered, layout)) if registered else None
+        view = _View(registered, layout) if registered else None
         self._made = [(placement, view), *self._made][:_KEPT_VIEWS]
         return view
 
@@ -150,10 +158,11 @@ def _measured(
     for format, whole in master_pages.catalogue.layouts(master).items():
         layout, methods = whole.page(index), format.methods.items()
         if view:
-            placement = PicturePlacement(master, index, view.registered.to_picture, view.is_alike)
+            placement = PicturePlacement(master, index, view.matrix, view.is_alike)
             for name, method in methods:
-                measured = method.measure_picture(layout, view.registered)
-                yield from ((format, name, placement, each) for each in measured)
+                yield from (
+                    (format, name, placement, each) for each in view.measure(method, layout)
+                )
         elif words is not None and master_pages.page(master, index) is None:
             alike = words_suffice(words_in_place(layout.words, words, matrix).sum(), len(words))
             placement = PicturePlacement(master, index, matrix, alike)
