@@ -21,8 +21,8 @@ from sipmark.tracing.unpacking import Part
 from sipmark.tracing.verdict import Lead, Match, PagePlace, PicturePlacement, ShownMaster
 
 # These were chosen by judgement, and are checked by benchmarks/false_titles.py and on real PDFs.
-# A short page needs this many words, with this share in place. "This page is blank" has fewer.
-_FEWEST_WORDS, _SHARE_IN_PLACE = 12, 0.8
+_FEWEST_WORDS = 12  # "This page was left blank on purpose" has fewer
+_SHARE_IN_PLACE = 0.8  # of a page's words; two translations had 0.55 in a list of links
 # Front and back matter, where licences and imprints are: this share at each end, up to a limit.
 _END_SHARE, _MOST_END_PAGES = 0.2, 12
 # A page is boilerplate if this many different works have it: at a master's ends, and inside it.
@@ -136,7 +136,9 @@ def _pages_shown(page: ExaminedPage, catalogue: Catalogue) -> Iterator[MasterPag
             continue
         in_place = words_in_place(own, words, placement.matrix).sum()
         fewer, more = sorted((len(own), len(words)))
-        if in_place >= min(max(FEW_WORDS, fewer / 2), max(_FEWEST_WORDS, _SHARE_IN_PLACE * more)):
+        # A few words must be all of both pages, or they may be only a heading that both have.
+        compared = fewer if in_place >= FEW_WORDS else more
+        if in_place >= max(_FEWEST_WORDS, _SHARE_IN_PLACE * compared):
             yield placement.master_page
 
 
