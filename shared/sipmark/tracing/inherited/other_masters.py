@@ -30,7 +30,13 @@ from sipmark.tracing.catalogue import (
     MasterPage,
     newest_layout,
 )
-from sipmark.tracing.inherited.search import NOT_PLACED, locked_suspects, mark_scores, search_master
+from sipmark.tracing.inherited.search import (
+    NOT_PLACED,
+    locked_suspects,
+    lost_suspects,
+    mark_scores,
+    search_master,
+)
 from sipmark.tracing.locate.by_phrases import locate
 from sipmark.tracing.locate.passages import FEWEST_WORDS, locate_passages
 from sipmark.tracing.pages import ExaminedPage, picture_of
@@ -129,7 +135,9 @@ class _OtherMasters:
                 yield OtherPage(shown.master, None, self._is_unchanged(shown, method))
             elif score != NOT_PLACED:
                 yield OtherPage(shown.master, score)
-            elif self._lies_on_own_page(sign.page, shown):
+            elif not self._catalogue.layouts(shown.master) or self._lies_on_own_page(
+                sign.page, shown
+            ):
                 yield OtherPage(shown.master, None)
 
     def _lies_on_own_page(self, page: ExaminedPage, shown: MasterPage) -> bool:
@@ -188,7 +196,7 @@ class _OtherMasters:
         while True:
             index = IndexView(self._catalogue, hidden)
             more = {each.master_page for each in _placements(words, index.as_catalogue())}
-            found |= more
+            found |= more | lost_suspects(index.hits, self._catalogue)
             hidden = hidden | {shown.master for shown in more}
             if not more or not any(map(self._may_carry, index.masters - hidden)):
                 return found
@@ -216,7 +224,7 @@ class _OtherMasters:
                 picture, page.place, index.as_catalogue(), None, self._passwords
             )
             found |= {reading.placement.master_page for reading in readings}
-            found |= locked_suspects(index.hits, self._thumbnails)
+            found |= locked_suspects(index.hits, self._catalogue, self._thumbnails)
         return found
 
     def _pictures(self, page: ExaminedPage) -> Iterator[Bytes]:

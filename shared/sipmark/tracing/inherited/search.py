@@ -13,6 +13,7 @@ from sipmark.arrays import Bytes
 from sipmark.errors import SipmarkError
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import Catalogue, History, IndexView, IssuedCopy, MasterPage
+from sipmark.tracing.editions import look_the_same
 from sipmark.tracing.examining import Examiner, Paint
 from sipmark.tracing.locate.passages import locate_passages, pictured_passages
 from sipmark.tracing.pages import Artwork, ExaminedPage, FoundPage, pages_of, picture_of
@@ -34,7 +35,7 @@ _MANY_STRETCHES = 1.5
 _PAGES_AT_ONCE = 50  # whose text is read between two looks at the clock
 # Images on this share of a master's page are read. It is tiny, as a facsimile may be a thumbnail.
 _FIGURE = 0.005
-_MOST_EDITIONS = 6  # that are hidden in turn. Each costs another reading of the picture.
+_MOST_ROUNDS = 6  # of hiding what was found. Each costs another reading of the picture.
 
 
 class _MasterExaminer(Examiner):
@@ -46,7 +47,9 @@ class _MasterExaminer(Examiner):
         hidden, found = set(self._hidden), page.in_pixels or ()
         latest = found
         # Another edition of this very page fits better, and so hides them.
-        while latest and self.masters is None and len(hidden) <= _MOST_EDITIONS:
+        for _ in range(_MOST_ROUNDS):
+            if not latest or self.masters is not None:
+                break
             hidden |= {placement.master for placement in latest}
             page, latest = self._read_picture(page, picture, None, hidden)
         if page.artwork.is_whole_page:
@@ -122,7 +125,8 @@ def search_master(
         pages = _pages(master, catalogue, passwords, opened)
         if not pages or pages[0].part.refusal:
             return False
-        thumbnails = MasterThumbnails(opened.enter_context(MasterPages(catalogue, passwords)))
+        master_pages = opened.enter_context(MasterPages(catalogue, passwords))
+        thumbnails = MasterThumbnails(master_pages)
         renderer = PageRenderer(examiner, thumbnails, math.inf, reads_all_pixels=True)
         searched: list[ExaminedPage] = []
         for page in _read_live(pages[first:], examiner):
@@ -131,30 +135,59 @@ def search_master(
             searched += [page] if page.refusal else renderer.render([page])
         done = first + len(searched)
         found = [
-            (page.place.page, shown) for page in searched for shown in _shown(page, thumbnails)
+            (page.place.page, shown)
+            for page in searched
+            for shown in _shown(page, catalogue, thumbnails)
+            if not _is_as_published(page, master, shown, master_pages)
         ]
         history.keep_search(master, done if done < len(pages) else None, found)
         return done == len(pages)
 
 
-def locked_suspects(hits: Counter[MasterPage], thumbnails: MasterThumbnails) -> set[MasterPage]:
+def lost_suspects(hits: Counter[MasterPage], catalogue: Catalogue) -> set[MasterPage]:
+    """The pages that the index suggests, and that no finder can check as their layout is lost."""
+    alike = (page for page, count in hits.items() if count >= _SHARED_FINGERPRINTS)
+    return {page for page in alike if not catalogue.layouts(page.master)}
+
+
+def locked_suspects(
+    hits: Counter[MasterPage], catalogue: Catalogue, thumbnails: MasterThumbnails
+) -> set[MasterPage]:
     """The pages of locked masters that a picture may show, going by its hits in the index.
 
     A page of text is found by its layout. Any other takes the master's pixels to compare.
     """
-    likeliest = hits.most_common(_MOST_SUSPECTS)
-    alike = (page for page, count in likeliest if count >= _SHARED_FINGERPRINTS)
-    return {
+    # Editions have as many hits as each other, so the limit must not choose among them.
+    least = min((count for _, count in hits.most_common(_MOST_SUSPECTS)), default=0)
+    alike = {page for page, count in hits.items() if count >= max(least, _SHARED_FINGERPRINTS)}
+    return (lost := lost_suspects(hits, catalogue)) | {
         page
-        for page in alike
+        for page in alike - lost
         if not thumbnails.opens(page.master) and thumbnails.layout(page).few_gaps
     }
 
 
-def _shown(page: ExaminedPage, thumbnails: MasterThumbnails) -> set[MasterPage]:
-    """A later trace may open a master that is locked now, and the search is not repeated."""
-    suspects = () if page.in_pixels is None else locked_suspects(page.index_hits, thumbnails)
-    return {*page.sighted, *suspects}
+def _shown(
+    page: ExaminedPage, catalogue: Catalogue, thumbnails: MasterThumbnails
+) -> set[MasterPage]:
+    """A later trace may read a master that this one cannot, and the search is not repeated."""
+    if page.in_pixels is None:
+        return {*page.sighted, *lost_suspects(page.index_hits, catalogue)}
+    return {*page.sighted, *locked_suspects(page.index_hits, catalogue, thumbnails)}
+
+
+def _is_as_published(
+    page: ExaminedPage, master: str, shown: MasterPage, master_pages: MasterPages
+) -> bool:
+    """Whether this master's page is the other's own, with no mark, as in any new edition.
+
+    Recording those would take a row for every pair of editions, and the index has them anyway.
+    """
+    live = (r for r in page.readings if r.placement.master_page == shown and not r.is_of_picture)
+    if page.tags or page.part.is_attached or any(reading.shows_marks for reading in live):
+        return False
+    has_layouts = all(map(master_pages.catalogue.layouts, (master, shown.master)))
+    return has_layouts and look_the_same(master_pages, MasterPage(master, page.index), shown)
 
 
 def _read_live(pages: Sequence[FoundPage], examiner: Examiner) -> Iterator[ExaminedPage]:

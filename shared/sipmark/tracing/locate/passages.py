@@ -87,6 +87,8 @@ def _passages(
         for each in (each for each in known if each.master == master):
             explained |= words_in_place(layout.page(each.page).words, words, each.matrix)
         free = ~explained[phrases].all(axis=1)
+        if not free.any():
+            return None
         own, _ = unbroken(layout.page(page).words)
         own_phrases = LONG.phrases(next_words(own))
         ours, theirs = equal_pairs(LONG.fingerprints(LONG.shapes(own, own_phrases)), probes[free])
