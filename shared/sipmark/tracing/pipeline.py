@@ -189,7 +189,11 @@ def _nobody(pages: Sequence[ExaminedPage], titles: Sequence[ShownMaster]) -> tup
     shown = {title.master for title in titles}
     may_be_marked = any(
         reading.shows_marks
-        and (reading.placement.master in shown or len(reading.measurement.cells) >= FEW_WORDS)
+        and (
+            reading.placement.master in shown
+            or reading.placement.master_page in page.recognised
+            or (reading.is_of_picture and len(reading.measurement.cells) >= FEW_WORDS)
+        )
         for page in others
         for reading in page.readings
     )
