@@ -34,7 +34,7 @@ def test_from_a_catalogue_to_the_name_behind_a_leak(sipmark, tmp_path):
     assert [match[name] for name in ("number", "recipient", "source")] == [
         copy[name] for name in ("number", "recipient", "source")
     ]
-    assert match["false_match"] <= 1e-9
+    assert (match["false_match"] <= 1e-9, match["transferable"]) == (True, False)
     assert (clean["matches"], gone["status"]) == ([], "error")
 
     [looked_up] = sipmark.rows("lookup", "--source", master, "--recipient", "007")
@@ -56,6 +56,7 @@ def test_a_manifest_gives_numbers_methods_and_identifiers(sipmark, tmp_path):
     assert [row["status"] for row in rows] == ["marked", "refused"]
     [copy] = sipmark.rows("lookup", "--identifier", "978-1")
     assert (copy["number"], copy["recipient"], copy["methods"]) == (42, "ann", ["graph"])
+    assert "could have moved them" in " ".join(sipmark.run("trace", copy["output"]).stdout.split())
 
 
 def test_a_password_opens_a_master_and_is_kept_nowhere(sipmark, tmp_path):

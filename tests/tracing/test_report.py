@@ -64,6 +64,7 @@ def test_a_copy_named_by_its_tag_has_no_scores(leak):
     text = words(report(leak.library, copy))
     assert "This has the mark of reader-2\u2019s copy" in text
     assert "no scores to compare" in text
+    assert "could have moved them here" in text
 
 
 def test_too_little_evidence_says_what_would_help(leak, saved):

@@ -7,6 +7,7 @@ from html import unescape
 import pikepdf
 import pymupdf
 
+from sipmark.records import TRANSFERABLE
 from tests.support.pdfs import prose_pdf
 from tests.support.serving import WAITING
 from tests.support.waiting import eventually
@@ -65,6 +66,13 @@ def test_a_lead_is_shown_once_and_names_nobody(server, master):
     [lead] = job["result"]["leads"]
     page = unescape(server.operator.get(f"/traces/{job['id']}").text)
     assert (page.count(lead["reason"]), "only-the-tag" in page) == (1, False)
+
+
+def test_a_transferable_match_says_what_that_means(server, master):
+    copy = server.operator.buy(master, "only-the-graph", methods=["graph"])
+    job = server.operator.trace("found.pdf", server.operator.file(copy))
+    assert [match["transferable"] for match in job["result"]["matches"]] == [True]
+    assert TRANSFERABLE in server.operator.get(f"/traces/{job['id']}").text
 
 
 def test_a_refused_trace_leaves_no_file(server):

@@ -110,7 +110,7 @@ class Room(NamedTuple):
 def attribute(
     scores: Scores,
     inheritance: Mapping[int, Inheritance],
-    room: Mapping[int, Mapping[ExaminedPage, Room]] = {},
+    room: Mapping[int, Mapping[ExaminedPage, Room]],
 ) -> Attribution:
     """`inheritance` and `room` are by number, from `inherited` and `bound_marks`."""
     matches, leads, unsearched = [], list[Lead](), set[str]()

@@ -19,13 +19,16 @@ from sipmark.tracing.attribution import Room
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy, MasterPage
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.pages import ExaminedPage, picture_of
-from sipmark.tracing.recognition import FEW_WORDS, MasterThumbnails
+from sipmark.tracing.recognition import MasterThumbnails
 from sipmark.tracing.scoring import Scores, scores_of
 from sipmark.tracing.verdict import PicturePlacement, Placement, Reading
 
 # Tagged pages that are tested before the others are taken to be as issued. Each costs about as
 # much as a screenshot. If half of a file is not the copy's, three miss that one time in eight.
 _SAMPLE = 3
+_CELLS_OF_A_SHARE = 40  # all its gaps have about 70 in format 1, and 110 in later ones
+# The steps in which a slide is built up follow each other, and share most of their fingerprints.
+_NEAR, _ALIKE_SHARE = 4, 0.8
 # As `pages_in_words` lists them in a copy's remarks.
 _LISTED_PAGES = re.compile(r"pages? (\d+(?:(?:-|, )\d+)*)( and \d+ more)?")
 
@@ -90,26 +93,39 @@ class _BoundMarks:
         if self._copy.remarks is not None:
             whole = self._share(page, with_pixels=True)
         if page.in_pixels is None:
-            return Room(whole, in_text if self._cells_measured(page) else 0)
+            return Room(whole, in_text if self._is_measured(page) else 0)
         own = (MasterPage(self._copy.master, index) for index in self.shown(page))
         if whole > in_text and all(map(self._thumbnails.is_too_dark, own)):
             whole = in_text
         return Room(whole, whole)
 
     def with_text_measured(self, page: ExaminedPage) -> ExaminedPage:
-        """A page of few words is recognised by its look. Its words may still stand in place."""
-        if page.in_pixels or self._cells_measured(page) or not self._share(page, with_pixels=False):
-            return page
+        """A page of few words was recognised by its look, and a slide may be taken for the next."""
         master, format = self._copy.master, self._copy.format
+        unmeasured = self._alike(page) - {r.placement.page for r in self._readings([page])}
+        if page.in_pixels or not unmeasured or not self._share(page, with_pixels=False):
+            return page
         layout, readings = self._catalogue.layouts(master)[format], list(page.readings)
         with suppress(*VIEWER_ERRORS):
-            words, matrix = live_words(shown := page.upright()), page_matrix(shown)
-            for index in page.pages_of(master):
+            words = live_words(shown := page.upright())
+            placed = (each.matrix for each in page.text.placements if each.master == master)
+            matrix = next(placed, page_matrix(shown))
+            for index in sorted(unmeasured):
                 placement = Placement(master, index, matrix)
                 for name, method in self._methods.items():
                     if measured := method.measure_text(layout.page(index), words, matrix):
                         readings.append(Reading(format, name, placement, measured, *page.place))
         return replace(page, readings=tuple(readings))
+
+    def _alike(self, page: ExaminedPage) -> set[int]:
+        """The master's pages that it shows, and those near them that have the same words."""
+        shown = self.shown(page)
+        hits = {
+            own.page: n for own, n in page.index_hits.items() if own.master == self._copy.master
+        }
+        least = _ALIKE_SHARE * max(hits.values(), default=0)
+        near = (index + step for index in shown for step in range(-_NEAR, _NEAR + 1))
+        return shown | {index for index in near if index in hits and hits[index] >= least}
 
     def test(
         self, tagged: Sequence[ExaminedPage], passwords: Sequence[str], deadline: float
@@ -139,12 +155,12 @@ class _BoundMarks:
     def _pixels_may_help(self, page: ExaminedPage, is_proven: bool) -> bool:
         if any(placement.master == self._copy.master for placement in page.in_pixels or ()):
             return False
-        in_text, cells = self._share(page, with_pixels=False), self._cells_measured(page)
+        in_text = self._share(page, with_pixels=False)
         if self._share(page, with_pixels=True) > in_text:
             return True
         if in_text >= 1:
-            return page.artwork.may_show_text or cells < FEW_WORDS
-        return not (is_proven or cells)
+            return page.artwork.may_show_text or not self._is_measured(page)
+        return not (is_proven or self._is_measured(page))
 
     def _with_pixels_read(self, page: ExaminedPage, examiner: Examiner) -> ExaminedPage:
         earlier, picture = page.in_pixels or (), picture_of(page)
@@ -152,8 +168,9 @@ class _BoundMarks:
             readings = tuple(self._read_in_place(page, picture))
             found = tuple(reading.placement for reading in readings)
             placed = replace(page, readings=(*page.readings, *readings), in_pixels=found)
-            # The page may be cropped, or may only look like the one that it was taken for.
-            page = placed if self._show(placed) else examiner.read_pixels(page, picture)
+            # The page may be cropped, or be a slide that only looks like the one it was taken for.
+            is_sure = any(self._thumbnails.layout(each.master_page).images for each in found)
+            page = placed if is_sure or self._show(placed) else examiner.read_pixels(page, picture)
             page = page if page.in_pixels else placed
         return replace(page, in_pixels=(*earlier, *(page.in_pixels or ())))
 
@@ -190,8 +207,10 @@ class _BoundMarks:
             if (reading.placement.master, reading.format) == own and reading.is_bound
         )
 
-    def _cells_measured(self, page: ExaminedPage) -> int:
-        return sum(len(reading.measurement.cells) for reading in self._readings([page]))
+    def _is_measured(self, page: ExaminedPage) -> bool:
+        """Whether about half its gaps were found. A font may say wrongly where its letters are."""
+        cells = sum(len(reading.measurement.cells) for reading in self._readings([page]))
+        return cells >= _CELLS_OF_A_SHARE * self._share(page, with_pixels=False)
 
     def _prove(self, pages: Sequence[ExaminedPage]) -> bool:
         return any(score.passes_any_trial() for score in self._scores(self._readings(pages)))
