@@ -5,6 +5,7 @@ import io
 import json
 import shutil
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from zipfile import ZipFile
@@ -13,18 +14,30 @@ import pikepdf
 import pymupdf
 import pytest
 
+from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.sealing import make_checkpoint
 from sipmark.codec.frames import GapCode, LevelCode, tagged_frames
 from sipmark.evidence.archive import InvalidEvidenceError
+from sipmark.evidence.checkpoints import as_text
 from sipmark.evidence.disclosure import DisclosedKey
-from sipmark.evidence.seals import signer_of
+from sipmark.evidence.master_pages import only_pages
+from sipmark.evidence.seals import canonical, signer_of
 from sipmark.evidence.verifying import verify
 from sipmark.records import CopyRequest
+from sipmark.storage.keyring import Keyring
+from sipmark.survey.layout import Layout
+from sipmark.tracing.examining import Examiner
+from sipmark.tracing.pages import pages_of
+from sipmark.tracing.scoring import scores_of
+from sipmark.tracing.unpacking import FoundFile
+from sipmark_scheduler.operations.evidence import describe_keys, rotate_key, verify_case
 from tests.support import collages, image_pages
 from tests.support.batches import mark
 from tests.support.commands import Sipmark
 from tests.support.evidence import evidence_for
 from tests.support.pdfs import prose_pdf
+
+RELEASE = Path(__file__).parents[1] / "release/0.2.0"
 
 
 @pytest.fixture(scope="module")
@@ -56,11 +69,20 @@ def member(case, ending):
     return next(data for name, data in members(case).items() if name.endswith(ending))
 
 
-def rewritten(case, target, ending, content, key=None):
-    """With one member replaced and the hashes recomputed; with a key, signed anew as well."""
-    own = {name: content if name.endswith(ending) else data for name, data in members(case).items()}
+def pages_with_text(pdf):
+    with pymupdf.open(stream=io.BytesIO(pdf)) as pages:
+        return [page.number for page in pages if page.get_text()]
+
+
+def rewritten(case, target, changes, key=None, **claim):
+    """With members replaced, by the ends of their names; with a key, signed anew as well."""
+    own = members(case)
+    for ending, content in changes.items():
+        own[next((name for name in own if name.endswith(ending)), ending)] = content
     manifest = json.loads(own["manifest.json"])
-    manifest["members"] = {n: hashlib.sha256(own[n]).hexdigest() for n in manifest["members"]}
+    listed = (name for name in own if not name.startswith("manifest."))
+    manifest["members"] = {name: hashlib.sha256(own[name]).hexdigest() for name in listed}
+    manifest["matches"][0] |= claim
     own["manifest.json"] = json.dumps(manifest).encode()
     if key:
         own["manifest.signature"] = signer_of(key).sign("evidence", own["manifest.json"]).hex()
@@ -79,6 +101,11 @@ def test_a_stranger_with_no_home_verifies_what_the_command_wrote(cases, sipmark,
 
     assert [(m["number"], m["recipient"]) for m in row["matches"]] == [(annas["number"], "anna")]
     assert row["matches"][0]["false_match"] <= 1e-9
+    assert (row["signer"], row["signer_confirmed"]) == (describe_keys(cases.system)[0].signer, True)
+    assert len(pages_with_text(member(case, "master.pdf"))) == 1
+    said = sipmark.run("verify", case).stdout
+    assert said.startswith("The signer is not confirmed")
+    assert "Taken on trust" in said and "verified" not in said
     assert member(case, "book.pdf") == Path(annas["output"]).read_bytes()
     assert not sipmark.home.exists()
     assert "not a whole evidence archive" in sipmark.run("verify", kept, code=1).stdout
@@ -90,7 +117,7 @@ def test_a_stranger_with_no_home_verifies_what_the_command_wrote(cases, sipmark,
     [("page.png", "do not name"), ("record.json", "not as it was sealed"), ("marks.json", "marks")],
 )
 def test_a_member_swapped_for_anothers_fails_even_if_signed_anew(cases, tmp_path, ending, cause):
-    swap = cases.anna, tmp_path / "swapped.zip", ending, member(cases.ben, ending)
+    swap = cases.anna, tmp_path / "swapped.zip", {ending: member(cases.ben, ending)}
     with pytest.raises(InvalidEvidenceError, match="since it was signed"):
         verify(rewritten(*swap))
     with pytest.raises(InvalidEvidenceError, match=cause):
@@ -100,7 +127,7 @@ def test_a_member_swapped_for_anothers_fails_even_if_signed_anew(cases, tmp_path
 def test_the_key_holder_cannot_put_another_name_on_the_record(cases, tmp_path):
     renamed = member(cases.anna, "record.json").replace(b'"anna"', b'"carl"')
     with pytest.raises(InvalidEvidenceError, match="not as it was sealed"):
-        verify(rewritten(cases.anna, tmp_path / "renamed.zip", "record.json", renamed, cases.key))
+        verify(rewritten(cases.anna, tmp_path / "renamed.zip", {"record.json": renamed}, cases.key))
 
 
 def test_only_a_checkpoint_that_has_the_record_passes(cases):
@@ -124,8 +151,153 @@ def test_it_discloses_no_key_no_other_copy_and_no_other_page(cases):
     master = cases.copies[0]["master"]
     real, forged = (LevelCode(key, master, 900).levels(bens) for key in (cases.key, disclosed))
     assert (real == forged).mean() < 0.35
-    with pymupdf.open(stream=io.BytesIO(member(cases.anna, "master.pdf"))) as pages:
-        assert [bool(page.get_text()) for page in pages] == [False, True, False]
+    assert pages_with_text(member(cases.anna, "master.pdf")) == [1]
+    layout = Layout.from_bytes(member(cases.anna, "layout.npz"))
+    assert [any(layout.page(at).words.start.tobytes()) for at in range(3)] == [False, True, False]
+
+
+def test_a_signer_or_a_master_that_does_not_fit_fails(cases, tmp_path):
+    ours, others = signer_of(cases.key).public, as_text(bytes(range(32)))
+    assert not verify(cases.anna).signer_confirmed
+    sure = verify(cases.anna, cases.kept, signer=ours, masters=[cases.book])
+    assert sure.signer_confirmed
+    assert not any("checks it" in each for each in sure.on_trust)
+    for signer, cause in ((others, "does not vouch"), ("", "not a signer")):
+        assert cause in verify_case(cases.system.settings, cases.anna, None, signer).reason
+    with pytest.raises(InvalidEvidenceError, match="not the master"):
+        verify(cases.anna, masters=[Path(cases.copies[0]["output"])])
+
+
+def shifted(case):
+    layout = Layout.from_bytes(member(case, "layout.npz"))
+    words = replace(layout.words, start=layout.words.start + 0.2 * (layout.words.start != 0))
+    return {"layout.npz": replace(layout, words=words).to_bytes()}
+
+
+def test_the_signer_cannot_shift_the_layout_or_drop_its_seal(cases, tmp_path):
+    unsealed = json.loads(member(cases.anna, "record.json")) | {"layout": None}
+    for changes in (shifted(cases.anna), {"record.json": json.dumps(unsealed).encode()}):
+        with pytest.raises(InvalidEvidenceError, match=r"layout .* not as it was sealed"):
+            verify(rewritten(cases.anna, tmp_path / "shifted.zip", changes, cases.key))
+
+
+def test_the_master_shows_a_shifted_layout_that_was_never_sealed(tmp_path):
+    case, manifest = (
+        RELEASE / "evidence.zip",
+        json.loads(member(RELEASE / "evidence.zip", "manifest.json")),
+    )
+    sealed = json.loads(json.loads(member(case, "record.json"))["record"])
+    key = Keyring(RELEASE / "home/keys").get(sealed["key"])
+    masters = list(RELEASE.glob(f"home/store/masters/*/{sealed['master']}.pdf"))
+
+    assert verify(case, masters=masters).matches[0].number == manifest["matches"][0]["number"]
+    with pytest.raises(InvalidEvidenceError, match=r"layout .* is not that of"):
+        verify(rewritten(case, tmp_path / "shifted.zip", shifted(case), key), masters=masters)
+
+
+def test_the_signer_cannot_choose_pages_that_favour_an_innocent_copy(cases, tmp_path):
+    book = prose_pdf(tmp_path / "long.pdf", pages=240, seed=6)
+    leaked, innocent = mark(cases.system, [book], tmp_path, CopyRequest("eve"), CopyRequest("ida"))
+    case = evidence_for(
+        cases.system,
+        tmp_path / "ida.zip",
+        collages.joined(tmp_path / "f.pdf", (innocent["output"], 0)),
+    )
+    catalogue = LedgerCatalogue(cases.system.ledger, cases.system.keyring, cases.system.store)
+    copy = catalogue.copy(innocent["number"])
+    with FoundFile(Path(leaked["output"]), ()) as found:
+        pages = Examiner(catalogue, (), [copy.master]).read_live(list(pages_of(found)))
+    (score,) = scores_of(copy, [each for page in pages for each in page.readings], catalogue)
+    chosen = [score.trials.readings[at].found_page + 1 for at in score.scores[:-1].argsort()[-54:]]
+    changes = {
+        "f.pdf": Path(leaked["output"]).read_bytes(),
+        "layout.npz": catalogue.layouts(copy.master)[copy.format].to_bytes(),
+        "master.pdf": book.read_bytes(),
+    }
+    claim = {"master_pages": chosen, "found_pages": {"found/1/f.pdf": chosen}}
+
+    with pytest.raises(InvalidEvidenceError, match=r"54 of 240 pages .* by chance"):
+        verify(rewritten(case, tmp_path / "chosen.zip", changes, cases.key, **claim))
+
+
+def test_the_signer_cannot_pass_a_movable_mark_off_as_a_bound_one(cases, tmp_path):
+    (copy,) = mark(cases.system, [cases.book], tmp_path, CopyRequest("gil", methods=("graph",)))
+    case = evidence_for(cases.system, tmp_path / "case.zip", copy["output"])
+    assert verify(case).matches[0].transferable
+    unsaid = rewritten(case, tmp_path / "unsaid.zip", {}, cases.key, transferable=None)
+    assert verify(unsaid).matches[0].transferable
+    with pytest.raises(InvalidEvidenceError, match="could have been moved"):
+        verify(rewritten(case, tmp_path / "bound.zip", {}, cases.key, transferable=False))
+
+
+def test_a_stranger_cannot_add_a_genuine_record_to_their_archive(cases, sipmark, tmp_path):
+    (theirs,) = mark(sipmark.system, [cases.book], tmp_path / "out", CopyRequest("anyone"))
+    case = evidence_for(sipmark.system, tmp_path / "case.zip", theirs["output"])
+    genuine = {n: data for n, data in members(cases.anna).items() if not n.startswith("manifest.")}
+    manifest, added = (json.loads(member(each, "manifest.json")) for each in (case, cases.anna))
+    manifest["matches"] += added["matches"]
+    changes = genuine | {"manifest.json": json.dumps(manifest).encode()}
+    key = sipmark.system.keyring.get(theirs["key_id"])
+    with pytest.raises(InvalidEvidenceError, match="not signed by whoever sealed"):
+        verify(rewritten(case, tmp_path / "mixed.zip", changes, key))
+
+
+@pytest.mark.parametrize(
+    "field",
+    [{"sealed_at": "2020, says the court"}, {"sealed_at": "2020-13-45T99:00:00Z"}, {"late": "no"}],
+)
+def test_a_records_fields_are_parsed_strictly(cases, tmp_path, field):
+    stored = json.loads(member(cases.anna, "record.json"))
+    record = canonical(json.loads(stored["record"]) | field)
+    signature = signer_of(cases.key).sign("record", record).hex()
+    changes = {
+        "record.json": canonical(stored | {"record": record.decode(), "signature": signature})
+    }
+    with pytest.raises(InvalidEvidenceError, match=r"not valid|month"):
+        verify(rewritten(cases.anna, tmp_path / "free.zip", changes, cases.key))
+
+
+def test_a_rotated_key_is_vouched_for_by_the_one_before(sipmark, book, tmp_path):
+    (old,) = mark(system := sipmark.system, [book], tmp_path / "out", CopyRequest("anna"))
+    first = signer_of(system.keyring.get(old["key_id"])).public
+    rotate_key(system, None), rotate_key(system, None)
+    (new,) = mark(system, [book], tmp_path / "out", CopyRequest("ben"))
+    both = collages.joined(tmp_path / "both.pdf", (old["output"], 0), (new["output"], 1))
+    assert len(verify(evidence_for(system, tmp_path / "both.zip", both)).matches) == 2
+
+    shown = verify(evidence_for(system, tmp_path / "new.zip", new["output"]), signer=first)
+    assert shown.signer_confirmed
+    assert shown.signer == describe_keys(system)[0].signer != as_text(first)
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_nothing_that_leads_to_other_pages_comes_with_a_page(tmp_path, damaged):
+    with pikepdf.open(prose_pdf(tmp_path / "plain.pdf", pages=3)) as pdf:
+        own, other = pdf.pages[1].obj, pdf.pages[2].obj
+        box = {"BBox": [0, 0, 99, 99], "Subtype": pikepdf.Name.Form}
+        hidden = pdf.make_stream(b"(secret) Tj", **box)
+        shared = pdf.make_indirect(own.Resources)
+        shared.XObject = {"/Unused": hidden, "/A b": pdf.make_stream(b"/Inner Do", **box)}
+        shared.XObject.Inner = pdf.make_stream(b"0 0 9 9 re f", Resources=shared, **box)
+        shared.Pattern, other.Resources = {"/Unused": hidden}, shared
+        other.Contents = pdf.make_stream(b"(secret) Tj")
+        own.Contents = [own.Contents, pdf.make_stream(b" /A#20b Do")]
+        own.B = [pikepdf.Dictionary(P=own, N=pikepdf.Dictionary(P=other))]
+        look = {"/N": pdf.make_stream(b"20 20 9 9 re f", **box)}
+        note = {"/Subtype": pikepdf.Name.Stamp, "/Rect": [0, 0, 99, 99], "/AP": look}
+        own.Annots = [note | {"/Dest": [other], "/Contents": "secret"}]
+        pdf.save(master := tmp_path / "master.pdf")
+    if damaged:
+        master.write_bytes(master.read_bytes().replace(b"startxref\n", b"startxref\n1"))
+
+    kept = only_pages(master, [1], ())
+
+    with pikepdf.open(io.BytesIO(kept)) as pdf:
+        streams = [each.read_bytes() for each in pdf.objects if isinstance(each, pikepdf.Stream)]
+    assert b"secret" not in b"".join([kept, *streams])
+    assert pages_with_text(kept) == [1]
+    with pymupdf.open(master) as whole, pymupdf.open(stream=kept) as part:
+        assert part[1].get_pixmap().digest == whole[1].get_pixmap().digest
 
 
 def named_in(case):

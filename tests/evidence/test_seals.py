@@ -1,5 +1,10 @@
 """Whoever can write to the ledger, but has no key, cannot make a leak name someone else."""
 
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 from zipfile import ZipFile
 
 import pytest
@@ -7,17 +12,23 @@ import sqlalchemy as sa
 
 from sipmark.app import sealing
 from sipmark.app.catalogue import LedgerCatalogue
+from sipmark.app.settings import Settings
 from sipmark.app.system import System
 from sipmark.app.traces import extract
+from sipmark.codec.key import Key
+from sipmark.errors import RefusedError
 from sipmark.evidence.checkpoints import Checkpoint
+from sipmark.evidence.seals import Seal
 from sipmark.ledger import audits, cases, schema, seals
 from sipmark.records import CopyRequest
 from sipmark_scheduler.operations import audit_reports, forget
 from sipmark_scheduler.operations.audits import start_audit
-from sipmark_scheduler.operations.evidence import rotate_key
+from sipmark_scheduler.operations.backup import back_up
+from sipmark_scheduler.operations.evidence import describe_keys, give_up_key, rotate_key, spare_key
 from sipmark_scheduler.service.doctor import sealed_records
-from tests.support.batches import audit, mark, work
+from tests.support.batches import audit, mark, order, work
 from tests.support.collages import passage, pasted
+from tests.support.doctor import faults
 from tests.support.pdfs import prose_pdf
 
 ANNAS = "(SELECT id FROM copies WHERE recipient = 'anna')"
@@ -30,6 +41,10 @@ ALTERATIONS = {
     "no salt": [
         f"UPDATE seals SET salt = NULL WHERE copy_id = {ANNAS}",
         "UPDATE copies SET recipient = 'carl' WHERE recipient = 'anna'",
+    ],
+    "blanked as if forgotten": [
+        f"UPDATE seals SET salt = NULL WHERE copy_id = {ANNAS}",
+        "UPDATE copies SET recipient = NULL WHERE recipient = 'anna'",
     ],
     "another's seal": [
         f"INSERT INTO seals (copy_id, record, signature, salt) SELECT {ANNAS}, record, signature,"
@@ -104,6 +119,7 @@ def test_a_forgotten_recipient_leaves_a_sound_record_and_no_salt(system, tmp_pat
 
     assert named(system, annas) == [None]
     assert altered(system) == []
+    assert sealed_records(system).status == "ok"
     with system.ledger.read() as db:
         assert seals.of_copy(db, annas["number"]).seal.salt is None
 
@@ -178,7 +194,171 @@ def test_an_inherited_mark_cannot_be_cleared_in_the_ledger(system, tmp_path):
         alter(system, "UPDATE inherited_scores SET score = 0")
 
 
-def test_a_deleted_record_is_noticed(system, tmp_path):
-    issue(system, tmp_path, "anna")
-    alter(system, "DELETE FROM jobs", "DELETE FROM copies")
-    assert "missing" in sealed_records(system).detail
+def ordered(system, tmp_path, *names):
+    """Sealed, though no worker has made them."""
+    book = prose_pdf(tmp_path / "book.pdf", pages=1)
+    order(system, [book], tmp_path / "out", *map(CopyRequest, names))
+
+
+def checkpoint_of(system):
+    return sealing.make_checkpoint(system.ledger, system.keyring)
+
+
+def deletion(name):
+    own = f"(SELECT id FROM copies WHERE recipient = '{name}')"
+    return [
+        f"DELETE FROM seals WHERE copy_id = {own}",
+        f"DELETE FROM jobs WHERE copy_id = {own}",
+        f"DELETE FROM copies WHERE recipient = '{name}'",
+    ]
+
+
+DELETIONS = {  # with whether a checkpoint was made before
+    "the first": (deletion("anna"), False),
+    "the newest, but not its seal": (deletion("ben")[1:], False),
+    "the newest, and the checkpoints": ([*deletion("ben"), "DELETE FROM checkpoints"], True),
+}
+
+
+@pytest.mark.parametrize("which", DELETIONS)
+def test_a_deleted_record_is_a_lasting_finding(system, tmp_path, which):
+    statements, after_checkpoint = DELETIONS[which]
+    ordered(system, tmp_path, "anna", "ben")
+    if after_checkpoint:
+        checkpoint_of(system)
+    alter(system, *statements)
+    ordered(system, tmp_path, "carl", "dora")
+
+    assert sealed_records(system).status == "failed"
+    with pytest.raises(RefusedError, match="No checkpoint was signed"):
+        checkpoint_of(system)
+    batch = start_audit(system)
+    work(system, batch)
+    audit_reports.conclude_ended(system)
+    with system.ledger.read() as db:
+        summary = audits.summary(db, batch)
+    assert (summary.checkpoint, summary.log_is_broken) == (None, True)
+
+    assert sealing.accept_faults(system.ledger, system.keyring)
+    assert sealed_records(system, checkpoint_of(system)).status == "warning"
+    alter(system, *deletion("carl"))
+    assert sealed_records(system).status == "failed"
+
+
+def test_a_kept_checkpoint_shows_a_log_that_was_cut_short(sipmark, tmp_path):
+    ordered(system := sipmark.system, tmp_path, "anna", "ben")
+    (kept := tmp_path / "kept.txt").write_text(str(checkpoint := checkpoint_of(system)))
+    assert "extends" in sealed_records(system, checkpoint).detail
+    alter(system, *DELETIONS["the newest, and the checkpoints"][0])
+    system.keyring.log_note(system.ledger.name).unlink()  # as in another home
+
+    assert sealed_records(system).status == "ok"
+    rows = sipmark.rows("doctor", "--role", "worker", "--checkpoint", kept, code=3)
+    assert [row["check"] for row in rows if row["status"] == "failed"] == ["seals"]
+
+
+@pytest.mark.parametrize("signer", ["their own", "ours, falsely", "ours, replayed"])
+def test_no_checkpoint_is_signed_over_a_planted_record(system, tmp_path, signer):
+    ordered(system, tmp_path, "anna", "ben")
+    checkpoint_of(system)
+    first, newest = seals.LogReader(system.ledger)
+    with system.ledger.read() as db:
+        issue, _ = seals.of_copy(db, json.loads(first.record)["number"])
+    seal = Seal.make(Key.generate(), issue, newest.record)
+    record, signature = seal.record, seal.signature
+    if signer == "ours, falsely":
+        record = record.replace(
+            seal.says.signer.encode(), json.loads(first.record)["signer"].encode()
+        )
+    elif signer == "ours, replayed":
+        _, record, signature = first
+    with system.ledger.write() as db:
+        planting = "INSERT INTO seals (copy_id, record, signature) VALUES (99, :record, :signature)"
+        db.execute(sa.text(planting), {"record": record, "signature": signature})
+
+    with pytest.raises(RefusedError, match="No checkpoint was signed"):
+        checkpoint_of(system)
+    assert sealed_records(system).status == "failed"
+    if signer != "ours, replayed":
+        with pytest.raises(RefusedError, match="not signed by any of your keys"):
+            sealing.accept_faults(system.ledger, system.keyring)
+
+
+def test_a_new_keys_record_is_never_sealed_late_unasked(system, tmp_path):
+    new = rotate_key(system, None)
+    (annas,) = issue(system, tmp_path, "anna")
+    alter(system, *ALTERATIONS["asks to be sealed again"])
+    # As in a home that was only given the key files.
+    for note in (
+        system.keyring.log_note(system.ledger.name),
+        *system.keyring.folder.glob("*.sealed"),
+    ):
+        note.unlink()
+    System.open(system.settings).ledger.close()
+
+    assert annas["key_id"] == new
+    assert [lead.number for lead in trace(system, annas).leads] == [annas["number"]]
+    assert sealing.seal_old_records(system.ledger, system.keyring) == 1
+
+
+def test_forgetting_makes_no_altered_record_sound(system, tmp_path):
+    ordered(system, tmp_path, "anna", "ben")
+    alter(system, "UPDATE copies SET recipient = 'anna'")
+    forget.erase_copies(system, forget.find_person(system, "anna"))
+    assert len(seals.recent_faults(system.ledger, system.keyring, 10)) == 1
+
+
+def test_a_refused_order_may_get_another_number_with_no_finding(system, tmp_path):
+    book = prose_pdf(tmp_path / "book.pdf", pages=1)
+    for name, number in (("anna", 5), ("anna", 6), ("ben", 6), ("anna", 7)):
+        order(system, [book], tmp_path / "out", CopyRequest(name, number=number))
+        alter(system, "UPDATE jobs SET status = 'refused'")
+        assert sealed_records(system).status == "ok"
+    assert list(seals.every_number(system.ledger)) == [6, 7]
+
+
+def test_a_ledger_of_0_2_0_with_two_keys_and_a_forgotten_person_has_no_finding(sipmark):
+    shutil.copytree(Path(__file__).parents[1] / "release/0.2.0/home", sipmark.home)
+    kept = Checkpoint.find_in(
+        (Path(__file__).parents[1] / "release/0.2.0/checkpoint.txt").read_text()
+    )
+
+    def blank(name):  # which is all that its `forget` left
+        with closing(sqlite3.connect(sipmark.home / "ledger.sqlite3")) as db, db:
+            own = "SELECT id FROM copies WHERE recipient = ?"
+            db.execute(f"UPDATE seals SET salt = NULL WHERE copy_id IN ({own})", [name])
+            db.execute("UPDATE copies SET recipient = NULL WHERE recipient = ?", [name])
+
+    blank("reader-1")
+    assert (
+        sealed_records(System.open(Settings.load(home=sipmark.home), with_key=False), kept).status
+        == "ok"
+    )
+    assert sealed_records(system := sipmark.system, kept).status == "ok"
+    assert checkpoint_of(system).records > kept.records
+    blank("reader-grid")
+    system.keyring.log_note(system.ledger.name).unlink()
+    System.open(system.settings).ledger.close()
+    assert "altered or have no seal: 1," in sealed_records(system).detail
+
+
+@pytest.mark.parametrize("lost", ["the only key", "a retired key"])
+def test_work_goes_on_without_a_lost_key(sipmark, tmp_path, lost):
+    (annas,) = issue(system := sipmark.system, tmp_path, "anna")
+    kept = checkpoint_of(system)
+    if lost == "a retired key":
+        rotate_key(system, None)
+    system.keyring.path(annas["key_id"]).unlink()
+    system = System.at(system.settings)
+    assert faults(sipmark, "worker")["key"] == "failed"
+    assert spare_key(system) in system.keyring.ids()
+
+    current = give_up_key(system, annas["key_id"])
+
+    (bens,) = issue(system, tmp_path, "ben")
+    assert (bens["status"], bens["key_id"]) == ("marked", current)
+    assert {finding["status"] for finding in audit(system)} == {"intact"}
+    assert (faults(sipmark, "worker"), sealed_records(system, kept).status) == ({}, "ok")
+    assert all(key.signer for key in describe_keys(system))
+    assert back_up(system, str(tmp_path / "backup.zip")).contents.copies == 2
+    system.ledger.close()

@@ -21,6 +21,7 @@ from sipmark.ledger.tokens import OPERATOR
 from sipmark.ledger.values import now
 from sipmark.records import Status
 from sipmark.storage.safe_names import safe_part
+from sipmark_scheduler.cli.forget import forget as forget_command
 from sipmark_scheduler.operations import audit_reports, cases, forget
 from sipmark_scheduler.operations.audits import start_audit
 from sipmark_scheduler.operations.issuing import order_copy
@@ -225,6 +226,48 @@ def test_a_stamp_is_a_persons_by_their_details_and_not_by_a_mere_number(system, 
     before = [service.job(job).result.stamp for job in jobs]
     forget.erase_copies(system, forget.find_person(system, year))
     assert [service.job(job).result.stamp for job in jobs] == [None, None, *before[2:]]
+
+
+def test_identifiers_and_addresses_go_wherever_names_do(system, book, tmp_path):
+    columns = {"Email": "al@example.org", "Office": "desk@example.org"}
+    wanted = [
+        CopyRequest("Anna", identifier="ORD-99123", columns=columns),
+        CopyRequest("Anna", identifier="2026"),
+        CopyRequest("Ben", identifier="ORD-99123-2", columns={"Office": "desk@example.org"}),
+    ]
+    for at, request in enumerate(wanted):
+        order(system, [book], tmp_path / str(at), request)
+    place = "AL@example.org, desk@example.org, ORD-99123-2, 2026"
+    with book.open("rb") as content:
+        files = [("ORD-99123.pdf", content)]
+        case = cases.open_case(Service(system), OPERATOR, files, key="case", found_at=place)
+
+    # No later step is needed, as none would know them any more.
+    forget.erase_copies(system, forget.find_person(system, "Anna"))
+
+    with system.ledger.read() as db:
+        left = of_job(db, case)
+    assert left.found_at == "[forgotten], desk@example.org, ORD-99123-2, 2026"
+    assert left.name == Path(left.files[0]).name == "[forgotten].pdf"
+    assert Path(left.files[0]).exists()
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_the_files_are_listed_before_anything_is_erased(
+    sipmark, book, tmp_path, monkeypatch, capsys, as_json
+):
+    order(sipmark.system, [book], tmp_path, CopyRequest("Anna"))
+    [copy], told = copies_for(sipmark.system, "Anna"), []
+
+    def killed(*_):
+        told.extend(capsys.readouterr())
+        raise SystemExit
+
+    monkeypatch.setattr("sipmark_scheduler.cli.options.open_system", lambda: sipmark.system)
+    monkeypatch.setattr(forget, "erase_copies", killed)
+    with pytest.raises(SystemExit):
+        forget_command("Anna", yes=True, as_json=as_json)
+    assert copy.output in told[as_json]
 
 
 def test_other_spellings_are_listed_and_left(sipmark, book, tmp_path):

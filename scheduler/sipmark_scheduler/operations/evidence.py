@@ -154,9 +154,9 @@ def give_up_key(system: System, key_id: str) -> str:
             raise UsageError(f"The ledger has no key {key_id!r}", "`sipmark key list` shows them.")
         if any(key.id == key_id for key in system.keyring.readable()):
             raise UsageError(f"The key {key_id} is here", "`sipmark key rotate` retires a key.")
-        current = keys.current(db)
+        current, is_unchained = keys.current(db), seals.predates_chain(db)
         key = system.keyring.get(_rotate(db, system, None) if current == key_id else str(current))
-        if seals.predates_chain(db):
+        if is_unchained:
             seals.state_forgotten(db, system.keyring, key)
         known = key_id in seals.signers(db, system.keyring)
         if not known and (signer := seals.claimed_signer(db, key_id)):

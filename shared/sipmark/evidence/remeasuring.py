@@ -19,7 +19,7 @@ from sipmark.evidence.case import telling_pages
 from sipmark.formats import Format
 from sipmark.scratch import scratch_folder
 from sipmark.survey.layout import Layout
-from sipmark.tracing.catalogue import IssuedCopy, Posting
+from sipmark.tracing.catalogue import IssuedCopy, MasterPage, Posting
 from sipmark.tracing.pages import pages_of
 from sipmark.tracing.pipeline import trace
 from sipmark.tracing.unpacking import FoundFile
@@ -53,6 +53,7 @@ class CaseCatalogue:
     ) -> None:
         """There may be no file at `master`."""
         self.named, self.layout, self._key, self._master = copy, layout, key, master
+        self.shown = {MasterPage(copy.master, page) for page in shown}
         # The other copies get unrelated marks, so that the bound counts them all again.
         others = (number for number in count(1) if number != copy.number)
         self._numbers = [copy.number, *islice(others, copies - 1)]
@@ -129,7 +130,7 @@ def remeasure(
             copy.number, f"the found files do not name copy {copy.number}", reason
         )
     # A page whose master's page was withheld is left out as surely as one that is not listed.
-    read = {page.place for page in verdict.pages if page.shows}
+    read = {page.place for page in verdict.pages if catalogue.shown.intersection(page.shows)}
     found, best = _count_pages(files, passwords), None
     # Release 0.2.0 listed all the title's pages, which may cost more than its best page alone.
     for pages in dict.fromkeys(map(frozenset, (read, telling_pages(plain, catalogue.layout)[:1]))):

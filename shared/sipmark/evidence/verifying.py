@@ -86,6 +86,8 @@ class _Verifier:
         }
         matches = tuple(self._measured(each, found) for each in claims)
         on_trust = tuple(self._on_trust(claims, confirmed))
+        if any(match.transferable for match in matches):
+            on_trust += ("that the pages could not have shown marks that are bound to them",)
         return Verified(as_text(self._case.signer), confirmed, matches, on_trust)
 
     # Who signed what.

@@ -60,8 +60,14 @@ def get_evidence(site: CurrentSite, caller: Investigator, id: Id) -> Response:
 
 @router.get("/v1/jobs/{id}/evidence.zip", **as_file("application/zip", "For `sipmark verify`."))
 def get_evidence_archive(site: CurrentSite, caller: Investigator, id: Id) -> Response:
-    """What a stranger needs to check the verdict. Scope: as for the report."""
-    trace = access.job_for(site, caller, id).result
+    """What a stranger needs to check the verdict. It can make the copy again.
+
+    Scope: `trace` for the token's own cases, `read` and `download` for any.
+    """
+    job = access.job_for(site, caller, id)
+    if not (caller.may(Scope.DOWNLOAD) or access.owns_job(caller, job)):
+        access.case_for(site, caller, id, scope_for_all=Scope.DOWNLOAD)
+    trace = job.result
     place = trace.evidence if isinstance(trace, TraceRecord) else None
     remedy = "A trace with ?report=true has it, if it names a copy."
     archive = _stored(place, id, "evidence", remedy)
