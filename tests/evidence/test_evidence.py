@@ -262,7 +262,7 @@ def test_a_rotated_key_is_vouched_for_by_the_one_before(sipmark, book, tmp_path)
     first = signer_of(system.keyring.get(old["key_id"])).public
     rotate_key(system, None), rotate_key(system, None)
     (new,) = mark(system, [book], tmp_path / "out", CopyRequest("ben"))
-    both = collages.joined(tmp_path / "both.pdf", (old["output"], 0), (new["output"], 1))
+    both = collages.joined(tmp_path / "both.pdf", (old["output"], 0), (new["output"], 0))
     assert len(verify(evidence_for(system, tmp_path / "both.zip", both)).matches) == 2
 
     shown = verify(evidence_for(system, tmp_path / "new.zip", new["output"]), signer=first)

@@ -334,7 +334,8 @@ def test_a_ledger_of_0_2_0_with_two_keys_and_a_forgotten_person_has_no_finding(s
         sealed_records(System.open(Settings.load(home=sipmark.home), with_key=False), kept).status
         == "ok"
     )
-    assert sealed_records(system := sipmark.system, kept).status == "ok"
+    system = sipmark.system
+    assert sealed_records(system, kept).status == "ok"
     assert checkpoint_of(system).records > kept.records
     blank("reader-grid")
     system.keyring.log_note(system.ledger.name).unlink()
