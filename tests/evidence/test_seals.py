@@ -104,10 +104,10 @@ def test_a_record_whose_file_is_not_audited_is_checked_too(system, tmp_path):
 
 
 def test_ordering_again_seals_an_added_identifier_but_no_alteration(system, tmp_path):
-    annas, bens = issue(system, tmp_path, "anna", "ben")
-    alter(system, f"DELETE FROM seals WHERE copy_id = {BENS}")
+    ordered(system, tmp_path, "anna", "ben")
+    alter(system, f"DELETE FROM seals WHERE copy_id = {BENS}", "UPDATE jobs SET status = 'refused'")
     again = [CopyRequest(name, identifier=f"order-{name}") for name in ("anna", "ben")]
-    mark(system, [tmp_path / "book.pdf"], tmp_path / "out", *again)
+    annas, bens = mark(system, [tmp_path / "book.pdf"], tmp_path / "out", *again)
 
     assert [match.identifier for match in trace(system, annas).matches] == ["order-anna"]
     assert named(system, bens) == []
