@@ -19,7 +19,7 @@ from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import batches
 from sipmark_scheduler.operations import audit_reports
 from sipmark_scheduler.operations.audits import start_audit
-from tests.support.batches import CopyRequest, audit, mark, size, work
+from tests.support.batches import CopyRequest, audit, mark, size
 from tests.support.waiting import eventually
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1", "＝1", "\u200b=1", 'a;"=1', "a\n=1"]
@@ -71,38 +71,11 @@ def test_each_audit_is_compared_with_the_last_whole_one(system, book, tmp_path):
     assert summary.previous == cancelled - 1
     assert [copy.recipient for finding in findings for copy in finding.carries] == ["a"]
     page = audit_reports.html(system, summary.id)
-    marks = [f"What changed since audit {cancelled - 1}", "was missing", "Still as", "All that"]
+    marks = ["4 copies or masters are not", f"with audit {cancelled - 1}", "as before", "Put right"]
     assert sorted(marks, key=page.index) == marks
 
     assert {change for change, *_ in changes(system, repair=True).values()} == {"repaired"}
     assert changes(system) == {}
-
-
-def test_found_files_are_traced_and_compared_across_audits_without_them(system, book, tmp_path):
-    one, two = mark(system, [book], tmp_path / "out", CopyRequest("one"), CopyRequest("two"))
-    (found := tmp_path / "found" / "deep").mkdir(parents=True)
-    shutil.copy(one["output"], found / "leak.PDF"), shutil.copy(book, found / "plain.pdf")
-
-    def night():
-        files = [str(found.parent), str(tmp_path / "gone\udcff")]
-        start_audit(system, found=files)
-        work(system)
-        return [
-            (Path(f.file).name, f.change, f.status, [c.recipient for c in f.carries])
-            for f in latest(system)[1]
-        ]
-
-    assert night() == [
-        ("leak.PDF", "new", "traced", ["one"]),
-        ("plain.pdf", "new", "unmarked", []),
-        ("gone\\udcff", "new", "error", []),
-    ]
-    assert changes(system) == {}
-    shutil.copy(two["output"], found / "leak.PDF")
-    assert night()[:2] == [
-        ("leak.PDF", "changed", "traced", ["two"]),
-        ("plain.pdf", "same", "unmarked", []),
-    ]
 
 
 def test_names_stay_text_in_both_reports(sipmark, book, tmp_path):

@@ -8,6 +8,7 @@ import pytest
 
 from sipmark.errors import UsageError
 from sipmark_scheduler.operations.audits import AuditSettings, start_if_due
+from sipmark_scheduler.service import doctor
 from tests.support.batches import CopyRequest, mark, size, work
 
 
@@ -80,3 +81,14 @@ def test_once_a_night_for_many_schedulers_and_once_for_all_missed_nights(system,
     work(system)
     assert started_after(241) == set()
     assert started_after(254) == {4}
+
+
+def test_a_clock_that_was_a_year_ahead_costs_no_night(sipmark):
+    system, settings, today = sipmark.system, AuditSettings.load(), datetime.now(UTC)
+    start_if_due(system, settings, today - timedelta(seconds=1))
+    assert start_if_due(system, settings, today + timedelta(days=365)) == 1
+    assert "in the future" in doctor.audits(system).detail
+    assert start_if_due(system, settings, today) == 2
+    assert doctor.audits(system).status == "ok"
+    assert start_if_due(system, settings, today - timedelta(minutes=1)) is None
+    assert start_if_due(system, settings, settings.next_audit(today)) == 3

@@ -47,9 +47,9 @@ def mark(system: System, sources: list[Path], out: Path, *copy_requests: CopyReq
     return results(system, batch)
 
 
-def audit(system: System, *, repair: bool = False) -> list[dict]:
+def audit(system: System, **options) -> list[dict]:
     """The findings for the masters, and then for the copies."""
-    batch = start_audit(system, repair=repair)
+    batch = start_audit(system, **options)
     work(system)
     return results(system, batch)
 

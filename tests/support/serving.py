@@ -114,8 +114,8 @@ class Server:
     def await_batch(self, batch: int) -> None:
         eventually(lambda: self.operator.get(f"/v1/batches/{batch}").json()["state"] == "done")
 
-    def audit(self) -> int:
-        audit = start_audit(self.sipmark.system)
+    def audit(self, **options) -> int:
+        audit = start_audit(self.sipmark.system, **options)
         self.await_batch(audit)
         conclude_ended(self.sipmark.system)
         return audit

@@ -2,9 +2,10 @@ from contextlib import closing
 
 import pytest
 
+from tests.support.browsing import visiting
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
-from tests.support.serving import Server
+from tests.support.serving import OPERATOR_TOKEN, Server, chromium
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +27,19 @@ def book(tmp_path_factory):
 @pytest.fixture(scope="session")
 def master(server, book):
     return server.operator.upload(book)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Not for the session, as its event loop would be in the way of other tests."""
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def page(browser, server):
+    with visiting(browser, server.url, OPERATOR_TOKEN) as signed_in:
+        yield signed_in
 
 
 @pytest.fixture

@@ -1,11 +1,9 @@
 """The console, in a real browser."""
 
 import re
-import zipfile
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pymupdf
-import pytest
 from playwright.sync_api import expect
 
 from sipmark.jobs.kinds import Priority
@@ -13,61 +11,12 @@ from sipmark.ledger import orders
 from sipmark.ledger.orders import Order
 from sipmark.records import CopyRequest
 from sipmark_scheduler.operations.plan import start_batch
+from tests.support.browsing import download, drop, press, visiting
 from tests.support.pdfs import prose_pdf
-from tests.support.serving import OPERATOR_TOKEN, Server, chromium
+from tests.support.serving import Server
 
 NAME = '<img src=x onerror="alert(1)"> & <b>reader-2</b>'
 LIST = f"Name\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"
-expect.set_options(timeout=120_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@contextmanager
-def visiting(browser, url, token):
-    """Signed in by keyboard. It must raise no error, break no policy, and ask no other host."""
-    page, amiss = browser.new_page(base_url=url), []
-    page.set_default_timeout(120_000)
-    page.on("pageerror", lambda error: amiss.append(error))
-    page.on("dialog", lambda dialog: (amiss.append(dialog.message), dialog.dismiss()))
-    page.on("console", lambda line: "Security Policy" in line.text and amiss.append(line.text))
-    page.on("request", lambda asked: asked.url.startswith(url) or amiss.append(asked.url))
-    page.goto("/")
-    expect(page.get_by_label("Token")).to_be_focused()
-    page.keyboard.type(token)
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("button", name="Sign out")).to_be_visible()
-    yield page
-    page.close()
-    assert amiss == []
-
-
-@pytest.fixture
-def page(browser, server):
-    with visiting(browser, server.url, OPERATOR_TOKEN) as signed_in:
-        yield signed_in
-
-
-def press(page, role, name):
-    page.locator("main").get_by_role(role, name=name, exact=True).press("Enter")
-
-
-def drop(page, path):
-    """As from the desktop, which a script within the page could not do with a folder."""
-    mouse = page.context.new_cdp_session(page)
-    data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
-    for step in ("dragEnter", "dragOver", "drop"):
-        mouse.send("Input.dispatchDragEvent", {"type": step, "x": 200, "y": 200, "data": data})
-
-
-def download(page, name):
-    with page.expect_download() as started:
-        press(page, "link", name)
-    return zipfile.ZipFile(started.value.path())
 
 
 def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):

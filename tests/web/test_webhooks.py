@@ -2,10 +2,8 @@
 
 import hmac
 import json
-import threading
 from collections import Counter
 from contextlib import closing
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -15,46 +13,28 @@ from sipmark.ledger.models.queue import Job
 from sipmark.ledger.queue import outbox
 from sipmark.records import Status
 from sipmark_scheduler.operations.jobs import Service
+from tests.support.receivers import Receiver
 from tests.support.serving import Server
 from tests.support.waiting import eventually
 
 SECRET = "a-secret-that-both-ends-know"
 
 
-class Receiver(ThreadingHTTPServer):
-    """It answers with `status`, and with none it hangs up."""
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.status, self.heard = 204, []
-        self.url = f"http://127.0.0.1:{self.server_port}"
-        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+class SignedReceiver(Receiver):
+    def note(self, request, body, status):
+        signed = f"{request.headers['Sipmark-Timestamp']}.".encode() + body
+        expected = "sha256=" + hmac.new(SECRET.encode(), signed, "sha256").hexdigest()
+        genuine = request.headers["Sipmark-Signature"] == expected
+        return request.path, status, genuine, json.loads(body)
 
     def events(self, path="/hook", status=204):
         return [event for *answered, event in self.heard if answered == [path, status, True]]
 
 
-class Handler(BaseHTTPRequestHandler):
-    def do_POST(self):
-        body, status = self.rfile.read(int(self.headers["Content-Length"])), self.server.status
-        signed = f"{self.headers['Sipmark-Timestamp']}.".encode() + body
-        expected = "sha256=" + hmac.new(SECRET.encode(), signed, "sha256").hexdigest()
-        genuine = self.headers["Sipmark-Signature"] == expected
-        self.server.heard.append((self.path, status, genuine, json.loads(body)))
-        if status:
-            self.send_response(status)
-            self.send_header("Location", f"{self.server.url}/elsewhere")
-            self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def receiver():
-    with Receiver() as server:
+    with SignedReceiver() as server:
         yield server
-        server.shutdown()
 
 
 def all_delivered(server):
@@ -117,7 +97,7 @@ def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):
     def finish(job, status, claims):
         with system.ledger.write() as db:
             db.execute(update(Job).where(Job.id == job).values(status=status, claims=claims))
-            outbox.catch_up(db, "receiver")
+            outbox.catch_up(db, outbox.Subscription("receiver"))
 
     def deliver():
         with system.ledger.write() as db:
@@ -129,7 +109,7 @@ def test_the_outbox_gives_news_to_one_sender_and_again_after_a_retry(system):
 
     earlier = Service(system).trace(["/found/a.pdf"])
     with system.ledger.write() as db:
-        outbox.register(db, "receiver")
+        outbox.register(db, outbox.Subscription("receiver"))
     job = Service(system).trace(["/found/b.pdf"])
     finish(earlier, Status.TRACED, 1)
     assert deliver() == []

@@ -8,6 +8,7 @@ import pikepdf
 import pytest
 from sqlalchemy import update
 
+from sipmark.app.settings import Settings
 from sipmark.formats import CURRENT_FORMAT, METHODS
 from sipmark.ledger.models.provenance import Copy
 from sipmark.survey.layout import Layout
@@ -99,3 +100,31 @@ def test_a_copy_that_was_written_without_a_listed_method_is_not_intact(method, s
     assert (finding["found"], finding["status"]) == ("stripped", "intact")
     assert f"lacks its {method} mark" in finding["reason"]
     assert audit(system)[1]["found"] == "intact"
+
+
+def test_a_publishers_own_finishing_is_accepted_if_the_copy_has_its_mark(sipmark, book, tmp_path):
+    system = sipmark.system
+    rows = mark(system, [book], tmp_path / "out", *map(CopyRequest, "abc"))
+    signed, locked, stripped = (Path(row["output"]) for row in rows)
+    first_issued = signed.read_bytes()
+    with pikepdf.open(signed, allow_overwriting_input=True) as pdf:
+        pdf.Root.AcroForm = {"/Fields": [], "/SigFlags": 3}
+        pdf.save()
+    with pikepdf.open(locked, allow_overwriting_input=True) as pdf:
+        pdf.save(encryption=pikepdf.Encryption(user="open", owner="own"))
+    shutil.copy(book, stripped)
+    finished = signed.read_bytes(), locked.read_bytes()
+
+    def statuses(system, **options):
+        return [(f["found"], f["status"]) for f in audit(system, **options)[1:]]
+
+    assert "would take the signature and the password off" in audit(system)[1]["reason"]
+    assert statuses(system, accept=True, repair=True) == [
+        *(("rewritten", "intact"), ("unreadable", "unreadable"), ("stripped", "intact"))
+    ]
+    with_password = replace(system, settings=Settings.load(**sipmark.settings, password="open"))
+    assert statuses(with_password, accept=True)[1] == ("rewritten", "intact")
+    assert statuses(system, repair=True) == [("intact", "intact")] * 3
+    assert (signed.read_bytes(), locked.read_bytes()) == finished
+    signed.write_bytes(first_issued), shutil.copy(signed, stripped)
+    assert statuses(system, accept=True)[::2] == [("intact", "intact"), ("swapped", "swapped")]

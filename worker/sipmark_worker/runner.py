@@ -13,7 +13,7 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError
 from sipmark.jobs.broker import Broker
 from sipmark.jobs.kinds import Outcome, Result, copy_in, refusal_of
 from sipmark.jobs.retry import retry_outages
-from sipmark.ledger import cases
+from sipmark.ledger import cases, found_files
 from sipmark.ledger.queue import leases, preparations
 from sipmark.ledger.queue.leases import JobRun, Lease
 from sipmark.ledger.values import now
@@ -118,6 +118,7 @@ class Runner:
     ) -> None:
         with self._system.ledger.write() as db:
             counted = leases.finish(db, runs)
+            found_files.remember(db, counted)
             cases.record_leaks(db, counted)
             preparations.postpone(db, postponed)
             leases.hand_back(db, unstarted)

@@ -1,7 +1,8 @@
 """`sipmark audit` and `audits`."""
 
-from collections import Counter
+from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,13 +11,15 @@ from sipmark.errors import UnavailableError, UsageError
 from sipmark_scheduler.cli import options, output
 
 if TYPE_CHECKING:
+    from sipmark.app.system import System
     from sipmark.ledger.audits import AuditFinding, AuditSummary
-    from sipmark_scheduler.service.runtime import Stack
+    from sipmark.ledger.queue.results import JobReport
 
 _AUDIT_EXAMPLES = """\b
 Examples:
   sipmark audit
-  sipmark audit --repair
+  sipmark audit --found crawler/
+  sipmark audit --accept --repair
 """
 _HEADINGS = ("Status", "Number", "Recipient", "File")
 _AUDITS_EXAMPLES = """\b
@@ -27,7 +30,7 @@ Examples:
   sipmark audits 12 --out reports/ --all
 """
 _AUDIT_HEADINGS = ("Audit", "Started (UTC)", "What", "Changes", "Found files", "Masters", "Copies")
-_FINDING_HEADINGS = ("Change", "Status", "Number", "Recipient", "File")
+_FINDING_HEADINGS = ("Change", "Status", "Case", "Title", "Number", "Recipient", "File")
 
 
 def register(app: typer.Typer) -> None:
@@ -38,66 +41,108 @@ def register(app: typer.Typer) -> None:
 def audit(
     repair: Annotated[
         bool,
-        typer.Option("--repair", help="Repair what is not intact, and keep the replaced files."),
+        typer.Option(
+            "--repair", help="Make again what is not intact. That undoes signing and encrypting."
+        ),
     ] = False,
+    accept: Annotated[
+        bool,
+        typer.Option(
+            "--accept", help="Record changed copies as good, if they carry their own mark."
+        ),
+    ] = False,
+    found: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FOLDER", help="Also trace the files there, and open cases for yours."
+        ),
+    ] = None,
     password_file: options.PasswordFile = None,
     concurrency: options.Concurrency = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Check every issued copy and every stored master.
+    """Check every issued copy and every stored master, and trace found files.
 
-    The table lists what was not intact; --json lists every copy.
+    The tables list found files that are yours, and what was not intact; --json lists every copy.
     """
     from sipmark_scheduler.service.runtime import running
 
     settings = options.for_command(password_file=password_file, concurrency=concurrency)
-    copies: Counter[str] = Counter()
-    masters: Counter[str] = Counter()
     with running(settings) as stack:
         from sipmark.ledger import audits as history
-        from sipmark_scheduler.operations.audit_reports import conclude_ended
-        from sipmark_scheduler.operations.audits import start_audit
+        from sipmark_scheduler.operations import audit_reports
+        from sipmark_scheduler.operations.audits import folders_to_search, start_audit
+        from sipmark_scheduler.service.batch_runs import listing, run_recorded
 
-        batch = start_audit(stack.system, repair=repair, hold=stack.hold)
-        output.show(_findings(stack, batch, copies, masters, as_json), as_json, _HEADINGS, _line)
-        conclude_ended(stack.system)
-        with stack.system.ledger.read() as db:
-            log_is_broken = history.summary(db, batch).log_is_broken
-    if log_is_broken:
-        output.complain(
-            "The log of seals is broken, so no checkpoint was signed. See `sipmark doctor`."
-        )
-    found = f"Copies: {output.tally(copies) or 'none'}. Masters: {output.tally(masters) or 'none'}."
-    output.remark(f"Batch {batch}. {found}")
-    raise typer.Exit(
-        0 if {*copies, *masters} <= {"intact", "repaired"} and not log_is_broken else 1
-    )
+        system, folders = stack.system, folders_to_search(found or ())
+        with telling_of_audits(system):
+            batch = start_audit(
+                system, repair=repair, accept=accept, found=folders, hold=stack.hold
+            )
+            with output.progress("Auditing", as_json) as advance:
+                jobs = run_recorded(stack, batch, advance)
+                if folders:  # found files come first, and so nothing is shown before the end
+                    deque(jobs, maxlen=0)
+                else:
+                    output.show(_copies(jobs, batch), as_json, _HEADINGS, _line)
+            if folders:
+                audit_reports.record_ended(system)
+                output.show(_found_files(system, batch), as_json, _FINDING_HEADINGS, _finding_lines)
+                output.show(_copies(listing(system, batch), batch), as_json, _HEADINGS, _line)
+        with system.ledger.read() as db:
+            left = history.as_left(db, history.summary(db, batch))
+    if left.log_is_broken:
+        output.complain(f"{audit_reports.BROKEN_LOG} See `sipmark doctor`.")
+    if strangers := audit_reports.strangers_line(left):
+        output.remark(strangers)
+    copies, masters = (output.tally(counts) or "none" for counts in (left.copies, left.masters))
+    output.remark(f"Batch {batch}. Copies: {copies}. Masters: {masters}.")
+    amiss = left.not_intact, left.found_files.ours, left.found_files.unread
+    raise typer.Exit(1 if any(amiss) or left.cancelled or left.log_is_broken else 0)
 
 
-def _findings(
-    stack: "Stack", batch: int, copies: Counter[str], masters: Counter[str], as_json: bool
-) -> Iterator[output.Row]:
-    """The copies' findings. Those of masters are remarks, as each line of JSON is a copy."""
-    from sipmark.ledger.queue.results import AuditedCopy, AuditResult
-    from sipmark_scheduler.service.batch_runs import run_recorded
+@contextmanager
+def telling_of_audits(system: "System") -> Iterator[None]:
+    """For a command that waits for an audit: no scheduler may be there to report on it."""
+    from sipmark_scheduler.operations.audit_reports import conclude_ended
+    from sipmark_scheduler.service import notifications
 
-    with output.progress("Auditing", as_json) as advance:
-        for report in run_recorded(stack, batch, advance):
-            finding = report.result_as(AuditResult)
-            of_copy = isinstance(finding, AuditedCopy)
-            counts = copies if of_copy else masters
-            counts["repaired" if finding.repaired else finding.status] += 1
-            if of_copy:
-                yield finding.as_json() | {"batch": batch}
-            elif finding.found != "intact":
-                output.complain(
-                    f"The master of {finding.source}: {_explanation(finding.as_json())}"
-                )
+    notify = notifications.NotifySettings.load()
+    notifications.register_receivers(system.ledger, notify)
+    yield
+    try:
+        conclude_ended(system)
+    finally:  # a full store is no reason to tell nobody
+        if owed := notifications.send_owed(system.ledger, notify):
+            output.complain(
+                f"Not sent yet: {output.plural(owed, 'notification')}. A scheduler, or the next "
+                "audit, tries again. `sipmark doctor --notify` tests the addresses."
+            )
+
+
+def _found_files(system: "System", audit: int) -> Iterator["AuditFinding"]:
+    from sipmark.ledger.audits import Section, every_finding_in
+
+    for section in (Section.OURS, Section.UNREAD):
+        yield from every_finding_in(system.ledger, system.keyring, audit, section)
+
+
+def _copies(jobs: Iterator["JobReport"], batch: int) -> Iterator[output.Row]:
+    """The copies' findings. Those of masters are remarks, as programs expect a copy on a line."""
+    from sipmark.ledger.queue.results import AuditedCopy, AuditedMaster
+    from sipmark.storage import places
+
+    for checked in (job.result for job in jobs):
+        if isinstance(checked, AuditedCopy):
+            yield checked.as_json() | {"batch": batch}
+        elif isinstance(checked, AuditedMaster) and checked.found != "intact":
+            what = f"The master of {places.name(checked.source)}, in sipmark's store"
+            output.complain(f"{what}: {_explanation(checked.as_json())}")
 
 
 def _line(finding: output.Row) -> Iterator[tuple[object, ...]]:
     if finding["found"] != "intact":
-        file = f"{finding['output']}: {_explanation(finding)}"
+        file = f"{finding['output'] or 'The copy'}: {_explanation(finding)}"
         yield finding["found"], finding["number"], finding["recipient"], file
 
 
@@ -147,8 +192,10 @@ def audits(
     elif audit is None:
         output.show(chosen, as_json, _AUDIT_HEADINGS, _audit_lines)
     else:
-        findings = history.every_finding(system.ledger, system.keyring, audit, list(history.Change))
+        findings = history.every_finding(system.ledger, system.keyring, audit)
         output.show(findings, as_json, _FINDING_HEADINGS, _finding_lines)
+        if strangers := audit_reports.strangers_line(chosen[0]):
+            output.remark(strangers)
         output.remark(f"Audit {audit}: {output.tally(chosen[0].changes) or 'no findings'}.")
 
 
@@ -164,7 +211,9 @@ def _audit_lines(audit: "AuditSummary") -> Iterator[tuple[object, ...]]:
 
 
 def _finding_lines(finding: "AuditFinding") -> Iterator[tuple[object, ...]]:
-    file = finding.file or f"The {finding.subject} of {finding.source}"
+    in_store = ", in sipmark's store" if finding.subject == "master" else ""
+    file = finding.file or f"The {finding.subject}{in_store}"
     note = f"{file}: {finding.reason}" if finding.reason else file
+    about = finding.change, finding.status, finding.case, "; ".join(t.title for t in finding.titles)
     for copy in (finding.subject == "found" and finding.carries) or (finding,):
-        yield finding.change, finding.status, copy.number, copy.recipient, note
+        yield *about, copy.number, copy.recipient, note

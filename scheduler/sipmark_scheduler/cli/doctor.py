@@ -15,6 +15,7 @@ _EXAMPLES = """\b
 Examples:
   sipmark doctor
   sipmark doctor --role worker --json
+  sipmark doctor --notify
   sipmark doctor --checkpoint checkpoint.txt
 """
 
@@ -36,6 +37,9 @@ def doctor(
         Path | None,
         typer.Option(metavar="FILE", help="An earlier checkpoint, which the ledger must extend."),
     ] = None,
+    notify: Annotated[
+        bool, typer.Option("--notify", help="Send a trial message to SIPMARK_NOTIFY_URLS.")
+    ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Check the installation, and say how to fix each problem.
@@ -43,12 +47,14 @@ def doctor(
     The exit status is 3 if a check failed, and 0 if there are only warnings.
     """
     from sipmark_scheduler.operations.evidence import checkpoint_in
-    from sipmark_scheduler.service.doctor import run_checks
+    from sipmark_scheduler.service.doctor import run_checks, trial_message
 
     counts: Counter[str] = Counter()
     results = run_checks(
         options.for_command, role, checkpoint_in(checkpoint) if checkpoint else None
     )
+    if notify:
+        results = iter([*results, ("trial message", trial_message())])
     checks = output.counted(({"check": name, **one._asdict()} for name, one in results), counts)
     output.show(checks, as_json, ("Status", "Check", "Detail"), _lines)
     raise typer.Exit(UnavailableError.exit_code if counts["failed"] else 0)

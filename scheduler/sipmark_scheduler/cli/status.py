@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sipmark_scheduler.cli import options, output
+from sipmark_scheduler.cli.audit import telling_of_audits
 
 if TYPE_CHECKING:
     from sipmark.ledger.queue.batches import BatchSummary
@@ -83,7 +85,8 @@ def retry(
     with running(options.for_command(password_file=password_file), workers=not no_wait) as stack:
         from sipmark_scheduler.service import batch_runs
 
-        summaries = batch_runs.retry(stack, batch, on_queued, wait=not no_wait)
+        with nullcontext() if no_wait else telling_of_audits(stack.system):
+            summaries = batch_runs.retry(stack, batch, on_queued, wait=not no_wait)
     output.show(summaries, as_json, _HEADINGS, _line)
     raise typer.Exit(1 if any("failed" in summary.counts for summary in summaries) else 0)
 

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from itertools import count
@@ -12,18 +14,23 @@ from celery.schedules import ParseException, crontab
 from pydantic import Field, field_validator
 from pydantic_settings import NoDecode
 
+from sipmark.app.circumstances import circumstances_of
 from sipmark.app.settings import EnvironmentSettings
 from sipmark.app.system import System
 from sipmark.errors import UnavailableError, UsageError
-from sipmark.ledger import audit_runs, audits
+from sipmark.ledger import audit_runs, audits, file_hashes, found_files
 from sipmark.ledger.database import Connection, Ledger
+from sipmark.ledger.found_files import ListedFile
 from sipmark.ledger.queue import batches
 from sipmark.storage import places
+from sipmark_scheduler.operations.file_hashes import look
 from sipmark_scheduler.operations.sources import FOUND_SUFFIXES, walk
 
 log = logging.getLogger(__name__)
 
 _OFF = "off"
+_REMEMBERED_AT_ONCE = 500  # hashes; few enough that no order waits for the write
+_CLOCK_SLACK = timedelta(hours=1)  # a clock that is set back by less must not repeat an audit
 
 
 class AuditSettings(EnvironmentSettings):
@@ -103,12 +110,35 @@ def _fields(cron: str) -> tuple[set[int], ...]:
 
 
 def start_audit(
-    system: System, *, repair: bool = False, found: Sequence[str] = (), hold: float = 0
+    system: System,
+    *,
+    repair: bool = False,
+    accept: bool = False,
+    found: Sequence[str] = (),
+    hold: float = 0,
 ) -> int:
     """Gives the batch. `found` names files, or folders of files, to trace as well."""
-    label, files = "audit --repair" if repair else "audit", _found_files(found)
+    flags = {"--repair": repair, "--accept": accept, "--found": found}
+    label = " ".join(["audit", *(flag for flag, given in flags.items() if given)])
+    files, traced = _found_files(system, found)
     with system.ledger.write(alone="audits") as db:
-        return audit_runs.start(db, label, repair=repair, found=files, hold=hold)
+        batch = audit_runs.start(db, label, repair=repair, accept=accept, hold=hold)
+        found_files.add_to_audit(db, batch, files, traced)
+    return batch
+
+
+def folders_to_search(given: Sequence[str]) -> list[str]:
+    """Those that a person has typed. A wrong one is an error, where at night it is a finding."""
+    folders = [places.locate(folder) for folder in given]
+    for folder in folders:
+        if not places.is_remote(folder) and not places.exists(folder):
+            raise UsageError(f"There is no {folder}", "Name a folder of found files.")
+    return folders
+
+
+def is_ahead(served_until: datetime, now: datetime) -> bool:
+    """Whether the last nightly audit was started by a clock that had jumped ahead."""
+    return served_until > now + _CLOCK_SLACK
 
 
 def start_if_due(system: System, settings: AuditSettings, now: datetime) -> int | None:
@@ -124,25 +154,35 @@ def start_if_due(system: System, settings: AuditSettings, now: datetime) -> int 
             audit_runs.begin_schedule(db, now)
         return None
     due = settings.next_audit(since)
-    if due is None or due > now:
+    if due is None or (due > now and not is_ahead(since, now)):
         return None
     with ledger.read() as db:
         if audit_runs.nightly_is_open(db):
             return None  # while no worker runs, audits would pile up
-    files = _found_files(settings.audit_found)
+    files, traced = _found_files(system, settings.audit_found)
     # Schedulers that race have read the same `since`, whatever their settings.
     key = f"{audit_runs.NIGHTLY} after {since.isoformat()}"
     with ledger.write(alone="audits") as db:
         if not (batch := batches.with_key(db, key)):
-            batch = audit_runs.start(db, audit_runs.NIGHTLY, found=files, key=key)
+            batch = audit_runs.start(db, audit_runs.NIGHTLY, key=key)
+            found_files.add_to_audit(db, batch, files, traced)
             audit_runs.advance_schedule(db, now)
-            log.info("Nightly audit started", extra={"batch": batch, "found_files": len(files)})
+            counts = {"found_files": len(files), "to_trace": len(traced)}
+            log.info("Nightly audit started", extra={"batch": batch, **counts})
     return batch
 
 
-def _found_files(folders: Sequence[str]) -> list[str]:
-    """A folder that cannot be listed stands for itself, and so becomes a finding."""
-    return list(dict.fromkeys(file for folder in folders for file in _below(folder)))
+def _found_files(system: System, folders: Sequence[str]) -> tuple[list[ListedFile], list[str]]:
+    """All of them, and the places of those that need a trace.
+
+    A folder that cannot be listed stands for itself, and so becomes a finding.
+    """
+    if not folders:
+        return [], []
+    found = list(dict.fromkeys(file for folder in folders for file in _below(folder)))
+    files, now = _hashed(system.ledger, found), circumstances_of(system)
+    with system.ledger.read() as db:
+        return files, found_files.to_trace(db, system.keyring, files, now)
 
 
 def _below(folder: str) -> Iterator[str]:
@@ -150,3 +190,17 @@ def _below(folder: str) -> Iterator[str]:
         yield from (file.place for file in walk(folder, suffixes=FOUND_SUFFIXES))
     except (UnavailableError, OSError):
         yield folder
+
+
+def _hashed(ledger: Ledger, found: Sequence[str]) -> list[ListedFile]:
+    """Only a file that is new, or has been written since, is read for this."""
+    sightings, read = look(ledger, found), {}
+    for each in sightings:
+        if each.version and not each.sha256:
+            with suppress(OSError, UnavailableError):  # its job says what is wrong
+                read[each.place] = replace(each, sha256=places.sha256(each.place))
+    fresh = list(read.values())
+    for start in range(0, len(fresh), _REMEMBERED_AT_ONCE):
+        with ledger.write(alone="orders") as db:
+            file_hashes.remember(db, fresh[start : start + _REMEMBERED_AT_ONCE])
+    return [ListedFile(each.place, read.get(each.place, each).sha256) for each in sightings]

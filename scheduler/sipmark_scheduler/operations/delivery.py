@@ -22,7 +22,10 @@ _REMAKE_SECONDS = 120  # how long a download waits for its copy to be made again
 _TRIES = 3  # another server may discard a file between its making and its reading
 _DISCARDED_AT_ONCE = 200  # few enough that the ledger's write stays short
 _PAUSE_SECONDS = 2  # between looks for copies whose days are over
-_REPAIR = "The operator can restore it with `sipmark audit --repair`."
+_REPAIR = (
+    "The operator can restore it with `sipmark audit --repair`, which takes off any signature or "
+    "password that was added later. `sipmark audit --accept` keeps such a file."
+)
 
 
 class NoFileError(SipmarkError):

@@ -34,8 +34,8 @@ from sipmark.ledger.database import current_time
 from sipmark.ledger.queue import batches
 from sipmark.records import Status
 from sipmark.storage import bucket, places
-from sipmark_scheduler.operations.audits import AuditSettings
-from sipmark_scheduler.service import presence
+from sipmark_scheduler.operations.audits import AuditSettings, is_ahead
+from sipmark_scheduler.service import notifications, presence
 from sipmark_scheduler.service.servers import Embedded
 from sipmark_scheduler.streams.exchange import StreamSettings
 from sipmark_scheduler.streams.requests import Roots
@@ -326,6 +326,9 @@ def audits(system: System) -> CheckResult:
         latest = next(iter(history.recent(db, 1)), None)
         scheduled = settings.as_published(db)
     due = scheduled.next_audit(since or now)
+    if due and since and is_ahead(since, now):
+        detail = f"The last nightly audit is dated {since:%Y-%m-%d %H:%M} UTC, in the future"
+        return warning(detail, "Check the clock. A running scheduler starts one at once.")
     if due and due < now - _GRACE:
         remedy = "Start `sipmark scheduler`, or check the last audit with `sipmark status`."
         return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
@@ -336,6 +339,28 @@ def audits(system: System) -> CheckResult:
     if due is None:
         return ok(f"The nightly audit is off{whose}")
     return ok(f"A scheduler starts the next at {due:%Y-%m-%d %H:%M} UTC{whose}")
+
+
+def notified(system: System) -> CheckResult:
+    settings = notifications.NotifySettings.load()
+    if not settings.notify_urls:
+        return ok("SIPMARK_NOTIFY_URLS is not set, so nobody is told what an audit finds")
+    if _has_tables(system) and (owed := notifications.owed(system.ledger, settings)):
+        return warning(f"Not sent yet: {owed:,}", "`sipmark doctor --notify` tests the addresses.")
+    return ok(f"Addresses: {len(settings.notify_urls)}. `sipmark doctor --notify` tests them")
+
+
+def trial_message() -> CheckResult:
+    try:
+        settings = notifications.NotifySettings.load()
+    except UsageError as error:
+        return failed(error.cause, error.remedy)
+    if not settings.notify_urls:
+        return failed("There is no address to send it to", "Set SIPMARK_NOTIFY_URLS.")
+    if refused := ", ".join(map(str, notifications.send_trial(settings))):
+        remedy = "Check it in SIPMARK_NOTIFY_URLS. `apprise -vv -b test ADDRESS` shows the answer."
+        return failed(f"It was not accepted at address {refused}", remedy)
+    return ok("It was sent to every address")
 
 
 def streams(system: System) -> CheckResult:
@@ -371,5 +396,5 @@ _CHECKS: dict[str | None, dict[str, Check]] = {
     None: _COMPONENTS
     | {"scheduler": scheduler, "workers": workers, "jobs": jobs}
     | {"seals": sealed_records}
-    | {"audits": audits, "streams": streams},
+    | {"audits": audits, "notifications": notified, "streams": streams},
 }

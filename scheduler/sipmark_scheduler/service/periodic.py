@@ -10,7 +10,8 @@ from sipmark.ledger.audit_runs import drop_old_jobs
 from sipmark.ledger.database import current_time
 from sipmark_scheduler.operations.audit_reports import conclude_ended
 from sipmark_scheduler.operations.audits import AuditSettings, start_if_due
-from sipmark_scheduler.service import presence, webhooks
+from sipmark_scheduler.service import notifications, presence, webhooks
+from sipmark_scheduler.service.notifications import NotifySettings
 from sipmark_scheduler.service.runtime import Stack
 from sipmark_scheduler.service.supervisor import Rounds, Task
 from sipmark_scheduler.streams.exchange import Inbox, StreamSettings, answer_some
@@ -21,12 +22,14 @@ _MOST_ANSWER_PAUSE = 5
 
 
 def tasks(stack: Stack) -> list[Task]:
+    notify = NotifySettings.load()
     return [
         Task("answers", partial(_answer_requests, stack)),
-        Task("audits", partial(_run_audits, stack)),
+        Task("audits", partial(_run_audits, stack, notify)),
         Task("presence", partial(presence.announce, stack.broker)),
         Task("requests", partial(_record_requests, stack)),
         *webhooks.tasks(stack.system, webhooks.WebhookSettings.load()),
+        *notifications.tasks(stack.system.ledger, notify),
     ]
 
 
@@ -49,10 +52,11 @@ def _answer_requests(stack: Stack) -> Rounds:
             yield min(_MOST_ANSWER_PAUSE, max(_PAUSE_SECONDS, 10 * (time.monotonic() - started)))
 
 
-def _run_audits(stack: Stack) -> Rounds:
+def _run_audits(stack: Stack, notify: NotifySettings) -> Rounds:
     """Start the nightly audit, report on every audit that ends, and drop the jobs of old ones."""
     settings, ledger = AuditSettings.load(), stack.system.ledger
     settings.publish(ledger)
+    notifications.register_receivers(ledger, notify)  # before the first audit ends
     while True:
         with ledger.read() as db:
             now = current_time(db)

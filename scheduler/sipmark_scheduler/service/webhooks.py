@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import json
-import logging
 import ssl
 import time
 from collections.abc import Iterable
@@ -16,19 +15,16 @@ from pydantic_settings import NoDecode
 
 from sipmark.app.settings import EnvironmentSettings
 from sipmark.app.system import System
-from sipmark.jobs.retry import back_off, retry_outages
 from sipmark.ledger import audits
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.ledger.queue import outbox, results
-from sipmark.ledger.queue.outbox import DueWebhook
+from sipmark.ledger.queue.outbox import DueDelivery, Subscription
 from sipmark.records import Json
 from sipmark.storage.keyring import Keyring
+from sipmark_scheduler.operations.addresses import http_url
+from sipmark_scheduler.service.outbox_sender import Attempt, Sender, register
 from sipmark_scheduler.service.supervisor import Rounds, Task
 
-log = logging.getLogger(__name__)
-
-_PAUSE_SECONDS = 0.5  # how late a webhook may be on an idle service
-_AT_ONCE = 100  # read from the outbox in one query
 _MOST_FINDINGS = 100  # keeps an audit's webhook small; the API has the rest
 SHORTEST_SECRET = 16  # about 96 bits, if its characters are random
 
@@ -54,17 +50,6 @@ class WebhookSettings(EnvironmentSettings):
         return secret
 
 
-def http_url(given: str) -> httpx.URL:
-    try:
-        url = httpx.URL(given)
-        usable = url.scheme in ("http", "https") and url.host and 0 <= (url.port or 0) < 2**16
-    except (httpx.InvalidURL, UnicodeError):
-        usable = False
-    if not usable:
-        raise ValueError("an address must start with http:// or https:// and name a host")
-    return url
-
-
 def receiver_of(url: str) -> str:
     return hashlib.sha256(url.encode()).hexdigest()
 
@@ -72,89 +57,52 @@ def receiver_of(url: str) -> str:
 def register_receivers(ledger: Ledger, urls: Iterable[str]) -> None:
     """Every job that is recorded after this returns will be reported."""
     for url in urls:
-        with ledger.write(alone="outbox") as db:
-            outbox.register(db, receiver_of(url))
+        register(ledger, Subscription(receiver_of(url)))
 
 
 def tasks(system: System, settings: WebhookSettings) -> list[Task]:
-    senders = (_Sender(system, settings, url) for url in settings.webhook_urls)
-    return [Task("webhooks", sender.rounds) for sender in senders]
+    return [Task("webhooks", partial(_rounds, system, settings, u)) for u in settings.webhook_urls]
 
 
-class _Sender:
-    def __init__(self, system: System, settings: WebhookSettings, url: str) -> None:
-        self._ledger, self._keyring = system.ledger, system.keyring
-        self._settings, self._url, self._receiver = settings, url, receiver_of(url)
-        self._host = httpx.URL(url).netloc.decode()  # the rest may be a secret
-        self._unanswered = 0
+def _rounds(system: System, settings: WebhookSettings, url: str) -> Rounds:
+    # Neither a redirect nor a proxy in the environment may lead to another address.
+    with httpx.Client(
+        follow_redirects=False,
+        trust_env=False,
+        verify=ssl.create_default_context(),
+        timeout=settings.webhook_seconds,
+    ) as client:
+        yield from Sender(system.ledger, _Webhook(system, settings, url, client)).rounds()
 
-    def rounds(self) -> Rounds:
-        register_receivers(self._ledger, [self._url])
-        # Neither a redirect nor a proxy in the environment may lead to another address.
-        with httpx.Client(
-            follow_redirects=False,
-            trust_env=False,
-            verify=ssl.create_default_context(),
-            timeout=self._settings.webhook_seconds,
-        ) as client:
-            while True:
-                yield from self._send_due(client)
 
-    def _send_due(self, client: httpx.Client) -> Rounds:
-        for webhook in (due := self._due()):
-            if not self._deliver(client, webhook):
-                yield back_off(self._unanswered, first=_PAUSE_SECONDS, most=30)
-                return
-            yield 0
-        yield 0 if len(due) == _AT_ONCE else _PAUSE_SECONDS
+class _Webhook:
+    noun = "webhook"
 
-    def _due(self) -> list[DueWebhook]:
-        with self._ledger.read() as db:
-            behind = outbox.is_behind(db, self._receiver)
-        if behind:
-            with self._ledger.write(alone="outbox") as db:
-                outbox.catch_up(db, self._receiver)
-        with self._ledger.read() as db:
-            return outbox.due(db, self._receiver, _AT_ONCE)
+    def __init__(
+        self, system: System, settings: WebhookSettings, url: str, client: httpx.Client
+    ) -> None:
+        self._system, self._url, self._client = system, url, client
+        self._secret = settings.webhook_secret.get_secret_value()
+        self.receiver = Subscription(receiver_of(url))
+        self.host = httpx.URL(url).netloc.decode()  # the rest may be a secret
+        # Connecting, writing and reading may each take the whole timeout.
+        self.most_seconds = 4 * settings.webhook_seconds
 
-    def _deliver(self, client: httpx.Client, webhook: DueWebhook) -> bool:
-        """False if the receiver did not answer at all, so that the rest should wait."""
-        with self._ledger.write() as db:
-            # Connecting, writing and reading may each take the whole timeout.
-            if not outbox.claim(db, webhook, 4 * self._settings.webhook_seconds):
-                return True
-        with self._ledger.read() as db:
-            event = _event(db, self._keyring, webhook)
+    def send(self, delivery: DueDelivery) -> Attempt | None:
+        with self._system.ledger.read() as db:
+            event = _event(db, self._system.keyring, delivery)
         if event is None:
-            return True
-        fault = self._post(client, event)
-        fields = {"event": event["id"], "host": self._host, "try": webhook.tries + 1}
-        if fault:
-            log.warning("A webhook will be sent again: %s", fault, extra=fields)
-        else:
-            log.info("Webhook delivered", extra=fields)
-        retry_outages(partial(self._record, webhook, accepted=not fault))
-        return not self._unanswered
-
-    def _post(self, client: httpx.Client, event: Json) -> str | None:
-        body, headers = _signed(event, self._settings.webhook_secret.get_secret_value())
+            return None
+        body, headers = _signed(event, self._secret)
         try:
-            with client.stream("POST", self._url, content=body, headers=headers) as answer:
-                self._unanswered = 0
-                return None if answer.is_success else f"the answer was {answer.status_code}"
+            with self._client.stream("POST", self._url, content=body, headers=headers) as answer:
+                fault = None if answer.is_success else f"the answer was {answer.status_code}"
+                return Attempt(event["id"], fault)
         except httpx.HTTPError as error:
-            self._unanswered += 1
-            return str(error) or type(error).__name__
-
-    def _record(self, webhook: DueWebhook, *, accepted: bool) -> None:
-        with self._ledger.write() as db:
-            if accepted:
-                outbox.set_delivered(db, webhook)
-            else:
-                outbox.postpone(db, webhook, back_off(webhook.tries, first=1, most=3600))
+            return Attempt(event["id"], str(error) or type(error).__name__, answered=False)
 
 
-def _event(db: Connection, keyring: Keyring, webhook: DueWebhook) -> Json | None:
+def _event(db: Connection, keyring: Keyring, webhook: DueDelivery) -> Json | None:
     """From the ledger as it is now, so that a recipient who was forgotten meanwhile stays so."""
     if webhook.subject == outbox.AUDIT:
         audit = webhook.subject_id

@@ -3,12 +3,11 @@
 import socket
 import threading
 from importlib.metadata import version
-from urllib.parse import urlencode
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, RedirectResponse
+from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
 from sipmark.errors import UsageError
@@ -20,14 +19,11 @@ from sipmark_scheduler.service.runtime import Stack
 from sipmark_scheduler.service.supervisor import STOP_SECONDS, Task
 from sipmark_scheduler.service.webhooks import WebhookSettings
 from sipmark_scheduler.web import api, console
-from sipmark_scheduler.web.console.pages import render
+from sipmark_scheduler.web.console import error_pages
 from sipmark_scheduler.web.errors import as_http_error
 from sipmark_scheduler.web.middleware import (
-    DOWNLOADS,
-    SIGN_IN,
     Credentials,
     SecurityMiddleware,
-    is_api,
     state_of,
 )
 from sipmark_scheduler.web.site import Site, WebSettings
@@ -86,18 +82,9 @@ def _error_response(request: Request, error: Exception) -> Response:
     """A failure as JSON for a program, and as a page for a person."""
     caller = state_of(request).caller
     failure = as_http_error(error, with_paths=caller is not None and caller.sees_paths)
-    path: str = request.scope["path"]
-    for_people = not is_api(request) or path.startswith(DOWNLOADS)
-    if not (for_people and "text/html" in request.headers.get("accept", "")):
-        return JSONResponse(failure.as_json(), failure.status_code, failure.headers)
-    if failure.status_code == 401:
-        query = request.scope["query_string"].decode("latin-1")
-        back = {"next": f"{path}?{query}" if query else path}
-        returning = request.method == "GET" and path != "/"
-        return RedirectResponse(f"{SIGN_IN}?{urlencode(back)}" if returning else SIGN_IN, 303)
-    page = render(request, "error.html", status=failure.status_code, error=failure)
-    page.headers.update(failure.headers or {})
-    return page
+    if error_pages.is_for_a_person(request):
+        return error_pages.page_for(request, failure)
+    return JSONResponse(failure.as_json(), failure.status_code, failure.headers)
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -9,20 +9,19 @@ from fastapi import Depends, Request
 from pydantic import Field, SecretStr, field_validator
 from starlette.concurrency import run_in_threadpool
 
-from sipmark.app.settings import EnvironmentSettings
 from sipmark.app.system import System
 from sipmark.ledger.database import Ledger
 from sipmark.pdf.open.refusals import MOST_FILE_BYTES
+from sipmark_scheduler.operations.addresses import PublicAddress
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
-from sipmark_scheduler.service.webhooks import WebhookSettings, http_url
+from sipmark_scheduler.service.webhooks import WebhookSettings
 from sipmark_scheduler.web.middleware import Credentials
 
 
-class WebSettings(EnvironmentSettings):
+class WebSettings(PublicAddress):
     api_token: SecretStr | None = None
-    public_url: str | None = None
     upload_mb: int = Field(MOST_FILE_BYTES >> 20, ge=1)
     sign_in_hours: float = Field(12, gt=0, le=24 * 365)
 
@@ -35,16 +34,6 @@ class WebSettings(EnvironmentSettings):
         if not (token and token.isascii() and token.isprintable()):
             raise ValueError("it must be printable ASCII, to fit in a header")
         return SecretStr(token)
-
-    @field_validator("public_url")
-    @classmethod
-    def _origin(cls, given: str | None) -> str | None:
-        if given is None:
-            return None
-        url = http_url(given)
-        if url.raw_path != b"/" or url.userinfo or url.fragment:
-            raise ValueError("it must be a scheme and a host, like https://marks.example.com")
-        return f"{url.scheme}://{url.netloc.decode()}"
 
 
 @dataclass(frozen=True)

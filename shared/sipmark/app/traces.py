@@ -1,10 +1,11 @@
 """Trace found files, put the ledger's names to the verdict, and write its report and evidence."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from sipmark.app.catalogue import LedgerCatalogue, LedgerHistory
 from sipmark.errors import RefusedError
@@ -21,7 +22,6 @@ _REPORT_LABELS = {
     "identifier": "Identifier",
     "columns": "From the list",
     "stamp": "Stamp (not sealed)",
-    "title": "Title",
     "source": "Source",
     "marked_at": "Marked at",
     "methods": "Methods",
@@ -30,6 +30,13 @@ _REPORT_LABELS = {
     "key_id": "Key",
     "format_version": "Mark format",
 }
+
+
+class CaseHeading(NamedTuple):
+    """What a takedown notice needs of a case."""
+
+    number: int
+    found_at: str | None
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class TraceResult:
     report: str | None = None  # as HTML
     has_evidence: bool = False  # the archive was written
     evidence_fault: str | None = None  # why not, though a copy is named
+    case: CaseHeading | None = None  # as the report and the archive give it
 
 
 def findings_json(result: TraceResult) -> Json:
@@ -73,8 +81,12 @@ def extract(
     report: bool = False,
     evidence: Path | None = None,
     render_seconds: float = math.inf,
+    case_for: Callable[[TraceResult], CaseHeading | None] | None = None,
 ) -> TraceResult:
-    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too."""
+    """Weigh the files at these places as one leak. If it names a copy, write `evidence` too.
+
+    `case_for` is shown the verdict. If it gives no case, no report or evidence is made.
+    """
     # The PDF and picture libraries are slow to load, and only a tracing process needs them.
     from sipmark.tracing.pipeline import trace
 
@@ -90,15 +102,21 @@ def extract(
         )  # fmt: skip
         with catalogue.ledger.read() as db:
             records = {match.number: copies.issued(db, match.number) for match in verdict.matches}
-            names = {each.master: titles.name_of(db, each.master) for each in verdict.titles}
-        html = fault = None
+            shown = [each.master for each in verdict.titles]
+            names = titles.names(db, [*shown, *(match.master for match in verdict.matches)])
+        result, html, fault = _with_names(verdict, records, names), None, None
+        case = case_for(result) if case_for else None
+        if case_for and not case:
+            report, evidence = False, None
         archive = evidence if verdict.matches else None
         if report or archive:
             from sipmark.tracing.report import evidence_report
 
             labelled = {number: _labelled(record) for number, record in records.items()}
             options = _options(masters, passwords, render_seconds)
-            html = evidence_report(paths, verdict, catalogue, labelled, passwords, options, names)
+            html = evidence_report(
+                paths, verdict, catalogue, labelled, passwords, options, names, case
+            )
         if archive and html:
             from sipmark.app.evidence_archive import write_evidence
 
@@ -111,7 +129,8 @@ def extract(
         for file, path in zip(files, paths, strict=True)
     }
     return replace(
-        _with_names(verdict, records, names),
+        result,
+        case=case,
         report=html if report else None,
         files=by_file,
         has_evidence=bool(archive and not fault),

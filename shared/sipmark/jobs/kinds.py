@@ -64,12 +64,14 @@ class Refusal(Result):
 class Audited(Result):
     carries: tuple[int, ...] = ()  # the other copies whose marks the file has
     repaired: bool = False
+    accepted: bool = False  # the file at its place is now recorded as the copy
     kept: str | None = None  # the place in the store of what the repair replaced
     made: Made | None = None
     read_back: bytes | None = None  # for the copy's row, if every method was read from its file
 
     def as_json(self) -> Json | None:
         stored = {"carries": list(self.carries), "repaired": self.repaired, "kept": self.kept}
+        stored["accepted"] = self.accepted
         return {name: value for name, value in stored.items() if value} or None
 
 
@@ -164,10 +166,12 @@ class JobCopy:
 class CopyAudit:
     copy: JobCopy
     repair: bool
+    accept: bool
 
     @classmethod
     def of(cls, job: StoredJob) -> Self | None:
-        return cls(job.copy, bool(job.asked.get("repair"))) if job.copy else None
+        repair, accept = (bool(job.asked.get(name)) for name in ("repair", "accept"))
+        return cls(job.copy, repair, accept) if job.copy else None
 
 
 @dataclass(frozen=True)

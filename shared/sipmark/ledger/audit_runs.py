@@ -4,26 +4,24 @@ Closing turns an audit's jobs into findings, each compared with the audit before
 never leave the database for that, as a lost disk can make a million of them missing.
 """
 
-import json
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import asdict
 from datetime import datetime
-from typing import Any
 
 from sqlalchemy import Connection, and_, case, delete, func, insert, literal, null, select, update
 
 from sipmark.errors import RefusedError
 from sipmark.jobs.kinds import Kind, Priority
-from sipmark.ledger import audits, copies, seals
+from sipmark.ledger import audits, copies, found_files, seals
 from sipmark.ledger.audits import STANDING, Change
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.audits import Audit, Finding, Schedule
+from sipmark.ledger.models.audits import Audit, CaseEntry, Finding, Schedule
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Batch, Job
-from sipmark.ledger.queue import batches, requests, results
-from sipmark.ledger.queue.results import NOT_EXAMINED
-from sipmark.records import TRANSFERABLE, Json, Status
+from sipmark.ledger.queue import batches, results
+from sipmark.records import Json, Status
 from sipmark.storage.keyring import Keyring
 
 log = logging.getLogger(__name__)
@@ -32,7 +30,7 @@ NIGHTLY = "nightly audit"
 
 _DROPPED_AT_ONCE = 5000  # jobs; chosen so that other writers never wait long, not measured
 _LOGGED_AS = {"copy": "copies_not_intact", "master": "masters_not_intact", "found": "files_traced"}
-_SUBJECTS = {Kind.EXTRACT: "found", Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}
+_SUBJECTS = {Kind.AUDIT_MASTER: "master", Kind.AUDIT_COPY: "copy"}
 _NOT_DONE = (Status.FAILED, Status.REFUSED)
 _PROBLEMS = (
     *_NOT_DONE,
@@ -50,17 +48,14 @@ def start(
     label: str,
     *,
     repair: bool = False,
-    found: Sequence[str] = (),
+    accept: bool = False,
     key: str | None = None,
     hold: float = 0,
 ) -> int:
-    """A batch that checks every master and copy, and traces `found`. Needs `alone="audits"`."""
+    """A batch that checks every master and copy. Needs `alone="audits"`."""
     batch = batches.start(db, "audit", label, key=key, hold=hold)
-    _add_audit_jobs(db, batch, repair=repair)
-    if found:
-        job = insert(Job).values(kind=Kind.EXTRACT, priority=Priority.AUDIT.value, batch_id=batch)
-        traces = (requests.extract_request([file], file) for file in found)
-        db.execute(job, [{"request": trace.as_json()} for trace in traces])
+    asked = {name: True for name, given in (("repair", repair), ("accept", accept)) if given}
+    _add_audit_jobs(db, batch, asked)
     return batch
 
 
@@ -83,9 +78,9 @@ def nightly_is_open(db: Connection) -> bool:
     return bool(last and results.first_open(db, last))
 
 
-def _add_audit_jobs(db: Connection, batch: int, *, repair: bool) -> None:
+def _add_audit_jobs(db: Connection, batch: int, asked: Json) -> None:
     """A job for each master in use and each issued copy. No row leaves the database."""
-    request = literal({"repair": True}, Job.request.type) if repair else null()
+    request = literal(asked, Job.request.type) if asked else null()
     names = ["batch_id", "priority", "request", "kind", "master_id", "copy_id"]
     common = literal(batch), literal(Priority.AUDIT.value), request
     masters = select(*common, literal(Kind.AUDIT_MASTER.value), Master.id, null())
@@ -149,6 +144,10 @@ def drop_old_jobs(ledger: Ledger, kept: int) -> bool:
     if batch is None:
         return False
     with ledger.write(alone="audits") as db:
+        # The traces of its cases stay.
+        in_case = select(CaseEntry.id).where(CaseEntry.job_id == Job.id).exists()
+        traces = update(Job).where(Job.batch_id == batch, Job.kind == Kind.EXTRACT)
+        db.execute(traces.where(in_case).values(batch_id=None))
         some = select(Job.id).where(Job.batch_id == batch).limit(_DROPPED_AT_ONCE)
         jobs = db.scalars(some).all()
         db.execute(delete(Job).where(Job.id.in_(jobs)))
@@ -171,6 +170,7 @@ def _close(
     counts = _count_jobs(db, audit)
     if log_is_broken:
         counts["log"] = Counter(broken=1)
+    unreached = select(Job.id).where(Job.batch_id == audit, Job.status == Status.CANCELLED)
     ended_at = db.scalar(select(func.max(Job.finished_at)).where(Job.batch_id == audit))
     db.execute(
         insert(Audit).values(
@@ -179,14 +179,18 @@ def _close(
             label=batch.label,
             started_at=batch.created_at,
             ended_at=ended_at or batch.created_at,
-            cancelled=any("unchecked" in statuses for statuses in counts.values()),
+            cancelled=db.scalar(select(unreached.exists())),
             counts=counts,
             changes={},
             checkpoint=checkpoint,
         )
     )
-    changes = _record_findings(db, audit, previous)
-    db.execute(update(Audit).where(Audit.id == audit).values(changes=changes))
+    found, tally = found_files.record_findings(db, audit)
+    changes = _record_findings(db, audit, previous, unchanged=len(tally.unchanged))
+    own = update(Audit).where(Audit.id == audit)
+    if found:
+        db.execute(own.values(counts=counts | {"found": found}, found_files=asdict(tally)))
+    db.execute(own.values(changes=changes, has_news=bool(audits.news(db, audit))))
     return changes
 
 
@@ -194,21 +198,23 @@ def _count_jobs(db: Connection, audit: int) -> dict[str, Counter[str]]:
     """By subject and status. What a cancelled audit never reached is "unchecked"."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     grouped = select(Job.kind, Job.status, func.count()).group_by(Job.kind, Job.status)
-    for kind, status, count in db.execute(grouped.where(Job.batch_id == audit)):
-        undone = Status.ERROR if kind == Kind.EXTRACT else Status.UNREADABLE
-        word = undone if status in _NOT_DONE else status
+    stored = grouped.where(Job.batch_id == audit, Job.kind.in_(list(_SUBJECTS)))
+    for kind, status, count in db.execute(stored):
+        word = Status.UNREADABLE if status in _NOT_DONE else status
         counts[_SUBJECTS[Kind(kind)]]["unchecked" if word == Status.CANCELLED else word] += count
     return counts
 
 
-def _record_findings(db: Connection, audit: int, previous: int | None) -> dict[str, int]:
-    """Gives how many there are of each change."""
-    _record_found_files(db, audit)
+def _record_findings(
+    db: Connection, audit: int, previous: int | None, unchanged: int
+) -> dict[str, int]:
+    """Gives how many there are of each change. The `unchanged` found files have no new row."""
     for kind in (Kind.AUDIT_MASTER, Kind.AUDIT_COPY):
         _record_stored_files(db, audit, previous or 0, kind)
     by_change = select(Finding.change, func.count()).group_by(Finding.change)
-    counts = dict(db.execute(by_change.where(Finding.audit_id == audit)).all())
-    return {change.value: counts[change] for change in Change if change in counts}
+    counts = Counter(dict(db.execute(by_change.where(Finding.audit_id == audit)).all()))
+    counts[Change.SAME] += unchanged
+    return {change.value: counts[change] for change in Change if counts[change]}
 
 
 def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) -> None:
@@ -225,6 +231,7 @@ def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) 
     carries = Job.result["carries"].as_string()
     change = case(
         (Job.result["repaired"].as_boolean(), Change.REPAIRED.value),
+        (Job.result["accepted"].as_boolean(), Change.ACCEPTED.value),
         (Finding.id.is_(None), Change.NEW.value),
         (Finding.status != status, Change.CHANGED.value),
         (Finding.carries.is_distinct_from(carries), Change.CHANGED.value),
@@ -240,53 +247,3 @@ def _record_stored_files(db: Connection, audit: int, previous: int, kind: Kind) 
     for rows in (problems, resolved.where(Job.status == Status.INTACT)):
         of_audit = rows.where(Job.batch_id == audit, Job.kind == kind).order_by(Job.id)
         db.execute(insert(Finding).from_select(_COLUMNS, of_audit))
-
-
-def _record_found_files(db: Connection, audit: int) -> None:
-    traces = select(Job.request, Job.status, Job.reason, Job.result).order_by(Job.id)
-    done = Job.batch_id == audit, Job.kind == Kind.EXTRACT, Job.status != Status.CANCELLED
-    if jobs := db.execute(traces.where(*done)).all():
-        earlier = _found_before(db, audit)
-        rows = [_found_file(job, earlier.get(job.request["name"])) for job in jobs]
-        rows.sort(key=lambda row: row["status"] != Status.TRACED)
-        db.execute(insert(Finding).values(audit_id=audit, subject="found"), rows)
-
-
-def _found_before(db: Connection, audit: int) -> dict[str | None, Any]:
-    """The findings of the last audit that traced found files. Not every audit does."""
-    whole = select(Audit.id, Audit.counts).where(Audit.id < audit, ~Audit.cancelled)
-    earlier = db.execute(whole.order_by(Audit.id.desc())).all()
-    last = next((each.id for each in earlier if "found" in each.counts), 0)
-    found = select(Finding.file, Finding.status, Finding.carries)
-    rows = db.execute(found.where(Finding.audit_id == last, Finding.master_id.is_(None)))
-    return {row.file: row for row in rows}
-
-
-def _found_file(job: Any, earlier: Any) -> Json:
-    result = job.result or {}
-    matches = result.get("matches", [])
-    status = Status.ERROR if job.status in _NOT_DONE else job.status
-    carries = json.dumps(sorted(match["number"] for match in matches)) if matches else None
-    leads = (lead["reason"] for lead in result.get("leads", []))
-    set_aside = [reason for reason in leads if reason not in (job.reason or "")]
-    if earlier is None:
-        change = Change.NEW
-    else:
-        alike = (earlier.status, earlier.carries) == (status, carries)
-        change = Change.SAME if alike else Change.CHANGED
-    return {
-        "file": job.request["name"],
-        "status": status,
-        "before": earlier and earlier.status,
-        "change": change,
-        "reason": " ".join(filter(None, [*map(_how_read, matches), job.reason, *set_aside]))
-        or None,
-        "carries": carries,
-        "examined": {name: result.get(name, unknown) for name, unknown in NOT_EXAMINED.items()},
-    }
-
-
-def _how_read(match: Json) -> str:
-    chance = max(match["false_match"], 1e-300)
-    read = f"Read by {', '.join(match['methods'])}; false match at most {chance:.1e}."
-    return f"{read} {TRANSFERABLE}" if results.is_transferable(match) else read

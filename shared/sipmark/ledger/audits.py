@@ -4,22 +4,24 @@
 """
 
 import json
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from enum import StrEnum
 from typing import Any, Self
 
-from sqlalchemy import Connection, delete, insert, select, true
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, func, insert, select, true
 
 from sipmark.errors import UsageError
 from sipmark.jobs.kinds import Kind
-from sipmark.ledger import seals
+from sipmark.ledger import seals, titles
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.models.audits import Audit, Finding
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job, PublishedSettings
 from sipmark.ledger.paging import Page, Window, containing
+from sipmark.ledger.titles import TitleName
 from sipmark.records import OPEN, Json, Status
 from sipmark.storage.keyring import Keyring
 
@@ -33,12 +35,59 @@ class Change(StrEnum):
     NEW = "new"
     CHANGED = "changed"
     REPAIRED = "repaired"
+    ACCEPTED = "accepted"
     RESOLVED = "resolved"
     SAME = "same"
 
 
-CHANGES = (Change.NEW, Change.CHANGED, Change.REPAIRED, Change.RESOLVED)
-STANDING = (Change.NEW, Change.CHANGED, Change.SAME)  # the problems that the audit left
+NEWS = (Change.NEW, Change.CHANGED)
+MENDED = (Change.REPAIRED, Change.ACCEPTED, Change.RESOLVED)
+CHANGES = (*NEWS, *MENDED)
+STANDING = (*NEWS, Change.SAME)  # the problems that the audit left
+
+
+class Section(StrEnum):
+    """The parts of a report, in its order. Each finding is in one."""
+
+    OURS = "ours"  # found files that show a title or a mark
+    WRONG = "wrong"  # copies and masters that the audit did not leave intact
+    UNREAD = "unread"  # other found files that were not read whole
+    MENDED = "mended"
+
+
+_FOUND = Finding.subject == "found"
+_OURS = Finding.case_id.is_not(None) | (Finding.status == Status.TRACED)  # 0.2.0 opened no case
+_IN_SECTION = {
+    Section.OURS: _FOUND & _OURS,
+    Section.WRONG: ~_FOUND & Finding.change.in_(STANDING),
+    Section.UNREAD: _FOUND & ~_OURS,
+    Section.MENDED: Finding.change.in_(MENDED),
+}
+
+
+@dataclass(frozen=True)
+class FoundTally:
+    """How an audit's found files divide."""
+
+    ours: int = 0
+    unread: int = 0
+    strangers: int = 0
+    unchanged: Sequence[int] = ()  # the findings of earlier audits that are this one's too
+
+
+@dataclass(frozen=True)
+class AuditNews:
+    """What an audit found that none before it had. It is false if that is nothing."""
+
+    audit: int
+    cases: Mapping[int, bool]  # those with a new verdict, and whether it names a copy
+    copies: int
+    masters: int
+    closed: int  # folders and files that could not even be opened
+    log_fault: bool
+
+    def __bool__(self) -> bool:
+        return any([self.cases, self.copies, self.masters, self.closed, self.log_fault])
 
 
 @dataclass(frozen=True)
@@ -54,6 +103,7 @@ class AuditSummary:
     copies: Mapping[str, int]
     masters: Mapping[str, int]
     found: Mapping[str, int]
+    found_files: FoundTally
     changes: Mapping[str, int]
     checkpoint: str | None
     log_is_broken: bool = False  # the log of seals, so that no checkpoint was signed
@@ -70,6 +120,7 @@ class AuditSummary:
             copies=row.counts.get("copy", {}),
             masters=row.counts.get("master", {}),
             found=row.counts.get("found", {}),
+            found_files=FoundTally(**row.found_files or {}),
             changes=row.changes,
             checkpoint=row.checkpoint,
             log_is_broken="log" in row.counts,
@@ -78,7 +129,7 @@ class AuditSummary:
     @property
     def problems(self) -> dict[str, int]:
         """By subject, how many copies and masters were not intact, and found files were traced."""
-        fine = Status.INTACT, "unchecked"
+        fine = Status.INTACT, "unchecked", *MENDED
         copies, masters = (
             sum(count for status, count in counts.items() if status not in fine)
             for counts in (self.copies, self.masters)
@@ -91,7 +142,8 @@ class AuditSummary:
 
     @property
     def checked(self) -> int:
-        return sum(sum(counts.values()) for counts in (self.copies, self.masters, self.found))
+        """Copies and masters. Each had a job."""
+        return sum(sum(counts.values()) for counts in (self.copies, self.masters))
 
     def as_json(self) -> Json:
         return {
@@ -104,6 +156,7 @@ class AuditSummary:
             "copies": dict(self.copies),
             "masters": dict(self.masters),
             "found": dict(self.found),
+            "strangers": self.found_files.strangers,
             "changes": dict(self.changes),
             "checkpoint": self.checkpoint,
             "log_is_broken": self.log_is_broken,
@@ -139,23 +192,31 @@ class AuditFinding(CheckedFile):
     change: Change
     before: str | None  # its status then
     carries: tuple[CarriedCopy, ...]
+    case: int | None
+    titles: tuple[TitleName, ...]  # that a found file shows, or that of a copy or master
     examined: Json  # a found file's leads and counts of pages, which go out as they were stored
 
     @classmethod
-    def from_row(cls, row: Any, copies: Mapping[int, CarriedCopy]) -> Self:
+    def from_row(
+        cls, row: Any, audit: int, copies: Mapping[int, CarriedCopy], names: Mapping[str, TitleName]
+    ) -> Self:
+        is_own = row.audit_id == audit
+        shown = (names[master] for master in _masters_in(row) if master in names)
         return cls(
             id=row.id,
-            audit=row.audit_id,
-            change=Change(row.change),
+            audit=audit,
+            change=Change(row.change) if is_own else Change.SAME,
             subject=row.subject,
             status=row.status,
-            before=row.before,
+            before=row.before if is_own else row.status,
             number=row.number,
             recipient=row.recipient,
             file=row.file or row.output,
             source=row.source or row.master_source,
             carries=tuple(copies[number] for number in _carried(row) if number in copies),
             reason=row.reason,
+            case=row.case_id,
+            titles=tuple(dict.fromkeys(shown)),
             examined=row.examined or {},
         )
 
@@ -173,6 +234,7 @@ class AuditFinding(CheckedFile):
             "source": self.source,
             "carries": [asdict(copy) for copy in self.carries],
             "reason": self.reason,
+            "case": self.case,
         } | self.examined
 
 
@@ -200,17 +262,55 @@ def summary(db: Connection, audit: int) -> AuditSummary:
     return AuditSummary.from_row(row)
 
 
+def as_left(db: Connection, audit: AuditSummary) -> AuditSummary:
+    """With what it repaired or accepted counted as that, and not by the status that it met."""
+    fixes = [change for change in (Change.REPAIRED, Change.ACCEPTED) if change in audit.changes]
+    counts = {"copy": Counter(audit.copies), "master": Counter(audit.masters)}
+    kinds = Finding.subject, Finding.status, Finding.change
+    fixed = select(*kinds, func.count()).where(Finding.audit_id == audit.id).group_by(*kinds)
+    for subject, status, change, count in (
+        db.execute(fixed.where(Finding.change.in_(fixes))) if fixes else ()
+    ):
+        counts[subject].update({status: -count, change: count})
+    return replace(audit, copies=+counts["copy"], masters=+counts["master"])
+
+
+def section_sizes(db: Connection, audit: AuditSummary) -> dict[Section, int]:
+    """Those that are not empty."""
+    own = select(func.count()).select_from(Finding).where(_of_audit(db, audit.id))
+    sizes = {section: db.scalar(own.where(within)) for section, within in _IN_SECTION.items()}
+    return {section: size for section, size in sizes.items() if size}
+
+
+def news(db: Connection, audit: int) -> AuditNews:
+    """A broken file among strangers is none: a crawler brings such files every night."""
+    new = Finding.audit_id == audit, Finding.change.in_(NEWS)
+    ours = select(Finding.case_id, Finding.status).where(*new, Finding.case_id.is_not(None))
+    rest = select(Finding.subject, func.count()).where(*new, Finding.sha256.is_(None))
+    counts = Counter(dict(db.execute(rest.group_by(Finding.subject)).all()))
+    rows = db.execute(ours.order_by(Finding.id))
+    cases = {row.case_id: row.status == Status.TRACED for row in rows}
+    own = summary(db, audit)
+    broke = own.log_is_broken and not (own.previous and summary(db, own.previous).log_is_broken)
+    return AuditNews(audit, cases, counts["copy"], counts["master"], counts["found"], broke)
+
+
 def latest_checks(db: Connection, numbers: Collection[int]) -> dict[int, LatestCheck]:
     """By the copies' numbers."""
     done = Job.kind == Kind.AUDIT_COPY, Job.status.not_in((*OPEN, Status.CANCELLED))
     jobs = select(Copy.number, Job.batch_id, Job.status, Job.reason, Job.result, Job.finished_at)
     jobs = jobs.join_from(Copy, Job).where(Copy.number.in_(numbers), *done).order_by(Job.id)
-    undone = Status.FAILED, Status.REFUSED
+
+    def status_of(job: Any) -> Status:
+        if job.status in (Status.FAILED, Status.REFUSED):
+            return Status.UNREADABLE
+        return Status.INTACT if "accepted" in (job.result or {}) else Status(job.status)
+
     return {
         job.number: LatestCheck(
             audit=job.batch_id,
             at=job.finished_at,
-            status=str(Status.UNREADABLE if job.status in undone else job.status),
+            status=str(status_of(job)),
             reason=job.reason,
             repaired=bool((job.result or {}).get("repaired")),
         )
@@ -224,16 +324,18 @@ def findings(
     audit: int,
     changes: Collection[Change] = tuple(Change),
     *,
+    section: Section | None = None,
     after: int = 0,
     limit: int = _PAGE_ROWS,
 ) -> list[AuditFinding]:
     """A page of findings, found files first. Ask again after the last `id` until none come."""
     rows = db.execute(
         select(Finding, Copy.number, Copy.recipient, Copy.output, Copy.source)
-        .add_columns(Master.source.label("master_source"))
+        .add_columns(Master.source.label("master_source"), Master.sha256.label("master"))
         .outerjoin(Copy, Copy.id == Finding.copy_id)
         .outerjoin(Master, Master.id == Finding.master_id)
-        .where(Finding.audit_id == audit, Finding.id > after, Finding.change.in_(changes))
+        .where(_of_audit(db, audit, changes), Finding.id > after)
+        .where(_IN_SECTION[section] if section else true())
         .order_by(Finding.id)
         .limit(limit)
     ).all()
@@ -245,17 +347,34 @@ def findings(
         for number, recipient, source in (db.execute(named) if numbers else ())
         if number is not None
     }
-    return [AuditFinding.from_row(row, copies) for row in rows]
+    names = titles.names(db, {master for row in rows for master in _masters_in(row)})
+    return [AuditFinding.from_row(row, audit, copies, names) for row in rows]
 
 
-def every_finding(
-    ledger: Ledger, keyring: Keyring, audit: int, changes: Collection[Change]
+def _of_audit(
+    db: Connection, audit: int, changes: Collection[Change] = tuple(Change)
+) -> ColumnElement[bool]:
+    own = (Finding.audit_id == audit) & Finding.change.in_(changes)
+    if Change.SAME in changes and (shared := summary(db, audit).found_files.unchanged):
+        # Written into the statement, as there may be more than it can have parameters.
+        return own | Finding.id.in_(bindparam("shared", list(shared), literal_execute=True))
+    return own
+
+
+def every_finding(ledger: Ledger, keyring: Keyring, audit: int) -> Iterator[AuditFinding]:
+    """In the order of a report."""
+    for section in Section:
+        yield from every_finding_in(ledger, keyring, audit, section)
+
+
+def every_finding_in(
+    ledger: Ledger, keyring: Keyring, audit: int, section: Section
 ) -> Iterator[AuditFinding]:
     """Reads one page at a time, and holds no connection between pages."""
     after = 0
     while True:
         with ledger.read() as db:
-            page = findings(db, keyring, audit, changes, after=after)
+            page = findings(db, keyring, audit, section=section, after=after)
         yield from page
         if len(page) < _PAGE_ROWS:
             return
@@ -297,16 +416,22 @@ def find(db: Connection, window: Window, text: str | None = None) -> Page[AuditS
 
 
 def findings_page(
-    db: Connection, keyring: Keyring, audit: int, changes: list[Change], window: Window
+    db: Connection,
+    keyring: Keyring,
+    audit: int,
+    changes: Collection[Change],
+    window: Window,
+    section: Section | None = None,
 ) -> Page[AuditFinding]:
-    found = findings(db, keyring, audit, changes, after=window.cursor or 0, limit=window.limit + 1)
+    after, limit = window.cursor or 0, window.limit + 1
+    found = findings(db, keyring, audit, changes, section=section, after=after, limit=limit)
     shown = found[: window.limit]
     return Page(shown, shown[-1].id if len(found) > window.limit else None)
 
 
 def with_findings(db: Connection) -> list[int]:
     has_findings = select(Finding.id).where(Finding.audit_id == Audit.id).exists()
-    return list(db.scalars(select(Audit.id).where(has_findings)))
+    return list(db.scalars(select(Audit.id).where(has_findings | Audit.found_files.is_not(None))))
 
 
 def publish_schedule(ledger: Ledger, settings: Json) -> None:
@@ -324,3 +449,8 @@ def published_schedule(db: Connection) -> Json:
 
 def _carried(finding: Any) -> list[int]:
     return json.loads(finding.carries) if finding.carries else []
+
+
+def _masters_in(finding: Any) -> list[str]:
+    shown = (finding.examined or {}).get("titles", ())
+    return [finding.master] if finding.master else [title["master"] for title in shown]

@@ -1,6 +1,6 @@
 """Cases, their histories, and the leaks that traces have shown.
 
-A copy has leaked if a case's latest verdict names it, or if an audit traced a found file to it.
+A copy has leaked if a case's latest verdict names it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, or_, select, t
 
 from sipmark.jobs.kinds import Traced, TraceRequest
 from sipmark.ledger import seals, tokens
-from sipmark.ledger.models.audits import Case, CaseEntry, Leak
+from sipmark.ledger.models.audits import IS_FOUND_FILE, Case, CaseEntry, Finding, Leak
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.paging import Page, Window, containing
@@ -20,6 +20,7 @@ from sipmark.ledger.queue import requests, results
 from sipmark.ledger.queue.leases import JobRun
 from sipmark.ledger.queue.results import JobReport
 from sipmark.records import Json
+from sipmark.storage import places
 from sipmark.storage.keyring import Keyring
 
 
@@ -59,7 +60,7 @@ class CaseEvent:
 
 @dataclass(frozen=True)
 class LeakReport:
-    """The last three fields are None for a leak that an audit found."""
+    """The last three fields are None for a leak that an audit of 0.2.0 found."""
 
     at: datetime
     number: int
@@ -88,6 +89,27 @@ def add_trace(db: Connection, case: int, request: TraceRequest, token_id: int) -
     db.execute(delete(Leak).where(Leak.case_id == case))
     db.execute(insert(CaseEntry).values(case_id=case, token_id=token_id, job_id=job))
     return job
+
+
+def add_from_audit(db: Connection, case: int | None, job: int, request: TraceRequest) -> int:
+    """Open a case with an audit's trace, or add it to the file's case. Gives the case's id.
+
+    `request` leads to the file in the store, and its name is where the file was found.
+    """
+    db.execute(update(Job).where(Job.id == job).values(request=request.as_json()))
+    if case is None:
+        case, name = job, places.name(request.name)
+        db.execute(insert(Case).values(id=job, job_id=job, name=name, found_at=request.name))
+        db.execute(update(Leak).where(Leak.file == request.name).values(case_id=job, file=None))
+    else:
+        # A person's own trace may have had more files, or a title, and stays the case's verdict.
+        by_audit = select(CaseEntry.job_id).where(
+            CaseEntry.case_id == case, CaseEntry.token_id.is_(None)
+        )
+        latest = update(Case).where(Case.id == case, Case.job_id.in_(by_audit))
+        db.execute(latest.values(job_id=job))
+    db.execute(insert(CaseEntry).values(case_id=case, job_id=job))
+    return case
 
 
 def set_found_at(db: Connection, case: int, found_at: str | None) -> None:
@@ -127,6 +149,12 @@ def history(db: Connection, case: int) -> list[CaseEvent]:
         )
         for row in rows
     ]
+
+
+def places_found(db: Connection, case: int) -> list[str]:
+    """Everywhere that audits have met its file, the first place first."""
+    found = select(Finding.file).where(IS_FOUND_FILE, Finding.case_id == case).order_by(Finding.id)
+    return list(dict.fromkeys(filter(None, db.scalars(found))))
 
 
 def traces_with_evidence(db: Connection, case: int) -> list[int]:
@@ -187,10 +215,8 @@ def record_leaks(db: Connection, runs: Sequence[JobRun]) -> None:
         if not (isinstance(lease.request, TraceRequest) and isinstance(result, Traced)):
             continue
         named = set(db.scalars(select(Copy.id).where(Copy.number.in_(result.named))))
-        if lease.batch is not None:
-            _set_leaks(db, named, file=lease.request.name)
-        elif case := db.scalar(select(Case.id).where(Case.job_id == lease.job)):
-            _set_leaks(db, named, case_id=case)
+        if case := db.scalar(select(Case.id).where(Case.job_id == lease.job)):
+            _set_leaks(db, case, named)
 
 
 def leaks_of_copy(db: Connection, keyring: Keyring, number: int, most: int) -> list[LeakReport]:
@@ -208,12 +234,12 @@ def leaks_of_masters(
     return _latest_leaks(db, keyring, Master.sha256.in_(hashes), most)
 
 
-def _set_leaks(db: Connection, named: set[int], **origin: object) -> None:
-    """An audit traces the same files each night. A leak keeps the date of the first."""
-    its = [getattr(Leak, name) == value for name, value in origin.items()]
-    db.execute(delete(Leak).where(*its, Leak.copy_id.not_in(named)))
-    for copy in sorted(named.difference(db.scalars(select(Leak.copy_id).where(*its)))):
-        db.execute(insert(Leak).values(copy_id=copy, **origin))
+def _set_leaks(db: Connection, case: int, named: set[int]) -> None:
+    """A leak that is already known keeps its date."""
+    its = Leak.case_id == case
+    db.execute(delete(Leak).where(its, Leak.copy_id.not_in(named)))
+    for copy in sorted(named.difference(db.scalars(select(Leak.copy_id).where(its)))):
+        db.execute(insert(Leak).values(copy_id=copy, case_id=case))
 
 
 def _latest_leaks(

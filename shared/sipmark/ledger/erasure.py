@@ -29,7 +29,7 @@ from sipmark.ledger.models.base import AnyText, Base
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.store_places import JsonWithPlaces, Place
-from sipmark.ledger.values import now, spellings, unaccented
+from sipmark.ledger.values import GONE, now, spellings, unaccented
 from sipmark.records import OPEN, Status, addresses_in
 from sipmark.stamping.wording import placeholders_in
 from sipmark.storage import places
@@ -37,13 +37,11 @@ from sipmark.storage.keyring import Keyring
 from sipmark.storage.safe_names import recipient_folder
 from sipmark.storage.store import Store
 
-GONE = "[forgotten]"
-
 # Letters and digits of scripts with spaces between words. In others a name may start anywhere.
 _WORD = "[0-9A-Za-z\u00c0-\u0dff\u1e00-\u1fff]"
 # The fields of requests and results that people's words get into. Others are sipmark's own.
 _FREE_TEXT = frozenset(
-    {"key", "name", "file", "files", "source", "output", "title", "reason", "label"}
+    {"key", "name", "file", "files", "source", "output", "title", "reason", "label", "found_at"}
 )
 _PERSONAL: dict[str, Any] = {"columns": {}} | dict.fromkeys(
     ("recipient", "identifier", "output", "stamp")
@@ -53,7 +51,9 @@ _UNFINISHED = (*OPEN, Status.FAILED, Status.CANCELLED)  # all that might still r
 _DESCRIPTIVE = {
     "batches": {"label"},
     "jobs": {"reason", "request", "result"},
-    "findings": {"file", "reason"},
+    "findings": {"file", "reason", "examined"},
+    "found_files": {"reason", "examined"},
+    "audit_listings": {"listed"},
     "cases": {"name", "found_at"},
     "case_entries": {"note"},
     "leaks": {"file"},

@@ -1,7 +1,7 @@
 """Titles. A title is its editions: masters that share a first edition, a name and an identifier."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple, TypedDict
@@ -21,6 +21,7 @@ from sipmark.ledger.tokens import Caller, Scope
 from sipmark.ledger.values import now
 from sipmark.records import OPEN, Json, Status
 
+_NAMES = select(Master.sha256, Master.title, Master.source, Master.identifier)
 _REFUSALS_LISTED = timedelta(days=1)  # time for the uploader to see why; by judgement
 _SHORTEST_ID = 8  # hex digits that are taken for the start of an id, and not for a part of a path
 
@@ -89,10 +90,21 @@ class TitleName(NamedTuple):
     identifier: str | None
 
 
-def name_of(db: Connection, sha256: str) -> TitleName:
-    named = select(Master.title, Master.source, Master.identifier).where(Master.sha256 == sha256)
-    title, source, identifier = db.execute(named).one()
-    return TitleName(title or source.rpartition("/")[2], identifier)
+def names(db: Connection, hashes: Collection[str]) -> dict[str, TitleName]:
+    """By hash, of a few hundred masters. Those that the ledger lacks are left out."""
+    return {row.sha256: _name(row) for row in db.execute(_NAMES.where(Master.sha256.in_(hashes)))}
+
+
+def names_to_choose_from(db: Connection, caller: Caller, most: int) -> dict[str, TitleName]:
+    """The newest titles that can be traced, in order of name, each by one edition's hash."""
+    traceable = select(func.max(Master.id)).where(_visible(caller), Master.formats.is_not(None))
+    newest = _NAMES.where(Master.id.in_(traceable.group_by(FIRST_EDITION).correlate(None)))
+    rows = db.execute(newest.order_by(Master.id.desc()).limit(most)).all()
+    return {row.sha256: _name(row) for row in sorted(rows, key=lambda r: _name(r).title.casefold())}
+
+
+def _name(row: Any) -> TitleName:
+    return TitleName(row.title or row.source.rpartition("/")[2], row.identifier)
 
 
 def first_edition(db: Connection, sha256: str) -> str:

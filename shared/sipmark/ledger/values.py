@@ -19,6 +19,8 @@ _MARK = "[\u0300-\u036f\u05b0-\u05bc\u05c1\u05c2\u064b-\u0652]"
 _STROKED = str.maketrans("øØłŁđĐħĦı", "oOlLdDhHi")
 _ALPHABETS = range(0x2000)  # Unicode has its accented letters below this
 
+GONE = "[forgotten]"  # what is left of an erased name
+
 
 def now() -> datetime:
     return datetime.now(UTC)

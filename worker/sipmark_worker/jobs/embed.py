@@ -129,7 +129,8 @@ def _meet_occupant(context: WorkerContext, lease: Lease[JobCopy], draft: Path, m
     elif copy.made:
         raise RefusedError(
             f"{copy.output} has changed since sipmark wrote it",
-            "`sipmark audit --repair` makes it again, and keeps what it replaces.",
+            "`sipmark audit --accept` keeps a copy that you signed or encrypted. "
+            "`sipmark audit --repair` makes it again without those, and saves what it replaces.",
         )
     elif _is_earlier_attempt(context, copy, draft, made):
         publish_over(context, lease, draft)

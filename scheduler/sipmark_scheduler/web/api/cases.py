@@ -128,8 +128,9 @@ async def trace_again(
     def start() -> int:
         case = access.case_for(site, caller, id, scope_for_all=Scope.MANAGE)
         more, key = uploads.files_in(form, required=False), access.job_key(caller, None)
+        masters = cases.masters_called(site.service, source)
         return cases.trace_again(
-            site.service, caller, case, more, source, key=key, render_seconds=render_seconds
+            site.service, caller, case, more, masters, key=key, render_seconds=render_seconds
         )
 
     return await accepted(site, request, caller, await run_in_threadpool(start), wait, response)

@@ -258,6 +258,7 @@ class Audit(_ResponseBody):
     copies: dict[str, int]
     masters: dict[str, int]
     found: dict[str, int]
+    strangers: int = Field(0, description="The found files that show no title or mark of yours.")
     changes: dict[str, int]
     checkpoint: str | None
 
@@ -271,3 +272,4 @@ class Finding(_ResponseBody):
     recipient: str | None
     file: str | None
     reason: str | None
+    case: int | None = Field(None, description="That of a found file of yours.")

@@ -37,11 +37,21 @@ _STYLE = "".join(file.read_text("utf-8") for file in sorted(_HERE.glob("static/*
 _SCRIPT = (_HERE / "static/console.js").read_text("utf-8")
 _RESEND = "Load the page again, and send the form from there."
 _TONES = {
-    "good": ("marked", "traced", "intact", "done", "repaired", "resolved", "ready", "valid"),
+    "good": (
+        "marked",
+        "traced",
+        "intact",
+        "done",
+        "repaired",
+        "accepted",
+        "resolved",
+        "ready",
+        "valid",
+    ),
     "odd": ("inconclusive", "rewritten", "refused", "reported"),
     "bad": (
         *("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
-        *("altered", "leaked"),
+        *("altered", "leaked", "yours"),
     ),
     "busy": ("queued", "running", "open", "preparing"),
 }
@@ -145,6 +155,20 @@ def check_form_token(request: Request, form: FormData) -> FormData:
         if not hmac.compare_digest(given, form_token(cookie).encode()):
             raise HttpError(403, "This form is not from your current sign-in", _RESEND)
     return form
+
+
+def edited(form: FormData, *names: str) -> dict[str, str | None]:
+    """Those of these fields that the visitor changed. A colleague may have changed the others.
+
+    `parts.was` puts into the form what each field held when the page was made.
+    """
+    return {
+        name: typed
+        for name in names
+        if name in form
+        for typed in [uploads.text_in(form, name)]
+        if f"was_{name}" not in form or typed != uploads.text_in(form, f"was_{name}")
+    }
 
 
 def link_order(form: FormData) -> LinkOrder:

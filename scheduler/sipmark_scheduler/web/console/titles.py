@@ -11,7 +11,14 @@ from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import Editor, Orderer, Viewer
-from sipmark_scheduler.web.console.pages import Form, Upload, check_form_token, go_to, render
+from sipmark_scheduler.web.console.pages import (
+    Form,
+    Upload,
+    check_form_token,
+    edited,
+    go_to,
+    render,
+)
 from sipmark_scheduler.web.parameters import MasterId, Paging, Text
 from sipmark_scheduler.web.site import CurrentSite, Site
 
@@ -47,7 +54,8 @@ def name_title(
     request: Request, site: CurrentSite, caller: Editor, id: MasterId, form: Form
 ) -> Response:
     title = access.title_for(site, caller, id)
-    name, identifier = uploads.text_in(form, "title"), uploads.text_in(form, "identifier")
+    wanted = edited(form, "title", "identifier")
+    name, identifier = wanted.get("title", title.title), wanted.get("identifier", title.identifier)
     changed: Naming = {} if name == title.title else {"title": name}
     if identifier != title.identifier:
         changed["identifier"] = identifier

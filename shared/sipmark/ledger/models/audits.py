@@ -14,6 +14,8 @@ from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now
 
+IS_FOUND_FILE = sa.text("subject = 'found'")  # a literal, or the partial index would go unused
+
 
 class Audit(Base):
     """An audit that has ended. It has the id of its batch, which is dropped in time."""
@@ -30,6 +32,33 @@ class Audit(Base):
     changes: Mapped[dict[str, Any]]  # how many findings there are of each change
     checkpoint: Mapped[str | None]  # of the sealed records, when it ended
     reported: Mapped[bool] = mapped_column(default=False)  # its reports are in the store
+    found_files: Mapped[dict[str, Any] | None]  # a FoundTally, if it looked for any
+    has_news: Mapped[bool] = mapped_column(server_default=sa.false())  # a person should be told
+
+
+class AuditListing(Base):
+    """The found files of an audit that has not ended. Only some of them have a job."""
+
+    __tablename__ = "audit_listings"
+
+    batch_id: Mapped[int] = mapped_column(Id, primary_key=True, autoincrement=False)
+    listed: Mapped[dict[str, Any]]  # "files" and their "hashes"
+
+
+class FoundFile(Base):
+    """A content that an audit has traced, with its latest verdict, in a finding's columns."""
+
+    __tablename__ = "found_files"
+
+    sha256: Mapped[str] = mapped_column(primary_key=True)
+    status: Mapped[str]
+    reason: Mapped[str | None]
+    carries: Mapped[str | None]
+    examined: Mapped[dict[str, Any]]
+    # What the verdict rests on:
+    circumstances: Mapped[dict[str, Any]]
+    copies: Mapped[str]
+    case_id: Mapped[int | None] = mapped_column(Id)
 
 
 class Finding(Base):
@@ -39,6 +68,7 @@ class Finding(Base):
     __table_args__ = (
         sa.Index(None, "audit_id", "id"),
         sa.Index(None, "audit_id", "master_id", "copy_id"),
+        sa.Index(None, "case_id", sqlite_where=IS_FOUND_FILE, postgresql_where=IS_FOUND_FILE),
         {"sqlite_autoincrement": True},
     )
 
@@ -47,14 +77,17 @@ class Finding(Base):
     subject: Mapped[str]  # "copy", "master" or "found"
     master_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Master.id))
     copy_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Copy.id))
-    file: Mapped[str | None]  # of a found file
+    # Of a found file:
+    file: Mapped[str | None]
+    sha256: Mapped[str | None]
+    case_id: Mapped[int | None] = mapped_column(Id)
 
     status: Mapped[str]
     before: Mapped[str | None]
     change: Mapped[str]
     reason: Mapped[str | None]
     carries: Mapped[str | None]  # a JSON list of the numbers read from a swapped or found file
-    examined: Mapped[dict[str, Any] | None]  # a found file's pages, pages_examined and leads
+    examined: Mapped[dict[str, Any] | None]  # a found file's titles, leads and counts of pages
 
 
 class Schedule(Base):
@@ -67,13 +100,13 @@ class Schedule(Base):
 
 
 class Case(Base):
-    """A trace that was asked for by itself. It has the id of its first job."""
+    """A leak that a person or an audit had traced. It has the id of its first job."""
 
     __tablename__ = "cases"
 
     id: Mapped[int] = mapped_column(Id, primary_key=True, autoincrement=False)
     job_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Job.id), unique=True)  # its latest trace
-    token_id: Mapped[int | None] = mapped_column(Id)  # empty for a stream's request
+    token_id: Mapped[int | None] = mapped_column(Id)  # empty for a stream's or an audit's
     name: Mapped[str]  # of its files
     found_at: Mapped[str | None]  # where, in the user's words
     status: Mapped[str] = mapped_column(default="open")
@@ -102,5 +135,5 @@ class Leak(Base):
     id: Mapped[int] = mapped_column(Id, primary_key=True)
     copy_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Copy.id), index=True)
     case_id: Mapped[int | None] = mapped_column(Id, sa.ForeignKey(Case.id), index=True)
-    file: Mapped[str | None]  # an audit's
+    file: Mapped[str | None]  # an audit's, from before those opened cases
     created_at: Mapped[datetime] = mapped_column(default=now)

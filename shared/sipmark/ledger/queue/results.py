@@ -70,13 +70,14 @@ class TraceRecord:
 
 @dataclass(frozen=True)
 class AuditResult:
-    """`found` is what the audit met, and `status` how it left it: the same unless repaired."""
+    """`found` is what the audit met, and `status` how it left it: the same unless mended."""
 
     source: str
     status: Status
     reason: str | None
     found: Status
     repaired: bool
+    accepted: bool
     carries: tuple[int, ...]  # the numbers of other copies whose marks the file has
     kept: str | None  # where the file that a repair replaced is now
     refusal: str | None
@@ -88,7 +89,9 @@ class AuditResult:
             "reason": self.reason,
             "found": self.found.value,
             "repaired": self.repaired,
-        } | _given(carries=list(self.carries), kept=self.kept, refusal=self.refusal)
+        } | _given(
+            accepted=self.accepted, carries=list(self.carries), kept=self.kept, refusal=self.refusal
+        )
 
 
 @dataclass(frozen=True)
@@ -285,13 +288,14 @@ def _audit_result(row: Any, source: str) -> AuditResult:
     found = Status.QUEUED if row.status in OPEN else Status(row.status)
     found = Status.UNREADABLE if found in _NOT_DONE else found
     stored = row.result or {}
-    repaired = bool(stored.get("repaired"))
+    repaired, accepted = bool(stored.get("repaired")), bool(stored.get("accepted"))
     return AuditResult(
         source=source,
-        status=Status.INTACT if repaired else found,
+        status=Status.INTACT if repaired or accepted else found,
         reason=row.reason,
         found=found,
         repaired=repaired,
+        accepted=accepted,
         carries=tuple(stored.get("carries", ())),
         kept=stored.get("kept"),
         refusal=stored.get("refusal"),

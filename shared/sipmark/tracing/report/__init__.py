@@ -52,11 +52,13 @@ def evidence_report(
     passwords: Sequence[str] = (),
     options: Mapping[str, str] | None = None,
     names: Mapping[str, tuple[str, str | None]] | None = None,
+    filed_as: tuple[int, str | None] | None = None,
 ) -> str:
     """`records` holds the ledger's labelled fields for each number that the verdict names.
 
-    Its "Recipient" and "Title" head the report. `options` are those of the trace, labelled too.
-    `names` has the name and the identifier of each master that the files show.
+    Its "Recipient" heads the report. `options` are those of the trace, labelled too.
+    `names` has the name and the identifier of each master that the files show. `filed_as` is
+    the case's number, and where the files were found.
     """
     carriers = {
         name: method.carrier
@@ -106,6 +108,7 @@ def evidence_report(
         cases=cases,
         leads=[(lead, _by_file(lead.places)) for lead in verdict.leads],
         names=names or {},
+        filed_as=filed_as,
         kinds=_PAGE_KINDS,
         transferable=TRANSFERABLE,
         options=options,

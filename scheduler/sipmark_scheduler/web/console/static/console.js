@@ -1,4 +1,5 @@
-// Every page works without this. It adds live progress, dropping, pasting and ticking all.
+// Every page works without this. It adds live progress, dropping, pasting and ticking all, and
+// keeps what was typed.
 "use strict";
 
 const say = (text) => { document.getElementById("notice").textContent = text; };
@@ -96,16 +97,19 @@ function takeFiles(form) {
     else say("There is no file to use in that. Save it as a file first, then drop it.");
   });
   addEventListener("paste", (event) => {
-    if (!event.clipboardData.files.length) return;
+    const { files, types } = event.clipboardData;
+    // Word processors copy a picture of the text along with it.
+    const isTyping = event.target.matches?.("textarea, input:not([type=file])");
+    if (!files.length || (isTyping && types.includes("text/plain"))) return;
     event.preventDefault();
-    send(event.clipboardData.files);
+    send(files);
   });
   form.addEventListener("submit", (event) => {
     const { mostFiles, mostMb } = form.dataset;
     const size = [...input.files].reduce((sum, file) => sum + file.size, 0);
     const tooMuch = input.files.length > mostFiles || size > mostMb * 2 ** 20;
     if (tooMuch) event.preventDefault();
-    say(tooMuch ? `The limit is ${mostFiles} files and ${mostMb} MB in total.` : "Uploading…");
+    say(tooMuch ? `The limit is ${mostFiles} files and ${mostMb} MB in total.` : size ? "Uploading…" : "");
   });
 }
 
@@ -118,15 +122,49 @@ function tickAll(all) {
   reflect();
 }
 
+// What is typed stays in this tab until it is saved: through a new sign-in, an error, or the
+// sending of another form. Fields that were left alone show what the server has now.
+function keepTyping(form) {
+  const key = `typed ${form.getAttribute("action")}`;
+  if (sessionStorage.sent === key && location.hash === "#saved") sessionStorage.removeItem(key);
+  const typed = JSON.parse(sessionStorage.getItem(key) ?? "{}");
+  for (const [name, value] of Object.entries(typed)) form.elements[name].value = value;
+  form.addEventListener("input", ({ target }) => {
+    typed[target.name] = target.value;
+    sessionStorage.setItem(key, JSON.stringify(typed));
+  });
+  form.addEventListener("submit", () => { sessionStorage.sent = key; });
+}
+
+// A double click must not send a form twice. It is free again after a moment, as a form that
+// brings a download, or whose sending is stopped, stays on the page.
+function sendOnce(event) {
+  const form = event.target;
+  if (event.defaultPrevented || form.method !== "post") return;
+  if (sending.has(form)) return event.preventDefault();
+  sending.add(form);
+  setTimeout(() => sending.delete(form), 3000);
+  if (form.matches(".leave")) sessionStorage.clear();
+  if (form.dataset.busy) say(form.dataset.busy);
+}
+
+const sending = new Set();
+// Back and Reload then ask for this page, and not whether to send its form again.
+history.replaceState(null, "");
+document.querySelectorAll("[data-keep]").forEach(keepTyping);
+sessionStorage.removeItem("sent");
 document.querySelectorAll("iframe").forEach(fit);
 document.querySelectorAll("#drop").forEach(takeFiles);
 document.querySelectorAll("#all").forEach(tickAll);
-addEventListener("submit", ({ target }) => target.dataset.busy && say(target.dataset.busy));
+addEventListener("submit", sendOnce);
 document.getElementById("back")?.addEventListener("click", (event) => {
   if (!document.referrer.startsWith(`${location.origin}/`)) return;
   event.preventDefault();
   history.back(); // to the form, with what was typed
 });
-addEventListener("pageshow", () => say(""));
+addEventListener("pageshow", () => {
+  say("");
+  sending.clear();
+});
 addEventListener("focusin", ({ target }) => target.matches("[data-select]") && target.select());
 follow(document.querySelector("main"));
