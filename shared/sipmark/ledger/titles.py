@@ -90,6 +90,10 @@ class TitleName(NamedTuple):
     identifier: str | None
 
 
+def name_of(db: Connection, sha256: str) -> TitleName:
+    return names(db, [sha256])[sha256]
+
+
 def names(db: Connection, hashes: Collection[str]) -> dict[str, TitleName]:
     """By hash, of a few hundred masters. Those that the ledger lacks are left out."""
     return {row.sha256: _name(row) for row in db.execute(_NAMES.where(Master.sha256.in_(hashes)))}
