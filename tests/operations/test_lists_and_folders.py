@@ -15,7 +15,7 @@ from sipmark.ledger.queue import requests
 from sipmark.ledger.values import now
 from sipmark_scheduler.operations import plan
 from sipmark_scheduler.operations.copies import find_copies
-from sipmark_scheduler.operations.issuing import order_file
+from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
 from tests.support.batches import CopyRequest, audit, mark, order, results, work
 from tests.support.pdfs import prose_pdf
@@ -78,6 +78,45 @@ def test_each_person_and_order_keeps_its_copy_from_list_to_list(local, book, tmp
     assert ordered(*rows) == [other_order, other_person, first]
     apart = ordered("c@example.org,3,x", "c@example.org,3,y", "c@example.org,3,z")
     assert len({first, other_person, other_order, *apart}) == 6
+
+
+def test_a_namesake_in_a_later_list_gets_no_other_persons_copy(local, book, tmp_path):
+    lists = [
+        ("", ""),
+        (",order,email", ",555,b@example.org"),
+        *((",company", f",{company}") for company in ("North", "South", "East")),
+        *((",order,company", f",7,{company}") for company in ("North", "South")),
+    ]
+
+    def each_list():
+        texts = (f"source,recipient{more}\n{book},Anna{values}" for more, values in lists)
+        return [by_manifest(local, tmp_path, text)[0] for text in texts]
+
+    copies = each_list()
+    assert len(set(numbers(copies))) == len({copy["output"] for copy in copies}) == len(lists)
+    assert each_list() == copies
+    assert numbers(looked_up(local, None, recipient="B@example.org")) == [copies[1]["number"]]
+    added = CopyRequest("Anna", identifier="556")
+    job = order_file(Service(local), str(book), str(tmp_path / "out"), added)
+    assert "other details" in Service(local).job(job).result.reason
+    assert looked_up(local, None, number=copies[0]["number"])[0]["identifier"] is None
+
+    # Nor does a new edition for one of them replace the file of another.
+    prose_pdf(book, pages=1, seed=9)
+    lists.reverse()
+    assert [copy["output"] for copy in each_list()][::-1] == [copy["output"] for copy in copies]
+
+
+def test_a_column_of_passwords_is_left_out_with_a_remark(local, book, tmp_path, caplog):
+    text = f"source,recipient,Password,userPIN,Shipping\n{book},Anna,hunter2,x4711,post"
+    [listed] = by_manifest(local, tmp_path, text)
+    assert "'Password' is left out" in caplog.text and "'userPIN'" in caplog.text
+    wanted = CopyRequest("Ben", columns={"Mot de passe": "hunter2", "Shipping": "post"})
+    sent = Service(local).job(order_copy(Service(local), listed["master"], wanted)).result
+    assert listed["columns"] == sent.columns == {"Shipping": "post"}
+    assert "'Mot de passe' is left out" in sent.reason
+    stored = b"".join(file.read_bytes() for file in local.settings.home.glob("ledger.*"))
+    assert b"Anna" in stored and b"hunter2" not in stored and b"x4711" not in stored
 
 
 def test_namesakes_with_different_titles_share_no_folder(local, book, tmp_path):

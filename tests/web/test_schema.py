@@ -6,6 +6,7 @@ import sys
 from contextlib import closing
 
 from tests.support.commands import Sipmark
+from tests.support.pdfs import prose_pdf
 from tests.support.serving import OPERATOR_TOKEN, Server
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance"
@@ -40,7 +41,11 @@ def test_no_request_meets_a_server_error(postgres, book, tmp_path):
         known = [
             ("copies$", "body.master", master),
             ("copies/", "path.number", copy["number"]),
-            ("masters/", "path.id", master),
+            (
+                "masters/",
+                "path.id",
+                server.operator.upload(prose_pdf(tmp_path / "purged.pdf", 1, 1)),
+            ),
             ("cases/", "path.id", case),
         ]
         config = CONFIG + "".join(KNOWN.format(*each) for each in known)

@@ -1,6 +1,7 @@
 """Titles: uploads, identifiers, editions, and tokens that have only their own."""
 
 import pikepdf
+import pytest
 
 from tests.support.batches import CopyRequest, mark
 from tests.support.pdfs import prose_pdf
@@ -45,6 +46,35 @@ def test_a_title_is_ordered_by_its_identifier_in_its_newest_edition(server, shop
     assert server.sipmark.rows("titles", "--search", ISBN) == [title]
     [seen] = shop.items("/v1/titles", q=ISBN)
     assert (seen["copies"], seen["leaks"]) == (1, None)
+
+
+def test_a_title_is_corrected_withdrawn_and_purged(server, shop, tmp_path):
+    first, second, other = (
+        shop.upload(prose_pdf(tmp_path / f"{seed}.pdf", 1, seed), identifier=identifier)
+        for seed, identifier in ((31, "doi/31"), (32, "doi/31"), (33, "doi/33"))
+    )
+    stranger, own = server.holder_of("order"), f"/v1/masters/{first}"
+    assert stranger.post(f"{own}/current").status_code == 403
+    assert shop.post(f"{own}/current").json()["id"] == first
+    moved = shop.post(f"/v1/masters/{second}/move", json={"title": "doi/33"}).json()
+    assert [edition["id"] for edition in moved["editions"]] == [second, other]
+    assert shop.post(f"/v1/masters/{second}/detach").status_code == 204
+    assert shop.buy("doi/33", "a")["master"] == other
+
+    sold = shop.buy("doi/31", "a")
+    assert stranger.patch(own, json={"withdrawn": True}).status_code == 403
+    assert shop.patch(own, json={"withdrawn": True}).json()["withdrawn"]
+    assert "is withdrawn" in shop.order("doi/31", "b").json()["cause"]
+    assert shop.file(sold).startswith(b"%PDF")
+
+    assert shop.post(f"{own}/purge").status_code == 403
+    assert server.operator.get(f"{own}/purge").json()["stored_copies"] == 1
+    server.await_batch(batch := server.operator.post(f"{own}/purge").json()["batch"])
+    assert server.operator.get(f"/batches/{batch}").status_code == 200
+    assert (shop.get(own).json()["purged"], in_store(server, first)) == (True, False)
+    assert "purged" in shop.get(f"/v1/copies/{sold['number']}/file").json()["cause"]
+    assert shop.send_master(tmp_path / "31.pdf").status_code == 422
+    assert not in_store(server, first)
 
 
 def test_an_upload_is_also_prepared_for_the_stamps_that_are_being_ordered(
@@ -121,4 +151,6 @@ def test_new_content_at_a_path_is_a_new_edition_of_a_named_title(sipmark, tmp_pa
     [copy] = mark(sipmark.system, [prose_pdf(book, 1, seed=2)], tmp_path / "out", CopyRequest("a"))
     assert copy["title"] == "Tides"
     _, line = sipmark.run("titles").stdout.splitlines()
-    assert line.split() == ["Tides", ISBN, "ready", "2", "3", "0", str(book)]
+    *about, stored, unit, source = line.split()
+    assert (about, source) == (["Tides", ISBN, "ready", "2", "3", "0"], str(book))
+    assert (int(stored), unit) == (pytest.approx(2 * book.stat().st_size / 1000, rel=0.3), "kB")
