@@ -163,7 +163,7 @@ def test_the_identifier_decides_and_unchanged_files_are_not_read(publisher, monk
 
 def test_names_stay_below_the_folder_and_apart(publisher):
     publisher.add(f"{publisher.pdf('a.pdf', 1)},{TIDES_10},../..", publisher.pdf("b.pdf", 2))
-    stamped = CopyRequest("../x", stamp="{title} {isbn}")
+    stamped = CopyRequest("../x", stamp="{title} {isbn}", stamp_pages="all")
     [copy] = publisher.deliver(stamped, named=[TIDES], name="{recipient}/{title}")
     assert Path(copy["output"]).resolve().parent.parent == publisher.folder / "out"
     assert (copy["stamp"], copy["new"]) == (f"../.. {TIDES}", True)
@@ -206,6 +206,10 @@ def test_editions_are_corrected_and_each_takes_the_place_of_the_last(publisher):
     tides, maps = publisher.title(TIDES), publisher.title(MAPS)
     assert (tides.id, tides.first_edition, tides.title) == (second, second, "Tides")
     assert (maps.id, maps.title, len(maps.editions)) == (first, None, 2)
+    publisher.add(f"{publisher.pdf('c.pdf', 4)},{TIDES}")
+    assert publisher.deliver(named=[TIDES])[0]["status"] == "refused"
+    (publisher.folder / "out" / f"{TIDES}.pdf").unlink()
+    assert delivered() not in (first, second)
     titles.detach(publisher.ledger, OPERATOR, first)
     assert (publisher.title(first).identifier, publisher.title(MAPS).copies) == (None, 0)
 
@@ -270,7 +274,7 @@ def test_a_purge_that_is_cut_short_leaves_all_sound_and_is_finished(system, tmp_
 
     titles.withdraw(system.ledger, OPERATOR, lost["master"], undo=True)
     assert publisher.deliver(named=[TIDES])[0]["refusal"] == "withdrawn"
-    assert publisher.add(f"a.pdf,{TIDES}") == ["added"]
+    assert publisher.add(f"a.pdf,{TIDES}") == ["added"], publisher.taken
     [again] = publisher.deliver(name="{isbn}-2.pdf", only_new=True)
     assert (publisher.named_by(again["output"]), publisher.named_by(lost["output"])) == (
         ["shop"],

@@ -121,8 +121,8 @@ class LedgerCatalogue:
     def copy(self, number: int) -> IssuedCopy | None:
         with self.ledger.read() as db:
             copy = masters.issued_copy(db, int(number)) if 0 < number < 2**63 else None
-            if copy is None:
-                return None
+            if copy is None or copy.fault:  # its title was purged
+                return copy
             lost = self.lost_keys().get(copy.key_id)
             return replace(copy, fault=lost or seals.fault(db, self._keyring, copy.number))
 

@@ -4,6 +4,7 @@ import hashlib
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from posixpath import splitext
 from typing import Any
@@ -349,7 +350,9 @@ class _Places:
         if order.by_title:
             is_theirs = held.wanted.recipient in _names(order.wanted)
             is_theirs = is_theirs and people.is_same_person(held.wanted, order.wanted)
-            gives_way = held.replaced or (is_theirs and held.first_edition == master.first_edition)
+            same_title = held.first_edition == master.first_edition
+            # Another title's copy, as of an edition that was detached, only once it is taken away.
+            gives_way = held.replaced or (is_theirs and (same_title or _is_taken_away(held, order)))
         else:
             gives_way = held.source == storable(order.source)
         if gives_way and held.output == output:
@@ -357,6 +360,12 @@ class _Places:
         if held.id is None or held.sha256 or held.id in self.in_hand:
             return True
         return not never_written(self._db, held.id)
+
+
+def _is_taken_away(copy: CopyRow, order: Order) -> bool:
+    with suppress(OSError):
+        return order.is_named and copy.sha256 is not None and not places.exists(copy.output)
+    return False
 
 
 def _outputs_apart(order: Order) -> list[str]:
