@@ -13,7 +13,7 @@ from sipmark.errors import RefusedError, WithdrawnError
 from sipmark.jobs.kinds import KINDS, Kind, Refusal
 from sipmark.ledger.database import Clock
 from sipmark.ledger.masters import of_titles
-from sipmark.ledger.models.provenance import Copy, Master
+from sipmark.ledger.models.provenance import Copy, LayoutRecord, Master
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now
 from sipmark.records import OPEN, Status
@@ -72,6 +72,7 @@ def cut_off(db: Connection, first: int) -> None:
     )
     editions = update(Master).where(of_titles([first]), Master.purged_at.is_(None))
     db.execute(editions.values(formats=None, job_id=None, purged_at=now()))
+    db.execute(delete(LayoutRecord).where(LayoutRecord.master_id.in_(_editions(first))))
     # With no place, a copy is never taken for the one that a later order means.
     copies = update(Copy).where(Copy.master_id.in_(_editions(first)), Copy.purged_at.is_(None))
     db.execute(copies.values(purged_at=now(), place=None, kept_since=None))
