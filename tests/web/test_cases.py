@@ -44,6 +44,10 @@ def test_a_case_is_noted_found_and_traced_again_without_a_new_upload(server, mas
 
     colleague = server.holder_of("trace", "read")
     assert colleague.get(case).status_code == 200
+    # The evidence can make the copy again, so another's needs the right to download that.
+    evidence = rights.get(case).json()["job"]["result"]["evidence"]
+    holders = rights, colleague, server.holder_of("read", "download")
+    assert [holder.get(evidence).status_code for holder in holders] == [200, 404, 200]
     assert colleague.patch(case, json={"status": "closed"}).status_code == 404
     assert colleague.post(f"{case}/traces").status_code == 404
     assert server.holder_of("trace").items("/v1/cases") == []

@@ -18,7 +18,7 @@ from sipmark.pdf.open.opening import entry, members, open_pdf
 
 _OF_CATALOG = ("/OCProperties", "/OutputIntents")
 _OF_PAGE = ("/Type", "/MediaBox", "/CropBox", "/Rotate", "/UserUnit", "/Contents", "/Group")
-_OF_ANNOTATION = ("/Type", "/Subtype", "/Rect", "/AP", "/AS", "/F", "/OC", "/CA")
+_OF_ANNOTATION = ("/Type", "/Rect", "/AP", "/AS", "/F", "/OC", "/CA")
 # Wherever they stand, these draw nothing, and may hold or lead to other content.
 _LEFT_OUT = {"/Metadata", "/PieceInfo", "/AF", "/Alternates", "/Parent", "/Ref", "/Length"}
 _NEVER = ("/Page", "/Pages", "/Catalog", "/StructElem", "/StructTreeRoot", "/Filespec")
@@ -50,6 +50,8 @@ class _Copier:
         notes = (note for note in members(page.get("/Annots")) if entry(note, "/AP"))
         new = self.some(page, _OF_PAGE)
         new.Annots = [self._target.make_indirect(self.some(n, _OF_ANNOTATION)) for n in notes]
+        for note in members(new.Annots):
+            note.Subtype = Name.Stamp  # only its look is left, whatever kind it was
         new.Resources = self._resources(page)
         return new
 

@@ -108,7 +108,10 @@ def _read_back(
 
     The same bytes would read the same again, so the copy's row keeps a note of a good reading.
     """
-    note = _note_of_reading(context, copy, sha256, methods)
+    try:
+        note = _note_of_reading(context, copy, sha256, methods)
+    except UnavailableError:  # `doctor` says more
+        return Outcome(Status.INTACT, "Same bytes. Its mark was not read, as its key is missing.")
     if note == copy.read_back:
         return Outcome(Status.INTACT)
     try:
