@@ -134,6 +134,13 @@ def test_a_held_batch_is_left_to_its_own_dispatcher(ledger, enter):
     assert take(ledger, batch=1) == [held]
 
 
+def test_large_masters_are_prepared_first(ledger, enter):
+    jobs = [enter(title=title) for title in "abcd"]
+    with ledger.write() as db:
+        db.execute(text("UPDATE masters SET size = 1000 * id WHERE id > 2"))
+    assert take(ledger) == [jobs[3], jobs[2], jobs[0], jobs[1]]
+
+
 def test_a_worker_left_running_through_a_migration_claims_nothing(ledger, enter):
     jobs = enter()
     # 0.1.0 and 0.2.0 do not ask for the revision. This is the part of their claim that fails.

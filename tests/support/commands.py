@@ -5,13 +5,17 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
+from sipmark.ledger import schema
+from sipmark.ledger.database import Ledger
 
 COMMAND = [sys.executable, "-m", "sipmark_scheduler"]
 
@@ -65,6 +69,15 @@ class Started:
         self.process.wait()
 
 
+@cache
+def _empty_ledger() -> bytes:
+    """Migrating takes a tenth of a second, which hundreds of tests need not each spend."""
+    with TemporaryDirectory() as folder:
+        with closing(Ledger(file := Path(folder, "ledger"))) as ledger:
+            schema.migrate(ledger)
+        return file.read_bytes()
+
+
 class Sipmark:
     """Commands run in `folder`. Keywords are settings: `window=2` sets SIPMARK_WINDOW."""
 
@@ -104,7 +117,10 @@ class Sipmark:
         """The same installation, opened in this process."""
         if self._system is None:
             own = {name: v for name, v in self.settings.items() if name in Settings.model_fields}
-            self._system = System.open(Settings.load(**own))
+            ledger = System.at(settings := Settings.load(**own)).ledger
+            if ledger.is_sqlite and not self._started and not Path(ledger.name).exists():
+                Path(ledger.name).write_bytes(_empty_ledger())
+            self._system = System.open(settings)
         return self._system
 
     def close(self) -> None:

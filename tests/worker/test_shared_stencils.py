@@ -92,7 +92,7 @@ def test_nobody_waits_for_a_job_that_has_lost_its_lease(system, book, tmp_path):
     assert not begin(system, next_one)
     with system.ledger.write() as db:
         leases.hand_back(db, [lost])
-        assert [job.job for job in dispatching.running(db)] == [next_one.job]
+        assert [job.job for job in dispatching.held_by(db, "test")] == [next_one.job]
     assert begin(system, next_one)
 
 

@@ -2,9 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, case, func, or_, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Executable,
+    bindparam,
+    case,
+    func,
+    or_,
+    select,
+    update,
+)
 
 from sipmark.jobs.kinds import KINDS, Priority, orders_copy
 from sipmark.ledger.database import Clock
@@ -33,8 +44,13 @@ def _due(priority: Priority, batch: int | None) -> list[ColumnElement[bool]]:
     ]
 
 
-# Built once, as it is asked at every announcement.
+# What is asked at every announcement or sweep is built once: that takes longer than running it.
 _ANY_DUE = select(*(select(Job.id).where(*_due(priority, None)).exists() for priority in Priority))
+_FIRST_DUE = (
+    select(Job.priority)
+    .where(Job.batch_id == bindparam("batch"), Job.status == Status.QUEUED, Job.due_at <= Clock())
+    .limit(1)
+)
 
 
 def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
@@ -42,22 +58,26 @@ def priorities_due(db: Connection, batch: int | None) -> list[Priority]:
     if batch is None:
         return [p for p, any_ in zip(Priority, db.execute(_ANY_DUE).one(), strict=True) if any_]
     # The first job tells: only a batch of a few orders has more than one priority.
-    due = Job.batch_id == batch, Job.status == Status.QUEUED, Job.due_at <= Clock()
-    first = db.scalar(select(Job.priority).where(*due).limit(1))
+    first = db.scalar(_FIRST_DUE, {"batch": batch})
     if first in (Priority.ORDER, Priority.PREPARATION):
         return [Priority.ORDER, Priority.PREPARATION]
     return [] if first is None else [Priority(first)]
 
 
-def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
-    """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
+@lru_cache(maxsize=16)
+def _oldest_due(priority: Priority, batch: int | None) -> Executable:
     to_prepare = select(Master.size).where(Master.id == Job.master_id, Master.formats.is_(None))
     due = select(Job.id, Job.kind, Job.master_id, Job.crashes).where(*_due(priority, batch))
     due = due.add_columns(func.coalesce(to_prepare.scalar_subquery(), 0).label("to_prepare"))
+    return due.order_by(Job.id).limit(bindparam("most")).with_for_update(skip_locked=True)
+
+
+def take(db: Connection, priority: Priority, room: int, batch: int | None) -> list[list[int]]:
+    """Mark the next jobs as sent, and give them as at most `room` bundles of ids."""
     most = max(kind.bundle for kind in KINDS.values() if priority in kind.priorities)
     room = min(room, _MOST_TAKEN // most)
-    oldest = due.order_by(Job.id).limit(room * most).with_for_update(skip_locked=True)
-    bundles = _bundles(db.execute(oldest).all(), room, most)
+    oldest = db.execute(_oldest_due(priority, batch), {"most": room * most}).all()
+    bundles = _bundles(oldest, room, most)
     if taken := [job for bundle in bundles for job in bundle]:
         sent = {"status": Status.SENT, "due_at": Clock()}
         db.execute(update(Job).where(Job.id.in_(taken)).values(sent))
@@ -89,9 +109,14 @@ def _bundles(jobs: Sequence[Any], room: int, most: int) -> list[list[int]]:
 
 def overdue(db: Connection, seconds: Mapping[Priority, float], batch: int | None) -> list[int]:
     """Jobs that no worker has claimed so long after they were sent."""
-    patience = case({p.value: float(each) for p, each in seconds.items()}, value=Job.priority)
+    return list(db.scalars(_overdue(tuple(seconds.items()), batch)))
+
+
+@lru_cache(maxsize=16)
+def _overdue(seconds: tuple[tuple[Priority, float], ...], batch: int | None) -> Executable:
+    patience = case({p.value: float(each) for p, each in seconds}, value=Job.priority)
     unclaimed = Job.status == Status.SENT, Job.due_at <= Clock() - patience, _within(batch)
-    return list(db.scalars(select(Job.id).where(*unclaimed).limit(10_000)))
+    return select(Job.id).where(*unclaimed).limit(10_000)
 
 
 def put_back(db: Connection, jobs: Sequence[int]) -> None:
@@ -111,23 +136,22 @@ class Running(NamedTuple):
     output: str | None
 
 
-def running(db: Connection, *conditions: ColumnElement[bool]) -> list[Running]:
-    query = (
-        select(Job.id, Job.claims, Job.crashes, Job.process_id, Job.kind, Job.master_id)
-        .add_columns(Copy.output)
-        .outerjoin(Copy, Copy.id == Job.copy_id)
-        .where(Job.status == Status.RUNNING, *conditions)
-        .order_by(Job.id)
-    )
-    return [Running._make(row) for row in db.execute(query)]
+_RUNNING = (
+    select(Job.id, Job.claims, Job.crashes, Job.process_id, Job.kind, Job.master_id, Copy.output)
+    .outerjoin(Copy, Copy.id == Job.copy_id)
+    .where(Job.status == Status.RUNNING)
+    .order_by(Job.id)
+)
+_HELD = _RUNNING.where(Job.worker == bindparam("worker"))
+_LAPSED = _RUNNING.where(Job.due_at < Clock())
 
 
 def held_by(db: Connection, worker: str) -> list[Running]:
-    return running(db, Job.worker == worker)
+    return [Running._make(row) for row in db.execute(_HELD, {"worker": worker})]
 
 
 def lapsed(db: Connection) -> list[Running]:
-    return running(db, Job.due_at < Clock())
+    return [Running._make(row) for row in db.execute(_LAPSED)]
 
 
 def renew(db: Connection, worker: str, jobs: Sequence[int], seconds: float) -> None:

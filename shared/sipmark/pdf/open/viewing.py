@@ -204,8 +204,10 @@ def attachments(document: pymupdf.Document) -> Iterator[Iterator[bytes]]:
         with suppress(*VIEWER_ERRORS):
             notes = mupdf.pdf_lookup_page_obj(pdf, index).pdf_dict_gets("Annots")
             for at in range(notes.pdf_array_len()):
-                if (attached := notes.pdf_array_get(at).pdf_dict_gets("FS")).pdf_is_dict():
-                    specifications.append(attached)
+                # Most are links, and wrapping each of those would take most of the time.
+                note = mupdf.ll_pdf_array_get(notes.m_internal, at)
+                if mupdf.ll_pdf_is_dict(mupdf.ll_pdf_dict_gets(note, "FS")):
+                    specifications.append(notes.pdf_array_get(at).pdf_dict_gets("FS"))
     streams = (each.pdf_dict_getp(f"EF/{name}") for each in specifications for name in ("F", "UF"))
     for number in dict.fromkeys(stream.pdf_to_num() for stream in streams):
         if number:
