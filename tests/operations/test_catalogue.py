@@ -8,6 +8,7 @@ import pytest
 from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.traces import extract
 from sipmark.errors import RefusedError, UsageError
+from sipmark.jobs.broker import Broker
 from sipmark.ledger import page_index, schema
 from sipmark.ledger.queue import batches
 from sipmark.ledger.tokens import OPERATOR
@@ -18,6 +19,7 @@ from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.service.batch_runs import listing
 from sipmark_worker.jobs import purge as purge_job
+from sipmark_worker.runner import Runner
 from tests.support.batches import CopyRequest, audit, files_below, mark, results, work
 from tests.support.collages import flattened, joined
 from tests.support.pdfs import prose_pdf
@@ -244,6 +246,9 @@ def test_a_withdrawn_title_takes_no_order_by_any_way_in(publisher, tmp_path):
 
 
 def test_a_purge_that_is_cut_short_leaves_all_sound_and_is_finished(system, tmp_path, monkeypatch):
+    # One worker lives through it all, and keeps its stencils open.
+    runner = Runner(system, Broker(f"redis+socket://{tmp_path}/none"), "test")
+    monkeypatch.setattr("tests.support.batches.Runner", lambda *_: runner)
     publisher = Publisher(system, tmp_path)
     publisher.add(f"{publisher.pdf('a.pdf', 1)},{TIDES}", f"{publisher.pdf('b.pdf', 2)},{MAPS}")
     order_copy(Service(system), TIDES, CopyRequest("buyer"))

@@ -61,6 +61,8 @@ class Stencils:
             raise self._failures[wanted]
         if policy.format in master.formats:
             self._layouts.get(master.sha256, policy.format)  # no copy could be traced without it
+        elif wanted in self._open and not self._is_known(master, policy):
+            self._open.pop(wanted).close()  # the master was purged since, and has come back
         if wanted not in self._open:
             try:
                 self._open[wanted] = self._open_or_prepare(lease, master, policy)
@@ -109,8 +111,7 @@ class Stencils:
             if policy.format in master.formats and (stencil := self._made_before(master, policy)):
                 return stencil
             with self._lock.held(master, lease):
-                with self._system.ledger.read() as db:  # another job may just have ended
-                    is_known = policy.format in masters.prepared_formats(db, master.sha256)
+                is_known = self._is_known(master, policy)  # another job may just have ended
                 if is_known and (stencil := self._made_before(master, policy)):
                     return stencil
                 stencil = self._prepare(master, policy, is_known)
@@ -121,6 +122,10 @@ class Stencils:
             ) from error
         log.info("Master prepared", extra={"job": lease.job, "master": master.sha256})
         return stencil
+
+    def _is_known(self, master: JobMaster, policy: MarkPolicy) -> bool:
+        with self._system.ledger.read() as db:
+            return policy.format in masters.prepared_formats(db, master.sha256)
 
     def _cached(self, master: JobMaster, policy: MarkPolicy) -> Stencil | None:
         with suppress(FileNotFoundError, DamagedStencilError):

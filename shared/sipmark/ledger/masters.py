@@ -256,7 +256,7 @@ def refusal(db: Connection, sha256: str) -> RefusedUpload | None:
     return RefusedUpload(row.reason, (row.result or {}).get("refusal")) if row else None
 
 
-def withdraw(db: Connection, master_id: int, error: RefusedError) -> bool:
+def refuse(db: Connection, master_id: int, error: RefusedError) -> bool:
     """Refuse an upload and the orders that wait for it. True if nothing else needs its file.
 
     Needs `alone="orders"`. A command may have marked the same file, and may know its password.

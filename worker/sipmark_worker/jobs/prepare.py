@@ -1,4 +1,4 @@
-"""Prepare an uploaded master ahead of its first copy, or withdraw one that is refused."""
+"""Prepare an uploaded master ahead of its first copy, or discard one that is refused."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -23,7 +23,7 @@ def run(context: WorkerContext, lease: Lease[JobMaster]) -> Outcome[Result]:
                 raise MarkedMasterError(f"It is itself copy {number}", "Mark its master instead.")
         context.stencils.get(lease, master, usual)
     except RefusedError as error:
-        _withdraw(context, lease, error)
+        _discard(context, lease, error)
         raise
     _prepare_for_stamps(context, lease, usual)
     try:  # what a plain order would be told, such as that the master is signed
@@ -42,10 +42,10 @@ def _prepare_for_stamps(context: WorkerContext, lease: Lease[JobMaster], usual: 
             context.stencils.get(lease, lease.request, replace(usual, stamp_pages=pages))
 
 
-def _withdraw(context: WorkerContext, lease: Lease[JobMaster], error: RefusedError) -> None:
+def _discard(context: WorkerContext, lease: Lease[JobMaster], error: RefusedError) -> None:
     master, store = lease.request, context.system.store
     with context.system.ledger.write(alone="orders") as db:
         held = leases.still_held(db, [lease])
-        if held and masters.withdraw(db, master.id, error):
+        if held and masters.refuse(db, master.id, error):
             places.remove(place := store.master(master.sha256))
             disk.discard(store.cache / places.name(place))
