@@ -111,18 +111,25 @@ def further(bench: Bench) -> Iterator[Row]:
 def audit(bench: Bench) -> Iterator[Row]:
     """Each title has one copy in the first audit, and `each` in the second."""
     each = 26
+    first_times = []
 
-    def timed(readers: range) -> tuple[float, float]:
+    def timed(readers: range) -> tuple[float, float, float]:
         bench.mark(bench.titles, readers)
-        bench.time(*COMMAND, "audit", "--json")  # a master's first audit also searches it
-        return bench.time(*COMMAND, "audit", "--json"), bench.peer("resave", bench.copies())
+        # The first audit searches each new master, and reads every method from each new copy.
+        first, later = (bench.time(*COMMAND, "audit", "--json") for _ in range(2))
+        return first, later, bench.peer("resave", bench.copies())
 
     def run() -> tuple[float, float]:
         short, long = timed(range(1)), timed(range(1, each))
         more = (each - 1) * len(bench.titles)
-        return (long[0] - short[0]) / more, (long[1] - short[1]) / more
+        first, later = ((seconds - short[1]) / more for seconds in long[:2])
+        peer = (long[2] - short[2]) / more
+        first_times.append((first, peer, first / peer))
+        return later, peer
 
     yield beside("Each audited copy", "pikepdf open and save", bench.medians(run))
+    ours, theirs, ratio = map(statistics.median, zip(*first_times, strict=True))
+    yield beside("The first audit of a copy", "pikepdf open and save", (ours, theirs, ratio))
 
 
 def trace(bench: Bench) -> Iterator[Row]:

@@ -282,7 +282,10 @@ def test_a_backup_that_would_mislead_is_refused_or_says_what_it_lacks(saved, sip
             back_up(system, taken)
 
     [master], [layout] = (Path(system.store.root).rglob(kind) for kind in ("*.pdf", "*.npz"))
-    master.write_bytes(b"rot"), layout.unlink()
+    layout.write_bytes(layout.read_bytes().replace(b"NUMPY", b"NUMPI", 1))
+    [fault] = back_up(system, str(file)).faults
+    assert fault.endswith(f"{layout.name} is damaged")
+    master.write_bytes(b"rot"), layout.unlink(), file.unlink()
     faults = sipmark.rows("backup", file, code=1)[0]["faults"]
     assert [fault.split()[-1] for fault in faults] == ["missing", "damaged"]
 

@@ -131,6 +131,7 @@ def _write(system: System, draft: Path, ledger_file: Path) -> tuple[Contents, li
     ):
         key_ids, masters = keys.all_ids(db), transfer.prepared_masters(db)
         copies, lost = transfer.count_copies(db), seals.lost_keys(db, system.keyring)
+        digests = transfer.layout_digests(db)
     for key_id in set(key_ids) - lost:
         system.keyring.get(key_id)  # without one of them, its copies would never trace again
     with _writing(draft, created_at) as writer:
@@ -139,7 +140,8 @@ def _write(system: System, draft: Path, ledger_file: Path) -> tuple[Contents, li
         ledger_file.unlink()
         faults = _add_folder(writer, KEYS, str(system.keyring.folder))
         faults += _add_folder(writer, STORE, system.store.root)
-    faults += _faults_of_masters(writer.hashes, masters)
+    with ZipFile(draft) as archive:
+        faults += _faults_of_masters(archive, writer.hashes, masters, digests)
     return Contents(created_at, len(masters), copies, len(writer.hashes)), faults
 
 
@@ -175,15 +177,22 @@ def _files(prefix: str, folder: str) -> Iterator[tuple[str, str]]:
 
 
 def _faults_of_masters(
-    hashes: dict[str, str], masters: dict[str, tuple[Format, ...]]
+    archive: ZipFile,
+    hashes: dict[str, str],
+    masters: dict[str, tuple[Format, ...]],
+    digests: dict[tuple[str, int], bytes],
 ) -> Iterator[str]:
+    from sipmark.survey.stored import sound_layout  # NumPy is slow to load
+
     saved = Store(STORE, cache=Path())
     for sha256, formats in masters.items():
-        for name in (saved.master(sha256), *(saved.layout(sha256, each) for each in formats)):
-            if name not in hashes:
+        for format in formats:
+            if (name := saved.layout(sha256, format)) not in hashes:
                 yield f"{name} is missing"
-        if hashes.get(saved.master(sha256), sha256) != sha256:
-            yield f"{saved.master(sha256)} is damaged"
+            elif sound_layout(archive.read(name), digests.get((sha256, format.version))) is None:
+                yield f"{name} is damaged"
+        if (found := hashes.get(saved.master(sha256))) != sha256:
+            yield f"{saved.master(sha256)} is {'damaged' if found else 'missing'}"
 
 
 def restore(system: System, given: str) -> Restored:

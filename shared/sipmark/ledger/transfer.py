@@ -17,7 +17,7 @@ from sipmark.ledger import models, schema
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.masters import formats_in
 from sipmark.ledger.models.base import Base
-from sipmark.ledger.models.provenance import LEVELS, Copy, IndexLevel, Master
+from sipmark.ledger.models.provenance import LEVELS, Copy, IndexLevel, LayoutRecord, Master
 
 _ROWS_AT_ONCE = 5000
 # Migrations put rows in these, so rows there do not mean that a ledger has been used.
@@ -70,6 +70,13 @@ def prepared_masters(db: Connection) -> dict[str, tuple[Format, ...]]:
     """By hash, those that copies can be traced to."""
     prepared = sa.select(Master.sha256, Master.formats).where(Master.formats.is_not(None))
     return {sha256: formats_in(bits) for sha256, bits in db.execute(prepared)}
+
+
+def layout_digests(db: Connection) -> dict[tuple[str, int], bytes]:
+    """By the master's hash and the format's version."""
+    listed = sa.select(Master.sha256, LayoutRecord.format_version, LayoutRecord.digest)
+    rows = db.execute(listed.join_from(LayoutRecord, Master))
+    return {(sha256, version): digest for sha256, version, digest in rows}
 
 
 def count_copies(db: Connection) -> int:

@@ -100,9 +100,9 @@ class Layout:
 
     @property
     def digest(self) -> bytes:
-        """Of the whole numbers that say which gap or cell is which. No platform rounds them."""
+        """Of the whole numbers that say which gap, cell or tint is which. None is rounded."""
         cells = [row[:8] for row in self.images]  # without their matrices
-        parts = self.word_counts, self.gap_counts, self.gaps, np.array(cells)
+        parts = self.word_counts, self.gap_counts, self.gaps, np.array(cells), self.tints
         return hashlib.sha256(b"".join(part.astype("<i8").tobytes() for part in parts)).digest()
 
     def to_arrays(self) -> dict[str, np.ndarray]:
