@@ -77,9 +77,8 @@ def with_marks_of(copy, index, pdf, out):
     """On every page of `pdf`, the specks, the tint and the graph that one page of a copy has."""
     with pikepdf.open(pdf) as framed, pikepdf.open(copy) as theirs:
         public = theirs.pages[index]
-        steps = pikepdf.parse_content_stream(public, "q Q cm gs Do")
-        drawn = [s for s in steps if not s.operands or s.operands[0] not in public.get_images()]
-        public.Contents = theirs.make_stream(pikepdf.unparse_content_stream(drawn))
+        specks, *others = public.Contents
+        public.Contents = [specks, *(tint for tint in others if b" gs" in tint.read_bytes())]
         graphs = theirs.make_indirect(public.Resources.get("/Properties", pikepdf.Dictionary()))
         for page in framed.pages:
             page.add_underlay(public)
