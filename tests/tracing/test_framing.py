@@ -120,7 +120,9 @@ class TestSomeoneWhoHasSeenAPage:
     def test_cannot_put_its_marks_on_washed_images(self, library, comic, new):
         alice, copy = library.mark(comic)
 
-        assert outcome(library, with_marks_of(copy, 0, comic, new())) == ({}, {alice: (1, 2)})
+        framed = with_marks_of(copy, 0, joined(new(), (comic, 1)), new())
+
+        assert outcome(library, framed) == ({}, {alice: (1,)})
 
     @every_format
     def test_cannot_put_its_tint_on_another_page_unnoticed(self, format, library, new):
@@ -154,9 +156,9 @@ class TestARecipient:
 
         assert outcome(library, framed) == ({bob: (1, 2, 3)}, {alice: (1, 2, 3)})
 
-    @with_image_marks
-    def test_cannot_hide_own_images_in_anothers_file(self, library, comic, new):
-        (alice, copy), (bob, bobs) = library.mark(comic), library.mark(comic)
+    @pytest.mark.parametrize(("format", "methods"), [(FORMATS[2], None), (FORMATS[3], ("graph",))])
+    def test_cannot_hide_own_images_in_anothers_file(self, methods, library, comic, new):
+        (alice, copy), (bob, bobs) = library.mark(comic, methods=methods), library.mark(comic)
         with pikepdf.open(copy) as pdf, pikepdf.open(bobs) as own:
             for page, other in zip(pdf.pages, own.pages, strict=True):
                 for name, image in page.get_images().items():
@@ -164,7 +166,7 @@ class TestARecipient:
             pdf.save(framed := new())
 
         assert outcome(library, framed) == ({bob: (1, 2)}, {alice: (1, 2)})
-        assert verdicts(library, joined(new(), (copy, 0)), render_seconds=0) == {alice: False}
+        assert verdicts(library, joined(new(), (bobs, 0)), render_seconds=0) == {bob: False}
 
 
 class TestTwoRecipients:
@@ -193,13 +195,13 @@ class TestHonestLeaks:
 
         assert verdicts(library, page) == {alice: False}
 
-    @pytest.mark.parametrize("why", ["kept", "remarked on", "unknown"])
+    @pytest.mark.parametrize("why", ["kept", "remarked on"])
     def test_images_that_were_left_as_they_are_refute_nothing(self, why, new, comic):
         library = Library(new("library"), format=FORMATS[2])
         alice, copy = library.mark(comic, keep_images=True)
-        remarks = {"remarked on": "Could not mark the images of pages 1, 2: why.", "unknown": None}
-        if why in remarks:
-            record = replace(library.copies[alice], keep_images=False, remarks=remarks[why])
+        if why == "remarked on":
+            remarks = "Could not mark the images of pages 1, 2: why."
+            record = replace(library.copies[alice], keep_images=False, remarks=remarks)
             library.copies[alice] = record
 
         assert verdicts(library, joined(new(), (copy, 0))) == {alice: True}

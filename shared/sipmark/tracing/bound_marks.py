@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 
 from sipmark.arrays import Bytes
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, live_words, page_matrix
@@ -133,46 +133,60 @@ class _BoundMarks:
         """Read the pixels of a sample, and of all others unless the sample is the copy's own."""
         # Whoever moves a tag cannot read its number, so cannot know which pages will be chosen.
         order = random.Random(self._copy.number).sample(tagged, len(tagged))
-        waiting = (page for page in order if self._share(page, with_pixels=True))
+        waiting = (p for p in order if self._has_pixel_marks(p) or self._share(p, with_pixels=True))
         sample = list(islice(waiting, _SAMPLE))
+        others = (page for page in waiting if self._share(page, with_pixels=True))
         examiner = Examiner(self._catalogue, passwords, [self._copy.master])
         is_proven = self._prove(sample) or self._prove(tagged)
         tested: list[ExaminedPage] = []
         has_failed = has_read = False
-        for page in (*sample, *waiting):
+        for page in chain(sample, others):
             if len(tested) >= _SAMPLE and is_proven and not has_failed:
                 return
             if self._pixels_may_help(page, is_proven) and not (is_proven and self._show(page)):
-                if has_read and time.monotonic() > deadline:
-                    if has_failed or not is_proven:
-                        yield replace(page, is_complete=False)
-                    continue
-                yield (page := self._with_pixels_read(page, examiner))
-                has_read, is_proven = True, is_proven or self._prove([*tested, page])
+                if not has_read or time.monotonic() < deadline:
+                    yield (page := self._with_pixels_read(page, examiner))
+                    has_read, is_proven = True, is_proven or self._prove([*tested, page])
+                elif (has_failed or not is_proven) and self.room(page).whole:
+                    yield replace(page, is_complete=False)
             tested.append(page)
             has_failed = has_failed or (self.room(page).read >= 1 and not self._show(page))
+
+    def _has_pixel_marks(self, page: ExaminedPage) -> bool:
+        """In any copy of the master. Another copy's images may have been put into this one."""
+        master = self._copy.master
+        return any(
+            method.bound_share(own, images=True, tint=True)
+            > method.bound_share(own, images=False, tint=False)
+            for format, layout in self._catalogue.layouts(master).items()
+            for own in map(layout.page, self.shown(page))
+            for method in format.methods.values()
+        ) and self._thumbnails.opens(master)
 
     def _pixels_may_help(self, page: ExaminedPage, is_proven: bool) -> bool:
         if any(placement.master == self._copy.master for placement in page.in_pixels or ()):
             return False
-        in_text = self._share(page, with_pixels=False)
-        if self._share(page, with_pixels=True) > in_text:
+        if self._has_pixel_marks(page):
             return True
-        if in_text >= 1:
+        if self._share(page, with_pixels=False) >= 1:
             return page.artwork.may_show_text or not self._is_measured(page)
         return not (is_proven or self._is_measured(page))
 
     def _with_pixels_read(self, page: ExaminedPage, examiner: Examiner) -> ExaminedPage:
-        earlier, picture = page.in_pixels or (), picture_of(page)
-        if picture is not None:
-            readings = tuple(self._read_in_place(page, picture))
-            found = tuple(reading.placement for reading in readings)
-            placed = replace(page, readings=(*page.readings, *readings), in_pixels=found)
-            # The page may be cropped, or be a slide that only looks like the one it was taken for.
-            is_sure = any(self._thumbnails.layout(each.master_page).images for each in found)
-            page = placed if is_sure or self._show(placed) else examiner.read_pixels(page, picture)
-            page = page if page.in_pixels else placed
-        return replace(page, in_pixels=(*earlier, *(page.in_pixels or ())))
+        """Where the master's page should lie, and only then wherever a search finds it."""
+        earlier = page.in_pixels or ()
+        if (picture := picture_of(page)) is None:
+            return replace(page, in_pixels=earlier)
+        readings = tuple(self._read_in_place(page, picture))
+        found = tuple(reading.placement for reading in readings)
+        placed = replace(page, readings=(*page.readings, *readings), in_pixels=(*earlier, *found))
+        # A slide may only look like the one that it was taken for. An image is not so mistaken.
+        is_image = any(self._thumbnails.layout(each.master_page).images for each in found)
+        if found and (is_image or not self._share(page, with_pixels=True) or self._show(placed)):
+            return placed
+        searched = examiner.read_pixels(page, picture)
+        more = searched.in_pixels or ()
+        return replace(searched, in_pixels=(*earlier, *more)) if more else placed
 
     def _read_in_place(self, page: ExaminedPage, picture: Bytes) -> Iterator[Reading]:
         master, index = self._copy.master, page.pages_of(self._copy.master)[0]
