@@ -85,6 +85,8 @@ services:
       SIPMARK_AUDIT_FOUND: /data/found
       SIPMARK_AUDIT_CRON: ${SIPMARK_AUDIT_CRON:-}
       SIPMARK_AUDIT_TIMEZONE: ${SIPMARK_AUDIT_TIMEZONE:-}
+      SIPMARK_NOTIFY_URLS: ${SIPMARK_NOTIFY_URLS:-}
+      SIPMARK_PUBLIC_URL: ${SIPMARK_PUBLIC_URL:-}
     healthcheck:
       <<: *probe
       test: [CMD, sipmark, doctor, --role, scheduler]

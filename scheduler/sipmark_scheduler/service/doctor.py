@@ -324,6 +324,7 @@ def audits(system: System) -> CheckResult:
     with system.ledger.read() as db:
         now, since = current_time(db), audit_runs.served_until(db)
         latest = next(iter(history.recent(db, 1)), None)
+        open_findings = history.open_findings(db, latest) if latest else 0
         scheduled = settings.as_published(db)
     due = scheduled.next_audit(since or now)
     if due and since and is_ahead(since, now):
@@ -332,7 +333,7 @@ def audits(system: System) -> CheckResult:
     if due and due < now - _GRACE:
         remedy = "Start `sipmark scheduler`, or check the last audit with `sipmark status`."
         return warning(f"The nightly audit of {due:%Y-%m-%d %H:%M} UTC has not started", remedy)
-    if latest and (open_findings := sum(latest.changes.get(c, 0) for c in history.STANDING)):
+    if latest and open_findings:
         detail = f"Findings of the latest audit: {open_findings:,}"
         return warning(detail, f"See `sipmark audits {latest.id}`.")
     whose = "" if scheduled == settings else " (by the scheduler's settings, not this shell's)"

@@ -295,6 +295,15 @@ def news(db: Connection, audit: int) -> AuditNews:
     return AuditNews(audit, cases, counts["copy"], counts["master"], counts["found"], broke)
 
 
+def open_findings(db: Connection, audit: AuditSummary) -> int:
+    """Its faults, and its new cases. A leak that was told before is a matter for its case."""
+    unopened = Finding.sha256.is_(None) & _IN_SECTION[Section.UNREAD]
+    faults = select(func.count()).where(
+        _of_audit(db, audit.id), _IN_SECTION[Section.WRONG] | unopened
+    )
+    return db.execute(faults).scalar_one() + len(news(db, audit.id).cases)
+
+
 def latest_checks(db: Connection, numbers: Collection[int]) -> dict[int, LatestCheck]:
     """By the copies' numbers."""
     done = Job.kind == Kind.AUDIT_COPY, Job.status.not_in((*OPEN, Status.CANCELLED))

@@ -11,6 +11,7 @@ from sipmark.ledger.queue.results import TraceRecord
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark.records import Json, Status
 from sipmark.storage.places import FileVersion, current_version
+from sipmark_scheduler.operations import cases
 from sipmark_scheduler.operations.copies import link_of_order
 from sipmark_scheduler.operations.views import job_view
 from sipmark_scheduler.web import access, downloads, signed_links
@@ -55,7 +56,9 @@ def get_evidence(site: CurrentSite, caller: Investigator, id: Id) -> Response:
     trace = access.job_for(site, caller, id).result
     place = trace.report if isinstance(trace, TraceRecord) else None
     report = _stored(place, id, "report", "Trace with ?report=true.")
-    return downloads.report_page(b"".join(report.read()))
+    html = b"".join(report.read()).decode(errors="replace")
+    with site.ledger.read() as db:
+        return downloads.report_page(cases.current_report(db, id, html))
 
 
 @router.get("/v1/jobs/{id}/evidence.zip", **as_file("application/zip", "For `sipmark verify`."))
