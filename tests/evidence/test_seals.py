@@ -19,6 +19,7 @@ from sipmark.codec.key import Key
 from sipmark.errors import RefusedError
 from sipmark.evidence.checkpoints import Checkpoint
 from sipmark.evidence.seals import Seal
+from sipmark.evidence.verifying import verify
 from sipmark.ledger import audits, cases, schema, seals
 from sipmark.records import CopyRequest
 from sipmark_scheduler.operations import audit_reports, forget
@@ -29,6 +30,7 @@ from sipmark_scheduler.service.doctor import sealed_records
 from tests.support.batches import audit, mark, order, work
 from tests.support.collages import passage, pasted
 from tests.support.doctor import faults
+from tests.support.evidence import evidence_for
 from tests.support.pdfs import prose_pdf
 
 ANNAS = "(SELECT id FROM copies WHERE recipient = 'anna')"
@@ -360,6 +362,11 @@ def test_work_goes_on_without_a_lost_key(sipmark, tmp_path, lost):
     assert (bens["status"], bens["key_id"]) == ("marked", current)
     assert {finding["status"] for finding in audit(system)} == {"intact"}
     assert (faults(sipmark, "worker"), sealed_records(system, kept).status) == ({}, "ok")
+    (match,) = verify(evidence_for(system, tmp_path / "case.zip", bens["output"])).matches
+    assert match.recipient == "ben"
+    with system.ledger.read() as db:
+        is_vouched = annas["key_id"] in seals.vouched_signers(db, system.keyring)
+    assert is_vouched == (lost == "a retired key")  # else the key may have been planted
     assert all(key.signer for key in describe_keys(system))
     assert back_up(system, str(tmp_path / "backup.zip")).contents.copies == 2
     system.ledger.close()

@@ -173,6 +173,7 @@ def lost(
     """Go on without a key whose file is in no home and no backup.
 
     Its copies no longer trace, and cannot be made again. If it was in use, a new key takes over.
+    Name only a key that you know was yours, as the records under it are accepted as they stand.
     """
     from sipmark_scheduler.operations.evidence import give_up_key
 

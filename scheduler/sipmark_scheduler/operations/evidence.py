@@ -158,9 +158,9 @@ def give_up_key(system: System, key_id: str) -> str:
         key = system.keyring.get(_rotate(db, system, None) if current == key_id else str(current))
         if is_unchained:
             seals.state_forgotten(db, system.keyring, key)
-        known = key_id in seals.signers(db, system.keyring)
-        if not known and (signer := seals.claimed_signer(db, key_id)):
-            seals.state(db, key, Says.KEY, [key_subject(key_id, signer)])
         if key_id not in seals.lost_keys(db, system.keyring):
-            seals.state(db, key, Says.LOST, [key_id])
+            # Only the database may know its signer, so the new key never vouches for that.
+            known = seals.signers(db, system.keyring).get(key_id)
+            signer = known or seals.claimed_signer(db, key_id) or ""
+            seals.state(db, key, Says.LOST, [key_subject(key_id, signer)])
     return key.id

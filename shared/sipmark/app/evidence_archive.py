@@ -90,7 +90,7 @@ def _named_copies(catalogue: LedgerCatalogue, verdict: Verdict) -> Iterator[Name
         digest = layout_digest(copy.master, copy.format.version, layout)
         with catalogue.ledger.read() as db:
             (issue, seal), record = seals.of_copy(db, copy.number), copies.issued(db, copy.number)
-            stated = [entry for _, entry in seals.statements(db, Says.LAYOUT, digest)]
+            stated = seals.sealed_layouts(db, seal.says.signer, digest)
         if seal.record not in tree:
             raise changed
         sealed = next((_logged(e, proofs(e.record)) for e in stated if e.record in tree), None)

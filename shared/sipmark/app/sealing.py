@@ -109,8 +109,8 @@ def vouch_for_keys(db: Connection, keyring: Keyring) -> None:
 def seal_layout(ledger: Ledger, keyring: Keyring, digest: str) -> None:
     """Unless it is sealed already. It must be, before a copy is marked by it."""
     with ledger.write(alone="orders") as db:
-        if not seals.our_statements(db, keyring, Says.LAYOUT, digest):
-            key = seals.signing_key(db, keyring) or _current_key(db, keyring)
+        key = seals.signing_key(db, keyring) or _current_key(db, keyring)
+        if not seals.sealed_layouts(db, signer_of(key).public.hex(), digest):
             seals.state(db, key, Says.LAYOUT, [digest])
 
 

@@ -31,7 +31,9 @@ class Says(StrEnum):
     LAYOUT = "layout"  # a layout's digest: copies are marked by it
     FORGOTTEN = "forgotten"  # a copy's number: its person was erased on request
     KEY = "key"  # "ID SIGNER" of another key: it is ours too
-    LOST = "lost"  # a key's id: its file is gone for good
+    LOST = (
+        "lost"  # likewise: its file is gone. Its entries may stay, but evidence cannot rest on it
+    )
     ACCEPTED = "accepted"  # a fault of the log: a user has seen it, and chosen to go on
     UPGRADED = "upgraded"  # nothing: the chain starts here, after the records of release 0.2.0
 
@@ -74,10 +76,12 @@ def key_subject(key_id: str, signer: str) -> str:
     return f"{key_id} {signer}"
 
 
-def vouched_for(signers: Iterable[str], statements: Iterable[Statement]) -> set[str]:
+def vouched_for(
+    signers: Iterable[str], statements: Iterable[Statement], by_saying: Says = Says.KEY
+) -> set[str]:
     """These signers, and those that they vouch for, directly or through others. All are in hex."""
     trusted = set(signers)
-    links = [(s.signer, s.subject.partition(" ")[2]) for s in statements if s.says == Says.KEY]
+    links = [(s.signer, s.subject.partition(" ")[2]) for s in statements if s.says == by_saying]
     while more := {other for by, other in links if by in trusted} - trusted:
         trusted |= more
     return trusted

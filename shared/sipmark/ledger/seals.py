@@ -115,19 +115,37 @@ def our_statements(
     return [(said, entry) for said, entry in found if said.signer in ours]
 
 
-def signers(db: Connection, keyring: Keyring) -> dict[str, str]:
+def vouched_signers(db: Connection, keyring: Keyring) -> dict[str, str]:
     """In hex, by key: those of the keys in this home, and of the keys that they vouch for."""
     held = {key.id: signer_of(key).public.hex() for key in keyring.readable()}
-    links = [said for said, _ in statements(db, Says.KEY)]
-    ours = vouched_for(held.values(), links)
-    named = (said.subject.partition(" ") for said in links if said.signer in ours)
-    return {key_id: signer for key_id, _, signer in named} | held
+    return _named_by(db, Says.KEY, held.values()) | held
+
+
+def signers(db: Connection, keyring: Keyring) -> dict[str, str]:
+    """Whose entries the log may have: also those of keys that a user has given up as lost."""
+    vouched = vouched_signers(db, keyring)
+    return _named_by(db, Says.LOST, vouched.values()) | vouched
 
 
 def lost_keys(db: Connection, keyring: Keyring) -> set[str]:
     """Those that a user has given up, and whose files have not come back."""
-    lost = {said.subject for said, _ in our_statements(db, keyring, Says.LOST)}
-    return lost.difference(key.id for key in keyring.readable())
+    lost = _named_by(db, Says.LOST, vouched_signers(db, keyring).values())
+    return set(lost).difference(key.id for key in keyring.readable())
+
+
+def _named_by(db: Connection, says: Says, trusted: Iterable[str]) -> dict[str, str]:
+    """The keys, with their signers, that such statements lead to from the trusted signers."""
+    links = [said for said, _ in statements(db, says)]
+    ours = vouched_for(trusted, links, says)
+    named = (said.subject.partition(" ") for said in links if said.signer in ours)
+    return {key_id: signer for key_id, _, signer in named}
+
+
+def sealed_layouts(db: Connection, signer: str, digest: str) -> list[Entry]:
+    """The statements on this layout by this signer, or by one that it vouches for."""
+    found = statements(db, Says.LAYOUT, digest)
+    vouched = {signer, *_named_by(db, Says.KEY, [signer]).values()} if found else ()
+    return [entry for said, entry in found if said.signer in vouched]
 
 
 def claimed_signer(db: Connection, key_id: str) -> str | None:
