@@ -95,11 +95,11 @@ def likeliest_words(
             best, most, best_lines = (found, turn), count, lines
         if most >= ENOUGH_GAPS:
             break
-    if not unspaced or best_lines is None:
+    if not unspaced:
         return best
-    # The paper around kana and punctuation can pass for spaces.
-    is_square = _is_square(best_lines)
-    if is_square or most * _LETTERS_A_GAP < best_lines.letter.sum():
+    # The paper around kana can pass for spaces, and columns of close characters for rules.
+    is_square = best_lines is not None and _is_square(best_lines)
+    if best_lines is None or is_square or most * _LETTERS_A_GAP < best_lines.letter.sum():
         turn = turns[_runs_down(pieces.turned(turns[0]))]
         if lines := _find_lines(pieces.turned(turn), _UNSPACED):
             found = _cut_words(lines, _CUT_WIDTHS[0])
