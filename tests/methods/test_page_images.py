@@ -229,6 +229,9 @@ LEFT = {
     "cannot be decoded/no JPEG": title(recoded(jpeg(COLOUR), lambda coded: coded[::-1])),
     "cannot be decoded/another size": title(jpeg(COLOUR, Width=400)),
     "cannot be decoded/too few samples": title(flate(GREY, Height=900)),
+    "mostly transparent/": title(
+        flate(Image.new("L", (816, 1056)), SMask=flate(printed(dpi=96), Decode=[1, 0]))
+    ),
     "too large/": title(flate(GREY, Width=7000, Height=7000)),
     "lose too much/": title(jpeg(COLOUR, {"quality": 5})),
     "more than a fifth/": title(jpeg(Image.new("L", (800, 1000), 99), {"progressive": True})),

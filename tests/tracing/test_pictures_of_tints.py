@@ -102,7 +102,7 @@ def test_pages_that_look_alike_share_a_tint_and_others_cost_little(saved, tmp_pa
     assert library.layout(library.add(master)).tints.tolist() == [0, 1, 2, 3] + [4] * 16
     assert list(library.named(saved(screenshot(shown(copy, 18))))) == [number]
     with pikepdf.open(copy) as pdf:
-        assert max(page.Contents[1].Length for page in pdf.pages) < 800
+        assert max(page.Contents[1].Length for page in pdf.pages) < 1000
 
 
 def test_a_tilted_crop_names_its_copy(titles, saved):

@@ -36,6 +36,8 @@ _TRUNCATED = 3  # JPEG 2000 that is so many times shorter than Flate was not kep
 _MOST_PALETTE_STEP = 5  # levels in any channel; a colour further off is no shade of the same
 _QUARTERS = np.tile(np.array([[0, 2], [3, 1]], np.int16), (4, 4))  # a dither over one block
 
+_LEAST_SOLID = 0.1  # of an image with a soft mask; with less, its drawing is in the mask
+_TRANSPARENT = "they are mostly transparent"
 _FAIR_SHARE = 0.85  # of the spare bytes; the rest is for pictures that need more than theirs
 _DEVICE_SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}
 
@@ -51,6 +53,10 @@ def install(master: OpenMaster, sample: CellCode) -> Plan:
         with master.survey.images.marking(amounts):
             # What a mask hides shows in no picture of the page, which then needs a tint.
             solid = samples.solid_share(picture.stream, master.view)
+            if solid < 1 and not samples.bilevel_mask(picture.stream):
+                if solid < _LEAST_SOLID:
+                    raise samples.UnusableImageError(_TRANSPARENT)
+                master.survey.images.obstacles |= dict.fromkeys(amounts, _TRANSPARENT)
             amounts |= {page: solid * amount for page, amount in amounts.items()}
             darks = [sample.dark(number, picture.cells.numbers) for number in (1, 2)]
             kept, room = _both_versions(picture, darks, growth)
@@ -59,9 +65,6 @@ def install(master: OpenMaster, sample: CellCode) -> Plan:
             _declare(picture, kept)
             kept["pages"] = np.array(list(amounts))
             holes.append(master.holes.image_hole(picture.stream, room, kept))
-            if solid < 1 and not samples.bilevel_mask(picture.stream):
-                for page in amounts:
-                    master.survey.images.obstacles.setdefault(page, "they are mostly transparent")
             rows.append(picture.cells.to_row())
             if probes is not None:
                 facts = {"room": room, "index": len(holes) - 1, "page": min(picture.shares)}
