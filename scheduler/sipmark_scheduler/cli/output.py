@@ -15,7 +15,7 @@ Row = Mapping[str, Any]
 Shown = TypeVar("Shown")  # a Row, or a value that has `as_json()`
 
 _COLOURS = {
-    "green": ("marked", "traced", "intact", "done", "verified"),
+    "green": ("marked", "traced", "intact", "done", "verified", "sent"),
     "yellow": ("queued", "open", "inconclusive", "unmarked", "rewritten", "cancelled"),
     "red": (
         "refused",

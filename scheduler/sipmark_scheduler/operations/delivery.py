@@ -1,5 +1,6 @@
 """Handing out copies' files, making those again that are gone, and discarding old ones."""
 
+import hmac
 import threading
 from collections import Counter
 from collections.abc import Generator, Iterator
@@ -7,15 +8,20 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+from sipmark.app.system import System
 from sipmark.errors import SipmarkError, UnavailableError
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
+from sipmark.ledger.links import StoredLink
+from sipmark.ledger.tokens import Caller
 from sipmark.ledger.values import now
 from sipmark.records import Status
 from sipmark.storage import places
 from sipmark.storage.places import FileVersion, current_version
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
+
+DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 
 # These four were set by judgement.
 _REMAKE_SECONDS = 120  # how long a download waits for its copy to be made again
@@ -62,6 +68,21 @@ def issued_file(copy: CopyRecord) -> IssuedFile:
     name = places.name(copy.source)
     name = name if name.lower().endswith(".pdf") else f"{name}.pdf"
     return IssuedFile(copy.number, name, copy.output, copy.sha256, copy.marked_at)
+
+
+def link_url(system: System, origin: str, maker: Caller, link: StoredLink) -> str:
+    signed = signed_link(system, link.key_id, link.number, maker, link.expiry, link.id)
+    return origin + DOWNLOADS + signed
+
+
+def signed_link(
+    system: System, key_id: str, number: int, maker: Caller, expiry: int, link: int | None
+) -> str:
+    """`number.token.expiry.signature`. It ends early if its token is revoked or renewed."""
+    claim = f"{number}.{maker.id}.{expiry}"
+    message = f"{claim}.{maker.digest}" + ("" if link is None else f".{link}")
+    secret = system.keyring.get(key_id).draw("download links", 0, 32)
+    return f"{claim}.{hmac.digest(secret, message.encode(), 'sha256').hex()}"
 
 
 class Delivery:

@@ -100,11 +100,28 @@ def _person(copy: CopyRecord) -> Hashable:
     return copy.recipient, copy.identifier, tuple(copy.columns.items())
 
 
+class DistinctNames:
+    """Safe on any disk, and distinct there."""
+
+    def __init__(self, *taken: str) -> None:
+        self._taken = set(map(collision_key, taken))
+
+    def for_file(self, name: str, folder: str = "") -> str:
+        stem, dot, suffix = safe_part(name).rpartition(".")
+        return self.free(folder + stem, dot + suffix)
+
+    def free(self, stem: str, suffix: str = "") -> str:
+        tried = (f"{stem} ({n}){suffix}" if n > 1 else stem + suffix for n in count(1))
+        name = next(name for name in tried if collision_key(name) not in self._taken)
+        self._taken.add(collision_key(name))
+        return name
+
+
 class _MemberNames:
-    """Safe on any disk, and distinct there. The folders of namesakes say whose each is."""
+    """The folders of namesakes say whose each is."""
 
     def __init__(self, every_copy: Iterable[CopyRecord]) -> None:
-        self._taken = {collision_key(_LEFT_OUT)}
+        self._names = DistinctNames(_LEFT_OUT)
         self._folders: dict[Hashable, str] = {}
         names = {_person(copy): copy.recipient for copy in every_copy if copy.recipient}
         self._people = Counter(map(collision_key, names.values()))
@@ -118,15 +135,8 @@ class _MemberNames:
 
     def of(self, copy: CopyRecord, file_name: str) -> str:
         if (person := _person(copy)) not in self._folders:
-            self._folders[person] = self._free(safe_part(self._folder_name(copy)))
-        stem, dot, suffix = safe_part(file_name).rpartition(".")
-        return self._free(f"{self._folders[person]}/{stem}", dot + suffix)
-
-    def _free(self, stem: str, suffix: str = "") -> str:
-        tried = (f"{stem} ({n}){suffix}" if n > 1 else stem + suffix for n in count(1))
-        name = next(name for name in tried if collision_key(name) not in self._taken)
-        self._taken.add(collision_key(name))
-        return name
+            self._folders[person] = self._names.free(safe_part(self._folder_name(copy)))
+        return self._names.for_file(file_name, f"{self._folders[person]}/")
 
 
 class _Sink(io.RawIOBase):

@@ -15,6 +15,7 @@ from sipmark.records import Json
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.waiting import JobWatcher
 from sipmark_scheduler.service import periodic, webhooks
+from sipmark_scheduler.service.mail_sender import MailSender
 from sipmark_scheduler.service.runtime import Stack
 from sipmark_scheduler.service.supervisor import STOP_SECONDS, Task
 from sipmark_scheduler.service.webhooks import WebhookSettings
@@ -55,6 +56,7 @@ def start(
         Task("discarding", delivery.discard_old, vital=True),
         # Audits and streams are left to a scheduler, whose settings for them this may lack.
         *(webhooks.tasks(system, hooks) if system.settings.broker_url else periodic.tasks(stack)),
+        *(MailSender(system, delivery, site.mail).tasks() if site.mail.is_set else ()),
         Task("http", lambda: server.run([listener]), vital=True),
     )
 

@@ -23,13 +23,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sipmark.ledger import tokens
 from sipmark.ledger.database import Ledger
 from sipmark.ledger.tokens import OPERATOR, Caller
+from sipmark_scheduler.operations.delivery import DOWNLOADS
 from sipmark_scheduler.web.errors import HttpError
 
 log = logging.getLogger(__name__)
 
 COOKIE = "sipmark_sign_in"
 SIGN_IN = "/sign-in"
-DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 SMALL_BODY = 64 << 10  # room for any order or form, and cheap to hold for every connection
 _MINUTE = 60
 _PUBLIC_PATHS = ("/healthz", SIGN_IN)

@@ -15,8 +15,8 @@ from sipmark.ledger import copies, links, tokens
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
 from sipmark.ledger.tokens import Caller
+from sipmark_scheduler.operations.delivery import link_url, signed_link
 from sipmark_scheduler.web.errors import HttpError
-from sipmark_scheduler.web.middleware import DOWNLOADS
 from sipmark_scheduler.web.site import Site
 
 _LINK = re.compile(r"([0-9]{1,16})\.([0-9]{1,16})\.([0-9]{1,16})\.[0-9a-f]{64}")
@@ -26,8 +26,7 @@ _ENDINGS = {"revoked": "has been revoked", "used up": "has been used up", "expir
 
 def url_of(site: Site, request: Request, caller: Caller, link: StoredLink) -> str:
     """Of a link that the caller made."""
-    signed = _signed(site.system, link.key_id, link.number, caller, link.expiry, link.id)
-    return site.origin(request) + DOWNLOADS + signed
+    return link_url(site.system, site.origin(request), caller, link)
 
 
 def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink | None]:
@@ -42,7 +41,7 @@ def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink
     if copy is None or maker is None or copy.number is None:
         raise invalid
     for link in candidates:
-        signed = _signed(system, copy.key_id, number, maker, expiry, link.id if link else None)
+        signed = signed_link(system, copy.key_id, number, maker, expiry, link.id if link else None)
         if hmac.compare_digest(given, signed):
             status = link.status if link else "expired" if time.time() >= expiry else "valid"
             if status != "valid":
@@ -53,12 +52,3 @@ def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink
 
 def ended(status: str) -> HttpError:
     return HttpError(410, f"This link {_ENDINGS[status]}", _ASK_FOR_LINK)
-
-
-def _signed(
-    system: System, key_id: str, number: int, maker: Caller, expiry: int, link: int | None
-) -> str:
-    claim = f"{number}.{maker.id}.{expiry}"
-    message = f"{claim}.{maker.digest}" + ("" if link is None else f".{link}")
-    secret = system.keyring.get(key_id).draw("download links", 0, 32)
-    return f"{claim}.{hmac.digest(secret, message.encode(), 'sha256').hex()}"

@@ -16,6 +16,7 @@ from sipmark_scheduler.operations.addresses import PublicAddress
 from sipmark_scheduler.operations.delivery import Delivery
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
+from sipmark_scheduler.service.mail_server import MailSettings
 from sipmark_scheduler.service.webhooks import WebhookSettings
 from sipmark_scheduler.web.middleware import Credentials
 
@@ -44,6 +45,7 @@ class Site:
     credentials: Credentials
     watcher: JobWatcher
     delivery: Delivery
+    mail: MailSettings = field(default_factory=MailSettings.load)
     # A download may wait for a worker, and must not take the threads that all requests need.
     download_threads: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(64))
 

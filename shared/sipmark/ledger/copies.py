@@ -58,6 +58,7 @@ COLUMNS = (
     Copy.left_out,
     Master.sha256.label("master"),
     Master.title,
+    Master.identifier.label("title_identifier"),
 )
 _KEPT = or_(Copy.token_id.is_(None), Copy.kept_since.is_not(None))
 AUDITED = and_(_KEPT, Copy.retired_at.is_(None), Copy.purged_at.is_(None))
@@ -91,6 +92,7 @@ class CopyRecord:
     purged: bool
     refusal: str | None  # the kind of refusal, if it has a name
     earlier_sha256: frozenset[str] = frozenset()  # of its files before it was made again
+    title_identifier: str | None = None  # such as an ISBN
 
     @classmethod
     def from_row(cls, row: Any, job_status: str) -> Self:
@@ -119,6 +121,7 @@ class CopyRecord:
             purged=row.purged_at is not None,
             refusal=(row.result or {}).get("refusal") if refused else None,
             earlier_sha256=copy_hashes.earlier_in(row) if marked else frozenset(),
+            title_identifier=row.title_identifier,
         )
 
     def as_json(self) -> Json:

@@ -23,7 +23,7 @@ from sipmark.jobs.kinds import Kind
 from sipmark.ledger import models, seals
 from sipmark.ledger.copies import is_kept, order_remake
 from sipmark.ledger.database import Ledger
-from sipmark.ledger.models.access import Download, Link
+from sipmark.ledger.models.access import Download, Link, MailedCopy
 from sipmark.ledger.models.audits import Case, CaseEntry, Leak
 from sipmark.ledger.models.base import AnyText, Base
 from sipmark.ledger.models.provenance import Copy, Master
@@ -57,6 +57,8 @@ _DESCRIPTIVE = {
     "cases": {"name", "found_at"},
     "case_entries": {"note"},
     "leaks": {"file"},
+    "mailings": {"template"},
+    "mailed_copies": {"reason"},
     "stream_requests": {"key", "answer"},
 }
 # Columns that hold only sipmark's own words. Most of a large ledger's jobs have no others.
@@ -226,6 +228,7 @@ def erase_copies(db: Connection, keyring: Keyring, name: Name, store: Store) -> 
         theirs = select(Copy.id).where(Copy.recipient.in_(name.forms))
         seals.forget(db, keyring, theirs)
         db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
+        db.execute(delete(MailedCopy).where(MailedCopy.copy_id.in_(theirs)))
         # A link that went on working would start a new record of what the person fetches.
         db.execute(
             update(Link).where(Link.copy_id.in_(theirs)).values(revoked_at=now(), downloads=0)

@@ -15,6 +15,7 @@ from sipmark.ledger.values import now
 from sipmark.records import Json
 
 DAY = 24 * 3600
+MOST_DAYS = 366
 _ROUNDING = 1e-10  # shares of a file add up to a little less than one
 _RESUMED_WITHIN = timedelta(hours=1)  # a part this soon after a download resumes it; by judgement
 

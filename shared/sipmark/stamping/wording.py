@@ -23,8 +23,8 @@ def placeholder(heading: str) -> str:
     return re.sub(r"[\s_-]+", "", folded)
 
 
-def placeholders_in(stamp: str) -> set[str]:
-    return {placeholder(part["name"]) for part in _parts(stamp) if part["name"] is not None}
+def placeholders_in(stamp: str, what: str = "stamp") -> set[str]:
+    return {placeholder(part["name"]) for part in _parts(stamp, what) if part["name"] is not None}
 
 
 def renamed(stamp: str, names: Mapping[str, str]) -> str:
@@ -34,16 +34,24 @@ def renamed(stamp: str, names: Mapping[str, str]) -> str:
 
 
 def expanded(
-    stamp: str, recipient: str | None, identifier: str | None, columns: Mapping[str, str], day: date
+    stamp: str,
+    recipient: str | None,
+    identifier: str | None,
+    columns: Mapping[str, str],
+    day: date,
+    what: str = "stamp",
 ) -> str:
-    """The line as it is shown. It is made in one pass, so a value's own braces stay as they are."""
+    """The line as it is shown. It is made in one pass, so a value's own braces stay as they are.
+
+    `what` is what errors call the text, as file names and e-mails have these placeholders too.
+    """
     own = {"recipient": recipient, "identifier": identifier, "date": day.isoformat()}
     values = {placeholder(name): value for name, value in {**columns, **own}.items() if value}
-    for part in _parts(_plain(stamp)):
+    for part in _parts(_plain(stamp), what):
         if part["name"] is not None and placeholder(part["name"]) not in values:
             known = ", ".join(f"{{{name}}}" for name, value in {**own, **columns}.items() if value)
             whose = f"the copy for {recipient!r}" if recipient else "this copy"
-            cause = f"The stamp has {part[0][:60]}, but {whose} has no such value"
+            cause = f"The {what} has {part[0][:60]}, but {whose} has no such value"
             raise UsageError(cause, f"Give it one, or choose from {known}.")
 
     def filled(before: str = "", after: str = "") -> str:
@@ -67,10 +75,10 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFC", _CONTROLS.sub("", " ".join(text.split())))
 
 
-def _parts(stamp: str) -> Iterator[re.Match[str]]:
+def _parts(stamp: str, what: str) -> Iterator[re.Match[str]]:
     for part in _PART.finditer(stamp):
         if not part["escaped"] and part["name"] is None:
-            cause = f"The stamp has a {part[0]} that belongs to no placeholder"
+            cause = f"The {what} has a {part[0]} that belongs to no placeholder"
             raise UsageError(cause, f"Write {part[0] * 2} to show the brace itself.")
         yield part
 

@@ -10,13 +10,13 @@ from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.tokens import Scope
 from sipmark.records import CopyRequest, Json
 from sipmark_scheduler.operations import copies, issuing
+from sipmark_scheduler.operations.delivery import DOWNLOADS
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, signed_links
 from sipmark_scheduler.web.access import Downloader, Editor, Orderer, Revoker, Viewer
 from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.api.jobs import AS_JOB, accepted
 from sipmark_scheduler.web.downloads import as_file, copy_file
-from sipmark_scheduler.web.middleware import DOWNLOADS
 from sipmark_scheduler.web.parameters import Id, Paging, Text, Wait
 from sipmark_scheduler.web.site import CurrentSite
 

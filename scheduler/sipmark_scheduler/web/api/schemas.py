@@ -6,7 +6,7 @@ from fastapi import Header
 from pydantic import BaseModel, ConfigDict, Field
 
 from sipmark.formats import METHODS
-from sipmark.ledger.links import DAY, Terms
+from sipmark.ledger.links import DAY, MOST_DAYS, Terms
 from sipmark.records import TRANSFERABLE
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class _ResponseBody(BaseModel):
 
 
 class LinkOrder(_RequestBody):
-    seconds: int = Field(default=DAY, ge=1, le=30 * DAY, description="How long it is valid.")
+    seconds: int = Field(default=DAY, ge=1, le=MOST_DAYS * DAY, description="How long it is valid.")
     downloads: int | None = Field(default=None, ge=1, le=10**6, description="How often at most.")
 
     def terms(self) -> Terms:

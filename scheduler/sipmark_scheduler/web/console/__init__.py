@@ -2,9 +2,18 @@
 
 from fastapi import APIRouter, Depends
 
-from sipmark_scheduler.web.console import audits, batches, cases, copies, issue, sign_in, titles
+from sipmark_scheduler.web.console import (
+    audits,
+    batches,
+    cases,
+    copies,
+    issue,
+    mail,
+    sign_in,
+    titles,
+)
 from sipmark_scheduler.web.console.pages import refuse_other_sites
 
 router = APIRouter(dependencies=[Depends(refuse_other_sites)])
-for _part in (sign_in, titles, issue, batches, copies, cases, audits):
+for _part in (sign_in, titles, issue, batches, mail, copies, cases, audits):
     router.include_router(_part.router)

@@ -5,9 +5,10 @@ from urllib.parse import urlencode, urlsplit
 
 from fastapi import Request, Response
 
+from sipmark_scheduler.operations.delivery import DOWNLOADS
 from sipmark_scheduler.web.console.pages import go_to, render
 from sipmark_scheduler.web.errors import HttpError
-from sipmark_scheduler.web.middleware import DOWNLOADS, SIGN_IN, is_api
+from sipmark_scheduler.web.middleware import SIGN_IN, is_api
 
 _ACTION = re.compile(r"(?P<page>/[a-z]+/[0-9a-f]+)/[a-z]+")
 

@@ -20,7 +20,7 @@ from markupsafe import Markup
 from starlette.datastructures import FormData
 
 from sipmark.app.logs import printable
-from sipmark.ledger.links import DAY
+from sipmark.ledger.links import DAY, MOST_DAYS
 from sipmark.records import TRANSFERABLE
 from sipmark.storage import places
 from sipmark_scheduler.operations.cases import MOST_FILES
@@ -47,13 +47,14 @@ _TONES = {
         "resolved",
         "ready",
         "valid",
+        "sent",
     ),
     "odd": ("inconclusive", "rewritten", "refused", "reported"),
     "bad": (
         *("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
         *("altered", "leaked", "yours"),
     ),
-    "busy": ("queued", "running", "open", "preparing"),
+    "busy": ("queued", "running", "open", "preparing", "sending"),
 }
 _TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
 _LOOPBACK = re.compile(r"https?://(localhost|127\.[0-9.]+|\[::1\])(:[0-9]+)?")
@@ -104,7 +105,7 @@ _templates = Environment(
     auto_reload=False,
 )
 _templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT)}
-_templates.globals |= {"most_files": MOST_FILES, "most_titles": MOST_TITLES}
+_templates.globals |= {"most_days": MOST_DAYS, "most_files": MOST_FILES, "most_titles": MOST_TITLES}
 _templates.globals |= {"transferable": TRANSFERABLE}
 _templates.filters |= {
     "advice": _advice,
@@ -176,7 +177,7 @@ def link_order(form: FormData) -> LinkOrder:
         days, cap = (uploads.text_in(form, name) for name in ("days", "downloads"))
         return LinkOrder(seconds=int(days or 1) * DAY, downloads=int(cap) if cap else None)
     except ValueError:
-        cause = "A link lasts 1 to 30 days, and allows at least one download"
+        cause = f"A link lasts 1 to {MOST_DAYS} days, and allows at least one download"
         raise HttpError(422, cause, "Correct the form.") from None
 
 

@@ -78,3 +78,34 @@ class Download(Base):
     token_id: Mapped[int] = mapped_column(Id)
     kind: Mapped[str]  # "file", "zip" or "link"
     created_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class Mailing(Base):
+    """One `sipmark send`, or its like in the console: what a batch's recipients are sent."""
+
+    __tablename__ = "mailings"
+
+    id: Mapped[int] = mapped_column(Id, primary_key=True)
+    batch: Mapped[int] = mapped_column(Id, index=True)
+    template: Mapped[str]
+    attach: Mapped[bool]
+    origin: Mapped[str | None]
+    token_id: Mapped[int] = mapped_column(Id)
+    by_server: Mapped[bool]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class MailedCopy(Base):
+    """A copy's latest e-mail. One row for each copy keeps it from being sent twice unasked."""
+
+    __tablename__ = "mailed_copies"
+
+    copy_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Copy.id), primary_key=True)
+    mailing_id: Mapped[int] = mapped_column(Id, sa.ForeignKey(Mailing.id))
+    message: Mapped[int] = mapped_column(Id, index=True)  # the least copy_id among its copies
+    link_id: Mapped[int | None] = mapped_column(Id)
+    status: Mapped[str] = mapped_column(index=True)
+    reason: Mapped[str | None]
+    tries: Mapped[int]
+    due_at: Mapped[float]  # while it is being sent, when the sender's claim runs out
+    sent_at: Mapped[datetime | None]
