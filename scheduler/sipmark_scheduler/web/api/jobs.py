@@ -68,7 +68,7 @@ def get_evidence_archive(site: CurrentSite, caller: Investigator, id: Id) -> Res
     Scope: `trace` for the token's own cases, `read` and `download` for any.
     """
     job = access.job_for(site, caller, id)
-    if not (caller.may(Scope.DOWNLOAD) or access.owns_job(caller, job)):
+    if not caller.may(Scope.DOWNLOAD):
         access.case_for(site, caller, id, scope_for_all=Scope.DOWNLOAD)
     trace = job.result
     place = trace.evidence if isinstance(trace, TraceRecord) else None
