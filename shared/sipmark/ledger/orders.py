@@ -14,7 +14,7 @@ from sqlalchemy import Connection, insert, select, update
 from sipmark.errors import MarkedMasterError, RefusedError, UsageError
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.jobs.kinds import Kind, Priority, Refusal
-from sipmark.ledger import keys, masters, people, seals
+from sipmark.ledger import copy_hashes, keys, masters, people, seals
 from sipmark.ledger.masters import FIRST_EDITION, Standing, StoredMaster
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
@@ -149,8 +149,7 @@ class _OrderRecorder:
         self._key_id = keys.current(db)
         stored = [order.master for order in orders if order.master]
         self._standings = masters.standings(db, masters.record(db, stored))
-        issued = select(Copy.sha256, Copy.number).where(Copy.sha256.in_(self._standings))
-        self._issued = {row.sha256: row.number for row in db.execute(issued)}
+        self._issued = copy_hashes.numbers_by_hash(db, list(self._standings))
         self._choices = {
             (output, order.source): self._choices_for(order, output)
             for order in orders
