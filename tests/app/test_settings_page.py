@@ -10,7 +10,11 @@ from sipmark.app.settings import PREFIX, EnvironmentSettings
 PAGE = Path(__file__).parents[2] / "docs" / "settings.md"
 
 
+def groups_below(base):
+    return [each for group in base.__subclasses__() for each in (group, *groups_below(group))]
+
+
 def test_each_setting_has_a_row():
-    groups = EnvironmentSettings.__subclasses__()
+    groups = groups_below(EnvironmentSettings)
     settings = {PREFIX + name.upper() for group in groups for name in group.model_fields}
     assert set(re.findall(rf"^\| `({PREFIX}\w+)` \|", PAGE.read_text(), re.M)) == settings

@@ -196,7 +196,7 @@ def test_a_command_tells_a_person_before_it_ends_and_keeps_the_secrets(
         chat.status = 500
         first = sipmark.run("audit", "--found", found, code=1)
         assert "Not sent yet: 1 notification" in first.stderr
-        assert "1 found file is a stranger's" in first.stderr
+        assert "1 found file is a stranger's" in first.stdout
         assert ("=Ann Lee" in first.stdout, "stranger-10" in first.stdout) == (True, False)
 
         chat.status = 204

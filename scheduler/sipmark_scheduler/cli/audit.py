@@ -94,7 +94,7 @@ def audit(
     if left.log_is_broken:
         output.complain(f"{audit_reports.BROKEN_LOG} See `sipmark doctor`.")
     if strangers := audit_reports.strangers_line(left):
-        output.remark(strangers)
+        (output.remark if as_json else print)(strangers)
     copies, masters = (output.tally(counts) or "none" for counts in (left.copies, left.masters))
     output.remark(f"Batch {batch}. Copies: {copies}. Masters: {masters}.")
     amiss = left.not_intact, left.found_files.ours, left.found_files.unread
@@ -195,7 +195,7 @@ def audits(
         findings = history.every_finding(system.ledger, system.keyring, audit)
         output.show(findings, as_json, _FINDING_HEADINGS, _finding_lines)
         if strangers := audit_reports.strangers_line(chosen[0]):
-            output.remark(strangers)
+            (output.remark if as_json else print)(strangers)
         output.remark(f"Audit {audit}: {output.tally(chosen[0].changes) or 'no findings'}.")
 
 

@@ -1,6 +1,7 @@
 """Extract jobs: trace found files, and keep the report and the evidence archive in the store."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 
 from sipmark.app.circumstances import circumstances_of
@@ -13,6 +14,7 @@ from sipmark.records import Status
 from sipmark.storage import disk, places
 from sipmark.storage.safe_names import safe_part
 from sipmark_worker.context import WorkerContext
+from sipmark_worker.jobs.embed import digest_at
 
 _CHANGED = "It changed while it was read. The next audit traces it again."
 
@@ -31,7 +33,7 @@ def run(context: WorkerContext, lease: Lease[TraceRequest]) -> Outcome[Traced]:
 
 def _trace_for_audit(context: WorkerContext, lease: Lease[TraceRequest]) -> Outcome[Traced]:
     """Only a verdict that is news for the file's case gets a report, and keeps the file."""
-    system, [place] = context.system, lease.request.files
+    system, [place], name = context.system, lease.request.files, lease.request.name
     circumstances = circumstances_of(system)
     context.catalogue.refresh()  # so that the trace knows at least what they say
     judged: list[KnownFile] = []
@@ -45,25 +47,26 @@ def _trace_for_audit(context: WorkerContext, lease: Lease[TraceRequest]) -> Outc
         judged.append(KnownFile(sha256, verdict, circumstances, copies))
         if not verdict.is_ours or (case and earlier and verdict.says_the_same_as(earlier.verdict)):
             return None
-        return CaseHeading(case.id, case.found_at) if case else CaseHeading(lease.job, place)
+        return CaseHeading(case.id, case.found_at) if case else CaseHeading(lease.job, name)
 
-    try:
-        with places.local_file(place) as file, file.open("rb") as content:
-            sha256 = places.sha256(file)
-            request = replace(lease.request, files=(str(file),), report=True)
-            outcome = _trace(context, lease.job, request, heading)
-            traced, kept = outcome.result, None
-            if not (traced and judged):
-                return outcome
-            if places.sha256(file) != sha256:
-                for stale in filter(None, (traced.report, traced.evidence)):
-                    places.remove(stale)
-                return Outcome(Status.ERROR, _CHANGED)
-            if traced.report:
-                kept = system.store.add("found", content, f"/{safe_part(places.name(place))}")
-    except OSError as error:
-        cause = f"Cannot read {place}: {error.strerror}"
-        return Outcome(Status.ERROR, f"{cause}. Check the path and its permissions.")
+    with ExitStack() as opened:
+        try:
+            file = opened.enter_context(places.local_file(place))
+            content, sha256 = opened.enter_context(file.open("rb")), places.sha256(file)
+        except OSError as error:
+            cause = f"Cannot read {name}: {error.strerror}"
+            return Outcome(Status.ERROR, f"{cause}. Check the path and its permissions.")
+        request = replace(lease.request, files=(str(file),), report=True)
+        outcome = _trace(context, lease.job, request, heading)
+        traced, kept = outcome.result, None
+        if not (traced and judged):
+            return outcome
+        if digest_at(str(file)) != sha256:
+            for stale in filter(None, (traced.report, traced.evidence)):
+                places.remove(stale)
+            return Outcome(Status.ERROR, _CHANGED)
+        if traced.report:
+            kept = system.store.add("found", content, f"/{safe_part(places.name(place))}")
     return replace(outcome, result=TracedForAudit(**vars(traced), file=judged[0], kept=kept))
 
 
