@@ -187,6 +187,11 @@ class TestHonestLeaks:
 
         assert verdicts(library, copy) == {alice: True}
 
+    def test_one_readers_cover_beside_anothers_pages_names_both(self, library, book, new):
+        (alice, copy), (bob, bobs) = library.mark(book), library.mark(book)
+
+        assert verdicts(library, joined(new(), (copy, 0), (bobs, 1))) == {alice: True, bob: False}
+
     def test_a_tag_lets_fewer_gaps_decide_than_a_search(self, library, master, new):
         short = first_lines(master, 92, new())
         alice, copy = library.mark(short, methods=("spacing", "graph"))

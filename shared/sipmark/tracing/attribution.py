@@ -247,14 +247,21 @@ def _failed_pages(
     """The pages that could show the copy's bound marks, and show none or another copy's.
 
     Unless its bound marks have proven the copy on some page, every page of the title is asked.
-    Otherwise a cover with a tag could ride along with pages that have none.
+    Otherwise a cover with a tag could ride along with washed pages that have none. Pages that
+    another proven copy accounts for are not washed, and are asked only if they point to this one.
     """
     clear = {score.trials.readings[at].place for score in mark.bound for at in score.clear}
+    others = {number for on_page in scores.measured.values() for number in on_page} - {copy.number}
+
+    def is_asked(page: ExaminedPage) -> bool:
+        numbers = {*scores.measured[page.place], *(t.number for t in page.tags if not t.of_file)}
+        return page.place in mark.pointing or not (is_proven or numbers & others)
+
     needed = 1 if mark.tagged else _ROOM_AGAINST_A_TINT
     shares = {
         page.place: (own.read if is_proven else own.whole) / needed
         for page, own in room.items()
-        if page.place not in clear and (page.place in mark.pointing or not is_proven)
+        if page.place not in clear and is_asked(page)
     }
 
     def lack_the_mark(places: Collection[PagePlace]) -> bool:
