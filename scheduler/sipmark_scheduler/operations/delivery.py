@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from sipmark.app.system import System
-from sipmark.errors import SipmarkError, UnavailableError
+from sipmark.errors import NotYetError, SipmarkError, UnavailableError
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
@@ -156,7 +156,7 @@ class Delivery:
         self._watcher.wait(job, _REMAKE_SECONDS)
         report = self._service.job(job)
         if report is None or report.state != "done":
-            raise UnavailableError("The copy is still being made again", "Try again in a moment.")
+            raise NotYetError("The copy is still being made again", "Try again in a moment.")
         if report.result.status != Status.MARKED:
             raise NoFileError("The copy could not be made again", f"Job {job} gives the reason.")
         return issued_file(report.result_as(CopyRecord))
