@@ -46,7 +46,7 @@ ADMITTED = {
     "trace manage": ["PATCH /v1/cases/{id}", "POST /traces/{id}"],
     "trace read": [
         *("GET /v1/jobs/{id}/report", "GET /v1/cases", "GET /v1/cases/{id}"),
-        "GET /v1/jobs/{id}/evidence.zip",
+        *("GET /v1/jobs/{id}/evidence.zip", "GET /traces/{id}/report"),
         *("GET /", "GET /traces", "GET /traces/{id}", "POST /sign-out"),
     ],
     "read": [
