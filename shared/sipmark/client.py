@@ -163,6 +163,7 @@ class Client:
         keep_images: bool = False,
         stamp: str | None = None,
         stamp_pages: str | None = None,
+        stamp_style: str | None = None,
     ) -> Pending[CopyAnswer]:
         """Order a copy of one PDF, as `sipmark mark` makes it."""
         request = _request("embed", source, key) | {
@@ -174,7 +175,12 @@ class Client:
             "break_signatures": break_signatures,
         }
         # A scheduler of release 0.1.0 refuses these fields, so they are sent only when they count.
-        later = {"keep_images": keep_images or None, "stamp": stamp, "stamp_pages": stamp_pages}
+        later = {
+            "keep_images": keep_images or None,
+            "stamp": stamp,
+            "stamp_pages": stamp_pages,
+            "stamp_style": stamp_style,
+        }
         request |= {name: value for name, value in later.items() if value is not None}
         return Pending(self._broker, request)
 

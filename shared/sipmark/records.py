@@ -47,6 +47,7 @@ class CopyRequest:
     keep_images: bool = False
     stamp: str | None = None  # with its placeholders
     stamp_pages: str | None = None
+    stamp_style: str | None = None  # once it is checked, None stands for the margin
     break_signatures: bool = False
     listing: Listing | None = None
 

@@ -83,6 +83,12 @@ def mark(
         str | None,
         typer.Option(metavar="PAGES", help="all, first, last, or such as 1-3,7. Default: all."),
     ] = None,
+    stamp_style: Annotated[
+        str | None,
+        typer.Option(
+            metavar="STYLE", help="margin, or diagonal: large and faint. Default: margin."
+        ),
+    ] = None,
     password_file: options.PasswordFile = None,
     break_signatures: Annotated[
         bool,
@@ -122,6 +128,7 @@ def mark(
         keep_images=keep_images,
         stamp=stamp,
         stamp_pages=stamp_pages,
+        stamp_style=stamp_style,
         break_signatures=break_signatures,
     )
     wanted = None

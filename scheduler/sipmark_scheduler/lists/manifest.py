@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sipmark.errors import UsageError
 from sipmark.formats import METHODS
 from sipmark.records import NUMBERS, addresses_in
+from sipmark.stamping.wording import checked_style
 from sipmark_scheduler.lists.cells import Row, RowError, errors_located_in, quoted
 from sipmark_scheduler.lists.headings import ORDER_HEADINGS, heading
 from sipmark_scheduler.lists.recipients import OtherColumns, name_in, namesakes, remark_on
@@ -38,6 +39,7 @@ class ManifestRow:
     keep_images: bool | None = None
     stamp: str | None = None
     stamp_pages: str | None = None
+    stamp_style: str | None = None
     has_namesake: bool = False  # another row has the same source and recipient
 
 
@@ -59,6 +61,7 @@ class _Columns(NamedTuple):
     keep_images: int | None
     stamp: int | None
     stamp_pages: int | None
+    stamp_style: int | None
 
 
 def read_manifest(path: Path | str, column: str | None = None) -> Manifest:
@@ -106,7 +109,7 @@ def _columns(table: Table, recipients: str) -> _Columns:
     if (recipient := table.column(heading(recipients))) is None:
         raise table.lacks(recipients)
     table.column("identifier")  # there may be only one
-    names = ("source", "number", "method", "keep image", "stamp", "stamp page")
+    names = ("source", "number", "method", "keep image", "stamp", "stamp page", "stamp style")
     identifier = table.first_column(*_IDENTIFIERS, but=recipient)
     return _Columns(recipient, identifier, *map(table.column, names))
 
@@ -131,6 +134,7 @@ def _order(row: Row, columns: _Columns, others: OtherColumns, folder: Path) -> M
         _yes_or_no(row.text(columns.keep_images), row.number),
         row.text(columns.stamp) or None,
         row.text(columns.stamp_pages) or None,
+        _style(row.text(columns.stamp_style), row.number),
     )
 
 
@@ -165,6 +169,14 @@ def _methods(text: str, row: int) -> tuple[str, ...] | None:
             remedy = f"Choose from {', '.join(METHODS)}, or leave the cell empty."
             raise RowError(row, f"there is no method {quoted(name)}", remedy)
     return tuple(method for method in METHODS if method in named) or None
+
+
+def _style(text: str, row: int) -> str | None:
+    try:
+        checked_style(text or None)
+    except UsageError as error:
+        raise RowError(row, f"there is no stamp style {quoted(text)}", error.remedy) from None
+    return text.casefold() or None
 
 
 def _yes_or_no(text: str, row: int) -> bool | None:

@@ -18,6 +18,7 @@ from sipmark_scheduler.operations.plan import chunks, own_names
 
 _SLASH = re.compile(r"[/\\](?![^{}]*\})")  # but not one in a placeholder: a heading may have any
 _NO_ISOLATES = str.maketrans("", "", wording.ISOLATE + wording.ISOLATE_END)
+_WHAT = "--name template"
 _APART = "Add what tells them apart to --name, such as {recipient}, {isbn} or {email}."
 
 
@@ -26,10 +27,7 @@ def check_template(template: str) -> None:
     if {"", ".", ".."} & {part.strip() for part in _SLASH.split(template)}:
         cause = f"--name {template} is not the path of a file below --out"
         raise UsageError(cause, "Write it like {isbn}.pdf or {recipient}/{title}.pdf.")
-    try:
-        wording.placeholders_in(template)
-    except UsageError as error:
-        raise _about_the_name(error) from None
+    wording.placeholders_in(template, _WHAT)
 
 
 def named(ledger: Ledger, wanted: Iterable[Order], template: str, out: str) -> list[Order]:
@@ -74,9 +72,9 @@ def _part(template: str, order: Order, of_title: Mapping[str, str]) -> str:
     if listing := order.wanted.listing:
         template = wording.renamed(template, own_names(listing.placeholders))
     try:
-        return safe_part(filled_in(template, order.wanted, of_title).translate(_NO_ISOLATES))
+        return safe_part(filled_in(template, order.wanted, of_title, _WHAT).translate(_NO_ISOLATES))
     except UsageError as error:
-        raise _about_the_name(error, f"{order.source}: ") from None
+        raise UsageError(f"{order.source}: {error.cause}", error.remedy) from None
 
 
 def _at(order: Order, output: str) -> Order:
@@ -101,7 +99,3 @@ def _copy_of(order: Order) -> object:
 def _described(order: Order) -> str:
     recipient = order.wanted.recipient
     return f"{order.source} for {recipient!r}" if recipient else order.source
-
-
-def _about_the_name(error: UsageError, where: str = "") -> UsageError:
-    return UsageError(where + error.cause.replace("The stamp", "--name", 1), error.remedy)

@@ -71,6 +71,7 @@ def order_file(
 def _options(wanted: CopyRequest) -> list[object]:
     """For a key's digest. Stored digests must still match, so later options count only if used."""
     later = [wanted.columns, wanted.keep_images, wanted.stamp, wanted.stamp_pages]
+    later += [wanted.stamp_style] if wanted.stamp_style else []
     return [wanted.break_signatures, *(later if any(later) else ())]
 
 

@@ -24,18 +24,21 @@ def checked(wanted: CopyRequest) -> CopyRequest:
     """The request in one spelling, so that equal ones compare as equal. Raises `UsageError`."""
     check_text(recipient=wanted.recipient, identifier=wanted.identifier)
     number, methods = checked_number(wanted.number), checked_methods(wanted.methods)
-    return replace(wanted, number=number, methods=methods, stamp_pages=_checked_stamp_pages(wanted))
+    return replace(_with_checked_stamp(wanted), number=number, methods=methods)
 
 
-def _checked_stamp_pages(wanted: CopyRequest) -> str | None:
+def _with_checked_stamp(wanted: CopyRequest) -> CopyRequest:
+    style = wording.checked_style(wanted.stamp_style)
     if wanted.stamp is None:
         if wanted.stamp_pages is not None:
             raise UsageError("There are pages for a stamp, but no stamp", "Give its text too.")
-        return None
+        if style:
+            raise UsageError("There is a style for a stamp, but no stamp", "Give its text too.")
+        return replace(wanted, stamp_style=None)
     check_text(stamp=wanted.stamp)
     stamp_line(wanted)  # each of its placeholders must have a value
     pages = wording.ALL_PAGES if wanted.stamp_pages is None else wanted.stamp_pages
-    return wording.checked_pages(pages)
+    return replace(wanted, stamp_pages=wording.checked_pages(pages), stamp_style=style)
 
 
 def check_text(**texts: str | None) -> None:

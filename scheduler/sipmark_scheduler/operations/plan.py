@@ -181,6 +181,7 @@ def _manifest_request(read: "Manifest", row: "ManifestRow", common: CopyRequest)
         keep_images=common.keep_images if row.keep_images is None else row.keep_images,
         stamp=stamp,
         stamp_pages=row.stamp_pages or common.stamp_pages if stamp else None,
+        stamp_style=row.stamp_style or common.stamp_style if stamp else None,
         listing=Listing(has_namesake=row.has_namesake),
     )
     return _listed(request, read)

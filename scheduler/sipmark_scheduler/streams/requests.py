@@ -49,6 +49,7 @@ class _Embed(_Request):
     keep_images: bool = False
     stamp: str | None = None
     stamp_pages: str | None = None
+    stamp_style: str | None = None
 
 
 _EITHER: TypeAdapter[_Embed | _Extract] = TypeAdapter(

@@ -322,7 +322,7 @@ def _erase_stamps(db: Connection, stamped: list[Any], name: Name, store: Store) 
     The person's own copies lose their stamp. Other people's lose only the name.
     """
     for copy in stamped:
-        left: dict[str, Any] = dict.fromkeys(("stamp", "asked_stamp", "stamp_pages"))
+        left: dict[str, Any] = dict.fromkeys(("stamp", "asked_stamp", "stamp_pages", "stamp_style"))
         if copy.recipient not in name.forms:
             left = {
                 "stamp": name.without(copy.stamp),

@@ -389,12 +389,18 @@ def stamp_line(wanted: CopyRequest, of_title: Mapping[str, str] = _ANY_TITLE) ->
     return wanted.stamp and filled_in(wanted.stamp, wanted, of_title)
 
 
-def filled_in(text: str, wanted: CopyRequest, of_title: Mapping[str, str]) -> str:
+def filled_in(
+    text: str, wanted: CopyRequest, of_title: Mapping[str, str], what: str = "stamp"
+) -> str:
     """A text with a stamp's placeholders. A list's own column `title` or `isbn` comes first."""
     listed = wanted.listing.placeholders if wanted.listing else {}
     values = {name: value for name, value in of_title.items() if name not in listed}
     values |= people.without_secrets(wanted.columns)
-    return wording.expanded(text, wanted.recipient, wanted.identifier, values, now().date())
+    return wording.expanded(text, wanted.recipient, wanted.identifier, values, now().date(), what)
+
+
+def _stamp_of(wanted: CopyRequest) -> object:
+    return wanted.stamp, wanted.stamp_pages, wanted.stamp_style
 
 
 def _difference(copy: CopyRow, wanted: CopyRequest) -> str | None:
@@ -407,8 +413,7 @@ def _difference(copy: CopyRow, wanted: CopyRequest) -> str | None:
         and wanted.methods not in (had.methods, copy.methods),
         f"the identifier {had.identifier}": had.identifier
         and wanted.identifier not in (None, had.identifier),
-        "another stamp" if had.stamp else "no stamp": (wanted.stamp, wanted.stamp_pages)
-        != (had.stamp, had.stamp_pages),
+        "another stamp" if had.stamp else "no stamp": _stamp_of(wanted) != _stamp_of(had),
         "marks in its images allowed": wanted.keep_images and not had.keep_images,
     }
     return next((what for what, differs in differences.items() if differs), None)

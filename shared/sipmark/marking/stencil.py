@@ -51,6 +51,7 @@ class MarkPolicy:
     format: Format = CURRENT_FORMAT
     keep_images: bool = False
     stamp_pages: str | None = None  # those with room for a stamp, whose text each copy gives
+    stamp_style: str | None = None
 
     def __post_init__(self) -> None:
         for name in self.methods or ():

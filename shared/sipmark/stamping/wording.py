@@ -1,4 +1,4 @@
-"""What a stamp says and where: its placeholders, and its choice of pages."""
+"""What a stamp says and where: its placeholders, its choice of pages, and its style."""
 
 import re
 import unicodedata
@@ -8,6 +8,7 @@ from datetime import date
 from sipmark.errors import RefusedError, UsageError
 
 ALL_PAGES = "all"
+MARGIN, DIAGONAL = "margin", "diagonal"
 # What stands between these two is ordered by itself, and leaves the order of the rest alone.
 ISOLATE, ISOLATE_END = "\u2068", "\u2069"
 
@@ -81,6 +82,14 @@ def _parts(stamp: str, what: str) -> Iterator[re.Match[str]]:
             cause = f"The {what} has a {part[0]} that belongs to no placeholder"
             raise UsageError(cause, f"Write {part[0] * 2} to show the brace itself.")
         yield part
+
+
+def checked_style(style: str | None) -> str | None:
+    """None for the margin, so that an order which names it equals one which does not."""
+    plain = MARGIN if style is None else style.strip().lower()
+    if plain not in (MARGIN, DIAGONAL):
+        raise UsageError(f"There is no stamp style {plain[:60]!r}", f"Give {MARGIN} or {DIAGONAL}.")
+    return None if plain == MARGIN else plain
 
 
 def checked_pages(choice: str) -> str:

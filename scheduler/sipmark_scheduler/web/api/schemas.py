@@ -48,6 +48,9 @@ class Order(_RequestBody):
     columns: dict[str, str] = Field({}, description="More about the recipient, by heading.")
     stamp: str | None = Field(None, description="A visible line, such as `For {recipient}`.")
     stamp_pages: str | None = Field(None, description="`all`, `first`, `last`, or like `1-3,7`.")
+    stamp_style: Literal["margin", "diagonal"] | None = Field(
+        None, description="`margin` by default. `diagonal` is large and faint, across the page."
+    )
     link: LinkOrder | None = Field(None, description="The terms of the job's `url`.")
 
 

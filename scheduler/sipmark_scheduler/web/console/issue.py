@@ -44,6 +44,7 @@ class Draft:
     column: str = ""
     stamp: str = ""
     stamp_pages: str = "all"
+    stamp_style: str = "margin"
     keep_images: bool = False
     break_signatures: bool = False
 
@@ -61,6 +62,7 @@ class Draft:
             text("column") if text("column_of") == _digest(content) else "",
             text("stamp"),
             text("stamp_pages") or "all",
+            text("stamp_style") or "margin",
             "keep_images" in form,
             "break_signatures" in form,
         )
@@ -92,6 +94,7 @@ class Draft:
         return CopyRequest(
             stamp=stamp,
             stamp_pages=pages,
+            stamp_style=self.stamp_style if self.stamp else None,
             keep_images=self.keep_images,
             break_signatures=self.break_signatures,
         )
@@ -155,9 +158,8 @@ def issue(request: Request, site: CurrentSite, caller: Orderer, form: IssueForm)
             batch = issuing.issue(site.service, chosen, wanted, caller=caller, key=key)
             return go_to(f"/batches/{batch}")
         if draft.stamp:
-            picture = stamps.preview(site.system, chosen[0].id, wanted[0])
+            review["line"], picture = stamps.preview(site.system, chosen[0].id, wanted[0])
             review["preview"] = base64.b64encode(picture).decode()
-            review["line"] = stamps.line_of(wanted[0])
         review |= {"chosen": chosen, "changed": action == "issue", "nonce": secrets.token_hex(16)}
     except (UsageError, RefusedError) as error:
         review["problem"] = f"{error.cause.rstrip('.')}. {_remedy(error)}"

@@ -105,6 +105,7 @@ class Copy(Base):
     asked_stamp: Mapped[str | None]  # with its placeholders
     stamp: Mapped[str | None]  # the line as the copy shows it
     stamp_pages: Mapped[str | None]
+    stamp_style: Mapped[str | None]  # null for the margin
     key_id: Mapped[str] = mapped_column(sa.ForeignKey("keys.id"))
     format_version: Mapped[int]
     created_at: Mapped[datetime] = mapped_column(default=now)
