@@ -1,6 +1,10 @@
-"""Leaks as they arrive: in archives, attached to other PDFs, or from a phone."""
+"""Leaks as they arrive: in archives and e-mails, attached to other PDFs, or from a phone."""
 
+import gzip
+import io
+import tarfile
 import zipfile
+from email.message import EmailMessage
 
 import pikepdf
 import pillow_heif
@@ -31,6 +35,29 @@ def zipped(out, members):
     return out
 
 
+def tarred(members, packing=""):
+    with tarfile.open(fileobj=(out := io.BytesIO()), mode=f"w:{packing}") as archive:
+        link = tarfile.TarInfo("link")
+        link.type, link.linkname = tarfile.SYMTYPE, "elsewhere"
+        archive.addfile(link)
+        for name, content in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return out.getvalue()
+
+
+def mail(attached=None, text="Here it is."):
+    message = EmailMessage()
+    message["Subject"], message["From"] = "Look", "a@example.org"
+    message.set_content(text)
+    if isinstance(attached, bytes):
+        message.add_attachment(attached, "application", "octet-stream", filename="böok")
+    elif attached:
+        message.add_attachment(attached)
+    return message
+
+
 def with_attachment(out, attached, *, pinned=False):
     with pymupdf.open(prose_pdf(out.with_suffix(".host"), 1, seed=3), filetype="pdf") as host:
         if pinned:
@@ -51,9 +78,89 @@ def test_an_archives_pages_are_counted_on_and_its_names_are_not_used(issued, tmp
     verdict = library.trace(found)
 
     assert {m.number: m.pages for m in verdict.matches} == {alice: (1, 2), bob: (3,)}
-    assert (verdict.pages_examined, verdict.reason) == (3, None)
+    assert verdict.pages_examined == len(verdict.pages) == 3
+    assert verdict.reason.startswith("Not read: read me.txt.")
     assert not list(tmp_path.rglob("escaped*"))
     assert "Page 3 of comic.cbz, beside page 2" in evidence_report([found], verdict, library, {})
+
+
+SENT = b"From a@example.org Mon Jan  1 10:00:00 2024\n"
+PACKINGS = {
+    "tar": lambda pdf: tarred({"a": pdf}),
+    "tar.bz2": lambda pdf: tarred({"a": pdf}, "bz2"),
+    "tar.xz in a tar.gz": lambda pdf: tarred({"a": tarred({"b": pdf}, "xz")}, "gz"),
+    "gz": gzip.compress,
+    "e-mail": lambda pdf: bytes(mail(pdf)),
+    "forwarded": lambda pdf: bytes(mail(mail(pdf))),
+    "mailbox": lambda pdf: SENT + bytes(mail(b"")) + b"\n" + SENT + bytes(mail(pdf)),
+}
+
+
+@pytest.mark.parametrize("packing", PACKINGS)
+def test_a_packed_copy_is_traced_beside_a_harmless_pdf(issued, tmp_path, packing):
+    library, alice, copy, *_ = issued
+    harmless = prose_pdf(tmp_path / "harmless.pdf", 1, seed=3)
+    members = {"harmless.pdf": harmless, "packed": PACKINGS[packing](copy.read_bytes())}
+
+    verdict = library.trace(zipped(tmp_path / "found.zip", members))
+
+    assert ([(m.number, m.pages) for m in verdict.matches], verdict.unread) == (
+        [(alice, (2, 3))],
+        (),
+    )
+
+
+def test_only_a_file_that_was_read_whole_is_unmarked(issued, tmp_path):
+    library, _, copy, *_ = issued
+    harmless, marked = prose_pdf(tmp_path / "a.pdf", 1, seed=3).read_bytes(), copy.read_bytes()
+    advice = {
+        b"7z\xbc\xaf\x27\x1c" + marked: "7z archives. Unpack it",
+        b"Rar!\x1a\x07\0" + marked: "RAR archives. Unpack it",
+        b"Some notes": "not a PDF",
+        gzip.compress(marked)[:-50]: "damaged",
+        tarred({"a": harmless}) + tarred({"b": marked}): "rest of the archive",
+        tarred({"a" * (2 << 20): marked}): "damaged",
+        bytes(mail(text='<img src="data:image/png;base64,AAAA">')): "not a PDF",
+    }
+
+    def verdict_beside(member):
+        (tmp_path / "found").write_bytes(tarred({"a.pdf": harmless, "odd\x1bone": member}))
+        return library.trace(tmp_path / "found")
+
+    assert verdict_beside(bytes(mail(harmless))).status == "unmarked"
+    for member, words in advice.items():
+        verdict = verdict_beside(member)
+        assert (verdict.status, len(verdict.unread)) == ("inconclusive", 1), words
+        assert "Not read: odd?one" in verdict.reason and words in verdict.reason
+
+
+def test_a_file_that_is_not_read_leaves_the_verdict_on_the_others(issued, tmp_path):
+    library, *_ = issued
+    Image.new("L", (50, 50), 255).save(crop := tmp_path / "crop.png")
+    (notes := tmp_path / "notes.txt").write_text("Seen on a forum")
+
+    verdict = library.trace(crop, notes)
+
+    assert (verdict.status, verdict.files[notes].status) == ("inconclusive", "error")
+    assert verdict.reason.startswith(f"{verdict.files[crop].reason} Not read: notes.txt.")
+
+
+@pytest.mark.parametrize("hiding", ["invisible", "transparent", "covered"])
+def test_the_picture_is_read_where_hidden_text_stands_as_in_the_master(issued, tmp_path, hiding):
+    library, alice, copy, *_ = issued
+    picture = snapshot(copy, 0, tmp_path / "page.png", dpi=90)
+    with pikepdf.open(library.folder / "master.pdf") as pdf:
+        del pdf.pages[1:]
+        page = pdf.pages[0]
+        page.Resources.ExtGState = {"/Clear": {"/ca": 0}}
+        state = {"invisible": b"3 Tr ", "transparent": b"/Clear gs ", "covered": b""}[hiding]
+        page.Contents.write(b"q " + state + page.Contents.read_bytes() + b" Q")
+        pdf.save(tmp_path / "text.pdf")
+    with pymupdf.open(tmp_path / "text.pdf") as scan:
+        scan[0].insert_image(scan[0].rect, filename=picture, overlay=hiding == "covered")
+        scan.save(tmp_path / "scan.pdf")
+
+    assert list(library.named(tmp_path / "scan.pdf")) == [alice]
 
 
 @pytest.mark.parametrize("pinned", [False, True])
@@ -105,7 +212,7 @@ def test_an_attachment_is_not_inflated_past_the_limit(issued, tmp_path, monkeypa
 
     verdict = library.trace(tmp_path / "host.pdf")
 
-    assert (verdict.status, "more than 1 MB" in verdict.reason) == ("error", True)
+    assert (verdict.status, "more than 1 MB" in verdict.reason) == ("inconclusive", True)
 
 
 def test_a_useless_archive_is_an_error_with_its_cause(issued, tmp_path):

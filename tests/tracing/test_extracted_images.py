@@ -1,5 +1,6 @@
 """A comic or a scan is traced from its own images, however they were taken out."""
 
+import zipfile
 from types import SimpleNamespace
 
 import numpy as np
@@ -89,6 +90,19 @@ def test_an_image_that_was_taken_out_and_shrunk_names_its_copy(
     smaller = picture.resize([side * 3 // 4 for side in picture.size], Image.Resampling.LANCZOS)
 
     assert named(shelf, smaller, tmp_path) == {number: (method,)}
+
+
+@pytest.mark.parametrize("stored", ["in order", "bottom first", "turned over"])
+def test_an_archive_of_strips_names_its_copy(stored, shelf, tmp_path):
+    number, copy = shelf.copies["comic"]
+    rows = extracted(copy)[:: -1 if stored == "turned over" else 1]
+    bands = np.array_split(rows, len(rows) // 28)[:: -1 if stored == "bottom first" else 1]
+    with zipfile.ZipFile(tmp_path / "found.zip", "w") as archive:
+        for at, band in sorted(enumerate(bands), key=lambda each: str(each[0])):
+            with archive.open(f"image-{at}.bmp", "w") as member:
+                Image.fromarray(band).save(member, "BMP")
+
+    assert list(shelf.library.named(tmp_path / "found.zip")) == [number]
 
 
 def test_a_tilted_crop_with_raised_contrast_names_its_copy(shelf, tmp_path):

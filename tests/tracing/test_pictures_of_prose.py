@@ -12,6 +12,7 @@ from tests.support.pdfs import prose_pdf
 ROUTES = {
     "small screenshot": lambda page: jpeg(screenshot(page, 60)),
     "upside down": lambda page: screenshot(page).rotate(180),
+    "mirrored": lambda page: screenshot(page).transpose(Image.Transpose.FLIP_LEFT_RIGHT),
     "askew": lambda page: screenshot(page).rotate(25, Image.Resampling.BICUBIC, expand=True),
     "one-bit scan on its side": cameras.fax,
     "photo": cameras.photo,

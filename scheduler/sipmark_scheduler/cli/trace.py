@@ -50,7 +50,7 @@ def trace(
 ) -> None:
     """Name the copies that found PDFs or pictures came from.
 
-    A FILE may be a folder, a ZIP or a CBZ, too.
+    A FILE may be a folder, an e-mail, or a ZIP, CBZ or TAR archive, too.
     The chance of naming the wrong copy is under one in a billion.
     """
     from sipmark.app.traces import TraceResult, findings_json

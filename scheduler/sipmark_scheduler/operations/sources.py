@@ -13,20 +13,11 @@ from sipmark.ledger.masters import Standing
 from sipmark.storage import places
 
 FOUND_SUFFIXES = (
-    ".pdf",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".webp",
-    ".tif",
-    ".tiff",
-    ".gif",
-    ".bmp",
-    ".avif",
-    ".heic",
-    ".heif",
-    ".zip",
-    ".cbz",
+    *(".pdf", ".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".gif", ".bmp", ".avif"),
+    *(".heic", ".heif", ".zip", ".cbz", ".eml", ".mbox", ".tar", ".cbt", ".tgz", ".tbz2", ".txz"),
+    *(kind + packing for kind in (".tar", ".pdf") for packing in (".gz", ".bz2", ".xz", ".zst")),
+    # These are not opened, but a copy may be inside, so they are reported.
+    *(".7z", ".cb7", ".rar", ".cbr", ".msg"),
 )
 # The waste bins, old versions and side files of systems, file servers and synchronisers.
 _BIN = re.compile(

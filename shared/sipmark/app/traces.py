@@ -50,6 +50,7 @@ class TraceResult:
     leads: tuple[LeadRecord, ...] = ()
     pages: int = 0
     pages_examined: int = 0
+    unread: tuple[str, ...] = ()  # the names of the files and members that were not read
     files: Mapping[str, "TraceResult"] = field(default_factory=dict)  # each one's own part of it
     report: str | None = None  # as HTML
     has_evidence: bool = False  # the archive was written
@@ -65,6 +66,7 @@ def findings_json(result: TraceResult) -> Json:
         "leads": list(map(_json, result.leads)),
         "pages": result.pages,
         "pages_examined": result.pages_examined,
+        "unread": list(result.unread),
     }
 
 
@@ -157,6 +159,7 @@ def _with_names(
         ),
         len(verdict.pages),
         verdict.pages_examined,
+        tuple(each.name for each in verdict.unread),
     )
 
 

@@ -52,6 +52,12 @@ def count_pictures(path: Path) -> int:
     return pages
 
 
+def picture_size(path: Path) -> tuple[int, int]:
+    """The width and height of its first page as it is stored. Nothing is decoded."""
+    with _errors_as_refusals(), _opened(path) as opened:
+        return opened.size
+
+
 def load_picture(path: Path, page: int = 0) -> Bytes:
     """One page of the file, upright as its EXIF data say."""
     with _errors_as_refusals(), _opened(path) as opened:

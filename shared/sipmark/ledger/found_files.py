@@ -73,7 +73,7 @@ class FoundVerdict:
     def is_unread(self) -> bool:
         """Some of the file was not looked at, so it may hold anything."""
         left: int = self.examined["pages"] - self.examined["pages_examined"]
-        return self.status == Status.ERROR or left > 0
+        return self.status == Status.ERROR or left > 0 or bool(self.examined["unread"])
 
     @property
     def carries(self) -> str | None:

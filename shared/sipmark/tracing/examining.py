@@ -1,5 +1,6 @@
 """Examining a found page: which masters' pages it shows, and what every method reads on it."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -38,6 +39,9 @@ _OUTLINED = 200  # filled shapes: enough for a few lines of letters
 # The index would hold a page if the survey finds this share of the words that a viewer does.
 _SURVEYED = 0.8
 _IMAGES = ("fill-image", "fill-imgmask")
+_INLINE_IMAGE = re.compile(rb"BI\s*/")
+_INVISIBLE = 3  # the mode in which text is drawn with no ink
+_MOST_COVERS = 64  # images that are tried as lying over text, which bounds the time
 
 
 class Examiner:
@@ -201,14 +205,22 @@ class Examiner:
 
     def _artwork(self, page: ExaminedPage, shown: pymupdf.Page, word_count: int) -> Artwork:
         """Decide whether the page's pixels may say more than its live text."""
-        # A known page's figures are its master's, and text that stands as there is no OCR layer.
+        # A known page's figures are its master's, unless they stand in for its text.
         measured = [reading for reading in page.readings if len(reading.measurement.cells)]
         known = page.text.is_known
-        if page.text.is_unmoved or (known and not all(each.shows_marks for each in measured)):
+        as_in_master = page.text.is_unmoved or (known and not all(r.shows_marks for r in measured))
+        if as_in_master and (not _may_have_images(shown) or self._is_a_master(page)):
             return Artwork()
         paint = Paint.on(shown, word_count)
         illustrated = paint.covered > _ILLUSTRATED or paint.is_outlined
+        if illustrated and (known or as_in_master) and _is_text_hidden(shown):
+            return Artwork(may_show_text=True, is_whole_page=True, hides_text=True)
+        if as_in_master:
+            return Artwork()
         return Artwork(paint.is_whole_page or (illustrated and not known), paint.is_whole_page)
+
+    def _is_a_master(self, page: FoundPage) -> bool:
+        return bool(page.part.sha256 and self.catalogue.layouts(page.part.sha256))
 
     def _read_picture(
         self,
@@ -251,6 +263,26 @@ class Paint(NamedTuple):
         outlined = sum(kind == "fill-path" for kind, _ in painted) > _OUTLINED
         is_whole_page = covered > _SCANNED or (word_count < FEW_WORDS and bool(painted))
         return cls(images, covered, outlined, is_whole_page)
+
+
+def _may_have_images(shown: pymupdf.Page) -> bool:
+    """By its resources and the operator of inline images, which is cheaper than drawing it."""
+    return bool(shown.get_images() or _INLINE_IMAGE.search(shown.read_contents()))
+
+
+def _is_text_hidden(shown: pymupdf.Page) -> bool:
+    """Whether most of it is invisible, or lies under an image. Scanning apps do either."""
+    painted = enumerate(shown.get_bboxlog())
+    images = [(order, pymupdf.Rect(box)) for order, (kind, box) in painted if kind in _IMAGES]
+    covers = sorted(images, key=lambda image: -image[1].get_area())[:_MOST_COVERS]
+    balance = 0
+    for span in shown.get_texttrace():
+        left, top, right, bottom = span["bbox"]
+        middle = pymupdf.Point(left + right, top + bottom) / 2
+        is_covered = any(order > span["seqno"] and middle in box for order, box in covers)
+        is_hidden = is_covered or span["type"] == _INVISIBLE or not span["opacity"]
+        balance += len(span["chars"]) * (1 if is_hidden else -1)
+    return balance > 0
 
 
 def _as_viewed(words: Words, matrix: Floats) -> Words:

@@ -11,6 +11,7 @@ import pymupdf
 from sipmark.arrays import Bytes
 from sipmark.errors import RefusedError
 from sipmark.imaging.loading import load_picture, render_page
+from sipmark.imaging.strips import load_joined
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, upright
 from sipmark.pdf.words import Words
 from sipmark.tracing.catalogue import MasterPage
@@ -41,6 +42,8 @@ class FoundPage:
     def picture(self) -> Bytes:
         """The page as it is shown. Raises RefusedError if it cannot be."""
         try:
+            if self.part.strips:
+                return load_joined(self.part.strips)
             if self.part.is_picture:
                 return load_picture(self.part.path, self.index)
             return render_page(self.file.document(self.part.path)[self.index])
@@ -74,6 +77,7 @@ class Artwork:
     may_show_text: bool = False  # as an image or as outlines
     is_whole_page: bool = False  # the page has no text of its own to go by
     figures: tuple[pymupdf.Rect, ...] = ()  # to read alone, in shares of the page
+    hides_text: bool = False  # its live text is not what a reader sees, so may be from OCR
 
 
 @dataclass(frozen=True, eq=False)

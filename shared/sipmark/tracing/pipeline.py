@@ -10,6 +10,7 @@ report     the verdict and the `titles` shown, for the whole leak and for each f
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Collection, Container, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -27,12 +28,13 @@ from sipmark.tracing.rendering import PageRenderer
 from sipmark.tracing.scoring import score_pages
 from sipmark.tracing.titles import joined, titles_shown
 from sipmark.tracing.unpacking import FoundFile
-from sipmark.tracing.verdict import PagePlace, PageVerdict, ShownMaster, Status, Verdict
+from sipmark.tracing.verdict import PagePlace, PageVerdict, ShownMaster, Status, Unread, Verdict
 
 # Of the time for rendering, how much more is given to searching later masters. Audits do the rest.
 _SEARCH_SHARE = 0.25
 # A page may be a lost layout's if it shares this many fingerprints. One or two are often chance.
 _TELLING_HITS = 3
+_MOST_NAMED = 5  # in a verdict's reason. Its `unread` has them all.
 _INSIDE = " No recipient was given that, so look among those who hold the master."
 _NO_PASSWORD = " If the title's master has a password, give it with --password-file."
 
@@ -57,14 +59,15 @@ def trace(
     """
     examiner, history = Examiner(catalogue, passwords, masters), history or History()
     with ExitStack() as opened:
-        found = _unpack(files, passwords, only, opened)
+        found, unread = _unpack(files, passwords, only, opened)
         thumbnails = MasterThumbnails(opened.enter_context(MasterPages(catalogue, passwords)))
         pages = _examine(found, examiner, thumbnails, render_seconds)
         deadline = time.monotonic() + _SEARCH_SHARE * render_seconds
         scores = score_pages(pages, catalogue, choices)
         inheritance = find_inheritance(scores, catalogue, history, thumbnails, passwords, deadline)
         findings = attribute(scores, inheritance, find_room(scores, catalogue, thumbnails))
-        return _report(files, pages, _with_advice(findings, thumbnails), catalogue, history)
+        findings = _with_advice(findings, thumbnails)
+        return _report(files, pages, unread, findings, catalogue, history)
 
 
 def _unpack(
@@ -72,9 +75,10 @@ def _unpack(
     passwords: Sequence[str],
     only: Container[PagePlace] | None,
     opened: ExitStack,
-) -> list[FoundPage]:
+) -> tuple[list[FoundPage], list[Unread]]:
     found = [opened.enter_context(FoundFile(file, passwords)) for file in dict.fromkeys(files)]
-    return [page for file in found for page in pages_of(file) if only is None or page.place in only]
+    pages = [p for file in found for p in pages_of(file) if only is None or p.place in only]
+    return pages, [each for file in found for each in file.unread]
 
 
 def _examine(
@@ -101,6 +105,7 @@ def _with_advice(findings: Attribution, thumbnails: MasterThumbnails) -> Attribu
 def _report(
     files: Sequence[Path],
     pages: Sequence[ExaminedPage],
+    unread: Sequence[Unread],
     findings: Attribution,
     catalogue: Catalogue,
     history: History,
@@ -109,9 +114,10 @@ def _report(
     for file in files:
         own, found = [page for page in pages if page.place.file == file], _in_file(findings, file)
         titles = titles_shown(own, found.matches, found.leads, catalogue, history)
-        by_file[file] = _verdict(own, found, titles, history)
+        left = [each for each in unread if each.file == file]
+        by_file[file] = _verdict(own, left, found, titles, history)
     titles = joined(title for verdict in by_file.values() for title in verdict.titles)
-    return replace(_verdict(pages, findings, titles, history), files=by_file)
+    return replace(_verdict(pages, unread, findings, titles, history), files=by_file)
 
 
 def _in_file(findings: Attribution, file: Path) -> Attribution:
@@ -130,13 +136,14 @@ def _in_file(findings: Attribution, file: Path) -> Attribution:
 
 def _verdict(
     pages: Sequence[ExaminedPage],
+    unread: Sequence[Unread],
     findings: Attribution,
     titles: tuple[ShownMaster, ...],
     history: History,
 ) -> Verdict:
     status: Status = "traced"
     lost_layouts, lost_keys = history.lost_layouts(_likely_masters(pages)), history.lost_keys()
-    remarks = [*_what_was_left(pages), *lost_layouts, *lost_keys]
+    remarks = [*_what_was_not_read(unread), *_what_was_left(pages), *lost_layouts, *lost_keys]
     if findings.matches:
         if findings.unsearched:
             remarks.append(
@@ -146,20 +153,26 @@ def _verdict(
     elif findings.leads:
         status = "inconclusive"
         remarks.insert(0, findings.leads[0].reason)
-    elif refusal := next((page.refusal for page in pages if page.refusal), None):
-        status, remarks = "error", [refusal]
+    elif pages and all(page.refusal for page in pages):
+        status = "error"
+        is_about_all = len({page.place.file for page in pages}) == 1
+        if is_about_all and not any(each.member for each in unread):
+            remarks = [str(pages[0].refusal)]
+        else:
+            remarks.insert(0, "The found file holds no PDF or picture that can be read.")
     elif lost_layouts or (lost_keys and any(t.found_as != FoundAs.MASTER for t in titles)):
         status = "inconclusive"
         remarks.insert(0, "No copy was named, but not all of them could be tried.")
     else:
-        status, reason = _nobody(pages, titles)
+        status, reason = _nobody(pages, titles, has_unread=bool(unread))
         remarks.insert(0, reason)
     summaries = tuple(
         PageVerdict(page.place, page.is_complete, tuple(sorted(page.sighted))) for page in pages
     )
     reason = " ".join(remarks)
+    matches, leads = findings.matches, findings.leads
     return Verdict(
-        status, reason or None, findings.matches, findings.leads, summaries, titles=titles
+        status, reason or None, matches, leads, summaries, titles=titles, unread=tuple(unread)
     )
 
 
@@ -170,10 +183,20 @@ def _likely_masters(pages: Sequence[ExaminedPage]) -> set[str]:
     return tagged | {shown.master for shown, count in hits if count >= _TELLING_HITS}
 
 
+def _what_was_not_read(unread: Sequence[Unread]) -> Iterator[str]:
+    by_reason = defaultdict(list)
+    for each in unread:
+        by_reason[each.reason].append(each.name)
+    for reason, names in by_reason.items():
+        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+        yield f"Not read: {', '.join(names[:_MOST_NAMED])}{more}. {reason}"
+
+
 def _what_was_left(pages: Sequence[ExaminedPage]) -> Iterator[str]:
-    left = [page for page in pages if not page.is_complete]
-    if refused := [page.refusal for page in left if page.refusal]:
-        yield f"{len(refused):,} of {len(pages):,} pages could not be examined: {refused[0]}"
+    left = [page for page in pages if not page.is_complete and not page.part.refusal]
+    if refused := [page for page in left if page.refusal]:
+        cause = refused[0].refusal
+        yield f"{len(refused):,} of {len(pages):,} pages could not be examined: {cause}"
     if late := len(left) - len(refused):
         yield (
             f"There was no time to examine {late:,} of {len(pages):,} pages. "
@@ -181,11 +204,14 @@ def _what_was_left(pages: Sequence[ExaminedPage]) -> Iterator[str]:
         )
 
 
-def _nobody(pages: Sequence[ExaminedPage], titles: Sequence[ShownMaster]) -> tuple[Status, str]:
+def _nobody(
+    pages: Sequence[ExaminedPage], titles: Sequence[ShownMaster], *, has_unread: bool
+) -> tuple[Status, str]:
     """For pages on which no mark was found. They are `unmarked` only if one would have been."""
-    is_read: Status = "unmarked" if all(page.is_complete for page in pages) else "inconclusive"
+    is_whole = not has_unread and all(page.is_complete for page in pages)
+    is_read: Status = "unmarked" if is_whole else "inconclusive"
     of_masters = {place for t in titles if t.found_as == FoundAs.MASTER for place in t.places}
-    others = [page for page in pages if page.place not in of_masters]
+    others = [page for page in pages if page.place not in of_masters and not page.refusal]
     shown = {title.master for title in titles}
     may_be_marked = any(
         reading.shows_marks

@@ -4,7 +4,6 @@ The finders report whatever could hold a mark, be it three words in a row. A tit
 page must be the master's as a whole, and must not be boilerplate, which strangers' files have too.
 """
 
-import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -17,7 +16,6 @@ from sipmark.tracing.catalogue import Catalogue, History, MasterPage, newest_lay
 from sipmark.tracing.editions import is_alike_elsewhere
 from sipmark.tracing.pages import ExaminedPage
 from sipmark.tracing.recognition import FEW_WORDS, words_in_place
-from sipmark.tracing.unpacking import Part
 from sipmark.tracing.verdict import Lead, Match, PagePlace, PicturePlacement, ShownMaster
 
 # These were chosen by judgement, and are checked by benchmarks/false_titles.py and on real PDFs.
@@ -98,26 +96,15 @@ def _certain(
 ) -> dict[str, tuple[FoundAs, set[ExaminedPage]]]:
     """The masters whose own bytes are there, and those of the named copies, with their pages."""
     found: dict[str, tuple[FoundAs, set[ExaminedPage]]] = {}
-    master_of = cache(lambda part: _master_with_bytes_of(part, catalogue))
+    is_master = cache(lambda sha256: bool(catalogue.layouts(sha256)))
     for page in pages:
-        if master := master_of(page.part):
+        if (master := page.part.sha256) and is_master(master):
             found.setdefault(master, (FoundAs.MASTER, set()))[1].add(page)
     by_place = {page.place: page for page in pages}
     for match in matches:
         own = found.setdefault(match.master, (FoundAs.COPY, set()))[1]
         own.update(by_place[PagePlace(each.file, each.page)] for each in match.counted)
     return found
-
-
-def _master_with_bytes_of(part: Part, catalogue: Catalogue) -> str | None:
-    if part.is_picture or not part.path.is_file():
-        return None
-    try:
-        with part.path.open("rb") as content:
-            sha256 = hashlib.file_digest(content, "sha256").hexdigest()
-    except OSError:
-        return None
-    return sha256 if catalogue.layouts(sha256) else None
 
 
 def _pages_shown(page: ExaminedPage, catalogue: Catalogue) -> Iterator[MasterPage]:
@@ -213,5 +200,6 @@ def _unnamed_as(
 ) -> FoundAs:
     """Only live text can show that a mark is absent. In a picture it may just be too faint."""
     moved = {_has_moved(page, master) for page in own}
-    is_clean = False in moved and True not in moved and not any(p.place in marked for p in own)
+    is_doubtful = any(page.place in marked or page.artwork.hides_text for page in own)
+    is_clean = False in moved and True not in moved and not is_doubtful
     return FoundAs.UNMARKED if is_clean else FoundAs.UNCLEAR

@@ -4,30 +4,34 @@ Members are written to numbered files in a temporary folder. The names that an a
 are never used as paths.
 """
 
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import pymupdf
 
 from sipmark.errors import RefusedError
-from sipmark.imaging.loading import count_pictures, is_picture
+from sipmark.imaging.loading import count_pictures, is_picture, picture_size
+from sipmark.imaging.strips import runs_of_strips
 from sipmark.pdf.open import refusals
 from sipmark.pdf.open.refusals import OverLimitError
 from sipmark.pdf.open.viewing import attachments, view_pdf
 from sipmark.scratch import scratch_folder
+from sipmark.tracing import containers
+from sipmark.tracing.verdict import Unread
 
 # Limits for one found file, against archive bombs. docs/verdicts.md lists them.
 MOST_MEMBERS = 2000
 MOST_DEPTH = 3  # a PDF in a ZIP is at depth 1
 MOST_UNPACKED_BYTES = 2 << 30
-# Bytes that are unpacked at a time.
-_PIECE = 1 << 20
 # Bytes in which a PDF's header is looked for, since viewers allow junk before it.
 _HEAD = 4096
-_ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
+_LONGEST_NAME = 120  # characters that are shown
+_UNKNOWN_KIND = "The file is not a PDF, a picture, an archive or an e-mail."
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,27 @@ class Part:
     is_picture: bool = False
     refusal: str | None = None
     is_attached: bool = False  # to a PDF
+    name: str = ""  # within the found file
+    strips: tuple[Path, ...] = ()  # if it is the first of these, it is read joined to the others
+
+    @cached_property
+    def sha256(self) -> str | None:
+        """Of a PDF, which may be a master's own bytes."""
+        with suppress(OSError):
+            if not self.is_picture and self.path.is_file():
+                with self.path.open("rb") as content:
+                    return hashlib.file_digest(content, "sha256").hexdigest()
+        return None
 
 
 class FoundFile(ExitStack):
+    """Everything in it ends up among its `parts`, or is named in `unread`."""
+
     def __init__(self, path: Path, passwords: Sequence[str] = ()) -> None:
         super().__init__()
         self.path, self.passwords = path, passwords
         self.parts: list[Part] = []
+        self.unread: list[Unread] = []
         self._members = self._unpacked = self._open_pdfs = 0
         self._folder: Path | None = None
         self._viewing = self.enter_context(ExitStack())
@@ -54,15 +72,18 @@ class FoundFile(ExitStack):
 
     def __enter__(self) -> "FoundFile":
         try:
-            self._add(self.path, 0)
+            self._add(self.path, "", 0)
         except OverLimitError as error:
             # What came before is still traced, or adding members would be a way to escape.
-            self._add_part(self.path, refusal=str(error))
+            self._refuse(self.path, "", error)
         except BaseException:
             self.close()
             raise
         if not self.parts:
-            self._add_part(self.path, refusal="The archive holds no PDF or picture.")
+            own = (each.reason for each in self.unread if not each.member)
+            refusal = next(own, "The file holds no PDF or picture that can be read.")
+            self.parts.append(Part(self.path, 0, 1, refusal=refusal))
+        self._join_strips()
         return self
 
     def part_with(self, page: int) -> Part:
@@ -77,58 +98,84 @@ class FoundFile(ExitStack):
         return self._viewed[1]
 
     def _add_part(
-        self, path: Path, pages: int = 1, *, is_picture: bool = False, refusal: str | None = None
+        self,
+        path: Path,
+        name: str,
+        pages: int = 1,
+        *,
+        is_picture: bool = False,
+        refusal: str | None = None,
     ) -> None:
         first = self.parts[-1].first_page + self.parts[-1].pages if self.parts else 0
         if first + pages > refusals.MOST_PAGES and not refusal:
             raise _over_limit(f"more than {refusals.MOST_PAGES:,} pages")
-        self.parts.append(Part(path, first, pages, is_picture, refusal, self._open_pdfs > 0))
+        self.parts.append(Part(path, first, pages, is_picture, refusal, self._open_pdfs > 0, name))
 
-    def _add(self, path: Path, depth: int) -> None:
+    def _refuse(self, path: Path, name: str, error: RefusedError) -> None:
+        self._add_part(path, name, refusal=str(error))
+        self._pass_over(name, str(error))
+
+    def _pass_over(self, name: str, reason: str) -> None:
+        """It gets no page, since released evidence has the pages numbered without it."""
+        self.unread.append(Unread(self.path, _shown(name), reason))
+
+    def _add(self, path: Path, name: str, depth: int) -> None:
         head = _head(path)
-        if head.startswith(_ZIP_SIGNATURES):
-            self._add_archive(path, depth)
+        if (members := containers.members_of(path, head, self.passwords)) is not None:
+            self._add_members(path, name, members, depth)
+        elif (pieces := containers.decompressed(path, head)) is not None:
+            if inner := self._unpack(pieces, name, depth + 1):
+                # A compressed TAR file is one archive, and not two.
+                self._add(inner, name, depth if containers.is_tar(_head(inner)) else depth + 1)
+        elif error := containers.why_not_opened(head):
+            self._pass_over(name, str(error))
         elif is_picture(path):
-            try:
-                pages = count_pictures(path)
-            except RefusedError as error:
-                self._add_part(path, refusal=str(error))
-            else:
-                self._add_part(path, pages, is_picture=True)
-        elif b"%PDF-" in head or not depth:
-            self._add_pdf(path, depth)
+            self._add_picture(path, name)
+        elif b"%PDF-" in head or not (head or depth):
+            self._add_pdf(path, name, depth)
+        elif head:
+            self._pass_over(name, _UNKNOWN_KIND)
 
-    def _add_pdf(self, path: Path, depth: int) -> None:
+    def _add_picture(self, path: Path, name: str) -> None:
+        try:
+            pages = count_pictures(path)
+        except RefusedError as error:
+            self._refuse(path, name, error)
+        else:
+            self._add_part(path, name, pages, is_picture=True)
+
+    def _add_pdf(self, path: Path, name: str, depth: int) -> None:
         with ExitStack() as opened:
             try:
                 document = opened.enter_context(view_pdf(path, self.passwords))
             except RefusedError as error:
-                self._add_part(path, refusal=str(error))
+                self._refuse(path, name, error)
                 return
-            self._add_part(path, document.page_count)
+            self._add_part(path, name, document.page_count)
             self._open_pdfs += 1
-            for pieces in attachments(document):
-                self._add_member(pieces, depth + 1)
+            self._add_members(path, name, attachments(document), depth)
             self._open_pdfs -= 1
 
-    def _add_archive(self, path: Path, depth: int) -> None:
+    def _add_members(
+        self, path: Path, name: str, members: Iterable[tuple[str, Iterable[bytes]]], depth: int
+    ) -> None:
         try:
-            archive = zipfile.ZipFile(path)
-        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
-            self._add_part(path, refusal="The archive is damaged. Fetch it again.")
-            return
-        with archive:
-            for member in archive.infolist():
-                if not member.is_dir():
-                    self._add_member(_pieces(archive, member, self.passwords), depth + 1)
+            for own_name, pieces in members:
+                within = f"{name}/{own_name}" if name else own_name or "a file with no name"
+                if inner := self._unpack(pieces, within, depth + 1):
+                    self._add(inner, within, depth + 1)
+        except OverLimitError:
+            raise
+        except RefusedError as error:
+            self._refuse(path, name, error)
 
-    def _add_member(self, pieces: Iterable[bytes], depth: int) -> None:
+    def _unpack(self, pieces: Iterable[bytes], name: str, depth: int) -> Path | None:
         self._members += 1
         if self._members > MOST_MEMBERS:
             raise _over_limit(f"more than {MOST_MEMBERS:,} files")
         if depth > MOST_DEPTH:
-            self._add_part(self.path, refusal=str(_over_limit(f"files over {MOST_DEPTH} deep")))
-            return
+            self._refuse(self.path, name, _over_limit(f"files over {MOST_DEPTH} deep"))
+            return None
         if self._folder is None:
             self._folder = self.enter_context(scratch_folder())
         path = self._folder / str(self._members)
@@ -142,9 +189,29 @@ class FoundFile(ExitStack):
         except OverLimitError:
             raise
         except RefusedError as error:
-            self._add_part(path, refusal=str(error))
-        else:
-            self._add(path, depth)
+            self._refuse(path, name, error)
+            return None
+        return path
+
+    def _join_strips(self) -> None:
+        """Each strip stays a page, as it may be a scrap of its own. Names give their order."""
+        single = (at for at, part in enumerate(self.parts) if part.is_picture and part.pages == 1)
+        order = sorted(single, key=lambda at: _by_numbers(self.parts[at].name))
+        paths = [self.parts[at].path for at in order]
+        for run in runs_of_strips([picture_size(path) for path in paths]):
+            first = order[run.start]
+            self.parts[first] = replace(self.parts[first], strips=tuple(paths[at] for at in run))
+
+
+def _by_numbers(name: str) -> str:
+    """A key by which strip-9 comes before strip-10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
+
+
+def _shown(name: str) -> str:
+    """A stranger chose it, and it will reach terminals and the ledger."""
+    short = name if len(name) <= _LONGEST_NAME else "…" + name[-_LONGEST_NAME:]
+    return "".join(each if each.isprintable() else "?" for each in short)
 
 
 def _head(path: Path) -> bytes:
@@ -158,28 +225,6 @@ def _head(path: Path) -> bytes:
         return b""
 
 
-def _pieces(
-    archive: zipfile.ZipFile, member: zipfile.ZipInfo, passwords: Sequence[str]
-) -> Iterator[bytes]:
-    unpack_it = "Unpack the archive yourself, and trace its files."
-    # Python inflates the other methods with no limit on each piece.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise RefusedError("A file in the archive is packed in an unusual way", unpack_it)
-    for password in (None, *passwords):
-        try:
-            with archive.open(member, pwd=password.encode() if password else None) as content:
-                while piece := content.read(_PIECE):
-                    yield piece
-            return
-        except NotImplementedError as error:
-            raise RefusedError("A file in the archive cannot be unpacked", unpack_it) from error
-        except RuntimeError:
-            continue  # the wrong password
-        except Exception as error:  # zipfile and zlib raise many kinds on a damaged archive.
-            raise RefusedError("A file in the archive is damaged", "Fetch it again.") from error
-    raise RefusedError("The archive needs a password", "Give it with --password-file.")
-
-
 def _over_limit(what: str) -> OverLimitError:
     cause = f"The file holds {what}, which is sipmark's limit"
-    return OverLimitError(cause, "Unpack it yourself, and trace its files.")
+    return OverLimitError(cause, containers.UNPACK_IT)

@@ -85,6 +85,18 @@ class PagePlace(NamedTuple):
     page: int  # from 0
 
 
+class Unread(NamedTuple):
+    """A found file, or a file within one, that was not read."""
+
+    file: Path
+    member: str  # its name in there; empty for the found file itself
+    reason: str
+
+    @property
+    def name(self) -> str:
+        return self.member or self.file.name.encode(errors="replace").decode()
+
+
 @dataclass(frozen=True)
 class CountedPage:
     """A found page that counts towards a match, and the master's page that it shows."""
@@ -159,6 +171,7 @@ class Verdict:
     # Each file's own part of the verdict, with only the matches that it adds to.
     files: Mapping[Path, "Verdict"] = field(default_factory=dict, repr=False)
     titles: tuple[ShownMaster, ...] = ()
+    unread: tuple[Unread, ...] = ()
 
     @property
     def pages_examined(self) -> int:

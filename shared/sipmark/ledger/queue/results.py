@@ -15,7 +15,7 @@ from sipmark.records import OPEN, FoundAs, Json, LeadRecord, MatchRecord, Status
 
 PAGE = 500  # jobs read at once, so that a large batch is never held in memory; by judgement
 # Of a trace that has no verdict, or one from before these fields existed.
-NOT_EXAMINED: Json = {"titles": [], "leads": [], "pages": 0, "pages_examined": 0}
+NOT_EXAMINED: Json = {"titles": [], "leads": [], "pages": 0, "pages_examined": 0, "unread": []}
 _NOT_DONE = (Status.FAILED, Status.REFUSED, Status.CANCELLED)
 _NO_PROBLEM = (
     *OPEN,

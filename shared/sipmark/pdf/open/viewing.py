@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import product
 from math import atan2
 from pathlib import Path
 from typing import Any
@@ -193,8 +194,8 @@ def covered_share(page: pymupdf.Page, kind: str = "") -> float:
     return float(sum(box.get_area() for box in boxes) / page.rect.get_area())
 
 
-def attachments(document: pymupdf.Document) -> Iterator[Iterator[bytes]]:
-    """The content of each, once: those that the document lists, then those pinned to its pages."""
+def attachments(document: pymupdf.Document) -> Iterator[tuple[str, Iterator[bytes]]]:
+    """The name and content of each, once: those that it lists, then those pinned to its pages."""
     pdf = mupdf.pdf_specifics(document.this)
     specifications = []
     with suppress(*VIEWER_ERRORS):
@@ -208,10 +209,12 @@ def attachments(document: pymupdf.Document) -> Iterator[Iterator[bytes]]:
                 note = mupdf.ll_pdf_array_get(notes.m_internal, at)
                 if mupdf.ll_pdf_is_dict(mupdf.ll_pdf_dict_gets(note, "FS")):
                     specifications.append(notes.pdf_array_get(at).pdf_dict_gets("FS"))
-    streams = (each.pdf_dict_getp(f"EF/{name}") for each in specifications for name in ("F", "UF"))
-    for number in dict.fromkeys(stream.pdf_to_num() for stream in streams):
-        if number:
-            yield _pieces(pdf, number)
+    names: dict[int, str] = {}
+    for each, key in product(specifications, ("F", "UF")):
+        if number := each.pdf_dict_getp(f"EF/{key}").pdf_to_num():
+            names.setdefault(number, each.pdf_dict_gets(key).pdf_to_text_string() or "attachment")
+    for number, name in names.items():
+        yield name, _pieces(pdf, number)
 
 
 def _pieces(pdf: mupdf.PdfDocument, number: int) -> Iterator[bytes]:

@@ -98,7 +98,11 @@ def read_picture(
     masters: Collection[str] | None,
     passwords: Sequence[str],
 ) -> list[Reading]:
-    """What the picture says of each master's page in it. No key or number plays any part."""
+    """What the picture says of each master's page in it. No key or number plays any part.
+
+    So the turns and mirror images that fit no page are no chances of a false match. Each one that
+    is measured gives a reading, and the bound is charged for every reading.
+    """
     if min(picture.shape) < _SMALLEST_SIDE:
         return []
     with MasterPages(catalogue, passwords) as master_pages:
@@ -139,6 +143,10 @@ def _attempts(
         placements = place_features(picture_features(fainter), master_pages, masters)
         yield [_Sighting(placement) for placement in placements]
     yield from by_words
+    # A front camera mirrors a page, and a PDF may store its image so. Turning does the rest.
+    mirror = np.array([[-1, 0, picture.shape[1] - 1], [0, 1, 0], [0, 0, 1]])
+    placements = place_features(picture_features(picture[:, ::-1]), master_pages, masters)
+    yield [_Sighting(replace(p, matrix=mirror @ p.matrix)) for p in placements]
     for placements in islice(place_strips(picture, master_pages, masters), _MOST_OUTLINES):
         yield [_Sighting(placement) for placement in placements]
     if masters:
@@ -177,22 +185,27 @@ def _sight_words(
     """What each look at the picture finds, which may be nothing. The likeliest look is first.
 
     Text that was read well and is still not found is not ours, so further looks are spared. But
-    slanted text may be only a stamp.
+    slanted text may be only a stamp. Last, the first looks are tried as a mirror image.
     """
     legible = False
+    seen: list[tuple[Words, Floats]] = []
     for count, (ink, orientation) in enumerate(islice(_looks(picture), _MOST_LOOKS), 1):
         level, matrix = levelled(ink, orientation)
-        text, sightings = Text(level), []
+        text, sightings, back = Text(level), [], np.linalg.inv(matrix)
         for cut in CUTS:
             words = text.words(cut)
             read_well = _is_legible(words)
             legible |= read_well and not orientation.is_slanted
-            sightings = _sightings(words, np.linalg.inv(matrix), catalogue, masters)
+            sightings = _sightings(words, back, catalogue, masters)
+            if count <= _FEWEST_LOOKS and (read_well or cut == CUTS[0]):
+                seen.append((words, back))
             if sightings or legible or read_well:
                 break
         yield sightings
         if legible and count >= _FEWEST_LOOKS:
-            return
+            break
+    for words, back in seen:
+        yield _sightings(_mirrored(words), back, catalogue, masters)
 
 
 def _sightings(
@@ -234,6 +247,12 @@ def _is_legible(words: Words) -> bool:
     """Whether the words are many, and most of them stand in lines as running text does."""
     in_lines = np.bincount(words.line)[words.line] >= _WORDS_A_LINE
     return bool(len(words) >= _LEGIBLE_WORDS and in_lines.mean() >= _LEGIBLE_SHARE)
+
+
+def _mirrored(words: Words) -> Words:
+    """Each line read from its other end."""
+    turned = words[np.lexsort((-np.arange(len(words)), words.line))]
+    return Words(turned.end, turned.start, turned.em, turned.line)
 
 
 def _upside_down(words: Words) -> Words:
