@@ -1,5 +1,6 @@
 """The examples for operators, with only their addresses and paths replaced."""
 
+import re
 import secrets
 import ssl
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import httpx
 
+from sipmark_scheduler.web.parameters import _MOST_WAIT
 from tests.support.programs import require
 from tests.support.servers import free_port, self_signed
 from tests.support.serving import OPERATOR_TOKEN, Server
@@ -67,6 +69,11 @@ def test_a_new_database_is_served_through_the_tls_proxy(sipmark, postgres, book,
             assert outside.get(link).content == server.operator.file(copy)
             signed_in = outside.post("/sign-in", data={"token": OPERATOR_TOKEN})
             assert "secure" in signed_in.headers["set-cookie"].lower()
+
+
+def test_the_proxy_outlasts_the_longest_wait():
+    [seconds] = re.findall(r"proxy_read_timeout (\d+)s;", example("nginx.conf", {}))
+    assert int(seconds) >= _MOST_WAIT + 30
 
 
 def test_systemd_accepts_the_unit(tmp_path):

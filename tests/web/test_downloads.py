@@ -5,6 +5,9 @@ import hashlib
 import hmac
 import io
 import re
+import socket
+import subprocess
+import threading
 import time
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -14,11 +17,17 @@ from html import unescape
 from pathlib import Path
 
 import pytest
-from sqlalchemy import update
+from fastapi import FastAPI
+from fastapi.responses import StreamingResponse
+from sqlalchemy import func, select, update
 
+from sipmark.ledger.models.access import Link
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.models.queue import Job
 from sipmark.ledger.values import now
+from sipmark.storage.places import current_version
+from sipmark_scheduler.web import app
+from tests.support.programs import require
 from tests.support.serving import Server
 from tests.support.waiting import eventually
 
@@ -96,6 +105,79 @@ def test_a_link_is_capped_and_revoked_alone(server, shop, master):
     ]
 
 
+def test_a_counted_download_is_resumed_a_few_times_within_an_hour(server, shop, master):
+    copy, get = shop.buy(master, "a"), server.stranger.get
+    often, late, revoked = (shop.link(copy, downloads=1) for _ in range(3))
+    rest = {"Range": "bytes=100-"}
+    for link in (often, late, revoked):
+        with server.stranger.stream("GET", link) as dropped:
+            start = next(dropped.iter_bytes(100))
+        assert digest(start + get(link, headers=rest).content) == copy["sha256"]
+        for anew in ({}, {"Range": "bytes=0-"}, {"Range": "bytes=1-"}, {"Range": "bytes=-9999999"}):
+            assert get(link, headers=anew).status_code == 410
+    statuses = [get(often, headers=rest).status_code for _ in range(6)]
+    assert (statuses[:3], statuses[-1]) == ([206] * 3, 410)
+    states = shop.items(f"/v1/copies/{copy['number']}/links")[:3]
+    assert [(state["status"], state["used"]) for state in states] == [("used up", 1)] * 3
+    shop.delete(f"/v1/links/{states[0]['id']}")
+    with server.sipmark.system.ledger.write() as db:
+        then = now() - timedelta(minutes=61)
+        db.execute(update(Link).where(Link.id == states[1]["id"]).values(counted_at=then))
+    assert [get(link, headers=rest).status_code for link in (late, revoked)] == [410, 410]
+
+
+def test_preconditions_never_join_two_files_of_a_copy(server, shop, master):
+    link = shop.link(copy := shop.buy(master, "a"), downloads=99)
+    known = server.stranger.head(link).headers
+    tag, date, long_ago = known["ETag"], known["Last-Modified"], "Sun Nov  6 08:49:37 1994"
+
+    def statuses(*conditions):
+        asked = ({"Range": "bytes=100-"} | each for each in conditions)
+        return [server.stranger.get(link, headers=headers).status_code for headers in asked]
+
+    cached = {"If-None-Match": f'"other", W/{tag}'}, {"If-Modified-Since": date}
+    assert statuses(*cached, {"If-None-Match": "*"}) == [304] * 3
+    failing = {"If-Match": f"W/{tag}"}, {"If-Unmodified-Since": long_ago}
+    assert statuses(*failing, cached[0] | {"If-Match": '"other"'}) == [412] * 3
+    assert shop.items(f"/v1/copies/{copy['number']}/links")[0]["used"] == 0
+    assert shop.items(f"/v1/copies/{copy['number']}/downloads") == []
+    resumes = (
+        {"If-Match": tag},
+        {"If-Unmodified-Since": date},
+        {"If-Range": tag},
+        {"If-Range": date},
+    )
+    overruled = failing[1] | {"If-Match": "*"}, cached[1] | {"If-None-Match": '"other"'}
+    assert statuses(*resumes, *overruled, {"If-Unmodified-Since": "soon"}) == [206] * 7
+
+    # As if an earlier release had written other bytes, which are now gone.
+    Path(server.operator.get(f"/v1/copies/{copy['number']}").json()["output"]).unlink()
+    with server.sipmark.system.ledger.write() as db:
+        its_row = Copy.number == copy["number"]
+        db.execute(update(Copy).where(its_row).values(sha256=(old := digest(b"other"))))
+    stale = {"If-Match": f'"{old}"'}, resumes[1], {"If-Range": f'"{old}"'}, resumes[3]
+    assert statuses(stale[3], *stale, cached[1]) == [200, 412, 412, 200, 200, 206]
+    assert statuses({"If-Range": tag}) == [206]
+
+
+def test_a_client_that_stops_reading_holds_small_pieces_and_is_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(app, "_STALLED_SECONDS", 0.2)
+    (file := tmp_path / "large.pdf").write_bytes(bytes(32 << 20))
+    version, site, stopping = current_version(str(file)), FastAPI(), threading.Event()
+    assert len(next(version.read(slowly=True))) <= 64 << 10
+    site.get("/")(lambda: StreamingResponse(version.read(slowly=True)))
+    listener, server = app.listen("127.0.0.1", 0), app.Server(site, stopping)
+    with ThreadPoolExecutor(1) as pool, socket.create_connection(listener.getsockname()) as client:
+        pool.submit(server.run, [listener])
+        try:
+            client.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            assert client.recv(12) == b"HTTP/1.1 200"
+            eventually(lambda: not (server.server_state.connections or server.server_state.tasks))
+            assert len(client.makefile("rb").read()) < version.size
+        finally:
+            stopping.set()
+
+
 def test_an_orders_link_is_renewed_when_it_has_expired_but_not_when_revoked(server, shop, master):
     job = shop.checkout(master, "a", link={"seconds": 1})
     eventually(lambda: server.stranger.head(job["url"]).status_code in (403, 410))
@@ -130,10 +212,22 @@ def test_copies_that_are_not_kept_are_made_for_each_download(sipmark, book):
         assert digest(server.operator.file(old)) == old["sha256"]
         assert Path(old["output"]).exists()
 
+    def remakes():
+        with sipmark.system.ledger.read() as db:
+            return db.scalar(select(func.count()).where(Job.kind == "remake"))
+
+    with sipmark.system.ledger.write() as db:
+        db.execute(update(Copy).where(Copy.kept_since.is_not(None)).values(kept_since=then))
     with closing(Server(sipmark, keep_days=0, concurrency=1)) as server:
         eventually(lambda: not stored())
         job = server.operator.checkout(master, "brief", stamp="{recipient}, {date}")
         assert not stored()
+        before = remakes()
+        for first in range(0, 1000, 100):
+            assert server.stranger.head(job["url"]).status_code == 200
+            part = server.stranger.get(job["url"], headers={"Range": f"bytes={first}-{first + 99}"})
+            assert len(part.content) == 100
+        assert remakes() == before + 1
         with ThreadPoolExecutor(4) as pool:
             files = list(pool.map(lambda _: server.stranger.get(job["url"]).content, range(4)))
         assert set(map(digest, files)) == {job["result"]["sha256"]}
@@ -177,7 +271,7 @@ def test_a_batch_comes_as_a_zip_or_a_table_in_which_text_stays_text(server, mast
     Path(copies[0]["output"]).unlink()
     Path(copies[4]["output"]).write_bytes(b"Changed")
 
-    with zipfile.ZipFile(io.BytesIO(manager.get(f"{batch}/copies.zip").content)) as archive:
+    with zipfile.ZipFile(io.BytesIO(sent := manager.get(f"{batch}/copies.zip").content)) as archive:
         *names, note = archive.namelist()
         assert names[:3] == [
             "Ann Lee (ann@example.com)/book.pdf",
@@ -205,6 +299,10 @@ def test_a_batch_comes_as_a_zip_or_a_table_in_which_text_stays_text(server, mast
         other = server.holder_of(*scopes.split())
         answers = other.head(f"{batch}/copies.zip"), other.post(f"{batch}/links")
         assert [answer.status_code for answer in answers] == [status, status], scopes
+    # From its standard input, Java's archiver reads a zip as a stream.
+    listing = require("java"), "--module", "jdk.jartool/sun.tools.jar.Main", "t"
+    listed = subprocess.run(listing, input=sent, capture_output=True)
+    assert listed.stdout.decode().splitlines() == [*names, note], listed.stderr
 
 
 def test_a_batch_is_cancelled_and_retried_by_its_owner_or_a_manager(server, master):

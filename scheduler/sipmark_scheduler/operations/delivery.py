@@ -1,12 +1,15 @@
 """Handing out copies' files, making those again that are gone, and discarding old ones."""
 
 import hmac
+import math
 import threading
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+
+from cachetools import TTLCache
 
 from sipmark.app.system import System
 from sipmark.errors import NotYetError, SipmarkError, UnavailableError
@@ -23,11 +26,12 @@ from sipmark_scheduler.operations.waiting import JobWatcher
 
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
 
-# These four were set by judgement.
+# These five were set by judgement.
 _REMAKE_SECONDS = 120  # how long a download waits for its copy to be made again
 _TRIES = 3  # another server may discard a file between its making and its reading
 _DISCARDED_AT_ONCE = 200  # few enough that the ledger's write stays short
 _PAUSE_SECONDS = 2  # between looks for copies whose days are over
+_LINGER_SECONDS = 20  # how long even a copy that is not kept waits for the next range
 _REPAIR = (
     "The operator can restore it with `sipmark audit --repair`, which takes off any signature or "
     "password that was added later. `sipmark audit --accept` keeps such a file."
@@ -47,6 +51,7 @@ class IssuedFile:
     place: str
     sha256: str
     marked_at: datetime
+    has_other_hashes: bool  # it was made again with other bytes, so its date fits several files
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,8 @@ def issued_file(copy: CopyRecord) -> IssuedFile:
         raise NoFileError("The copy's file is no longer kept", "Order a new copy.")
     name = places.name(copy.source)
     name = name if name.lower().endswith(".pdf") else f"{name}.pdf"
-    return IssuedFile(copy.number, name, copy.output, copy.sha256, copy.marked_at)
+    has_others = bool(copy.earlier_sha256)
+    return IssuedFile(copy.number, name, copy.output, copy.sha256, copy.marked_at, has_others)
 
 
 def link_url(system: System, origin: str, maker: Caller, link: StoredLink) -> str:
@@ -90,11 +96,15 @@ class Delivery:
         self._service, self._watcher, self._ledger = service, watcher, service.system.ledger
         self._keep_days = service.system.settings.keep_days
         self._readers: Counter[int] = Counter()  # by number
+        self._awaited: TTLCache[int, bool] = TTLCache(math.inf, _LINGER_SECONDS)  # likewise
         self._lock = threading.Lock()
 
     @contextmanager
-    def opened(self, record: CopyRecord) -> Iterator[CopyFile]:
-        """Only bytes that were issued as this copy: another's copy would accuse another."""
+    def opened(self, record: CopyRecord, *, more_to_come: bool = False) -> Iterator[CopyFile]:
+        """Only bytes that were issued as this copy: another's copy would accuse another.
+
+        With `more_to_come`, a copy that is not kept stays a little for the next request.
+        """
         copy = issued_file(record)
         with self._lock:
             self._readers.update([number := copy.number])
@@ -103,7 +113,11 @@ class Delivery:
         finally:
             with self._lock:
                 self._readers -= Counter([number])
-            if self._keep_days == 0:
+                if more_to_come:
+                    self._awaited[number] = True
+                else:
+                    self._awaited.pop(number, None)
+            if self._keep_days == 0 and not more_to_come:
                 with suppress(UnavailableError):  # it is discarded in a moment in any case
                     self._discard_if_ours(copy)
 
@@ -111,7 +125,7 @@ class Delivery:
         """Goes on with the same bytes, made again, if the file is discarded meanwhile."""
         for tries_left in reversed(range(_TRIES)):
             try:
-                for piece in file.version.read(start, stop):
+                for piece in file.version.read(start, stop, slowly=True):
                     start += len(piece)
                     yield piece
                 return
@@ -124,7 +138,8 @@ class Delivery:
     def discard_old(self) -> Generator[float, None, None]:
         """A background task: remove from the store the copies whose days are over."""
         while self._keep_days is not None:
-            before = now() - timedelta(days=self._keep_days)
+            # Another server may have had it made a moment ago.
+            before = now() - max(timedelta(self._keep_days), timedelta(seconds=_LINGER_SECONDS))
             with self._ledger.read() as db:
                 old = copies.kept_before(db, before, _DISCARDED_AT_ONCE)
             gone = self._discard(old, before)
@@ -172,7 +187,8 @@ class Delivery:
 
     def _discard(self, files: dict[int, str], kept_before: datetime) -> int:
         """The file goes first, so that none is left that the ledger does not know of."""
-        gone = [number for number in files if number not in self._readers]
+        with self._lock:
+            gone = [n for n in files if n not in self._readers and n not in self._awaited]
         for number in gone:
             try:
                 places.remove(files[number])

@@ -37,7 +37,7 @@ def check_ready(batch: BatchSummary) -> None:
 def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller) -> Iterator[bytes]:
     """A folder for each person. It is written as it is sent, and is stored nowhere."""
     names, sink, left_out = _MemberNames(_copies_of(service.system.ledger, batch)), _Sink(), []
-    with zipfile.ZipFile(sink, "w") as archive:
+    with zipfile.ZipFile(sink, "w", zipfile.ZIP_DEFLATED) as archive:
         for copy in _copies_of(service.system.ledger, batch):
             with ExitStack() as stack:
                 try:
@@ -50,6 +50,9 @@ def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller)
                 made = issued_file(copy).marked_at.timetuple()[:6]
                 member = zipfile.ZipInfo(names.of(copy, file.issued.name), made)
                 member.file_size, member.external_attr = file.version.size, 0o644 << 16
+                # A streaming reader finds a member's end only if it is deflated. Level 0 is free.
+                member.compress_type = zipfile.ZIP_DEFLATED
+                member._compresslevel = 0  # type: ignore[attr-defined]  # public from Python 3.13
                 content = stack.enter_context(archive.open(member, "w"))
                 for piece in delivery.read(file, 0, file.version.size):
                     content.write(piece)

@@ -1,14 +1,18 @@
 """The API and the console as one application, and the server that runs it."""
 
+import asyncio
 import socket
 import threading
+from contextlib import suppress
 from importlib.metadata import version
+from typing import cast
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from sipmark.errors import UsageError
 from sipmark.records import Json
@@ -30,6 +34,8 @@ from sipmark_scheduler.web.middleware import (
 from sipmark_scheduler.web.site import Site, WebSettings
 
 _GRACE_SECONDS = STOP_SECONDS - 1  # for requests under way; the supervisor waits a little longer
+_STALLED_SECONDS = 60  # until a client that takes nothing is dropped, as nginx does by default
+_UNSENT_BYTES = 128 << 10  # that the kernel may hold for a connection; by judgement
 
 
 class _Application(FastAPI):
@@ -99,6 +105,9 @@ def listen(host: str, port: int) -> socket.socket:
         raise UsageError(cause, "Choose another --host or --port.") from None
     # asyncio sets this only on sockets of its own making. Without it an answer waits 40 ms.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # With megabytes waiting there, a slow client would look like one that takes nothing.
+    with suppress(AttributeError, OSError):  # not every system has this
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
     return listener
 
 
@@ -107,12 +116,32 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+class _Connection(H11Protocol):
+    """It is dropped if its client stops reading, for which uvicorn has no limit."""
+
+    _dropping: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(cast(asyncio.Transport, transport))
+        self.transport.set_write_buffer_limits(0)  # so that an answer's last bytes are timed too
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._dropping = self.loop.call_later(_STALLED_SECONDS, self.transport.abort)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._dropping:
+            self._dropping.cancel()
+
+
 class Server(uvicorn.Server):
     """To be run in a thread. It ends when `stopping` is set."""
 
     def __init__(self, app: FastAPI, stopping: threading.Event) -> None:
         config = uvicorn.Config(
             app,
+            http=_Connection,
             ws="none",
             lifespan="off",
             log_config=None,

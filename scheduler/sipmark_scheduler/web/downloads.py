@@ -4,7 +4,6 @@ import asyncio
 import re
 from collections.abc import AsyncIterator
 from contextlib import ExitStack
-from email.utils import format_datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -17,8 +16,8 @@ from sipmark.ledger import links
 from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.links import StoredLink
 from sipmark.storage.safe_names import safe_part
-from sipmark_scheduler.web import signed_links
-from sipmark_scheduler.web.errors import HttpError
+from sipmark_scheduler.operations.delivery import CopyFile, IssuedFile
+from sipmark_scheduler.web import conditions, signed_links
 from sipmark_scheduler.web.middleware import state_of
 from sipmark_scheduler.web.site import Site
 
@@ -27,14 +26,17 @@ _REPORT_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; "
     "base-uri 'none'; frame-ancestors 'self'; sandbox allow-same-origin"
 )
-# A server may answer any other Range with the whole file.
-_ONE_RANGE = re.compile(r"bytes=\s*(?:([0-9]{1,18})-([0-9]{0,18})|-([0-9]{1,18}))\s*", re.I)
-_SENT_AT_ONCE = 256 << 10  # bytes; a broken download is counted to within this much
+_SENT_AT_ONCE = 64 << 10  # bytes; a stalled connection holds this much in its buffer
 
 
 def as_file(media_type: str, about: str, *other_statuses: int) -> dict[str, Any]:
     """What a route that answers with a file declares."""
-    described = {"content": {media_type: {}}, "description": about}
+    if media_type.startswith("text/"):
+        content = {media_type: {"schema": {"type": "string"}}}
+    else:  # some generators of clients know bytes only by the general type
+        binary = {"schema": {"type": "string", "format": "binary"}}
+        content = dict.fromkeys((media_type, "application/octet-stream"), binary)
+    described = {"content": content, "description": about}
     return {
         "response_class": Response,
         "responses": dict.fromkeys((200, *other_statuses), described),
@@ -60,39 +62,49 @@ async def copy_file(
     kind: str,
     link: StoredLink | None = None,
 ) -> Response:
+    asked, is_head = request.headers, state_of(request).is_head
+
     def respond() -> Response:
         with ExitStack() as cleanup:
-            response = _CopyResponse(site, request, copy, cleanup)
-            if not state_of(request).is_head:
-                response.record(token_id, kind, link)
+            opened = site.delivery.opened(copy, more_to_come=is_head or "range" in asked)
+            file = cleanup.enter_context(opened)
+            validators = _validators(file.issued)
+            conditions.check_unchanged(asked, validators)
+            if conditions.has_already(asked, validators):
+                return Response(None, 304, validators.as_headers())
+            response = _CopyResponse(site, request, file, cleanup)
+            if not is_head:
+                response.record(token_id, kind, link, resuming=conditions.is_resume(asked))
             response.cleanup = cleanup.pop_all()
         return response
 
     return await asyncio.get_running_loop().run_in_executor(site.download_threads, respond)
 
 
+def _validators(file: IssuedFile) -> conditions.Validators:
+    """They stay the same when the same bytes are made again, or move to another store."""
+    made = None if file.has_other_hashes else file.marked_at.replace(microsecond=0)
+    return conditions.Validators(f'"{file.sha256}"', made)
+
+
 class _CopyResponse(StreamingResponse):
-    def __init__(self, site: Site, request: Request, copy: CopyRecord, cleanup: ExitStack) -> None:
-        self._site, self.cleanup = site, cleanup
-        self._file = file = cleanup.enter_context(site.delivery.opened(copy))
+    def __init__(self, site: Site, request: Request, file: CopyFile, cleanup: ExitStack) -> None:
+        self._site, self._file, self.cleanup = site, file, cleanup
         self._link: StoredLink | None = None
-        # Both stay the same when the copy is made again, or moves to another store.
-        tag = f'"{file.issued.sha256}"'
-        made = format_datetime(file.issued.marked_at, usegmt=True)
-        size, unchanged = file.version.size, request.headers.get("if-range") in (None, tag, made)
-        part = _range(request.headers.get("range", ""), size) if unchanged else None
+        size, validators = file.version.size, _validators(file.issued)
+        part = conditions.part_asked_for(request.headers, validators, size)
         self._at, self._stop = part or (0, size)
-        headers = attachment(file.issued.name) | {"ETag": tag, "Last-Modified": made}
+        headers = attachment(file.issued.name) | validators.as_headers()
         headers |= {"Accept-Ranges": "bytes", "Content-Length": str(self._stop - self._at)}
         if part:
             headers["Content-Range"] = f"bytes {self._at}-{self._stop - 1}/{size}"
         body = iter(()) if state_of(request).is_head else self._pieces()
         super().__init__(body, 206 if part else 200, headers, "application/pdf")
 
-    def record(self, token_id: int, kind: str, link: StoredLink | None) -> None:
+    def record(self, token_id: int, kind: str, link: StoredLink | None, *, resuming: bool) -> None:
         share = self._share_left()
         with self._site.service.writing() as db:
-            if link and not links.spend(db, link.id, share):
+            if link and not links.spend(db, link.id, share, resuming=resuming):
                 raise signed_links.ended("used up")
             links.record_download(db, self._file.issued.number, token_id, kind, whole=share == 1)
         self._link = link
@@ -121,16 +133,3 @@ class _CopyResponse(StreamingResponse):
         if self._link and (unsent := self._share_left()):
             with self._site.service.writing() as db:
                 links.refund(db, self._link.id, unsent)
-
-
-def _range(header: str, size: int) -> tuple[int, int] | None:
-    """From its first byte to before its last. None for the whole file."""
-    if not (asked := _ONE_RANGE.fullmatch(header)):
-        return None
-    first, last, tail = asked.groups()
-    start = max(0, size - int(tail)) if tail else int(first)
-    stop = min(size, int(last) + 1) if last else size
-    if start >= stop:
-        whole = {"Content-Range": f"bytes */{size}"}
-        raise HttpError(416, "The range is not within the file", "Ask for all of it.", whole)
-    return start, stop

@@ -25,6 +25,7 @@ _CODES = {
     405: "method_not_allowed",
     409: "conflict",
     410: "expired",
+    412: "precondition_failed",
     413: "too_large",
     416: "range_not_satisfiable",
     422: "refused",

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated
 
-from fastapi import Depends, Header, Path, Query
+from fastapi import Depends, Header, Path, Query, Request
 
 from sipmark.errors import UsageError
 from sipmark.ledger import audits
@@ -33,13 +33,14 @@ async def _window(
 
 
 async def _wait(
-    prefer: Annotated[
-        list[str] | None,
+    request: Request,
+    prefer: Annotated[  # only declares it, as the header may come several times
+        str | None,
         Header(description=f"`wait=SECONDS`: answer when the work is done, {_MOST_WAIT} at most."),
     ] = None,
 ) -> int | None:
     """As RFC 7240 has it, a preference that is not understood is passed over."""
-    asked = _WAIT.search(",".join(prefer or ()))
+    asked = _WAIT.search(",".join(request.headers.getlist("prefer")))
     return min(int(asked[1]), _MOST_WAIT) if asked else None
 
 

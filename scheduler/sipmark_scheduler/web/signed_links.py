@@ -29,7 +29,9 @@ def url_of(site: Site, request: Request, caller: Caller, link: StoredLink) -> st
     return link_url(site.system, site.origin(request), caller, link)
 
 
-def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink | None]:
+def followed(
+    system: System, given: str, *, resuming: bool
+) -> tuple[CopyRecord, Caller, StoredLink | None]:
     """A valid link's copy, maker and row."""
     invalid = HttpError(403, "This link is not valid", _ASK_FOR_LINK)
     if not (parts := _LINK.fullmatch(given)):
@@ -44,7 +46,7 @@ def followed(system: System, given: str) -> tuple[CopyRecord, Caller, StoredLink
         signed = signed_link(system, copy.key_id, number, maker, expiry, link.id if link else None)
         if hmac.compare_digest(given, signed):
             status = link.status if link else "expired" if time.time() >= expiry else "valid"
-            if status != "valid":
+            if status != "valid" and not (resuming and link and link.can_resume):
                 raise ended(status)
             return copy, maker, link
     raise invalid

@@ -18,6 +18,9 @@ DAY = 24 * 3600
 MOST_DAYS = 366
 _ROUNDING = 1e-10  # shares of a file add up to a little less than one
 _RESUMED_WITHIN = timedelta(hours=1)  # a part this soon after a download resumes it; by judgement
+# Bytes that were sent may never have arrived, so resumes may go this many files beyond a link's
+# cap. Chosen by judgement: enough for a few drops in a row, and too few to share the link.
+_RESUMED_FILES = 4
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class StoredLink:
     downloads: float
     created_at: datetime
     revoked_at: datetime | None
+    counted_at: datetime | None
 
     @property
     def status(self) -> str:
@@ -47,6 +51,13 @@ class StoredLink:
         if self.most_downloads and self.downloads + _ROUNDING >= self.most_downloads:
             return "used up"
         return "expired" if time.time() >= self.expiry else "valid"
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether a download that it counted may go on, even if that used it up."""
+        is_recent = self.counted_at is not None and self.counted_at > now() - _RESUMED_WITHIN
+        is_within = not self.most_downloads or self.downloads < self.most_downloads + _RESUMED_FILES
+        return is_recent and is_within and not self.revoked_at and time.time() < self.expiry
 
     @property
     def expires_at(self) -> datetime:
@@ -58,7 +69,7 @@ class StoredLink:
             "status": self.status,
             "expires_at": self.expires_at.isoformat(),
             "downloads": self.most_downloads,
-            "used": round(self.downloads, 2),
+            "used": round(min(self.downloads, self.most_downloads or math.inf), 2),
         }
 
 
@@ -117,11 +128,15 @@ def revoke(db: Connection, link: int) -> None:
     db.execute(update(Link).where(*valid).values(revoked_at=now()))
 
 
-def spend(db: Connection, link: int, share: float) -> bool:
+def spend(db: Connection, link: int, share: float, *, resuming: bool) -> bool:
     """Count a share of the file against the link's cap. False if nothing of the cap is left."""
+    spent = update(Link).where(Link.id == link).values(downloads=Link.downloads + share)
     left = or_(Link.most_downloads.is_(None), Link.downloads + _ROUNDING < Link.most_downloads)
-    spent = update(Link).where(Link.id == link, left).values(downloads=Link.downloads + share)
-    return bool(db.execute(spent).rowcount)
+    if db.execute(spent.where(left).values(counted_at=now())).rowcount:
+        return True
+    is_recent = Link.counted_at > now() - _RESUMED_WITHIN
+    is_within = Link.downloads < Link.most_downloads + _RESUMED_FILES
+    return resuming and bool(db.execute(spent.where(is_recent, is_within)).rowcount)
 
 
 def refund(db: Connection, link: int, share: float) -> None:
@@ -147,5 +162,7 @@ def downloads_of(db: Connection, number: int, most: int) -> list[DownloadRecord]
 def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:
     columns = select(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry)
     columns = columns.add_columns(Link.most_downloads, Link.downloads, Link.created_at)
-    found = columns.add_columns(Link.revoked_at).join_from(Link, Copy).where(*conditions)
-    return [StoredLink(*row) for row in db.execute(found.order_by(Link.id.desc()))]
+    found = columns.add_columns(Link.revoked_at, Link.counted_at).join_from(Link, Copy)
+    return [
+        StoredLink(*row) for row in db.execute(found.where(*conditions).order_by(Link.id.desc()))
+    ]

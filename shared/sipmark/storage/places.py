@@ -23,6 +23,8 @@ from sipmark.storage import bucket, disk
 
 # What a download holds in memory, and asks of a bucket, at once. A round number, not measured.
 _PIECE_BYTES = 4 << 20
+# Each stalled download holds one. A bucket's are larger, as each takes a request. By judgement.
+_SMALL_PIECE_BYTES, _SMALL_REMOTE_PIECE_BYTES = 64 << 10, 512 << 10
 
 
 def is_remote(place: str) -> bool:
@@ -174,11 +176,18 @@ class FileVersion:
     modified: datetime
     tag: str  # changes whenever the content may have
 
-    def read(self, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
-        """The bytes from `start` to before `stop`, in pieces. No others are fetched."""
+    def read(
+        self, start: int = 0, stop: int | None = None, *, slowly: bool = False
+    ) -> Iterator[bytes]:
+        """The bytes from `start` to before `stop`, in pieces. No others are fetched.
+
+        `slowly` is for a reader that may hold each piece for long, and gives small ones.
+        """
+        small = _SMALL_REMOTE_PIECE_BYTES if is_remote(self.place) else _SMALL_PIECE_BYTES
+        step = small if slowly else _PIECE_BYTES
         stop = self.size if stop is None else min(stop, self.size)
-        for offset in range(start, stop, _PIECE_BYTES):
-            if not (piece := self._piece(offset, min(offset + _PIECE_BYTES, stop))):
+        for offset in range(start, stop, step):
+            if not (piece := self._piece(offset, min(offset + step, stop))):
                 raise OSError(errno.ESTALE, "It has changed while it was read", self.place)
             yield piece
 

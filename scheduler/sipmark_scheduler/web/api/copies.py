@@ -12,7 +12,7 @@ from sipmark.records import CopyRequest, Json
 from sipmark_scheduler.operations import copies, issuing
 from sipmark_scheduler.operations.delivery import DOWNLOADS
 from sipmark_scheduler.operations.views import record_view
-from sipmark_scheduler.web import access, signed_links
+from sipmark_scheduler.web import access, conditions, signed_links
 from sipmark_scheduler.web.access import Downloader, Editor, Orderer, Revoker, Viewer
 from sipmark_scheduler.web.api import schemas
 from sipmark_scheduler.web.api.jobs import AS_JOB, accepted
@@ -25,6 +25,7 @@ downloads_router = APIRouter(tags=["downloads"])
 
 _MOST_DOWNLOADS = 500  # as many as the largest page of any list
 _AS_PDF = as_file("application/pdf", "The copy, or the range that was asked for.", 206)
+_AS_PDF["responses"][304] = {"description": "The client has this file. It counts as no download."}
 
 
 @router.post("/v1/copies", status_code=202, **AS_JOB)
@@ -146,5 +147,7 @@ def list_downloads(site: CurrentSite, caller: Viewer, number: Id) -> Json:
 @downloads_router.get(DOWNLOADS + "{link}", openapi_extra={"security": []}, **_AS_PDF)
 async def follow_link(site: CurrentSite, link: str, request: Request) -> Response:
     """Needs no token."""
-    copy, maker, stored = await run_in_threadpool(signed_links.followed, site.system, link)
+    copy, maker, stored = await run_in_threadpool(
+        signed_links.followed, site.system, link, resuming=conditions.is_resume(request.headers)
+    )
     return await copy_file(site, request, copy, maker.id, "link", stored)

@@ -75,7 +75,7 @@ def get_evidence_archive(site: CurrentSite, caller: Investigator, id: Id) -> Res
     remedy = "A trace with ?report=true has it, if it names a copy."
     archive = _stored(place, id, "evidence", remedy)
     headers = downloads.attachment(f"evidence-{id}.zip") | {"Content-Length": str(archive.size)}
-    return StreamingResponse(archive.read(), 200, headers, "application/zip")
+    return StreamingResponse(archive.read(slowly=True), 200, headers, "application/zip")
 
 
 def _stored(place: str | None, job: int, what: str, remedy: str) -> FileVersion:

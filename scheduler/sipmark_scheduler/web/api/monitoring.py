@@ -16,6 +16,7 @@ from sipmark.ledger.values import now
 from sipmark.records import Status
 from sipmark_scheduler.service.webhooks import receiver_of
 from sipmark_scheduler.web.access import require_scope
+from sipmark_scheduler.web.downloads import as_file
 from sipmark_scheduler.web.site import CurrentSite, Site
 
 _LATEST = 1000
@@ -98,8 +99,7 @@ def health(site: CurrentSite) -> dict[str, str]:
 @router.get(
     "/metrics",
     dependencies=[Depends(require_scope(Scope.METRICS))],
-    response_class=Response,
-    responses={200: {"content": {"text/plain": {}}, "description": "Prometheus's text format."}},
+    **as_file("text/plain", "Prometheus's text format."),
 )
 def metrics(site: CurrentSite) -> Response:
     """Scope: `metrics`."""

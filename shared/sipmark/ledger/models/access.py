@@ -65,6 +65,7 @@ class Link(Base):
     most_downloads: Mapped[int | None]
     # In whole files. A part counts as its share, so a resumed download counts once.
     downloads: Mapped[float] = mapped_column(default=0)
+    counted_at: Mapped[datetime | None]  # when the latest download within its cap began
     revoked_at: Mapped[datetime | None]
 
 

@@ -23,6 +23,7 @@ class Batch(Base):
     kind: Mapped[str]  # "mark" or "audit"
     label: Mapped[str]
     key: Mapped[str | None] = mapped_column(unique=True)  # for a batch that must start only once
+    key_digest: Mapped[str | None]  # of the request that came with the key
     created_at: Mapped[datetime] = mapped_column(default=now)
     token_id: Mapped[int | None] = mapped_column(Id)  # who started it over HTTP; 0 is the operator
     cancelled_at: Mapped[datetime | None]
