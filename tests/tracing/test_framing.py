@@ -1,5 +1,7 @@
 """Attempts at a wrong name. Each class is a row of the table in docs/verdicts.md."""
 
+import shutil
+import subprocess
 from dataclasses import replace
 
 import pikepdf
@@ -41,6 +43,27 @@ def comic(new):
             image_pages.add_image_page(pdf, image_pages.jpeg(image_pages.artwork(seed, (480, 624))))
         pdf.save(master := new())
     return master
+
+
+@pytest.fixture
+def deck(new):
+    """Two slides on one template."""
+    with pymupdf.open() as slides:
+        for text in ("Revenue grew in all regions this year", "Our plan for hiring is now ready"):
+            slide, words = slides.new_page(width=720, height=405), text.split()
+            collages.draw_shapes(slide, 1, pymupdf.Rect(30, 200, 690, 380))
+            for line in range(3):
+                slide.insert_text((50, 60 + 40 * line), " ".join(words[line:]), fontsize=26)
+        slides.save(master := new())
+    return master
+
+
+def through_postscript(pdf, out):
+    if not (shutil.which("pdftops") and shutil.which("ps2pdf")):
+        pytest.skip("needs Poppler and Ghostscript")
+    subprocess.run(["pdftops", "-rasterize", "never", pdf, f"{out}.ps"], check=True)
+    subprocess.run(["ps2pdf", f"{out}.ps", out], check=True)
+    return out
 
 
 def first_lines(pdf, bottom, out):
@@ -108,6 +131,21 @@ class TestSomeoneWhoHasSeenAPage:
 
         assert outcome(library, framed) == ({alice: (2,)}, {alice: (3,)})
 
+    @pytest.mark.parametrize("methods", [None, ("spacing",)])
+    def test_cannot_make_other_pages_count_by_hiding_it_under_them(
+        self, methods, library, master, new
+    ):
+        alice, copy = library.mark(master, methods=methods)
+        pictures = flattened(master, [1, 2], new(), dpi=45)
+        with pymupdf.open(copy) as public, pymupdf.open(pictures) as washed:
+            for page in washed:
+                page.show_pdf_page(page.rect, public, 0, overlay=False)
+            washed.insert_pdf(public, to_page=0)
+            washed.save(framed := new())
+
+        assert outcome(library, framed) == ({alice: (3,)}, {alice: (1, 2)})
+        assert outcome(library, joined(new(), (copy, 0), (copy, 0))) == ({alice: (1, 2)}, {})
+
     @every_format
     def test_cannot_put_its_marks_on_many_pages_of_few_words(self, library, new):
         slides = first_lines(prose_pdf(new(), pages=10), 76, new())
@@ -134,6 +172,12 @@ class TestSomeoneWhoHasSeenAPage:
         for found in (framed, snapshot(framed, 0, new("png"))):
             assert verdicts(library, found) == ({} if is_bound else {alice: True})
         assert verdicts(library, joined(new(), (copy, 1))) == {alice: not is_bound}
+
+    def test_cannot_put_its_tint_on_the_next_slide_by_way_of_postscript(self, library, deck, new):
+        alice, copy = library.mark(deck, methods=("grid",))
+        framed = with_marks_of(copy, 0, joined(new(), (deck, 1)), new())
+
+        assert outcome(library, through_postscript(framed, new())) == ({}, {alice: (1,)})
 
     @every_format
     def test_can_mark_a_cover_alone_and_the_match_says_so(self, library, book, new):
@@ -186,6 +230,11 @@ class TestHonestLeaks:
         alice, copy = library.mark(master, methods=(method,))
 
         assert verdicts(library, copy) == {alice: True}
+
+    def test_a_tint_that_has_lost_its_opacity_still_decides(self, library, deck, new):
+        alice, copy = library.mark(deck, methods=("grid",))
+
+        assert verdicts(library, through_postscript(copy, new())) == {alice: False}
 
     def test_one_readers_cover_beside_anothers_pages_names_both(self, library, book, new):
         (alice, copy), (bob, bobs) = library.mark(book), library.mark(book)

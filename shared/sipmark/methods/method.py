@@ -158,6 +158,12 @@ class Method(ABC):
         """Measure a picture that is registered on the master's page, for each form of the mark."""
         return []
 
+    def measure_drawing(
+        self, layout: PageLayout, page: pymupdf.Page, matrix: Floats
+    ) -> Measurement | None:
+        """Measure what an upright page draws, for a mark that no longer shows in its pixels."""
+        return None
+
     def measure_word_boxes(
         self, layout: PageLayout, words: Words, matrix: Floats
     ) -> Measurement | None:

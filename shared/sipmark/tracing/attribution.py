@@ -53,6 +53,10 @@ _MOVED = (
     "A mark of copy {number} is in the file, but it is one that can be moved from page to page. "
     "That copy's own marks in the word gaps or images should be there too, and were not found."
 )
+_HIDDEN = (
+    "The mark of copy {number} is in text that does not show on these pages, and that another page "
+    "of the file has too. It counts only there."
+)
 _BESIDE_LOST = (
     "The mark of copy {number} is on a page of a copy that the ledger has lost. That copy's master "
     "may have had the mark already. Restore the ledger that issued it."
@@ -111,8 +115,9 @@ def attribute(
     scores: Scores,
     inheritance: Mapping[int, Inheritance],
     room: Mapping[int, Mapping[ExaminedPage, Room]],
+    hidden: Mapping[int, Collection[PagePlace]],
 ) -> Attribution:
-    """`inheritance` and `room` are by number, from `inherited` and `bound_marks`."""
+    """All but `scores` are by number, from `inherited` and `bound_marks`."""
     matches, leads, unsearched = [], list[Lead](), set[str]()
     for mark in scores.marks:
         if (copy := sound_record(mark)) is None:
@@ -120,9 +125,10 @@ def attribute(
             continue
         titled = _tagged_pages_of_title(mark, copy, scores)
         aside = _inherited_signs(inheritance[mark.number])
-        proofs = _measured_proofs(mark, scores, aside, scores.pages, bound=True)
+        seen = scores.pages.keys() - hidden[mark.number]
+        proofs = _measured_proofs(mark, scores, aside, seen, bound=True)
         failed = _failed_pages(mark, copy, scores, room.get(mark.number, {}), bool(proofs))
-        trusted = _trusted_pages(scores, proofs, failed)
+        trusted = _trusted_pages(scores, proofs, failed or hidden[mark.number])
         proofs += _measured_proofs(mark, scores, aside, trusted, bound=False)
         proofs += _tag_proofs(copy, [page for page in titled if page.place in trusted], aside)
         if proofs:
@@ -130,6 +136,8 @@ def attribute(
             unsearched |= inheritance[mark.number].unsearched
         if aside:
             leads += _inherited_leads(mark, scores, aside, is_named=bool(proofs))
+        if places := tuple(sorted(hidden[mark.number])):
+            leads.append(Lead(mark.number, _HIDDEN.format(number=mark.number), places))
         if failed and (proofs or not aside):
             places = tuple(sorted(failed if proofs else mark.pointing))
             leads.append(Lead(mark.number, _MOVED.format(number=mark.number), places))

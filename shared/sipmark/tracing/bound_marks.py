@@ -7,21 +7,26 @@ import math
 import random
 import re
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, islice, product
+
+import numpy as np
 
 from sipmark.arrays import Bytes
+from sipmark.imaging.transforms import scaling
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, live_words, page_matrix
 from sipmark.tracing.attribution import Room
 from sipmark.tracing.catalogue import Catalogue, IssuedCopy, MasterPage
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.pages import ExaminedPage, picture_of
-from sipmark.tracing.recognition import MasterThumbnails
-from sipmark.tracing.scoring import Scores, scores_of
-from sipmark.tracing.verdict import PicturePlacement, Placement, Reading
+from sipmark.tracing.recognition import MasterThumbnails, Thumbnail
+from sipmark.tracing.rendering import with_backgrounds
+from sipmark.tracing.scoring import Mark, Scores, scores_of
+from sipmark.tracing.verdict import PagePlace, PicturePlacement, Placement, Reading
 
 # Tagged pages that are tested before the others are taken to be as issued. Each costs about as
 # much as a screenshot. If half of a file is not the copy's, three miss that one time in eight.
@@ -29,6 +34,9 @@ _SAMPLE = 3
 _CELLS_OF_A_SHARE = 40  # all its gaps have about 70 in format 1, and 110 in later ones
 # The steps in which a slide is built up follow each other, and share most of their fingerprints.
 _NEAR, _ALIKE_SHARE = 4, 0.8
+# In standard deviations. A lower score never has the chance of 1 in 1,000 that shows a mark.
+_MAY_SHOW = 3
+_MOST_REPEATS = 12  # that are rendered; the others are taken to be hidden if any of these is
 # As `pages_in_words` lists them in a copy's remarks.
 _LISTED_PAGES = re.compile(r"pages? (\d+(?:(?:-|, )\d+)*)( and \d+ more)?")
 
@@ -45,6 +53,43 @@ def find_room(
     return found
 
 
+def find_hidden_repeats(scores: Scores, thumbnails: MasterThumbnails) -> dict[int, set[PagePlace]]:
+    """By number: found pages whose marked text is another found page's again, and cannot be seen.
+
+    One public page's text may lie hidden under every page of a washed book. It counts once.
+    """
+    return {mark.number: _hidden_repeats(mark, scores, thumbnails) for mark in scores.marks}
+
+
+def _hidden_repeats(mark: Mark, scores: Scores, thumbnails: MasterThumbnails) -> set[PagePlace]:
+    marked = [
+        reading
+        for score in (score for score in mark.scores if score.is_bound)
+        for reading, own in zip(score.trials.readings, score.scores, strict=False)
+        if own > _MAY_SHOW
+    ]
+    times = Counter(shown for shown, _ in {(r.placement.master_page, r.place) for r in marked})
+    repeats = [r for r in marked if times[r.placement.master_page] > 1 and not r.is_of_picture]
+    if not repeats or not thumbnails.opens(repeats[0].placement.master):
+        return set()
+
+    def is_seen(reading: Reading) -> bool:
+        with suppress(*VIEWER_ERRORS):
+            found = Thumbnail.of_found(scores.pages[reading.place].upright())
+            return thumbnails.shows(found, reading.placement.master_page, reading.placement.matrix)
+        return False
+
+    sample = random.Random(mark.number).sample(repeats, min(len(repeats), _MOST_REPEATS))
+    if len(seen := set(filter(is_seen, sample))) == len(sample):
+        return set()
+    counted = {*marked} - {*repeats} | seen
+    firsts = {reading.placement.master_page: reading for reading in reversed(repeats)}
+    counted |= {
+        firsts[shown] for shown in firsts.keys() - {r.placement.master_page for r in counted}
+    }
+    return {reading.place for reading in repeats} - {reading.place for reading in counted}
+
+
 def read_bound_marks(
     pages: Sequence[ExaminedPage],
     catalogue: Catalogue,
@@ -58,7 +103,7 @@ def read_bound_marks(
     """
     latest = {page.place: page for page in pages}
     for number in sorted({tag.number for page in pages for tag in page.tags if tag.master}):
-        if copy := catalogue.copy(number):
+        if (copy := catalogue.copy(number)) and copy.format in catalogue.layouts(copy.master):
             marks = _BoundMarks(copy, catalogue, thumbnails)
             tagged = [
                 marks.with_text_measured(page)
@@ -182,11 +227,40 @@ class _BoundMarks:
         placed = replace(page, readings=(*page.readings, *readings), in_pixels=(*earlier, *found))
         # A slide may only look like the one that it was taken for. An image is not so mistaken.
         is_image = any(self._thumbnails.layout(each.master_page).images for each in found)
-        if found and (is_image or not self._share(page, with_pixels=True) or self._show(placed)):
+        if found and (not self._share(page, with_pixels=True) or self._show(placed)):
             return placed
-        searched = examiner.read_pixels(page, picture)
-        more = searched.in_pixels or ()
-        return replace(searched, in_pixels=(*earlier, *more)) if more else placed
+        if not is_image:
+            searched = examiner.read_pixels(page, picture)
+            if more := searched.in_pixels or ():
+                placed = replace(searched, in_pixels=(*earlier, *more))
+                placed = with_backgrounds(placed, picture, self._thumbnails)
+        if self._show(placed):
+            return placed
+        return replace(placed, readings=(*placed.readings, *self._read_drawing(placed, picture)))
+
+    def _read_drawing(self, page: ExaminedPage, picture: Bytes) -> Iterator[Reading]:
+        """A tint that went through PostScript is still drawn, but no longer darkens anything."""
+        master, format = self._copy.master, self._copy.format
+        layout = self._catalogue.layouts(master)[format]
+        pictured = [each for each in page.in_pixels or () if each.master == master]
+        alike = (
+            each.page for each in pictured if isinstance(each, PicturePlacement) and each.is_alike
+        )
+        indexes = {*page.pages_of(master), *alike}
+        with suppress(*VIEWER_ERRORS):
+            shown = page.upright()
+            from_pixels = np.linalg.inv(scaling(picture.shape[1] / shown.rect.width, -0.5, -0.5))
+            ways = [
+                *(each.matrix for each in page.text.placements if each.master == master),
+                *(from_pixels @ each.matrix for each in pictured),
+                page_matrix(shown),
+            ]
+            for index, (name, method) in product(sorted(indexes), self._methods.items()):
+                for matrix in ways:
+                    if measured := method.measure_drawing(layout.page(index), shown, matrix):
+                        placement = Placement(master, index, matrix)
+                        yield Reading(format, name, placement, measured, *page.place)
+                        break
 
     def _read_in_place(self, page: ExaminedPage, picture: Bytes) -> Iterator[Reading]:
         master, index = self._copy.master, page.pages_of(self._copy.master)[0]
@@ -201,7 +275,7 @@ class _BoundMarks:
         """Of what it takes to test the copy. Pixels can be measured only beside the master's."""
         copy, total = self._copy, 0.0
         if (whole := self._catalogue.layouts(copy.master).get(copy.format)) is None:
-            return 0
+            return 1  # or taking the layout away would let a tag decide
         for index in self.shown(page):
             layout = whole.page(index)
             in_pixels = with_pixels and layout.few_gaps and self._thumbnails.opens(copy.master)

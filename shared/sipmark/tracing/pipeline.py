@@ -18,7 +18,7 @@ from pathlib import Path
 
 from sipmark.records import FoundAs
 from sipmark.tracing.attribution import Attribution, attribute
-from sipmark.tracing.bound_marks import find_room, read_bound_marks
+from sipmark.tracing.bound_marks import find_hidden_repeats, find_room, read_bound_marks
 from sipmark.tracing.catalogue import Catalogue, History
 from sipmark.tracing.examining import Examiner
 from sipmark.tracing.inherited.other_masters import find_inheritance
@@ -65,7 +65,8 @@ def trace(
         deadline = time.monotonic() + _SEARCH_SHARE * render_seconds
         scores = score_pages(pages, catalogue, choices)
         inheritance = find_inheritance(scores, catalogue, history, thumbnails, passwords, deadline)
-        findings = attribute(scores, inheritance, find_room(scores, catalogue, thumbnails))
+        room = find_room(scores, catalogue, thumbnails)
+        findings = attribute(scores, inheritance, room, find_hidden_repeats(scores, thumbnails))
         findings = _with_advice(findings, thumbnails)
         return _report(files, pages, unread, findings, catalogue, history)
 

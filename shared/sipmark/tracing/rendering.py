@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import islice, zip_longest
 
-from sipmark.arrays import Floats
+from sipmark.arrays import Bytes, Floats
 from sipmark.errors import RefusedError
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, page_matrix
 from sipmark.tracing.catalogue import MasterPage
@@ -162,18 +162,7 @@ class PageRenderer:
         for master in self._unrecognised(page) & {sighted.master for sighted in placements}:
             own = (entry for entry in placements.items() if entry[0].master == master)
             page = self._recognise(page, thumbnail(), master, own)
-        backgrounds = {
-            sighted
-            for sighted, matrix in placements.items()
-            if self._has_a_tint(sighted)
-            and self._masters.shows_only_background(thumbnail(), sighted, matrix)
-        }
-        return replace(page, backgrounds=page.backgrounds | backgrounds)
-
-    def _has_a_tint(self, page: MasterPage) -> bool:
-        """Unlike a mark in words or images, a tint stays when the page's text is replaced."""
-        own = self._masters.layout(page)
-        return own.few_gaps and not own.images and len(own.words) > 0
+        return with_backgrounds(page, picture, self._masters)
 
     def _search(self, master: str, pages: Sequence[ExaminedPage]) -> Iterator[ExaminedPage]:
         """For a tag that has no page yet: compare a few found pages with all of its master's."""
@@ -204,6 +193,24 @@ class PageRenderer:
             yield page
             if page.pages_of(master) or not self._has_time():
                 return
+
+
+def with_backgrounds(page: ExaminedPage, picture: Bytes, masters: MasterThumbnails) -> ExaminedPage:
+    """Note the masters' pages in its pixels of which all is there but the words."""
+
+    def has_a_tint(shown: MasterPage) -> bool:
+        """Unlike a mark in words or images, a tint stays when the page's text is replaced."""
+        own = masters.layout(shown)
+        return own.few_gaps and not own.images and len(own.words) > 0
+
+    placements = {each.master_page: each.matrix for each in page.in_pixels or ()}
+    thumbnail = cache(lambda: Thumbnail.of_picture(picture))
+    backgrounds = {
+        shown
+        for shown, matrix in placements.items()
+        if has_a_tint(shown) and masters.shows_only_background(thumbnail(), shown, matrix)
+    }
+    return replace(page, backgrounds=page.backgrounds | backgrounds)
 
 
 def _thumbnail(page: ExaminedPage) -> Thumbnail | None:

@@ -158,6 +158,16 @@ class PageGrid(TransparentGrid):
         count = max((image.first + image.count for image in images), default=0)
         return _page_code(key, master, len(layout), count)
 
+    def measure_drawing(
+        self, layout: PageLayout, page: pymupdf.Page, matrix: Floats
+    ) -> Measurement | None:
+        drawn = tiles.drawn_cells(page, matrix @ cell_matrix(layout.box)) if layout.few_gaps else ()
+        if not len(drawn):
+            return None
+        counts = np.bincount(drawn, minlength=TILE_CELLS)
+        cells = self.numbering.tint_cells(layout.tint, np.arange(TILE_CELLS))
+        return Measurement(cells, counts - counts.mean())
+
 
 def _corners(image: ImageCells) -> Floats:
     """(cells, 4, 2): their outlines in the page's user space."""

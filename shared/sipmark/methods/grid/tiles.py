@@ -13,6 +13,7 @@ import pymupdf
 from sipmark.arrays import Floats, Ints
 from sipmark.codec.frames import TAG_FRAMES, TAG_LENGTH, GridCode
 from sipmark.codec.key import Key
+from sipmark.imaging.transforms import transformed
 from sipmark.pdf.open.viewing import covered_share, lattice_cells, pale_rectangles
 from sipmark.pdf.words import Box
 
@@ -29,6 +30,7 @@ _BACKGROUND = 0.25  # of the page's area; fills over more would hide a tint bene
 _FEWEST_MARKS = MARKS * 2 // 3  # a cropped tile may still be read, as marks have mirrors
 _MOST_GRIDS = 64  # on one sheet; it bounds a hostile page's cost
 _SHIFTS_TRIED = 4  # the best alignments of a cropped tile; a tag rejects the wrong ones
+_OFF_CELL = 0.25  # of a cell; a drawn corner that is farther from the grid's is not the tint's
 
 
 def cell_matrix(box: Box) -> Floats:
@@ -62,6 +64,20 @@ def read_numbers(page: pymupdf.Page, keys: Sequence[Key]) -> set[tuple[Key, int]
         tiles = _pieces(grid, MARKS) if len(grid) > MARKS else []
         found |= _numbers(grid, keys) or {each for tile in tiles for each in _numbers(tile, keys)}
     return found
+
+
+def drawn_cells(page: pymupdf.Page, from_cells: Floats) -> Ints:
+    """The tile's cells that the page paints white, as is left of a tint that has lost its opacity.
+
+    `from_cells` leads from (column, row) to the page's drawings. Each repeat is listed again.
+    """
+    drawn = np.concatenate([np.empty((0, 3, 2)), *pale_rectangles(page, _FEWEST_MARKS)])
+    corners = transformed(np.linalg.inv(from_cells), drawn)
+    places = corners.min(axis=1).round()
+    misses = np.hstack((corners.min(axis=1) - places, corners.max(axis=1) - places - 1))
+    is_inside = ((places >= 0) & (places < SIDE * REPEATS)).all(axis=1)
+    cells: Ints = places[is_inside & (abs(misses) < _OFF_CELL).all(axis=1)].astype(int)
+    return cells % SIDE @ np.array([1, SIDE]) if len(cells) >= _FEWEST_MARKS else cells[:0, 0]
 
 
 def _pieces(series: Floats, size: int) -> list[Floats]:
