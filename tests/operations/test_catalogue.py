@@ -172,7 +172,7 @@ def test_names_stay_below_the_folder_and_apart(publisher):
     [again] = publisher.deliver(stamped, named=[TIDES], name="{recipient}/{title}")
     assert (again["number"], again["new"]) == (copy["number"], False)
 
-    with pytest.raises(UsageError, match=r"b\.pdf: --name has \{isbn\}"):
+    with pytest.raises(UsageError, match=r"b\.pdf: The --name template has \{isbn\}"):
         publisher.deliver()
     with pytest.raises(UsageError, match="would both be"):
         publisher.deliver(CopyRequest("Kobo"), CopyRequest("kobo"), name="{recipient}/{title}.pdf")

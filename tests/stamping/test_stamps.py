@@ -1,6 +1,7 @@
 """Stamps, judged by the pixels and the text that other programs get from a copy."""
 
 import subprocess
+import zlib
 from io import BytesIO
 
 import numpy as np
@@ -12,7 +13,7 @@ from PIL import Image
 from sipmark.errors import RefusedError, UsageError
 from sipmark.marking import MarkPolicy
 from sipmark.marking.preparing import preview
-from sipmark.stamping.line import typeset
+from sipmark.stamping.line import FONT_BLOCK, typeset
 from sipmark.stamping.shaping import runs_of, shaped
 from sipmark.stamping.wording import checked_pages, chosen_pages, expanded
 from tests.support.library import Library
@@ -119,6 +120,8 @@ def test_letters_take_their_joined_forms():
     [
         ("For {recipient}, {date}", "שרה כהן", "For ןהכ הרש, 2031-02-03"),
         ("עבור {recipient} 12", "Anna Lee", "12 Anna Lee רובע"),
+        ("חברת Acme (UK)", "", "Acme (UK) תרבח"),
+        ("{recipient}: ok", "שרה (כהן) 7", "7 )ןהכ( הרש: ok"),  # the shaper mirrors them
         ("For {recipient}.", "a\u202ebc", "For abc."),
     ],
 )
@@ -146,13 +149,26 @@ def test_what_cannot_be_shown_is_refused(text, cause):
 
 @pytest.mark.parametrize(
     "name",
-    ["".join(map(chr, range(0x5E00, 0x6030, 7))), "".join(map(chr, range(0x100, 0x190)))],
-    ids=["han", "latin"],
+    [
+        "".join(map(chr, range(0x5E00, 0x6030, 7))),
+        "".join(map(chr, range(0x9E00, 0x9F68, 4))),  # of very many strokes
+        "".join(map(chr, range(0x100, 0x190))),
+    ],
+    ids=["han", "dense-han", "latin"],
 )
 def test_the_longest_lines_fit_the_stencil_and_the_page(library, book, name):
     _, copy, plain = stamped(library, book, name, "{recipient}")
     (left, _, right, _), _, _ = stamp_in(copy, plain)
     assert 15 < left < 40 and 555 < right < 580
+
+
+def test_whether_a_line_fits_does_not_depend_on_compression(monkeypatch):
+    text = "".join(map(chr, range(0x5E00, 0x6030, 7)))
+    line = typeset(text)
+    for compressor in ("compress", "compressobj"):
+        monkeypatch.delattr(zlib, compressor)
+    assert typeset(text) == line
+    assert len(zlib.decompress(line.font)) == line.font_blocks * FONT_BLOCK
 
 
 def test_values_are_never_expanded_again_and_stay_text(library, book):
@@ -218,6 +234,77 @@ def test_it_is_legible_on_any_paper(library, tmp_path, paper):
 def test_it_covers_nothing_where_a_margin_exists(library, tmp_path, content):
     _, after, before = stamp_in(*stamped(library, page_of(tmp_path, content), "Anna")[1:])
     assert before.min() > 245 and after.min() < 100
+
+
+@pytest.mark.parametrize("style", [None, "diagonal"])
+@pytest.mark.parametrize("rotation", [0, 90])
+def test_it_stays_inside_the_trim_box(library, tmp_path, rotation, style):
+    page = page_of(tmp_path, "", TrimBox=[450, 700, 50, 200], Rotate=rotation)
+    box, _, _ = stamp_in(*stamped(library, page, "Anna Maria Lee " * 5, style=style)[1:])
+    trimmed = [200, 50, 700, 450] if rotation else [50, 100, 450, 600]
+    assert (box[:2] > trimmed[:2]).all() and (box[2:] < trimmed[2:]).all()
+
+
+@pytest.mark.parametrize("footer", ["field", "hidden note", "printed note", "layer"])
+def test_it_keeps_clear_of_what_is_not_shown_at_first(library, tmp_path, footer):
+    with pikepdf.open(page_of(tmp_path, "")) as pdf:
+        page = pdf.pages[0]
+        if footer == "layer":
+            layer = pdf.make_indirect(pikepdf.Dictionary(Type=pikepdf.Name.OCG, Name="Answers"))
+            pdf.Root.OCProperties = {"/OCGs": [layer], "/D": {"/OFF": [layer]}}
+            page.Resources.Properties = {"/L": layer}
+            page.Contents.write(f"/OC /L BDC {stripes(0, 0, 600, 150)} EMC".encode())
+        else:
+            kind = pikepdf.Name.Widget if footer == "field" else pikepdf.Name.FreeText
+            flags = {"field": 4, "hidden note": 2, "printed note": 36}[footer]
+            note = pikepdf.Dictionary(Subtype=kind, F=flags, Rect=[0, 0, 600, 150])
+            page.Annots = [pdf.make_indirect(note)]
+        pdf.save(master := tmp_path / "footer.pdf")
+    (_, _, _, bottom), _, _ = stamp_in(*stamped(library, master, "Anna")[1:])
+    assert bottom < 40
+
+
+def as_pdfa_1(file):
+    """It only says so, which is enough to forbid transparency."""
+    with pikepdf.open(file, allow_overwriting_input=True) as pdf:
+        with pdf.open_metadata() as metadata:
+            metadata["pdfaid:part"] = "1"
+        pdf.save(file)
+    return file
+
+
+@pytest.mark.parametrize("paper", [None, 0, 0.5, 0.95])
+@pytest.mark.parametrize("opaque", [False, True])
+def test_a_diagonal_is_large_and_shows_on_any_paper_but_hides_nothing(
+    library, tmp_path, paper, opaque
+):
+    background = "" if paper is None else f"{paper} g 0 0 600 800 re f "
+    rules = "".join(f"50 {y} m 550 {y} l " for y in range(100, 700, 12))
+    page = page_of(tmp_path, f"{background} {int(paper == 0)} G 2 w {rules} S")
+    _, copy, plain = stamped(library, as_pdfa_1(page) if opaque else page, "Anna", style="diagonal")
+    (left, top, right, bottom), after, before = stamp_in(copy, plain)
+    assert right - left > 330 and bottom - top > 440
+    change = abs(after - before)
+    assert (change > 15).sum() > 3000 and (change > 60).mean() < 0.02
+    with pymupdf.open(copy) as view:
+        assert view[0].get_text().count("Licensed to Anna") == 1
+
+
+@pytest.mark.parametrize("rotation", [0, 90, 180, 270])
+def test_a_diagonal_rises_as_the_page_is_shown(library, tmp_path, rotation):
+    _, copy, _ = stamped(library, page_of(tmp_path, "", Rotate=rotation), "Anna", style="diagonal")
+    with pymupdf.open(copy) as view:
+        [line] = view[0].get_text("dict")["blocks"][0]["lines"]
+        across, down = pymupdf.Point(line["dir"]) * pymupdf.Matrix(rotation)
+    assert np.allclose((across, down), (0.8, -0.6) if rotation % 180 else (0.6, -0.8), atol=0.01)
+
+
+def test_a_page_under_a_diagonal_traces_by_its_picture_and_its_text(library, book, tmp_path):
+    number, copy, plain = stamped(library, book, "Anna", style="diagonal")
+    assert library.named(copy) == library.named(plain)
+    with pymupdf.open(copy) as view:
+        view[1].get_pixmap(dpi=110).save(tmp_path / "page.png")
+    assert list(library.named(tmp_path / "page.png")) == [number]
 
 
 def test_with_no_margin_it_gets_a_label(library, tmp_path):

@@ -23,6 +23,7 @@ from sipmark.marking import (
     prepare,
     refuse_if_marked,
 )
+from sipmark.stamping.line import Line
 from sipmark.storage import disk, places
 from sipmark_worker.layouts import Layouts
 from sipmark_worker.preparing import PostponedError, PreparationLock
@@ -43,7 +44,7 @@ class Stencils:
         self._failures: dict[tuple[str, MarkPolicy], Exception] = {}
         self._shared = SharedStencils(system)
 
-    def policy_for(self, copy: JobCopy) -> MarkPolicy:
+    def policy_for(self, copy: JobCopy, stamp: Line | None) -> MarkPolicy:
         """The part of what is wanted that decides the stencil."""
         wanted = copy.wanted
         return MarkPolicy(
@@ -52,7 +53,9 @@ class Stencils:
             break_signatures=wanted.break_signatures,
             format=copy.format,
             keep_images=wanted.keep_images,
-            stamp_pages=wanted.stamp_pages if copy.stamp else None,
+            stamp_pages=wanted.stamp_pages if stamp else None,
+            stamp_style=wanted.stamp_style if stamp else None,
+            stamp_font_blocks=stamp.font_blocks if stamp else 1,
         )
 
     def get(self, lease: Lease[object], master: JobMaster, policy: MarkPolicy) -> Stencil:
@@ -82,8 +85,9 @@ class Stencils:
         """Drop a stencil whose copy did not read back, so that the next try starts afresh."""
         while self._open:
             self._open.popitem()[1].close()
-        disk.discard(self._path(master, policy))
-        self._shared.discard(self._path(master, policy))
+        for path in {self._path(master, policy), self._path(master, policy.without_stamp())}:
+            disk.discard(path)
+            self._shared.discard(path)
 
     def restore_layout(self, master: JobMaster, format: Format) -> None:
         with disk.draft_in(self._cache()) as draft:
@@ -99,7 +103,8 @@ class Stencils:
         methods = "+".join(policy.methods or ["all"])
         options = "-keep-images" if policy.keep_images else ""
         if policy.stamp_pages:
-            options += f"-stamp-{hashlib.sha256(policy.stamp_pages.encode()).hexdigest()[:16]}"
+            stamp = f"{policy.stamp_pages} {policy.stamp_style} {policy.stamp_font_blocks}"
+            options += f"-stamp-{hashlib.sha256(stamp.encode()).hexdigest()[:16]}"
         name = f"{master.sha256}-v{policy.format.version}-{methods}{options}.stencil"
         return self._system.store.cache / name
 
@@ -155,7 +160,12 @@ class Stencils:
 
     def _prepare(self, master: JobMaster, policy: MarkPolicy, is_known: bool) -> Stencil:
         with disk.draft_in(self._system.store.cache) as draft:
-            if is_known:
+            if policy.stamp_pages:
+                plain = policy.without_stamp()
+                made = self._made_before(master, plain) if is_known else None
+                with made or self._prepare(master, plain, is_known) as without_stamp:
+                    without_stamp.write_stamped(self._master(master), draft, policy)
+            elif is_known:
                 stored = self._layouts.get(master.sha256, policy.format)
                 prepare(self._master(master), draft, policy, stored)
             else:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pymupdf
 from pikepdf import Pdf
 
@@ -20,12 +21,13 @@ from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.rewriting import Original, rewrite
 from sipmark.pdf.write.template import TemplateBuilder
 from sipmark.scratch import scratch_folder
-from sipmark.stamping import drawing as stamp_drawing
+from sipmark.stamping.drawing import Pages
 from sipmark.stamping.line import typeset
 from sipmark.stamping.wording import ALL_PAGES, chosen_pages
 from sipmark.survey.layout import Layout
 from sipmark.survey.master import surveyed
 
+_SHAPES_THE_STAMP = {"/Type", "/Pages", "/OCProperties", "/AcroForm", "/Metadata", "/OutputIntents"}
 _PREVIEW_PIXELS = 1400  # along the longer side: enough to read small type on a screen
 
 
@@ -50,6 +52,12 @@ def prepare(
     master: Path, stencil: Path, policy: MarkPolicy, stored: Layout | None = None
 ) -> Prepared:
     """Write the master's stencil, or refuse the master. Once its layout is `stored`, pass that."""
+    if policy.stamp_pages:
+        with scratch_folder() as folder:
+            prepared = prepare(master, Path(folder, "plain"), policy.without_stamp(), stored)
+            with Stencil.open(Path(folder, "plain"), policy) as plain:
+                plain.write_stamped(master, stencil, policy)
+        return prepared
     write = partial(_write_template, master, stencil, policy, stored)
     done = rewrite(master, stencil, policy.passwords, write)
     notes, layout, title, password = done.result
@@ -66,10 +74,11 @@ def preview(master: Path, stamp: str, policy: MarkPolicy) -> bytes:
         with open_pdf(master, policy.passwords) as (pdf, _):
             first = chosen_pages(policy.stamp_pages or ALL_PAGES, len(pdf.pages))[0]
             del pdf.pages[first + 1 :], pdf.pages[:first]
-            for name in set(pdf.Root.keys()) - {"/Type", "/Pages", "/OCProperties", "/AcroForm"}:
+            for name in set(pdf.Root.keys()) - _SHAPES_THE_STAMP:
                 del pdf.Root[name]  # or it would keep the other pages in the file
             pdf.save(page)
         policy = replace(policy, stamp_pages=ALL_PAGES, break_signatures=True, keep_images=True)
+        policy = replace(policy, stamp_font_blocks=line.font_blocks)
         prepare(page, stencil_file, policy)
         with Stencil.open(stencil_file, policy) as stencil:
             stencil.write_copy(SAMPLE_KEY, SAMPLE_NUMBER, copy, line)
@@ -93,11 +102,15 @@ def _write_template(
         keep_images = policy.keep_images or not allowance(pdf).changed_images
         names = Names(pdf, sha256)
         opened = OpenMaster(sha256, pdf, survey, view, holes, names, keep_images)
-        stamp = stamp_drawing.install(opened, policy.stamp_pages) if policy.stamp_pages else {}
         plans = _install(opened, policy)
         opened.remarks.extend(_remarks_on_images(opened, policy))
     saved = holes.save(stencil, original.linearized)
-    notes = Notes(saved, plans, opened.remarks, len(survey.layout), signed, pdf.is_encrypted, stamp)
+    for_stamps = Pages(
+        np.array([survey.layout.page(index).box for index in range(len(survey.layout))], float),
+        np.array([-1 if count is None else count for count in survey.open_saves]),
+    )
+    facts = sha256, len(survey.layout), signed, pdf.is_encrypted, original.linearized
+    notes = Notes(saved, plans, opened.remarks, for_stamps, *facts)
     # What a password hides stays out of the ledger.
     return _Written(notes, survey.layout, None if password else title_of(pdf), password)
 

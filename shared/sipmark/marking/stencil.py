@@ -24,14 +24,16 @@ from sipmark.methods.method import Plan
 from sipmark.pdf.open.cipher import StreamCipher
 from sipmark.pdf.open.opening import signed_refusal, unlock
 from sipmark.pdf.open.viewing import expect_few_pages, view_pdf
-from sipmark.pdf.write.template import Holes, Template
+from sipmark.pdf.write.naming import Names
+from sipmark.pdf.write.template import Holes, Template, TemplateBuilder
 from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import Line
 from sipmark.survey.page_images import pages_in_words
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 13
+_REVISION = 14
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
+_FACTS = ("remarks", "salt", "pages", "signed", "encrypted", "linearized")
 _TAIL = 128  # bytes, which hold the footer
 _CHUNK = 4 << 20  # bytes that are summed at once
 _OVERFLOWED = "Could not mark the images of {pages}: this copy's mark made them too long to fit."
@@ -52,10 +54,14 @@ class MarkPolicy:
     keep_images: bool = False
     stamp_pages: str | None = None  # those with room for a stamp, whose text each copy gives
     stamp_style: str | None = None
+    stamp_font_blocks: int = 1  # as the `Line` of each copy has
 
     def __post_init__(self) -> None:
         for name in self.methods or ():
             check_method(name, self.format.method_names)
+
+    def without_stamp(self) -> Self:
+        return replace(self, stamp_pages=None, stamp_style=None, stamp_font_blocks=1)
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,12 @@ class Notes:
     holes: Holes
     plans: dict[str, Plan]
     remarks: list[str]
+    for_stamps: stamp_drawing.Pages
+    salt: str
     pages: int
     signed: bool
     encrypted: bool
+    linearized: bool
     stamp: Plan = field(default_factory=dict)
 
 
@@ -97,6 +106,20 @@ class Stencil:
             unless_opened.pop_all()
         template = Template(file.fileno(), length, notes.holes, cipher)
         return cls(file, template, notes, password, policy.format)
+
+    def write_stamped(self, master: Path, target: Path, policy: MarkPolicy) -> None:
+        """From a stencil without a stamp, write one with room for the policy's stamp."""
+        assert policy.stamp_pages and not self._notes.stamp
+        notes, passwords = self._notes, [self._password]
+        self._file.seek(0)
+        with unlock(self._file, passwords)[0] as pdf, view_pdf(master, passwords) as view:
+            holes = TemplateBuilder(pdf, notes.salt, target.parent)
+            holes.take_over(self._template)
+            wanted = policy.stamp_pages, policy.stamp_style, policy.stamp_font_blocks
+            names = Names(pdf, notes.salt)
+            stamp = stamp_drawing.install(holes, names, view, notes.for_stamps, *wanted)
+            saved = holes.save(target, notes.linearized)
+        append_notes(target, replace(notes, holes=saved, stamp=stamp))
 
     def write_copy(self, key: Key, number: int, target: Path, stamp: Line | None = None) -> str:
         """Write the copy to the disk, read each method back from it, and give its SHA-256."""
@@ -142,8 +165,9 @@ def _unlock(file: BinaryIO, policy: MarkPolicy) -> tuple[StreamCipher, str]:
 
 
 def append_notes(template: Path, notes: Notes) -> None:
-    groups = {"holes": vars(notes.holes), "stamp": notes.stamp} | notes.plans
-    facts = [notes.remarks, notes.pages, notes.signed, notes.encrypted]
+    groups = {"holes": vars(notes.holes), "for stamps": vars(notes.for_stamps)}
+    groups |= {"stamp": notes.stamp} | notes.plans
+    facts = {name: getattr(notes, name) for name in _FACTS}
     kinds = {
         group: {name: (array.dtype.str, array.shape, array.nbytes) for name, array in own.items()}
         for group, own in groups.items()
@@ -171,8 +195,9 @@ def _read_notes(file: BinaryIO) -> tuple[int, Notes]:
         group: {name: _read_array(file, *kind) for name, kind in kinds.items()}
         for group, kinds in heading["arrays"].items()
     }
-    holes, stamp = Holes(**groups.pop("holes")), groups.pop("stamp", {})
-    return int(footer[1]), replace(Notes(holes, groups, *heading["facts"]), stamp=stamp)
+    holes, stamp = Holes(**groups.pop("holes")), groups.pop("stamp")
+    pages = stamp_drawing.Pages(**groups.pop("for stamps"))
+    return int(footer[1]), Notes(holes, groups, for_stamps=pages, stamp=stamp, **heading["facts"])
 
 
 def _read_array(file: BinaryIO, dtype: str, shape: list[int], length: int) -> np.ndarray:

@@ -1,21 +1,48 @@
 """The stamp in a stencil. Pages share a few forms and one font, which are holes for each copy."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import pymupdf
 from pikepdf import Array, Dictionary, Name, Object, Pdf, Stream, String
 
-from sipmark.methods.method import OpenMaster, Plan
+from sipmark.arrays import Floats, Ints
+from sipmark.methods.method import Plan
 from sipmark.pdf.content.reader import content_streams
-from sipmark.pdf.open.opening import members, own_entry
+from sipmark.pdf.open.opening import entry, members, own_entry
 from sipmark.pdf.open.viewing import upright
-from sipmark.pdf.write.conformance import allowance, calibrated_rgb, has_default_grey, save_depth
-from sipmark.pdf.write.template import Filling, Template
-from sipmark.stamping.line import BOUNDS, CIDS_ROOM, FONT_ROOM, MOST_CHARACTERS, NAME_ROOM, Line
-from sipmark.stamping.margins import STRIP_HEIGHT, Look, Strip, find_strip
+from sipmark.pdf.write.conformance import (
+    Painting,
+    PaintingFinder,
+    allowance,
+    calibrated_rgb,
+    has_default_grey,
+    save_depth,
+)
+from sipmark.pdf.write.naming import Names
+from sipmark.pdf.write.template import Filling, Template, TemplateBuilder
+from sipmark.stamping.line import (
+    BOUNDS,
+    CIDS_BLOCK,
+    FONT_BLOCK,
+    MOST_CHARACTERS,
+    NAME_ROOM,
+    Line,
+    room_for,
+)
+from sipmark.stamping.placing import (
+    STRIP_HEIGHT,
+    Look,
+    Sheet,
+    Strip,
+    diagonal_strip,
+    margin_strip,
+    opaque_look,
+)
 from sipmark.stamping.shaping import EM
-from sipmark.stamping.wording import chosen_pages
+from sipmark.stamping.wording import DIAGONAL, chosen_pages
 
 _UNITS = 10  # of a form, to the em: some programs dislike type of size 1
 _BASELINE = 0.5  # ems above the strip's lower edge
@@ -23,12 +50,44 @@ _LABEL_PADDING = 0.5  # ems of label on either side of the line
 _FORM_ROOM, _TO_UNICODE_ROOM = 1000, 1800  # bytes, deflated, for a line of the greatest length
 _PRINTED_AND_LOCKED = 4 | 64 | 128  # an annotation's flags
 
+# By look: the grey of the letters, and of their outline. Mid grey shows on light and on dark paper,
+# and its white outline shows on grey paper. These and the next two were chosen by eye.
+_GREYS = {
+    Look.DARK_TYPE: (0.15, None),
+    Look.LIGHT_TYPE: (1, None),
+    Look.ON_A_LABEL: (0.15, None),
+    Look.TRANSLUCENT: (0.5, 1),
+    Look.BENEATH: (0.89, None),
+    Look.GREY_OUTLINE: (None, 0.65),
+    Look.WHITE_OUTLINE: (None, 1),
+}
+_OPACITY = 0.22
+_OUTLINE, _OPAQUE_OUTLINE = 0.014, 0.007  # ems
 
-def install(master: OpenMaster, pages: str) -> Plan:
-    """Before any method, which then finds each stamped page's content with no `q` left open."""
-    pdf, allowed, names = master.pdf, allowance(master.pdf), master.names
+
+@dataclass(frozen=True)
+class Pages:
+    """What a stamp must know of a template's pages. A stencil keeps it, to spare another survey."""
+
+    boxes: Floats  # (pages, 4): the visible part of each
+    open_saves: Ints  # q left open by its content, or -1 if nothing can safely follow that
+
+
+def install(
+    holes: TemplateBuilder,
+    names: Names,
+    view: pymupdf.Document,
+    pages: Pages,
+    choice: str,
+    style: str | None,
+    font_blocks: int,
+) -> Plan:
+    """Make room on the chosen pages of a template. `view` shows its master."""
+    pdf, allowed, finder = holes.pdf, allowance(holes.pdf), PaintingFinder()
     calibrated = not allowed.device_grey or has_default_grey(pdf)
-    font, font_holes = _add_font(master)
+    layered = "/OCProperties" in pdf.Root
+    font, font_holes = _add_font(holes, font_blocks)
+    holes.least_version = "1.3"
     forms: list[tuple[int, int, int]] = []
     shared_stream = cache(lambda content: pdf.make_stream(content.encode()))
 
@@ -37,28 +96,41 @@ def install(master: OpenMaster, pages: str) -> Plan:
         resources = Dictionary(Font={"/F1": font})
         if calibrated:
             resources.ColorSpace = {"/CS1": calibrated_rgb()}
+        if look is Look.TRANSLUCENT:
+            resources.ExtGState = {"/GS1": {"/ca": _OPACITY, "/CA": _OPACITY}}
+            holes.least_version = "1.4"
         box = [0, 0, length * _UNITS, STRIP_HEIGHT * _UNITS]
         form = Stream(pdf, b"", Type=Name.XObject, Subtype=Name.Form, BBox=box, Resources=resources)
-        forms.append((master.holes.stream_hole(form, b" ", _FORM_ROOM), length, look))
+        forms.append((holes.stream_hole(form, b" ", _FORM_ROOM), length, look))
         return names.new("/XObject"), form
 
-    open_saves = master.survey.open_saves
+    def strip_on(sheet: Sheet, index: int) -> Strip:
+        if style != DIAGONAL:
+            return margin_strip(sheet, upright(view, index), layered=layered)
+        painting = finder.of(sheet.page)
+        knocks_out = entry(sheet.page, "/Group").get("/K") is True  # type: ignore[comparison-overlap]
+        if allowed.transparency_by_level and not (Painting.OVERPRINTS in painting or knocks_out):
+            return diagonal_strip(sheet, Look.TRANSLUCENT)
+        blends = Painting.BLENDS in painting
+        look = opaque_look(sheet, upright(view, index), may_lie_beneath=not blends)
+        return diagonal_strip(sheet, look)
+
     every_page = [page.obj for page in pdf.pages]
-    for index in chosen_pages(pages, master.view.page_count):
-        page, box = every_page[index], master.survey.layout.page(index).box
-        rotation = page.get("/Rotate")
-        turned = rotation if isinstance(rotation, int) else 0
-        strip = find_strip(upright(master.view, index), box, turned)
+    for index in chosen_pages(choice, view.page_count):
+        page, left_open = every_page[index], int(pages.open_saves[index])
+        strip = strip_on(Sheet.of(page, tuple(pages.boxes[index].tolist())), index)
         name, form = form_for(strip.length, strip.look)
-        drawn, left_open = _placed(name, strip), open_saves[index]
-        if left_open is None or (allowed.most_saves and save_depth(page) >= allowed.most_saves):
+        drawn = _placed(name, strip)
+        if strip.look is Look.BENEATH:
+            streams = [shared_stream(drawn), *content_streams(page)]
+        elif left_open < 0 or (allowed.most_saves and save_depth(page) >= allowed.most_saves):
             _annotate(pdf, page, strip, drawn, Dictionary(XObject={name: form}))
             continue
+        else:
+            after = "\n" + "Q\n" * (left_open + 1) + drawn
+            streams = [shared_stream("q\n"), *content_streams(page), shared_stream(after)]
         own_entry(own_entry(page, "/Resources"), "/XObject")[name] = form
-        after = "\n" + "Q\n" * (left_open + 1) + drawn
-        page.Contents = Array([shared_stream("q\n"), *content_streams(page), shared_stream(after)])
-        open_saves[index] = 0
-    master.holes.least_version = max(master.holes.least_version, "1.3")
+        page.Contents = Array(streams)
     return {
         "font": np.array(font_holes),
         "forms": np.array(forms),
@@ -81,20 +153,31 @@ def fill(plan: Plan, template: Template, line: Line) -> Iterator[Filling]:
 def _content(line: Line, length: int, look: Look, calibrated: bool) -> str:
     """The line in the middle of its strip, made smaller if it is too long or too high for it."""
 
-    def colour(level: float) -> str:
-        return f"/CS1 cs {level} {level} {level} sc" if calibrated else f"{level} g"
+    def colour(level: float, *, stroking: bool = False) -> str:
+        space, calibrated_level, grey = ("CS", "SC", "G") if stroking else ("cs", "sc", "g")
+        if calibrated:
+            return f"/CS1 {space} {level} {level} {level} {calibrated_level}\n"
+        return f"{level} {grey}\n"
 
     width, bottom, top = line.width / EM, line.bottom / EM, line.top / EM
     size = min(1, (length - 2 * _LABEL_PADDING) / width, STRIP_HEIGHT / (top - bottom))
     left = (length - size * width) / 2
     baseline = min(max(_BASELINE, -size * bottom), STRIP_HEIGHT - size * top)
-    label = ""
+    setup, mode = "", 0
     if look is Look.ON_A_LABEL:
         box = left - _LABEL_PADDING, 0, size * width + 2 * _LABEL_PADDING, STRIP_HEIGHT
-        label = f"{colour(1)} {_numbers(*np.multiply(box, _UNITS))} re f\n"
+        setup = f"{colour(1)}{_numbers(*np.multiply(box, _UNITS))} re f\n"
+    elif look is Look.TRANSLUCENT:
+        setup = "/GS1 gs\n"
+    letters, outline = _GREYS[look]
+    if letters is not None:
+        setup += colour(letters)
+    if outline is not None:
+        mode, thickness = (1, _OPAQUE_OUTLINE) if letters is None else (2, _OUTLINE * size)
+        setup += f"{colour(outline, stroking=True)}{_numbers(thickness * _UNITS)} w 1 j\n"
     return (
-        f"{label}{colour(1 if look is Look.LIGHT_TYPE else 0.15)}\n"
-        f"BT /F1 {_numbers(size * _UNITS)} Tf {_numbers(left * _UNITS, baseline * _UNITS)} Td\n"
+        f"{setup}BT /F1 {_numbers(size * _UNITS)} Tf {mode} Tr\n"
+        f"{_numbers(left * _UNITS, baseline * _UNITS)} Td\n"
         f"{line.shown} TJ ET\n"
     )
 
@@ -107,7 +190,8 @@ def _placed(form: str, strip: Strip) -> str:
 
 def _annotate(pdf: Pdf, page: Object, strip: Strip, drawn: str, resources: Dictionary) -> None:
     """For a page after whose content nothing may be drawn. Viewers draw annotations on top."""
-    corners = (strip.matrix @ np.array([[0, strip.length], [0, STRIP_HEIGHT], [1, 1]]))[:2]
+    in_strip = [[0, 0, strip.length, strip.length], [0, STRIP_HEIGHT] * 2, [1] * 4]
+    corners = (strip.matrix @ np.array(in_strip))[:2]
     box = [round(value, 3) for value in (*corners.min(1).tolist(), *corners.max(1).tolist())]
     appearance = Stream(
         pdf, drawn.encode(), Type=Name.XObject, Subtype=Name.Form, BBox=box, Resources=resources
@@ -115,11 +199,18 @@ def _annotate(pdf: Pdf, page: Object, strip: Strip, drawn: str, resources: Dicti
     annotation = Dictionary(
         Type=Name.Annot, Subtype=Name.Stamp, Rect=box, F=_PRINTED_AND_LOCKED, AP={"/N": appearance}
     )
-    page.Annots = Array([*members(page.get("/Annots")), pdf.make_indirect(annotation)])
+    others = members(page.get("/Annots"))
+    if "/StructTreeRoot" in pdf.Root:
+        # PDF/UA wants every other kind in the structure, where it would be read out on each page.
+        annotation.Subtype, annotation.Contents = Name.PrinterMark, "Stamp"
+        if not others:
+            page.Tabs = Name.S
+    # Beneath the others, so that links and fields can still be clicked.
+    page.Annots = Array([pdf.make_indirect(annotation), *others])
 
 
-def _add_font(master: OpenMaster) -> tuple[Object, list[int]]:
-    pdf, holes = master.pdf, master.holes
+def _add_font(holes: TemplateBuilder, blocks: int) -> tuple[Object, list[int]]:
+    pdf = holes.pdf
     program = Stream(pdf, b"", Subtype=Name.CIDFontType0C, Filter=Name.FlateDecode)
     cids, to_unicode = Stream(pdf, b"", Filter=Name.FlateDecode), Stream(pdf, b"")
     # In a copy, these two objects are a name and an array.
@@ -159,8 +250,8 @@ def _add_font(master: OpenMaster) -> tuple[Object, list[int]]:
         ToUnicode=to_unicode,
     )
     return pdf.make_indirect(font), [
-        holes.image_hole(program, FONT_ROOM, {}),
-        holes.image_hole(cids, CIDS_ROOM, {}),
+        holes.image_hole(program, room_for(blocks, FONT_BLOCK), {}),
+        holes.image_hole(cids, room_for(1, CIDS_BLOCK), {}),
         holes.stream_hole(to_unicode, b" ", _TO_UNICODE_ROOM),
         holes.object_hole(name, 0),
         holes.object_hole(widths, 0),

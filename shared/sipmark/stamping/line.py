@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
+from math import ceil
 from typing import NamedTuple
 
 from sipmark.errors import RefusedError
@@ -35,8 +36,9 @@ MOST_CHARACTERS = 200  # about as many as fit in _MOST_EMS
 _MOST_EMS = 90  # a longer line would have to be set too small to read
 _MOST_EMS_HIGH = 3  # only a heap of accents is higher
 
-# The bytes that a stencil keeps free for each part.
-FONT_ROOM, CIDS_ROOM, NAME_ROOM = 16_000, 64, 100
+# The bytes that a stencil keeps free for each part. The font takes as many blocks as it needs.
+# One holds any usual line in an alphabet, or about 40 different Chinese characters.
+FONT_BLOCK, CIDS_BLOCK, NAME_ROOM = 16_000, 32, 100
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Line:
     top: int
     shown: str  # the operand of TJ
     font_name: str
-    font: bytes  # deflated to exactly its room, as `cids` is
+    font_blocks: int
+    font: bytes  # a zlib stream of exactly its room, as `cids` is
     cids: bytes
     widths: str
     to_unicode: bytes
@@ -74,14 +77,16 @@ def typeset(text: str) -> Line:
         f"<{cids[cluster]:04x}>{cluster.width - advance or ''}" for cluster, advance in placed
     )
     name, to_unicode = _font_name(clusters), _unicode_map(clusters)
+    program = _font_program(name, clusters)
     return Line(
         width,
         bottom,
         top,
         f"[{shown.replace('><', '')}]",
         name,
-        _deflated_to(FONT_ROOM, _font_program(name, clusters)),
-        _deflated_to(CIDS_ROOM, _present_cids(clusters)),
+        ceil(len(program) / FONT_BLOCK),
+        _stored(program, FONT_BLOCK),
+        _stored(_present_cids(clusters), CIDS_BLOCK),
         f"[0 [0 {' '.join(str(cluster.width) for cluster in clusters)}]]",
         to_unicode,
     )
@@ -95,14 +100,20 @@ def _font_name(clusters: list[Cluster]) -> str:
     return f"{tag}+{families}"[: NAME_ROOM - 1]
 
 
-def _deflated_to(room: int, content: bytes) -> bytes:
-    """A zlib stream of exactly `room` bytes: the content, then a stored block of zeros."""
-    packer = zlib.compressobj(1)
-    packed = packer.compress(content) + packer.flush(zlib.Z_SYNC_FLUSH)
-    if (count := room - len(packed) - 5 - 4) < 0:  # the block's header, and the checksum
-        raise _too_long("has too many different characters")
-    block = struct.pack("<BHH", 1, count, count ^ 0xFFFF) + bytes(count)
-    return packed + block + zlib.adler32(content + bytes(count)).to_bytes(4)
+def room_for(blocks: int, length: int) -> int:
+    """With zlib's header and checksum, and a header for each block."""
+    return 2 + blocks * (5 + length) + 4
+
+
+def _stored(content: bytes, length: int) -> bytes:
+    """A zlib stream of whole blocks. It is not compressed, so it fits with every zlib alike."""
+    content += bytes(-len(content) % length)
+    blocks = (
+        struct.pack("<BHH", end == len(content), length, length ^ 0xFFFF)
+        + content[end - length : end]
+        for end in range(length, len(content) + 1, length)
+    )
+    return b"\x78\x01" + b"".join(blocks) + zlib.adler32(content).to_bytes(4)
 
 
 def _too_long(what: str) -> RefusedError:

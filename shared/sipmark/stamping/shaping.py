@@ -7,12 +7,12 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from functools import cache, lru_cache
-from itertools import groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import pymupdf
 import uharfbuzz as hb
-from bidi import algorithm
+from bidi import get_display
 
 from sipmark.errors import RefusedError
 from sipmark.pdf.open.viewing import VIEWER_ERRORS
@@ -26,9 +26,8 @@ Segment = tuple[str, tuple[Point, ...]]  # "move", "line" or "curve", and its po
 # MuPDF's numbers for scripts, and after them for symbols. The first is Latin, Greek and Cyrillic.
 _SCRIPTS = range(200)
 
-_UNIT = re.compile(f"{ISOLATE}([^{ISOLATE}{ISOLATE_END}]*){ISOLATE_END}|.", re.S)
-# The library drops joiners, and knows no isolates. Each is given a stand-in of the wanted class.
-_MARK, _NEUTRAL = "\u0300", "\ufffc"
+_LEVELS, _LEVEL = re.compile(r"^ +levels: \[(.*?)\]", re.M | re.S), re.compile(r"\d+")
+_NO_ISOLATES = str.maketrans("", "", ISOLATE + ISOLATE_END)
 
 
 class Font:
@@ -59,7 +58,7 @@ class Cluster(NamedTuple):
 def shaped(line: str) -> list[tuple[Cluster, int]]:
     """Each cluster, with the distance from its start to the next one's."""
     clusters: list[tuple[Cluster, int]] = []
-    for run in runs_of(line):
+    for run in runs_of(line.replace("\ufeff", "")):  # PDF/A lets no glyph stand for that one
         parts = list(_by_font(run.text))
         for font, text in reversed(parts) if run.right_to_left else parts:
             clusters += _clusters(Run(text, run.right_to_left), font)
@@ -111,40 +110,25 @@ def runs_of(line: str) -> list[Run]:
     """From left to right. What is isolated is ordered by itself, and is neutral in its line."""
     if not has_right_to_left(line):
         return [Run(line, False)]
-    units = list(_UNIT.finditer(line))
-    shown = _shown_order("".join(_stand_in(unit[0]) for unit in units))
-    runs = []
-    for (level, isolate), group in groupby(
-        shown, lambda each: (each[1], units[each[0]] if units[each[0]][1] is not None else None)
-    ):
-        if isolate:
-            runs += runs_of(isolate[1])
-        else:
-            runs.append(Run("".join(units[at][0] for at, _ in sorted(group)), level % 2 == 1))
-    return runs
+    letters = groupby(zip(_levels(line), line, strict=True), lambda each: each[0])
+    runs = [(level, "".join(letter for _, letter in group)) for level, group in letters]
+    # Rule L2: from the highest level down, each series of runs that reach it is reversed.
+    for least in range(max(level for level, _ in runs), 0, -1):
+        series = [(up, list(group)) for up, group in groupby(runs, lambda run: run[0] >= least)]  # noqa: B023
+        runs = [run for up, group in series for run in (group[::-1] if up else group)]
+    shown = (Run(text.translate(_NO_ISOLATES), level % 2 == 1) for level, text in runs)
+    return [run for run in shown if run.text]
 
 
-def _stand_in(unit: str) -> str:
-    kind = unicodedata.bidirectional(unit) if len(unit) == 1 else ""
-    if kind == "BN":
-        return _MARK
-    return unit if kind in ("L", "R", "AL", "EN", "ES", "ET", "AN", "CS", "NSM", "WS") else _NEUTRAL
+def _levels(line: str) -> list[int]:
+    """Each character's level, which is odd for right-to-left.
 
-
-def _shown_order(text: str) -> list[tuple[int, int]]:
-    """From left to right, each character's index and its level, which is odd for right-to-left."""
-    state = algorithm.get_empty_storage()
-    state["base_level"] = algorithm.get_base_level(text)
-    state["base_dir"] = "LR"[state["base_level"]]
-    algorithm.get_embedding_levels(text, state)
-    for index, character in enumerate(state["chars"]):
-        character["index"] = index
-    algorithm.explicit_embed_and_overrides(state, False)
-    algorithm.resolve_weak_types(state, False)
-    algorithm.resolve_neutral_types(state, False)
-    algorithm.resolve_implicit_levels(state, False)
-    algorithm.reorder_resolved_levels(state, False)
-    return [(character["index"], character["level"]) for character in state["chars"]]
+    Only the library's compiled algorithm pairs brackets and knows isolates. It gives its levels
+    in its report alone, one for each byte of UTF-8.
+    """
+    by_byte = _LEVEL.findall(_LEVELS.findall(get_display(line, debug=True))[0])
+    starts = accumulate((len(character.encode()) for character in line[:-1]), initial=0)
+    return [int(by_byte[start]) for start in starts]
 
 
 class _Pen:

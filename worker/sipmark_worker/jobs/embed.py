@@ -58,7 +58,7 @@ def drafted(context: WorkerContext, lease: Lease[JobCopy]) -> Iterator[tuple[Pat
     """The finished copy under a hidden name, which is gone at the end of the block."""
     system, copy = context.system, lease.request
     stamp = typeset(copy.stamp) if copy.stamp else None
-    policy = context.stencils.policy_for(copy)
+    policy = context.stencils.policy_for(copy, stamp)
     stencil, key = context.stencils.get(lease, copy.master, policy), system.keyring.get(copy.key_id)
     context.layouts.seal(copy.master.sha256, copy.format)
     discard_drafts(copy.output, lease.job, lease.claim - 1, system.store.cache)

@@ -130,6 +130,7 @@ def _tint(
         setup = _clip(white)
     else:
         return "", ""
+    master.survey.open_saves[index] = 0
     return "q\n", "\n" + "Q\n" * (open_saves + 1) + _placed(name + "t", box, setup)
 
 

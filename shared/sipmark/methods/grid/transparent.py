@@ -88,6 +88,7 @@ def install(master: OpenMaster, sample: CellCode) -> Plan:
             first += "q\n"
             restore = "\n" + "Q\n" * ((master.survey.open_saves[index] or 0) + 1)
             streams = [*streams, shared_stream(restore), tints.add(index)]
+            master.survey.open_saves[index] = 0
         page.Contents = Array([shared_stream(first), *streams])
     noted = design._asdict() | {"witness": master.read_back_pages()[0], "specks": hole}
     return {name: np.array(value) for name, value in noted.items()} | tints.plan()

@@ -108,6 +108,15 @@ class TemplateBuilder:
         self._images: list[tuple[Stream, int]] = []
         self._spool = _Spool(pdf, scratch)
 
+    def take_over(self, template: "Template") -> None:
+        """First of all, if the PDF is a saved template: its holes stay, under their numbers."""
+        for hole, number in enumerate(template.object_number):
+            holder = self.pdf.get_object(number, 0)
+            assert isinstance(holder, Stream | Dictionary)
+            self._add(holder, template.room(hole) if isinstance(holder, Stream) else 0)
+            if sealed := template.sealed(hole):
+                self._spool.add_sealed(hole, sealed)
+
     def stream_hole(self, stream: Stream, sample: bytes | bytearray, slack: int) -> int:
         """Make room for contents that deflate to `slack` bytes more than `sample` does."""
         packed = packed_in_place_of(stream, sample)
@@ -198,8 +207,12 @@ class Template:
 
     def kept(self, hole: int) -> Arrays:
         """What was kept for an image hole, read from the disk each time."""
+        return _unspooled(self.sealed(hole), self._cipher)
+
+    def sealed(self, hole: int) -> bytes:
+        """The same, as it lies on the disk. It is empty for other holes."""
         length, offset = int(self._holes.kept_length[hole]), int(self._holes.kept_offset[hole])
-        return _unspooled(os.pread(self._descriptor, length, offset), self._cipher)
+        return os.pread(self._descriptor, length, offset) if length else b""
 
     def room(self, hole: int) -> int:
         return self._room[hole]
@@ -266,7 +279,9 @@ class _Spool:
         # NumPy's own format takes as long to read as a JPEG page takes to make.
         heading = json.dumps({name: (own.dtype.str, own.shape) for name, own in arrays.items()})
         plain = b"".join((heading.encode(), b"\n", *(own.tobytes() for own in arrays.values())))
-        sealed = _own_cipher(StreamCipher.of(self._pdf)).seal(0, plain)
+        self.add_sealed(hole, _own_cipher(StreamCipher.of(self._pdf)).seal(0, plain))
+
+    def add_sealed(self, hole: int, sealed: bytes) -> None:
         self._spans[hole] = self._file.tell(), self._file.write(sealed)
 
     def append_to(self, target: Path, holes: int) -> Ints:
