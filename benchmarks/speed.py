@@ -15,6 +15,8 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,9 @@ import pikepdf
 
 from benchmarks.bench import Bench
 from benchmarks.tracing import scan_of, traced_and_marked
+from sipmark.app.system import System
+from sipmark.records import CopyRequest
+from tests.support import batches
 from tests.support.commands import COMMAND, Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.servers import Postgres
@@ -93,6 +98,31 @@ def first(bench: Bench) -> Iterator[Row]:
     )
 
 
+def stamp_choices(bench: Bench) -> Iterator[Row]:
+    """By CPU time in this process. Each order counts for what it takes more than the next alike."""
+
+    def extra(system: System, **stamp: str | None) -> float:
+        times = []
+        for _ in range(2):
+            wanted, start = CopyRequest(f"reader-{next(readers)}", **stamp), time.process_time()
+            [result] = batches.mark(system, [bench.book], bench.out, wanted)
+            times.append(time.process_time() - start)
+            assert result["status"] == "marked", result
+        return times[0] - times[1]
+
+    def run(pages: str, style: str | None) -> tuple[float, float]:
+        stamp = {"stamp": "For {recipient}", "stamp_pages": pages, "stamp_style": style}
+        with closing(Sipmark(bench.scratch)) as sipmark:
+            preparing = extra(sipmark.system)
+            return extra(sipmark.system, **stamp), preparing
+
+    readers = count()
+    run("1", None)  # for the imports
+    for pages, style in (("first,last", None), ("all", "diagonal"), ("all", None)):
+        work = f"The first order with a new stamp: {style or 'margin'}, {pages}"
+        yield beside(work, "preparing the master", bench.medians(partial(run, pages, style)))
+
+
 def further(bench: Bench) -> Iterator[Row]:
     """A run of few copies is taken from one of many, which leaves out both sides' start-up."""
     few, many = 20, 220
@@ -101,7 +131,7 @@ def further(bench: Bench) -> Iterator[Row]:
         bench.mark([bench.book], range(1))
         short = bench.mark([bench.book], range(1, 1 + few))
         ours = bench.mark([bench.book], range(1 + few, 1 + few + many)) - short
-        theirs = [bench.peer("overlay", [bench.book] * count) for count in (few, many)]
+        theirs = [bench.peer("overlay", [bench.book] * copies) for copies in (few, many)]
         return ours / (many - few), (theirs[1] - theirs[0]) / (many - few)
 
     work = f"Each further copy of a book of {page_count(bench.book)} pages"
@@ -211,7 +241,14 @@ def repeated(book: Path, pages: int, folder: Path) -> Path:
     return target
 
 
-COMPARED = (buyers, first, further, audit, trace)  # the default, which takes a few minutes
+COMPARED = (
+    buyers,
+    first,
+    stamp_choices,
+    further,
+    audit,
+    trace,
+)  # the default, which takes a few minutes
 WORKS = {work.__name__: work for work in (*COMPARED, workers, long_book, start_up, small_jobs)}
 
 

@@ -259,6 +259,7 @@ def test_it_keeps_clear_of_what_is_not_shown_at_first(library, tmp_path, footer)
             flags = {"field": 4, "hidden note": 2, "printed note": 36}[footer]
             note = pikepdf.Dictionary(Subtype=kind, F=flags, Rect=[0, 0, 600, 150])
             page.Annots = [pdf.make_indirect(note)]
+            pdf.Root.AcroForm = {"/Fields": page.Annots if footer == "field" else []}
         pdf.save(master := tmp_path / "footer.pdf")
     (_, _, _, bottom), _, _ = stamp_in(*stamped(library, master, "Anna")[1:])
     assert bottom < 40

@@ -108,6 +108,7 @@ def _write_template(
     for_stamps = Pages(
         np.array([survey.layout.page(index).box for index in range(len(survey.layout))], float),
         np.array([-1 if count is None else count for count in survey.open_saves]),
+        np.array(names.new("/XObject")),
     )
     facts = sha256, len(survey.layout), signed, pdf.is_encrypted, original.linearized
     notes = Notes(saved, plans, opened.remarks, for_stamps, *facts)

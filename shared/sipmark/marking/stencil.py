@@ -24,7 +24,6 @@ from sipmark.methods.method import Plan
 from sipmark.pdf.open.cipher import StreamCipher
 from sipmark.pdf.open.opening import signed_refusal, unlock
 from sipmark.pdf.open.viewing import expect_few_pages, view_pdf
-from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.template import Holes, Template, TemplateBuilder
 from sipmark.stamping import drawing as stamp_drawing
 from sipmark.stamping.line import Line
@@ -111,13 +110,13 @@ class Stencil:
         """From a stencil without a stamp, write one with room for the policy's stamp."""
         assert policy.stamp_pages and not self._notes.stamp
         notes, passwords = self._notes, [self._password]
-        self._file.seek(0)
-        with unlock(self._file, passwords)[0] as pdf, view_pdf(master, passwords) as view:
+        # qpdf reads a path five times as fast as a Python file, and the file's own may be gone.
+        path = Path(f"/dev/fd/{self._file.fileno()}")
+        with unlock(path, passwords)[0] as pdf, view_pdf(master, passwords) as view:
             holes = TemplateBuilder(pdf, notes.salt, target.parent)
             holes.take_over(self._template)
             wanted = policy.stamp_pages, policy.stamp_style, policy.stamp_font_blocks
-            names = Names(pdf, notes.salt)
-            stamp = stamp_drawing.install(holes, names, view, notes.for_stamps, *wanted)
+            stamp = stamp_drawing.install(holes, view, notes.for_stamps, *wanted)
             saved = holes.save(target, notes.linearized)
         append_notes(target, replace(notes, holes=saved, stamp=stamp))
 

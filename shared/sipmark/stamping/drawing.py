@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pymupdf
+from numpy.typing import NDArray
 from pikepdf import Array, Dictionary, Name, Object, Pdf, Stream, String
 
 from sipmark.arrays import Floats, Ints
@@ -21,7 +22,6 @@ from sipmark.pdf.write.conformance import (
     has_default_grey,
     save_depth,
 )
-from sipmark.pdf.write.naming import Names
 from sipmark.pdf.write.template import Filling, Template, TemplateBuilder
 from sipmark.stamping.line import (
     BOUNDS,
@@ -60,6 +60,7 @@ _GREYS = {
     Look.BENEATH: (0.89, None),
     Look.GREY_OUTLINE: (None, 0.65),
     Look.WHITE_OUTLINE: (None, 1),
+    Look.DIM_OUTLINE: (None, 0.42),
 }
 _OPACITY = 0.22
 _OUTLINE, _OPAQUE_OUTLINE = 0.014, 0.007  # ems
@@ -71,11 +72,11 @@ class Pages:
 
     boxes: Floats  # (pages, 4): the visible part of each
     open_saves: Ints  # q left open by its content, or -1 if nothing can safely follow that
+    free_name: NDArray[np.str_]  # for a form; it stays free with more digits after it
 
 
 def install(
     holes: TemplateBuilder,
-    names: Names,
     view: pymupdf.Document,
     pages: Pages,
     choice: str,
@@ -102,7 +103,7 @@ def install(
         box = [0, 0, length * _UNITS, STRIP_HEIGHT * _UNITS]
         form = Stream(pdf, b"", Type=Name.XObject, Subtype=Name.Form, BBox=box, Resources=resources)
         forms.append((holes.stream_hole(form, b" ", _FORM_ROOM), length, look))
-        return names.new("/XObject"), form
+        return f"{pages.free_name}{len(forms)}", form
 
     def strip_on(sheet: Sheet, index: int) -> Strip:
         if style != DIAGONAL:

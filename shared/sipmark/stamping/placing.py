@@ -35,7 +35,7 @@ _HIDDEN = 2 | 32  # an annotation's flags: everywhere, or on the screen
 _DIAGONAL_LENGTH = 10  # ems: a short line has type of 75 points on A4, and a longer one shrinks
 _DIAGONAL_REACH = 0.9  # of the page's width and height
 _MOST_COVERED = 0.1  # of the page; more pictures and fills would hide a line beneath them
-_LIGHT_PAPER = 200  # grey level; on darker paper a white outline shows better than a grey one
+_BLACKISH, _LIGHT = 60, 200  # grey levels of paper, at which another outline shows better
 
 Grey = NDArray[np.uint8]
 
@@ -49,6 +49,7 @@ class Look(IntEnum):
     BENEATH = 4
     GREY_OUTLINE = 5
     WHITE_OUTLINE = 6
+    DIM_OUTLINE = 7
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,10 @@ def opaque_look(sheet: Sheet, view: pymupdf.Page, *, may_lie_beneath: bool) -> L
     if may_lie_beneath and covered_share(view) < _MOST_COVERED:
         return Look.BENEATH
     seen = _rendered(sheet, view, pixel=_size(sheet.trimmed).max() / 64)
-    is_light = seen is None or np.median(seen) > _LIGHT_PAPER
-    return Look.GREY_OUTLINE if is_light else Look.WHITE_OUTLINE
+    paper = 255 if seen is None else np.median(seen)
+    if paper < _BLACKISH:
+        return Look.DIM_OUTLINE
+    return Look.WHITE_OUTLINE if _DARK <= paper <= _LIGHT else Look.GREY_OUTLINE
 
 
 def margin_strip(sheet: Sheet, view: pymupdf.Page, *, layered: bool) -> Strip:
@@ -129,14 +132,7 @@ def margin_strip(sheet: Sheet, view: pymupdf.Page, *, layered: bool) -> Strip:
     to_user, width, height = sheet.shown()
     em = _type_size(width, height, point=_size(sheet.box)[0] / view.rect.width)
     pixel = max(em / _PIXELS_AN_EM, max(width, height) / _MOST_PIXELS_A_SIDE)
-    if (seen := _rendered(sheet, view, pixel)) is not None:
-        taken = _under_annotations(sheet, seen.shape, pixel)
-        if layered and (whole := _rendered(sheet, view, pixel, all_layers=True)) is not None:
-            levels = whole.astype(int)
-            taken |= (abs(levels - seen) > _EVEN) & (abs(levels - np.median(whole)) > _EVEN)
-        if taken.any():  # a chessboard is even nowhere
-            seen = np.where(taken, np.indices(seen.shape).sum(0) % 2 * 255, seen).astype(np.uint8)
-        seen = np.rot90(seen, -sheet.turns)
+    seen = _seen(sheet, view, pixel, layered)
     found = None if seen is None else _free_band(seen)
     band, start, end, look = found or _label(seen, ceil(width / pixel))
 
@@ -163,6 +159,19 @@ def _turned(turns: int, width: float, height: float) -> tuple[Floats, tuple[floa
         matrix = matrix @ np.array([[0, -1, width], [1, 0, 0], [0, 0, 1]])
         width, height = height, width
     return matrix, (width, height)
+
+
+def _seen(sheet: Sheet, view: pymupdf.Page, pixel: float, layered: bool) -> Grey | None:
+    """The page as it is shown, with a chessboard wherever something may come to be shown."""
+    if (seen := _rendered(sheet, view, pixel)) is None:
+        return None
+    taken = _under_annotations(sheet, seen.shape, pixel)
+    if layered and (whole := _rendered(sheet, view, pixel, all_layers=True)) is not None:
+        # A layer that only changes the colour of the paper is in nobody's way.
+        taken |= (abs(whole.astype(int) - seen) > _EVEN) & (abs(whole - np.median(whole)) > _EVEN)
+    if taken.any():
+        seen = np.where(taken, np.indices(seen.shape).sum(0) % 2 * 255, seen).astype(np.uint8)
+    return np.rot90(seen, -sheet.turns)
 
 
 def _rendered(
