@@ -107,6 +107,8 @@ services:
       <<: *environment
       SIPMARK_API_TOKEN: ${SIPMARK_API_TOKEN:?Set it in .env}
       SIPMARK_PUBLIC_URL: ${SIPMARK_PUBLIC_URL:-}
+      SIPMARK_SMTP_URL: ${SIPMARK_SMTP_URL:-}
+      SIPMARK_MAIL_FROM: ${SIPMARK_MAIL_FROM:-}
       SIPMARK_UPLOAD_MB: ${SIPMARK_UPLOAD_MB:-}
     ports:
       - 127.0.0.1:${API_PORT:-8000}:8000

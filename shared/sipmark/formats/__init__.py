@@ -26,6 +26,7 @@ __all__ = [
 FORMATS = {known.version: known for known in (FORMAT_1, FORMAT_2, FORMAT_3)}
 CURRENT_FORMAT = FORMAT_3  # of new copies
 METHODS = CURRENT_FORMAT.method_names
+ALWAYS_BOUND = "spacing"  # the one method whose marks cannot be moved to another page in any format
 
 
 def check_method(name: str, known: Sequence[str] = METHODS) -> None:

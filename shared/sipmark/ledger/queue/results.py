@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeVar
 
 from sqlalchemy import Connection, and_, bindparam, case, false, func, select
 
+from sipmark.formats import ALWAYS_BOUND
 from sipmark.jobs.kinds import Kind
 from sipmark.ledger import copies
 from sipmark.ledger.copies import CopyRecord
@@ -252,8 +253,8 @@ def _trace(row: Any) -> TraceRecord:
 
 
 def is_transferable(match: Json) -> bool:
-    """Releases before 0.3.0 did not say. Of their methods, only `spacing` is always bound."""
-    return bool(match.get("transferable", "spacing" not in match.get("methods", ())))
+    """Releases before 0.3.0 did not say, so it is judged by the methods that named the copy."""
+    return bool(match.get("transferable", ALWAYS_BOUND not in match.get("methods", ())))
 
 
 def _match(stored: Json) -> MatchRecord:
