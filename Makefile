@@ -17,7 +17,7 @@ help:
 demo: .venv/has-sipmark
 	@$(BIN)/python examples/demo.py $${PDFS:+"$$PDFS"}
 
-test: .venv/has-tools
+test: .venv/has-tools $(BIN)/openapi-python-client
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 
 test-packaging: .venv/has-tools
@@ -47,3 +47,10 @@ $(BIN)/pip:
 	@echo "Installing sipmark and its development tools into .venv"
 	@$(INSTALL) '.[dev]'
 	@touch $@ .venv/has-sipmark
+
+$(BIN)/openapi-python-client: pyproject.toml | $(BIN)/pip
+	@echo "Installing the generator of clients into .venv/generator"
+	@$(BIN)/python -m venv .venv/generator
+	@.venv/generator/bin/python -m pip install --quiet --disable-pip-version-check $$($(BIN)/python -c \
+		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["dependency-groups"]["generator"])')
+	@cp .venv/generator/bin/openapi-python-client $@

@@ -10,9 +10,10 @@ from sipmark.errors import RefusedError, SipmarkError, UnavailableError, UsageEr
 
 if TYPE_CHECKING:
     from sipmark import codec, paper
-    from sipmark.client import Client
+    from sipmark.client import AsyncClient, Client
 
 __all__ = [
+    "AsyncClient",
     "Client",
     "RefusedError",
     "SipmarkError",
@@ -25,8 +26,8 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, so that a client never waits for a PDF library, nor `--help` for Redis.
-    if name == "Client":
-        return import_module("sipmark.client").Client
+    if name in ("AsyncClient", "Client"):
+        return getattr(import_module("sipmark.client"), name)
     if name in ("codec", "paper"):
         return import_module(f"sipmark.{name}")
     raise AttributeError(f"module 'sipmark' has no attribute {name!r}")

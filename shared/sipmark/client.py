@@ -1,16 +1,20 @@
 """Order copies and traces from another service. It needs only Redis, and loads no PDF library."""
 
+import asyncio
 import json
 import os
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from typing import Any, Generic, Literal, NotRequired, Self, TypedDict, TypeVar, cast
 
-from sipmark.errors import UnavailableError, UsageError
-from sipmark.jobs.broker import Broker
+from redis import Redis
+from redis.asyncio import Redis as AsyncRedis
 
-__all__ = ["Client", "CopyAnswer", "Match", "Pending", "TraceAnswer"]
+from sipmark.errors import UnavailableError, UsageError
+from sipmark.jobs.broker import BrokerUrl, outages
+
+__all__ = ["AsyncClient", "AsyncPending", "Client", "CopyAnswer", "Match", "Pending", "TraceAnswer"]
 
 REQUESTS = "sipmark:requests"
 RESULTS = "sipmark:results"
@@ -32,6 +36,7 @@ class CopyAnswer(TypedDict):
     output: NotRequired[str | None]
     recipient: NotRequired[str | None]
     identifier: NotRequired[str | None]
+    columns: NotRequired[dict[str, str]]
     methods: NotRequired[list[str]]
     sha256: NotRequired[str | None]
     stamp: NotRequired[str | None]
@@ -68,6 +73,8 @@ class TraceAnswer(TypedDict):
 
 
 Answer = TypeVar("Answer", CopyAnswer, TraceAnswer)
+SentCopy = TypeVar("SentCopy")
+SentTrace = TypeVar("SentTrace")
 
 
 def is_key(key: object) -> bool:
@@ -77,47 +84,25 @@ def is_key(key: object) -> bool:
     return encoded.decode() == key and len(encoded) <= MOST_KEY_BYTES
 
 
-class Pending(Generic[Answer]):
-    """A request that has been sent."""
+class _Exchange(Generic[Answer]):
+    """A request and the search for its answer, but for the talking to Redis."""
 
-    def __init__(self, broker: Broker, request: dict[str, Any]) -> None:
+    def __init__(self, request: dict[str, Any]) -> None:
         self.key: str = request["key"]
-        self._broker, self._request = broker, json.dumps(request)
+        self._request = json.dumps(request)
         self._answer: Answer | None = None
-        self._send()
+        self._after = b"0"  # the latest entry of the answers that cannot be ours
 
-    def wait(self, timeout: float | None = None) -> Answer:
-        """The answer, through any outage. After TimeoutError it may be waited for again."""
-        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        interval = _ASK_AGAIN_SECONDS
-        ask_at = time.monotonic() + interval
-        while self._answer is None:
-            listen = min(_LISTEN_SECONDS, max(0.001, deadline - time.monotonic()))
-            try:
-                # Redis may have lost the request or its answer, and asking twice is harmless.
-                if time.monotonic() >= ask_at:
-                    self._send()
-                    interval = min(2 * interval, 600)
-                    ask_at = time.monotonic() + interval
-                unread = self._listen(listen)
-            except UnavailableError:
-                ask_at, unread = 0, False
-                time.sleep(listen)
-            if self._answer is None and not unread and time.monotonic() >= deadline:
-                raise TimeoutError(f"There is no answer to {self.key} yet")
-        return self._answer
+    def _add_sending(self, pipeline: Any) -> None:
+        pipeline.xrevrange(RESULTS, count=1)
+        pipeline.xadd(REQUESTS, {"json": self._request})
 
-    def _send(self) -> None:
-        with self._broker.reaching() as redis, redis.pipeline() as together:
-            together.xrevrange(RESULTS, count=1)
-            together.xadd(REQUESTS, {"json": self._request})
-            latest, _ = together.execute()
+    def _note_sent(self, replies: list[Any]) -> None:
+        latest, _ = replies
         self._after = latest[0][0] if latest else b"0"
 
-    def _listen(self, seconds: float) -> bool:
+    def _find_answer(self, read: Any) -> bool:
         """Whether more answers may be waiting to be read."""
-        with self._broker.reaching() as redis:
-            read: Any = redis.xread({RESULTS: self._after}, _PAGE, round(seconds * 1000))
         entries = read[0][1] if read else []
         for entry, fields in entries:
             self._after = entry
@@ -130,33 +115,118 @@ class Pending(Generic[Answer]):
         return len(entries) == _PAGE
 
 
-class Client:
-    """Paths are as the scheduler and the workers see them, and must lie in their SIPMARK_ROOTS.
+class _Wait:
+    """The timing of one call of `wait`."""
 
-    A request under a `key` that was used before gets the first answer. With Redis out of reach,
-    sending raises UnavailableError.
-    """
+    def __init__(self, key: str, timeout: float | None) -> None:
+        self._key, self._interval = key, _ASK_AGAIN_SECONDS
+        self._deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        self._ask_at = time.monotonic() + self._interval
 
-    def __init__(self, url: str) -> None:
-        self._broker = Broker(url)
+    @property
+    def listen_seconds(self) -> float:
+        return min(_LISTEN_SECONDS, max(0.001, self._deadline - time.monotonic()))
 
-    def __enter__(self) -> Self:
+    @property
+    def should_ask_again(self) -> bool:
+        """Redis may have lost the request or its answer, and asking twice is harmless."""
+        return time.monotonic() >= self._ask_at
+
+    def note_asked(self) -> None:
+        self._interval = min(2 * self._interval, 600)
+        self._ask_at = time.monotonic() + self._interval
+
+    def note_outage(self) -> None:
+        self._ask_at = 0
+
+    def check_deadline(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise TimeoutError(f"There is no answer to {self._key} yet")
+
+
+class Pending(_Exchange[Answer]):
+    """A request that has been sent."""
+
+    def __init__(self, redis: Redis, request: dict[str, Any]) -> None:
+        super().__init__(request)
+        self._redis = redis
+
+    def wait(self, timeout: float | None = None) -> Answer:
+        """The answer, through any outage. After TimeoutError it may be waited for again."""
+        wait = _Wait(self.key, timeout)
+        while self._answer is None:
+            try:
+                if wait.should_ask_again:
+                    self._send()
+                    wait.note_asked()
+                with outages():
+                    block = round(wait.listen_seconds * 1000)
+                    read = self._redis.xread({RESULTS: self._after}, _PAGE, block)
+            except UnavailableError:
+                wait.note_outage()
+                read = None
+                time.sleep(wait.listen_seconds)
+            if not self._find_answer(read) and self._answer is None:
+                wait.check_deadline()
+        return self._answer
+
+    def _send(self) -> Self:
+        with outages(), self._redis.pipeline() as together:
+            self._add_sending(together)
+            self._note_sent(together.execute())
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
-    def close(self) -> None:
-        self._broker.redis.close()
+class AsyncPending(_Exchange[Answer]):
+    """`Pending` for asyncio."""
+
+    def __init__(self, redis: AsyncRedis, request: dict[str, Any]) -> None:
+        super().__init__(request)
+        self._redis = redis
+
+    async def wait(self, timeout: float | None = None) -> Answer:
+        """After it is cancelled, too, it may be waited for again."""
+        wait = _Wait(self.key, timeout)
+        while self._answer is None:
+            try:
+                if wait.should_ask_again:
+                    await self._send()
+                    wait.note_asked()
+                with outages():
+                    block = round(wait.listen_seconds * 1000)
+                    read = await self._redis.xread({RESULTS: self._after}, _PAGE, block)
+            except UnavailableError:
+                wait.note_outage()
+                read = None
+                await asyncio.sleep(wait.listen_seconds)
+            if not self._find_answer(read) and self._answer is None:
+                wait.check_deadline()
+        return self._answer
+
+    async def _send(self) -> Self:
+        with outages():
+            async with self._redis.pipeline() as together:
+                self._add_sending(together)
+                self._note_sent(await together.execute())
+        return self
+
+
+class _Requests(Generic[SentCopy, SentTrace]):
+    """What both clients can ask for."""
+
+    def _send(self, request: dict[str, Any]) -> object:
+        raise NotImplementedError
 
     def embed(
         self,
-        source: str | os.PathLike[str],
-        out: str | os.PathLike[str],
+        source: str | os.PathLike[str] | None = None,
+        out: str | os.PathLike[str] | None = None,
         recipient: str | None = None,
         *,
+        title: str | None = None,
         key: str | None = None,
         identifier: str | None = None,
+        columns: Mapping[str, str] | None = None,
         number: int | None = None,
         methods: Sequence[str] | None = None,
         break_signatures: bool = False,
@@ -164,8 +234,10 @@ class Client:
         stamp: str | None = None,
         stamp_pages: str | None = None,
         stamp_style: str | None = None,
-    ) -> Pending[CopyAnswer]:
-        """Order a copy of one PDF, as `sipmark mark` makes it."""
+    ) -> SentCopy:
+        """Order a copy of one PDF, or of a `title` in the ledger, as `sipmark mark` makes it."""
+        if out is None or (source is None) == (title is None):
+            raise UsageError("An order needs `out`, and either `source` or `title`")
         request = _request("embed", source, key) | {
             "out": os.fspath(out),
             "recipient": recipient,
@@ -174,25 +246,76 @@ class Client:
             "methods": None if methods is None else list(methods),
             "break_signatures": break_signatures,
         }
-        # A scheduler of release 0.1.0 refuses these fields, so they are sent only when they count.
+        # Schedulers of earlier releases refuse these fields, so they are sent only if used.
         later = {
+            "title": title,
+            "columns": dict(columns) if columns else None,
             "keep_images": keep_images or None,
             "stamp": stamp,
             "stamp_pages": stamp_pages,
             "stamp_style": stamp_style,
         }
         request |= {name: value for name, value in later.items() if value is not None}
-        return Pending(self._broker, request)
+        return cast(SentCopy, self._send(request))
 
-    def extract(
-        self, source: str | os.PathLike[str], *, key: str | None = None
-    ) -> Pending[TraceAnswer]:
+    def extract(self, source: str | os.PathLike[str], *, key: str | None = None) -> SentTrace:
         """Ask whose copy a found PDF or picture is."""
-        return Pending(self._broker, _request("extract", source, key))
+        return cast(SentTrace, self._send(_request("extract", source, key)))
 
 
-def _request(action: str, source: str | os.PathLike[str], key: str | None) -> dict[str, Any]:
+class Client(_Requests[Pending[CopyAnswer], Pending[TraceAnswer]]):
+    """Paths are as the scheduler and the workers see them, and must lie in their SIPMARK_ROOTS.
+
+    A request under a `key` that was used before gets the first answer. With Redis out of reach,
+    sending raises UnavailableError.
+    """
+
+    def __init__(self, url: str) -> None:
+        self._redis = BrokerUrl(url).client()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._redis.close()
+
+    def _send(self, request: dict[str, Any]) -> object:
+        return Pending(self._redis, request)._send()
+
+
+class AsyncClient(
+    _Requests[
+        Coroutine[Any, Any, AsyncPending[CopyAnswer]],
+        Coroutine[Any, Any, AsyncPending[TraceAnswer]],
+    ]
+):
+    """`Client` for asyncio: `embed`, `extract`, `wait` and `close` are awaited."""
+
+    def __init__(self, url: str) -> None:
+        self._redis = BrokerUrl(url).async_client()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._redis.aclose()
+
+    aclose = close  # the name that `contextlib.aclosing` uses
+
+    def _send(self, request: dict[str, Any]) -> object:
+        return AsyncPending(self._redis, request)._send()
+
+
+def _request(action: str, source: str | os.PathLike[str] | None, key: str | None) -> dict[str, Any]:
     key = secrets.token_hex(16) if key is None else key
     if not is_key(key):
         raise UsageError("The key is not usable", f"Give text of 1 to {MOST_KEY_BYTES} bytes.")
-    return {"key": key, "action": action, "source": os.fspath(source)}
+    return {"key": key, "action": action} | (
+        {} if source is None else {"source": os.fspath(source)}
+    )

@@ -1,5 +1,6 @@
 """Requests from other services: none is lost, none is done twice, none blocks the rest."""
 
+import asyncio
 import json
 import pickle
 import subprocess
@@ -12,14 +13,18 @@ import pymupdf
 import pytest
 from sqlalchemy import func, select, update
 
-from sipmark.client import REQUESTS, RESULTS, Client
+from sipmark.client import REQUESTS, RESULTS, AsyncClient, Client
 from sipmark.errors import UnavailableError, UsageError
 from sipmark.jobs.broker import QUEUE, TASK
 from sipmark.ledger.models.queue import Job, StreamRequest
 from sipmark.ledger.queue import requests as ledger_book
+from sipmark.ledger.tokens import OPERATOR
+from sipmark_scheduler.operations import titles
+from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.streams.exchange import CONSUMER, GROUP
 from tests.support.batches import work
 from tests.support.commands import Sipmark
+from tests.support.pdfs import prose_pdf
 from tests.support.streams import Streams
 from tests.support.waiting import eventually
 
@@ -61,6 +66,39 @@ def test_a_request_may_ask_for_a_stamp(streams, book, tmp_path):
     assert (unknown["status"], "{email}" in unknown["reason"]) == ("refused", True)
     with pymupdf.open(stamped["output"]) as copy:
         assert stamped["stamp"] == "For Zoë" and "For Zoë" in copy[-1].get_text()
+
+
+def test_a_title_is_ordered_for_namesakes_until_it_is_withdrawn(streams, book, tmp_path):
+    def add_edition(file):
+        with file.open("rb") as content:
+            naming = {"identifier": "9780000000002"}
+            master, _ = titles.add_master(Service(system), content, "a.pdf", OPERATOR, naming)
+        work(system)
+        return master
+
+    def order(key, email="a@example.com", **changes):
+        fields = {"title": "978-0-00-000000-2", "out": tmp_path / "out", "recipient": "Ann"}
+        streams.add(key, **fields | {"columns": {"email": email}, "stamp": "{email}"} | changes)
+        return streams.serve()[-1]
+
+    system = streams.system
+    add_edition(book)
+    first, namesake, again = order("1"), order("2", "b@example.com"), order("3")
+    assert [first["stamp"], namesake["stamp"]] == ["a@example.com", "b@example.com"]
+    assert first["number"] == again["number"] != namesake["number"]
+    folder = Path(namesake["output"]).parent
+    assert folder != Path(first["output"]).parent
+
+    corrected = add_edition(prose_pdf(tmp_path / "corrected.pdf", 1, 9))
+    later = order("4", "b@example.com")
+    assert (later["master"], later["output"]) == (corrected, namesake["output"])
+    folder.rename(tmp_path / "moved"), folder.symlink_to(tmp_path.parent)
+    assert "leads outside" in order("5", "b@example.com")["reason"]
+    assert "both" in order("6", source=book)["reason"]
+    assert "No title matches" in order("7", title="unknown")["reason"]
+    titles.withdraw(system.ledger, OPERATOR, corrected)
+    assert "withdrawn" in order("8")["reason"]
+    assert order("1") == first
 
 
 def test_junk_is_answered_and_the_request_behind_it_is_served(streams, book, tmp_path):
@@ -197,6 +235,35 @@ def test_the_client_with_real_processes_which_take_no_pickle(deployed, redis, bo
             lost.wait(0.05)
         redis.start()
         assert lost.wait(120) == copy
+
+
+def test_the_async_client_waits_for_many_and_through_an_outage(streams, redis, book, tmp_path):
+    async def shop():
+        async with AsyncClient(redis.url) as client:
+            order = book, tmp_path / "out", "c-77"
+            copy = await client.embed(*order, key="order", columns={"email": "c@example.com"})
+            others = [await client.embed(title=f"none-{n}", out=tmp_path) for n in range(2)]
+            with pytest.raises(TimeoutError):
+                await copy.wait(0.01)
+            waiting = asyncio.gather(*(each.wait(120) for each in (copy, *others)))
+            await asyncio.to_thread(streams.serve)
+            made, *refused = await waiting
+            assert (made["status"], made["columns"]) == ("marked", {"email": "c@example.com"})
+            assert [each["reason"][:23] for each in refused] == [
+                f"No title matches none-{n}" for n in range(2)
+            ]
+
+            lost = await client.extract(made["output"])
+            redis.crash()
+            with pytest.raises(UnavailableError):
+                await client.extract(book)
+            waiting = asyncio.create_task(lost.wait(120))
+            await asyncio.sleep(0.05)
+            redis.start()
+            await asyncio.to_thread(eventually, lambda: streams.serve() or waiting.done())
+            assert (await waiting)["matches"][0]["number"] == made["number"]
+
+    asyncio.run(shop())
 
 
 def test_the_client_loads_no_pdf_library_and_no_database():

@@ -18,7 +18,7 @@ OPEN = {"GET /healthz", "GET /sign-in", "POST /sign-in", "GET /v1/downloads/{lin
 ADMITTED = {
     "order": [
         *("POST /v1/masters", "POST /v1/copies", "POST /titles", "POST /titles/{id}/editions"),
-        *("GET /issue", "POST /issue"),
+        *("GET /issue", "POST /issue", "POST /v1/batches"),
     ],
     "order read": [
         *("GET /v1/masters", "GET /v1/masters/{id}", "GET /v1/titles", "GET /v1/copies"),
@@ -27,16 +27,19 @@ ADMITTED = {
         *("GET /batches/{id}", "GET /copies/{number}"),
     ],
     "order download": [
+        *("GET /batches/{id}/mail", "POST /batches/{id}/mail"),
         *("GET /v1/copies/{number}/file", "POST /v1/copies/{number}/links"),
         *("GET /v1/batches/{id}/copies.zip", "POST /v1/batches/{id}/links"),
         *("POST /copies/{number}/links", "POST /batches/{id}/links"),
     ],
     "order manage": [
+        *(f"POST /v1/masters/{{id}}/{verb}" for verb in ("current", "move", "detach")),
         *("PATCH /v1/masters/{id}", "PATCH /v1/copies/{number}", "POST /titles/{id}"),
         *("POST /v1/batches/{id}/cancel", "POST /v1/batches/{id}/retry"),
         *("POST /batches/{id}/cancel", "POST /batches/{id}/retry", "POST /batches/{id}/retire"),
         "POST /copies/{number}/retire",
     ],
+    "manage": ["GET /v1/masters/{id}/purge", "POST /v1/masters/{id}/purge"],
     "order download manage": ["DELETE /v1/links/{id}", "POST /links/{id}/revoke"],
     "order trace read": ["GET /v1/jobs/{id}"],
     "trace": [

@@ -23,6 +23,13 @@ MOST_COPIES = 10_000  # of one batch, which is recorded whole or not at all
 _CHUNK = 500  # orders in one statement, which has only so many parameters
 
 
+def checked_with_columns(wanted: CopyRequest) -> CopyRequest:
+    """A program's columns have not been through the list reader."""
+    for heading, value in wanted.columns.items():
+        check_text(heading=heading, **{"column's value": value.strip() or None})
+    return checked(wanted)
+
+
 def order_copy(
     service: Service,
     master: str,
@@ -34,9 +41,7 @@ def order_copy(
 ) -> int:
     """Order a new copy of a master, named by its id or its title's identifier. Gives the job."""
     check_text(key=key, master=master)
-    for heading, value in wanted.columns.items():
-        check_text(heading=heading, **{"column's value": value.strip() or None})
-    wanted = checked(wanted)
+    wanted = checked_with_columns(wanted)
     request: list[object] = ["copy", master, wanted.recipient, wanted.methods, wanted.identifier]
     request += [*_options(wanted), *([vars(link)] if link else [])]
 
@@ -51,21 +56,26 @@ def order_copy(
 
 
 def order_file(
-    service: Service, source: str, out: str, wanted: CopyRequest, *, key: str | None = None
+    service: Service, source: str | Source, out: str, wanted: CopyRequest, *, key: str | None = None
 ) -> int:
-    """Order what `sipmark mark SOURCE --out OUT` would, for one file. Gives the job."""
+    """Order what `sipmark mark SOURCE --out OUT` would, for one file or title. Gives the job."""
     check_text(key=key)
-    system, wanted = service.system, checked(wanted)
+    system, wanted = service.system, checked_with_columns(wanted)
     named = ("recipient", "number", "methods", "identifier")
-    request = ["mark", source, out, {n: getattr(wanted, n) for n in named}, *_options(wanted)]
+    given = source if isinstance(source, str) else source.place
+    request = ["mark", given, out, {n: getattr(wanted, n) for n in named}, *_options(wanted)]
     with system.ledger.read() as db:  # the file may be gone by the time it is asked again
         if job := requests.job_with_key(db, key, request):
             return job
-    file = Source(place := places.locate(source), (places.name(place),))
+    file = single_file(places.locate(source)) if isinstance(source, str) else source
     placed = list(orders_for(system, file, [wanted], output_folder(out)))
     return service.record_once(
         key, request, lambda db: orders.record(db, system.keyring, placed, Priority.ORDER)[0]
     )
+
+
+def single_file(place: str) -> Source:
+    return Source(place, (places.name(place),))
 
 
 def _options(wanted: CopyRequest) -> list[object]:
@@ -91,6 +101,33 @@ def check_batch(chosen: Sequence[Edition], recipients: int) -> None:
         raise RefusedError(f"{title_name(unready)} is {state}", "See why under Titles.")
 
 
+def order_batch(
+    service: Service,
+    named: Sequence[str],
+    wanted: Sequence[CopyRequest],
+    *,
+    caller: Caller,
+    key: str,
+) -> int:
+    """`issue`, for titles that are named as in `order_copy`. Gives the batch."""
+    wanted = [checked_with_columns(each) for each in wanted]
+    request = [named, [[w.recipient, w.methods, w.identifier, *_options(w)] for w in wanted]]
+    with service.system.ledger.read() as db:
+        # Its titles may have been corrected or withdrawn by the time it is asked again.
+        if batch := requests.batch_with_key(db, key, request):
+            return batch
+        chosen = {edition.id: edition for edition in (_edition(db, caller, t) for t in named)}
+    return issue(service, [*chosen.values()], wanted, caller=caller, key=key, request=request)
+
+
+def _edition(db: Connection, caller: Caller, named: str) -> Edition:
+    check_text(title=named)
+    sha256 = titles.to_order(db, caller, named)
+    if not (sha256 and (title := titles.title_of(db, OPERATOR, sha256))):
+        raise RefusedError(f"There is no title {named}", "Give its identifier, or a master's id.")
+    return next(edition for edition in title.editions if edition.id == sha256)
+
+
 def issue(
     service: Service,
     chosen: Sequence[Edition],
@@ -98,16 +135,21 @@ def issue(
     *,
     caller: Caller,
     key: str,
+    request: object = None,
 ) -> int:
-    """A batch with each checked request's copy of each master. The same key gives the same."""
+    """A batch with each checked request's copy of each master.
+
+    The same key gives the same batch, or KeyConflictError if it came with another `request`.
+    """
     check_batch(chosen, len(wanted))
     others = f" and {len(chosen) - 1} more" if chosen[1:] else ""
     people = "1 recipient" if len(wanted) == 1 else f"{len(wanted):,} recipients"
     label = f"{title_name(chosen[0])}{others}, for {people}"
     with service.system.ledger.write(alone="orders") as db:
-        if batch := batches.with_key(db, key):
+        if batch := requests.batch_with_key(db, key, request):
             return batch
-        batch = batches.start(db, "mark", label, key=key, token_id=caller.id)
+        batch = batches.start(db, "mark", label, token_id=caller.id)
+        requests.set_batch_key(db, batch, key, request)
         for master in chosen:
             for start in range(0, len(wanted), _CHUNK):
                 chunk = wanted[start : start + _CHUNK]

@@ -91,34 +91,40 @@ def orders_for(
         master = _master_of(system, source)
     except RefusedError as error:
         refusal, kind = str(error), error.kind
-    parts = [safe_part(part) for part in source.parts]
     for wanted in copy_requests:
-        name = wanted.recipient or ""
-        forms = [name, *sorted(spellings(name) - {name})]
-        folders = [places.join(out, recipient_folder(form)) if form else out for form in forms]
-        outputs = [places.join(folder, *parts) for folder in folders]
-        apart, once = (places.join(out, folder, *parts) for folder in _folders_apart(wanted))
-        own_folder = wanted.listing and wanted.listing.needs_own_folder
-        output, *others = [apart, *outputs] if own_folder else outputs
-        yield Order(
-            source.place,
-            master,
-            output,
-            wanted,
-            refusal=refusal,
-            refusal_kind=kind,
-            output_apart=apart if wanted.listing else None,
-            earlier_outputs=tuple(others),
-            earlier_apart=once if wanted.listing and once != apart else None,
-            by_title=source.edition is not None,
+        yield replace(
+            _placed(source, wanted, out), master=master, refusal=refusal, refusal_kind=kind
         )
 
 
-def places_written(source: str, out: str, recipient: str | None) -> list[str]:
-    """The folder of a single file's copy, and each name that the copy may get."""
-    below = [recipient_folder(recipient)] if recipient else []
-    output = places.join(out, *below, safe_part(places.name(source)))
-    return [output.rpartition("/")[0], *choices(output, source).values()]
+def _placed(source: Source, wanted: CopyRequest, out: str) -> Order:
+    """With its places, and no master yet."""
+    name, parts = wanted.recipient or "", [safe_part(part) for part in source.parts]
+    forms = [name, *sorted(spellings(name) - {name})]
+    folders = [places.join(out, recipient_folder(form)) if form else out for form in forms]
+    outputs = [places.join(folder, *parts) for folder in folders]
+    apart, once = (places.join(out, folder, *parts) for folder in _folders_apart(wanted))
+    own_folder = wanted.listing and wanted.listing.needs_own_folder
+    output, *others = [apart, *outputs] if own_folder else outputs
+    return Order(
+        source.place,
+        None,
+        output,
+        wanted,
+        output_apart=apart if wanted.listing else None,
+        earlier_outputs=tuple(others),
+        earlier_apart=once if wanted.listing and once != apart else None,
+        by_title=source.edition is not None,
+    )
+
+
+def places_written(source: Source, wanted: CopyRequest, out: str) -> Iterator[str]:
+    """Each folder and each name that a single file's copy may get."""
+    order = _placed(source, wanted, out)
+    origin = str(source.edition.first_edition) if source.edition else source.place
+    for output in (order.output, order.output_apart, order.earlier_apart, *order.earlier_outputs):
+        if output:
+            yield from (output.rpartition("/")[0], *choices(output, origin).values())
 
 
 def _folders_apart(request: CopyRequest) -> list[str]:

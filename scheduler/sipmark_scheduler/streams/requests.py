@@ -12,11 +12,12 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from sipmark.app.system import System
 from sipmark.client import MOST_KEY_BYTES, is_key
 from sipmark.errors import RefusedError, UsageError
-from sipmark.records import MOST_TEXT_BYTES, CopyRequest, Json
+from sipmark.records import MOST_TEXT_BYTES, CopyRequest, Json, Listing
 from sipmark.storage import places
-from sipmark_scheduler.operations.issuing import order_file
+from sipmark_scheduler.operations.issuing import checked_with_columns, order_file, single_file
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.orders import places_written
+from sipmark_scheduler.operations.plan import for_titles
 from sipmark_scheduler.operations.sources import identity, spelled_as_stored
 
 # Steps that some S3 servers resolve, and what fsspec reads as a version, a chain or a pattern.
@@ -31,18 +32,21 @@ class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
     key: str
-    source: str
 
 
 class _Extract(_Request):
     action: Literal["extract"]
+    source: str
 
 
 class _Embed(_Request):
     action: Literal["embed"]
+    source: str = ""
+    title: str | None = None
     out: str
     recipient: str | None = None
     identifier: str | None = None
+    columns: dict[str, str] = {}
     number: int | None = None
     methods: list[str] | None = None
     break_signatures: bool = False
@@ -87,17 +91,29 @@ def order(service: Service, roots: "Roots", given: Json, job_key: str) -> int:
         request = _EITHER.validate_python(given)
     except ValidationError as error:
         raise _refusal(error.errors()[0]) from None
-    # Another spelling of its accents is another path, and so is checked too.
-    source = roots.file(spelled_as_stored(roots.file(request.source)))
     if isinstance(request, _Extract):
-        return service.trace([source], key=job_key)
+        return service.trace([_source(roots, request.source)], key=job_key)
+    if ("source" in given) == (request.title is not None):
+        cause = "has both 'source' and" if "source" in given else "lacks the field 'source' or"
+        raise RefusedError(f"The request {cause} 'title'", "Give one of the two.")
+    asked = request.model_dump(exclude={"key", "action", "source", "title", "out"})
+    # With columns it is like a row of a list, where a namesake gets a folder of their own.
+    wanted = CopyRequest(**asked, listing=Listing() if request.columns else None)
+    if request.title is None:
+        source = single_file(_source(roots, request.source))
+    else:
+        [(source, _)] = for_titles(service.system.ledger, [request.title], [wanted])
     out = roots.folder(request.out)
     if not places.is_remote(out):
         # The recipient's folder, or the copy's own name, may be a link that leads out.
-        for place in places_written(source, out, request.recipient):
+        for place in places_written(source, checked_with_columns(wanted), out):
             roots.folder(place)
-    wanted = CopyRequest(**request.model_dump(exclude={"key", "action", "source", "out"}))
     return order_file(service, source, out, wanted, key=job_key)
+
+
+def _source(roots: "Roots", given: str) -> str:
+    # Another spelling of its accents is another path, and so is checked too.
+    return roots.file(spelled_as_stored(roots.file(given)))
 
 
 def _refusal(fault: Mapping[str, Any]) -> RefusedError:

@@ -9,7 +9,7 @@ from starlette.requests import ClientDisconnect
 
 from sipmark.app.logs import printable
 from sipmark.errors import NotYetError, SipmarkError, UnavailableError
-from sipmark.ledger.queue.requests import KeyConflictError
+from sipmark.ledger.queue.requests import BatchKeyConflictError, KeyConflictError
 from sipmark.records import Json
 from sipmark_scheduler.operations.delivery import NoFileError
 from sipmark_scheduler.operations.titles import NotYoursError
@@ -65,7 +65,7 @@ def as_http_error(error: Exception, *, with_paths: bool) -> HttpError:
             return HttpError(
                 503, "The ledger, store or key is unavailable", "Try again in a moment."
             )
-        case NoFileError():
+        case NoFileError() | BatchKeyConflictError():
             return HttpError(409, error.cause, error.remedy)
         case NotYoursError():
             return HttpError(403, error.cause, error.remedy)

@@ -18,6 +18,7 @@ from sipmark.errors import UnavailableError, UsageError
 from sipmark.jobs.kinds import Priority
 
 if TYPE_CHECKING:
+    import redis.asyncio
     from celery import Celery
 
 
@@ -55,6 +56,15 @@ def celery_app(url: str) -> "Celery":
     return app
 
 
+@contextmanager
+def outages() -> Iterator[None]:
+    """Turns the failures of a Redis client into UnavailableError."""
+    try:
+        yield
+    except (redis.RedisError, OSError) as error:
+        raise _unavailable(error) from error
+
+
 class Broker:
     def __init__(self, url: str) -> None:
         self.url = url
@@ -69,10 +79,8 @@ class Broker:
     @contextmanager
     def reaching(self) -> Iterator[redis.Redis]:
         """The client, with its failures turned into UnavailableError."""
-        try:
+        with outages():
             yield self.redis
-        except (redis.RedisError, OSError) as error:
-            raise _unavailable(error) from error
 
     def ping(self) -> None:
         """Check that Redis answers, and that it can serve all the queues in one command."""
@@ -149,6 +157,16 @@ class BrokerUrl:
                 "Remove it. Options that start with ssl_ need rediss://.",
             ) from None
         return redis.Redis.from_pool(pool)
+
+    def async_client(self) -> "redis.asyncio.Redis":
+        from redis import asyncio as aio
+        from redis.asyncio.retry import Retry
+
+        kind = self.client().connection_pool.connection_class  # which also checks the options
+        # Each request that is waited for holds a connection, so the pool has no limit of its own.
+        options: dict[str, Any] = {"max_connections": 2**31, **self._options}
+        options |= {"connection_class": getattr(aio, kind.__name__), "retry": Retry(NoBackoff(), 1)}
+        return aio.Redis.from_pool(aio.ConnectionPool(**options))
 
     def celery_settings(self) -> dict[str, Any]:
         options = self._options

@@ -27,7 +27,7 @@ from sipmark.ledger.models.access import Download, Link, MailedCopy
 from sipmark.ledger.models.audits import Case, CaseEntry, Leak
 from sipmark.ledger.models.base import AnyText, Base
 from sipmark.ledger.models.provenance import Copy, Master
-from sipmark.ledger.models.queue import Job
+from sipmark.ledger.models.queue import Batch, Job
 from sipmark.ledger.store_places import JsonWithPlaces, Place
 from sipmark.ledger.values import GONE, now, spellings, unaccented
 from sipmark.records import OPEN, Status, addresses_in
@@ -230,9 +230,8 @@ def erase_copies(db: Connection, keyring: Keyring, name: Name, store: Store) -> 
         db.execute(delete(Download).where(Download.copy_id.in_(theirs)))
         db.execute(delete(MailedCopy).where(MailedCopy.copy_id.in_(theirs)))
         # A link that went on working would start a new record of what the person fetches.
-        db.execute(
-            update(Link).where(Link.copy_id.in_(theirs)).values(revoked_at=now(), downloads=0)
-        )
+        their_links = update(Link).where(Link.copy_id.in_(theirs))
+        db.execute(their_links.values(revoked_at=now(), downloads=0, counted_at=None))
         erased = [_erased(copy, name, store) for copy in copies]
         db.execute(update(Copy).where(Copy.id == bindparam("copy")), erased)
     _erase_stamps(db, stamped, name, store)
@@ -253,6 +252,8 @@ def _close_jobs(db: Connection, name: Name) -> None:
     )
     # A digest would confirm a guess at the name. Without it, the key still orders nothing new.
     db.execute(update(Job).where(theirs, Job.kind == Kind.EMBED).values(key_digest=None))
+    their_batches = select(Job.batch_id).where(theirs)
+    db.execute(update(Batch).where(Batch.id.in_(their_batches)).values(key_digest=None))
     # A trace under way may have read the name already.
     tracing = update(Job).where(Job.status == Status.RUNNING, Job.kind == Kind.EXTRACT)
     db.execute(tracing.values(status=Status.QUEUED, due_at=0))

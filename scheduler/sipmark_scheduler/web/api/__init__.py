@@ -17,6 +17,7 @@ for _part in (
     copies.downloads_router,
     jobs.router,
     cases.router,
+    batches.orders_router,
     batches.router,
     audits.router,
     monitoring.router,

@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sipmark.formats import METHODS
 from sipmark.ledger.links import DAY, MOST_DAYS, Terms
-from sipmark.records import TRANSFERABLE
+from sipmark.records import TRANSFERABLE, CopyRequest
+from sipmark_scheduler.operations.issuing import MOST_COPIES
 
 if TYPE_CHECKING:
     MethodName = str
@@ -15,6 +16,8 @@ else:
     MethodName = Literal[tuple(METHODS)]
 
 T = TypeVar("T")
+
+_MOST_TITLES = 1000  # each takes a few queries while other orders wait; by judgement
 
 IdempotencyKey = Annotated[
     str | None,
@@ -38,20 +41,43 @@ class LinkOrder(_RequestBody):
         return Terms(self.seconds, self.downloads)
 
 
-class Order(_RequestBody):
-    master: str = Field(description="The `id` that its upload gave, or its title's `identifier`.")
-    recipient: str | None = Field(description="Who gets the copy; null for no recipient.")
-    identifier: str | None = Field(None, description="Your own reference, such as an order's.")
+class CopyOptions(_RequestBody):
     methods: list[MethodName] | None = Field(None, min_length=1)
     break_signatures: bool = False
     keep_images: bool = Field(False, description="Leave the pixels of its images as they are.")
-    columns: dict[str, str] = Field({}, description="More about the recipient, by heading.")
     stamp: str | None = Field(None, description="A visible line, such as `For {recipient}`.")
     stamp_pages: str | None = Field(None, description="`all`, `first`, `last`, or like `1-3,7`.")
     stamp_style: Literal["margin", "diagonal"] | None = Field(
         None, description="`margin` by default. `diagonal` is large and faint, across the page."
     )
+
+
+class Order(CopyOptions):
+    master: str = Field(description="The `id` that its upload gave, or its title's `identifier`.")
+    recipient: str | None = Field(description="Who gets the copy; null for no recipient.")
+    identifier: str | None = Field(None, description="Your own reference, such as an order's.")
+    columns: dict[str, str] = Field({}, description="More about the recipient, by heading.")
     link: LinkOrder | None = Field(None, description="The terms of the job's `url`.")
+
+
+class Recipient(_RequestBody):
+    recipient: str
+    identifier: str | None = Field(None, description="Your own reference, such as an order's.")
+    columns: dict[str, str] = Field({}, description="More about the recipient, by heading.")
+
+
+class BatchOrder(CopyOptions):
+    titles: list[str] = Field(
+        min_length=1, max_length=_MOST_TITLES, description="Each as the `master` of an order."
+    )
+    recipients: list[str | Recipient] = Field(
+        min_length=1, max_length=MOST_COPIES, description="Each entry gets copies of its own."
+    )
+
+    def copy_requests(self) -> list[CopyRequest]:
+        options = self.model_dump(exclude={"titles", "recipients"})
+        people = ({"recipient": r} if isinstance(r, str) else vars(r) for r in self.recipients)
+        return [CopyRequest(**options | person) for person in people]
 
 
 class TitleChange(_RequestBody):

@@ -1,7 +1,7 @@
 """What other programs ask for, each under a key that makes asking twice harmless.
 
-A key is kept with its job. For the streams there is also a record of which requests came, and
-which answers are still owed.
+A key is kept with its job or batch. For the streams there is also a record of which requests came,
+and which answers are still owed.
 """
 
 import hashlib
@@ -13,7 +13,7 @@ from sqlalchemy import Connection, delete, insert, or_, select, update
 
 from sipmark.errors import RefusedError
 from sipmark.jobs.kinds import KINDS, Kind, TraceRequest
-from sipmark.ledger.models.queue import Job, StreamRequest
+from sipmark.ledger.models.queue import Batch, Job, StreamRequest
 from sipmark.ledger.queue import results
 from sipmark.ledger.values import storable
 from sipmark.records import OPEN, Json
@@ -26,6 +26,10 @@ class KeyConflictError(RefusedError):
     """An idempotency key came again with another request. `job` is the one that it first got."""
 
     job: int
+
+
+class BatchKeyConflictError(RefusedError):
+    """The same, for the key of a batch."""
 
 
 def job_with_key(db: Connection, key: str | None, request: object) -> int | None:
@@ -43,6 +47,19 @@ def job_with_key(db: Connection, key: str | None, request: object) -> int | None
 def set_key(db: Connection, job: int, key: str | None, request: object) -> None:
     if key is not None:
         db.execute(update(Job).where(Job.id == job).values(key=key, key_digest=_digest(request)))
+
+
+def batch_with_key(db: Connection, key: str, request: object) -> int | None:
+    """The batch that this key was given before, if any. With no request, only the key counts."""
+    row = db.execute(select(Batch.id, Batch.key_digest).where(Batch.key == key)).first()
+    if row and request is not None and row.key_digest != _digest(request):
+        cause = f"This key was used for another request, batch {row.id}"
+        raise BatchKeyConflictError(cause, "Use a new key.")
+    return row.id if row else None
+
+
+def set_batch_key(db: Connection, batch: int, key: str, request: object) -> None:
+    db.execute(update(Batch).where(Batch.id == batch).values(key=key, key_digest=_digest(request)))
 
 
 def extract_request(
