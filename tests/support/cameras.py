@@ -14,6 +14,7 @@ from tests.support.programs import require
 DPI = 200
 _LONGEST = 2600  # pixels, so that a poster is shown whole on a screen
 _AROUND_LINES = -4, -1, 4, 1  # points
+_BAND, _SLIP = 35, 0.8  # pixels: how wide an uneven feed's bands are, and how far they move things
 
 
 def shown(pdf, page=0, password=""):
@@ -86,8 +87,24 @@ def _noisy(levels, noise):
     return Image.fromarray((levels + grain).clip(0, 255).astype(np.uint8))
 
 
+def fed(page):
+    """Through rollers that stretch and squeeze it in bands, both along its lines and down it.
+
+    A gap in type of 10 or 11 points is then wrong by about 0.025 em, as on real one-bit scans.
+    """
+    chance = np.random.default_rng(4)
+
+    def places(length):
+        slips = cv2.GaussianBlur(chance.normal(size=(1, length)), (0, 0), _BAND)[0]
+        return np.float32(np.arange(length) + _SLIP * slips / slips.std())
+
+    sources = np.meshgrid(*map(places, page.size))
+    bent = cv2.remap(np.asarray(page), *sources, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+    return Image.fromarray(bent)
+
+
 def scan(page, skew=2.5):
-    tilted = page.rotate(skew, Image.Resampling.BICUBIC, fillcolor=255)
+    tilted = fed(page).rotate(skew, Image.Resampling.BICUBIC, fillcolor=255)
     return _noisy(np.asarray(tilted.filter(ImageFilter.GaussianBlur(0.8))) * 0.85 + 20, 10)
 
 

@@ -105,6 +105,21 @@ def test_an_archive_of_strips_names_its_copy(stored, shelf, tmp_path):
     assert list(shelf.library.named(tmp_path / "found.zip")) == [number]
 
 
+def test_a_page_that_the_index_misses_is_found_beside_one_of_its_title(tmp_path):
+    library = Library(tmp_path)
+    pages = [title(jpeg(artwork(seed))) for seed in (1, 2)]
+    master = build(tmp_path / "comic.pdf", lambda pdf: [fill(pdf) for fill in pages])
+    number, copy = library.mark(master)
+    for rows in library.index.values():
+        rows[:] = [row for row in rows if row.page == 0]
+    first, second = (Image.fromarray(extracted(copy, page)) for page in (0, 1))
+    first.save(tmp_path / "found.tif", save_all=True, append_images=[second])
+
+    (match,) = library.trace(tmp_path / "found.tif").matches
+
+    assert (match.number, match.pages) == (number, (1, 2))
+
+
 def test_a_tilted_crop_with_raised_contrast_names_its_copy(shelf, tmp_path):
     number, copy = shelf.copies["comic"]
     part = taken_out(copy).rotate(4, Image.Resampling.BICUBIC).crop((40, 60, 600, 660))

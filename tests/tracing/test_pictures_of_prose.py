@@ -4,6 +4,8 @@ import pymupdf
 import pytest
 from PIL import Image
 
+from sipmark.imaging.registration import register
+from sipmark.methods.spacing.picture_reading import moves_by_pixels, plain_moves
 from tests.support import cameras
 from tests.support.cameras import jpeg, screenshot, shown
 from tests.support.library import Library
@@ -33,6 +35,24 @@ def test_a_picture_names_its_copy(leak, saved, route):
 def test_a_dirty_picture_names_its_copy_from_one_registration(leak, saved, dirt):
     (match,) = leak.library.trace(saved(dirt(leak.page))).matches
     assert (match.number, len(match.ranking.readings)) == (leak.number, 1)
+
+
+def test_an_uneven_feed_is_taken_out_and_the_mark_is_left_in(leak):
+    layout, scale = leak.library.layout(leak.library.add(leak.master)).page(1), cameras.DPI / 72
+    matrix = np.array([[scale, 0, 0], [0, -scale, scale * layout.box[3]], [0, 0, 1]])
+    with pymupdf.open(leak.master) as master:
+        even, uneven = (
+            register(np.asarray(picture), master[1], layout, matrix)
+            for picture in (leak.page, cameras.scan(leak.page, skew=0))
+        )
+
+    def error(view, measure):
+        moves = measure(view, layout)[0] - plain_moves(even, layout)[0]
+        return np.diff(moves)[layout.gaps].std()
+
+    assert 0.02 < error(uneven, plain_moves) < 0.036
+    assert error(uneven, moves_by_pixels) < 0.006
+    assert error(even, moves_by_pixels) < 0.003
 
 
 def test_three_lines_name_their_copy(leak, saved):

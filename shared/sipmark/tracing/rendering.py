@@ -58,10 +58,25 @@ class PageRenderer:
             for page in filter(None, pages_of_turn):
                 if not turn or self._has_time():
                     latest[page.place] = self._render_page(page)
+        latest |= {p.place: p for p in self._beside_known([latest[p.place] for p in waiting])}
         lost = {master for page in waiting for master in self._unrecognised(latest[page.place])}
         for master in sorted(lost):
             latest |= {page.place: page for page in self._search(master, list(latest.values()))}
         return list(latest.values())
+
+    def _beside_known(self, pages: Sequence[ExaminedPage]) -> Iterator[ExaminedPage]:
+        """Look again at unknown pictures, for the masters that others in their file show.
+
+        The index may miss a page that was written on, which a direct comparison still finds.
+        """
+        known = defaultdict(set)
+        for page in pages:
+            known[page.file].update(each.master for each in page.in_pixels or ())
+        for page in pages if self._examiner.masters is None else ():
+            is_unknown = page.in_pixels == () and page.artwork.is_whole_page and not page.sighted
+            if is_unknown and (masters := known[page.file]) and self._has_time():
+                named = Examiner(self._examiner.catalogue, self._examiner.passwords, masters)
+                yield self._read_pixels(page, named)
 
     def _render_page(self, page: ExaminedPage) -> ExaminedPage:
         wanted = self._unrecognised(page)

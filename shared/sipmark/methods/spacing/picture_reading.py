@@ -6,10 +6,11 @@ only in proportion, and is infinite for a word that was not found.
 
 import numpy as np
 
-from sipmark.arrays import Floats
+from sipmark.arrays import Floats, Ints, ranges
 from sipmark.imaging.alignment import counterparts, word_ends
 from sipmark.imaging.registration import Registered
 from sipmark.imaging.transforms import transformed
+from sipmark.methods.spacing.feed import Pieces, feed_error
 from sipmark.pdf.words import Words
 from sipmark.survey.layout import PageLayout
 
@@ -17,17 +18,52 @@ from sipmark.survey.layout import PageLayout
 _BELOW, _ABOVE, _BESIDE = 0.25, 0.78, 0.07
 _REACH = 0.22  # a word's greatest move, and some more for the error of registration
 _ALIKE = 0.5  # the least correlation at which a word counts as found
+_PIECE = 1.0  # ems, at least: about two letters, which can still be found by themselves
+_MOST_PIECES = 6  # of a word
+_PARALLEL = 0.99  # the cosine at which lines run the same way
 
 
 def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Floats]:
-    """Find each word of the master's page in the picture by its pixels."""
-    wanted = np.union1d(layout.gaps, layout.gaps + 1)
+    """Find each word of the master's page in the picture by its pixels, and allow for the feed."""
+    moves, variance = plain_moves(view, layout)
+    pieces = pieces_of_words(view, layout, np.flatnonzero(np.isfinite(variance)))
+    return moves - feed_error(pieces, layout.gaps, len(moves)), variance
+
+
+def plain_moves(view: Registered, layout: PageLayout) -> tuple[Floats, Floats]:
+    """With the feed's error still in them."""
+    moves, variance = np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
+    if len(wanted := np.union1d(layout.gaps, layout.gaps + 1)):
+        words = layout.words[wanted]
+        moves[wanted], variance[wanted] = _found(view, words, _margins(layout.words)[:, wanted])
+    return moves, variance
+
+
+def pieces_of_words(view: Registered, layout: PageLayout, wanted: Ints) -> Pieces:
+    """Cut those of these words that run the way most do, and find each piece."""
     if not len(wanted):
-        return np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
-    words = layout.words[wanted]
+        return Pieces(wanted, np.empty((0, 2)), np.empty(0), np.empty(0))
+    directions = _directions(layout.words[wanted])
+    distinct, counts = np.unique(directions.round(1), axis=0, return_counts=True)
+    along = distinct[counts.argmax()] / np.linalg.norm(distinct[counts.argmax()])
+    words = layout.words[wanted := wanted[directions @ along > _PARALLEL]]
+    spans = words.end - words.start
+    counts = (np.linalg.norm(spans, axis=1) / words.em / _PIECE).astype(int).clip(1, _MOST_PIECES)
+    word, place = np.arange(len(words)).repeat(counts), ranges(0 * counts, counts)
+    step = (spans / counts[:, None])[word]
+    start = words.start[word] + place[:, None] * step
+    pieces = Words(start, start + step, words.em[word], words.line[word])
+    is_outer = np.array([place == 0, place == counts[word] - 1])
+    moves, variance = _found(view, pieces, _margins(layout.words)[:, wanted[word]] * is_outer)
+    places = (start + step / 2) @ np.array([along, [-along[1], along[0]]]).T / np.median(words.em)
+    good = np.isfinite(variance)
+    return Pieces(wanted[word][good], places[good], moves[good], variance[good])
+
+
+def _found(view: Registered, words: Words, margins: Floats) -> tuple[Floats, Floats]:
     along = _directions(words) * words.em[:, None]
     up = along @ np.array([[0, 1], [-1, 0]])
-    before, after = _margins(layout.words)[:, wanted, None]
+    before, after = margins[:, :, None]
     ends = words.start - before * along, words.end + after * along
     corners = np.array([end + rise * up for end in ends for rise in (-_BELOW, _ABOVE)])
     pixels = transformed(view.to_pixels, corners)
@@ -37,11 +73,9 @@ def moves_by_pixels(view: Registered, layout: PageLayout) -> tuple[Floats, Float
     reach = int(np.clip(_REACH * np.median(squared) ** 0.5, 2, 20)) + 1
     found = view.shifts(boxes, reach)
 
-    moves, variance = np.zeros(len(layout.words)), np.full(len(layout.words), np.inf)
-    good = found.likeness > _ALIKE
-    moves[wanted] = (found.moves * em).sum(axis=1) / squared
-    variance[wanted[good]] = (found.variance[good] * em[good] ** 2).sum(axis=1) / squared[good] ** 2
-    return moves, variance
+    good, variance = found.likeness > _ALIKE, np.full(len(words), np.inf)
+    variance[good] = (found.variance[good] * em[good] ** 2).sum(axis=1) / squared[good] ** 2
+    return (found.moves * em).sum(axis=1) / squared, variance
 
 
 def moves_by_boxes(found: Words, matrix: Floats, layout: PageLayout) -> tuple[Floats, Floats]:
