@@ -69,7 +69,7 @@ class PageRenderer:
 
         The index may miss a page that was written on, which a direct comparison still finds.
         """
-        known = defaultdict(set)
+        known: dict[object, set[str]] = defaultdict(set)
         for page in pages:
             known[page.file].update(each.master for each in page.in_pixels or ())
         for page in pages if self._examiner.masters is None else ():

@@ -219,6 +219,7 @@ class Trace(_ResponseBody):
     titles: list[ShownTitle] = []
     pages: int = 0
     pages_examined: int = 0
+    unread: list[str] = Field([], description="The files, and files within, that were not read.")
     leads: list[Lead] = []
     report: str | None = Field(None, description="The route of the report, if it was asked for.")
     evidence: str | None = Field(None, description="That of the archive, if a copy is named too.")
