@@ -73,6 +73,10 @@ class ColumnNeededError(RowError):
         self.headings = headings
 
 
+class SheetNeededError(UsageError):
+    """The workbook does not say which of its sheets is the list."""
+
+
 @contextmanager
 def errors_located_in(name: str) -> Iterator[None]:
     """Start each complaint about a list with its file and row."""

@@ -57,15 +57,28 @@ def read_recipients(path: Path | str, column: str | None = None) -> RecipientLis
     return read_list(content, str(path), column)
 
 
-def read_list(content: bytes, name: str, column: str | None = None) -> RecipientList:
+def read_list(
+    content: bytes,
+    name: str,
+    column: str | None = None,
+    *,
+    sheet: str | None = None,
+    has_no_headings: bool = False,
+) -> RecipientList:
     """`name` is the file's, and `column` the heading of the names if that is not `recipient`.
 
+    With `has_no_headings` every row is a person, and the columns are `column 1` and so on.
     Raises `UsageError` with the row and the cause, or `ColumnNeededError` if `column` may help.
     """
     with errors_located_in(name):
-        table = read_table(content, name, wanted := heading(column or "recipient"))
+        wanted = heading(column or "recipient")
+        table = read_table(content, name, None if has_no_headings else wanted, sheet)
         if not table.rows:
             raise UsageError("the list names no recipient", "Put one name on each line.")
+        if has_no_headings:
+            table = _with_numbered_columns(_one_name_a_row(table))
+            chosen = table.column(wanted)
+            return _from_table(table, table.rows[0].filled[0] if chosen is None else chosen)
         if table.headings:
             return _from_table(table, table.column(wanted))
         if column:
@@ -184,6 +197,12 @@ def _identity(person: Recipient) -> Hashable:
 
 def _addresses(person: Recipient) -> frozenset[str]:
     return frozenset(addresses_in({**person.columns, "": person.name}))
+
+
+def _with_numbered_columns(table: Table) -> Table:
+    filled = {column for row in table.rows for column in row.filled}
+    names = (f"column {at + 1}" if at in filled else "" for at in range(max(filled) + 1))
+    return replace(table, headings=Row(0, list(names)))
 
 
 def _one_name_a_row(table: Table) -> Table:

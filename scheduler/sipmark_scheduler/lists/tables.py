@@ -15,6 +15,7 @@ from sipmark_scheduler.lists.cells import (
     ColumnNeededError,
     Row,
     RowError,
+    SheetNeededError,
     cell_of,
     quoted,
     trimmed,
@@ -28,6 +29,7 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF",
     b"{\\rtf": "formatted text",
 }
+_ZIP = b"PK\x03\x04"
 _SUFFIX_DELIMITERS = {".csv": ",;\t"}
 _DELIMITERS = ",;\t|"
 
@@ -82,17 +84,16 @@ def content_of(path: Path) -> bytes:
         raise UsageError(f"cannot read the list ({error.strerror})", "Check its path.") from error
 
 
-def read_table(raw: bytes, name: str, wanted: str) -> Table:
+def read_table(raw: bytes, name: str, wanted: str | None, sheet: str | None = None) -> Table:
     """The rows below the one that has the heading `wanted`, or all rows if none has."""
     if len(raw) > _MOST_BYTES:
         raise UsageError("the list is larger than 256 MB", "Split it.")
     for magic, kind in _OTHER_FORMATS.items():
         if raw.startswith(magic):
             raise UsageError(f"this is {kind}", "Save the list as text, CSV, TSV or XLSX.")
-    if raw.startswith(b"PK\x03\x04"):
-        from sipmark_scheduler.lists.workbooks import visible_sheets  # openpyxl is slow to load
-
-        return _from_sheets(visible_sheets(raw, _MOST_BYTES), wanted)
+    if raw.startswith(_ZIP):
+        sheets = _sheets(raw)
+        return _from_sheets({sheet: sheets[sheet]} if sheet in sheets else sheets, wanted)
     remarks: list[str] = []
     # Cells that are pasted from a spreadsheet have tabs between them.
     delimiters = _SUFFIX_DELIMITERS.get(Path(name).suffix.lower(), "\t")
@@ -100,16 +101,29 @@ def read_table(raw: bytes, name: str, wanted: str) -> Table:
     return replace(table, remarks=remarks + table.remarks)
 
 
-def _from_sheets(sheets: Mapping[str, list[Row]], wanted: str) -> Table:
+def sheet_names(raw: bytes) -> list[str]:
+    """Those that could hold a list. Text has none, and so has a workbook that cannot be read."""
+    with suppress(UsageError):
+        return list(_sheets(raw)) if raw.startswith(_ZIP) else []
+    return []
+
+
+def _sheets(raw: bytes) -> dict[str, list[Row]]:
+    from sipmark_scheduler.lists.workbooks import visible_sheets  # openpyxl is slow to load
+
+    return visible_sheets(raw, _MOST_BYTES)
+
+
+def _from_sheets(sheets: Mapping[str, list[Row]], wanted: str | None) -> Table:
     tables = {title: _below_headings(rows, wanted) for title, rows in sheets.items()}
     tables = {title: table for title, table in tables.items() if table.headings} or tables
     if len(tables) > 1:
         cause = f"the sheets {' and '.join(map(repr, tables))} could each be the list"
-        raise UsageError(cause, f"Leave only one visible sheet with a {wanted!r} column.")
+        raise SheetNeededError(cause, f"Leave only one visible sheet with a {wanted!r} column.")
     return next(iter(tables.values()), Table(None, []))
 
 
-def _from_text(text: str, usual_delimiters: str, wanted: str) -> Table:
+def _from_text(text: str, usual_delimiters: str, wanted: str | None) -> Table:
     declared, text = _declared_delimiter(text)
     for delimiter in declared or _DELIMITERS:
         headings = None
@@ -126,7 +140,7 @@ def _from_text(text: str, usual_delimiters: str, wanted: str) -> Table:
     return table
 
 
-def _heading_row(rows: Iterable[Row], wanted: str) -> Row | None:
+def _heading_row(rows: Iterable[Row], wanted: str | None) -> Row | None:
     found = None
     for row in islice(rows, _MOST_TITLE_ROWS):
         # "Recipients" alone may be a title, with the real headings further down.
@@ -137,7 +151,7 @@ def _heading_row(rows: Iterable[Row], wanted: str) -> Row | None:
     return found
 
 
-def _below_headings(all_rows: Iterable[Row], wanted: str) -> Table:
+def _below_headings(all_rows: Iterable[Row], wanted: str | None) -> Table:
     rows = list(all_rows)
     headings = _heading_row(rows, wanted)
     if headings is None:

@@ -42,15 +42,27 @@ def find_copies(ledger: Ledger, source: str | None, **conditions: Any) -> Iterat
     return copies.every(ledger, copies.matching(**conditions, **of_source))
 
 
-def search_widening(
-    ledger: Ledger, wanted: CopySearch, window: Window
-) -> tuple[Page[CopyRecord], bool]:
-    """If no name is exactly the text, those that contain it. Says whether it came to that."""
+@dataclass(frozen=True)
+class FoundCopies:
+    page: Page[CopyRecord]
+    widened: bool = False  # no name is exactly the text, so these contain it
+    is_mixed: bool = False  # the text is both in people's names and in titles
+
+
+def search_widening(ledger: Ledger, wanted: CopySearch, window: Window) -> FoundCopies:
+    """If no name is exactly the text, those that contain it. People come before titles."""
     with ledger.read() as db:
-        page = wanted.run(db, window)
-        if page.items or wanted.partial or window.cursor or not wanted.text:
-            return page, False
-        return replace(wanted, partial=True).run(db, window), True
+        if window.cursor or not wanted.text:
+            return FoundCopies(wanted.run(db, window))
+        searches = dict.fromkeys((wanted, replace(wanted, partial=True)))
+        for search in searches:
+            if people := replace(search, only_people=True).run(db, window).items:
+                page = search.run(db, window)
+                others = [copy for copy in page.items if copy not in people]
+                return FoundCopies(Page(people + others, page.next), search != wanted, bool(others))
+        if (page := wanted.run(db, window)).items or wanted.partial:
+            return FoundCopies(page)
+        return FoundCopies(replace(wanted, partial=True).run(db, window), widened=True)
 
 
 def copy_history(system: System, number: int, most: int) -> CopyHistory:

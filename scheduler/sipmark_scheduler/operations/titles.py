@@ -1,5 +1,6 @@
 """Titles: uploads, finding and naming them, correcting their editions, and withdrawing them."""
 
+import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,7 +17,7 @@ from sipmark.ledger.queue import batches
 from sipmark.ledger.titles import Naming, Title
 from sipmark.ledger.tokens import OPERATOR, Caller, Scope
 from sipmark.ledger.values import storable
-from sipmark.records import Json
+from sipmark.records import Json, Status
 from sipmark.storage import places
 from sipmark_scheduler.operations.jobs import NamedFiles, Service
 from sipmark_scheduler.operations.orders import check_text
@@ -31,6 +32,10 @@ class NotYoursError(RefusedError):
 
     def __init__(self) -> None:
         super().__init__("Another token added this title", "Changing it needs the scope manage.")
+
+
+class _NoPdfError(RefusedError):
+    """The upload is refused before it is stored."""
 
 
 def add_master(
@@ -67,16 +72,49 @@ def add_master(
     return sha256, job
 
 
-def add_masters(service: Service, files: NamedFiles, caller: Caller) -> list[tuple[str, str]]:
-    """One file that is no PDF does not keep the others out. Gives the name and reason of each."""
+def add_masters(
+    service: Service, files: NamedFiles, caller: Caller, edition_of: str | None = None
+) -> list[tuple[str, str]]:
+    """One refused file does not keep the others out.
+
+    One that is no PDF is listed as any refused upload is. Gives the name and reason of the others.
+    """
     # Buyers must not wait while a whole catalogue is prepared.
     priority, refused = Priority.CATALOGUE if files[1:] else Priority.PREPARATION, []
     for name, content in files:
         try:
-            add_master(service, content, name, caller, priority=priority)
+            add_master(service, content, name, caller, edition_of=edition_of, priority=priority)
+        except _NoPdfError as error:
+            _record_refusal(service.system.ledger, caller, name, error, edition_of)
+        except NotYoursError:
+            raise
         except RefusedError as error:
             refused.append((name, str(error)))
     return refused
+
+
+def of_another_title(ledger: Ledger, content: BinaryIO, master: str) -> str | None:
+    """The id of these bytes, if they are an edition of another title than the master's."""
+    sha256 = hashlib.file_digest(content, "sha256").hexdigest()  # type: ignore[arg-type]
+    content.seek(0)
+    with ledger.read() as db:
+        own = titles.title_of(db, OPERATOR, sha256)
+        if own is None or own.first_edition == titles.first_edition(db, master):
+            return None
+    return None if own.status in (Status.REFUSED, "unprepared") else sha256
+
+
+def _record_refusal(
+    ledger: Ledger, caller: Caller, name: str, error: RefusedError, edition_of: str | None
+) -> None:
+    # Nothing is stored, and all empty files are alike, so its id is made of what is shown.
+    name = storable(name)[:MOST_LETTERS]
+    key = hashlib.sha256(repr((caller.id, name, edition_of)).encode()).hexdigest()
+    with ledger.write(alone="orders") as db:
+        master = masters.record(db, [StoredMaster(key, 0, name)], by_path=False)[key]
+        masters.record_upload(db, master, caller.id, Priority.PREPARATION)
+        _place_in_title(db, caller, key, {}, edition_of)
+        masters.refuse(db, master, error)
 
 
 def change(ledger: Ledger, caller: Caller, sha256: str, details: Naming) -> None:
@@ -226,9 +264,9 @@ def _to_purge(db: Connection, caller: Caller, master: str) -> Standing:
 def _check_header(content: BinaryIO) -> None:
     """A server does not parse strangers' PDFs: a deeper fault is for a confined worker to find."""
     if not (head := content.read(_HEADER_WITHIN)):
-        raise RefusedError("The file is empty", "Export or download it again.")
+        raise _NoPdfError("The file is empty", "Export or download it again.")
     if b"%PDF-" not in head:
-        raise RefusedError("The file is not a PDF", "Export it as one.")
+        raise _NoPdfError("The file is not a PDF", "Export it as one.")
     content.seek(0)
 
 

@@ -93,6 +93,7 @@ class CopyRecord:
     refusal: str | None  # the kind of refusal, if it has a name
     earlier_sha256: frozenset[str] = frozenset()  # of its files before it was made again
     title_identifier: str | None = None  # such as an ISBN
+    cancelled: bool = False  # its status is then `failed`
 
     @classmethod
     def from_row(cls, row: Any, job_status: str) -> Self:
@@ -122,6 +123,7 @@ class CopyRecord:
             refusal=(row.result or {}).get("refusal") if refused else None,
             earlier_sha256=copy_hashes.earlier_in(row) if marked else frozenset(),
             title_identifier=row.title_identifier,
+            cancelled=status == Status.CANCELLED,
         )
 
     def as_json(self) -> Json:
@@ -259,7 +261,7 @@ def locked_stamp(db: Connection, copy_id: int) -> str | None:
 class CopySearch:
     """Copies that meet every condition given. A title always matches by any part of it."""
 
-    text: str | None = None  # a number, recipient, identifier, file name or title
+    text: str | None = None  # a number, recipient, address, identifier, file name or title
     number: int | None = None
     recipient: str | None = None
     identifier: str | None = None
@@ -267,6 +269,7 @@ class CopySearch:
     master: str | None = None
     partial: bool = False  # names match by any part too, which reads the whole table
     token_id: int | None = None  # who ordered them
+    only_people: bool = False  # the text is no title or file name
 
     def run(self, db: Connection, window: Window) -> Page[CopyRecord]:
         def load(ids: list[int]) -> Iterable[CopyRecord]:
@@ -293,11 +296,15 @@ class CopySearch:
     def _readings(self) -> list[ColumnElement[bool]]:
         if not (text := self.text):
             return [true()]
-        columns = Copy.recipient, Copy.identifier, Copy.source_name
+        columns = [Copy.recipient, Copy.identifier]
+        columns += [] if self.only_people else [Copy.source_name]
         names = [self._named(column, text) for column in columns]
         plain = unaccented(text)
         names += [] if self.partial else [Copy.recipient == plain, Copy.plain_recipient == plain]
-        readings = [_titled(text), *([or_(*names)] if self.partial else names)]
+        readings = [or_(*names)] if self.partial else names
+        readings += [] if self.only_people else [_titled(text)]
+        if by_address := list(_has_address(text)):
+            readings.append(or_(*by_address))
         if text.isascii() and text.isdigit() and text[0] != "0" and len(text) <= 16:
             readings.append(Copy.number == int(text))
         return readings

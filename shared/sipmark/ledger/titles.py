@@ -23,6 +23,7 @@ from sipmark.records import OPEN, Json, Status
 
 _NAMES = select(Master.sha256, Master.title, Master.source, Master.identifier)
 _REFUSALS_LISTED = timedelta(days=1)  # time for the uploader to see why; by judgement
+_MEANT_FOR = Job.result["edition_of"].as_integer()  # the title that a refused edition has left
 _SHORTEST_ID = 8  # hex digits that are taken for the start of an id, and not for a part of a path
 
 
@@ -123,7 +124,7 @@ def find_masters(db: Connection, window: Window, caller: Caller, text: str | Non
 
 def find_titles(db: Connection, window: Window, caller: Caller, text: str | None) -> Page[Title]:
     firsts = select(FIRST_EDITION).where(_visible(caller), _listed(), called(text)).correlate(None)
-    found = select(Master.id).where(Master.id.in_(firsts))
+    found = select(Master.id).where(Master.id.in_(firsts), ~_meant_for(_MEANT_FOR.is_not(None)))
     return window.page(db, [found], lambda ids: _titles(db, caller, ids))
 
 
@@ -131,6 +132,23 @@ def title_of(db: Connection, caller: Caller, sha256: str) -> Title | None:
     """The title that a master is an edition of."""
     first = db.scalars(select(FIRST_EDITION).where(Master.sha256 == sha256, _visible(caller))).all()
     return next(iter(_titles(db, caller, first)), None)
+
+
+def refused_editions(db: Connection, caller: Caller, sha256: str) -> list[Edition]:
+    """Files that were lately refused as new editions of a master's title."""
+    editions = select(Master.id).where(of_titles([_first_of(db, sha256)])).correlate(None)
+    return _editions(db, caller, and_(_meant_for(_MEANT_FOR.in_(editions)), _listed()))
+
+
+def _meant_for(title: ColumnElement[bool]) -> ColumnElement[bool]:
+    refusal = select(Job.id).where(Job.id == Master.job_id, Job.status == Status.REFUSED, title)
+    return and_(Master.formats.is_(None), refusal.correlate(Master).exists())
+
+
+def ever_broke_signatures(db: Connection, hashes: Collection[str]) -> set[str]:
+    """Those of a few hundred masters of which a copy was allowed to."""
+    allowed = select(Copy.id).where(Copy.master_id == Master.id, Copy.break_signatures).exists()
+    return set(db.scalars(select(Master.sha256).where(Master.sha256.in_(hashes), allowed)))
 
 
 def to_order(db: Connection, caller: Caller, given: str) -> str | None:

@@ -7,6 +7,7 @@ from sipmark_scheduler.web.console import (
     batches,
     cases,
     copies,
+    corrections,
     issue,
     mail,
     sign_in,
@@ -15,5 +16,5 @@ from sipmark_scheduler.web.console import (
 from sipmark_scheduler.web.console.pages import refuse_other_sites
 
 router = APIRouter(dependencies=[Depends(refuse_other_sites)])
-for _part in (sign_in, titles, issue, batches, mail, copies, cases, audits):
+for _part in (sign_in, titles, corrections, issue, batches, mail, copies, cases, audits):
     router.include_router(_part.router)

@@ -2,9 +2,11 @@
 
 from fastapi import APIRouter, Request, Response
 
-from sipmark.ledger import tokens
+from sipmark.ledger import titles, tokens
+from sipmark.ledger.copies import CopyRecord
 from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import batches, results
+from sipmark.ledger.queue.results import Preparation
 from sipmark.ledger.tokens import Scope
 from sipmark_scheduler.operations import copies
 from sipmark_scheduler.operations.views import job_view
@@ -43,6 +45,8 @@ def batch_page(
     problems = problems or batch.kind == "audit"
     with site.ledger.read() as db:
         page = batches.jobs_of_batch(db, window, id, results.PROBLEMS if problems else ())
+        rows = [job_view(job, caller).result for job in page.items]
+        names = titles.names(db, [row.master for row in rows if isinstance(row, Preparation)])
         owner = batches.owner(db, id)
         started_by = None if owner is None else tokens.names(db).get(owner)
     own = owner == caller.id and caller.may(Scope.ORDER)
@@ -51,7 +55,9 @@ def batch_page(
         "batch.html",
         batch=batch,
         page=page,
-        rows=[job_view(job, caller).result for job in page.items],
+        rows=rows,
+        copies=[row for row in rows if isinstance(row, CopyRecord)],
+        names=names,
         problems=problems,
         started_by=started_by,
         may_change=own or caller.may(Scope.MANAGE),

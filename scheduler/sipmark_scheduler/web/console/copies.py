@@ -26,18 +26,20 @@ def copies_page(
     q: Text = None,
     master: Text = None,
     partial: bool = False,
+    people: bool = False,
 ) -> Response:
-    wanted = CopySearch((q or "").strip(), master=master, partial=partial)
-    page, widened = copies.search_widening(site.ledger, wanted, window)
+    wanted = CopySearch((q or "").strip(), master=master, partial=partial, only_people=people)
+    found = copies.search_widening(site.ledger, wanted, window)
     with site.ledger.read() as db:
-        numbers = [copy.number for copy in page.items if copy.number]
+        numbers = [copy.number for copy in found.page.items if copy.number]
         checks, leaked = audits.latest_checks(db, numbers), cases.leaked_among(db, numbers)
     return render(
         request,
         "copies.html",
-        page=page,
+        page=found.page,
         wanted=wanted,
-        widened=widened,
+        widened=found.widened,
+        is_mixed=found.is_mixed,
         checks=checks,
         leaked=leaked,
     )

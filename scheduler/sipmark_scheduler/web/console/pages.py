@@ -24,7 +24,7 @@ from sipmark.ledger.links import DAY, MOST_DAYS
 from sipmark.records import TRANSFERABLE
 from sipmark.storage import places
 from sipmark_scheduler.operations.cases import MOST_FILES
-from sipmark_scheduler.operations.views import title_name
+from sipmark_scheduler.operations.views import telling_details, title_name
 from sipmark_scheduler.web import uploads
 from sipmark_scheduler.web.api.schemas import LinkOrder
 from sipmark_scheduler.web.errors import HttpError
@@ -49,7 +49,7 @@ _TONES = {
         "valid",
         "sent",
     ),
-    "odd": ("inconclusive", "rewritten", "refused", "reported"),
+    "odd": ("inconclusive", "rewritten", "refused", "reported", "withdrawn"),
     "bad": (
         *("failed", "error", "swapped", "stripped", "unreadable", "missing", "damaged"),
         *("altered", "leaked", "yours"),
@@ -60,6 +60,8 @@ _TONE_OF = {word: tone for tone, words in _TONES.items() for word in words}
 _LOOPBACK = re.compile(r"https?://(localhost|127\.[0-9.]+|\[::1\])(:[0-9]+)?")
 # Reasons are written for the commands, and name their options.
 _ADVICE = {
+    " `sipmark retry` queues it again.": "",
+    "`sipmark titles withdraw --undo` offers it again": "Offer it again on its page",
     "--render-seconds gives more": "Trace it again with more time",
     "allow it with --break-signatures": "allow it under “More options” when you issue it",
     "Give it with --password-file": "The operator can give it to the server with --password-file",
@@ -112,6 +114,7 @@ _templates.filters |= {
     "amount": "{:,}".format,
     "counted": _counted,
     "file_name": places.name,
+    "telling_details": telling_details,
     "title_name": title_name,
     "power_above": _power_above,
     "tone": lambda word: _TONE_OF.get(word, "plain"),

@@ -1,16 +1,19 @@
 """Titles: adding them, naming them, and their editions."""
 
+from collections.abc import Sequence
+
 from fastapi import APIRouter, Request, Response
 
 from sipmark.errors import RefusedError, UsageError
 from sipmark.ledger import cases
 from sipmark.ledger.paging import Window
-from sipmark.ledger.titles import Naming, find_titles, may_change, title_of
+from sipmark.ledger.titles import Naming, find_titles, may_change, refused_editions
 from sipmark.ledger.tokens import Caller, Scope
 from sipmark_scheduler.operations import titles
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
 from sipmark_scheduler.web.access import Editor, Orderer, Viewer
+from sipmark_scheduler.web.console.corrections import state_of_title
 from sipmark_scheduler.web.console.pages import (
     Form,
     Upload,
@@ -70,11 +73,17 @@ def name_title(
 
 
 @router.post("/titles/{id}/editions")
-def add_edition(site: CurrentSite, caller: Orderer, id: MasterId, form: Upload) -> Response:
+def add_edition(
+    request: Request, site: CurrentSite, caller: Orderer, id: MasterId, form: Upload
+) -> Response:
     access.title_for(site, caller, id)
-    for name, content in uploads.files_in(form):
-        added, _ = titles.add_master(site.service, content, name, caller, edition_of=id)
-    return go_to(f"/titles/{id}?added={added}")
+    files = uploads.files_in(form)
+    for _, content in files:
+        if known := titles.of_another_title(site.ledger, content, id):
+            return go_to(f"/titles/{known}/move?to={id}&uploaded=true")
+    if refused := titles.add_masters(site.service, files, caller, edition_of=id):
+        return _title_page(request, site, caller, id, not_added=refused)
+    return go_to(f"/titles/{id}")
 
 
 def _titles_page(
@@ -101,6 +110,7 @@ def _title_page(
     master: str,
     problem: str | None = None,
     typed: Naming | None = None,
+    not_added: Sequence[tuple[str, str]] = (),
 ) -> Response:
     title = access.title_for(site, caller, master)
     editions = [edition.id for edition in title.editions]
@@ -111,16 +121,16 @@ def _title_page(
             else []
         )
         own = may_change(db, caller, master)
-        # An edition that was refused has left its title, but its reason is still owed.
-        added = title_of(db, caller, request.query_params.get("added", master))
-    refused = record_view(added, caller) if added and added.status == "refused" else None
+        refused = [record_view(each, caller) for each in refused_editions(db, caller, master)]
     return render(
         request,
         "title.html",
-        status=422 if problem else 200,
+        status=422 if problem or not_added else 200,
         title=title,
         leaks=leaked,
         own=own,
+        seen=state_of_title(title),
+        not_added=not_added,
         refused=refused,
         problem=problem,
         typed=typed or title,
