@@ -107,21 +107,26 @@ def list_tokens(as_json: options.AsJson = False) -> None:
 @group.command()
 def revoke(name: Name, as_json: options.AsJson = False) -> None:
     """End a token, with its sign-ins and its download links."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger import links, tokens
 
     with _writing() as db:
+        ended = links.count_valid(db, name)
         revoked = tokens.revoke(db, name)
     _show([revoked], as_json)
+    output.remark(f"This ends {output.plural(ended, 'download link')}.")
 
 
 @group.command()
 def renew(name: Name, as_json: options.AsJson = False) -> None:
     """Give a token a new secret. It keeps its jobs, copies and idempotency keys."""
-    from sipmark.ledger import tokens
+    from sipmark.ledger import links, tokens
 
     with _writing() as db:
+        ended = links.count_valid(db, name)
         renewed = tokens.renew(db, name)
     _show_secret(renewed, as_json)
+    if ended:
+        output.remark(f"This changes the address of {output.plural(ended, 'download link')}.")
 
 
 def _writing() -> AbstractContextManager["Connection"]:

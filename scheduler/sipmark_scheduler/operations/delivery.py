@@ -2,6 +2,7 @@
 
 import hmac
 import math
+import re
 import threading
 from collections import Counter
 from collections.abc import Generator, Iterator
@@ -25,6 +26,8 @@ from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.waiting import JobWatcher
 
 DOWNLOADS = "/v1/downloads/"  # open, as a link's signature stands in for a token
+
+_MOST_NAME_BYTES = 200  # of a download's name; disks allow 255, and browsers add a number
 
 # These five were set by judgement.
 _REMAKE_SECONDS = 120  # how long a download waits for its copy to be made again
@@ -70,10 +73,17 @@ def issued_file(copy: CopyRecord) -> IssuedFile:
         raise NoFileError("The copy's title was purged", "Its file is no longer kept.")
     if copy.output is None or copy.replaced:
         raise NoFileError("The copy's file is no longer kept", "Order a new copy.")
-    name = places.name(copy.source)
+    name = _as_file_name(copy.title or "") or places.name(copy.source)
     name = name if name.lower().endswith(".pdf") else f"{name}.pdf"
     has_others = bool(copy.earlier_sha256)
     return IssuedFile(copy.number, name, copy.output, copy.sha256, copy.marked_at, has_others)
+
+
+def _as_file_name(title: str) -> str:
+    """`Tides: A Guide` becomes `Tides - A Guide`, which every disk takes."""
+    plain = re.sub(r'[\x00-\x1f*?"<>]', " ", re.sub(r"[:/\\|]", " - ", title))
+    cut = " ".join(plain.split()).encode()[:_MOST_NAME_BYTES]
+    return cut.decode(errors="ignore").strip(" .-")
 
 
 def link_url(system: System, origin: str, maker: Caller, link: StoredLink) -> str:

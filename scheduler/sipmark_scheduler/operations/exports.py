@@ -20,10 +20,11 @@ from sipmark.storage.safe_names import collision_key, safe_part
 from sipmark_scheduler.operations import spreadsheets
 from sipmark_scheduler.operations.delivery import Delivery, NoFileError, issued_file
 from sipmark_scheduler.operations.jobs import Service
-from sipmark_scheduler.operations.views import title_name
+from sipmark_scheduler.operations.views import record_view, telling_details, title_name
 
 _LEFT_OUT = "left out.txt"
 _HEADINGS = ("recipient", "identifier", "title", "number", "link", "expires")
+_CAUSE_HEADING = "no link because"
 _CHUNK = 500  # links in one transaction, so that other writers get their turn; by judgement
 
 
@@ -43,7 +44,11 @@ def zip_chunks(service: Service, delivery: Delivery, batch: int, caller: Caller)
                 try:
                     file = stack.enter_context(delivery.opened(copy))
                 except NoFileError as error:
-                    left_out.append(printable(f"{copy.recipient}, {title_name(copy)}: {error}"))
+                    cause = _cause(copy, error, caller)
+                    who = ", ".join(
+                        [copy.recipient or str(copy.number), *telling_details(copy, ())]
+                    )
+                    left_out.append(printable(f"{who}, {title_name(copy)}: {cause}"))
                     continue
                 with service.writing() as db:
                     links.record_download(db, file.issued.number, caller.id, "zip", whole=True)
@@ -69,28 +74,35 @@ def link_table(
     terms: links.Terms,
     address: Callable[[StoredLink], str],
 ) -> bytes:
-    """A row, and a new link, for each copy that can be downloaded. The list's columns follow."""
-    made = {
-        copy.number: copy
-        for copy in _copies_of(ledger, batch)
-        if copy.number and copy.status == Status.MARKED and copy.output and not copy.replaced
-    }
-    numbers = list(made)
+    """A row for each copy, with a new link and the list's columns. A last says why one has none."""
+    every = list(_copies_of(ledger, batch))
+    numbers, causes = [], {}
+    for row, copy in enumerate(every):
+        try:
+            numbers.append(issued_file(copy).number)
+        except NoFileError as error:
+            causes[row] = _cause(copy, error, caller)
     by_number: dict[int, StoredLink] = {}
     for start in range(0, len(numbers), _CHUNK):
         with ledger.write() as db:
             added = links.add(db, numbers[start : start + _CHUNK], caller.id, terms)
         by_number |= {link.number: link for link in added}
-    others = list(dict.fromkeys(heading for copy in made.values() for heading in copy.columns))
-    rows: list[list[object]] = [
-        [*_HEADINGS, *(f"{name} (list)" if name.lower() in _HEADINGS else name for name in others)]
-    ]
-    for number, copy in made.items():
-        link = by_number[number]
+    others = list(dict.fromkeys(heading for copy in every for heading in copy.columns))
+    taken = (*_HEADINGS, _CAUSE_HEADING)
+    listed = (f"{name} (list)" if name.lower() in taken else name for name in others)
+    rows: list[list[object]] = [[*_HEADINGS, *listed, *([_CAUSE_HEADING] if causes else [])]]
+    for row, copy in enumerate(every):
+        link = by_number.get(copy.number or 0)
         own = copy.recipient, copy.identifier, title_name(copy), copy.number
-        of_link = address(link), link.expires_at.isoformat()
-        rows.append([*own, *of_link, *map(copy.columns.get, others)])
+        of_link = (address(link), link.expires_at.isoformat()) if link else (None, None)
+        cause = [causes.get(row)] if causes else []
+        rows.append([*own, *of_link, *map(copy.columns.get, others), *cause])
     return b"".join(spreadsheets.csv_chunks(rows))
+
+
+def _cause(copy: CopyRecord, error: NoFileError, caller: Caller) -> str:
+    was_not_made = copy.status in (Status.REFUSED, Status.FAILED)
+    return (was_not_made and record_view(copy, caller).reason) or str(error)
 
 
 def _copies_of(ledger: Ledger, batch: int) -> Iterator[CopyRecord]:

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import ColumnElement, Connection, insert, or_, select, update
 
 from sipmark.ledger import tokens
-from sipmark.ledger.models.access import Download, Link
+from sipmark.ledger.models.access import Download, Link, Token
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.values import now
 from sipmark.records import Json
@@ -43,10 +43,11 @@ class StoredLink:
     created_at: datetime
     revoked_at: datetime | None
     counted_at: datetime | None
+    token_revoked_at: datetime | None  # which ends its links
 
     @property
     def status(self) -> str:
-        if self.revoked_at:
+        if self.revoked_at or self.token_revoked_at:
             return "revoked"
         if self.most_downloads and self.downloads + _ROUNDING >= self.most_downloads:
             return "used up"
@@ -114,6 +115,11 @@ def of_copy(db: Connection, number: int) -> list[StoredLink]:
     return _found(db, Copy.number == number)
 
 
+def count_valid(db: Connection, token_name: str) -> int:
+    unexpired = _found(db, Token.name == token_name, Link.expiry > time.time())
+    return sum(link.status == "valid" for link in unexpired)
+
+
 def renew(db: Connection, link: StoredLink) -> StoredLink:
     """For as long again. Its address changes with its expiry, and its count stays."""
     seconds = link.expiry - math.ceil(link.created_at.timestamp())
@@ -162,7 +168,8 @@ def downloads_of(db: Connection, number: int, most: int) -> list[DownloadRecord]
 def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:
     columns = select(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry)
     columns = columns.add_columns(Link.most_downloads, Link.downloads, Link.created_at)
-    found = columns.add_columns(Link.revoked_at, Link.counted_at).join_from(Link, Copy)
+    columns = columns.add_columns(Link.revoked_at, Link.counted_at, Token.revoked_at)
+    found = columns.join_from(Link, Copy).outerjoin(Token, Token.id == Link.token_id)
     return [
         StoredLink(*row) for row in db.execute(found.where(*conditions).order_by(Link.id.desc()))
     ]

@@ -270,5 +270,9 @@ def refuse(db: Connection, master_id: int, error: RefusedError) -> bool:
     outcome = {"status": Status.REFUSED, "reason": reason, "result": result, "finished_at": now()}
     db.execute(update(Job).where(*waiting).values(outcome))
     if db.scalar(select(Master.id).where(Master.first_edition_id == master_id).limit(1)) is None:
+        own = db.execute(select(Master).where(Master.id == master_id)).one()
+        if own.first_edition_id:  # it leaves its title, whose page still owes the reason
+            noted = (result or {}) | {"edition_of": own.first_edition_id}
+            db.execute(update(Job).where(Job.id == own.job_id).values(result=noted))
         db.execute(update(Master).where(Master.id == master_id).values(ALONE))
     return True

@@ -3,8 +3,9 @@
 import base64
 import hashlib
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 from typing import Annotated, Self
 
 from fastapi import APIRouter, Depends, Query, Request, Response
@@ -13,10 +14,17 @@ from starlette.datastructures import FormData
 from sipmark.errors import RefusedError, UsageError
 from sipmark.ledger import titles
 from sipmark.ledger.paging import Window
+from sipmark.ledger.titles import Title
 from sipmark.ledger.tokens import Caller
 from sipmark.records import CopyRequest, Json
-from sipmark_scheduler.lists import ColumnNeededError, RecipientList, read_list
-from sipmark_scheduler.operations import issuing, stamps
+from sipmark_scheduler.lists import (
+    ColumnNeededError,
+    RecipientList,
+    SheetNeededError,
+    read_list,
+    sheet_names,
+)
+from sipmark_scheduler.operations import issuing, refusals, stamps
 from sipmark_scheduler.operations.plan import requests_for
 from sipmark_scheduler.operations.views import record_view
 from sipmark_scheduler.web import access, uploads
@@ -41,6 +49,9 @@ class Draft:
     masters: tuple[str, ...] = ()
     content: bytes = b""  # of the list
     file_name: str = ""  # empty if the list was pasted
+    also_pasted: str = ""  # beside a file, until one of the two is chosen
+    sheet: str = ""
+    has_no_headings: bool = False
     column: str = ""
     stamp: str = ""
     stamp_pages: str = "all"
@@ -54,18 +65,23 @@ class Draft:
             return uploads.text_in(form, name) or ""
 
         file_name, content = _list_in(form)
-        return cls(
-            tuple(dict.fromkeys(map(str, form.getlist("master")))),
-            content,
-            file_name,
-            # A heading that was chosen for another list may mean something else in this one.
-            text("column") if text("column_of") == _digest(content) else "",
-            text("stamp"),
-            text("stamp_pages") or "all",
-            text("stamp_style") or "margin",
-            "keep_images" in form,
-            "break_signatures" in form,
+        has_both = file_name and text("list") and form.get("action") != "use-file"
+        # What was chosen for another list, or another reading of it, may mean something else here.
+        is_same = text("choices_of") == _digest(content)
+        draft = cls(
+            masters=tuple(map(str, form.getlist("master"))),
+            content=content,
+            file_name=file_name,
+            also_pasted=str(form["list"]) if has_both else "",
+            sheet=text("sheet") if is_same else "",
+            has_no_headings=is_same and "no_headings" in form,
+            stamp=text("stamp"),
+            stamp_pages=text("stamp_pages") or "all",
+            stamp_style=text("stamp_style") or "margin",
+            keep_images="keep_images" in form,
+            break_signatures="break_signatures" in form,
         )
+        return replace(draft, column=text("column") if text("column_of") == draft.reading else "")
 
     @property
     def digest(self) -> str:
@@ -75,19 +91,26 @@ class Draft:
     def list_digest(self) -> str:
         return _digest(self.content)
 
+    @property
+    def reading(self) -> str:
+        return _digest(repr((self.list_digest, self.sheet, self.has_no_headings)).encode())
+
     def read_list(self) -> RecipientList:
         if not self.content.strip():
             raise UsageError("There is no list", "Paste one, or choose a file.")
+        if self.also_pasted:
+            raise UsageError("There is both a pasted list and a file", "Choose which one to use.")
         name = self.file_name or "The list"
+        how = partial(read_list, sheet=self.sheet or None, has_no_headings=self.has_no_headings)
         try:
-            return read_list(self.content, name, self.column or None)
+            return how(self.content, name, self.column or None)
         except ColumnNeededError as error:
             # A command must not guess. Here the reading is shown before anything is issued.
             headings = {heading.casefold(): heading for heading in error.headings}
             likely = next((headings[each] for each in _LIKELY_COLUMNS if each in headings), None)
             if self.column or likely is None:
                 raise
-            return read_list(self.content, name, likely)
+            return how(self.content, name, likely)
 
     def common(self) -> CopyRequest:
         stamp, pages = (self.stamp, self.stamp_pages) if self.stamp else (None, None)
@@ -112,9 +135,10 @@ IssueForm = Annotated[FormData, Depends(_received)]
 
 def _list_in(form: FormData) -> tuple[str, bytes]:
     """A newly chosen file, or else the one chosen before, or else what was pasted."""
+    keeps_file = form.get("action") not in ("remove", "use-pasted")
     if files := uploads.files_in(form, required=False):
         name, content = files[0][0], files[0][1].read()
-    elif (name := uploads.text_in(form, "file_name") or "") and form.get("action") != "remove":
+    elif (name := uploads.text_in(form, "file_name") or "") and keeps_file:
         try:
             content = base64.b64decode(str(form.get("carried", "")), validate=True)
         except ValueError:
@@ -137,35 +161,48 @@ def issue_page(
     caller: Orderer,
     master: Annotated[list[str] | None, Query(max_length=_TITLES_OFFERED)] = None,
 ) -> Response:
-    return _page(request, site, caller, Draft(tuple(master or ())), "", {})
+    chosen = _titles_of(site, caller, master or ())
+    return _page(request, site, caller, Draft(tuple(title.id for title in chosen)), "", {})
 
 
 @router.post("/issue")
 def issue(request: Request, site: CurrentSite, caller: Orderer, form: IssueForm) -> Response:
     """Shows what would be issued. Only a draft that was shown, and is unchanged, is issued."""
     draft, action = Draft.of(form), form.get("action")
+    chosen = _titles_of(site, caller, draft.masters)
+    draft = replace(draft, masters=tuple(title.id for title in chosen))
     search, review = uploads.text_in(form, "q") or "", Json()
     if action in ("find", "remove"):
         return _page(request, site, caller, draft, search, review)
     try:
         read = draft.read_list()
         review |= {"list": read, "headings": read.headings}  # shown whatever else is wrong
-        chosen = [access.master_for(site, caller, master) for master in draft.masters]
         issuing.check_batch(chosen, len(read.recipients))
         wanted = requests_for(read, draft.common())
         if action == "issue" and form.get("reviewed") == draft.digest:
             key = access.job_key(caller, f"{form.get('nonce')} {draft.digest}")
             batch = issuing.issue(site.service, chosen, wanted, caller=caller, key=key)
             return go_to(f"/batches/{batch}")
+        review["forecast"] = forecast = refusals.forecast(site.system, chosen, wanted)
+        if forecast.first_made is None:
+            raise RefusedError("No copy could be made", "Mend the causes below, and check again.")
         if draft.stamp:
-            review["line"], picture = stamps.preview(site.system, chosen[0].id, wanted[0])
+            edition, first = forecast.first_made
+            review["line"], picture = stamps.preview(site.system, edition.id, first)
             review["preview"] = base64.b64encode(picture).decode()
         review |= {"chosen": chosen, "changed": action == "issue", "nonce": secrets.token_hex(16)}
     except (UsageError, RefusedError) as error:
         review["problem"] = f"{error.cause.rstrip('.')}. {_remedy(error)}"
         if isinstance(error, ColumnNeededError):
             review["headings"] = error.headings
+    review["sheets"] = [] if draft.also_pasted else sheet_names(draft.content)
     return _page(request, site, caller, draft, search, review)
+
+
+def _titles_of(site: Site, caller: Caller, editions: Iterable[str]) -> list[Title]:
+    """Each title once, in the edition that is current now: the form may be older than that."""
+    found = (access.title_for(site, caller, edition) for edition in editions)
+    return list({title.id: title for title in found}.values())
 
 
 def _page(
@@ -174,7 +211,7 @@ def _page(
     with site.ledger.read() as db:
         page = titles.find_titles(db, Window(None, _TITLES_OFFERED), caller, search[:2000])
     offered = {t.id: record_view(t, caller) for t in page.items if issuing.is_issuable(t)}
-    others = [access.master_for(site, caller, id) for id in draft.masters if id not in offered]
+    others = _titles_of(site, caller, (id for id in draft.masters if id not in offered))
     return render(
         request,
         "issue.html",
@@ -184,12 +221,15 @@ def _page(
         searchable=bool(page.next or search),
         search=search,
         review=review,
-        pasted="" if draft.file_name else draft.content.decode(),
+        pasted=draft.also_pasted if draft.file_name else draft.content.decode(),
         carried=base64.b64encode(draft.content).decode() if draft.file_name else "",
         most_mb=MOST_LIST_MB,
     )
 
 
 def _remedy(error: UsageError | RefusedError) -> str:
+    if isinstance(error, SheetNeededError):
+        return "Choose the sheet, and check again."
     needs_column = isinstance(error, ColumnNeededError) and error.headings
-    return "Choose the column of names, and check again." if needs_column else error.remedy
+    choose = "Choose the column of names, or say that the first row is a person. Then check again."
+    return choose if needs_column else error.remedy
