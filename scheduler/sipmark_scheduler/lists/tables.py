@@ -144,7 +144,7 @@ def _heading_row(rows: Iterable[Row], wanted: str | None) -> Row | None:
     found = None
     for row in islice(rows, _MOST_TITLE_ROWS):
         # "Recipients" alone may be a title, with the real headings further down.
-        if wanted in map(heading, row.cells):
+        if wanted and wanted in map(heading, row.cells):
             found = row
             if len(row.filled) > 1:
                 break

@@ -95,7 +95,7 @@ def add_masters(
 
 def of_another_title(ledger: Ledger, content: BinaryIO, master: str) -> str | None:
     """The id of these bytes, if they are an edition of another title than the master's."""
-    sha256 = hashlib.file_digest(content, "sha256").hexdigest()  # type: ignore[arg-type]
+    sha256 = hashlib.file_digest(content, "sha256").hexdigest()  # type: ignore[call-overload]
     content.seek(0)
     with ledger.read() as db:
         own = titles.title_of(db, OPERATOR, sha256)

@@ -166,9 +166,10 @@ def downloads_of(db: Connection, number: int, most: int) -> list[DownloadRecord]
 
 
 def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:
-    columns = select(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry)
-    columns = columns.add_columns(Link.most_downloads, Link.downloads, Link.created_at)
-    columns = columns.add_columns(Link.revoked_at, Link.counted_at, Token.revoked_at)
+    columns = select(
+        *(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry, Link.most_downloads),
+        *(Link.downloads, Link.created_at, Link.revoked_at, Link.counted_at, Token.revoked_at),
+    )
     found = columns.join_from(Link, Copy).outerjoin(Token, Token.id == Link.token_id)
     return [
         StoredLink(*row) for row in db.execute(found.where(*conditions).order_by(Link.id.desc()))
