@@ -23,13 +23,12 @@ def file_of(name, content):
 
 def add_edition(page, file):
     page.get_by_label("Its PDF").set_input_files(file)
-    with page.expect_navigation():
-        press(page, "button", "Add edition")
+    check(page, "Add edition")
 
 
 def check(page, button="Check again"):
-    with page.expect_navigation():
-        press(page, "button", button)
+    with page.expect_event("load"):
+        page.get_by_role("button", name=button, exact=True).click()
 
 
 def test_the_current_edition_is_issued_and_can_be_corrected(server, page, tmp_path):
@@ -60,7 +59,7 @@ def test_the_current_edition_is_issued_and_can_be_corrected(server, page, tmp_pa
     assert editions(old) == [new, old]
     check(page, "Move it")
     assert editions(old) == [stranger, new, old]
-    with page.expect_navigation():
+    with page.expect_event("load"):
         page.get_by_role("button", name="Detach").first.click()
     assert editions(stranger) == [stranger]
     page.goto(f"/titles/{old}")
@@ -93,7 +92,7 @@ def test_the_current_edition_is_issued_and_can_be_corrected(server, page, tmp_pa
 def test_refused_uploads_stay_where_they_were_made(server, page, tmp_path):
     (empty := tmp_path / "empty one.pdf").touch()
     page.goto("/titles")
-    with page.expect_navigation():
+    with page.expect_event("load"):
         drop(page, empty)
     page.goto("/titles?q=empty one")
     expect(page.locator("tbody")).to_contain_text("The file is empty")

@@ -282,7 +282,7 @@ def _visible(caller: Caller) -> ColumnElement[bool]:
 def _listed() -> ColumnElement[bool]:
     """Not a file that was refused, but for an upload's first day."""
     of_late = or_(Job.status != Status.REFUSED, Job.finished_at > now() - _REFUSALS_LISTED)
-    uploaded = select(Job.id).where(Job.id == Master.job_id, of_late).exists()
+    uploaded = select(Job.id).where(Job.id == Master.job_id, of_late).correlate(Master).exists()
     untried = ~select(Copy.id).where(Copy.master_id == Master.id).exists()
     taken_in = Master.formats.is_not(None), Master.purged_at.is_not(None)
     return or_(*taken_in, uploaded, and_(Master.job_id.is_(None), untried))
