@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import ColumnElement, Connection, insert, or_, select, update
 
 from sipmark.ledger import tokens
+from sipmark.ledger.copies import Selection
 from sipmark.ledger.models.access import Download, Link, Token
 from sipmark.ledger.models.provenance import Copy
 from sipmark.ledger.values import now
@@ -166,7 +167,7 @@ def downloads_of(db: Connection, number: int, most: int) -> list[DownloadRecord]
 
 
 def _found(db: Connection, *conditions: ColumnElement[bool]) -> list[StoredLink]:
-    columns = select(
+    columns: Selection = select(
         *(Link.id, Copy.number, Copy.key_id, Link.token_id, Link.expiry, Link.most_downloads),
         *(Link.downloads, Link.created_at, Link.revoked_at, Link.counted_at, Token.revoked_at),
     )
