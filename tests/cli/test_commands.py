@@ -38,7 +38,7 @@ def test_from_a_catalogue_to_the_name_behind_a_leak(sipmark, tmp_path):
     assert (clean["matches"], gone["status"]) == ([], "error")
 
     [looked_up] = sipmark.rows("lookup", "--source", master, "--recipient", "007")
-    assert looked_up | {"batch": 1} == copy
+    assert looked_up | {"batch": 1, "new": True} == copy
     [status] = sipmark.rows("status", 1)
     assert status["counts"] == {"marked": 4, "refused": 2}
     assert [row["source"] for row in status["problems"]] == [f"{tmp_path}/in/junk.pdf"] * 2

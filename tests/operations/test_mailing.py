@@ -81,7 +81,7 @@ def test_200_people_get_their_own_copies_once_despite_refusals_and_an_interrupti
 def test_a_persons_copies_travel_together_and_namesakes_stay_apart(sipmark, smtp, tmp_path):
     books = [prose_pdf(tmp_path / f"books/{n}.pdf", pages=1, seed=n) for n in (1, 2)]
     people = tmp_path / "list.csv"
-    people.write_text("name,email\nLee,a@example.org\nLee,b@example.org")
+    people.write_text("recipient,email\nLee,a@example.org\nLee,b@example.org")
     made = sipmark.rows("mark", *books, "--out", "out", "--recipients", people)
     queue(sipmark.system)
     drain(sipmark.system, smtp)

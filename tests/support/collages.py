@@ -77,7 +77,9 @@ def with_marks_of(copy, index, pdf, out):
     """On every page of `pdf`, the specks, the tint and the graph that one page of a copy has."""
     with pikepdf.open(pdf) as framed, pikepdf.open(copy) as theirs:
         public = theirs.pages[index]
-        specks, *others = public.Contents
+        specks, *others = (
+            public.Contents if isinstance(public.Contents, pikepdf.Array) else [public.Contents]
+        )
         public.Contents = [specks, *(tint for tint in others if b" gs" in tint.read_bytes())]
         graphs = theirs.make_indirect(public.Resources.get("/Properties", pikepdf.Dictionary()))
         for page in framed.pages:
