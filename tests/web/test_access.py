@@ -37,9 +37,13 @@ ADMITTED = {
         *("PATCH /v1/masters/{id}", "PATCH /v1/copies/{number}", "POST /titles/{id}"),
         *("POST /v1/batches/{id}/cancel", "POST /v1/batches/{id}/retry"),
         *("POST /batches/{id}/cancel", "POST /batches/{id}/retry", "POST /batches/{id}/retire"),
-        "POST /copies/{number}/retire",
+        *(f"POST /titles/{{id}}/{verb}" for verb in ("current", "move", "detach", "withdraw")),
+        *("GET /titles/{id}/move", "POST /copies/{number}/retire"),
     ],
-    "manage": ["GET /v1/masters/{id}/purge", "POST /v1/masters/{id}/purge"],
+    "manage": [
+        *("GET /v1/masters/{id}/purge", "POST /v1/masters/{id}/purge"),
+        *("GET /titles/{id}/purge", "POST /titles/{id}/purge"),
+    ],
     "order download manage": ["DELETE /v1/links/{id}", "POST /links/{id}/revoke"],
     "order trace read": ["GET /v1/jobs/{id}"],
     "trace": [
