@@ -5,6 +5,7 @@ import unicodedata
 from datetime import timedelta
 from pathlib import Path
 
+import pymupdf
 import pytest
 
 from sipmark.errors import UsageError
@@ -13,7 +14,8 @@ from sipmark.ledger.copies import CopySearch
 from sipmark.ledger.paging import Window
 from sipmark.ledger.queue import requests
 from sipmark.ledger.values import now
-from sipmark_scheduler.operations import plan
+from sipmark.storage import places
+from sipmark_scheduler.operations import plan, stamps
 from sipmark_scheduler.operations.copies import find_copies
 from sipmark_scheduler.operations.issuing import order_copy, order_file
 from sipmark_scheduler.operations.jobs import Service
@@ -155,6 +157,32 @@ def test_a_stamped_copy_is_the_same_bytes_on_another_day(local, book, tmp_path, 
     assert Path(copy["output"]).read_bytes() == content
     assert "with another stamp" in by_manifest(local, tmp_path, text)[0]["reason"]
     assert {finding["status"] for finding in audit(local)} == {"intact"}
+
+
+def test_a_new_stamp_needs_no_new_preparation(local, book, tmp_path, monkeypatch):
+    mark(local, [book], tmp_path / "out", CopyRequest("plain"))
+    monkeypatch.delattr("sipmark_worker.stencils.prepare")
+    text = f"source,recipient,Stamp style,stamp_pages\n{book},a,,1\n{book},b,Margin,\n{book},c,,"
+    common = CopyRequest(stamp="For {recipient}", stamp_style="diagonal")
+    by_manifest(local, tmp_path, text, common)
+    work(local)
+    is_large = {}
+    for copy in looked_up(local, None)[1:]:
+        with pymupdf.open(copy["output"]) as view:
+            is_large[copy["recipient"]] = view[0].search_for(copy["stamp"])[-1].height > 40
+    assert is_large == {"a": True, "b": False, "c": True}
+
+    again = by_manifest(local, tmp_path, text, CopyRequest(stamp=common.stamp))
+    assert ["another stamp" in (copy["reason"] or "") for copy in again] == [True, False, True]
+    with pytest.raises(UsageError, match="row 3: there is no stamp style"):
+        by_manifest(local, tmp_path, text.replace("Margin", "round"), common)
+
+
+def test_a_preview_names_the_title(local, book, tmp_path):
+    mark(local, [book], tmp_path / "out", CopyRequest("plain"))
+    wanted = CopyRequest("Anna", stamp="{title} for {recipient}", stamp_style="diagonal")
+    line, picture = stamps.preview(local, places.sha256(book), wanted)
+    assert line == "book for Anna" and picture.startswith(b"\x89PNG")
 
 
 def test_a_row_without_a_stamps_value_stops_the_manifest(local, book, tmp_path):

@@ -10,7 +10,6 @@ import pytest
 from pikepdf import Dictionary, Name
 
 from sipmark import paper
-from tests.support.library import Library
 from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
 from tests.support.stamps import stamped

@@ -61,11 +61,12 @@ def test_a_repeated_key_gets_the_first_answer_and_does_no_work(streams, book, tm
 def test_a_request_may_ask_for_a_stamp(streams, book, tmp_path):
     order = {"source": book, "out": tmp_path / "out", "recipient": "Zoë", "stamp_pages": "last"}
     streams.add("unknown", stamp="For {email}", **order)
-    streams.add("stamped", stamp="For {recipient}", **order)
+    streams.add("stamped", stamp="For {recipient}", stamp_style="diagonal", **order)
     unknown, stamped = streams.serve()
     assert (unknown["status"], "{email}" in unknown["reason"]) == ("refused", True)
     with pymupdf.open(stamped["output"]) as copy:
         assert stamped["stamp"] == "For Zoë" and "For Zoë" in copy[-1].get_text()
+        assert copy[-1].search_for("For Zoë")[0].height > 40
 
 
 def test_a_title_is_ordered_for_namesakes_until_it_is_withdrawn(streams, book, tmp_path):
