@@ -17,12 +17,16 @@ import pytest
 from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.sealing import make_checkpoint
 from sipmark.codec.frames import GapCode, LevelCode, tagged_frames
+from sipmark.evidence import remeasuring
 from sipmark.evidence.archive import InvalidEvidenceError
 from sipmark.evidence.checkpoints import as_text
 from sipmark.evidence.disclosure import DisclosedKey
+from sipmark.evidence.layouts import layout_digest, page_hashes
+from sipmark.evidence.log import Says, Statement
 from sipmark.evidence.master_pages import only_pages
 from sipmark.evidence.seals import canonical, signer_of
 from sipmark.evidence.verifying import verify
+from sipmark.ledger import seals
 from sipmark.records import CopyRequest
 from sipmark.storage.keyring import Keyring
 from sipmark.survey.layout import Layout
@@ -95,7 +99,8 @@ def rewritten(case, target, changes, key=None, **claim):
 def test_a_stranger_with_no_home_verifies_what_the_command_wrote(cases, sipmark, tmp_path):
     annas, case = cases.copies[0], tmp_path / "case.zip"
     (kept := tmp_path / "kept.txt").write_text(cases.command.run("checkpoint").stdout, "utf-16")
-    cases.command.run("trace", annas["output"], "--evidence", case)
+    beside = prose_pdf(tmp_path / "beside.pdf", pages=1, seed=9)
+    cases.command.run("trace", annas["output"], beside, "--together", "--evidence", case)
 
     [row] = sipmark.rows("verify", case, "--checkpoint", kept)
 
@@ -106,6 +111,8 @@ def test_a_stranger_with_no_home_verifies_what_the_command_wrote(cases, sipmark,
     said = sipmark.run("verify", case).stdout
     assert said.startswith("The signer is not confirmed")
     assert "Taken on trust" in said and "verified" not in said
+    assert f"{annas['sha256']} carries copy {annas['number']}: found/1/book.pdf" in said
+    assert "is not shown to carry any copy: found/2/beside.pdf" in said
     assert member(case, "book.pdf") == Path(annas["output"]).read_bytes()
     assert not sipmark.home.exists()
     assert "not a whole evidence archive" in sipmark.run("verify", kept, code=1).stdout
@@ -181,16 +188,74 @@ def test_the_signer_cannot_shift_the_layout_or_drop_its_seal(cases, tmp_path):
             verify(rewritten(cases.anna, tmp_path / "shifted.zip", changes, cases.key))
 
 
-def test_the_master_shows_a_shifted_layout_that_was_never_sealed(tmp_path):
-    case, manifest = (
-        RELEASE / "evidence.zip",
-        json.loads(member(RELEASE / "evidence.zip", "manifest.json")),
-    )
-    sealed = json.loads(json.loads(member(case, "record.json"))["record"])
-    key = Keyring(RELEASE / "home/keys").get(sealed["key"])
-    masters = list(RELEASE.glob(f"home/store/masters/*/{sealed['master']}.pdf"))
+def test_a_shifted_layout_that_is_sealed_anew_stays_on_trust(cases, tmp_path):
+    changes, sealed = shifted(cases.anna), cases.copies[0]
+    layout = Layout.from_bytes(changes["layout.npz"])
+    digest = layout_digest(sealed["master"], sealed["format_version"], layout)
+    entry = Statement.signed(cases.key, Says.LAYOUT, digest, b"")
+    record = json.loads(member(cases.anna, "record.json")) | {"page_hashes": page_hashes(layout)}
+    record["layout"] |= {"record": entry.record.decode(), "signature": entry.signature.hex()}
+    changes["record.json"] = canonical(record)
+    case = rewritten(cases.anna, tmp_path / "shifted.zip", changes, cases.key)
 
-    assert verify(case, masters=masters).matches[0].number == manifest["matches"][0]["number"]
+    assert any("layout" in each for each in verify(case).on_trust)
+    with pytest.raises(InvalidEvidenceError, match="has the layout"):
+        verify(case, cases.kept)
+    with pytest.raises(InvalidEvidenceError, match=r"layout .* is not that of"):
+        verify(case, cases.kept, masters=[cases.book])
+
+
+def released_case():
+    """The archive that 0.2.0 made, its key and its masters."""
+    case = RELEASE / "evidence.zip"
+    sealed = json.loads(json.loads(member(case, "record.json"))["record"])
+    masters = list(RELEASE.glob(f"home/store/masters/*/{sealed['master']}.pdf"))
+    return case, Keyring(RELEASE / "home/keys").get(sealed["key"]), masters
+
+
+def with_manifest(case, **fields):
+    return {"manifest.json": canonical(json.loads(member(case, "manifest.json")) | fields)}
+
+
+def test_only_an_old_archive_goes_without_the_charge_and_says_so(cases, tmp_path, monkeypatch):
+    # As for a faint mark, which passes only if nothing is charged.
+    monkeypatch.setattr(remeasuring, "page_choices", lambda *_: 1e305)
+    case, key, masters = released_case()
+    half = {"master_pages": [1], "found_pages": {"found/1/book.pdf": [1]}}
+    old = rewritten(case, tmp_path / "old.zip", {}, key, **half)
+
+    assert any("not chosen" in each for each in verify(old).on_trust)
+    assert not any("not chosen" in each for each in verify(old, masters=masters).on_trust)
+    for later, signer, form in ((old, key, 2), (cases.anna, cases.key, 1)):
+        changes = with_manifest(later, evidence=form)
+        with pytest.raises(InvalidEvidenceError, match="by chance"):
+            verify(rewritten(later, tmp_path / "later.zip", changes, signer))
+
+
+def test_an_old_archive_may_name_copies_of_two_keys(sipmark, tmp_path):
+    shutil.copytree(RELEASE / "home", sipmark.home)
+    copies = json.loads((RELEASE / "copies.json").read_text())
+    with sipmark.system.ledger.read() as db:
+        sealed = {name: seals.of_copy(db, own["number"]).seal for name, own in copies.items()}
+    by_key = {seal.says.key: name for name, seal in sealed.items() if name.endswith("/book.pdf")}
+    both = collages.joined(tmp_path / "both.pdf", *((RELEASE / n, 0) for n in by_key.values()))
+    case = evidence_for(sipmark.system, tmp_path / "case.zip", both)
+    first = json.loads(member(case, "manifest.json"))["matches"][0]["number"]
+    (key,) = (
+        sipmark.system.keyring.get(s.says.key) for s in sealed.values() if s.says.number == first
+    )
+
+    shown = verify(
+        rewritten(case, tmp_path / "old.zip", with_manifest(case, evidence=1, keys=[]), key)
+    )
+
+    assert [match.signer for match in shown.matches] == [shown.signer] * 2
+    assert any("signer is also" in each for each in shown.on_trust)
+
+
+def test_the_master_shows_a_shifted_layout_that_was_never_sealed(tmp_path):
+    case, key, masters = released_case()
+    assert verify(case, masters=masters).matches
     with pytest.raises(InvalidEvidenceError, match=r"layout .* is not that of"):
         verify(rewritten(case, tmp_path / "shifted.zip", shifted(case), key), masters=masters)
 
@@ -236,6 +301,7 @@ def test_a_stranger_cannot_add_a_genuine_record_to_their_archive(cases, sipmark,
     genuine = {n: data for n, data in members(cases.anna).items() if not n.startswith("manifest.")}
     manifest, added = (json.loads(member(each, "manifest.json")) for each in (case, cases.anna))
     manifest["matches"] += added["matches"]
+    manifest["evidence"] = 1  # as of 0.2.0, whose keys did not vouch for each other
     changes = genuine | {"manifest.json": json.dumps(manifest).encode()}
     key = sipmark.system.keyring.get(theirs["key_id"])
     with pytest.raises(InvalidEvidenceError, match="not signed by whoever sealed"):
@@ -283,9 +349,10 @@ def test_nothing_that_leads_to_other_pages_comes_with_a_page(tmp_path, damaged):
         other.Contents = pdf.make_stream(b"(secret) Tj")
         own.Contents = [own.Contents, pdf.make_stream(b" /A#20b Do")]
         own.B = [pikepdf.Dictionary(P=own, N=pikepdf.Dictionary(P=other))]
-        look = {"/N": pdf.make_stream(b"20 20 9 9 re f", **box)}
+        look = {"/N": pdf.make_stream(b"20 20 9 9 re f", **box), "/R": hidden}
         note = {"/Subtype": pikepdf.Name.Stamp, "/Rect": [0, 0, 99, 99], "/AP": look}
-        own.Annots = [note | {"/Dest": [other], "/Contents": "secret"}]
+        unseen = note | {"/F": 2, "/AP": {"/N": hidden}}
+        own.Annots = [note | {"/Dest": [other], "/Contents": "secret"}, unseen]
         pdf.save(master := tmp_path / "master.pdf")
     if damaged:
         master.write_bytes(master.read_bytes().replace(b"startxref\n", b"startxref\n1"))

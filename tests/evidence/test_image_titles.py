@@ -49,7 +49,7 @@ def with_only_the_image(source, target):
 def test_evidence_from_an_extracted_image_verifies(issued, tmp_path):
     Image.fromarray(extracted(issued.copies[0]).squeeze()).save(found := tmp_path / "page.png")
 
-    (match,) = verify(evidence_for(issued.system, tmp_path / "case.zip", found))
+    (match,) = verify(evidence_for(issued.system, tmp_path / "case.zip", found)).matches
 
     assert (match.recipient, match.methods) == ("intact", (issued.method,))
 
@@ -64,7 +64,7 @@ def test_evidence_from_a_tint_verifies(sipmark, tmp_path):
     (row,) = mark(sipmark.system, [master], tmp_path / "out", CopyRequest("alice"))
     screenshot(shown(Path(row["output"]), 1)).save(found := tmp_path / "page.png")
 
-    (match,) = verify(evidence_for(sipmark.system, tmp_path / "case.zip", found))
+    (match,) = verify(evidence_for(sipmark.system, tmp_path / "case.zip", found)).matches
 
     assert (match.recipient, match.methods) == ("alice", ("grid",))
 

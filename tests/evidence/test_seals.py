@@ -22,6 +22,7 @@ from sipmark.evidence.seals import Seal
 from sipmark.evidence.verifying import verify
 from sipmark.ledger import audits, cases, schema, seals
 from sipmark.records import CopyRequest
+from sipmark.storage.keyring import Keyring
 from sipmark_scheduler.operations import audit_reports, forget
 from sipmark_scheduler.operations.audits import start_audit
 from sipmark_scheduler.operations.backup import back_up
@@ -316,7 +317,63 @@ def test_a_refused_order_may_get_another_number_with_no_finding(system, tmp_path
         order(system, [book], tmp_path / "out", CopyRequest(name, number=number))
         alter(system, "UPDATE jobs SET status = 'refused'")
         assert sealed_records(system).status == "ok"
-    assert list(seals.every_number(system.ledger)) == [6, 7]
+    assert [number for number, _ in seals.every_number(system.ledger)] == [6, 7]
+
+
+@pytest.mark.parametrize("later", ["anna", "ben"])
+def test_an_order_that_was_replaced_cannot_be_brought_back(system, tmp_path, later):
+    book = prose_pdf(tmp_path / "book.pdf", pages=1)
+    order(system, [book], tmp_path / "out", CopyRequest("anna", number=5))
+    alter(system, "UPDATE jobs SET status = 'refused'")
+    order(system, [book], tmp_path / "out", CopyRequest(later, number=5, identifier="2"))
+    assert sealed_records(system).status == "ok"
+
+    alter(
+        system,
+        "UPDATE seals SET copy_id = (SELECT id FROM copies WHERE number = 5)",
+        "UPDATE seals SET copy_id = 99 WHERE id = (SELECT max(id) FROM seals)",
+        "UPDATE copies SET recipient = 'anna', identifier = NULL WHERE number = 5",
+    )
+
+    assert seals.recent_faults(system.ledger, system.keyring, 10) == [5]
+    assert "lost its latest seal" in sealing.check_log(system.ledger, system.keyring).fault
+
+
+def test_a_copy_of_0_2_0_cannot_be_deleted_as_if_it_were_replaced(sipmark):
+    shutil.copytree(Path(__file__).parents[1] / "release/0.2.0/home", sipmark.home)
+    own = "(SELECT min(id) FROM copies WHERE recipient = 'reader-1')"
+    alter(
+        sipmark.system,
+        f"UPDATE seals SET copy_id = (SELECT max(id) FROM copies) WHERE copy_id = {own}",
+        f"UPDATE copies SET number = NULL WHERE id = {own}",
+    )
+    assert "other copies" in sealed_records(sipmark.system).detail
+
+
+def test_giving_up_a_planted_key_does_not_hide_its_records(system, tmp_path):
+    ordered(system, tmp_path, "anna")
+    theirs = Keyring(tmp_path / "keys")
+    key = theirs.create()
+    alter(
+        system,
+        "INSERT INTO keys (id, created_at, retired_at, sealed)"
+        f" SELECT '{key.id}', created_at, created_at, sealed FROM keys",
+        f"UPDATE copies SET recipient = 'carl', key_id = '{key.id}'",
+    )
+    with system.ledger.write(alone="orders") as db:
+        seals.add(db, theirs, list(db.scalars(sa.text("SELECT id FROM copies"))))
+
+    give_up_key(system, key.id)
+
+    assert "never vouched for" in sealed_records(system).detail
+
+
+def test_an_accepted_gap_cannot_be_widened(system, tmp_path):
+    ordered(system, tmp_path, "anna", "ben", "carl")
+    alter(system, *deletion("ben"))
+    sealing.accept_faults(system.ledger, system.keyring)
+    alter(system, *deletion("anna"))
+    assert sealed_records(system).status == "failed"
 
 
 def test_a_ledger_of_0_2_0_with_two_keys_and_a_forgotten_person_has_no_finding(sipmark):

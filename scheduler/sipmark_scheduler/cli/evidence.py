@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sipmark.app.logs import printable
 from sipmark.records import TRANSFERABLE
 from sipmark_scheduler.cli import options, output
 
@@ -101,7 +102,7 @@ def verify(
         print(_on_signer(shown))
     output.show([result], as_json, _VERIFY_HEADINGS, _verdict_lines)
     for line in _on_records(shown) if shown else ():
-        print(line)
+        print(printable(line))
     raise typer.Exit(0 if result.shown else 1)
 
 
@@ -121,6 +122,11 @@ def _on_records(shown: "Verified") -> Iterator[str]:
         yield f"The record of copy {match.number} was sealed at {match.sealed_at}{late}.{kept}"
         if match.transferable:
             yield f"Copy {match.number} is transferable. {TRANSFERABLE}"
+    # A signer could put a well-known leak beside a page of their own making.
+    for name, sha256 in shown.found.items():
+        numbers = [f"copy {match.number}" for match in shown.matches if name in match.files]
+        carries = f"carries {', '.join(numbers)}" if numbers else "is not shown to carry any copy"
+        yield f"The file with SHA-256 {sha256} {carries}: {name}"
 
 
 def _verdict_lines(result: "Verification") -> Iterator[tuple[object, ...]]:

@@ -28,6 +28,7 @@ class Verification:
 
     def as_json(self) -> Json:
         nothing: Json = {"signer": None, "signer_confirmed": False, "matches": [], "on_trust": []}
+        nothing["found"] = {}
         status = "verified" if self.shown else "failed"
         about = {"file": str(self.file), "status": status, "reason": self.reason}
         return about | (asdict(self.shown) if self.shown else nothing)

@@ -9,7 +9,7 @@ from itertools import permutations
 from sipmark.codec.key import Key
 from sipmark.errors import RefusedError, UnavailableError, UsageError
 from sipmark.evidence.checkpoints import Checkpoint, MerkleTree
-from sipmark.evidence.log import LogCheck, Says, key_subject
+from sipmark.evidence.log import LogCheck, Says, key_subject, owners_digest
 from sipmark.evidence.seals import signer_of
 from sipmark.ledger import keys, schema, seals
 from sipmark.ledger.database import Connection, Ledger
@@ -56,7 +56,7 @@ def take_over(ledger: Ledger, keyring: Keyring) -> None:
     if has_no_seals or is_unchained:
         with ledger.write(alone="orders") as db:
             if seals.predates_chain(db) and (key := seals.signing_key(db, keyring)):
-                seals.state(db, key, Says.UPGRADED, [""])
+                seals.state(db, key, Says.UPGRADED, [owners_digest(seals.unchained_owners(db))])
                 seals.state_forgotten(db, keyring, key)
             vouch_for_keys(db, keyring)
     for key_id in keyring.ids():
@@ -126,12 +126,13 @@ def check_log(ledger: Ledger, keyring: Keyring) -> LogReport:
     with ledger.read() as db:
         written = [*seals.checkpoints(db).values(), *filter(None, [noted])]
         signers = set(seals.signers(db, keyring).values())
+        vouched = set(seals.vouched_signers(db, keyring).values())
     found = dict.fromkeys(map(Checkpoint.find_in, written))
     ours = [each for each in found if each and each.signer.hex() in signers and each.is_genuine]
     latest = max(ours, key=lambda each: each.records, default=None)
-    check = _read_log(ledger, signers, latest.records if latest else 0)
+    check = _read_log(ledger, LogCheck(signers, vouched, latest.records if latest else 0))
     if latest and not latest.begins(check.tree):
-        check = _read_log(ledger, signers, 0)
+        check = _read_log(ledger, LogCheck(signers, vouched, 0))
     broken = [*check.broken, *_departures(ours, check.tree)]
     if len(ours) < len(found):
         broken.append(f"Checkpoints in the ledger that are not yours: {len(found) - len(ours):,}.")
@@ -143,8 +144,8 @@ def check_log(ledger: Ledger, keyring: Keyring) -> LogReport:
     )
 
 
-def _read_log(ledger: Ledger, signers: set[str], checked: int) -> LogCheck:
-    check, entries = LogCheck(signers, checked), seals.LogReader(ledger)
+def _read_log(ledger: Ledger, check: LogCheck) -> LogCheck:
+    entries = seals.LogReader(ledger)
     check.read(entries)
     if missing := list(check.missing(seals.every_number(ledger))):
         # An order may have given a copy another number meanwhile.

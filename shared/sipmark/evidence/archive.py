@@ -57,6 +57,7 @@ class Verified:
     signer_confirmed: bool  # by a signer or a checkpoint that the user gave
     matches: tuple[VerifiedCopy, ...]
     on_trust: tuple[str, ...]  # what only the signer's word stands for
+    found: Mapping[str, str]  # each found file's SHA-256, whether it carries a mark or not
 
 
 def is_evidence(file: Path) -> bool:

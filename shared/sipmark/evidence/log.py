@@ -35,7 +35,7 @@ class Says(StrEnum):
         "lost"  # likewise: its file is gone. Its entries may stay, but evidence cannot rest on it
     )
     ACCEPTED = "accepted"  # a fault of the log: a user has seen it, and chosen to go on
-    UPGRADED = "upgraded"  # nothing: the chain starts here, after the records of release 0.2.0
+    UPGRADED = "upgraded"  # the `owners_digest` of 0.2.0's records: the chain starts after them
 
 
 class Entry(NamedTuple):
@@ -76,6 +76,11 @@ def key_subject(key_id: str, signer: str) -> str:
     return f"{key_id} {signer}"
 
 
+def owners_digest(copy_ids: Iterable[int]) -> str:
+    """In release 0.2.0's records, only these show that one has replaced another."""
+    return sha256(" ".join(map(str, copy_ids)).encode()).hexdigest()
+
+
 def vouched_for(
     signers: Iterable[str], statements: Iterable[Statement], by_saying: Says = Says.KEY
 ) -> set[str]:
@@ -93,14 +98,19 @@ class LogCheck:
     A fault is a sentence that stays the same as the log grows, so that it can be accepted.
     """
 
-    def __init__(self, signers: Collection[str], checked: int) -> None:
-        """The signatures of the first `checked` entries are left to the checkpoint over them."""
+    def __init__(self, signers: Collection[str], vouched: Collection[str], checked: int) -> None:
+        """The signatures of the first `checked` entries are left to the checkpoint over them.
+
+        `signers` that are not `vouched` for are those of lost keys, on the database's word.
+        """
         self.tree = MerkleTree(())
         self.planted: list[str] = []
         self.broken: list[str] = []
         self.accepted: set[str] = set()
-        self._signers, self._checked = signers, checked
-        self._numbers: set[int] = set()  # that the ledger must have
+        self._signers, self._vouched, self._checked = signers, vouched, checked
+        self._owners: dict[int, int] = {}  # the copies' ids that the ledger must have, by number
+        self._unchained_owners: list[int] = []
+        self._is_vouched = False  # the chain has an entry whose key is surely ours
         self._unchained: dict[int, int] = {}  # the numbers in 0.2.0's records, by their copy's id
         self._previous, self._is_chained = sha256().hexdigest(), False
 
@@ -115,9 +125,14 @@ class LogCheck:
             self.tree.append(entry.record)
             self._previous = digest
 
-    def missing(self, numbers: Iterable[int]) -> Iterator[str]:
-        """`numbers` are those of the ledger's copies."""
-        for number in sorted(self._numbers.difference(numbers)):
+    def missing(self, copies: Iterable[tuple[int, int]]) -> Iterator[str]:
+        """`copies` are the ledger's, each as its number and its id."""
+        unseen = set(self._owners)
+        for number, copy_id in copies:
+            unseen.discard(number)
+            if self._owners.get(number, copy_id) != copy_id:
+                yield f"Copy {number} has lost its latest seal to another row of the ledger."
+        for number in sorted(unseen):
             yield f"Copy {number} was sealed, and is missing from the ledger."
 
     def _ours(self, entry: Entry) -> SealedRecord | Statement | None:
@@ -141,19 +156,26 @@ class LogCheck:
                 self.broken.append(f"Entry {digest[:12]} was put into the log a second time.")
         elif said.previous != self._previous:
             self.broken.append(
-                f"What was sealed just before entry {digest[:12]}, of {said.sealed_at}, "
-                "is missing or changed."
+                f"What was sealed between entries {self._previous[:12]} and {digest[:12]}, "
+                f"of {said.sealed_at}, is missing or changed."
             )
+        if self._is_vouched and said.signer not in self._vouched:
+            self.broken.append(f"Entry {digest[:12]} is of a lost key that you never vouched for.")
         self._is_chained |= said.previous is not None
+        self._is_vouched |= said.previous is not None and said.signer in self._vouched
 
     def _note(self, entry: Entry, said: SealedRecord | Statement) -> None:
         if isinstance(said, Statement):
             if said.says == Says.ACCEPTED:
                 self.accepted.add(said.subject)
+            elif said.says == Says.UPGRADED:
+                if said.subject != (own := owners_digest(self._unchained_owners)):
+                    self.broken.append(f"Release 0.2.0's seals have other copies now ({own[:12]}).")
             return
         replaced = said.replaces
         if said.previous is None:
             replaced = self._unchained.get(entry.copy_id)
             self._unchained[entry.copy_id] = said.number
-        self._numbers.discard(replaced or 0)
-        self._numbers.add(said.number)
+            self._unchained_owners.append(entry.copy_id)
+        self._owners.pop(replaced or 0, None)
+        self._owners[said.number] = entry.copy_id

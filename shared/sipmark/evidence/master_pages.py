@@ -18,7 +18,8 @@ from sipmark.pdf.open.opening import entry, members, open_pdf
 
 _OF_CATALOG = ("/OCProperties", "/OutputIntents")
 _OF_PAGE = ("/Type", "/MediaBox", "/CropBox", "/Rotate", "/UserUnit", "/Contents", "/Group")
-_OF_ANNOTATION = ("/Type", "/Rect", "/AP", "/AS", "/F", "/OC", "/CA")
+_OF_ANNOTATION = ("/Type", "/Rect", "/AS", "/F", "/OC", "/CA")
+_HIDDEN = 2  # an annotation's flag
 # Wherever they stand, these draw nothing, and may hold or lead to other content.
 _LEFT_OUT = {"/Metadata", "/PieceInfo", "/AF", "/Alternates", "/Parent", "/Ref", "/Length"}
 _NEVER = ("/Page", "/Pages", "/Catalog", "/StructElem", "/StructTreeRoot", "/Filespec")
@@ -47,13 +48,16 @@ class _Copier:
         self._copied: dict[tuple[int, int], Object] = {}
 
     def page(self, page: Object) -> Dictionary:
-        notes = (note for note in members(page.get("/Annots")) if entry(note, "/AP"))
         new = self.some(page, _OF_PAGE)
-        new.Annots = [self._target.make_indirect(self.some(n, _OF_ANNOTATION)) for n in notes]
-        for note in members(new.Annots):
-            note.Subtype = Name.Stamp  # only its look is left, whatever kind it was
+        new.Annots = [self._look_of(note) for note in members(page.get("/Annots")) if _shows(note)]
         new.Resources = self._resources(page)
         return new
+
+    def _look_of(self, note: Object) -> Object:
+        """Whatever kind of annotation it was, and without what it shows only under the pointer."""
+        new = self.some(note, _OF_ANNOTATION)
+        new.Subtype, new.AP = Name.Stamp, self.some(note.AP, ["/N"])
+        return self._target.make_indirect(new)
 
     def some(self, source: Object, keys: Sequence[str]) -> Dictionary:
         copied = {key: self._copy(source.get(key)) for key in keys}
@@ -92,6 +96,13 @@ class _Copier:
             if value is not None:
                 new[key] = value
         return new
+
+
+def _shows(note: Object) -> bool:
+    if not entry(note, "/AP"):
+        return False
+    flags = note.get("/F")
+    return not (isinstance(flags, int) and flags & _HIDDEN)
 
 
 def _names_used(holder: Object, resources: Dictionary) -> set[str]:

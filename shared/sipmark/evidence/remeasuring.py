@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import pikepdf
 
@@ -54,6 +55,7 @@ class CaseCatalogue:
         """There may be no file at `master`."""
         self.named, self.layout, self._key, self._master = copy, layout, key, master
         self.shown = {MasterPage(copy.master, page) for page in shown}
+        self.is_whole = set(shown) >= set(range(len(layout)))
         # The other copies get unrelated marks, so that the bound counts them all again.
         others = (number for number in count(1) if number != copy.number)
         self._numbers = [copy.number, *islice(others, copies - 1)]
@@ -107,16 +109,26 @@ def page_choices(found: int, chosen: int) -> float:
     return float(min(math.comb(found, chosen) * chosen * (chosen + 1), sys.float_info.max))
 
 
+class Remeasured(NamedTuple):
+    match: Match
+    files: set[Path]  # that carry the mark
+    is_charged: bool = True  # its bound allows for the choice of pages
+
+
 def remeasure(
     files: Sequence[Path],
     listed: Collection[PagePlace],
     catalogue: CaseCatalogue,
     passwords: Sequence[str],
-) -> tuple[Match, set[Path]]:
-    """The match at its charged bound, and the files that carry the mark."""
+    *,
+    may_go_uncharged: bool = False,
+) -> Remeasured:
+    """`may_go_uncharged` is for a signer who did not know of the charge, and listed most pages."""
     copy = catalogue.named
 
-    def measured(pages: Collection[PagePlace], choices: float) -> tuple[Match | None, Verdict]:
+    def measured(
+        pages: Collection[PagePlace] | None, choices: float
+    ) -> tuple[Match | None, Verdict]:
         verdict = trace(
             files, catalogue, masters=[copy.master], passwords=passwords, only=pages,
             choices=choices,
@@ -138,13 +150,20 @@ def remeasure(
         best = (plain if choices == 1 else measured(pages, choices)[0]) or best
         if best and best.transferable == plain.transferable:
             break
-    if best is None:
-        raise UnprovenError.of(
-            copy.number,
-            f"the {len(read):,} of {found:,} pages that the signer chose could fit copy "
-            f"{copy.number} by chance",
-        )
-    return best, {page.file for page in plain.counted}
+    # All found pages against the whole master leave the signer nothing to choose.
+    if best is None and catalogue.is_whole and (best := measured(None, 1)[0]):
+        plain = best
+    carrying = {page.file for page in plain.counted}
+    if best:
+        return Remeasured(best, carrying)
+    if may_go_uncharged and 2 * len(read) >= found:
+        return Remeasured(plain, carrying, is_charged=False)
+    raise UnprovenError.of(
+        copy.number,
+        f"the {len(read):,} of {found:,} pages that the signer chose could fit copy "
+        f"{copy.number} by chance",
+        "" if catalogue.is_whole else "With --master, all of them are measured.",
+    )
 
 
 def _count_pages(files: Iterable[Path], passwords: Sequence[str]) -> int:

@@ -70,12 +70,15 @@ class _Verifier:
         self._masters, self._scratch = masters, scratch
         self._manifest = parsed(Manifest, case.signed)
         self._links = [_statement(each, Says.KEY) for each in self._manifest.keys]
+        self._caveats: list[str] = []  # what this archive leaves on trust, and others do not
 
     def run(self, signer: bytes | None) -> Verified:
         claims = [self._sealed(claim) for claim in self._manifest.matches]
         if not claims or len({each.claim.number for each in claims}) < len(claims):
             raise InvalidEvidenceError("The archive names no copy, or one copy twice")
-        self._check_signers(claims)
+        # A signer can give any archive the old form, but not a record that was sealed since.
+        is_old = self._case.manifest["evidence"] == 1 and all(map(_is_of_0_2_0, claims))
+        self._check_signers(claims, is_old)
         confirmed = self._is_confirmed(signer)
         for sha256 in set(self._masters) - {each.sealed.master for each in claims}:
             cause = f"{self._masters[sha256]} is not the master that was sealed"
@@ -84,11 +87,10 @@ class _Verifier:
             self._case.unpack(name, self._scratch / f"found-{at}"): name
             for at, name in enumerate(self._manifest.found)
         }
-        matches = tuple(self._measured(each, found) for each in claims)
-        on_trust = tuple(self._on_trust(claims, confirmed))
-        if any(match.transferable for match in matches):
-            on_trust += ("that the pages could not have shown marks that are bound to them",)
-        return Verified(as_text(self._case.signer), confirmed, matches, on_trust)
+        matches = tuple(self._measured(each, found, is_old) for each in claims)
+        on_trust = tuple(dict.fromkeys(self._on_trust(claims, confirmed)))
+        hashes = {name: self._case.manifest["members"][name] for name in self._manifest.found}
+        return Verified(as_text(self._case.signer), confirmed, matches, on_trust, hashes)
 
     # Who signed what.
 
@@ -120,18 +122,18 @@ class _Verifier:
                 "Use a checkpoint of the same ledger, made after the copy and before the archive.",
             )
 
-    def _check_signers(self, claims: Sequence[_SealedClaim]) -> None:
+    def _check_signers(self, claims: Sequence[_SealedClaim], is_old: bool) -> None:
         """Whoever sealed a record must have signed the archive, or vouch for whoever did."""
-        # The keys of 0.2.0 did not vouch for each other. A checkpoint shows that they go together.
-        in_one_log = self._checkpoint and all(each.sealed.seal == 1 for each in claims)
-        for each in claims[:1] if in_one_log else claims:
-            if not self._vouches(each.sealed.signer, self._case.signer.hex()):
-                raise InvalidEvidenceError(
-                    f"The archive was not signed by whoever sealed copy {each.claim.number}",
-                    "If release 0.2.0 made it with two keys, give a checkpoint."
-                    if each.sealed.seal == 1 and each is not claims[0]
-                    else "",
-                )
+        for each in (each for each in claims if not self._is_the_signers(each)):
+            sealer = f"whoever sealed copy {each.claim.number}"
+            # The keys of 0.2.0 did not vouch for each other, and the first copy's signed.
+            if not is_old or each is claims[0]:
+                raise InvalidEvidenceError(f"The archive was not signed by {sealer}")
+            if not self._checkpoint:
+                self._caveats.append(f"that the signer is also {sealer} (--checkpoint checks it)")
+
+    def _is_the_signers(self, each: _SealedClaim) -> bool:
+        return self._vouches(each.sealed.signer, self._case.signer.hex())
 
     def _is_confirmed(self, signer: bytes | None) -> bool:
         own = self._case.signer
@@ -143,16 +145,35 @@ class _Verifier:
 
     # What the pages show.
 
-    def _measured(self, each: _SealedClaim, found: Mapping[Path, str]) -> VerifiedCopy:
+    def _measured(
+        self, each: _SealedClaim, found: Mapping[Path, str], is_old: bool
+    ) -> VerifiedCopy:
         claim, sealed, number = each.claim, each.sealed, each.claim.number
         listed = {PagePlace(file, n - 1) for file in found for n in claim.found_pages[found[file]]}
-        match, files = remeasure(list(found), listed, self._catalogue(each), self._passwords)
+        # Without the master, an old archive's layout is the signer's word, which outweighs this.
+        match, files, is_charged = remeasure(
+            list(found), listed, self._catalogue(each), self._passwords,
+            may_go_uncharged=is_old and sealed.master not in self._masters,
+        )  # fmt: skip
         carrying = tuple(name for file, name in found.items() if file in files)
         if others := set(claim.files) - set(carrying):
             raise UnprovenError.of(number, f"{min(others)} does not carry copy {number}")
         if match.transferable and claim.transferable is False:
             cause = f"copy {number} is named only by marks that could have been moved there"
             raise UnprovenError.of(number, cause)
+        transferable = match.transferable or bool(claim.transferable)
+        caveats = {
+            f"that the pages were not chosen to fit copy {number} (--master checks it)": (
+                not is_charged
+            ),
+            f"that each of its files carries copy {number}: the bound is for all together": (
+                len(carrying) > 1
+            ),
+            "that the pages could not have shown marks that are bound to them": transferable,
+        }
+        self._caveats += (caveat for caveat, applies in caveats.items() if applies)
+        # A stranger who adds a genuine record to their archive must not borrow its signer's name.
+        signer = bytes.fromhex(sealed.signer) if self._is_the_signers(each) else self._case.signer
         person = each.record.person
         return VerifiedCopy(
             number=number,
@@ -164,11 +185,11 @@ class _Verifier:
             methods=tuple(match.methods),
             # The trace may also have counted the copies of other editions.
             false_match=max(float(match.false_match), claim.false_match),
-            transferable=match.transferable or bool(claim.transferable),
+            transferable=transferable,
             files=carrying,
             sealed_at=sealed.sealed_at,
             sealed_late=sealed.late,
-            signer=as_text(bytes.fromhex(sealed.signer)),
+            signer=as_text(signer),
             checkpoint_at=self._checkpoint.made_at if self._checkpoint else None,
         )
 
@@ -233,14 +254,21 @@ class _Verifier:
             yield "that the signer is the publisher (--signer checks it)"
         if not self._checkpoint:
             yield "that the record is older than the leak (--checkpoint checks it)"
-        if unchecked := [each for each in claims if each.sealed.master not in self._masters]:
-            what = "pages" if all(map(_has_sealed_layout, unchecked)) else "pages and their layout"
-            yield f"that the unmarked {what} are the master's (--master checks it)"
+        if any(each.sealed.master not in self._masters for each in claims):
+            # A seal says when a layout was made. The signer could have sealed a false one too.
+            yield "that the unmarked pages and their layout are the master's (--master checks it)"
+        yield from self._caveats
         if any(each.sealed.format == 1 for each in claims):
-            yield "the marks of a format 1 copy that its seal does not cover"
-        yield "where the files were found, and that the signer did not make or cut them"
+            yield "the marks of a format 1 copy, which the signer could have fitted to the files"
+        yield "where the files were found, and that nobody cut them to fit"
+        yield "that they were not made with the key, or with an earlier archive of this title"
+        yield "that the signer sealed no other record of this number"
         yield "that the mark was not inherited from another master"
         yield "the title, the count of copies, and all that the report says"
+
+
+def _is_of_0_2_0(each: _SealedClaim) -> bool:
+    return each.sealed.seal == 1 and each.sealed.format < _FIRST_WITH_SEALED_LAYOUT
 
 
 def _has_sealed_layout(each: _SealedClaim) -> bool:

@@ -283,6 +283,7 @@ class _OrderRecorder:
             raise RefusedError(f"Another copy has the number {given}", "Choose another number.")
         if owner is not None:
             self._db.execute(update(Copy).where(Copy.id == owner).values(number=None))
+            seals.withdraw(self._db, [owner])
         return given
 
     def _row(self, order: Order) -> Json:

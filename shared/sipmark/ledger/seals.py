@@ -77,7 +77,13 @@ def change(db: Connection, keyring: Keyring, copy_id: int, changes: Json) -> Non
     earlier = _seal(before).says if before and not _fault(db, before, keyring) else None
     # No file carries a new number yet.
     if earlier or before is None or before.number != after.number:
+        withdraw(db, [copy_id])
         add(db, keyring, [copy_id], earlier=earlier)
+
+
+def withdraw(db: Connection, copies: Collection[int] | Select[int]) -> None:
+    """Erase the salts of these copies' seals, which then can name nobody, nor confirm a guess."""
+    db.execute(update(SealRecord).where(SealRecord.copy_id.in_(copies)).values(salt=None))
 
 
 def state(db: Connection, key: Key, says: Says, subjects: Iterable[str]) -> None:
@@ -197,12 +203,12 @@ def of_copy(db: Connection, number: int) -> SealedCopy:
 
 
 def forget(db: Connection, keyring: Keyring, copies: Select[int]) -> None:
-    """Before the person is erased. Without its salt, a record's hash can confirm no guess."""
+    """Before the person is erased."""
     if key := signing_key(db, keyring):
         rows = db.execute(_records(Copy.id.in_(copies))).all()
         sound = [str(row.number) for row in rows if not _fault(db, row, keyring)]
         state(db, key, Says.FORGOTTEN, sound)
-    db.execute(update(SealRecord).where(SealRecord.copy_id.in_(copies)).values(salt=None))
+    withdraw(db, copies)
 
 
 def state_forgotten(db: Connection, keyring: Keyring, key: Key) -> int:
@@ -274,16 +280,21 @@ class LogReader:
             yield from (Entry(row.copy_id, row.record, row.signature) for row in page)
 
 
-def every_number(ledger: Ledger) -> Iterator[int]:
-    """Of the ledger's copies."""
-    after, numbers = 0, select(Copy.number).order_by(Copy.number).limit(10 * _PAGE)
+def unchained_owners(db: Connection) -> Iterable[int]:
+    """The copies' ids of release 0.2.0's records, in the log's order."""
+    return (row.copy_id for row in db.execute(_ENTRIES) if b'"previous":' not in row.record)
+
+
+def every_number(ledger: Ledger) -> Iterator[tuple[int, int]]:
+    """Of the ledger's copies, each with the copy's id."""
+    after, numbers = 0, select(Copy.number, Copy.id).order_by(Copy.number).limit(10 * _PAGE)
     while True:
         with ledger.read() as db:
-            page: list[Any] = list(db.scalars(numbers.where(Copy.number > after)))
+            page: list[Any] = list(db.execute(numbers.where(Copy.number > after)))
         if not page:
             return
         yield from page
-        after = page[-1]
+        after = page[-1].number
 
 
 def add_checkpoint(db: Connection, records: int, written: str) -> None:
