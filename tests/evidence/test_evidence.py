@@ -225,11 +225,13 @@ def test_only_an_old_archive_goes_without_the_charge_and_says_so(cases, tmp_path
     old = rewritten(case, tmp_path / "old.zip", {}, key, **half)
 
     assert any("not chosen" in each for each in verify(old).on_trust)
-    assert not any("not chosen" in each for each in verify(old, masters=masters).on_trust)
-    for later, signer, form in ((old, key, 2), (cases.anna, cases.key, 1)):
-        changes = with_manifest(later, evidence=form)
-        with pytest.raises(InvalidEvidenceError, match="by chance"):
-            verify(rewritten(later, tmp_path / "later.zip", changes, signer))
+    whole = verify(old, masters=masters)
+    assert not any("not chosen" in each or "bound to" in each for each in whole.on_trust)
+    later = rewritten(old, tmp_path / "later.zip", with_manifest(old, evidence=2), key)
+    assert verify(later).matches[0].transferable  # only its tag is left
+    as_if_old = with_manifest(cases.anna, evidence=1)
+    with pytest.raises(InvalidEvidenceError, match="by chance"):
+        verify(rewritten(cases.anna, tmp_path / "new.zip", as_if_old, cases.key))
 
 
 def test_an_old_archive_may_name_copies_of_two_keys(sipmark, tmp_path):
@@ -261,7 +263,8 @@ def test_the_master_shows_a_shifted_layout_that_was_never_sealed(tmp_path):
 
 
 def test_the_signer_cannot_choose_pages_that_favour_an_innocent_copy(cases, tmp_path):
-    book = prose_pdf(tmp_path / "long.pdf", pages=240, seed=6)
+    # What a choice gains by chance grows with the count of pages, and not with their words.
+    book = prose_pdf(tmp_path / "long.pdf", pages=240, seed=6, words=90)
     leaked, innocent = mark(cases.system, [book], tmp_path, CopyRequest("eve"), CopyRequest("ida"))
     case = evidence_for(
         cases.system,

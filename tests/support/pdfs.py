@@ -18,7 +18,9 @@ _VOWELS = ["a", "e", "i", "o", "u", "a", "e", "ea", "ou"]
 _ENDINGS = ["", "", "n", "r", "s", "t", "l", "d", "ng", "nt"]
 
 
-def prose_pdf(path: Path, pages: int = 2, seed: int = 0, *, justified: bool = False) -> Path:
+def prose_pdf(
+    path: Path, pages: int = 2, seed: int = 0, *, justified: bool = False, words: int = 380
+) -> Path:
     """Write about 400 words a page: in Times for an even seed, in Helvetica for an odd one."""
     face = FONTS[seed % 2]
     with pikepdf.new() as pdf:
@@ -36,7 +38,7 @@ def prose_pdf(path: Path, pages: int = 2, seed: int = 0, *, justified: bool = Fa
         for index in range(pages):
             page = pdf.add_blank_page(page_size=(WIDTH, HEIGHT))
             page.obj.Resources = pikepdf.Dictionary(Font=pikepdf.Dictionary(F1=font))
-            text = _page_text(random.Random(f"{seed}/{index}"), face, justified)
+            text = _page_text(random.Random(f"{seed}/{index}"), face, justified, words)
             page.obj.Contents = pdf.make_stream("\n".join(text).encode("ascii"))
         path.parent.mkdir(parents=True, exist_ok=True)
         pdf.save(path, deterministic_id=True)
@@ -53,10 +55,10 @@ def _width(text: str, face: str) -> float:
     return sum(map(_widths(face).__getitem__, text)) * SIZE / 1000
 
 
-def _page_text(chance: random.Random, face: str, justified: bool) -> Iterator[str]:
+def _page_text(chance: random.Random, face: str, justified: bool, least: int) -> Iterator[str]:
     yield f"BT /F1 {SIZE} Tf {MARGIN} {HEIGHT - MARGIN} Td"
     words = 0
-    while words < 380:
+    while words < least:
         paragraph = [word for _ in range(chance.randint(3, 5)) for word in _sentence(chance)]
         words += len(paragraph)
         *full_lines, last_line = _lines(paragraph, face)

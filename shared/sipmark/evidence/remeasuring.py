@@ -144,20 +144,25 @@ def remeasure(
     # A page whose master's page was withheld is left out as surely as one that is not listed.
     read = {page.place for page in verdict.pages if catalogue.shown.intersection(page.shows)}
     found, best = _count_pages(files, passwords), None
+
+    def is_as_good(match: Match | None) -> bool:
+        return match is not None and match.transferable <= plain.transferable
+
     # Release 0.2.0 listed all the title's pages, which may cost more than its best page alone.
     for pages in dict.fromkeys(map(frozenset, (read, telling_pages(plain, catalogue.layout)[:1]))):
         choices = page_choices(found, len(pages))
         best = (plain if choices == 1 else measured(pages, choices)[0]) or best
-        if best and best.transferable == plain.transferable:
+        if is_as_good(best):
             break
-    # All found pages against the whole master leave the signer nothing to choose.
-    if best is None and catalogue.is_whole and (best := measured(None, 1)[0]):
-        plain = best
     carrying = {page.file for page in plain.counted}
+    if not is_as_good(best):
+        # All found pages against the whole master leave the signer nothing to choose.
+        if catalogue.is_whole and (whole := measured(None, 1)[0]):
+            return Remeasured(whole, {page.file for page in whole.counted})
+        if may_go_uncharged and 2 * len(read) >= found:
+            return Remeasured(plain, carrying, is_charged=False)
     if best:
         return Remeasured(best, carrying)
-    if may_go_uncharged and 2 * len(read) >= found:
-        return Remeasured(plain, carrying, is_charged=False)
     raise UnprovenError.of(
         copy.number,
         f"the {len(read):,} of {found:,} pages that the signer chose could fit copy "
