@@ -169,7 +169,8 @@ class LogCheck:
             if said.says == Says.ACCEPTED:
                 self.accepted.add(said.subject)
             elif said.says == Says.UPGRADED:
-                if said.subject != (own := owners_digest(self._unchained_owners)):
+                own = owners_digest(self._unchained_owners)
+                if said.subject != own:
                     self.broken.append(f"Release 0.2.0's seals have other copies now ({own[:12]}).")
             return
         replaced = said.replaces
