@@ -81,9 +81,8 @@ class Library:
         with Stencil.open(self.stencils[master, policy], policy) as stencil:
             stencil.write_copy(self.key, number, target)
         self.copies[number] = IssuedCopy(
-            number, master, self.key.id, policy.format, stencil.methods,
-            remarks=stencil.remarks or "", keep_images=policy.keep_images,
-        )  # fmt: skip
+            number, master, self.key.id, policy.format, stencil.methods, omissions=stencil.omissions
+        )
         self.history.earlier[number] = set(self.files)
         return number, target
 

@@ -1,20 +1,16 @@
 """Attempts at a wrong name. Each class is a row of the table in docs/verdicts.md."""
 
-import shutil
-import subprocess
-from dataclasses import replace
-
 import pikepdf
 import pymupdf
 import pytest
 
 from sipmark.formats import CURRENT_FORMAT, FORMATS
-from sipmark.survey.page_images import pages_in_words
-from sipmark.tracing.bound_marks import pages_remarked_on
 from tests.support import collages, image_pages
 from tests.support.collages import flattened, joined, snapshot, with_marks_of
 from tests.support.library import Library, outcome
 from tests.support.pdfs import prose_pdf
+from tests.support.programs import require
+from tests.support.rewrites import REWRITES
 
 every_format = pytest.mark.parametrize("format", FORMATS.values(), ids=FORMATS)
 with_image_marks = pytest.mark.parametrize("format", [*FORMATS.values()][1:], ids=[*FORMATS][1:])
@@ -59,11 +55,8 @@ def deck(new):
 
 
 def through_postscript(pdf, out):
-    if not (shutil.which("pdftops") and shutil.which("ps2pdf")):
-        pytest.skip("needs Poppler and Ghostscript")
-    subprocess.run(["pdftops", "-rasterize", "never", pdf, f"{out}.ps"], check=True)
-    subprocess.run(["ps2pdf", f"{out}.ps", out], check=True)
-    return out
+    require("pdftops"), require("gs")
+    return REWRITES["PostScript"](pdf, out)
 
 
 def first_lines(pdf, bottom, out):
@@ -249,16 +242,21 @@ class TestHonestLeaks:
 
         assert verdicts(library, page) == {alice: False}
 
-    @pytest.mark.parametrize("why", ["kept", "remarked on"])
-    def test_images_that_were_left_as_they_are_refute_nothing(self, why, new, comic):
+    def test_images_that_were_left_as_they_are_refute_nothing(self, new, comic):
         library = Library(new("library"), format=FORMATS[2])
         alice, copy = library.mark(comic, keep_images=True)
-        if why == "remarked on":
-            remarks = "Could not mark the images of pages 1, 2: why."
-            record = replace(library.copies[alice], keep_images=False, remarks=remarks)
-            library.copies[alice] = record
 
+        assert library.copies[alice].omissions.images == ((0, 1),)
         assert verdicts(library, joined(new(), (copy, 0))) == {alice: True}
+
+    def test_a_tint_that_was_left_out_refutes_nothing(self, library, new):
+        with pikepdf.open(collages.drawing_pdf(new(), 1)) as pdf:
+            pdf.pages[0].Group = pikepdf.Dictionary(S=pikepdf.Name.Transparency, K=True)
+            pdf.save(knockout := new())
+        alice, copy = library.mark(knockout)
+
+        assert library.copies[alice].omissions.tints == ((0, 0),)
+        assert verdicts(library, copy) == {alice: True}
 
     def test_a_slide_that_repeats_the_one_before(self, library, master, new):
         steps = joined(new(), *[(master, 0)] * 3)
@@ -266,11 +264,3 @@ class TestHonestLeaks:
 
         assert outcome(library, copy) == ({alice: (1, 2, 3)}, {})
         assert verdicts(library, joined(new(), (copy, 2))) == {alice: False}
-
-    def test_remarks_are_read_as_they_are_written(self):
-        many = pages_in_words([1, 2, 3, *range(5, 40, 2)])
-        remarks = f"Left out the tint on page 8: why. Could not mark the images of {many}: why."
-
-        assert pages_remarked_on(remarks, "tint") == [(8, 8)]
-        first, *_, last = pages_remarked_on(remarks, "image")
-        assert (first, last) == ((1, 3), (25, float("inf")))

@@ -11,7 +11,7 @@ from cachetools import LRUCache
 from sipmark.codec.key import Key
 from sipmark.errors import UnavailableError
 from sipmark.formats import FORMATS, Format
-from sipmark.ledger import inheritance, keys, masters, page_index, seals, titles
+from sipmark.ledger import inheritance, keys, masters, omissions, page_index, seals, titles
 from sipmark.ledger.database import Ledger
 from sipmark.storage import disk
 from sipmark.storage.keyring import Keyring
@@ -124,7 +124,10 @@ class LedgerCatalogue:
             if copy is None or copy.fault:  # its title was purged
                 return copy
             lost = self.lost_keys().get(copy.key_id)
-            return replace(copy, fault=lost or seals.fault(db, self._keyring, copy.number))
+            if fault := lost or seals.fault(db, self._keyring, copy.number):
+                return replace(copy, fault=fault)
+            key = self._keyring.get(copy.key_id)
+            return copy.without(omissions.of_copy(db, key, copy.number))
 
 
 def _size(layouts: _Layouts) -> int:

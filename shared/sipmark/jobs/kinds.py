@@ -48,6 +48,7 @@ class Made(Result):
     sha256: str
     methods: tuple[str, ...]
     left_out: str | None = None
+    omissions: str | None = None  # sealed
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class OpenMaster:
     names: Names  # for what is added
     keep_images: bool = False  # no image's pixels may change
     remarks: list[str] = field(default_factory=list)  # whole sentences, for whoever ordered
+    untinted: set[int] = field(default_factory=set)  # the pages that need a tint and can take none
 
     def read_back_pages(self) -> list[int]:
         return read_back_pages(self.survey.layout, self.view.page_count)

@@ -3,9 +3,7 @@
 This module gathers the facts. What they mean for a verdict is rule 4 in `attribution`.
 """
 
-import math
 import random
-import re
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -17,6 +15,7 @@ from itertools import chain, islice, product
 import numpy as np
 
 from sipmark.arrays import Bytes
+from sipmark.formats.omissions import Omissions
 from sipmark.imaging.transforms import scaling
 from sipmark.pdf.open.viewing import VIEWER_ERRORS, live_words, page_matrix
 from sipmark.tracing.attribution import Room
@@ -37,8 +36,6 @@ _NEAR, _ALIKE_SHARE = 4, 0.8
 # In standard deviations. A lower score never has the chance of 1 in 1,000 that shows a mark.
 _MAY_SHOW = 3
 _MOST_REPEATS = 12  # that are rendered; the others are taken to be hidden if any of these is
-# As `pages_in_words` lists them in a copy's remarks.
-_LISTED_PAGES = re.compile(r"pages? (\d+(?:(?:-|, )\d+)*)( and \d+ more)?")
 
 
 def find_room(
@@ -123,8 +120,7 @@ class _BoundMarks:
     ) -> None:
         self._copy, self._catalogue, self._thumbnails = copy, catalogue, thumbnails
         self._methods = {n: m for n, m in copy.format.methods.items() if n in copy.methods}
-        self._plain_images = pages_remarked_on(copy.remarks or "", "image")
-        self._untinted = pages_remarked_on(copy.remarks or "", "tint")
+        self._omissions = copy.omissions or Omissions()
         self._scores = cache(lambda readings: list(scores_of(copy, readings, catalogue)))
 
     def shown(self, page: ExaminedPage) -> set[int]:
@@ -135,7 +131,7 @@ class _BoundMarks:
     def room(self, page: ExaminedPage) -> Room:
         """It goes by the copy, not by what is left of it, or spoiling a page would be enough."""
         in_text = whole = self._share(page, with_pixels=False)
-        if self._copy.remarks is not None:
+        if self._copy.omissions is not None:
             whole = self._share(page, with_pixels=True)
         if page.in_pixels is None:
             return Room(whole, in_text if self._is_measured(page) else 0)
@@ -279,8 +275,8 @@ class _BoundMarks:
         for index in self.shown(page):
             layout = whole.page(index)
             in_pixels = with_pixels and layout.few_gaps and self._thumbnails.opens(copy.master)
-            images = in_pixels and not (copy.keep_images or _is_among(index, self._plain_images))
-            tint = in_pixels and not _is_among(index, self._untinted)
+            images = in_pixels and self._omissions.has_images_marked(index)
+            tint = in_pixels and self._omissions.allows_tint(index)
             total += sum(
                 m.bound_share(layout, images=images, tint=tint) for m in self._methods.values()
             )
@@ -305,22 +301,3 @@ class _BoundMarks:
 
     def _show(self, page: ExaminedPage) -> bool:
         return any(score.shows_on([page.place]) for score in self._scores(self._readings([page])))
-
-
-def pages_remarked_on(remarks: str, subject: str) -> list[tuple[int, float]]:
-    """The first and last of each stretch of pages, from 1, whose images or tint have no mark.
-
-    Only the remarks say so: a layout has the cells of an image that could not be marked.
-    """
-    stretches: list[tuple[int, float]] = []
-    for sentence in remarks.split(". "):
-        if (listed := _LISTED_PAGES.search(sentence)) and subject in sentence:
-            ends = [[int(end) for end in each.split("-")] for each in listed[1].split(", ")]
-            stretches += [(each[0], each[-1]) for each in ends]
-            if listed[2]:
-                stretches.append((ends[-1][-1], math.inf))
-    return stretches
-
-
-def _is_among(index: int, stretches: Sequence[tuple[int, float]]) -> bool:
-    return any(first <= index + 1 <= last for first, last in stretches)

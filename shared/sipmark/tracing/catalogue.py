@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, cast
 
 from sipmark.errors import UnavailableError
 from sipmark.formats import Format
+from sipmark.formats.omissions import Omissions
 
 if TYPE_CHECKING:  # the ledger imports this module, and must not load NumPy
     from sipmark.codec.key import Key
@@ -39,9 +40,11 @@ class IssuedCopy:
     format: Format
     methods: tuple[str, ...]
     fault: str | None = None  # why its record cannot be trusted, so that it must name nobody
-    # These say which pages have no mark in their images or no tint. None: that is not known.
-    remarks: str | None = None
-    keep_images: bool = False
+    omissions: Omissions | None = None  # None if it is not known which images and tints it has
+
+    def without(self, omissions: Omissions) -> Self:
+        methods = tuple(name for name in self.methods if name not in omissions.methods)
+        return replace(self, methods=methods, omissions=omissions)
 
 
 class Catalogue(Protocol):

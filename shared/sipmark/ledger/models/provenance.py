@@ -113,7 +113,8 @@ class Copy(Base):
     # Known once it is written and read back:
     sha256: Mapped[str | None] = mapped_column(index=True)  # of the file last put at its place
     methods: Mapped[tuple[str, ...] | None]
-    left_out: Mapped[str | None]
+    left_out: Mapped[str | None]  # remarks for people
+    omissions: Mapped[str | None]  # the same for traces, sealed with the copy's key
     marked_at: Mapped[datetime | None]
     read_back: Mapped[bytes | None]  # a keyed note of the file whose methods an audit last read
     # When a later edition took its place. It still traces, but is no longer audited.

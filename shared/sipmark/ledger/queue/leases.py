@@ -95,7 +95,7 @@ _LEASES = (
     .add_columns(Job.priority, Job.copy_id)
     .add_columns(Copy.output, Copy.place, Copy.key_id, Copy.format_version)
     .add_columns(Copy.sha256, Copy.methods, Copy.left_out, Copy.stamp, *orders.WANTED)
-    .add_columns(copy_hashes.EARLIER, Copy.read_back)
+    .add_columns(copy_hashes.EARLIER, Copy.read_back, Copy.omissions)
     .outerjoin(Copy, Copy.id == Job.copy_id)
     .outerjoin(Master, Master.id == Job.master_id)
     .where(_NAMED)
@@ -133,6 +133,7 @@ def _lease(row: Any) -> Lease[object]:
     if row.master_id is not None:
         master = JobMaster(row.master_id, row.master, row.source, formats_in(row.formats))
     if master and row.copy_id is not None:
+        made = Made(row.sha256, row.methods or (), row.left_out, row.omissions)
         copy = JobCopy(
             id=row.copy_id,
             number=row.number,
@@ -143,7 +144,7 @@ def _lease(row: Any) -> Lease[object]:
             place=row.place,
             key_id=row.key_id,
             format_version=row.format_version,
-            made=Made(row.sha256, row.methods or (), row.left_out) if row.sha256 else None,
+            made=made if row.sha256 else None,
             hashes=copy_hashes.earlier_in(row) | {row.sha256} if row.sha256 else frozenset(),
             read_back=row.read_back,
         )
