@@ -12,9 +12,11 @@ from zipfile import ZipFile
 import pytest
 import sqlalchemy as sa
 
+from sipmark.app.catalogue import LedgerCatalogue
 from sipmark.app.sealing import make_checkpoint, record_tree
 from sipmark.app.settings import Settings
 from sipmark.app.system import System
+from sipmark.app.traces import extract
 from sipmark.errors import RefusedError, UnavailableError, UsageError
 from sipmark.ledger import schema, transfer
 from sipmark.ledger.database import Ledger
@@ -23,6 +25,7 @@ from sipmark.ledger.queue import batches
 from sipmark.storage import places
 from sipmark_scheduler.operations.backup import back_up, restore
 from tests.support.batches import CopyRequest, audit, files_below, mark, order, results, work
+from tests.support.collages import pasted, snapshot
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.serving import WAITING, Server
@@ -221,6 +224,25 @@ def test_what_is_in_use_is_never_overwritten(saved, installed, book, tmp_path):
         files_below(other.keyring.folder),
         files_below(installed.home / "store"),
     )
+
+
+def test_an_edition_that_only_the_store_has_kept_still_clears_its_proofs_reader(
+    system, book, tmp_path
+):
+    (annas,) = mark(system, [book], tmp_path / "out", CopyRequest("anna"))
+    backup = back_up(system, str(tmp_path / "backup.zip")).file
+    box = (0, 60, 595, 500)
+    facsimile = snapshot(annas["output"], 0, tmp_path / "proof.png", dpi=130, clip=box)
+    edition = pasted(book, 0, box, facsimile, None, tmp_path / "edition.pdf")
+    (daves,) = mark(system, [edition], tmp_path / "out", CopyRequest("dave"))
+    found = snapshot(daves["output"], 0, tmp_path / "found.png", dpi=130, clip=box)
+    new = unopened(tmp_path / "new", store=system.store.root)
+
+    assert list(restore(new, backup).later.values()) == [True]
+
+    with closing(new.ledger):
+        traced = extract(LedgerCatalogue(new.ledger, new.keyring, new.store), [str(found)])
+    assert (traced.matches, [lead.number for lead in traced.leads]) == ((), [annas["number"]])
 
 
 def test_an_interrupted_restore_is_finished_by_another(saved, tmp_path, monkeypatch):

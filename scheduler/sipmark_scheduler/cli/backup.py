@@ -62,6 +62,9 @@ def restore(
     output.show([restored.as_json()], as_json, _HEADINGS, _line)
     for place in restored.kept:
         output.remark(f"{place} differs from the backup's, and was left as it is.")
+    for place, was_added in restored.later.items():
+        done = "is in the catalogue again" if was_added else "is locked or damaged. Add it again"
+        output.remark(f"The master {place} came after the backup, and {done}.")
     output.remark("Restored. Now run `sipmark audit`.")
 
 

@@ -62,6 +62,7 @@ class Restored:
     file: str
     contents: Contents
     kept: tuple[str, ...]  # files that were there already, with other content
+    later: dict[str, bool]  # the store's masters that the backup lacks, and whether each was added
 
     def as_json(self) -> Json:
         return {"file": self.file, **vars(self.contents), "kept": self.kept}
@@ -214,7 +215,7 @@ def restore(system: System, given: str) -> Restored:
             scratch_folder(system.settings.home) as scratch,
         ):
             _refuse_others_files(system, backup)
-            return Restored(place, *_restore(system, backup, scratch))
+            return _restore(system, place, backup, scratch)
     except OSError as error:
         cause = f"The restore is not finished. Cannot use {error.filename}: {error.strerror}"
         remedy = "Check the permissions and the free space, then run the command again."
@@ -236,7 +237,9 @@ def _refuse_others_files(system: System, backup: "_Reader") -> None:
         raise RefusedError(cause, "Set SIPMARK_STORE to an empty place.")
 
 
-def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents, tuple[str, ...]]:
+def _restore(system: System, file: str, backup: "_Reader", scratch: Path) -> Restored:
+    from sipmark.app.recovery import recover_masters  # NumPy is slow to load
+
     backup.unpack(LEDGER, scratch / LEDGER)
     with closing(Ledger(scratch / LEDGER, system.store.root)) as saved:
         schema.migrate(saved)
@@ -247,12 +250,14 @@ def _restore(system: System, backup: "_Reader", scratch: Path) -> tuple[Contents
             for path, name in backup.below(folder).items():
                 if not _put(backup, name, place := places.join(root, path), scratch):
                     kept.append(place)
+        with saved.read() as db:
+            masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)
+        later = recover_masters(saved, system.store)
         # The log goes back to the backup's, on request.
         disk.discard(system.keyring.log_note(system.ledger.name))
         transfer.load(saved, system.ledger)
-        with saved.read() as db:
-            masters, copies = len(transfer.prepared_masters(db)), transfer.count_copies(db)
-    return Contents(backup.created_at, masters, copies, len(backup.hashes)), tuple(kept)
+    contents = Contents(backup.created_at, masters, copies, len(backup.hashes))
+    return Restored(file, contents, tuple(kept), later)
 
 
 def _discard_drafts(root: str, paths: Iterable[str]) -> None:
