@@ -126,8 +126,7 @@ class LedgerCatalogue:
             lost = self.lost_keys().get(copy.key_id)
             if fault := lost or seals.fault(db, self._keyring, copy.number):
                 return replace(copy, fault=fault)
-            key = self._keyring.get(copy.key_id)
-            return copy.without(omissions.of_copy(db, key, copy.number))
+            return copy.without(omissions.of_copy(db, self._keyring, copy.number))
 
 
 def _size(layouts: _Layouts) -> int:

@@ -153,6 +153,7 @@ class JobCopy:
     made: Made | None  # when it was last written
     hashes: frozenset[str] = frozenset()  # of every file that it has had
     read_back: bytes | None = None  # as its last audit left it
+    omissions: str | None = None  # sealed
 
     @classmethod
     def of(cls, job: StoredJob) -> "JobCopy | None":

@@ -111,7 +111,9 @@ def _write_template(
         np.array(names.new("/XObject")),
     )
     facts = sha256, len(survey.layout), signed, pdf.is_encrypted, original.linearized
-    notes = Notes(saved, plans, opened.remarks, for_stamps, *facts)
+    plain = set(survey.images.pages) - set(survey.images.marked_pages)
+    left = {"images": sorted(plain), "tints": sorted(opened.untinted)}
+    notes = Notes(saved, plans, opened.remarks, for_stamps, *facts, left)
     # What a password hides stays out of the ledger.
     return _Written(notes, survey.layout, None if password else title_of(pdf), password)
 

@@ -20,6 +20,7 @@ import numpy as np
 from sipmark.codec.key import Key
 from sipmark.errors import SipmarkError
 from sipmark.formats import CURRENT_FORMAT, Format, check_method
+from sipmark.formats.omissions import Omissions, stretches
 from sipmark.methods.method import Plan
 from sipmark.pdf.open.cipher import StreamCipher
 from sipmark.pdf.open.opening import signed_refusal, unlock
@@ -30,9 +31,9 @@ from sipmark.stamping.line import Line
 from sipmark.survey.page_images import pages_in_words
 
 # Raise it when a plan's arrays change their meaning, and older stencils are made anew.
-_REVISION = 14
+_REVISION = 15
 _FOOTER = re.compile(rb"\n%% %d (\d+) (\d+) (\d+)\nstartxref\n\d+\n%%%%EOF\n\Z" % _REVISION)
-_FACTS = ("remarks", "salt", "pages", "signed", "encrypted", "linearized")
+_FACTS = ("remarks", "salt", "pages", "signed", "encrypted", "linearized", "left")
 _TAIL = 128  # bytes, which hold the footer
 _CHUNK = 4 << 20  # bytes that are summed at once
 _OVERFLOWED = "Could not mark the images of {pages}: this copy's mark made them too long to fit."
@@ -74,6 +75,7 @@ class Notes:
     signed: bool
     encrypted: bool
     linearized: bool
+    left: dict[str, list[int]]  # the pages whose "images" and "tints" have no mark in any copy
     stamp: Plan = field(default_factory=dict)
 
 
@@ -83,15 +85,25 @@ class Stencil:
     ) -> None:
         self._file, self._template, self._notes, self._password = file, template, notes, password
         self._plans = [(name, format.methods[name], plan) for name, plan in notes.plans.items()]
-        self.methods = tuple(notes.plans)
+        self.methods, self._format = tuple(notes.plans), format
 
     @property
     def remarks(self) -> str | None:
         """On all copies, and on the one that was written last."""
-        kept = map(self._template.kept, self._template.overflowed)
-        pages = sorted({page + 1 for each in kept for page in each["pages"].tolist()})
+        pages = [page + 1 for page in self._overflowed_pages()]
         own = [_OVERFLOWED.format(pages=pages_in_words(pages))] if pages else []
         return " ".join(self._notes.remarks + own) or None
+
+    @property
+    def omissions(self) -> Omissions:
+        """Of the copy that was written last. A page whose images were to be marked has no tint."""
+        left, own = self._notes.left, self._overflowed_pages()
+        lacking = tuple(name for name in self._format.method_names if name not in self.methods)
+        return Omissions(lacking, stretches(left["images"] + own), stretches(left["tints"] + own))
+
+    def _overflowed_pages(self) -> list[int]:
+        kept = map(self._template.kept, self._template.overflowed)
+        return sorted({page for each in kept for page in each["pages"].tolist()})
 
     @classmethod
     def open(cls, path: Path, policy: MarkPolicy) -> Self:

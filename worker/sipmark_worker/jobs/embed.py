@@ -6,7 +6,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from sipmark.codec.key import Key
 from sipmark.errors import RefusedError, SipmarkError, UnavailableError
+from sipmark.formats.omissions import Omissions, OmissionsSeal
 from sipmark.jobs.kinds import JobCopy, Made, Outcome
 from sipmark.ledger import copies
 from sipmark.ledger.queue import leases
@@ -70,11 +72,20 @@ def drafted(context: WorkerContext, lease: Lease[JobCopy]) -> Iterator[tuple[Pat
         except SipmarkError:
             context.stencils.discard(copy.master, policy)
             raise
-        yield draft, _as_recorded(lease, Made(sha256, stencil.methods, stencil.remarks))
+        omissions = _sealed_omissions(copy, key, stencil.omissions)
+        yield draft, _as_recorded(lease, Made(sha256, stencil.methods, stencil.remarks, omissions))
     finally:
         disk.discard(draft)
     if stamp and system.store.is_copy_place(copy.output):
         _remove_if_stamp_was_erased(context, copy, sha256)
+
+
+def _sealed_omissions(copy: JobCopy, key: Key, own: Omissions) -> str | None:
+    """They must hold for every file of the copy. A changed order must not get its own sealed."""
+    seal = OmissionsSeal(key, copy.number, copy.master.sha256, copy.format_version)
+    known = seal.read(copy.omissions)
+    ordered = Omissions.of_order(copy.format, copy.wanted.methods, copy.wanted.keep_images)
+    return seal.write(known | own if known | ordered == known else known)
 
 
 def _as_recorded(lease: Lease[JobCopy], made: Made) -> Made:

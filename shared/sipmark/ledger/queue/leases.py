@@ -147,6 +147,7 @@ def _lease(row: Any) -> Lease[object]:
             made=made if row.sha256 else None,
             hashes=copy_hashes.earlier_in(row) | {row.sha256} if row.sha256 else frozenset(),
             read_back=row.read_back,
+            omissions=row.omissions,
         )
     kind = KINDS.get(row.kind)
     request = kind.request.of(StoredJob(row.request or {}, master, copy)) if kind else None

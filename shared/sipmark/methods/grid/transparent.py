@@ -229,6 +229,7 @@ def _tint_layers(master: OpenMaster) -> dict[int, _Layer]:
         return _Layer.ON_TOP
 
     found = {index: layer_or_obstacle(index) for index in wanted}
+    master.untinted.update(index for index, each in found.items() if isinstance(each, str))
     for obstacle in dict.fromkeys(each for each in found.values() if isinstance(each, str)):
         pages = pages_in_words([index + 1 for index, each in found.items() if each == obstacle])
         master.remarks.append(f"Left out the tint on {pages}: {obstacle}.")
