@@ -93,6 +93,27 @@ class TestSomeoneWhoHasSeenAPage:
 
         assert outcome(library, with_marks_of(copy, 0, washed, new())) == ({}, {alice: (1,)})
 
+    @pytest.mark.parametrize("rewrite", ["text to outlines", "four on a sheet"])
+    def test_cannot_put_its_marks_on_rewritten_prose(self, rewrite, library, master, new):
+        require("gs")
+        alice, copy = library.mark(master)
+
+        washed = REWRITES[rewrite](joined(new(), (master, 1), (master, 2)), new())
+        verdict = library.trace(with_marks_of(copy, 0, washed, new()), render_seconds=0)
+
+        assert (verdict.matches, [lead.number for lead in verdict.leads]) == ((), [alice])
+
+    def test_cannot_make_another_file_count_together_with_it(self, library, book, new):
+        alice, copy = library.mark(book)
+        public = joined(new(), (copy, 1))
+        cover, prose = (with_marks_of(copy, 1, joined(new(), (book, at)), new()) for at in (0, 2))
+
+        beside_cover = library.trace(public, cover).files[cover]
+        beside_prose = library.trace(public, prose).files[prose]
+
+        assert [(m.number, m.transferable) for m in beside_cover.matches] == [(alice, True)]
+        assert (beside_prose.matches, [lead.number for lead in beside_prose.leads]) == ((), [alice])
+
     def test_cannot_put_its_marks_on_prose_with_gaps_of_his_own(self, library, master, new):
         alice, copy = library.mark(master)
         _, jittered = Library(new("library"), seed=1).mark(master, methods=("spacing",))
@@ -214,6 +235,16 @@ class TestTwoRecipients:
         mixed = with_marks_of(public, 0, joined(new(), (bobs, 1), (carols, 2)), new())
 
         assert outcome(library, mixed) == ({bob: (1,), carol: (2,)}, {alice: (1, 2)})
+
+
+class TestAWriterOfTheDatabase:
+    def test_cannot_let_a_tag_decide_by_hiding_its_formats_layout(self, library, master, new):
+        alice, copy = library.mark(master)
+        framed = with_marks_of(copy, 0, master, new())
+
+        del library.prepared[library.add(master, format=FORMATS[2])][library.format]
+
+        assert outcome(library, framed) == ({}, {alice: (1, 2, 3)})
 
 
 class TestHonestLeaks:
