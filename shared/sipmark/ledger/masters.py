@@ -206,15 +206,13 @@ def copy_numbers(db: Connection, sha256: str, format: Format) -> dict[str, list[
 
 
 def issued_copy(db: Connection, number: int) -> IssuedCopy | None:
-    query = select(Master.sha256, Copy.key_id, Copy.format_version, Copy.methods)
-    query = query.add_columns(Copy.asked_methods, Copy.purged_at, Copy.left_out, Copy.keep_images)
+    """As if it had all marks. What it was made without can only be checked with its key."""
+    query = select(Master.sha256, Copy.key_id, Copy.format_version, Copy.purged_at)
     if (row := db.execute(query.join(Master).where(Copy.number == number)).first()) is None:
         return None
     format = FORMATS[row.format_version]
-    methods = row.methods or row.asked_methods or format.method_names
     fault = _PURGED.format(number=number) if row.purged_at else None
-    made = row.left_out or "", row.keep_images
-    return IssuedCopy(number, row.sha256, row.key_id, format, methods, fault, *made)
+    return IssuedCopy(number, row.sha256, row.key_id, format, format.method_names, fault)
 
 
 def record_upload(db: Connection, master_id: int, token_id: int, priority: Priority) -> int | None:
