@@ -11,7 +11,7 @@ from sipmark.errors import RefusedError, UnavailableError, UsageError
 from sipmark.evidence.checkpoints import Checkpoint, MerkleTree
 from sipmark.evidence.log import LogCheck, Says, key_subject, owners_digest
 from sipmark.evidence.seals import signer_of
-from sipmark.ledger import keys, schema, seals
+from sipmark.ledger import keys, omissions, schema, seals
 from sipmark.ledger.database import Connection, Ledger
 from sipmark.storage import disk
 from sipmark.storage.keyring import Keyring
@@ -51,6 +51,8 @@ def take_over(ledger: Ledger, keyring: Keyring) -> None:
         return
     with ledger.read() as db:
         has_no_seals, is_unchained = seals.predates_seals(db, keyring), seals.predates_chain(db)
+    if has_no_seals or is_unchained:
+        omissions.seal_released(ledger, keyring)
     if has_no_seals:
         _seal_late(ledger, keyring)
     if has_no_seals or is_unchained:
@@ -79,6 +81,7 @@ def note_as_sealed(keyring: Keyring, key_id: str) -> None:
 
 def seal_old_records(ledger: Ledger, keyring: Keyring) -> int:
     """On request, trust every record that has no seal or is blank. Gives how many there were."""
+    omissions.seal_released(ledger, keyring)
     count = _seal_late(ledger, keyring)
     with ledger.write(alone="orders") as db:
         vouch_for_keys(db, keyring)

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, insert, select, update
 from sipmark.errors import MarkedMasterError, RefusedError, UsageError
 from sipmark.formats import CURRENT_FORMAT
 from sipmark.jobs.kinds import Kind, Priority, Refusal
-from sipmark.ledger import copy_hashes, keys, masters, people, seals
+from sipmark.ledger import copy_hashes, keys, masters, omissions, people, seals
 from sipmark.ledger.masters import FIRST_EDITION, Standing, StoredMaster
 from sipmark.ledger.models.provenance import Copy, Master
 from sipmark.ledger.models.queue import Job
@@ -198,7 +198,10 @@ class _OrderRecorder:
             rows = [row for _, row in self._new.values()]
             for added in self._db.execute(insert(Copy).returning(Copy.id, Copy.number), rows):
                 self._new[added.number][0].id = added.id
-            seals.add(self._db, self._keyring, [c.id for c, _ in self._new.values() if c.id])
+            new = {copy.id: copy.wanted for copy, _ in self._new.values() if copy.id}
+            seals.add(self._db, self._keyring, list(new))
+            partial = [id for id, wanted in new.items() if wanted.methods or wanted.keep_images]
+            omissions.seal_orders(self._db, self._keyring, partial)
 
     def _copy_for(self, order: Order) -> CopyRow:
         if order.master is None:
@@ -266,6 +269,8 @@ class _OrderRecorder:
             self._places.in_hand.add(copy.id)
             if changes:
                 seals.change(self._db, self._keyring, copy.id, changes)
+            if details.keys() <= changes.keys():
+                omissions.seal_orders(self._db, self._keyring, [copy.id])
 
     def _may_change(self, copy: CopyRow) -> bool:
         if copy.id is None or copy.sha256 or copy.id in self._places.in_hand:
