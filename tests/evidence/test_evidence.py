@@ -280,7 +280,7 @@ def test_the_signer_cannot_choose_pages_that_favour_an_innocent_copy(cases, tmp_
     changes = {
         "f.pdf": Path(leaked["output"]).read_bytes(),
         "layout.npz": catalogue.layouts(copy.master)[copy.format].to_bytes(),
-        "master.pdf": book.read_bytes(),
+        "master.pdf": only_pages(book, {page - 1 for page in chosen}, ()),
     }
     claim = {"master_pages": chosen, "found_pages": {"found/1/f.pdf": chosen}}
 

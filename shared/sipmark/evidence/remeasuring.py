@@ -93,7 +93,7 @@ def _blank_pages(folder: Path, pages: int) -> Path:
     """For a master that was locked, whose fingerprints then come from its layout alone."""
     with pikepdf.new() as pdf:
         for _ in range(pages):
-            pdf.add_blank_page()
+            del pdf.add_blank_page().Contents
         pdf.save(target := folder / "blank.pdf")
     return target
 

@@ -131,6 +131,8 @@ def _drawn(
         for index in pages.tolist():
             # A page that cannot be drawn cannot be pictured either.
             with suppress(*VIEWER_ERRORS):
+                if not (document[index].get_contents() or document[index].annot_xrefs()):
+                    continue  # blank, like the many pages that evidence withholds
                 fingerprints = fingerprints_of(document[index], layout.page(index).box)
                 yield fingerprints, np.full(len(fingerprints), index)
                 forget_decoded(document[index])
