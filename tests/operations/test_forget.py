@@ -17,6 +17,7 @@ from sipmark.ledger import copies, erasure, links
 from sipmark.ledger.cases import history, of_job
 from sipmark.ledger.erasure import Name
 from sipmark.ledger.queue import dispatching, leases
+from sipmark.ledger.queue.requests import BatchKeyConflictError
 from sipmark.ledger.tokens import OPERATOR
 from sipmark.ledger.values import now
 from sipmark.records import Status
@@ -24,7 +25,7 @@ from sipmark.storage.safe_names import safe_part
 from sipmark_scheduler.cli.forget import forget as forget_command
 from sipmark_scheduler.operations import audit_reports, cases, forget
 from sipmark_scheduler.operations.audits import start_audit
-from sipmark_scheduler.operations.issuing import order_copy
+from sipmark_scheduler.operations.issuing import order_batch, order_copy
 from sipmark_scheduler.operations.jobs import Service
 from sipmark_scheduler.operations.plan import start_batch
 from sipmark_worker.context import WorkerContext
@@ -226,6 +227,15 @@ def test_a_stamp_is_a_persons_by_their_details_and_not_by_a_mere_number(system, 
     before = [service.job(job).result.stamp for job in jobs]
     forget.erase_copies(system, forget.find_person(system, year))
     assert [service.job(job).result.stamp for job in jobs] == [None, None, *before[2:]]
+
+
+def test_a_batchs_key_confirms_no_forgotten_name_and_orders_nothing(system, book, tmp_path):
+    master = mark(system, [book], tmp_path / "out")[0]["master"]
+    asked = Service(system), [master], [CopyRequest("Anna")]
+    order_batch(*asked, caller=OPERATOR, key="week")
+    forget.erase_copies(system, forget.find_person(system, "Anna"))
+    with pytest.raises(BatchKeyConflictError):
+        order_batch(*asked, caller=OPERATOR, key="week")
 
 
 def test_identifiers_and_addresses_go_wherever_names_do(system, book, tmp_path):

@@ -219,7 +219,8 @@ def test_a_torn_stencil_is_made_again(system, book, out):
 
 
 def test_what_is_wanted_reaches_the_worker_whole(system, book, out):
-    wanted = CopyRequest("a", 7, ("grid",), "ISBN", {"E": "a@b.c"}, True, "For {e}", "first", True)
+    stamp = "For {e}", "first", "diagonal"
+    wanted = CopyRequest("a", 7, ("grid",), "ISBN", {"E": "a@b.c"}, True, *stamp, True)
     order(system, [book], out, wanted)
     with system.ledger.write() as db:
         [jobs] = dispatching.take(db, Priority.ORDER, 1, None)
