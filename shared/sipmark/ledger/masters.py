@@ -241,9 +241,11 @@ def number_of_copy(db: Connection, sha256: str) -> int | None:
     return copy_hashes.numbers_by_hash(db, [sha256]).get(sha256)
 
 
-def latest_stamp_pages(db: Connection) -> str | None:
-    """The pages that the newest copy is stamped on."""
-    return db.scalar(select(Copy.stamp_pages).order_by(Copy.id.desc()).limit(1))
+def latest_stamp(db: Connection) -> tuple[str | None, str | None]:
+    """The pages that the newest copy is stamped on, and the style."""
+    newest = select(Copy.stamp_pages, Copy.stamp_style).order_by(Copy.id.desc()).limit(1)
+    pages, style = db.execute(newest).first() or (None, None)
+    return pages, style
 
 
 def refusal(db: Connection, sha256: str) -> RefusedUpload | None:

@@ -36,10 +36,11 @@ def run(context: WorkerContext, lease: Lease[JobMaster]) -> Outcome[Result]:
 def _prepare_for_stamps(context: WorkerContext, lease: Lease[JobMaster], usual: MarkPolicy) -> None:
     """Stamps need a stencil of their own. The next order is likely to be like the latest."""
     with context.system.ledger.read() as db:
-        pages = masters.latest_stamp_pages(db)
+        pages, style = masters.latest_stamp(db)
     if pages:
         with suppress(RefusedError):  # an order that asks for these pages is told why
-            context.stencils.get(lease, lease.request, replace(usual, stamp_pages=pages))
+            stamped = replace(usual, stamp_pages=pages, stamp_style=style)
+            context.stencils.get(lease, lease.request, stamped)
 
 
 def _discard(context: WorkerContext, lease: Lease[JobMaster], error: RefusedError) -> None:
