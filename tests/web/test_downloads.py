@@ -280,7 +280,9 @@ def test_a_batch_comes_as_a_zip_or_a_table_in_which_text_stays_text(server, mast
         ]
         assert re.fullmatch(r"_\.\._up~\w+/book.pdf", names[3])
         assert [digest(archive.read(name)) for name in names] == [c["sha256"] for c in copies[:4]]
-        assert "ANN LEE, book.pdf: The copy's file has changed" in archive.read(note).decode()
+        assert b"ANN LEE, z@example.com, book.pdf: The copy's file has changed" in archive.read(
+            note
+        )
     Path(copies[4]["output"]).unlink()
 
     table = manager.post(f"{batch}/links", json={"downloads": 1}).content.decode("utf-8-sig")
