@@ -117,6 +117,8 @@ def test_every_page_fits_a_narrow_screen(server, page, audited):
         f"/traces/{case}": "Traced to one copy",
         "/titles": "<i>atlas.pdf",
         f"/titles/{copy['master']}": "New edition",
+        f"/titles/{copy['master']}/move": "Move it to which title?",
+        f"/titles/{copy['master']}/purge": "will no longer trace",
         "/issue": "Paste a list",
         "/copies?q=atlas": "<i>atlas.pdf",
         f"/copies/{copy['number']}": copy["sha256"],

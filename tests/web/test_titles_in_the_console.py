@@ -196,3 +196,13 @@ def test_a_cancelled_batch_counts_what_was_made(server, page, master):
     check(page, "Cancel the rest")
     expect(page.locator("#progress")).to_contain_text("0 made and 2 cancelled")
     expect(page.locator("tbody .status")).to_have_text(["cancelled", "cancelled"])
+
+
+def test_a_batch_of_titles_lists_titles(server, page, tmp_path):
+    prose_pdf(tmp_path / "in/stars.pdf", 1, 740)
+    (tmp_path / "in/torn.pdf").write_bytes(b"%PDF-1.7 and torn")
+    server.sipmark.run("titles", "add", tmp_path / "in", "--no-wait", code=None)
+    page.goto(f"/batches/{server.operator.items('/v1/batches')[0]['batch']}")
+    expect(page.locator("tbody .status")).to_have_text(["ready", "refused"])
+    press(page, "link", "stars.pdf")
+    expect(page.locator(".kicker")).to_contain_text("kB in the store")
