@@ -72,7 +72,7 @@ def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
             expect(main).to_contain_text(text)
         press(page, "link", "Search for this name")
         expect(page.get_by_role("searchbox")).to_have_value(NAME)
-        expect(page.locator("td.first")).to_have_text([NAME, NAME])
+        expect(page.locator("td.first > bdi")).to_have_text([NAME, NAME])
         page.get_by_role("searchbox").fill("<B>READER")
         page.keyboard.press("Enter")
         expect(page.locator(".note")).to_contain_text("<B>READER")
