@@ -17,8 +17,9 @@ help:
 demo: .venv/has-sipmark
 	@$(BIN)/python examples/demo.py $${PDFS:+"$$PDFS"}
 
+# Three at a time fill two cores, as a test often waits for a server or a command.
 test: .venv/has-tools $(BIN)/openapi-python-client
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=3 --dist=worksteal $(ARGS)
 
 test-packaging: .venv/has-tools
 	$(BIN)/python -m pytest tests/deployment/check_installs.py

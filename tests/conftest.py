@@ -1,6 +1,7 @@
 """Fixtures for all tests. None touches a server or a home that the test did not make."""
 
 import os
+import shutil
 import signal
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ import cv2
 import pytest
 from PIL import Image
 
+from sipmark.app.process_limits import use_one_thread
+from sipmark.ledger import schema
+from sipmark.ledger.database import Ledger
 from tests.support.cameras import shown
 from tests.support.commands import Sipmark
 from tests.support.library import Library
@@ -21,6 +25,7 @@ from tests.support.servers import S3, Postgres, Redis
 
 
 def pytest_configure():
+    use_one_thread()  # in time for the processes that run the tests, one for each core
     cv2.setNumThreads(1)
     # A shell's background job ignores Ctrl-C, and so would every command that a test starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -65,6 +70,33 @@ def database_url(request, tmp_path):
             yield url
 
 
+@pytest.fixture(scope="session")
+def _migrated_file(tmp_path_factory):
+    file = tmp_path_factory.mktemp("migrated") / "ledger.sqlite3"
+    with closing(Ledger(file)) as ledger:
+        schema.migrate(ledger)
+    return file
+
+
+@pytest.fixture(scope="session")
+def _migrated_database(postgres):
+    with closing(Ledger(url := postgres.new_database())) as ledger:
+        schema.migrate(ledger)
+    return url
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def ledger_url(request, tmp_path):
+    """A ledger of each kind with no rows. To copy one is much quicker than to migrate it."""
+    if request.param == "sqlite":
+        file = shutil.copy(request.getfixturevalue("_migrated_file"), tmp_path)
+        yield f"sqlite:///{file}"
+    else:
+        like = request.getfixturevalue("_migrated_database")
+        with request.getfixturevalue("postgres").database(like) as url:
+            yield url
+
+
 @pytest.fixture
 def sipmark(tmp_path):
     """The command with nothing configured, so it starts its own broker and workers."""
@@ -83,9 +115,9 @@ def deployed(tmp_path, postgres, redis):
 
 
 @pytest.fixture
-def system(tmp_path, database_url):
+def system(tmp_path, ledger_url):
     """An installation in this process, on each kind of database, with no broker and no worker."""
-    with closing(Sipmark(tmp_path, database_url=database_url)) as command:
+    with closing(Sipmark(tmp_path, database_url=ledger_url)) as command:
         yield command.system
 
 
@@ -112,9 +144,9 @@ def book(tmp_path):
 
 
 @pytest.fixture
-def installed(tmp_path, database_url):
+def installed(tmp_path, ledger_url):
     """The command on each kind of database. Its `system` is the same installation."""
-    with closing(Sipmark(tmp_path, database_url=database_url)) as command:
+    with closing(Sipmark(tmp_path, database_url=ledger_url)) as command:
         yield command
 
 

@@ -30,8 +30,8 @@ from tests.support.waiting import eventually
 
 
 @pytest.fixture
-def streams(tmp_path, database_url, redis):
-    settings = {"database_url": database_url, "roots": str(tmp_path), "lease_seconds": 0.2}
+def streams(tmp_path, ledger_url, redis):
+    settings = {"database_url": ledger_url, "roots": str(tmp_path), "lease_seconds": 0.2}
     with closing(Sipmark(tmp_path, **settings)) as command:
         yield Streams(command.system, redis)
 

@@ -77,16 +77,16 @@ class Postgres:
         self._server.send_signal(signal.SIGQUIT)
         self._server.wait()
 
-    def new_database(self, encoding: str = "UTF8") -> str:
+    def new_database(self, encoding: str = "UTF8", template: str = "template0") -> str:
         name = f"ledger_{secrets.token_hex(4)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
+            connection.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE {template}")
         return self.url(name)
 
     @contextmanager
-    def database(self) -> Iterator[str]:
+    def database(self, like: str = "/template0") -> Iterator[str]:
         """Dropped at once, its hundreds of files never reach the disk."""
-        url = self.new_database()
+        url = self.new_database(template=urlsplit(like).path[1:])
         yield url
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
             connection.execute(f"DROP DATABASE {urlsplit(url).path[1:]} WITH (FORCE)")
