@@ -31,6 +31,8 @@ def make_catalogue(folder):
     build(folder / "comic.pdf", image_pages.title(image_pages.jpeg(image_pages.artwork())))
     scan = image_pages.fax(image_pages.bilevel(image_pages.printed(seed=1)))
     build(folder / "fax.pdf", image_pages.title(scan))
+    chinese = image_pages.fax(image_pages.unspaced("Chinese")[0]), "360 0 0 360 0 0"
+    build(folder / "chinese-fax.pdf", image_pages.title(chinese, MediaBox=[0, 0, 360, 360]))
 
 
 def issue(sipmark, folder):
@@ -42,6 +44,8 @@ def issue(sipmark, folder):
     copies += mark("catalogue/fax.pdf", "reader-tint", "--keep-images")
     sipmark.run("key", "rotate")
     copies += mark("catalogue/book.pdf", "reader-stamp", "--stamp", "Licensed to {recipient}")
+    diagonal = "--stamp", "Proof for {recipient}", "--stamp-style", "diagonal"
+    copies += mark("catalogue/book.pdf", "reader-diagonal", *diagonal)
     for method in METHODS:
         copies += mark("catalogue/book.pdf", f"reader-{method}", "--methods", method)
     sipmark.run("audit")

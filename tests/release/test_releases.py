@@ -10,7 +10,7 @@ import numpy as np
 import pymupdf
 import pytest
 
-from sipmark.formats import CURRENT_FORMAT, FORMATS
+from sipmark.formats import FORMATS
 from sipmark.marking import MarkPolicy, prepare
 from sipmark.survey.layout import Layout
 
@@ -25,6 +25,8 @@ CARRIERS = {
     "copies/reader-1/japanese.pdf": "spacing",
     "copies/reader-1/comic.pdf": "grid",
     "copies/reader-1/fax.pdf": "spacing",
+    "copies/reader-1/chinese-fax.pdf": "spacing",
+    "copies/reader-diagonal/book.pdf": "spacing",
     "copies/reader-tint/fax.pdf": "grid",
 }
 
@@ -45,9 +47,9 @@ def named(rows):
     return [[(m["number"], m["recipient"], m["methods"]) for m in row["matches"]] for row in rows]
 
 
-def test_each_released_format_is_recorded():
+def test_each_format_is_recorded():
     layouts = (file for release in RELEASES for file in release.glob("home/store/layouts/*/*"))
-    assert {format_of(file) for file in layouts} >= set(FORMATS.values()) - {CURRENT_FORMAT}
+    assert {format_of(file) for file in layouts} == set(FORMATS.values())
 
 
 @each_release
