@@ -88,6 +88,8 @@ def test_a_namesake_in_a_later_list_gets_no_other_persons_copy(local, book, tmp_
         (",order,email", ",555,b@example.org"),
         *((",company", f",{company}") for company in ("North", "South", "East")),
         *((",order,company", f",7,{company}") for company in ("North", "South")),
+        (",office,email", ",desk@example.org,"),
+        (",office,email", ",desk@example.org,c@example.org"),
     ]
 
     def each_list():

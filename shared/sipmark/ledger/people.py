@@ -71,8 +71,8 @@ def telling_values(request: CopyRequest) -> list[str]:
 
 
 def _share_address(had: CopyRequest, wanted: CopyRequest) -> bool:
-    theirs, ours = _addresses(had), _addresses(wanted)
-    return bool(theirs and ours) and (theirs <= ours or ours <= theirs)
+    """All of them: one address in common may be an office's."""
+    return bool(theirs := _addresses(had)) and theirs == _addresses(wanted)
 
 
 def _addresses(request: CopyRequest) -> set[str]:
