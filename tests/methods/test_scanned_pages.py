@@ -60,14 +60,26 @@ def moves_of_pieces(before, after):
     """(pieces, 2), and the pieces' boxes. Each piece of ink must still be there, as it was."""
     old, new = Pieces.of(before), Pieces.of(after)
     assert len(old.label) == len(new.label)
-    places = {}
-    for shape, box in zip(new.shapes(), new.boxes, strict=True):
-        places.setdefault((shape.shape, shape.tobytes()), []).append(box[:2])
-    moves = []
-    for shape, box in zip(old.shapes(), old.boxes, strict=True):
-        steps = np.array(places[shape.shape, shape.tobytes()]) - box[:2]
-        moves.append(steps[abs(steps).sum(axis=1).argmin()])
-    return np.array(moves), old.boxes
+
+    def paired(along):
+        """Alike pieces keep their order along a line, even two strokes of one character."""
+
+        def in_order(pieces):
+            shapes, boxes = pieces.shapes(), pieces.boxes
+            keys = [
+                (shape.shape, shape.tobytes(), box[1 - along], box[along])
+                for shape, box in zip(shapes, boxes, strict=True)
+            ]
+            order = sorted(range(len(keys)), key=keys.__getitem__)
+            return order, [keys[at][:2] for at in order]
+
+        (was, shapes), (now, new_shapes) = in_order(old), in_order(new)
+        assert shapes == new_shapes
+        moves = np.empty((len(was), 2), int)
+        moves[was] = new.boxes[now, :2] - old.boxes[was, :2]
+        return moves
+
+    return min(map(paired, (0, 1)), key=lambda moves: abs(moves).sum()), old.boxes
 
 
 # The top of the page has gaps enough.

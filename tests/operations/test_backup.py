@@ -176,6 +176,8 @@ def test_every_folder_of_the_store_is_saved_but_drafts_and_stencils(saved, tmp_p
 
 def test_postgresql_is_saved_as_of_one_moment(deployed, book, tmp_path, monkeypatch):
     system, insert = deployed.system, transfer._insert
+    # A restore would take in a master that was prepared after the moment, from its stored layout.
+    mark(system, [book], tmp_path / "out", CopyRequest("first"))
     unfinished = order(system, [book], tmp_path / "out", CopyRequest("reader"))
     before = every_row(system.ledger)
 

@@ -207,5 +207,6 @@ TRAPS = {
 def build(path, fill, **saving):
     with pikepdf.new() as pdf:
         fill(pdf)
-        pdf.save(path, **saving)
+        # The marks depend on the master's hash, so a random ID would undo every test's seed.
+        pdf.save(path, **{"deterministic_id": not saving.get("encryption")} | saving)
     return path
