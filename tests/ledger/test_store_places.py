@@ -27,7 +27,7 @@ def as_recorded(ledger):
 
 
 def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
-    system, database_url, tmp_path
+    system, ledger_url, tmp_path
 ):
     service, root = Service(system), system.store.root
     master, _ = add_master(service, io.BytesIO(b"%PDF-"), "book.pdf")
@@ -44,7 +44,7 @@ def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
     schema.migrate(system.ledger, "0003")
     assert as_recorded(system.ledger) == [p.replace("store:", f"{root}/", 1) for p in relative]
 
-    moved = Ledger(database_url, store="s3://press/moved")
+    moved = Ledger(ledger_url, store="s3://press/moved")
     schema.migrate(moved)
     assert as_recorded(moved) == relative
     kept, outside = copies.every(moved, copies.matching())
