@@ -3,13 +3,16 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 py
 	$(name) -c 'import sys; sys.version_info >= (3, 11) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+# Three at a time fill two cores, as a test often waits for a server or a command.
+PYTEST := $(BIN)/python -m pytest --numprocesses=3 --dist=worksteal
 export PDFS
 
-.PHONY: help demo test test-packaging lint format
+.PHONY: help demo test test-slow test-packaging lint format
 
 help:
 	@echo "make demo [PDFS=folder]  mark a catalogue, leak one copy, trace it, audit"
 	@echo "make test [ARGS=...]     run the tests; ARGS go to pytest"
+	@echo "make test-slow           run the long scenarios: faults, fuzzing, weeks and nights"
 	@echo "make test-packaging      install from a wheel and from git, and use each"
 	@echo "make lint                check style, types and the layers' imports"
 	@echo "make format              correct style"
@@ -17,9 +20,11 @@ help:
 demo: .venv/has-sipmark
 	@$(BIN)/python examples/demo.py $${PDFS:+"$$PDFS"}
 
-# Three at a time fill two cores, as a test often waits for a server or a command.
 test: .venv/has-tools $(BIN)/openapi-python-client
-	$(BIN)/python -m pytest --numprocesses=3 --dist=worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/has-tools
+	$(PYTEST) -m slow $(ARGS)
 
 test-packaging: .venv/has-tools
 	$(BIN)/python -m pytest tests/deployment/check_installs.py

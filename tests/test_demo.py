@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support.pdfs import prose_pdf
 
 DEMO = Path(__file__).parents[1] / "examples/demo.py"
@@ -17,6 +19,7 @@ def demo(folder, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_traces_a_users_catalogue_past_a_bad_file(tmp_path):
     prose_pdf(tmp_path / "my books/book.pdf")
     (tmp_path / "my books/empty.pdf").touch()

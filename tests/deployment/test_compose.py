@@ -50,6 +50,7 @@ def test_the_image_is_built_from_every_package_and_runs_unprivileged():
     assert re.findall(r"^USER (.*)", dockerfile, re.M) == ["10001:10001"]
 
 
+@pytest.mark.slow
 def test_its_commands_make_a_working_service(tmp_path, book):
     with closing(Deployment(tmp_path, SECRETS | {"WORKER_PROCESSES": "1"})) as compose:
         compose.up(worker=2)

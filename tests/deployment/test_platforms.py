@@ -21,6 +21,7 @@ def log_of(service):
     return [json.loads(line) for line in service.stderr.splitlines()]
 
 
+@pytest.mark.slow
 def test_simulated_macos_marks_traces_and_verifies_quietly_with_a_password(sipmark, book, tmp_path):
     with pymupdf.open(book) as pdf:
         pdf.save(tmp_path / "locked.pdf", encryption=pymupdf.PDF_ENCRYPT_AES_256, user_pw="hush")
@@ -35,6 +36,7 @@ def test_simulated_macos_marks_traces_and_verifies_quietly_with_a_password(sipma
     assert sipmark.rows("verify", "case.zip")[0]["status"] == "verified"
 
 
+@pytest.mark.slow
 def test_simulated_macos_replaces_a_child_and_stops_cleanly(deployed, book, tmp_path):
     simulate(deployed, "spawn")
     worker = deployed.start("worker", concurrency=1)

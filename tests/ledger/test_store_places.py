@@ -26,9 +26,7 @@ def as_recorded(ledger):
     return [*outputs, *request["files"], result["report"], result["kept"]]
 
 
-def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(
-    system, ledger_url, tmp_path
-):
+def test_places_follow_the_store_even_if_it_moved_before_the_upgrade(system, ledger_url, tmp_path):
     service, root = Service(system), system.store.root
     master, _ = add_master(service, io.BytesIO(b"%PDF-"), "book.pdf")
     order_copy(service, master, CopyRequest("reader"))

@@ -96,6 +96,7 @@ def saved(tmp_path_factory):
         yield command
 
 
+@pytest.mark.slow
 def test_a_serving_home_is_restored_elsewhere_into_postgresql_and_s3(
     sipmark, postgres, s3, book, tmp_path
 ):

@@ -81,6 +81,7 @@ def publisher(sipmark, tmp_path):
     return Publisher(sipmark.system, tmp_path)
 
 
+@pytest.mark.slow
 def test_three_weeks_with_two_retailers_who_take_their_files_away(deployed, s3, tmp_path):
     bucket, delivered = s3.new_bucket(), {}
     deployed.environment |= s3.environment

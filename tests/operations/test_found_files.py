@@ -221,6 +221,7 @@ def test_a_wrong_address_is_not_quoted():
     assert "secret" not in str(raised.value)
 
 
+@pytest.mark.slow
 def test_three_nights_with_a_killed_scheduler(deployed, book, found, tmp_path):
     system = deployed.system
     [copy] = mark(system, [book], tmp_path / "out", CopyRequest("reader-1"))

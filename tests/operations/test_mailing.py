@@ -54,6 +54,7 @@ def drain(system, smtp):
     return {each.recipient: each.status for each in mailing.messages(system.ledger, 1)}
 
 
+@pytest.mark.slow
 def test_200_people_get_their_own_copies_once_despite_refusals_and_an_interruption(
     sipmark, smtp, book, tmp_path
 ):

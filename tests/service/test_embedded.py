@@ -34,6 +34,7 @@ def caught_at_work(command, folder):
     [(signal.SIGINT, False), (signal.SIGKILL, False), (signal.SIGINT, True)],
     ids=["ctrl-c", "kill-9", "ctrl-c-with-simulated-macos"],
 )
+@pytest.mark.slow
 def test_an_interrupted_batch_leaves_nothing_behind_and_is_finished_by_a_second_run(
     sipmark, tmp_path, stop, spawned
 ):

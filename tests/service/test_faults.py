@@ -12,6 +12,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pikepdf
+import pytest
 from sqlalchemy import func, select
 
 from sipmark.jobs.retry import retry_outages
@@ -124,6 +125,7 @@ def mark_through(deployment, fault, batch, folder):
     return ran.rows
 
 
+@pytest.mark.slow
 def test_every_job_ends_as_exactly_one_copy(tmp_path, redis):
     with closing(Postgres(durable=True)) as postgres:
         urls = {"database_url": postgres.new_database(), "broker_url": redis.url}

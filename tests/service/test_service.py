@@ -5,6 +5,7 @@ import os
 import signal
 from pathlib import Path
 
+import pytest
 from sqlalchemy import select
 
 from sipmark.jobs.broker import QUEUE, queue_of
@@ -27,6 +28,7 @@ def result(service, job):
     return service.job(job).result.as_json()
 
 
+@pytest.mark.slow
 def test_a_shop_orders_a_copy_and_has_it_traced_on_simulated_macos(deployed, tmp_path):
     simulate(deployed, "spawn")
     worker, scheduler = deployed.start("worker"), deployed.start("scheduler")

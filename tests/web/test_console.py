@@ -4,6 +4,7 @@ import re
 from contextlib import closing
 
 import pymupdf
+import pytest
 from playwright.sync_api import expect
 
 from sipmark.jobs.kinds import Priority
@@ -19,6 +20,7 @@ NAME = '<img src=x onerror="alert(1)"> & <b>reader-2</b>'
 LIST = f"Name\temail\nreader-1\tone@example.com\n{NAME}\ttwo@example.com\n"
 
 
+@pytest.mark.slow
 def test_the_whole_job_needs_no_command_but_serve(browser, sipmark, tmp_path):
     folder, shot = tmp_path / "catalogue", tmp_path / "<u>shot.png"
     books = [prose_pdf(folder / f"{n}/<u>{n}.pdf", pages=1, seed=n) for n in (1, 2)]

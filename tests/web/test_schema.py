@@ -7,6 +7,8 @@ import sys
 from contextlib import closing
 from importlib import import_module
 
+import pytest
+
 from tests.support.commands import Sipmark
 from tests.support.pdfs import prose_pdf
 from tests.support.programs import require
@@ -70,6 +72,7 @@ def test_a_generated_client_has_every_route_and_orders_downloads_and_traces(
         assert call("order_batch", body=models.BatchOrder([master], people)).total == 2
 
 
+@pytest.mark.slow
 def test_no_request_meets_a_server_error(postgres, book, tmp_path):
     # PostgreSQL, as it is the stricter about numbers and text.
     with (

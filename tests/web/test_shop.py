@@ -61,6 +61,7 @@ def test_a_key_belongs_to_one_request_of_one_token(server, shop, master):
     assert len({first, others.json()["id"], *keyless}) == 4
 
 
+@pytest.mark.slow
 def test_200_waiting_orders_from_20_clients_each_sent_twice_give_200_copies(server, shop, tmp_path):
     master = shop.upload(prose_pdf(tmp_path / "seller.pdf", pages=1, seed=3))
     clients = [server.client(shop.token) for _ in range(20)]

@@ -55,6 +55,7 @@ def small_disk(tmp_path):
     subprocess.run([umount, "--lazy", folder], check=True)
 
 
+@pytest.mark.slow
 def test_a_full_or_read_only_disk_loses_nothing(sipmark, small_disk, tmp_path):
     out, remount = small_disk
     book, names = prose_pdf(tmp_path / "book.pdf", pages=4), batches.readers(tmp_path, 12)
