@@ -76,6 +76,8 @@ def test_what_was_typed_outlasts_a_sign_in_and_another_form(server, page, case):
     page.get_by_role("button", name="Trace again").dblclick()
     expect(page.locator(".history")).to_contain_text("Traced again")
     expect(page.get_by_label("Add a note")).to_have_value("Half a thought")
+    # While the trace runs, the page would notice the sign-out by itself.
+    expect(page.locator("main[data-live]")).to_have_count(0)
     page.context.clear_cookies()
     press(page, "button", "Save")
     sign_in(page, OPERATOR_TOKEN)
