@@ -6,7 +6,7 @@ Recipients also get a form without accents, for searches.
 import sqlalchemy as sa
 from alembic import op
 
-from sipmark.ledger.values import unaccented
+from sipmark.ledger.accents import unaccented
 
 revision = "0004"
 down_revision = "0003"
